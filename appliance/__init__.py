@@ -1,0 +1,1 @@
+"""The `cbfs` command and the embedded cluster."""

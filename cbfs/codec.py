@@ -1,0 +1,289 @@
+"""Bincode 1 with fixed-width integers, driven by type annotations.
+
+| Annotation                   | Bytes                                              |
+|------------------------------|----------------------------------------------------|
+| `U8` … `U128`, `I64`         | little-endian                                      |
+| `bool`                       | one byte, 0 or 1                                   |
+| `bytes`, `str`               | u64 length, then the bytes (UTF-8 for `str`)       |
+| a `FixedBytes` subclass      | the bytes alone                                    |
+| `tuple[T, ...]`              | u64 count, then the items                          |
+| dataclass, `NamedTuple`      | the fields in order                                |
+| `T | None`                   | one byte, 0 or 1, then the value                   |
+| `IntEnum`, union of records  | u32 tag (a union counts from 0), then the variant  |
+
+Each value has one encoding, and anything else is refused, trailing bytes included. A record's reader
+and writer are generated once as flat Python source, because the mount decodes an inode per lookup.
+"""
+
+import dataclasses
+import enum
+import functools
+import os
+import struct
+import types
+import typing
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
+
+from cbfs.errors import DecodeError, InvalidError
+
+U8 = Annotated[int, "B"]
+U16 = Annotated[int, "H"]
+U32 = Annotated[int, "I"]
+U64 = Annotated[int, "Q"]
+I64 = Annotated[int, "q"]
+U128 = Annotated[int, "u128"]
+I128 = Annotated[int, "i128"]
+
+T = TypeVar("T")
+
+
+class FixedBytes(bytes):
+    """Bytes of one length. Each id, hash and key subclasses this, so that they cannot be mixed up."""
+
+    __slots__ = ()
+    SIZE: ClassVar[int]
+
+    def __new__(cls, value: bytes) -> Self:
+        if len(value) != cls.SIZE:
+            raise InvalidError(f"{cls.__name__} takes {cls.SIZE} bytes, not {len(value)}")
+        return bytes.__new__(cls, value)
+
+    @classmethod
+    def random(cls) -> Self:
+        return cls(os.urandom(cls.SIZE))
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        try:
+            return cls(bytes.fromhex(text.removeprefix("0x")))
+        except (ValueError, InvalidError):
+            raise InvalidError(f"{cls.__name__} takes {2 * cls.SIZE} hexadecimal digits") from None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.hex()})"
+
+    def __str__(self) -> str:
+        return self.hex()
+
+
+def _fields(kind: Any) -> dict[str, Any]:
+    hints = typing.get_type_hints(kind, include_extras=True)
+    names = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else kind._fields
+    )
+    return {name: hints[name] for name in names}
+
+
+def _is(kind: Any, base: type) -> bool:
+    return isinstance(kind, type) and issubclass(kind, base)
+
+
+def _variants(kind: Any) -> tuple[Any, ...]:
+    return typing.get_args(kind) if typing.get_origin(kind) in (typing.Union, types.UnionType) else ()
+
+
+def _without_none(variants: tuple[Any, ...]) -> Any:
+    return functools.reduce(lambda a, b: a | b, [kind for kind in variants if kind is not types.NoneType])
+
+
+class _Source:
+    """The body of one generated function. Neighbouring fixed-width values share one `struct` call."""
+
+    def __init__(self) -> None:
+        self._lines: list[str] = []
+        self._scope: dict[str, Any] = {}
+        self._depth = 1
+        self._count = 0
+        self._run: list[tuple[str, str]] = []
+
+    def variable(self) -> str:
+        self._count += 1
+        return f"v{self._count}"
+
+    def constant(self, value: Any) -> str:
+        name = self.variable()
+        self._scope[name] = value
+        return name
+
+    def fixed(self, code: str, expression: str) -> None:
+        self._run.append((code, expression))
+
+    def line(self, text: str) -> None:
+        self._end_run()
+        self._lines.append("    " * self._depth + text)
+
+    @contextmanager
+    def block(self, header: str) -> Iterator[None]:
+        self.line(header)
+        self._depth += 1
+        yield
+        self.line("pass")
+        self._depth -= 1
+
+    def _end_run(self) -> None:
+        if run := self._run:
+            self._run = []
+            layout = struct.Struct("<" + "".join(code for code, _ in run))
+            self.line(self._transfer(layout, ", ".join(expression for _, expression in run)))
+
+    def _transfer(self, layout: struct.Struct, values: str) -> str:
+        raise TypeError("a reader or a writer is needed")
+
+    def function(self, parameters: str, result: str) -> Any:
+        self.line(f"return {result}")
+        exec("\n".join([f"def generated({parameters}):", *self._lines]), self._scope)
+        return self._scope["generated"]
+
+
+class _Writer(_Source):
+    def _transfer(self, layout: struct.Struct, values: str) -> str:
+        return f"out({self.constant(layout.pack)}({values}))"
+
+    def write(self, kind: Any, value: str) -> None:
+        if typing.get_origin(kind) is Annotated:
+            code = kind.__metadata__[0]
+            if code.endswith("128"):
+                self.fixed("16s", f"{value}.to_bytes(16, 'little', signed={code == 'i128'})")
+            else:
+                self.fixed(code, value)
+        elif kind is bool:
+            self.fixed("?", value)
+        elif _is(kind, FixedBytes):
+            # `struct` would pad or cut bytes of the wrong length without a word.
+            self.fixed(f"{kind.SIZE}s", f"({value} if len({value}) == {kind.SIZE} else None)")
+        elif _is(kind, enum.IntEnum):
+            self.fixed("I", value)
+        elif kind is bytes or kind is str:
+            data = self.variable()
+            self.line(f"{data} = {value}{'.encode()' if kind is str else ''}")
+            self.fixed("Q", f"len({data})")
+            self.line(f"out({data})")
+        elif typing.get_origin(kind) is tuple:
+            item = self.variable()
+            self.fixed("Q", f"len({value})")
+            with self.block(f"for {item} in {value}:"):
+                self.write(typing.get_args(kind)[0], item)
+        elif types.NoneType in (variants := _variants(kind)):
+            self.fixed("?", f"{value} is not None")
+            with self.block(f"if {value} is not None:"):
+                self.write(_without_none(variants), value)
+        elif variants:
+            for tag, variant in enumerate(variants):
+                with self.block(f"{'elif' if tag else 'if'} type({value}) is {self.constant(variant)}:"):
+                    self.fixed("I", str(tag))
+                    self.write(variant, value)
+            self.line(f"else: raise TypeError(f'{{type({value})}} is not a variant')")
+        else:
+            for name, field in _fields(kind).items():
+                self.write(field, f"{value}.{name}")
+
+
+class _Reader(_Source):
+    def _transfer(self, layout: struct.Struct, values: str) -> str:
+        return f"{values}, = {self.constant(layout.unpack_from)}(data, at); at += {layout.size}"
+
+    def _take(self, code: str) -> str:
+        name = self.variable()
+        self.fixed(code, name)
+        return name
+
+    def _length(self) -> str:
+        length = self._take("Q")
+        self.line(f"if {length} > len(data) - at: raise ValueError('a length passes the end')")
+        return length
+
+    def read(self, kind: Any) -> str:
+        """Emits the reads, and returns an expression for the value."""
+        if typing.get_origin(kind) is Annotated:
+            code = kind.__metadata__[0]
+            if code.endswith("128"):
+                return f"int.from_bytes({self._take('16s')}, 'little', signed={code == 'i128'})"
+            return self._take(code)
+        if kind is bool:
+            return f"(False, True)[{self._take('B')}]"
+        if _is(kind, FixedBytes):
+            return f"bytes.__new__({self.constant(kind)}, {self._take(f'{kind.SIZE}s')})"
+        if _is(kind, enum.IntEnum):
+            return f"{self.constant(kind)}({self._take('I')})"
+        value = self.variable()
+        if kind is bytes or kind is str:
+            length = self._length()
+            self.line(f"{value} = data[at:at + {length}]; at += {length}")
+            return value if kind is bytes else f"{value}.decode()"
+        if typing.get_origin(kind) is tuple:
+            length = self._length()
+            self.line(f"{value} = []")
+            with self.block(f"for _ in range({length}):"):
+                self.line(f"{value}.append({self.read(typing.get_args(kind)[0])})")
+            return f"tuple({value})"
+        if variants := _variants(kind):
+            optional = types.NoneType in variants
+            tag = self._take("B" if optional else "I")
+            for number, variant in enumerate((None, _without_none(variants)) if optional else variants):
+                with self.block(f"{'elif' if number else 'if'} {tag} == {number}:"):
+                    self.line(f"{value} = {variant and self.read(variant)}")
+            self.line("else: raise ValueError('unknown tag')")
+            return value
+        arguments = "".join(f"{self.read(field)}, " for field in _fields(kind).values())
+        if _is(kind, tuple):
+            return f"tuple.__new__({self.constant(kind)}, ({arguments}))"
+        return f"{self.constant(kind)}({arguments})"
+
+
+@functools.cache
+def _writer(kind: Any) -> Callable[[Any, Callable[[bytes], None]], None]:
+    source = _Writer()
+    source.write(kind, "value")
+    return source.function("value, out", "None")  # type: ignore[no-any-return]
+
+
+@functools.cache
+def _reader(kind: Any) -> Callable[[bytes, int], tuple[Any, int]]:
+    source = _Reader()
+    return source.function("data, at", f"{source.read(kind)}, at")  # type: ignore[no-any-return]
+
+
+def _name(kind: Any) -> str:
+    return getattr(kind, "__name__", "record")
+
+
+def encode(value: object, kind: Any = None, *, prefix: bytes = b"") -> bytes:
+    """Encodes a record. Anything else, such as a union or a tuple, needs its annotation as `kind`."""
+    parts = [prefix]
+    try:
+        _writer(kind or type(value))(value, parts.append)
+    except (struct.error, OverflowError, UnicodeError) as error:
+        raise InvalidError(f"a field of {_name(type(value))} is out of range: {error}") from None
+    return b"".join(parts)
+
+
+def decode(kind: type[T], data: bytes, start: int = 0) -> T:
+    try:
+        value, end = _reader(kind)(data, start)  # type: ignore[arg-type]
+    except (struct.error, ValueError, IndexError, InvalidError) as error:
+        raise DecodeError(f"malformed {_name(kind)}: {error}") from None
+    if end != len(data):
+        raise DecodeError(f"malformed {_name(kind)}: {len(data) - end} trailing bytes")
+    return value  # type: ignore[no-any-return]
+
+
+class Format(Generic[T]):
+    """A stored or transmitted form: one version byte, then the bincode."""
+
+    def __init__(self, kind: Any, version: int = 1) -> None:
+        self._kind = kind
+        self._prefix = bytes([version])
+
+    def dump(self, value: T) -> bytes:
+        return encode(value, self._kind, prefix=self._prefix)
+
+    def load(self, data: bytes) -> T:
+        if data[:1] != self._prefix:
+            found = f"has format version {data[0]}" if data else "is empty"
+            raise DecodeError(
+                f"{_name(self._kind)} {found}, and this release reads version {self._prefix[0]}; "
+                "if a newer release wrote it, upgrade cbfs"
+            )
+        return decode(self._kind, data, 1)  # type: ignore[no-any-return]

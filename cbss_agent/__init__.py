@@ -1,0 +1,1 @@
+"""Keys, and the local agent that holds them."""

@@ -1,0 +1,1 @@
+"""The FUSE filesystem, its write-back cache and its sync worker."""
