@@ -1,0 +1,1 @@
+"""Keys at rest: files sealed under one key, and the passphrase that key comes from."""
