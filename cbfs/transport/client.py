@@ -1,0 +1,163 @@
+"""Calls to one server, over a connection that is made when needed and replaced when lost.
+
+A call that loses its connection is sent again, so every request must be safe to repeat.
+"""
+
+import copy
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+
+import trio
+
+from cbfs.errors import CbfsError, UnavailableError
+from cbfs.transport import engines, frames
+from cbfs.transport.budget import Budget
+from cbfs.transport.endpoint import Endpoint
+from cbfs.transport.outbound import ConnectionLostError, Outbound, longer_pause
+from cbfs.transport.path import find_path
+
+MAX_BYTES_IN_FLIGHT = 8 << 20
+MAX_CALLS_IN_FLIGHT = 64
+# An attempt outlives the call that began it, so that short deadlines still add up to a connection.
+CONNECT_TIMEOUT = 20.0
+# How long a server may ignore pings. It doubles when that was too little, lest retries bury a slow server.
+PATIENCE, MAX_PATIENCE = 3.0, 24.0
+
+Call = Callable[[bytes], Awaitable[bytes]]
+Greet = Callable[[Call], Awaitable[None]]
+
+
+@dataclass
+class _Attempt:
+    """One connection, from before it exists until it ends."""
+
+    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
+    settled: trio.Event = field(default_factory=trio.Event)
+    connection: Outbound | None = None
+    failure: CbfsError | None = None
+
+    def is_over(self) -> bool:
+        return self.settled.is_set() and (self.connection is None or self.connection.ended)
+
+    async def greeted_connection(self) -> Outbound:
+        if not self.settled.is_set():
+            await self.settled.wait()
+        if self.failure:
+            # Tasks that shared one exception would write into each other's tracebacks.
+            raise copy.copy(self.failure) from self.failure.__cause__
+        assert self.connection
+        return self.connection
+
+
+class Channel:
+    """`greet` runs on each new connection before any call does. Background tasks run in `nursery`."""
+
+    def __init__(
+        self,
+        nursery: trio.Nursery,
+        endpoint: Endpoint,
+        *,
+        greet: Greet | None = None,
+        engine: str | None = None,
+    ) -> None:
+        self.endpoint = endpoint
+        self._nursery = nursery
+        self._greet = greet
+        self._engine_name = engines.choose(engine)
+        self._budget = Budget(MAX_BYTES_IN_FLIGHT)
+        self._patience = PATIENCE
+        self._attempt: _Attempt | None = None
+        self._closed = False
+
+    async def call(self, payload: bytes, *, timeout: float) -> bytes:
+        """Returns the server's reply. `timeout` covers waiting for room, connecting and the exchange."""
+        frames.check_size(payload)
+        # With a least charge, one budget bounds both bytes and streams.
+        charge = max(len(payload), MAX_BYTES_IN_FLIGHT // MAX_CALLS_IN_FLIGHT)
+        with trio.move_on_after(max(timeout, 0)):
+            await trio.lowlevel.checkpoint_if_cancelled()
+            await self._budget.take(charge)
+            try:
+                return await self._call_until_answered(payload)
+            finally:
+                self._budget.give_back(charge)
+        raise UnavailableError(f"{self.endpoint.address} did not answer within {timeout:g} s")
+
+    def close(self) -> None:
+        """Tells the server, and fails the calls in flight and all later ones."""
+        self._closed = True
+        if attempt := self._attempt:
+            attempt.scope.cancel()
+            if attempt.connection:
+                attempt.connection.end("the channel was closed")
+
+    async def _call_until_answered(self, payload: bytes) -> bytes:
+        pause = 0.0
+        while True:
+            try:
+                connection = await self._current_attempt().greeted_connection()
+                reply = await connection.call(payload)
+            except ConnectionLostError:
+                await trio.sleep(pause)
+                pause = longer_pause(pause)
+            else:
+                self._patience = PATIENCE
+                return reply
+
+    def _current_attempt(self) -> _Attempt:
+        if not self._closed and (self._attempt is None or self._attempt.is_over()):
+            attempt = _Attempt()
+            try:
+                self._nursery.start_soon(self._run, attempt, name=f"channel to {self.endpoint.address}")
+                self._attempt = attempt
+            except RuntimeError:
+                # The nursery has exited.
+                self._closed = True
+        if self._closed or self._attempt is None:
+            raise UnavailableError(f"the channel to {self.endpoint.address} is closed")
+        return self._attempt
+
+    async def _run(self, attempt: _Attempt) -> None:
+        try:
+            with attempt.scope:
+                async with trio.open_nursery() as tasks:
+                    await self._establish(attempt, tasks)
+        except BaseException:
+            # The owner's nursery is going down, and would cancel any further attempt too.
+            self._closed = True
+            raise
+        finally:
+            if attempt.connection and attempt.connection.went_silent:
+                self._patience = min(2 * self._patience, MAX_PATIENCE)
+
+    async def _establish(self, attempt: _Attempt, tasks: trio.Nursery) -> None:
+        failure: CbfsError | None = ConnectionLostError(f"could not connect to {self.endpoint.address}")
+        try:
+            with trio.move_on_after(CONNECT_TIMEOUT):
+                connection = attempt.connection = await self._open()
+                tasks.start_soon(connection.keep_time)
+                tasks.start_soon(connection.listen)
+                await connection.handshake()
+                if self._greet:
+                    await self._greet(connection.call)
+                failure = None
+        except CbfsError as error:
+            failure = error
+        finally:
+            attempt.failure = failure
+            attempt.settled.set()
+            if failure and attempt.connection:
+                attempt.connection.end("it could not be set up")
+
+    async def _open(self) -> Outbound:
+        engine = engines.load(self._engine_name)
+        try:
+            path = await find_path(self.endpoint.host, self.endpoint.port, engine.MAX_DATAGRAM_SIZE)
+        except (OSError, UnicodeError) as error:
+            cause = getattr(error, "strerror", error)
+            raise UnavailableError(f"cannot reach {self.endpoint.address}: {cause}") from error
+        try:
+            return Outbound(engine, self.endpoint, path, self._patience)
+        except BaseException:
+            path.udp.close()
+            raise

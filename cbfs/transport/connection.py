@@ -1,0 +1,154 @@
+"""Drives one QUIC state machine: datagrams and timers in, datagrams and stream events out.
+
+Whoever gives the engine work also transmits for it, at once and in its own task, so sending costs no trip
+through the scheduler. Whatever goes wrong inside ends this connection and nothing else.
+"""
+
+import logging
+import math
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from itertools import groupby
+from operator import itemgetter
+from typing import Any
+
+import trio
+
+from cbfs.transport import frames
+from cbfs.transport.engines import Engine, Quic
+from cbfs.transport.udp import Route, UdpSocket
+
+logger = logging.getLogger(__name__)
+
+
+class Connection(ABC):
+    def __init__(self, engine: Engine, quic: Quic, udp: UdpSocket, route: Route) -> None:
+        self.established = False
+        self.ended = False
+        self._events = engine.events
+        self._quic = quic
+        self._udp = udp
+        self._route = route
+        self._alarm = trio.CancelScope()
+
+    @abstractmethod
+    def _on_established(self) -> None: ...
+
+    @abstractmethod
+    def _on_data(self, stream_id: int, data: bytes, last: bool) -> None: ...
+
+    @abstractmethod
+    def _on_reset(self, stream_id: int, code: int) -> None: ...
+
+    @abstractmethod
+    def _on_other(self, event: Any) -> None: ...
+
+    @abstractmethod
+    def _on_end(self, reason: str) -> None: ...
+
+    @abstractmethod
+    def _check_at(self) -> float:
+        """When `_check` is next due."""
+
+    @abstractmethod
+    def _check(self, now: float) -> None: ...
+
+    def receive(self, datagrams: list[bytes], route: Route) -> None:
+        if self.ended:
+            return
+        try:
+            self._quic.receive_many_datagrams(datagrams, route.peer, trio.current_time())
+            self._dispatch()
+            self._transmit()
+        except Exception as error:
+            self._fail(error)
+
+    def send_frame(self, stream_id: int, payload: bytes) -> None:
+        header = frames.header_for(payload)
+        if self.ended:
+            return
+        try:
+            self._quic.send_stream_data(stream_id, header)
+            self._quic.send_stream_data(stream_id, payload, end_stream=True)
+            self._transmit()
+        except Exception as error:
+            self._fail(error)
+
+    def abort(self, stream_id: int, code: frames.Reset) -> None:
+        if self.ended:
+            return
+        try:
+            self._quic.abort_stream(stream_id, code)
+            self._transmit()
+        except Exception as error:
+            self._fail(error)
+
+    def end(self, reason: str) -> None:
+        """Tells the peer once and does not linger: a peer that misses it is reset, or times out."""
+        if self.ended:
+            return
+        self.ended = True
+        self._alarm.cancel()
+        # The engine or the socket may be the very thing that failed.
+        with suppress(Exception):
+            self._quic.close()
+            self._send(self._quic.datagrams_to_send(trio.current_time()))
+        self._on_end(reason)
+
+    async def keep_time(self) -> None:
+        """Runs the timers until the connection ends, and ends it if cancelled."""
+        try:
+            while not self.ended:
+                self._tick()
+                with self._alarm:
+                    await trio.sleep_forever()
+                self._alarm = trio.CancelScope()
+        finally:
+            self.end("it was shut down")
+
+    def _tick(self) -> None:
+        try:
+            now = trio.current_time()
+            due = self._quic.get_timer()
+            if due is not None and due <= now:
+                self._quic.handle_timer(now)
+                self._dispatch()
+            if not self.ended and self._check_at() <= now:
+                self._check(now)
+            self._transmit()
+        except Exception as error:
+            self._fail(error)
+
+    def _dispatch(self) -> None:
+        events = self._events
+        while not self.ended and (event := self._quic.next_event()) is not None:
+            kind = type(event)
+            if kind is events.StreamDataReceived:
+                self._on_data(event.stream_id, event.data, event.end_stream)
+            elif kind is events.StreamReset:
+                self._on_reset(event.stream_id, event.error_code)
+            elif kind is events.HandshakeCompleted:
+                self._on_established()
+            else:
+                self._on_other(event)
+        if (reason := self._quic.close_reason()) is not None:
+            self.end(reason or "the peer closed it")
+
+    def _transmit(self) -> None:
+        if self.ended:
+            return
+        self._send(self._quic.datagrams_to_send(trio.current_time()))
+        # The alarm only ever moves closer: ringing early now and then is cheaper than moving it each time.
+        due = min(self._quic.get_timer() or math.inf, self._check_at())
+        if due < self._alarm.deadline:
+            self._alarm.deadline = due
+
+    def _send(self, outgoing: list[tuple[bytes, Any]]) -> None:
+        for peer, group in groupby(outgoing, itemgetter(1)):
+            route = self._route if peer[:2] == self._route.peer[:2] else self._route._replace(peer=peer)
+            self._udp.send([datagram for datagram, _ in group], route)
+
+    def _fail(self, error: Exception) -> None:
+        if not isinstance(error, OSError):
+            logger.warning("dropping the connection with %s", self._route.peer[0], exc_info=error)
+        self.end(str(error))
