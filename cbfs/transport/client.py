@@ -3,7 +3,6 @@
 A call that loses its connection is sent again, so every request must be safe to repeat.
 """
 
-import copy
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
@@ -43,8 +42,7 @@ class _Attempt:
         if not self.settled.is_set():
             await self.settled.wait()
         if self.failure:
-            # Tasks that shared one exception would write into each other's tracebacks.
-            raise copy.copy(self.failure) from self.failure.__cause__
+            raise self.failure
         assert self.connection
         return self.connection
 

@@ -15,7 +15,7 @@ from typing import Any
 import trio
 
 from cbfs.transport import frames
-from cbfs.transport.engines import Engine, Quic
+from cbfs.transport.engines import Closure, Engine, Quic
 from cbfs.transport.udp import Route, UdpSocket
 
 logger = logging.getLogger(__name__)
@@ -131,8 +131,11 @@ class Connection(ABC):
                 self._on_established()
             else:
                 self._on_other(event)
-        if (reason := self._quic.close_reason()) is not None:
-            self.end(reason or "the peer closed it")
+        if not self.ended and (closure := self._quic.closure()):
+            self._on_closure(closure)
+
+    def _on_closure(self, closure: Closure) -> None:
+        self.end(closure.reason_phrase or f"it was closed with code {closure.error_code}")
 
     def _transmit(self) -> None:
         if self.ended:

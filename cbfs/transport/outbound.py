@@ -16,12 +16,13 @@ from cbfs.errors import AuthError, CbfsError, DecodeError, InvalidError, Unavail
 from cbfs.transport import packets
 from cbfs.transport.connection import Connection
 from cbfs.transport.endpoint import Endpoint, Fingerprint
-from cbfs.transport.engines import Engine
+from cbfs.transport.engines import Closure, Engine
 from cbfs.transport.frames import FrameParser, Reset
 from cbfs.transport.path import Path
 
 PING_INTERVAL = 0.5
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.01, 0.5
+_TLS_ALERTS = range(0x100, 0x200)
 
 
 class ConnectionLostError(UnavailableError):
@@ -137,10 +138,12 @@ class Outbound(Connection):
     def _send(self, outgoing: list[tuple[bytes, Any]]) -> None:
         datagrams = [datagram for datagram, _ in outgoing]
         if self._padding:
+            # The server takes its datagram size from whichever opening datagram reaches it first.
             datagrams = [datagram.ljust(self._padding, b"\0") for datagram in datagrams]
         self._udp.send(datagrams, self._route)
 
     def _on_established(self) -> None:
+        self._padding = 0
         presented = Fingerprint.of(self._quic.peer_certificate_der())
         if presented != self._endpoint.fingerprint:
             self._failure = AuthError(
@@ -150,9 +153,16 @@ class Outbound(Connection):
             self.end("its certificate is wrong")
             return
         self.established = True
-        self._padding = 0
         self._reset_token = self._quic.peer_reset_token()
         self._announce_change()
+
+    def _on_closure(self, closure: Closure) -> None:
+        if not self.established and closure.error_code in _TLS_ALERTS:
+            self._failure = AuthError(
+                f"{self._endpoint.address} failed the TLS handshake with alert "
+                f"{closure.error_code - _TLS_ALERTS.start}: it lacks the pinned key, or is not a cbfs server"
+            )
+        super()._on_closure(closure)
 
     def _on_data(self, stream_id: int, data: bytes, last: bool) -> None:
         self._heard()

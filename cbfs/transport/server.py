@@ -1,7 +1,7 @@
 """Answers calls on a UDP socket. Nothing that a client sends, and no failure of the handler, stops it."""
 
 import errno
-import hashlib
+import hmac
 import logging
 import socket
 from functools import partial
@@ -80,7 +80,7 @@ class _Listener:
     def __init__(self, service: Service, certificate: Certificate, port: int) -> None:
         self._service = service
         # With the port mixed in, servers that share a key cannot be asked for each other's tokens.
-        self._secret = hashlib.sha256(b"cbfs stateless reset %d " % port + certificate.key_pem).digest()
+        self._secret = hmac.digest(certificate.key_pem, port.to_bytes(2, "big"), "sha256")
         self._accept = service.engine.acceptor(certificate, partial(packets.reset_token, self._secret))
         self._oldest_first: dict[Inbound, None] = {}
 

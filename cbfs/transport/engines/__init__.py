@@ -24,6 +24,11 @@ CONNECTION_WINDOW = 16 << 20
 Address = tuple[Any, ...]
 
 
+class Closure(Protocol):
+    error_code: int
+    reason_phrase: str
+
+
 class Quic(Protocol):
     """One connection's state machine. It does no I/O, and reads no clock."""
 
@@ -52,7 +57,7 @@ class Quic(Protocol):
     def abort_stream(self, stream_id: int, code: int) -> None:
         """Ends whichever directions of the stream are still open."""
 
-    def close_reason(self) -> str | None:
+    def closure(self) -> Closure | None:
         """Why the connection is over, as soon as that is known and not only after its draining period."""
 
 

@@ -62,8 +62,8 @@ class _Connection(QuicConnection):
     def peer_reset_token(self) -> bytes | None:
         return self._peer_cid.stateless_reset_token or None
 
-    def close_reason(self) -> str | None:
-        return self._close_event.reason_phrase if self._close_event else None
+    def closure(self) -> engines.Closure | None:
+        return self._close_event
 
 
 def client(datagram_size: int) -> engines.Quic:

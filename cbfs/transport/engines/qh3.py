@@ -1,6 +1,7 @@
 """qh3, whose packet handling is native code."""
 
 import dataclasses
+import logging
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
@@ -33,6 +34,9 @@ _SHARED = QuicConfiguration(
     probe_datagram_size=False,
     verify_mode=ssl.CERT_NONE,
 )
+
+# It logs a warning whenever a peer closes a connection, however politely.
+logging.getLogger("quic").addFilter(lambda record: not str(record.msg).startswith("Native peer close"))
 
 
 class _Connection(QuicConnection):
@@ -73,8 +77,8 @@ class _Connection(QuicConnection):
         parameters = self._applied_transport_parameters
         return parameters.stateless_reset_token if parameters else None
 
-    def close_reason(self) -> str | None:
-        return self._close_event.reason_phrase if self._close_event else None
+    def closure(self) -> engines.Closure | None:
+        return self._close_event
 
 
 def client(datagram_size: int) -> engines.Quic:
