@@ -34,7 +34,6 @@ U32 = Annotated[int, "I"]
 U64 = Annotated[int, "Q"]
 I64 = Annotated[int, "q"]
 U128 = Annotated[int, "u128"]
-I128 = Annotated[int, "i128"]
 
 T = TypeVar("T")
 
@@ -70,9 +69,7 @@ class FixedBytes(bytes):
 
 def _fields(kind: Any) -> dict[str, Any]:
     hints = typing.get_type_hints(kind, include_extras=True)
-    names = (
-        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else kind._fields
-    )
+    names = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else kind._fields
     return {name: hints[name] for name in names}
 
 
@@ -144,8 +141,8 @@ class _Writer(_Source):
     def write(self, kind: Any, value: str) -> None:
         if typing.get_origin(kind) is Annotated:
             code = kind.__metadata__[0]
-            if code.endswith("128"):
-                self.fixed("16s", f"{value}.to_bytes(16, 'little', signed={code == 'i128'})")
+            if code == "u128":
+                self.fixed("16s", f"{value}.to_bytes(16, 'little')")
             else:
                 self.fixed(code, value)
         elif kind is bool:
@@ -198,8 +195,8 @@ class _Reader(_Source):
         """Emits the reads, and returns an expression for the value."""
         if typing.get_origin(kind) is Annotated:
             code = kind.__metadata__[0]
-            if code.endswith("128"):
-                return f"int.from_bytes({self._take('16s')}, 'little', signed={code == 'i128'})"
+            if code == "u128":
+                return f"int.from_bytes({self._take('16s')}, 'little')"
             return self._take(code)
         if kind is bool:
             return f"(False, True)[{self._take('B')}]"
@@ -249,11 +246,11 @@ def _name(kind: Any) -> str:
     return getattr(kind, "__name__", "record")
 
 
-def encode(value: object, kind: Any = None, *, prefix: bytes = b"") -> bytes:
+def encode(value: Any, kind: Any = None, *, prefix: bytes = b"") -> bytes:
     """Encodes a record. Anything else, such as a union or a tuple, needs its annotation as `kind`."""
     parts = [prefix]
     try:
-        _writer(kind or type(value))(value, parts.append)
+        _writer(kind or value.__class__)(value, parts.append)
     except (struct.error, OverflowError, UnicodeError) as error:
         raise InvalidError(f"a field of {_name(type(value))} is out of range: {error}") from None
     return b"".join(parts)

@@ -1,6 +1,6 @@
-"""A nursery whose failures keep their own type."""
+"""Nurseries whose failures keep their own type, and a task that repeats."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 import trio
@@ -29,3 +29,9 @@ async def background_tasks() -> AsyncIterator[trio.Nursery]:
             yield nursery
         finally:
             nursery.cancel_scope.cancel()
+
+
+async def every(seconds: float, action: Callable[[], Awaitable[object]]) -> None:
+    while True:
+        await trio.sleep(seconds)
+        await action()

@@ -75,9 +75,7 @@ class Certificate:
             if key.public_key() != certificate.public_key():
                 raise ValueError("the key belongs to another certificate")
         except (ValueError, TypeError, UnsupportedAlgorithm) as error:
-            raise DecodeError(
-                f"{path} does not hold a certificate and its key; restore it from a backup"
-            ) from error
+            raise DecodeError(f"{path} does not hold a certificate and its key; restore it from a backup") from error
         return cls(
             certificate.public_bytes(Encoding.PEM),
             key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()),

@@ -85,9 +85,7 @@ def client(datagram_size: int) -> engines.Quic:
     return _Connection(configuration=dataclasses.replace(_SHARED, max_datagram_size=datagram_size))
 
 
-def acceptor(
-    certificate: "Certificate", reset_token: Callable[[bytes], bytes]
-) -> Callable[[bytes, int], engines.Quic]:
+def acceptor(certificate: "Certificate", reset_token: Callable[[bytes], bytes]) -> Callable[[bytes, int], engines.Quic]:
     configuration = dataclasses.replace(_SHARED, is_client=False)
     configuration.load_cert_chain(certificate.certificate_pem, certificate.key_pem)
 

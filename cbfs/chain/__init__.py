@@ -1,0 +1,1 @@
+"""The ledger as its clients see it: records, transactions and the HTTPS client."""

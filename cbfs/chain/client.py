@@ -1,0 +1,137 @@
+"""The ledger's routes as typed calls."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+from cbfs.auth.credentials import Credentials
+from cbfs.auth.delegation import Network
+from cbfs.auth.envelope import RequestSummary, SignedRequest
+from cbfs.chain.https import Locator, PinnedHttps
+from cbfs.chain.instructions import Instruction
+from cbfs.chain.names import check_volume_name
+from cbfs.chain.records import (
+    Account,
+    AccountSummary,
+    AuthorityView,
+    CommitRecord,
+    LedgerInfo,
+    ListedRelay,
+    ObjectRecord,
+    StorageCommitment,
+    VolumeState,
+)
+from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateVolume
+from cbfs.chain.transaction import Transaction
+from cbfs.clock import Clock, wall_clock
+from cbfs.codec import Format
+from cbfs.crypto.hashes import digest
+from cbfs.errors import AuthError
+from cbfs.ids import Address, CommitId, Digest, Nonce, ObjectId, PublicKey, VolumeId
+
+T = TypeVar("T")
+
+
+class LedgerClient:
+    """Without credentials, only the open routes and public volumes answer."""
+
+    def __init__(self, https: PinnedHttps, credentials: Credentials | None, clock: Clock = wall_clock) -> None:
+        self._https = https
+        self._credentials = credentials
+        self._clock = clock
+        self._network: Network | None = None
+
+    @classmethod
+    @asynccontextmanager
+    async def open(
+        cls, locate: Locator, credentials: Credentials | None, clock: Clock = wall_clock
+    ) -> AsyncIterator["LedgerClient"]:
+        async with PinnedHttps.open(locate) as https:
+            yield cls(https, credentials, clock)
+
+    @property
+    def credentials(self) -> Credentials:
+        if self._credentials is None:
+            raise AuthError("this needs an account; run `cbfs login`")
+        return self._credentials
+
+    async def _send(self, method: str, path: str, body: object = None, challenge: Nonce | None = None) -> bytes:
+        data = b"" if body is None else Format[Any](type(body)).dump(body)
+        headers = {}
+        if self._credentials:
+            nonce = challenge or Nonce.random()
+            summary = RequestSummary(method, path, digest(data), self._clock(), nonce, challenge is not None)
+            headers = SignedRequest(summary, await self._credentials.sign_request(summary), data).headers()
+        return await self._https.send(method, path, headers, data)
+
+    async def _get(self, kind: type[T], path: str) -> T:
+        return Format[T](kind).load(await self._send("GET", path))
+
+    async def _get_optional(self, kind: type[T], path: str) -> T | None:
+        """Absence is an answer here, never an error, so that no other failure can be mistaken for it."""
+        return Format[T | None](kind | None).load(await self._send("GET", path))
+
+    async def _get_open(self, kind: type[T], path: str) -> T:
+        return Format[T](kind).load(await self._https.send("GET", path, {}, b""))
+
+    async def _post(self, kind: type[T], path: str, body: object = None, *, challenged: bool = False) -> T:
+        challenge = await self._post(Nonce, "/ras/challenge") if challenged else None
+        return Format[T](kind).load(await self._send("POST", path, body, challenge))
+
+    async def info(self) -> LedgerInfo:
+        return await self._get_open(LedgerInfo, "/ras/info")
+
+    async def relays(self) -> tuple[ListedRelay, ...]:
+        return await self._get_open(tuple[ListedRelay, ...], "/ras/relays")
+
+    async def me(self) -> AccountSummary:
+        return await self._get(AccountSummary, "/ras/auth/me")
+
+    async def account(self, address: Address) -> Account | None:
+        return await self._get_optional(Account, f"/ras/accounts/{address}")
+
+    async def revoke(self, key: PublicKey) -> None:
+        await self._post(PublicKey, "/ras/auth/revoke", key, challenged=True)
+
+    async def authority(self, query: AuthorityQuery) -> AuthorityView:
+        return await self._post(AuthorityView, "/ras/authority", query)
+
+    async def submit(self, instruction: Instruction) -> Digest:
+        """Signs an instruction with the wallet and returns the transaction's digest once it is applied."""
+        network = self._network = self._network or (await self.info()).network
+        sender = await self.credentials.account()
+        account = await self.account(sender) or Account()
+        unsigned = Transaction(network.chain_id, account.nonce, instruction, sender)
+        signed = await self.credentials.sign_transaction(unsigned)
+        return Format[Digest](Digest).load(await self._https.send("POST", "/transactions", {}, signed.encode()))
+
+    async def create_volume(self, request: CreateVolume) -> StorageCommitment:
+        return await self._post(StorageCommitment, "/ras/volumes", request, challenged=True)
+
+    async def volumes(self) -> tuple[StorageCommitment, ...]:
+        return await self._get(tuple[StorageCommitment, ...], "/ras/volumes")
+
+    async def open_volume(self, name: str) -> VolumeState:
+        return await self._get(VolumeState, f"/ras/volumes/{check_volume_name(name)}/open")
+
+    async def volume(self, volume_id: VolumeId) -> VolumeState:
+        return await self._get(VolumeState, f"/ras/volumes/{volume_id}")
+
+    async def delete_volume(self, volume_id: VolumeId) -> StorageCommitment:
+        return await self._post(StorageCommitment, f"/ras/volumes/{volume_id}/delete", challenged=True)
+
+    async def undelete_volume(self, volume_id: VolumeId) -> StorageCommitment:
+        return await self._post(StorageCommitment, f"/ras/volumes/{volume_id}/undelete", challenged=True)
+
+    async def commit(self, volume_id: VolumeId, request: CommitManifest) -> VolumeState:
+        """Raises ConflictError unless the request's parent is the latest commit and its id is new."""
+        return await self._post(VolumeState, f"/ras/volumes/{volume_id}/commits", request)
+
+    async def commit_record(self, volume_id: VolumeId, number: int) -> CommitRecord:
+        return await self._get(CommitRecord, f"/ras/volumes/{volume_id}/commits/{number}")
+
+    async def find_commit(self, volume_id: VolumeId, commit_id: CommitId) -> CommitRecord | None:
+        return await self._get_optional(CommitRecord, f"/ras/volumes/{volume_id}/commit-ids/{commit_id}")
+
+    async def object_record(self, volume_id: VolumeId, object_id: ObjectId) -> ObjectRecord | None:
+        return await self._get_optional(ObjectRecord, f"/ras/volumes/{volume_id}/objects/{object_id}")

@@ -1,0 +1,24 @@
+"""The rules for what users may call things: volumes and commits."""
+
+import re
+
+from cbfs.errors import InvalidError
+
+MAX_MESSAGE_SIZE = 4096
+
+_NAME = re.compile(r"(?![.-])[A-Za-z0-9_.-]{1,64}(?<![.-])")
+_RULE = "use 1 to 64 letters, digits, '_', '-' or '.', with no '-' or '.' at either end"
+
+
+def check_volume_name(name: str) -> str:
+    if not _NAME.fullmatch(name):
+        raise InvalidError(f"{name!r} is not a volume name: {_RULE}")
+    return name
+
+
+def check_message(message: str) -> str:
+    """Bytes that a terminal gave in some other encoding become replacement characters."""
+    encoded = message.encode(errors="replace")
+    if len(encoded) > MAX_MESSAGE_SIZE:
+        raise InvalidError(f"a commit's message is at most {MAX_MESSAGE_SIZE} bytes")
+    return encoded.decode()

@@ -1,0 +1,49 @@
+"""The bodies of `/ras/*` requests."""
+
+from dataclasses import dataclass
+
+from cbfs.chain.records import Delegate, HeadLocation, Visibility
+from cbfs.codec import U64
+from cbfs.crypto.volume_key import WrappedKey
+from cbfs.ids import CommitId, Digest, ObjectId, VolumeId
+from cbfs.objects.erasure import Erasure
+
+
+@dataclass(frozen=True, slots=True)
+class CreateVolume:
+    """A quota of 0 asks for the largest that the ledger allows."""
+
+    volume_name: str
+    visibility: Visibility
+    erasure: Erasure
+    key: WrappedKey
+    quota_bytes: U64
+    reserve: U64
+
+
+@dataclass(frozen=True, slots=True)
+class AddedObject:
+    object_id: ObjectId
+    ciphertext_size: U64
+    proof_root: Digest
+
+
+@dataclass(frozen=True, slots=True)
+class CommitManifest:
+    """`uploaded` were all sent at or after the height `uploaded_since`. `revived` were released earlier."""
+
+    commit_id: CommitId
+    parent_number: U64
+    parent_root: Digest
+    root: Digest
+    head: HeadLocation
+    uploaded_since: U64
+    uploaded: tuple[AddedObject, ...]
+    revived: tuple[ObjectId, ...]
+    released: tuple[ObjectId, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class AuthorityQuery:
+    volumes: tuple[VolumeId, ...]
+    delegates: tuple[Delegate, ...]

@@ -1,0 +1,37 @@
+"""Advisory file locks. The kernel drops one when its last holder dies, so none goes stale."""
+
+import fcntl
+import os
+import time
+
+_POLL_INTERVAL = 0.01
+
+
+def acquire(path: os.PathLike[str], timeout: float = 0, kind: int = fcntl.LOCK_EX) -> int | None:
+    """Returns a descriptor that holds the lock until it is closed, or None if another still has it."""
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    deadline = time.monotonic() + timeout
+    try:
+        while True:
+            try:
+                fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+                return descriptor
+            except BlockingIOError:
+                if time.monotonic() >= deadline:
+                    break
+                time.sleep(_POLL_INTERVAL)
+    except BaseException:
+        os.close(descriptor)
+        raise
+    os.close(descriptor)
+    return None
+
+
+def is_free(path: os.PathLike[str], timeout: float = 0) -> bool:
+    if not os.path.exists(path):
+        return True
+    # Shared, so that two who only look do not take each other for the holder.
+    descriptor = acquire(path, timeout, fcntl.LOCK_SH)
+    if descriptor is not None:
+        os.close(descriptor)
+    return descriptor is not None

@@ -1,0 +1,138 @@
+"""Changes laid over another view, and readable as one tree with it."""
+
+import random
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.extents import Extent
+from cbfs.manifest.inode import Inode
+from cbfs.manifest.snapshot import View
+
+NUMBER_GAP = 2**24
+"""A writer starts numbering inodes a random way past the highest it knows, so that writers rarely collide.
+
+A merge renumbers those that do. Small steps keep numbers below 2^53, where JavaScript tools can compare them.
+"""
+
+
+class Change(NamedTuple):
+    """An inode as the base has it and as the draft has it. None is absence."""
+
+    before: Inode | None
+    after: Inode | None
+
+
+class Nothing:
+    """The view with no inodes at all, under a draft that stands alone."""
+
+    last_number = 0
+
+    def inode(self, number: int) -> Inode | None:
+        return None
+
+    def lookup(self, parent: int, name: bytes) -> int | None:
+        return None
+
+    def children(self, parent: int) -> Iterator[tuple[bytes, int]]:
+        return iter(())
+
+    def content(self, number: int) -> Sequence[Extent]:
+        return ()
+
+
+class Draft:
+    """`change` reads nothing, so a caller that has done its reading first cannot be left half done."""
+
+    def __init__(self, base: View) -> None:
+        self.base = base
+        self.changes: dict[int, Change] = {}
+        self.contents: dict[int, list[Extent]] = {}
+        self.added_inodes = 0
+        self.added_bytes = 0
+        self._names: dict[int, dict[bytes, int | None]] = {}
+        self._last_number = 0
+
+    @property
+    def last_number(self) -> int:
+        return max(self._last_number, self.base.last_number)
+
+    def inode(self, number: int) -> Inode | None:
+        change = self.changes.get(number)
+        return self.base.inode(number) if change is None else change.after
+
+    def _is_new(self, number: int) -> bool:
+        change = self.changes.get(number)
+        return change is not None and change.before is None
+
+    def lookup(self, parent: int, name: bytes) -> int | None:
+        names = self._names.get(parent)
+        if names is not None and name in names:
+            return names[name]
+        return None if self._is_new(parent) else self.base.lookup(parent, name)
+
+    def children(self, parent: int) -> Iterator[tuple[bytes, int]]:
+        """In no particular order."""
+        names = self._names.get(parent, {})
+        yield from ((name, number) for name, number in names.items() if number is not None)
+        if not self._is_new(parent):
+            yield from (child for child in self.base.children(parent) if child[0] not in names)
+
+    def content(self, number: int) -> Sequence[Extent]:
+        extents = self.contents.get(number)
+        if extents is not None:
+            return extents
+        return () if self._is_new(number) else self.base.content(number)
+
+    def change(self, old: Inode | None, new: Inode | None) -> None:
+        """Replaces `old`, which must be what this draft shows now, with `new`."""
+        number = (new or old).number  # type: ignore[union-attr]
+        earlier = self.changes.get(number)
+        before = old if earlier is None else earlier.before
+        if before is None and new is None:
+            self.changes.pop(number, None)
+        else:
+            self.changes[number] = Change(before, new)
+        self.added_bytes += (new.allocated if new else 0) - (old.allocated if old else 0)
+        if old is None or new is None or old.links is not new.links:
+            self._relink(number, old, new)
+
+    def _relink(self, number: int, old: Inode | None, new: Inode | None) -> None:
+        self.added_inodes += (new is not None) - (old is not None)
+        self._last_number = max(self._last_number, number)
+        if new is None:
+            self.contents.pop(number, None)
+        for parent, name in old.links if old else ():
+            names = self._names.setdefault(parent, {})
+            if names.get(name, number) == number:
+                names[name] = None
+        for parent, name in new.links if new else ():
+            self._names.setdefault(parent, {})[name] = number
+
+    def set_content(self, number: int, extents: Sequence[Extent]) -> None:
+        self.contents[number] = list(extents)
+
+    def splice(self, number: int, start: int, end: int, new: Sequence[Extent]) -> int:
+        """Replaces a range of a file's content, and returns the change in its allocated bytes."""
+        if number not in self.contents:
+            self.set_content(number, self.content(number))
+        return extent_lists.splice(self.contents[number], start, end, new)
+
+    def absorb(self, upper: "Draft") -> None:
+        """Takes in the changes of a draft that was laid over this one."""
+        for change in upper.changes.values():
+            self.change(*change)
+        for number, extents in upper.contents.items():
+            self.set_content(number, extents)
+
+
+class Numbering:
+    """Hands out unused inode numbers. Neighbours in time get neighbouring keys in the manifest."""
+
+    def __init__(self) -> None:
+        self._last = 0
+
+    def next(self, view: View) -> int:
+        known = view.last_number
+        self._last = known + 1 + random.randrange(NUMBER_GAP) if known > self._last else self._last + 1
+        return self._last

@@ -1,0 +1,61 @@
+"""The manifest's keys and values. All that belongs to one inode sorts together.
+
+| Key                          | Value                                             |
+|------------------------------|---------------------------------------------------|
+| number, 0                    | the inode                                         |
+| number, 1, name              | the number of the child with that name            |
+| number, 2, span              | the extents that start in that 16 MiB of the file |
+| 0, 3, parent number, name    | empty: that name is a conflict copy               |
+
+Numbers in keys are 8 bytes, big-endian.
+"""
+
+import struct
+from collections.abc import Sequence
+from itertools import groupby
+
+from cbfs.codec import decode, encode
+from cbfs.manifest.extents import Extent
+from cbfs.manifest.inode import Link
+
+FANOUT_BITS = 6
+INODE, CHILD, SPAN, CONFLICT = range(4)
+PREFIX_SIZE = 9
+
+_PREFIX = struct.Struct(">QB")
+_SPAN_BITS = 24
+_EXTENTS = tuple[Extent, ...]
+
+prefix = _PREFIX.pack
+split_prefix = _PREFIX.unpack_from
+
+CONFLICTS = prefix(0, CONFLICT)
+
+
+def child_key(link: Link) -> bytes:
+    return prefix(link.parent, CHILD) + link.name
+
+
+def conflict_key(link: Link) -> bytes:
+    return CONFLICTS + link.parent.to_bytes(8) + link.name
+
+
+def conflict_link(key: bytes) -> Link:
+    return Link(int.from_bytes(key[PREFIX_SIZE : PREFIX_SIZE + 8]), key[PREFIX_SIZE + 8 :])
+
+
+def child_value(number: int) -> bytes:
+    return number.to_bytes(8, "little")
+
+
+def child_number(value: bytes) -> int:
+    return int.from_bytes(value, "little")
+
+
+def span_items(number: int, extents: Sequence[Extent]) -> dict[bytes, bytes]:
+    spans = groupby(extents, key=lambda extent: extent.offset >> _SPAN_BITS)
+    return {prefix(number, SPAN) + span.to_bytes(8): encode(tuple(group), _EXTENTS) for span, group in spans}
+
+
+def span_extents(value: bytes) -> tuple[Extent, ...]:
+    return decode(_EXTENTS, value)

@@ -1,0 +1,177 @@
+"""The three-way merge of a draft into a tree that others have changed since the draft began.
+
+- No content is dropped unless one side replaced or deleted the very version that the other still has.
+- When both changed a file, theirs keeps the inode and ours becomes a new one.
+- An edit or a move beats a delete.
+- Names and attributes merge one by one; where both moved one file, their move stands.
+- `shape` then makes the result a tree again, and gives conflict names to those of ours whose name is taken.
+
+The same inputs and seed give the same result, which lets a restarted mount work out what its last commit did.
+"""
+
+import random
+import stat
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cbfs.errors import IntegrityError
+from cbfs.manifest.draft import NUMBER_GAP, Change, Draft
+from cbfs.manifest.extents import Extent, ExtentReader, chunks
+from cbfs.manifest.inode import Inode, Link, Xattr
+from cbfs.manifest.shape import Proposal
+from cbfs.manifest.snapshot import View
+
+_LARGEST_COMPARED = 8 * 2**20
+
+
+@dataclass(frozen=True, slots=True)
+class Merged:
+    draft: Draft
+    renumbered: dict[int, int]
+    """Where our inodes went: to a conflict copy, or into their identical file or same-named directory."""
+
+
+def merge(ours: Draft, theirs: View, read: ExtentReader, seed: bytes) -> Merged:
+    return _Merge(ours, theirs, read, random.Random(seed)).run()
+
+
+def follow(draft: Draft, renumbered: dict[int, int], merged: View) -> Draft:
+    """Rewrites later changes to name inodes as a merge of the earlier ones left them."""
+    if not renumbered:
+        return draft
+    result = Draft(draft.base)
+    for number, (before, after) in draft.changes.items():
+        if renumbered.get(number, number) != number and renumbered[number] in draft.changes:
+            continue  # Two of our directories became one, and the change to the one that remains stands.
+        before, after = (_renumber(inode, renumbered) if inode else None for inode in (before, after))
+        if number in renumbered and before and (twin := merged.inode(before.number)):
+            # Their identical file stands in for ours, under its own version.
+            if after and after.version == before.version:
+                after = after._replace(version=twin.version)
+            before = before._replace(version=twin.version)
+        result.change(before, after)
+    result.contents = {renumbered.get(number, number): extents for number, extents in draft.contents.items()}
+    return result
+
+
+def _renumber(inode: Inode, numbers: dict[int, int]) -> Inode:
+    links = sorted(Link(numbers.get(parent, parent), name) for parent, name in inode.links)
+    return inode._replace(number=numbers.get(inode.number, inode.number), links=tuple(links))
+
+
+def _merge_links(before: Inode, ours: Inode, theirs: Inode) -> tuple[Link, ...]:
+    if ours.links == before.links or (len(ours.links) == len(theirs.links) == 1 and _both_moved(before, ours, theirs)):
+        return theirs.links
+    old, kept = set(before.links), set(ours.links)
+    return tuple(sorted(set(theirs.links) - (old - kept) | (kept - old)))
+
+
+def _both_moved(before: Inode, ours: Inode, theirs: Inode) -> bool:
+    return ours.links[0] not in before.links and theirs.links[0] not in before.links
+
+
+def _merge_xattrs(before: Inode, ours: Inode, theirs: Inode) -> tuple[Xattr, ...]:
+    old, mine, merged = dict(before.xattrs), dict(ours.xattrs), dict(theirs.xattrs)
+    for name in old.keys() - mine.keys():
+        merged.pop(name, None)
+    merged.update((name, value) for name, value in mine.items() if old.get(name) != value)
+    return tuple(sorted(Xattr(*item) for item in merged.items()))
+
+
+def _merge_attributes(before: Inode, ours: Inode, theirs: Inode) -> Inode:
+    def pick(old: int, mine: int, other: int) -> int:
+        return other if mine == old else mine
+
+    def pick_time(old: int, mine: int, other: int) -> int:
+        return pick(old, mine, other) if old in (mine, other) else max(mine, other)
+
+    return theirs._replace(
+        mode=pick(before.mode, ours.mode, theirs.mode),
+        uid=pick(before.uid, ours.uid, theirs.uid),
+        gid=pick(before.gid, ours.gid, theirs.gid),
+        atime_ns=pick_time(before.atime_ns, ours.atime_ns, theirs.atime_ns),
+        mtime_ns=pick_time(before.mtime_ns, ours.mtime_ns, theirs.mtime_ns),
+        ctime_ns=pick_time(before.ctime_ns, ours.ctime_ns, theirs.ctime_ns),
+        links=_merge_links(before, ours, theirs),
+        xattrs=_merge_xattrs(before, ours, theirs),
+    )
+
+
+class _Merge:
+    def __init__(self, ours: Draft, theirs: View, read: ExtentReader, chance: random.Random) -> None:
+        self._ours = ours
+        self._theirs = theirs
+        self._read = read
+        self._proposal = Proposal(ours, theirs, chance, self._same_content)
+        # A whole gap is left, so that the numbers our writer is handing out meanwhile stay free.
+        highest = max(ours.base.last_number, theirs.last_number, *ours.changes)
+        self._spare_number = highest + NUMBER_GAP + chance.randrange(NUMBER_GAP)
+
+    def run(self) -> Merged:
+        changes = sorted(self._ours.changes.items())
+        for number, (before, _) in changes:
+            if before is None and self._theirs.inode(number):
+                self._take_new_number(number)
+        clashes = dict(self._proposal.renumbered)
+        for number, change in changes:
+            if clashes:
+                change = Change(change.before, change.after and _renumber(change.after, clashes))
+            self._merge_inode(number, *change)
+        return Merged(self._proposal.settle(), self._proposal.renumbered)
+
+    def _take_new_number(self, number: int) -> int:
+        self._spare_number += 1
+        self._proposal.renumbered[number] = self._spare_number
+        return self._spare_number
+
+    def _merge_inode(self, number: int, before: Inode | None, ours: Inode | None) -> None:
+        theirs = self._theirs.inode(number) if before else None
+        if before and theirs and ours:
+            self._merge_versions(before, ours, theirs)
+        elif before and theirs and theirs.version == before.version:
+            left = tuple(link for link in theirs.links if link not in before.links)
+            self._proposal.inodes[number] = theirs._replace(links=left) if left else None
+        elif ours and before and ours.version == before.version:
+            if added := tuple(link for link in ours.links if link not in before.links):
+                self._keep(ours._replace(links=added), number)
+        elif ours:
+            self._keep(ours, number)
+
+    def _merge_versions(self, before: Inode, ours: Inode, theirs: Inode) -> None:
+        number = ours.number
+        merged = _merge_attributes(before, ours, theirs)
+        we_edited, they_edited = ours.version != before.version, theirs.version != before.version
+        if we_edited and not they_edited:
+            merged = merged._replace(size=ours.size, allocated=ours.allocated, version=ours.version)
+            self._keep(merged._replace(links=merged.links or ours.links), number)
+        elif we_edited and not self._same_content(ours, self._ours.content(number), theirs):
+            self._keep(ours._replace(number=self._take_new_number(number)), number)
+        else:
+            if we_edited:
+                self._proposal.renumbered[number] = number
+            if they_edited:
+                merged = merged._replace(links=merged.links or theirs.links)
+            self._proposal.inodes[number] = merged if merged.is_linked else None
+
+    def _keep(self, inode: Inode, our_number: int) -> None:
+        self._proposal.inodes[inode.number] = inode
+        if not inode.is_directory:
+            self._proposal.contents[inode.number] = self._ours.content(our_number)
+
+    def _same_content(self, ours: Inode, extents: Sequence[Extent], theirs: Inode) -> bool:
+        if (stat.S_IFMT(ours.mode), ours.size, ours.device) != (
+            stat.S_IFMT(theirs.mode),
+            theirs.size,
+            theirs.device,
+        ):
+            return False
+        other = self._theirs.content(theirs.number)
+        if ours.version == theirs.version or list(extents) == list(other):
+            return True
+        if ours.size > _LARGEST_COMPARED:
+            return False
+        pairs = zip(chunks(extents, ours.size, self._read), chunks(other, ours.size, self._read), strict=True)
+        try:
+            return all(mine == yours for mine, yours in pairs)
+        except IntegrityError:
+            return False

@@ -1,0 +1,99 @@
+"""Paths inside a volume. They are bytes, start at the volume's root, and never follow symlinks."""
+
+import os
+import stat
+from collections.abc import Iterator
+
+from cbfs.errors import ConflictError, InvalidError, NotFoundError
+from cbfs.manifest.draft import Draft, Numbering
+from cbfs.manifest.inode import MAX_NAME_SIZE, ROOT, SELF, Inode, Link
+from cbfs.manifest.links import add_link, child_of, remove_link, required
+from cbfs.manifest.snapshot import View
+from cbfs.text import printable
+
+PathLike = str | bytes | os.PathLike[str]
+Names = tuple[bytes, ...]
+
+
+def split_path(path: PathLike) -> Names:
+    names = tuple(name for name in os.fsencode(path).split(b"/") if name not in (b"", b"."))
+    if b".." in names:
+        raise InvalidError(f"{show(names)}: a path in a volume cannot hold '..'")
+    if any(len(name) > MAX_NAME_SIZE or b"\0" in name for name in names):
+        raise InvalidError(f"{show(names)}: a name is at most {MAX_NAME_SIZE} bytes, none of them zero")
+    return names
+
+
+def show(names: Names) -> str:
+    return printable(b"/".join(names) or b"/")
+
+
+def find(view: View, names: Names) -> Inode | None:
+    inode = view.inode(ROOT)
+    for name in names:
+        inode = child_of(view, inode.number, name) if inode and inode.is_directory else None
+    return inode
+
+
+def resolve(view: View, names: Names) -> Inode:
+    inode = find(view, names)
+    if inode is None:
+        raise NotFoundError(f"{show(names)} is not in the volume; `cbfs ls` lists what is")
+    return inode
+
+
+def path_of(view: View, link: Link) -> bytes:
+    names = [link.name]
+    while link.parent != ROOT:
+        link = required(view, link.parent).links[0]
+        names.append(link.name)
+    return b"/".join(reversed(names))
+
+
+def walk(view: View, directory: Inode, prefix: Names = ()) -> Iterator[tuple[Names, Inode]]:
+    """Everything below a directory, by name, each directory before what it holds."""
+    stack = [(prefix, iter(sorted(view.children(directory.number))))]
+    while stack:
+        above, remaining = stack[-1]
+        for name, number in remaining:
+            inode = required(view, number)
+            yield (*above, name), inode
+            if inode.is_directory:
+                stack.append(((*above, name), iter(sorted(view.children(number)))))
+                break
+        else:
+            stack.pop()
+
+
+def make_directories(draft: Draft, names: Names, numbering: Numbering, now_ns: int) -> Inode:
+    directory = required(draft, ROOT)
+    for depth, name in enumerate(names, start=1):
+        child = child_of(draft, directory.number, name)
+        if child is None:
+            new = Inode(numbering.next(draft), stat.S_IFDIR | 0o755, SELF, SELF, now_ns, now_ns, now_ns)
+            child = add_link(draft, new, directory, name, now_ns)
+        elif not child.is_directory:
+            raise ConflictError(f"{show(names[:depth])} is in the volume and is not a directory")
+        directory = child
+    return directory
+
+
+def remove_tree(draft: Draft, parent: Inode, name: bytes, now_ns: int) -> None:
+    doomed = [Link(parent.number, name)]
+    for link in doomed:
+        inode = child_of(draft, *link)
+        if inode and inode.is_directory:
+            doomed += [Link(inode.number, child) for child, _ in draft.children(inode.number)]
+    for link in reversed(doomed):
+        if inode := child_of(draft, *link):
+            remove_link(draft, inode, required(draft, link.parent), link.name, now_ns)
+
+
+def listing(view: View, names: Names, recursive: bool) -> Iterator[tuple[Names, Inode]]:
+    inode = resolve(view, names)
+    if not inode.is_directory:
+        yield names, inode
+    elif recursive:
+        yield from walk(view, inode, names)
+    else:
+        yield from (((*names, name), required(view, number)) for name, number in sorted(view.children(inode.number)))

@@ -1,0 +1,110 @@
+"""One committed state of a volume's files."""
+
+import stat
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from cbfs.codec import I64, U64, decode
+from cbfs.ids import EMPTY_ROOT, Digest
+from cbfs.manifest import layout
+from cbfs.manifest.extents import Extent
+from cbfs.manifest.inode import ROOT, SELF, Inode, Link
+from cbfs.recent import Recent
+from cbfs.tree import search
+from cbfs.tree.nodes import NodeRef, Nodes
+
+_REMEMBERED_INODES = 8192
+_REMEMBERED_EXTENTS = 32768
+
+
+class View(Protocol):
+    """A tree of files that can be read: a snapshot, or a draft over one."""
+
+    def inode(self, number: int) -> Inode | None: ...
+
+    def lookup(self, parent: int, name: bytes) -> int | None: ...
+
+    def children(self, parent: int) -> Iterator[tuple[bytes, int]]: ...
+
+    def content(self, number: int) -> Sequence[Extent]: ...
+
+    @property
+    def last_number(self) -> int:
+        """No inode here has a higher number."""
+        ...
+
+
+@dataclass(frozen=True, slots=True)
+class Revision:
+    """All that is needed to read one commit's files. Commit 0 is the empty volume."""
+
+    commit_number: U64
+    tree: NodeRef | None
+    last_number: U64
+    inode_count: U64
+    file_bytes: U64
+    created_at_ns: I64
+
+    @classmethod
+    def empty(cls, created_at_ms: int) -> "Revision":
+        return cls(0, None, ROOT, 1, 0, created_at_ms * 1_000_000)
+
+    @property
+    def root(self) -> Digest:
+        return self.tree.hash if self.tree else EMPTY_ROOT
+
+
+class Snapshot:
+    def __init__(self, nodes: Nodes, revision: Revision) -> None:
+        self.nodes = nodes
+        self.revision = revision
+        self._tree = revision.tree
+        self._inodes = Recent[int, Inode](_REMEMBERED_INODES)
+        self._contents = Recent[int, tuple[Extent, ...]](_REMEMBERED_EXTENTS)
+
+    @property
+    def last_number(self) -> int:
+        return self.revision.last_number
+
+    def inode(self, number: int) -> Inode | None:
+        inode = self._inodes.get(number)
+        if inode is None and number <= self.revision.last_number:
+            value = search.get(self.nodes, self._tree, layout.prefix(number, layout.INODE))
+            if value is not None:
+                inode = decode(Inode, value)
+                self._inodes.put(number, inode)
+            elif number == ROOT:
+                born = self.revision.created_at_ns
+                inode = Inode(ROOT, stat.S_IFDIR | 0o755, SELF, SELF, born, born, born)
+        return inode
+
+    def lookup(self, parent: int, name: bytes) -> int | None:
+        value = search.get(self.nodes, self._tree, layout.prefix(parent, layout.CHILD) + name)
+        return None if value is None else layout.child_number(value)
+
+    def children(self, parent: int) -> Iterator[tuple[bytes, int]]:
+        for key, value in search.scan(self.nodes, self._tree, layout.prefix(parent, layout.CHILD)):
+            yield key[layout.PREFIX_SIZE :], layout.child_number(value)
+
+    def spans(self, number: int) -> dict[bytes, bytes]:
+        return dict(search.scan(self.nodes, self._tree, layout.prefix(number, layout.SPAN)))
+
+    def content(self, number: int) -> Sequence[Extent]:
+        extents = self._contents.get(number)
+        if extents is None:
+            extents = tuple(extent for value in self.spans(number).values() for extent in layout.span_extents(value))
+            self._contents.put(number, extents, 4 + len(extents))
+        return extents
+
+    def conflicts(self) -> list[Link]:
+        return [layout.conflict_link(key) for key, _ in search.scan(self.nodes, self._tree, layout.CONFLICTS)]
+
+    def changed_inodes(self, newer: "Snapshot") -> Iterator[tuple[Inode | None, Inode | None]]:
+        """Yields each inode that differs, as it is here and in `newer`."""
+        for key, old, new in search.difference(self.nodes, self._tree, newer._tree):
+            number, kind = layout.split_prefix(key)
+            if kind == layout.INODE and number == ROOT:
+                yield self.inode(ROOT), newer.inode(ROOT)
+            elif kind == layout.INODE:
+                yield decode(Inode, old) if old else None, decode(Inode, new) if new else None

@@ -1,0 +1,1 @@
+"""Immutable objects: their encryption, erasure coding, proofs and placement."""

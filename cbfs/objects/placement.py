@@ -1,0 +1,60 @@
+"""Which relay holds which shard. A placement record is enough to repair an object without its key."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cbfs.codec import U8, U64
+from cbfs.errors import InvalidError
+from cbfs.ids import Digest, NodeId, ObjectId
+from cbfs.objects.descriptor import ObjectDescriptor
+from cbfs.objects.erasure import Code, Erasure
+
+
+class Assignment(NamedTuple):
+    shard_index: U8
+    node_id: NodeId
+
+
+@dataclass(frozen=True, slots=True)
+class ShardLayout:
+    """The part of a placement record that never changes."""
+
+    erasure: Erasure
+    code: Code
+    ciphertext_size: U64
+    shard_hashes: tuple[Digest, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class PlacementRecord:
+    """An index with no assignment is a shard that no relay has taken yet."""
+
+    object_id: ObjectId
+    version: U64
+    assignments: tuple[Assignment, ...]
+    layout: ShardLayout
+
+    def __post_init__(self) -> None:
+        total, count = self.layout.erasure.total, len(self.assignments)
+        indices = {index for index, _ in self.assignments if index < total}
+        if len(self.layout.shard_hashes) != total or len(indices) != count:
+            raise InvalidError("a placement needs a hash for each shard and at most one relay for each")
+        if len({node for _, node in self.assignments}) != count:
+            raise InvalidError("a placement may not put two shards on one relay")
+
+
+@dataclass(frozen=True, slots=True)
+class StoredObject:
+    """A descriptor, with the relays that first took its shards. They are a hint: shards can move."""
+
+    descriptor: ObjectDescriptor
+    holders: tuple[Assignment, ...]
+
+    @property
+    def object_id(self) -> ObjectId:
+        return self.descriptor.object_id
+
+    def placement(self, version: int = 1) -> PlacementRecord:
+        found = self.descriptor
+        layout = ShardLayout(found.erasure, found.code, found.ciphertext_size, found.shard_hashes)
+        return PlacementRecord(found.object_id, version, self.holders, layout)

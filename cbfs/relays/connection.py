@@ -1,0 +1,100 @@
+"""One relay: its channel, its handshake, and what recent calls have shown of it."""
+
+import math
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from cbfs.chain.records import RelayProfile
+from cbfs.clock import Clock
+from cbfs.codec import decode, encode
+from cbfs.crypto.signing import is_signed_by
+from cbfs.errors import AuthError, DecodeError, UnavailableError
+from cbfs.ids import Nonce
+from cbfs.relays.protocol import (
+    ERRORS,
+    HANDSHAKE_WINDOW_MS,
+    Handshake,
+    Operation,
+    Request,
+    Response,
+    Status,
+    handshake_hash,
+)
+from cbfs.transport.client import Channel
+
+CALL_TIMEOUT = 20.0
+_PROBE_TIMEOUT = 2.0
+_PROBE_PAUSE = 0.5
+_LAG_MEMORY = 10.0
+_MAX_REASON = 300
+
+
+class RelayConnection:
+    def __init__(self, nursery: trio.Nursery, profile: RelayProfile, clock: Clock) -> None:
+        self.profile = profile
+        self.silent = False
+        """The last call got no answer. Until a ping does, calls fail at once instead of each waiting."""
+        self._clock = clock
+        self._channel = Channel(nursery, profile.endpoint, greet=self._greet)
+        self._probing = trio.Lock()
+        self._probed_at = -math.inf
+        self._lagged_at = -math.inf
+
+    def __str__(self) -> str:
+        return f"relay {self.profile.endpoint.address}"
+
+    def close(self) -> None:
+        self._channel.close()
+
+    @property
+    def doubtful(self) -> bool:
+        """Other relays should be asked first."""
+        return self.silent or trio.current_time() < self._lagged_at + _LAG_MEMORY
+
+    def note_lag(self) -> None:
+        self._lagged_at = trio.current_time()
+
+    async def call(self, request: Request) -> bytes:
+        if self.silent and not await self.answers():
+            raise UnavailableError(f"{self} does not answer")
+        return await self._exchange(request, CALL_TIMEOUT)
+
+    async def answers(self) -> bool:
+        """Pings the relay. Callers that ask together share one ping."""
+        async with self._probing:
+            if trio.current_time() > self._probed_at + _PROBE_PAUSE:
+                try:
+                    await self._exchange(Request(Nonce.random(), Operation.PING), _PROBE_TIMEOUT)
+                except (UnavailableError, AuthError, DecodeError):
+                    self.silent = True
+                self._probed_at = trio.current_time()
+        return not self.silent
+
+    async def _exchange(self, request: Request, timeout: float) -> bytes:
+        try:
+            reply = await self._channel.call(encode(request), timeout=timeout)
+        except UnavailableError:
+            self.silent = True
+            raise
+        self.silent = False
+        return self._payload(request, reply)
+
+    def _payload(self, request: Request, reply: bytes) -> bytes:
+        response = decode(Response, reply)
+        if response.request_id != request.request_id:
+            raise DecodeError(f"{self} answered another request")
+        if response.status is not Status.OK:
+            reason = response.payload[:_MAX_REASON].decode(errors="replace")
+            raise ERRORS[response.status](f"{self}: {''.join(filter(str.isprintable, reason))}")
+        return response.payload
+
+    async def _greet(self, call: Callable[[bytes], Awaitable[bytes]]) -> None:
+        nonce = Nonce.random()
+        request = Request(Nonce.random(), Operation.RELAY_HANDSHAKE, payload=nonce)
+        answer = decode(Handshake, self._payload(request, await call(encode(request))))
+        message = handshake_hash(self.profile.node_id, nonce, answer.timestamp_ms)
+        if not is_signed_by(self.profile.identity_key, message, answer.signature):
+            raise AuthError(f"{self} does not hold the identity key that the ledger lists")
+        if abs(answer.timestamp_ms - self._clock()) > HANDSHAKE_WINDOW_MS:
+            raise AuthError(f"the clock of {self} is more than 30 s from this machine's")

@@ -1,0 +1,111 @@
+"""Fetching any K sound shards of an object, past relays that are dead, slow or wrong."""
+
+import logging
+import math
+from collections.abc import Iterable
+
+import trio
+
+from cbfs.crypto.hashes import digest
+from cbfs.errors import CbfsError, IntegrityError, NotFoundError
+from cbfs.objects.descriptor import ObjectDescriptor
+from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
+from cbfs.relays.access import VolumeAccess
+from cbfs.relays.connection import RelayConnection
+from cbfs.relays.pool import RelayPool
+from cbfs.relays.quorum import explain, on_each
+from cbfs.tasks import background_tasks
+
+log = logging.getLogger(__name__)
+
+_FIRST_ANSWER_PATIENCE = 1.0
+_LEAST_PATIENCE = 0.05
+
+
+async def fetch_shard(access: VolumeAccess, relay: RelayConnection, descriptor: ObjectDescriptor, index: int) -> bytes:
+    shard = await access.get_shard(relay, descriptor.object_id, index)
+    if digest(shard) != descriptor.shard_hashes[index]:
+        raise IntegrityError(f"{relay}: the shard fails its hash")
+    return shard
+
+
+async def find_placements(
+    pool: RelayPool, access: VolumeAccess, stored: StoredObject
+) -> dict[RelayConnection, PlacementRecord]:
+    """Asks every relay where the object's shards are now. Records of some other object are dropped."""
+    await pool.refresh(max_age=1)
+    found, _ = await on_each(pool.all(), lambda relay: access.get_placement(relay, stored.object_id), 1)
+    layout = stored.placement().layout
+    return {relay: record for relay, record in found.items() if record.layout == layout}
+
+
+class ShardFetch:
+    """Asks for K shards, and for a spare as soon as one fails or falls well behind the others."""
+
+    def __init__(self, pool: RelayPool, access: VolumeAccess, stored: StoredObject) -> None:
+        self.damaged = 0
+        self._pool = pool
+        self._access = access
+        self._stored = stored
+        self._needed = stored.descriptor.erasure.k
+        self._shards: dict[int, bytes] = {}
+        self._failures: list[CbfsError] = []
+        self._asked: set[Assignment] = set()
+        self._waiting: set[RelayConnection] = set()
+        self._changed = trio.Event()
+
+    async def run(self) -> dict[int, bytes]:
+        await self._pool.refresh()
+        await self._gather(self._stored.holders)
+        if len(self._shards) < self._needed:
+            records = await find_placements(self._pool, self._access, self._stored)
+            # A relay that has come back on another port is worth a second try.
+            self._asked = {asked for asked in self._asked if self._is_unchanged(asked)}
+            moved = (assignment for record in records.values() for assignment in record.assignments)
+            await self._gather({*moved, *self._stored.holders} - self._asked)
+        if len(self._shards) < self._needed:
+            summary = f"only {len(self._shards)} of the {self._needed} shards needed could be read"
+            raise explain(f"{summary} (object {self._stored.object_id.hex()[:16]})", self._failures)
+        return self._shards
+
+    def _is_unchanged(self, assignment: Assignment) -> bool:
+        relay = self._pool.get(assignment.node_id)
+        return relay is None or relay.silent
+
+    async def _gather(self, assignments: Iterable[Assignment]) -> None:
+        queue = [(index, relay) for index, node in assignments if (relay := self._pool.get(node))]
+        # Data shards need no decoding, so the lowest indices go first.
+        queue.sort(key=lambda item: (item[1].doubtful, item[0]))
+        started = trio.current_time()
+        spares = 0
+        self._waiting = set()
+        async with background_tasks() as nursery:
+            while len(self._shards) < self._needed and (queue or self._waiting):
+                while queue and len(self._shards) + len(self._waiting) < self._needed + spares:
+                    index, relay = queue.pop(0)
+                    if index not in self._shards:
+                        self._waiting.add(relay)
+                        self._asked.add(Assignment(index, relay.profile.node_id))
+                        nursery.start_soon(self._ask, relay, index)
+                if not self._waiting:
+                    continue
+                elapsed = trio.current_time() - started
+                patience = max(_LEAST_PATIENCE, elapsed) if self._shards else _FIRST_ANSWER_PATIENCE
+                self._changed = trio.Event()
+                with trio.move_on_after(patience if queue else math.inf) as wait:
+                    await self._changed.wait()
+                spares += wait.cancelled_caught
+            if spares:
+                for relay in self._waiting:
+                    relay.note_lag()
+
+    async def _ask(self, relay: RelayConnection, index: int) -> None:
+        try:
+            self._shards[index] = await fetch_shard(self._access, relay, self._stored.descriptor, index)
+        except CbfsError as error:
+            self._failures.append(error)
+            if isinstance(error, IntegrityError | NotFoundError):
+                self.damaged += 1
+                log.warning("shard %d of object %s is damaged: %s", index, self._stored.object_id, error)
+        self._waiting.discard(relay)
+        self._changed.set()

@@ -1,0 +1,113 @@
+"""The messages between a client and a relay. Each travels as the payload of one frame."""
+
+import enum
+from dataclasses import dataclass, field
+
+from cbfs.codec import U8, U64, encode
+from cbfs.crypto.hashes import digest, keccak256
+from cbfs.errors import (
+    AuthError,
+    CapacityError,
+    CbfsError,
+    ConflictError,
+    InvalidError,
+    NotFoundError,
+    UnavailableError,
+)
+from cbfs.ids import Digest, NodeId, Nonce, ObjectId, PublicKey, VolumeId
+from cbfs.objects.placement import PlacementRecord
+
+HANDSHAKE_WINDOW_MS = 30_000
+NO_OBJECT = ObjectId(bytes(ObjectId.SIZE))
+
+
+class Operation(enum.IntEnum):
+    PUT_SHARD = 0
+    GET_SHARD = 1
+    DELETE_SHARD = 2
+    GET_PLACEMENT = 3
+    PUT_PLACEMENT = 4
+    REPLICATE_PLACEMENT = 5
+    PING = 6
+    RELAY_HANDSHAKE = 7
+    SYNC_PEERS = 8
+    PEER_RELAY_PUSH_SHARD = 9
+    PEER_PLACEMENT_UPDATE = 10
+
+
+class Status(enum.IntEnum):
+    OK = 0
+    ERR_AUTH = 1
+    ERR_NOT_FOUND = 2
+    ERR_CAPACITY = 3
+    ERR_INVALID = 4
+    ERR_CONFLICT = 5
+    ERR_UNAVAILABLE = 6
+
+
+ERRORS: dict[Status, type[CbfsError]] = {
+    Status.ERR_AUTH: AuthError,
+    Status.ERR_NOT_FOUND: NotFoundError,
+    Status.ERR_CAPACITY: CapacityError,
+    Status.ERR_INVALID: InvalidError,
+    Status.ERR_CONFLICT: ConflictError,
+    Status.ERR_UNAVAILABLE: UnavailableError,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    request_id: Nonce
+    op: Operation
+    shard_id: ObjectId = NO_OBJECT
+    shard_index: U8 = 0
+    auth_token: bytes = field(default=b"", repr=False)
+    payload: bytes = field(default=b"", repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Response:
+    """The payload of a refusal is its reason, in UTF-8."""
+
+    request_id: Nonce
+    status: Status
+    payload: bytes = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Scope:
+    """Starts the payload of every request about a volume. `path` is the subtree that the caller works in."""
+
+    volume_id: VolumeId
+    path: str
+
+
+@dataclass(frozen=True, slots=True)
+class PutShard:
+    scope: Scope
+    shard_hash: Digest
+    shard: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class PutPlacement:
+    """`expected_version` is 0 when the relay should have no record yet."""
+
+    scope: Scope
+    record: PlacementRecord
+    expected_version: U64
+
+
+@dataclass(frozen=True, slots=True)
+class Handshake:
+    node_id: NodeId
+    timestamp_ms: U64
+    signature: bytes
+
+
+def handshake_hash(node_id: NodeId, client_nonce: Nonce, timestamp_ms: int) -> Digest:
+    return keccak256(node_id + client_nonce + encode(timestamp_ms, U64))
+
+
+def node_id_of(identity_key: PublicKey) -> NodeId:
+    return NodeId(digest(identity_key))

@@ -1,0 +1,25 @@
+"""Names and sizes as people read them."""
+
+import os
+
+_UNITS = ("B", "KiB", "MiB", "GiB", "TiB", "PiB")
+
+
+def printable(name: str | bytes | os.PathLike[str]) -> str:
+    """One line with no terminal escapes. A byte that cannot be shown appears as `\\xNN`."""
+    text = os.fsencode(name).decode(errors="surrogateescape")
+    return "".join(
+        character
+        if character.isprintable()
+        else "".join(f"\\x{byte:02x}" for byte in character.encode(errors="surrogateescape"))
+        for character in text
+    )
+
+
+def size_text(size: int) -> str:
+    power = min((max(size, 1).bit_length() - 1) // 10, len(_UNITS) - 1)
+    return f"{size / 1024**power:.1f} {_UNITS[power]}" if power else f"{size} B"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,107 @@
+"""Tree nodes: their encoding, their hashes, and loading them from the packs that hold them.
+
+A node's hash covers its keys and values but not where its children are stored, so equal maps have
+equal roots however they were written.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from cbfs import tags
+from cbfs.codec import U8, U32, Format, encode
+from cbfs.crypto.keys import SecretKey
+from cbfs.errors import IntegrityError
+from cbfs.ids import Digest, ObjectId
+from cbfs.recent import Recent
+
+_CACHED_NODE_BYTES = 6 * 2**20
+
+
+class Piece(NamedTuple):
+    """A range of an object's plaintext."""
+
+    object_id: ObjectId
+    position: U32
+    length: U32
+
+
+class NodeRef(NamedTuple):
+    hash: Digest
+    pieces: tuple[Piece, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Leaf:
+    keys: tuple[bytes, ...]
+    values: tuple[bytes, ...]
+
+    @property
+    def level(self) -> int:
+        return 0
+
+
+@dataclass(frozen=True, slots=True)
+class Branch:
+    """Each key is the last one under its child."""
+
+    level: U8
+    keys: tuple[bytes, ...]
+    children: tuple[NodeRef, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class _BranchContent:
+    level: U8
+    keys: tuple[bytes, ...]
+    hashes: tuple[Digest, ...]
+
+
+Node = Leaf | Branch
+NODE = Format[Node](Node)
+
+PieceReader = Callable[[Piece], bytes]
+
+
+class NotCached(Exception):
+    """Raised by a reader that may not wait. The caller fetches the piece and starts again."""
+
+    def __init__(self, piece: Piece) -> None:
+        self.piece = piece
+
+
+class NodeCache(Recent[Piece, Node]):
+    def __init__(self) -> None:
+        super().__init__(_CACHED_NODE_BYTES)
+
+
+class Nodes:
+    """Loads one volume's nodes. Hashes are keyed, so a private volume's root confirms no guess."""
+
+    def __init__(self, hash_key: SecretKey, read: PieceReader, cache: NodeCache | None = None) -> None:
+        self._hash_key = bytes(hash_key)
+        self._read = read
+        self._cache = cache or NodeCache()
+
+    def hash(self, node: Node, encoded: bytes) -> Digest:
+        if isinstance(node, Branch):
+            encoded = encode(_BranchContent(node.level, node.keys, tuple(ref.hash for ref in node.children)))
+        kind = bytes([isinstance(node, Branch)])
+        return Digest(blake3(tags.MANIFEST_NODE + kind + encoded, key=self._hash_key).digest())
+
+    def boundary_bits(self, key: bytes) -> int:
+        """How many zero bits start the key's hash."""
+        return 64 - int.from_bytes(blake3(tags.MANIFEST_BOUNDARY + key, key=self._hash_key).digest(8)).bit_length()
+
+    def load(self, ref: NodeRef) -> Node:
+        node = self._cache.get(ref.pieces[0])
+        if node is None:
+            encoded = b"".join(map(self._read, ref.pieces))
+            node = NODE.load(encoded)
+            entries = node.values if isinstance(node, Leaf) else node.children
+            if self.hash(node, encoded) != ref.hash or not 0 < len(node.keys) == len(entries):
+                raise IntegrityError(f"manifest node {ref.hash.hex()[:16]} fails its hash")
+            self._cache.put(ref.pieces[0], node, len(encoded) + 64 * len(entries))
+        return node

@@ -1,0 +1,1 @@
+"""Volumes: where the manifest, the relays and the ledger meet."""

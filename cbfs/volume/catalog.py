@@ -1,0 +1,63 @@
+"""A commit's head, and its catalog: the tree that keeps each live object's descriptor once.
+
+The catalog cannot describe the packs that hold its own nodes, so the head lists those. The head
+itself ends the newest of them, and the ledger's commit record describes that one.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from cbfs.chain.records import CommitRecord
+from cbfs.codec import U32, U64, Format, decode
+from cbfs.ids import ObjectId
+from cbfs.manifest.snapshot import Revision
+from cbfs.objects.placement import StoredObject
+from cbfs.tree import search
+from cbfs.tree.nodes import NodeRef, Nodes
+
+FANOUT_BITS = 4
+
+
+@dataclass(frozen=True, slots=True)
+class CatalogEntry:
+    """`live_bytes` counts a byte once for each extent or node that names it."""
+
+    stored: StoredObject
+    live_bytes: U64
+
+
+@dataclass(frozen=True, slots=True)
+class Head:
+    revision: Revision
+    catalog: NodeRef | None
+    catalog_packs: tuple[CatalogEntry, ...]
+    own_pack_live_bytes: U32
+    message: str
+
+
+HEAD = Format[Head](Head)
+
+
+@dataclass(frozen=True, slots=True)
+class Commit:
+    """A point in a volume's history. Commit 0, the empty volume, has no record."""
+
+    record: CommitRecord | None
+    head: Head
+
+    @property
+    def number(self) -> int:
+        return self.head.revision.commit_number
+
+    def catalog_packs(self) -> dict[ObjectId, CatalogEntry]:
+        own = [CatalogEntry(self.record.head.pack, self.head.own_pack_live_bytes)] if self.record else []
+        return {entry.stored.object_id: entry for entry in (*self.head.catalog_packs, *own)}
+
+    def catalog_entry(self, nodes: Nodes, object_id: ObjectId) -> CatalogEntry | None:
+        value = search.get(nodes, self.head.catalog, object_id)
+        return None if value is None else decode(CatalogEntry, value)
+
+    def objects(self, nodes: Nodes) -> Iterator[CatalogEntry]:
+        yield from self.catalog_packs().values()
+        for _, value in search.scan(nodes, self.head.catalog):
+            yield decode(CatalogEntry, value)

@@ -1,0 +1,135 @@
+"""Writing one commit's manifest nodes, catalog and head, each after what it names is stored."""
+
+from collections import Counter
+from dataclasses import replace
+
+import trio
+
+from cbfs.chain.records import HeadLocation
+from cbfs.chain.requests import AddedObject, CommitManifest
+from cbfs.codec import encode
+from cbfs.errors import IntegrityError
+from cbfs.ids import CommitId, ObjectId
+from cbfs.manifest import layout
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.items import item_changes
+from cbfs.manifest.snapshot import Revision, Snapshot
+from cbfs.tree.update import Rewritten, update
+from cbfs.volume import catalog
+from cbfs.volume.catalog import HEAD, CatalogEntry, Commit, Head
+from cbfs.volume.packer import PackKind
+from cbfs.volume.repository import Repository
+from cbfs.volume.uploader import METADATA_PACK_BYTES, Uploader
+
+_MOST_SPARSE_CATALOG_PACKS = 8
+
+
+def _tally(live_bytes: Counter[ObjectId], rewritten: Rewritten) -> None:
+    for piece in rewritten.written:
+        live_bytes[piece.object_id] += piece.length
+    for piece in rewritten.freed:
+        live_bytes[piece.object_id] -= piece.length
+
+
+class CommitWriter:
+    """Runs in a worker thread. The draft's data must be stored already, or be on its way in `uploader`."""
+
+    def __init__(self, repository: Repository, uploader: Uploader, parent: Commit) -> None:
+        self._repository = repository
+        self._uploader = uploader
+        self._parent = parent
+        self._nodes = repository.nodes
+        self._uploaded: list[ObjectId] = []
+        self._revived: list[ObjectId] = []
+        self._released: list[ObjectId] = []
+
+    def write(self, draft: Draft, commit_id: CommitId, message: str) -> CommitManifest | None:
+        """Returns None when the draft changes nothing and there is no message to record."""
+        old = self._parent.head.revision
+        changes = item_changes(draft, Snapshot(self._nodes, old))
+        if not changes.items and not message:
+            return None
+        self._drain()
+        packer = self._uploader.packer(PackKind.MANIFEST)
+        manifest = update(self._nodes, old.tree, changes.items, packer.add, layout.FANOUT_BITS)
+        packer.flush()
+        self._drain()
+        _tally(changes.live_bytes, manifest)
+        revision = replace(
+            old,
+            commit_number=old.commit_number + 1,
+            tree=manifest.root,
+            last_number=max(old.last_number, draft.last_number),
+            inode_count=old.inode_count + draft.added_inodes,
+            file_bytes=old.file_bytes + draft.added_bytes,
+        )
+        head = self._write_catalog(revision, self._catalog_changes(changes.live_bytes), message)
+        descriptors = (self._uploader.stored[object_id].descriptor for object_id in self._uploaded)
+        return CommitManifest(
+            commit_id,
+            old.commit_number,
+            old.root,
+            revision.root,
+            head,
+            self._uploader.since_height,
+            tuple(AddedObject(found.object_id, found.ciphertext_size, found.proof_root) for found in descriptors),
+            tuple(self._revived),
+            tuple(self._released),
+        )
+
+    def _drain(self) -> None:
+        trio.from_thread.run(self._uploader.drain)
+
+    def _recount(self, object_id: ObjectId, old: CatalogEntry | None, gain: int) -> CatalogEntry | None:
+        live_bytes = (old.live_bytes if old else 0) + gain
+        if live_bytes < 0:
+            raise IntegrityError(f"the catalog's count for object {object_id} is wrong")
+        if live_bytes == 0:
+            self._released += [object_id] if old else []
+            return None
+        if old:
+            return CatalogEntry(old.stored, live_bytes)
+        if object_id in self._uploader.stored:
+            self._uploaded.append(object_id)
+            return CatalogEntry(self._uploader.stored[object_id], live_bytes)
+        self._revived.append(object_id)
+        return CatalogEntry(trio.from_thread.run(self._repository.describe, object_id), live_bytes)
+
+    def _catalog_changes(self, live_bytes: Counter[ObjectId]) -> dict[bytes, bytes | None]:
+        changes: dict[bytes, bytes | None] = {}
+        for object_id, gain in live_bytes.items():
+            if gain:
+                entry = self._recount(object_id, self._parent.catalog_entry(self._nodes, object_id), gain)
+                changes[object_id] = encode(entry) if entry else None
+        return changes
+
+    def _write_catalog(self, revision: Revision, changes: dict[bytes, bytes | None], message: str) -> HeadLocation:
+        old_packs = self._parent.catalog_packs()
+        packer = self._uploader.packer(PackKind.CATALOG)
+        rewritten = update(
+            self._nodes,
+            self._parent.head.catalog,
+            changes,
+            packer.add,
+            catalog.FANOUT_BITS,
+            _packs_to_vacate(old_packs),
+        )
+        self._drain()
+        live_bytes = Counter[ObjectId]()
+        _tally(live_bytes, rewritten)
+        own_id, position = packer.object_id, packer.size
+        own_live_bytes = live_bytes.pop(own_id, 0)
+        entries = [self._recount(pack, old_packs.get(pack), live_bytes[pack]) for pack in {*old_packs, *live_bytes}]
+        packs = tuple(entry for entry in entries if entry)
+        packer.flush(HEAD.dump(Head(revision, rewritten.root, packs, own_live_bytes, message)))
+        self._drain()
+        self._uploaded.append(own_id)
+        return HeadLocation(self._uploader.stored[own_id], position)
+
+
+def _packs_to_vacate(packs: dict[ObjectId, CatalogEntry]) -> set[ObjectId]:
+    """Every head lists these packs, so the emptiest are folded into the new one to keep the list short."""
+    sparse = [pack for pack, entry in packs.items() if 0 < entry.live_bytes < METADATA_PACK_BYTES // 2]
+    if len(sparse) <= _MOST_SPARSE_CATALOG_PACKS:
+        return set()
+    return set(sorted(sparse, key=lambda pack: packs[pack].live_bytes)[: len(sparse) // 2])

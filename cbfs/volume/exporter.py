@@ -1,0 +1,139 @@
+"""Copying files and trees out of a view. Runs in a worker thread."""
+
+import errno
+import os
+import stat
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+import trio
+
+from cbfs.durable import write_all
+from cbfs.errors import ConflictError, IntegrityError
+from cbfs.manifest.extents import Extent, Stored, chunks
+from cbfs.manifest.inode import SELF, Inode
+from cbfs.manifest.paths import walk
+from cbfs.manifest.snapshot import View
+from cbfs.text import printable
+from cbfs.volume.repository import Repository
+
+_SCANNED_EXTENTS = 256
+
+
+class ReadAhead:
+    """Reads one file's extents in order, while the objects after them are being fetched."""
+
+    def __init__(self, repository: Repository, extents: Sequence[Extent]) -> None:
+        self._repository = repository
+        self._extents = extents
+        self._at = 0
+        self._current: object = extents[0].source if len(extents) == 1 else None
+
+    def __call__(self, extent: Extent) -> bytes:
+        if isinstance(extent.source, Stored) and extent.source != self._current:
+            self._current = extent.source
+            while self._extents[self._at].end <= extent.offset:
+                self._at += 1
+            upcoming = (later.source for later in self._extents[self._at : self._at + _SCANNED_EXTENTS])
+            objects = list(dict.fromkeys(source.object_id for source in upcoming if isinstance(source, Stored)))
+            reader = self._repository.reader
+            trio.from_thread.run_sync(reader.prefetch, objects[: reader.read_ahead_objects + 1])
+        return self._repository.read_extent(extent)
+
+
+def file_chunks(repository: Repository, view: View, inode: Inode) -> Iterator[bytes]:
+    extents = view.content(inode.number)
+    return chunks(extents, inode.size, ReadAhead(repository, extents))
+
+
+class Exporter:
+    """Each file appears whole or not at all, and nothing is written through a symlink below the target."""
+
+    def __init__(self, repository: Repository, view: View, progress: Callable[[int], None]) -> None:
+        self._repository = repository
+        self._view = view
+        self._progress = progress
+        self._hard_links: dict[int, bytes] = {}
+
+    def export(self, inode: Inode, local: bytes) -> None:
+        if not inode.is_directory:
+            self._file(inode, os.path.realpath(local))
+            return
+        directories = [] if os.path.isdir(local) else [(local, inode)]
+        os.makedirs(local, exist_ok=True)
+        files = []
+        for names, child in walk(self._view, inode):
+            if any(name in (b"", b".", b"..") or b"/" in name for name in names[-1:]):
+                raise IntegrityError(f"the manifest holds the impossible name {printable(names[-1])}")
+            path = os.path.join(local, *names)
+            if child.is_directory:
+                _make_directory(path)
+                directories.append((path, child))
+            else:
+                files.append((path, child))
+        # Files were packed in the order of their numbers, so this order fetches each pack once.
+        for path, child in sorted(files, key=lambda file: file[1].number):
+            self._file(child, path)
+        for path, child in reversed(directories):
+            _set_attributes(path, child)
+
+    def _file(self, inode: Inode, path: bytes) -> None:
+        if os.path.isdir(path) and not os.path.islink(path):
+            raise ConflictError(f"{printable(path)} is a directory, and the volume has a file by that name")
+        draft = os.path.join(os.path.dirname(path), b".cbfs-" + os.urandom(8).hex().encode())
+        try:
+            if inode.number in self._hard_links:
+                os.link(self._hard_links[inode.number], draft, follow_symlinks=False)
+            else:
+                self._create(inode, draft)
+                _set_attributes(draft, inode)
+            os.replace(draft, path)
+        except BaseException as error:
+            with suppress(OSError):
+                os.unlink(draft)
+            if isinstance(error, OSError):
+                error.filename = path
+            raise
+        if len(inode.links) > 1:
+            self._hard_links[inode.number] = path
+
+    def _create(self, inode: Inode, path: bytes) -> None:
+        if stat.S_ISLNK(inode.mode):
+            os.symlink(b"".join(file_chunks(self._repository, self._view, inode)), path)
+        elif stat.S_ISREG(inode.mode):
+            extents = self._view.content(inode.number)
+            read = ReadAhead(self._repository, extents)
+            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+            try:
+                for extent in extents:
+                    write_all(descriptor, read(extent), extent.offset)
+                    self._progress(extent.length)
+                if inode.allocated < inode.size:
+                    os.ftruncate(descriptor, inode.size)
+            finally:
+                os.close(descriptor)
+        else:
+            os.mknod(path, stat.S_IFMT(inode.mode) | 0o600, inode.device)
+
+
+def _make_directory(path: bytes) -> None:
+    try:
+        os.mkdir(path, 0o700)
+    except FileExistsError:
+        if not stat.S_ISDIR(os.lstat(path).st_mode):
+            raise ConflictError(f"{printable(path)} is not a directory, and the volume has one by that name") from None
+
+
+def _set_attributes(path: bytes, inode: Inode) -> None:
+    if os.geteuid() == 0 and (inode.uid, inode.gid) != (SELF, SELF):
+        os.lchown(path, *(-1 if owner == SELF else owner for owner in (inode.uid, inode.gid)))
+    for name, value in inode.xattrs:
+        try:
+            if name.startswith(b"user."):
+                os.setxattr(path, name, value, follow_symlinks=False)
+        except OSError as error:
+            if error.errno != errno.ENOTSUP:
+                raise
+    if not stat.S_ISLNK(inode.mode):
+        os.chmod(path, stat.S_IMODE(inode.mode))
+    os.utime(path, ns=(inode.atime_ns, inode.mtime_ns), follow_symlinks=False)

@@ -1,0 +1,115 @@
+"""Committing a draft: a compare-and-swap on the ledger, with a merge and a retry for the loser."""
+
+import logging
+import random
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from cbfs.chain.records import CommitRecord
+from cbfs.crypto.hashes import digest
+from cbfs.errors import CapacityError, CbfsError, ConflictError, IntegrityError, InvalidError
+from cbfs.ids import CommitId
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.extents import ExtentReader
+from cbfs.manifest.merge import Merged, merge
+from cbfs.relays.pointer import POINTER, RootPointer, SignedPointer, pointer_address
+from cbfs.relays.quorum import on_each
+from cbfs.volume.catalog import Commit
+from cbfs.volume.commit_writer import CommitWriter
+from cbfs.volume.repository import Repository
+from cbfs.volume.uploader import Uploader
+
+log = logging.getLogger(__name__)
+
+_MOST_ATTEMPTS = 50
+_POINTER_TIMEOUT = 2.0
+
+
+@dataclass(frozen=True, slots=True)
+class Publication:
+    commit: Commit
+    merged: bool
+    """The commit also holds what others committed after the draft's base."""
+    renumbered: dict[int, int]
+
+
+class Publisher:
+    """One draft's way to the ledger. It can be run again, even by a new process, and lands at most once."""
+
+    def __init__(
+        self, repository: Repository, draft: Draft, base_number: int, commit_id: CommitId, read: ExtentReader
+    ) -> None:
+        self.in_doubt = False
+        """A commit was sent and no answer came."""
+        self._repository = repository
+        self._draft = draft
+        self._base_number = base_number
+        self._commit_id = commit_id
+        self._read = read
+
+    async def _onto(self, parent: Commit) -> Merged:
+        if parent.number == self._base_number:
+            return Merged(self._draft, {})
+        theirs = self._repository.snapshot(parent)
+        return await trio.to_thread.run_sync(merge, self._draft, theirs, self._read, self._commit_id)
+
+    async def landed(self, latest: Commit) -> Publication | None:
+        """Looks for an earlier attempt whose answer was lost."""
+        repository = self._repository
+        if latest.number == self._base_number:
+            return None
+        record = await repository.ledger.find_commit(repository.volume.volume_id, self._commit_id)
+        if record is None:
+            return None
+        merged = await self._onto(await repository.commit(record.number - 1))
+        return await self._conclude(record, merged)
+
+    async def publish(self, uploader: Uploader, message: str = "") -> Publication:
+        repository = self._repository
+        for attempt in range(_MOST_ATTEMPTS):
+            parent = await repository.latest()
+            if publication := await self.landed(parent):
+                return publication
+            started = trio.current_time()
+            await uploader.drain()
+            merged = await self._onto(parent)
+            repository.consult(parent)
+            writer = CommitWriter(repository, uploader, parent)
+            request = await trio.to_thread.run_sync(writer.write, merged.draft, self._commit_id, message)
+            if request is None:
+                return Publication(parent, parent.number != self._base_number, merged.renumbered)
+            was_in_doubt, self.in_doubt = self.in_doubt, True
+            try:
+                state = await repository.ledger.commit(repository.volume.volume_id, request)
+            except (CapacityError, IntegrityError, InvalidError):
+                self.in_doubt = False
+                raise
+            except ConflictError:
+                self.in_doubt = was_in_doubt
+                await trio.sleep(random.uniform(0, min(attempt + 1, 4) * min(trio.current_time() - started, 1)))
+                continue
+            repository.accept(state)
+            if state.latest:
+                await self._publish_pointer(RootPointer(state.volume, state.latest))
+                return await self._conclude(state.latest, merged)
+        raise ConflictError(f"other writers committed first {_MOST_ATTEMPTS} times running; try again")
+
+    async def _conclude(self, record: CommitRecord, merged: Merged) -> Publication:
+        commit = await self._repository.load(record)
+        return Publication(commit, record.number != self._base_number + 1, merged.renumbered)
+
+    async def _publish_pointer(self, pointer: RootPointer) -> None:
+        """The commit stands without it, and the next commit brings it up to date."""
+        store = self._repository.store
+        try:
+            signature = await self._repository.ledger.credentials.sign_pointer(pointer)
+        except CbfsError as error:
+            log.warning("the root pointer was not signed: %s", error)
+            return
+        data = POINTER.dump(SignedPointer(pointer, signature))
+        address = pointer_address(pointer.volume.volume_id)
+        put = partial(store.access.put_shard, object_id=address, index=0, shard=data, shard_hash=digest(data))
+        with trio.move_on_after(_POINTER_TIMEOUT):
+            await on_each([relay for relay in store.pool.all() if not relay.silent], put, store.erasure.m + 1)

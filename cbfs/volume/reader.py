@@ -1,0 +1,140 @@
+"""Reading pieces of objects: from memory, then a cache on disk, then the relays, one fetch per object."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Protocol, TypeVar
+
+import trio
+
+from cbfs.errors import CbfsError, IntegrityError, UnavailableError
+from cbfs.ids import ObjectId
+from cbfs.objects.placement import StoredObject
+from cbfs.tree.nodes import NotCached, Piece
+from cbfs.volume.packer import PackKind
+from cbfs.volume.store import ObjectStore
+
+T = TypeVar("T")
+
+READ_AHEAD_BYTES = 16 * 2**20
+FETCH_DEADLINE = 60.0
+_MEMORY_BYTES = 32 * 2**20
+
+
+class ObjectCache(Protocol):
+    """Somewhere to keep objects between runs. It may forget any of them."""
+
+    def holds(self, object_id: ObjectId) -> bool: ...
+
+    def read(self, piece: Piece) -> bytes | None: ...
+
+    def keep(self, object_id: ObjectId, plaintext: bytes, is_metadata: bool) -> None: ...
+
+
+@dataclass(slots=True)
+class _Fetch:
+    done: trio.Event = field(default_factory=trio.Event)
+    outcome: bytes | CbfsError = b""
+
+
+def _cut(plaintext: bytes, piece: Piece) -> bytes:
+    if piece.position + piece.length > len(plaintext):
+        raise IntegrityError(f"the manifest points past the end of object {piece.object_id}")
+    return plaintext[piece.position : piece.position + piece.length]
+
+
+class ObjectReader:
+    def __init__(
+        self,
+        nursery: trio.Nursery,
+        store: ObjectStore,
+        describe: Callable[[ObjectId], Awaitable[StoredObject]],
+        cache: ObjectCache | None,
+    ) -> None:
+        self._nursery = nursery
+        self._store = store
+        self._describe = describe
+        self._cache = cache
+        self._memory: OrderedDict[ObjectId, bytes] = OrderedDict()
+        self._memory_size = 0
+        self._memory_lock = threading.Lock()
+        self._fetches: dict[ObjectId, _Fetch] = {}
+        self.read_ahead_objects = max(1, READ_AHEAD_BYTES // (store.erasure.k * 2**20))
+        self._slots = trio.CapacityLimiter(self.read_ahead_objects + 2)
+        self._disk = trio.CapacityLimiter(2)
+
+    def read_cached(self, piece: Piece) -> bytes:
+        """Raises NotCached rather than wait."""
+        with self._memory_lock:
+            if (plaintext := self._memory.get(piece.object_id)) is not None:
+                self._memory.move_to_end(piece.object_id)
+                return _cut(plaintext, piece)
+        if self._cache and (data := self._cache.read(piece)) is not None:
+            return data
+        raise NotCached(piece)
+
+    async def read(self, piece: Piece) -> bytes:
+        try:
+            return self.read_cached(piece)
+        except NotCached:
+            fetch = self._start(piece.object_id)
+        await fetch.done.wait()
+        if isinstance(fetch.outcome, CbfsError):
+            raise type(fetch.outcome)(str(fetch.outcome))
+        return _cut(fetch.outcome, piece)
+
+    def read_from_thread(self, piece: Piece) -> bytes:
+        try:
+            return self.read_cached(piece)
+        except NotCached:
+            return trio.from_thread.run(self.read, piece)
+
+    async def retrying(self, action: Callable[[], T]) -> T:
+        """Runs a short action that reads through `read_cached`, fetching whatever it finds missing."""
+        while True:
+            try:
+                return action()
+            except NotCached as miss:
+                await self.read(miss.piece)
+
+    def prefetch(self, object_ids: Iterable[ObjectId]) -> None:
+        for object_id in object_ids:
+            if len(self._fetches) > self.read_ahead_objects:
+                return
+            if object_id not in self._memory and not (self._cache and self._cache.holds(object_id)):
+                self._start(object_id)
+
+    async def keep(self, object_id: ObjectId, plaintext: bytes, kind: str) -> None:
+        if self._cache:
+            is_metadata = kind != PackKind.DATA
+            await trio.to_thread.run_sync(self._cache.keep, object_id, plaintext, is_metadata, limiter=self._disk)
+
+    def remember(self, object_id: ObjectId, plaintext: bytes) -> None:
+        with self._memory_lock:
+            self._memory_size += len(plaintext) - len(self._memory.pop(object_id, b""))
+            self._memory[object_id] = plaintext
+            while self._memory_size > _MEMORY_BYTES and len(self._memory) > 2:
+                self._memory_size -= len(self._memory.popitem(last=False)[1])
+
+    def _start(self, object_id: ObjectId) -> _Fetch:
+        if object_id not in self._fetches:
+            self._fetches[object_id] = _Fetch()
+            self._nursery.start_soon(self._fetch, object_id)
+        return self._fetches[object_id]
+
+    async def _fetch(self, object_id: ObjectId) -> None:
+        fetch = self._fetches[object_id]
+        fetch.outcome = UnavailableError(f"the relays did not give an object within {FETCH_DEADLINE:.0f} s")
+        try:
+            with trio.move_on_after(FETCH_DEADLINE):
+                stored = await self._describe(object_id)
+                async with self._slots:
+                    plaintext = fetch.outcome = await self._store.fetch(stored)
+                    self.remember(object_id, plaintext)
+                    await self.keep(object_id, plaintext, stored.descriptor.object_path)
+        except CbfsError as error:
+            fetch.outcome = error
+        finally:
+            del self._fetches[object_id]
+            fetch.done.set()

@@ -1,0 +1,98 @@
+"""Sending packs in the background, a bounded number at a time."""
+
+from collections.abc import Callable
+
+import trio
+
+from cbfs.errors import CbfsError
+from cbfs.ids import ObjectId
+from cbfs.objects.descriptor import ObjectName, object_capacity
+from cbfs.objects.placement import StoredObject
+from cbfs.volume.packer import Packer, PackKind
+from cbfs.volume.reader import ObjectReader
+from cbfs.volume.store import ObjectStore
+
+METADATA_PACK_BYTES = 512 * 1024
+"""Small, because a cold lookup fetches a whole pack for one node."""
+
+_BYTES_IN_FLIGHT = 12 * 2**20
+
+
+class Uploader:
+    """`since_height` is a ledger height from before the first upload, for the commit to vouch with."""
+
+    def __init__(
+        self,
+        nursery: trio.Nursery,
+        store: ObjectStore,
+        reader: ObjectReader,
+        since_height: int,
+        on_stored: Callable[[StoredObject], None],
+    ) -> None:
+        self.since_height = since_height
+        self.stored: dict[ObjectId, StoredObject] = {}
+        self._nursery = nursery
+        self._store = store
+        self._reader = reader
+        self._on_stored = on_stored
+        self._capacity = object_capacity(store.erasure)
+        self._slot_count = max(1, _BYTES_IN_FLIGHT // self._capacity)
+        self._slots = trio.Semaphore(self._slot_count)
+        self._waiting: list[tuple[ObjectName, bytes]] = []
+        self._error: CbfsError | None = None
+
+    def packer(self, kind: PackKind) -> Packer:
+        """A packer for use in a worker thread, which it blocks while too much is in flight."""
+
+        def emit(name: ObjectName, plaintext: bytes) -> None:
+            trio.from_thread.run(self._submit, name, plaintext)
+
+        capacity = self._capacity if kind is PackKind.DATA else METADATA_PACK_BYTES
+        return Packer(self._store.access.volume_id, kind, capacity, emit)
+
+    async def _submit(self, name: ObjectName, plaintext: bytes) -> None:
+        # Packs wait here until they are stored, so that a failure or a cancellation loses none.
+        self._waiting.append((name, plaintext))
+        await self._send_all()
+
+    async def _send_all(self) -> None:
+        while self._waiting and not self._error:
+            await self._slots.acquire()
+            if self._waiting:
+                self._nursery.start_soon(self._send, *self._waiting.pop())
+            else:
+                self._slots.release()
+        if self._error:
+            await self._settle()
+
+    async def _send(self, name: ObjectName, plaintext: bytes) -> None:
+        try:
+            self.stored[name.object_id] = await self._store.store(name, plaintext)
+            self._on_stored(self.stored[name.object_id])
+            if name.object_path != PackKind.DATA:
+                self._reader.remember(name.object_id, plaintext)
+            await self._reader.keep(name.object_id, plaintext, name.object_path)
+        except CbfsError as error:
+            self._error = error
+            self._waiting.append((name, plaintext))
+        finally:
+            self._slots.release()
+
+    async def _settle(self) -> None:
+        """Waits for what is in flight, and reports a failure once."""
+        held = 0
+        try:
+            while held < self._slot_count:
+                await self._slots.acquire()
+                held += 1
+        finally:
+            for _ in range(held):
+                self._slots.release()
+        error, self._error = self._error, None
+        if error:
+            raise error
+
+    async def drain(self) -> None:
+        """Returns once every pack is stored. After a failure, calling it again sends what is left."""
+        await self._send_all()
+        await self._settle()

@@ -1,0 +1,77 @@
+"""Reading every shard of every object in a commit."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import trio
+
+from cbfs.errors import IntegrityError, UnavailableError
+from cbfs.objects.placement import StoredObject
+from cbfs.relays.scrub import Scrub
+from cbfs.tasks import task_group
+from cbfs.volume.catalog import Commit
+from cbfs.volume.repository import Repository
+
+
+@dataclass(slots=True)
+class Verification:
+    """A degraded object lacks some shards and can still be read. A lost one has fewer than K.
+
+    `complete` is false when part of the catalog is lost, so that some objects could not even be listed.
+    """
+
+    objects: int = 0
+    degraded: int = 0
+    lost: int = 0
+    repaired: int = 0
+    complete: bool = True
+    bad_shards: Counter[str] = field(default_factory=Counter)
+    """By the address of the relay that should have them."""
+
+    @property
+    def healthy(self) -> bool:
+        return self.complete and not self.degraded and not self.lost
+
+
+async def verify(repository: Repository, repair: bool, progress: Callable[[int], None]) -> Verification:
+    report = Verification()
+    objects: list[StoredObject] = []
+    record = repository.state.latest
+
+    def list_objects(commit: Commit) -> None:
+        objects.clear()
+        objects.extend(entry.stored for entry in commit.objects(repository.nodes))
+
+    if record:
+        objects.append(record.head.pack)
+        try:
+            commit = await repository.load(record)
+            repository.consult(commit)
+            await trio.to_thread.run_sync(list_objects, commit)
+        except (IntegrityError, UnavailableError):
+            report.complete = False
+
+    async def work(remaining: Iterator[StoredObject]) -> None:
+        for stored in remaining:
+            await _verify_object(repository, stored, repair, report)
+            progress(stored.descriptor.size_bytes)
+
+    remaining = iter(objects)
+    async with task_group() as nursery:
+        for _ in range(repository.reader.read_ahead_objects):
+            nursery.start_soon(work, remaining)
+    return report
+
+
+async def _verify_object(repository: Repository, stored: StoredObject, repair: bool, report: Verification) -> None:
+    erasure = stored.descriptor.erasure
+    scrub = Scrub(repository.store.pool, repository.store.access, stored)
+    await scrub.check()
+    if repair and erasure.k <= len(scrub.sound) < erasure.total:
+        await scrub.repair()
+        report.repaired += len(scrub.sound) == erasure.total
+    report.objects += 1
+    report.lost += len(scrub.sound) < erasure.k
+    report.degraded += erasure.k <= len(scrub.sound) < erasure.total
+    report.bad_shards.update(relay.profile.endpoint.address for relay in scrub.failing())
