@@ -1,0 +1,1 @@
+"""The system actors: plain rules over the ledger's tables."""

@@ -1,0 +1,49 @@
+"""Balances and transaction nonces. Whoever has an account is a member of the cluster."""
+
+from dataclasses import replace
+
+from cbfs.chain.instructions import Transfer
+from cbfs.chain.records import Account
+from cbfs.codec import U128
+from cbfs.database import Table
+from cbfs.errors import AuthError, CapacityError, ConflictError
+from cbfs.ids import Address
+from ledger.context import Context
+
+ACCOUNTS = Table[Account]("account", Account)
+BURNED = Table[int]("burned", U128)
+
+
+def member(context: Context, address: Address) -> Account:
+    account = ACCOUNTS.get(context.state, address)
+    if account is None:
+        raise AuthError(f"{address} has no account on this ledger; a member must send it tokens first")
+    return account
+
+
+def use_nonce(context: Context, sender: Address, nonce: int) -> None:
+    account = member(context, sender)
+    if nonce != account.nonce:
+        raise ConflictError(f"the transaction's nonce is {nonce}, and the account's next is {account.nonce}")
+    ACCOUNTS.put(context.state, sender, replace(account, nonce=nonce + 1))
+
+
+def credit(context: Context, address: Address, amount: int) -> None:
+    account = ACCOUNTS.get(context.state, address) or Account()
+    ACCOUNTS.put(context.state, address, replace(account, balance=account.balance + amount))
+
+
+def debit(context: Context, address: Address, amount: int) -> None:
+    if (balance := member(context, address).balance) < amount:
+        raise CapacityError(f"this needs {amount} CBY and the account has {balance}")
+    credit(context, address, -amount)
+
+
+def burn(context: Context, address: Address, amount: int) -> None:
+    debit(context, address, amount)
+    BURNED.put(context.state, b"total", (BURNED.get(context.state, b"total") or 0) + amount)
+
+
+def transfer(context: Context, sender: Address, instruction: Transfer) -> None:
+    debit(context, sender, instruction.amount)
+    credit(context, instruction.to, instruction.amount)

@@ -1,0 +1,45 @@
+"""What a ledger starts from. It is kept as JSON, so that a later release can add parameters."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from cbfs.auth.delegation import Network
+from cbfs.chain.parameters import Parameters
+from cbfs.durable import replace_file
+from cbfs.errors import DecodeError
+from cbfs.ids import Address
+
+_VERSION = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Genesis:
+    network: Network
+    parameters: Parameters
+    balances: dict[Address, int]
+
+    def save(self, path: Path) -> None:
+        document = {
+            "version": _VERSION,
+            "chain_id": self.network.chain_id,
+            "network": self.network.name,
+            "parameters": dataclasses.asdict(self.parameters),
+            "balances": {str(address): balance for address, balance in self.balances.items()},
+        }
+        replace_file(path, json.dumps(document, indent=2).encode() + b"\n")
+
+    @classmethod
+    def parse(cls, text: bytes) -> "Genesis":
+        try:
+            document = json.loads(text)
+            if document["version"] != _VERSION:
+                raise ValueError(f"it has version {document['version']}")
+            return cls(
+                Network(document["chain_id"], document["network"]),
+                Parameters.from_mapping(document["parameters"]),
+                {Address.parse(address): balance for address, balance in document["balances"].items()},
+            )
+        except (ValueError, KeyError, TypeError) as error:
+            raise DecodeError(f"the genesis file is unreadable: {error}") from None

@@ -1,0 +1,1 @@
+"""The ordered log that the state is built from."""

@@ -1,0 +1,37 @@
+"""The log of a ledger with one server."""
+
+from collections.abc import Iterator
+from itertools import takewhile
+from pathlib import Path
+
+from cbfs.codec import U64
+from cbfs.database import Database, Table, ordinal
+
+_ENTRIES = Table[bytes]("entry", bytes)
+_LENGTH = Table[int]("length", U64)
+
+
+class LocalLog:
+    def __init__(self, directory: Path) -> None:
+        self._database = Database(directory)
+
+    def append(self, index: int, entry: bytes) -> bool:
+        with self._database.writing() as transaction:
+            if index != (_LENGTH.get(transaction, b"") or 0) + 1:
+                return False
+            _ENTRIES.put(transaction, ordinal(index), entry)
+            _LENGTH.put(transaction, b"", index)
+        return True
+
+    def read_from(self, index: int) -> Iterator[tuple[int, bytes]]:
+        with self._database.reading() as transaction:
+            entries = list(_ENTRIES.scan(transaction, start=ordinal(index)))
+        return ((int.from_bytes(key), entry) for key, entry in entries)
+
+    def trim(self, before: int) -> None:
+        with self._database.writing() as transaction:
+            for key, _ in list(takewhile(lambda item: item[0] < ordinal(before), _ENTRIES.scan(transaction))):
+                _ENTRIES.delete(transaction, key)
+
+    def close(self) -> None:
+        self._database.close()

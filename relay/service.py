@@ -1,0 +1,168 @@
+"""Answers the RPCs of one relay."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import trio
+
+from cbfs.chain.client import LedgerClient
+from cbfs.chain.volume_id import volume_id_of
+from cbfs.clock import Clock
+from cbfs.codec import decode, encode
+from cbfs.crypto.hashes import digest
+from cbfs.crypto.signing import SigningKey
+from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError
+from cbfs.ids import Nonce
+from cbfs.objects.erasure import DATA_SHARDS, PARITY_SHARDS
+from cbfs.relays.pointer import POINTER, pointer_address
+from cbfs.relays.protocol import (
+    ERRORS,
+    Handshake,
+    Operation,
+    PutPlacement,
+    PutShard,
+    Request,
+    Response,
+    Scope,
+    Status,
+    handshake_hash,
+    node_id_of,
+)
+from cbfs.transport.frames import MAX_SHARD_SIZE
+from relay.authority import Authority
+from relay.records import RecordStore
+from relay.shards import ShardStore
+from relay.token_rules import Need
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_STATUSES = {kind: status for status, kind in ERRORS.items()}
+_MOST_SHARDS = DATA_SHARDS[-1] + PARITY_SHARDS[-1]
+_DISK_THREADS = 8
+
+
+class RelayService:
+    def __init__(
+        self,
+        key: SigningKey,
+        shards: ShardStore,
+        records: RecordStore,
+        authority: Authority,
+        ledger: LedgerClient,
+        clock: Clock,
+    ) -> None:
+        self._key = key
+        self._shards = shards
+        self._records = records
+        self._authority = authority
+        self._ledger = ledger
+        self._clock = clock
+        self._threads = trio.CapacityLimiter(_DISK_THREADS)
+        self._operations: dict[Operation, Callable[[Request], Awaitable[bytes]]] = {
+            Operation.PUT_SHARD: self._put_shard,
+            Operation.GET_SHARD: self._get_shard,
+            Operation.DELETE_SHARD: self._delete_shard,
+            Operation.GET_PLACEMENT: self._get_placement,
+            Operation.PUT_PLACEMENT: self._put_placement,
+            Operation.PING: self._ping,
+            Operation.RELAY_HANDSHAKE: self._handshake,
+        }
+
+    async def handle(self, frame: bytes) -> bytes:
+        request_id = Nonce(frame[: Nonce.SIZE].ljust(Nonce.SIZE, b"\0"))
+        try:
+            request = decode(Request, frame)
+            if request.op not in self._operations:
+                raise InvalidError(f"it does not serve {request.op.name}")
+            return encode(Response(request_id, Status.OK, await self._operations[request.op](request)))
+        except CbfsError as error:
+            status, reason = _STATUSES.get(type(error), Status.ERR_INVALID), str(error)
+        except OSError as error:
+            log.error("the disk failed: %s", error)
+            status, reason = Status.ERR_UNAVAILABLE, f"its disk failed: {error.strerror}"
+        return encode(Response(request_id, status, reason.encode()))
+
+    async def _on_disk(self, action: Callable[[], T]) -> T:
+        return await trio.to_thread.run_sync(action, limiter=self._threads)
+
+    async def _authorised_scope(self, request: Request, need: Need) -> Scope:
+        scope = decode(Scope, request.payload)
+        await self._authority.authorise(request.auth_token, scope, need)
+        return scope
+
+    async def _ping(self, _: Request) -> bytes:
+        return b""
+
+    async def _handshake(self, request: Request) -> bytes:
+        node_id, now = node_id_of(self._key.public_key), self._clock()
+        return encode(Handshake(node_id, now, self._key.sign(handshake_hash(node_id, Nonce(request.payload), now))))
+
+    async def _put_shard(self, request: Request) -> bytes:
+        body = decode(PutShard, request.payload)
+        await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
+        if not 0 < len(body.shard) <= MAX_SHARD_SIZE or request.shard_index >= _MOST_SHARDS:
+            raise InvalidError("a shard holds 1 byte to 1 MiB, and its index is below 24")
+        is_pointer = request.shard_id == pointer_address(body.scope.volume_id)
+        await self._on_disk(lambda: self._store_pointer(body) if is_pointer else self._store_shard(request, body))
+        return b""
+
+    def _store_shard(self, request: Request, body: PutShard) -> None:
+        """A shard never changes. Only a copy that its placement shows to be damaged can be replaced."""
+        if digest(body.shard) != body.shard_hash:
+            raise InvalidError("the shard does not match the hash sent with it")
+        volume_id, index = body.scope.volume_id, request.shard_index
+        record = self._records.placement(volume_id, request.shard_id)
+        if record:
+            is_right = record.layout.shard_hashes[index : index + 1] == (body.shard_hash,)
+        else:
+            is_right = self._shards.get(volume_id, request.shard_id, index) in (None, body.shard)
+        if not is_right:
+            raise ConflictError("another shard has that id")
+        self._shards.put(volume_id, request.shard_id, index, body.shard)
+
+    def _store_pointer(self, body: PutShard) -> None:
+        signed = POINTER.load(body.shard)
+        signed.verify()
+        volume = signed.pointer.volume
+        if not volume.volume_id == body.scope.volume_id == volume_id_of(volume.owner, volume.volume_name):
+            raise InvalidError("the root pointer is for another volume")
+        self._records.advance_pointer(signed)
+
+    async def _get_shard(self, request: Request) -> bytes:
+        volume_id = (await self._authorised_scope(request, Need.READ)).volume_id
+        if request.shard_id == pointer_address(volume_id):
+            signed = self._records.pointer(volume_id)
+            shard = POINTER.dump(signed) if signed else None
+        else:
+            shard = await self._on_disk(lambda: self._shards.get(volume_id, request.shard_id, request.shard_index))
+        if shard is None:
+            raise NotFoundError("it does not have the shard")
+        # A file that has grown is damaged, and cutting it lets the reader find that out.
+        return shard[: MAX_SHARD_SIZE + 1]
+
+    async def _delete_shard(self, request: Request) -> bytes:
+        volume_id = (await self._authorised_scope(request, Need.DELETE)).volume_id
+        if await self._ledger.object_record(volume_id, request.shard_id):
+            raise ConflictError("a commit names that object")
+        await self._on_disk(lambda: self._shards.delete(volume_id, request.shard_id, request.shard_index))
+        return b""
+
+    async def _get_placement(self, request: Request) -> bytes:
+        scope = await self._authorised_scope(request, Need.READ)
+        record = self._records.placement(scope.volume_id, request.shard_id)
+        if record is None:
+            raise NotFoundError("it has no placement for the object")
+        return encode(record)
+
+    async def _put_placement(self, request: Request) -> bytes:
+        body = decode(PutPlacement, request.payload)
+        await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
+        if body.record.object_id != request.shard_id:
+            raise InvalidError("the placement is for another object")
+        await self._on_disk(
+            lambda: self._records.swap_placement(body.scope.volume_id, body.record, body.expected_version)
+        )
+        return b""

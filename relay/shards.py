@@ -1,0 +1,85 @@
+"""Shards on disk, one file each under `shards/<volume>/<xx>/<object>.<index>`.
+
+A shard is written in `incoming/`, synced, and only then renamed into place, so a crash leaves it whole or
+absent. Calls block, and may come from several threads.
+"""
+
+import errno
+import os
+import shutil
+import threading
+from pathlib import Path
+
+from cbfs.durable import make_directory, replace_file
+from cbfs.errors import CapacityError
+from cbfs.ids import ObjectId, VolumeId
+from cbfs.text import size_text
+
+
+class ShardStore:
+    def __init__(self, data_directory: Path, capacity_bytes: int) -> None:
+        self.capacity_bytes = capacity_bytes
+        self.used_bytes = 0
+        self.count = 0
+        self._root = data_directory / "shards"
+        self._incoming = data_directory / "incoming"
+        self._counting = threading.Lock()
+        shutil.rmtree(self._incoming, ignore_errors=True)
+        make_directory(self._root)
+        self.recount()
+
+    def _path(self, volume_id: VolumeId, object_id: ObjectId, index: int) -> Path:
+        name = object_id.hex()
+        return self._root.joinpath(volume_id.hex(), name[:2], f"{name}.{index}")
+
+    def recount(self) -> None:
+        """Measures the directory, which an operator or a failing disk may have changed."""
+        used = count = 0
+        for directory, _, names in os.walk(self._root):
+            for name in names:
+                used += _size(Path(directory, name)) or 0
+                count += 1
+        with self._counting:
+            self.used_bytes, self.count = used, count
+
+    def get(self, volume_id: VolumeId, object_id: ObjectId, index: int) -> bytes | None:
+        try:
+            return self._path(volume_id, object_id, index).read_bytes()
+        except FileNotFoundError:
+            return None
+
+    def put(self, volume_id: VolumeId, object_id: ObjectId, index: int, shard: bytes) -> None:
+        """Returns once the shard would survive a power cut."""
+        path = self._path(volume_id, object_id, index)
+        old_size = _size(path)
+        growth, added = len(shard) - (old_size or 0), old_size is None
+        self._account(growth, added)
+        try:
+            make_directory(path.parent)
+            make_directory(self._incoming)
+            replace_file(path, shard, scratch=self._incoming)
+        except OSError as error:
+            self._account(-growth, -added, checked=False)
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise CapacityError("its disk is full") from None
+            raise
+
+    def delete(self, volume_id: VolumeId, object_id: ObjectId, index: int) -> None:
+        path = self._path(volume_id, object_id, index)
+        if (size := _size(path)) is not None:
+            path.unlink(missing_ok=True)
+            self._account(-size, -1)
+
+    def _account(self, size: int, count: int, *, checked: bool = True) -> None:
+        with self._counting:
+            if checked and size > 0 and self.used_bytes + size > self.capacity_bytes:
+                raise CapacityError(f"it has reached its capacity of {size_text(self.capacity_bytes)}")
+            self.used_bytes = max(0, self.used_bytes + size)
+            self.count = max(0, self.count + count)
+
+
+def _size(path: Path) -> int | None:
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:
+        return None
