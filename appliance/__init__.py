@@ -1,1 +1,1 @@
-"""The `cbfs` command and the embedded cluster."""
+"""The `cbfs` command and the embedded cluster. `appliance.scripting` connects a Python program to them."""

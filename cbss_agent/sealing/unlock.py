@@ -31,9 +31,7 @@ def uses_passphrase(directory: Path) -> bool:
     return recorded is not None and recorded.method is Method.USER
 
 
-def create(
-    directory: Path, *, passphrase: str | None, prompt: Callable[[str], str] | None
-) -> tuple[SealingKey, str]:
+def create(directory: Path, *, passphrase: str | None, prompt: Callable[[str], str] | None) -> tuple[SealingKey, str]:
     """Returns the new key, and a notice of how it is protected and what to back up."""
     _refuse_existing(directory)
     # Asked before the lock is taken, so that an unanswered prompt holds up no other command.

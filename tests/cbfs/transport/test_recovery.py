@@ -114,9 +114,7 @@ async def test_an_expired_connection_is_replaced(network, monkeypatch):
         channel.close()
 
 
-@pytest.mark.parametrize(
-    ("up", "down", "least"), [(65535, 65535, 15000), (1472, 1472, 1400), (65535, 1210, 1100)]
-)
+@pytest.mark.parametrize(("up", "down", "least"), [(65535, 65535, 15000), (1472, 1472, 1400), (65535, 1210, 1100)])
 async def test_datagrams_are_as_large_as_the_path_allows(network, up, down, least):
     link = network.link(await network.server(), lambda data, to_server: len(data) > (down, up)[to_server])
     payload = os.urandom(100_000)

@@ -115,9 +115,7 @@ def test_a_hanging_search_for_a_backend_is_passed_over(home, monkeypatch, hang):
 
 
 @pytest.mark.parametrize("trouble", ["absent", "forgetful", "garbling", "hanging"])
-def test_when_the_keyring_fails_later_no_key_is_made_and_the_backup_unlocks(
-    home, use_keyring, request, trouble
-):
+def test_when_the_keyring_fails_later_no_key_is_made_and_the_backup_unlocks(home, use_keyring, request, trouble):
     backend = use_keyring(Working())
     key, _ = create(home, passphrase=None, prompt=None)
     [backup] = backend.entries.values()

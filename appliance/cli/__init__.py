@@ -1,0 +1,65 @@
+"""The `cbfs` command. Its modules import the heavy libraries inside the commands that need them."""
+
+import io
+import os
+import sys
+
+import click
+
+from appliance.cli import cluster, files, identity, mounts, volumes
+from cbfs.errors import CbfsError, first_leaf
+from cbfs.text import printable
+
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="cbfs", message="cbfs %(version)s")
+def cbfs() -> None:
+    """An encrypted, erasure-coded filesystem for AI coding agents.
+
+    \b
+    Start with:  cbfs mount /mnt/workspace
+    State lives under CBFS_HOME (default ~/.cbfs). CBFS_PASSPHRASE unlocks keys without a prompt.
+    """
+
+
+for _module in (mounts, files, cluster, identity, volumes):
+    for _command in _module.COMMANDS:
+        cbfs.add_command(_command)
+
+
+def _fail(message: object, exit_code: int) -> int:
+    click.echo(f"cbfs: {message}", err=True)
+    return exit_code
+
+
+def _run() -> int:
+    try:
+        result = cbfs.main(prog_name="cbfs", standalone_mode=False)
+        sys.stdout.flush()
+        return result if isinstance(result, int) else 0
+    except BaseException as raised:
+        error = first_leaf(raised)
+        if isinstance(error, CbfsError):
+            return _fail(error, error.exit_code)
+        if isinstance(error, click.ClickException):
+            error.show()
+            return error.exit_code
+        if isinstance(error, click.Abort | KeyboardInterrupt | EOFError):
+            return _fail("interrupted", _INTERRUPTED)
+        if isinstance(error, BrokenPipeError):
+            # Python would otherwise complain as it flushes standard output on the way out.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+            return _PIPE_CLOSED
+        if isinstance(error, OSError):
+            name = error.filename if isinstance(error.filename, str | bytes | os.PathLike) else None
+            return _fail(f"{printable(name)}: {error.strerror}" if name else error.strerror or error, 1)
+        raise
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    sys.exit(_run())

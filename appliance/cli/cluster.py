@@ -1,0 +1,140 @@
+"""`status`, `verify`, `up` and `down`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from appliance.cli import options
+from appliance.cli.output import print_json, print_table, progress_bar, say
+from appliance.cli.session import ready_home, with_client
+from appliance.home import Home
+from appliance.startup import ask
+from cbfs.errors import IntegrityError
+from cbfs.local.messages import Message
+from cbfs.text import counted, printable, size_text
+
+if TYPE_CHECKING:
+    from cbfs.volume.client import Client
+    from cbfs.volume.verify import Verification
+
+
+@click.command()
+@options.as_json
+def status(as_json: bool) -> None:
+    """Show the mounts, the relays and the ledger. Nothing is started.
+
+    \b
+    Example:  cbfs status --json
+    """
+    from appliance.overview import overview
+
+    report = overview(Home())
+    if as_json:
+        print_json(report)
+        return
+    click.echo("Mounts:" if report["mounts"] else "Mounts: none")
+    for mount in report["mounts"]:
+        _print_mount(mount)
+    for left in report["unsent"]:
+        source = f"the dead mount at {printable(left['path'])}" if left["path"] else "staged puts"
+        click.echo(
+            f"Unsent: changes to {left['volume']} from {source}; `cbfs commit --volume {left['volume']}` sends them"
+        )
+    ledger = report["ledger"]
+    hints = {
+        "up": f", at height {ledger['height']}",
+        "stopped": "; `cbfs up` starts it",
+        "not configured": "; `cbfs mount DIR` sets it up",
+    }
+    click.echo(f"Ledger: {ledger['status']}{hints.get(ledger['status']) or ': ' + str(ledger['problem'])}")
+    if relays := report["relays"]:
+        click.echo(f"Relays: {sum(relay['status'] == 'active' for relay in relays)} of {len(relays)} active")
+        print_table([(r["node_id"][:12], r["address"], r["status"], size_text(r["used_bytes"])) for r in relays], "  ")
+
+
+def _print_mount(mount: Message) -> None:
+    pending = f"{counted(mount['pending_changes'], 'change')} ({size_text(mount['pending_bytes'])}) unsent"
+    state = pending if mount["pending_changes"] or mount["pending_bytes"] else "nothing unsent"
+    commit = f", commit {mount['commit']}" if "commit" in mount else ""
+    click.echo(f"  {printable(mount['path'])}: {mount['volume']}{' (read-only)' * mount['read_only']}{commit}, {state}")
+    notes = [f"offline, working from the cache: {mount['problem']}"] if mount.get("offline") else []
+    notes += [f"sync is failing: {mount['problem']}"] if mount["problem"] and not notes else []
+    notes += [f"conflict copy: {printable(path)}" for path in mount["conflicts"]]
+    notes += [f"damage: {report}" for report in mount["damage"]]
+    if mount["damaged_shards"]:
+        notes.append(f"read around {counted(mount['damaged_shards'], 'damaged shard')}; run `cbfs verify --repair`")
+    for note in notes:
+        click.echo(f"    {note}")
+
+
+@click.command()
+@options.volume
+@click.option("--repair", is_flag=True, help="Rebuild missing and damaged shards from the sound ones.")
+@options.as_json
+def verify(volume: str, repair: bool, as_json: bool) -> int:
+    """Read and check every shard of the latest commit. Exits 0 only at full redundancy.
+
+    \b
+    Example:  cbfs verify --repair
+    """
+
+    async def check(client: "Client") -> "Verification":
+        from cbfs.volume.verify import verify
+
+        repository = await client.repository(await client.ledger.open_volume(volume), read_only=not repair)
+        with progress_bar("Verifying", repository.volume.raw_size_bytes) as advance:
+            return await verify(repository, repair, advance)
+
+    report = with_client(ready_home(), check)
+    if as_json:
+        names = ("objects", "degraded", "lost", "repaired", "complete", "bad_shards")
+        print_json({name: getattr(report, name) for name in names})
+    else:
+        repaired = f", {report.repaired} repaired" if repair else ""
+        click.echo(f"{counted(report.objects, 'object')}: {report.degraded} degraded, {report.lost} lost{repaired}")
+        for address, count in sorted(report.bad_shards.items()):
+            click.echo(f"  relay {address}: {counted(count, 'shard')} missing, damaged or out of reach")
+    if report.lost or not report.complete:
+        say("Some objects cannot be read. If relays are only down, bring them back and verify again.")
+    elif report.degraded:
+        say(
+            "Everything can be read, with less redundancy than it should have."
+            + " Run `cbfs verify --repair`." * (not repair)
+        )
+    return 0 if report.healthy else IntegrityError.exit_code
+
+
+@click.command()
+@click.option(
+    "--relays",
+    type=int,
+    metavar="N",
+    help="Grow the embedded cluster to N relays, for wider erasure schemes.",
+)
+def up(relays: int | None) -> None:
+    """Start the key agent and the embedded cluster, making them if needed.
+
+    \b
+    Example:  cbfs up
+    """
+    home = ready_home()
+    if relays is not None:
+        ask(home, "cluster", "grow", relays=relays)
+    say("The embedded cluster is up.")
+
+
+@click.command()
+@options.timeout
+@click.option("--force", is_flag=True, help="Unmount even what programs are using.")
+def down(timeout: float | None, force: bool) -> None:
+    """Commit and unmount everything under this CBFS_HOME, then stop its cluster and its agent.
+
+    \b
+    Example:  cbfs down
+    """
+    from appliance.shutdown import take_down
+
+    take_down(Home(), timeout, force=force, say=say)
+
+
+COMMANDS = (status, verify, up, down)

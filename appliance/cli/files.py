@@ -1,0 +1,185 @@
+"""`put`, `get`, `ls` and `rm`: a volume's files without a mount."""
+
+import os
+import stat
+import sys
+from typing import TYPE_CHECKING
+
+import click
+
+from appliance.cli import options
+from appliance.cli.output import local_time, print_json, print_table, progress_bar, say
+from appliance.cli.session import ready_home, with_client
+from cbfs.errors import InvalidError, NotFoundError
+from cbfs.text import counted, printable
+
+if TYPE_CHECKING:
+    from cbfs.volume.client import Client
+    from cbfs.volume.importer import Importer
+    from cbfs.volume.volume import Committed, Entry
+
+_TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
+
+
+def report_commit(head: "Committed", as_json: bool) -> None:
+    print_json({"commit": head.number, "root": str(head.root)}) if as_json else say(
+        f"Committed {head.number}: {head.root}"
+    )
+
+
+@click.command()
+@click.argument("local")
+@click.argument("path", required=False)
+@options.volume
+@click.option("--no-commit", is_flag=True, help="Keep it on this machine until `cbfs commit`.")
+@options.message
+@options.as_json
+def put(local: str, path: str | None, volume: str, no_commit: bool, message: str, as_json: bool) -> None:
+    """Store a file or a tree, or standard input if LOCAL is -.
+
+    PATH is the name that it gets; by default it keeps its own. A PATH that ends in / puts it inside.
+
+    \b
+    Example:  cbfs put ./src project/src
+    """
+    from appliance.mounts import publishing
+    from cbfs.manifest.paths import split_path
+    from cbfs.volume.volume import source_chunks
+
+    target = "/" if path is None else path
+    if local == "-" and (not split_path(target) or target.endswith("/")):
+        raise InvalidError("standard input has no name; give the PATH to store it at")
+    if local != "-" and not os.path.exists(local):
+        raise NotFoundError(f"{printable(local)} does not exist on this machine")
+    if no_commit and message:
+        raise InvalidError("a message belongs to a commit; give it to `cbfs commit -m`")
+    home = ready_home()
+
+    def stage(importer: "Importer") -> None:
+        if local == "-":
+            importer.put_stream(split_path(target), source_chunks(sys.stdin.buffer), None, None)
+        else:
+            importer.put_path(target, os.fsencode(local))
+
+    async def store(client: "Client") -> "Committed":
+        opened = await client.open(volume)
+        if local == "-":
+            await opened.put(target, sys.stdin.buffer, progress=advance)
+        else:
+            await opened.upload(local, target, progress=advance)
+        return await opened.commit(message)
+
+    with progress_bar("Storing", os.path.getsize(local) if local != "-" and os.path.isfile(local) else None) as advance:
+        if no_commit:
+            publishing.stage(home, volume, stage, advance)
+            head = None
+        else:
+            publishing.publish_staged(home, volume, None, "", say)
+            head = with_client(home, store)
+    if head:
+        publishing.show_latest(home, volume)
+        report_commit(head, as_json)
+    else:
+        print_json({"staged": True}) if as_json else say("Staged. `cbfs commit` publishes it.")
+
+
+@click.command()
+@click.argument("path")
+@click.argument("local", required=False)
+@options.volume
+def get(path: str, local: str | None, volume: str) -> None:
+    """Fetch a committed file or tree, to standard output if LOCAL is -.
+
+    \b
+    Example:  cbfs get project/notes.md -
+    """
+
+    async def fetch(client: "Client") -> int:
+        opened = await client.open(volume, read_only=True)
+        if local == "-":
+            async for chunk in opened.stream(path):
+                sys.stdout.buffer.write(chunk)
+        else:
+            entry, target = await opened.stat(path), local or "./"
+            if target.endswith("/") or (os.path.isdir(target) and not entry.is_directory):
+                os.makedirs(target, exist_ok=True)
+                target = os.path.join(target, os.path.basename(entry.path))
+            with progress_bar("Fetching", None if entry.is_directory else entry.size) as advance:
+                await opened.download(path, target, progress=advance)
+        return opened.repository.store.traffic.damaged_shards
+
+    if damaged := with_client(ready_home(), fetch):
+        say(f"Warning: read around {counted(damaged, 'missing or damaged shard')}; run `cbfs verify --repair`.")
+
+
+@click.command()
+@click.argument("path", default="")
+@options.volume
+@click.option("-l", "--long", is_flag=True, help="Show modes, sizes and times.")
+@click.option("-R", "-r", "--recursive", is_flag=True, help="List everything below, by its whole path.")
+@options.as_json
+def ls(path: str, volume: str, long: bool, recursive: bool, as_json: bool) -> None:
+    """List what is committed in a directory of the volume.
+
+    \b
+    Example:  cbfs ls -l project
+    """
+
+    async def fetch(client: "Client") -> "list[Entry]":
+        return await (await client.open(volume, read_only=True)).list(path, recursive=recursive)
+
+    entries = with_client(ready_home(), fetch)
+    if as_json:
+        print_json([_describe(entry) for entry in entries])
+        return
+    names = [
+        printable(entry.path if recursive else os.path.basename(entry.path)) + "/" * entry.is_directory
+        for entry in entries
+    ]
+    details = (
+        (stat.filemode(entry.mode), f"{entry.size:>12}", local_time(entry.mtime_ns // 10**6)) for entry in entries
+    )
+    print_table([(*detail, name) if long else (name,) for detail, name in zip(details, names, strict=True)])
+
+
+def _describe(entry: "Entry") -> dict[str, object]:
+    return {
+        "name": os.path.basename(entry.path),
+        "path": entry.path,
+        "type": _TYPES.get(stat.S_IFMT(entry.mode), "special"),
+        "size": entry.size,
+        "mode": stat.S_IMODE(entry.mode),
+        "mtime_ns": entry.mtime_ns,
+        "uid": entry.uid,
+        "gid": entry.gid,
+    }
+
+
+@click.command()
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True)
+@options.volume
+@click.option("-r", "-R", "--recursive", is_flag=True, help="Remove a directory with all that it holds.")
+@options.message
+@options.as_json
+def rm(paths: tuple[str, ...], volume: str, recursive: bool, message: str, as_json: bool) -> None:
+    """Remove files from the volume, and commit.
+
+    \b
+    Example:  cbfs rm -r project/build
+    """
+    from appliance.mounts import publishing
+
+    async def remove(client: "Client") -> "Committed":
+        opened = await client.open(volume)
+        for path in paths:
+            await opened.remove(path, recursive=recursive)
+        return await opened.commit(message)
+
+    home = ready_home()
+    publishing.publish_staged(home, volume, None, "", say)
+    head = with_client(home, remove)
+    publishing.show_latest(home, volume)
+    report_commit(head, as_json)
+
+
+COMMANDS = (put, get, ls, rm)

@@ -1,0 +1,170 @@
+"""`mount`, `unmount`, `commit` and `pull`."""
+
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from appliance.cli import options
+from appliance.cli.output import print_json, say
+from appliance.cli.session import ready_home, with_client
+from appliance.home import DEFAULT_VOLUME, Home
+from cbfs.errors import InvalidError, NotFoundError
+from cbfs.text import printable
+
+if TYPE_CHECKING:
+    from appliance.mounts.registry import MountRecord
+    from cbfs.volume.client import Client
+
+_LEAST_CACHE_SIZE = 8 * 2**20
+_LEAST_SYNC_INTERVAL = 1
+
+
+@click.command()
+@click.argument("directory", metavar="DIR")
+@options.volume
+@click.option("--foreground", is_flag=True, help="Stay attached and log to the terminal. Ctrl-C commits and unmounts.")
+@click.option("--read-only", is_flag=True, help="Refuse writes, and follow what others commit.")
+@click.option("--prefix", metavar="PATH", default="", help="Show only this directory of the volume.")
+@click.option("--cache-dir", metavar="D", help="Keep the cache here instead of under CBFS_HOME.")
+@click.option(
+    "--cache-size",
+    metavar="N",
+    default="10GiB",
+    show_default=True,
+    callback=options.size(_LEAST_CACHE_SIZE),
+    help="The most that the cache may hold.",
+)
+@click.option(
+    "--sync-interval",
+    metavar="S",
+    default="5s",
+    show_default=True,
+    callback=options.duration(_LEAST_SYNC_INTERVAL),
+    help="How often to publish and to look for others' changes.",
+)
+@click.option("--allow-other", is_flag=True, help="Let other users in, subject to each file's permissions.")
+def mount(directory: str, cache_dir: str | None, foreground: bool, **settings: Any) -> None:
+    """Mount a volume at DIR, creating DIR if needed.
+
+    The first run also makes a wallet, an embedded cluster and the volume `workspace`.
+
+    \b
+    Example:  cbfs mount /mnt/workspace
+    """
+    from appliance.mounts import mounting
+    from appliance.mounts.registry import MountRecord
+    from mount.kernel.mountpoint import canonical
+
+    wanted = MountRecord(
+        Home(),
+        str(canonical(directory)),
+        cache_dir=os.path.realpath(cache_dir) if cache_dir else "",
+        **settings,
+    )
+    mounting.mount(wanted, say, foreground=_run_in_foreground if foreground else None)
+
+
+def _run_in_foreground(record: "MountRecord", ready: Callable[[], None]) -> None:
+    from appliance.daemons.keeper import configure_process
+    from appliance.daemons.mount import run
+
+    configure_process()
+    os.environ.pop("CBFS_PASSPHRASE", None)
+    os.chdir("/")
+    run(record.home, record.document(), ready)
+
+
+@click.command()
+@click.argument("directory", metavar="DIR")
+@options.timeout
+@click.option("--force", is_flag=True, help="Unmount even if programs are using it. They get errors from then on.")
+def unmount(directory: str, timeout: float | None, force: bool) -> None:
+    """Commit, then unmount. What could not be sent is named, and kept for next time.
+
+    \b
+    Example:  cbfs unmount /mnt/workspace
+    """
+    from appliance.mounts import mounting
+    from mount.kernel.mountpoint import canonical
+
+    path = canonical(directory)
+    head = mounting.unmount(Home(), path, timeout, force=force, say=say)
+    say(f"Unmounted {printable(path)}" + (f" at commit {head['commit']}." if head else "."))
+
+
+def _mount_holding(home: Home, directory: str) -> "MountRecord":
+    from appliance.mounts import registry
+    from mount.kernel.mountpoint import canonical
+
+    record = registry.holding(home, canonical(directory))
+    if record is None:
+        raise NotFoundError(f"{printable(directory)} is not in a cbfs mount; `cbfs status` lists the mounts")
+    return record
+
+
+def _chosen_volume(home: Home, directory: str | None, volume: str | None) -> str:
+    mounted = _mount_holding(home, directory).volume if directory else None
+    if mounted and volume and mounted != volume:
+        raise InvalidError(f"{printable(directory or '')} is a mount of {mounted}, not of {volume}")
+    return mounted or volume or DEFAULT_VOLUME
+
+
+_volume_of_directory = click.option(
+    "--volume",
+    metavar="NAME",
+    callback=options.volume_name,
+    help="The volume. By default the one at DIR, or workspace.",
+)
+
+
+@click.command()
+@click.argument("directory", metavar="[DIR]", required=False)
+@_volume_of_directory
+@options.message
+@options.timeout
+@options.as_json
+def commit(directory: str | None, volume: str | None, message: str, timeout: float | None, as_json: bool) -> None:
+    """Publish staged puts and this machine's unsent changes, and print the root.
+
+    \b
+    Example:  cbfs commit -m "before the refactoring"
+    """
+    from appliance.mounts.publishing import commit_everything, show_latest
+
+    name, home = _chosen_volume(Home(), directory, volume), ready_home()
+
+    async def record_message(client: "Client") -> dict[str, Any]:
+        head = await (await client.open(name)).commit(message)
+        return {"commit": head.number, "root": str(head.root)}
+
+    head = commit_everything(home, name, timeout, message, say) or with_client(home, record_message)
+    show_latest(home, name)
+    print_json(head) if as_json else click.echo(head["root"])
+
+
+@click.command()
+@click.argument("directory", metavar="[DIR]", required=False)
+@_volume_of_directory
+@options.timeout
+@options.as_json
+def pull(directory: str | None, volume: str | None, timeout: float | None, as_json: bool) -> None:
+    """Return once the mount at DIR, or every mount of the volume, shows the latest root.
+
+    \b
+    Example:  cbfs pull /mnt/workspace
+    """
+    from appliance.mounts.publishing import live_mounts, patience_for
+
+    name, home = _chosen_volume(Home(), directory, volume), ready_home()
+    mounts = [
+        record for record in live_mounts(home, name) if not directory or record == _mount_holding(home, directory)
+    ]
+    if not mounts:
+        raise NotFoundError(f"volume {name} is not mounted here; `cbfs mount DIR` mounts it")
+    heads = [record.ask("pull", patience_for(timeout), timeout=timeout) for record in mounts]
+    print_json(heads[-1]) if as_json else click.echo(heads[-1]["root"])
+
+
+COMMANDS = (mount, unmount, commit, pull)

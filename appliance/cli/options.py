@@ -1,0 +1,49 @@
+"""Options that several commands take."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from appliance.home import DEFAULT_VOLUME
+from appliance.units import parse_duration, parse_size
+from cbfs.chain.names import check_message, check_volume_name
+
+Callback = Callable[[click.Context, click.Parameter, Any], Any]
+
+
+def size(least: int = 0) -> Callback:
+    return lambda _, option, text: None if text is None else parse_size(text, option.opts[-1], least)
+
+
+def duration(least: float = 0) -> Callback:
+    return lambda _, option, text: None if text is None else parse_duration(text, option.opts[-1], least)
+
+
+def volume_name(_: click.Context, __: click.Parameter, name: str | None) -> str | None:
+    return None if name is None else check_volume_name(name)
+
+
+volume = click.option(
+    "--volume",
+    metavar="NAME",
+    default=DEFAULT_VOLUME,
+    show_default=True,
+    callback=volume_name,
+    help="The volume.",
+)
+message = click.option(
+    "-m",
+    "--message",
+    metavar="TEXT",
+    default="",
+    callback=lambda _, __, text: check_message(text),
+    help="A note for the history.",
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+timeout = click.option(
+    "--timeout",
+    metavar="S",
+    callback=duration(),
+    help="Give up after this long. By default an upload takes what it needs, and an outage is given 15 s.",
+)

@@ -1,0 +1,35 @@
+"""Running one command's work against the cluster."""
+
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from appliance.cli.output import say
+from appliance.home import Home
+from appliance.startup import ensure_up
+
+if TYPE_CHECKING:
+    from cbfs.volume.client import Client
+
+T = TypeVar("T")
+
+
+def ready_home() -> Home:
+    home = Home()
+    ensure_up(home, say)
+    return home
+
+
+def with_client(home: Home, work: "Callable[[Client], Awaitable[T]]") -> T:
+    import logging
+
+    import trio
+
+    from appliance.connection import connect
+
+    async def run() -> T:
+        async with connect(home) as client:
+            return await work(client)
+
+    # Commands sum up damage themselves, in one line.
+    logging.getLogger("cbfs").setLevel(logging.ERROR)
+    return trio.run(run)

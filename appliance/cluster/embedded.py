@@ -1,0 +1,136 @@
+"""Runs the embedded cluster: the same ledger and relay daemons as a real one, side by side."""
+
+import os
+import shutil
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+import trio
+
+from appliance.cluster.founding import found
+from appliance.cluster.plan import DEFAULT_RELAYS, HOST, MOST_RELAYS, Plan
+from appliance.connection import save_connection
+from appliance.home import Home
+from cbfs.auth.credentials import Identity
+from cbfs.chain.client import LedgerClient
+from cbfs.chain.instructions import Transfer
+from cbfs.crypto.signing import SigningKey
+from cbfs.errors import ConflictError, InvalidError
+from cbfs.ids import Address
+from cbfs.local.messages import Message
+from cbfs.local.streams import Operation
+from cbfs.tasks import background_tasks, task_group
+from cbfs.transport.certificate import Certificate
+from cbfs.transport.endpoint import Endpoint
+from cbfs.transport.server import bind
+from ledger.http import server
+from ledger.node import LedgerNode
+from relay.daemon import RelaySettings, run_relay
+from relay.keys import RelayKeys
+from relay.shards import ShardStore
+
+_WELCOME_BALANCE = 10**12
+
+
+def _on_port_if_free(open_socket: Callable[[str, int], socket.socket], port: int) -> socket.socket:
+    try:
+        return open_socket(HOST, port)
+    except ConflictError:
+        return open_socket(HOST, 0)
+
+
+class EmbeddedCluster:
+    def __init__(
+        self, plan: Plan, node: LedgerNode, endpoint: Endpoint, operator: LedgerClient, nursery: trio.Nursery
+    ) -> None:
+        self.node = node
+        self.endpoint = endpoint
+        self.stores: dict[int, ShardStore] = {}
+        self._plan = plan
+        self._operator = operator
+        self._nursery = nursery
+        self._running: dict[int, tuple[trio.CancelScope, trio.Event]] = {}
+        self._admitting = trio.Lock()
+        self._growing = trio.Lock()
+
+    @classmethod
+    @asynccontextmanager
+    async def open(cls, home: Home) -> AsyncIterator["EmbeddedCluster"]:
+        plan = Plan(home)
+        wallet = found(home, plan)
+        certificate = Certificate.load_or_create(plan.ledger_directory / server.CERTIFICATE_FILE)
+        with (
+            LedgerNode.open(plan.ledger_directory) as node,
+            _on_port_if_free(server.listen, plan.ledger_port) as listener,
+        ):
+            plan.ledger_port = listener.getsockname()[1]
+            endpoint, network = (
+                Endpoint(HOST, plan.ledger_port, certificate.fingerprint),
+                node.genesis.network,
+            )
+            async with background_tasks() as ledger_tasks:
+                await ledger_tasks.start(server.serve, node, listener, plan.ledger_directory)
+                save_connection(home, network, [endpoint])
+                identity = Identity(wallet, SigningKey.random(), network)
+                async with (
+                    LedgerClient.open(lambda: [endpoint], identity) as operator,
+                    background_tasks() as relays,
+                ):
+                    cluster = cls(plan, node, endpoint, operator, relays)
+                    await cluster.grow(len(plan.relays) or DEFAULT_RELAYS)
+                    yield cluster
+
+    async def admit(self, address: Address) -> None:
+        """Opens an account, which makes its holder a member."""
+        async with self._admitting:
+            if await self._operator.account(address) is None:
+                await self._operator.submit(Transfer(address, _WELCOME_BALANCE))
+
+    async def grow(self, count: int) -> None:
+        """Runs relays up to `count`, making those that are new."""
+        if not len(self._plan.relays) <= count <= MOST_RELAYS:
+            raise InvalidError(f"the embedded cluster can have {len(self._plan.relays)} to {MOST_RELAYS} relays")
+        async with self._growing:
+            self._plan.relays += [{"port": 0} for _ in range(count - len(self._plan.relays))]
+            async with task_group() as starting:
+                for index in set(range(count)) - self._running.keys():
+                    starting.start_soon(self.start_relay, index)
+            self._plan.save()
+
+    async def start_relay(self, index: int) -> None:
+        directory, entry = self._plan.relay_directory(index), self._plan.relays[index]
+        keys = RelayKeys.load_or_create(directory)
+        await self.admit(keys.wallet.address)
+        capacity = shutil.disk_usage(directory).total
+        settings = RelaySettings(directory, HOST, capacity, self.node.genesis.network, lambda: [self.endpoint])
+        scope, stopped = trio.CancelScope(), trio.Event()
+
+        async def run(task_status: trio.TaskStatus[ShardStore]) -> None:
+            with scope, _on_port_if_free(bind, entry["port"]) as udp:
+                entry.update(port=udp.getsockname()[1], node_id=str(keys.node_id))
+                await run_relay(settings, udp, task_status=task_status)
+            stopped.set()
+
+        self.stores[index] = await self._nursery.start(run)
+        self._running[index] = (scope, stopped)
+
+    async def stop_relay(self, index: int) -> None:
+        scope, stopped = self._running.pop(index)
+        scope.cancel()
+        await stopped.wait()
+
+    def operations(self) -> dict[str, Operation]:
+        async def status(_: Message) -> Message:
+            usage = {self._plan.relays[index]["node_id"]: store.used_bytes for index, store in self.stores.items()}
+            return {"pid": os.getpid(), "used_bytes": usage}
+
+        async def admit(arguments: Message) -> Message:
+            await self.admit(Address.parse(arguments["account"]))
+            return {}
+
+        async def grow(arguments: Message) -> Message:
+            await self.grow(arguments["relays"])
+            return {}
+
+        return {"status": status, "admit": admit, "grow": grow}

@@ -1,0 +1,28 @@
+"""The embedded cluster's directory, and the ports and relays that it last had."""
+
+from pathlib import Path
+from typing import Any
+
+from appliance.home import Home, read_document, write_document
+
+DEFAULT_RELAYS = 6
+MOST_RELAYS = 32
+HOST = "127.0.0.1"
+
+
+class Plan:
+    """`relays` has each relay's port and node id. A port is kept across restarts for as long as it is free."""
+
+    def __init__(self, home: Home) -> None:
+        self.directory = home.cluster
+        self.ledger_directory = home.cluster / "ledger"
+        self._file = home.cluster / "plan.json"
+        document = read_document(self._file) or {}
+        self.ledger_port: int = document.get("ledger_port", 0)
+        self.relays: list[dict[str, Any]] = document.get("relays", [])
+
+    def relay_directory(self, index: int) -> Path:
+        return self.directory / f"relay-{index + 1}"
+
+    def save(self) -> None:
+        write_document(self._file, {"ledger_port": self.ledger_port, "relays": self.relays})

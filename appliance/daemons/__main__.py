@@ -1,0 +1,46 @@
+"""`python -m appliance.daemons ROLE HOME`. Each role imports its own code, after any fork."""
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from appliance.daemons.keeper import Verdict, configure_process, keep_running, run_reporting
+from appliance.home import Home
+from cbfs import locks
+from cbfs.errors import ConflictError
+
+
+def _run(role: str, home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+    if role == "cluster":
+        from appliance.daemons.cluster import run
+    elif role == "agent":
+        from appliance.daemons.agent import run
+    else:
+        from appliance.daemons.mount import run
+    run(home, orders, ready)
+
+
+def main(role: str, home_path: str, *arguments: str) -> int:
+    configure_process()
+    home = Home(home_path)
+    if role == "sync-worker":
+        from appliance.daemons.sync_worker import run
+
+        run(home, json.loads(arguments[0]))
+        return 0
+    orders = json.load(sys.stdin)
+    if os.fork():
+        os._exit(0)
+    verdict = Verdict()
+    if role == "mount":
+        return run_reporting(lambda: _run(role, home, orders, verdict.ready), verdict)
+    if locks.acquire(home.lock(role), timeout=2) is None:
+        verdict.give(ConflictError(f"the {role} is running already"))
+        return 1
+    return keep_running(lambda ready: _run(role, home, orders, ready), verdict)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

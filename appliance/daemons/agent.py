@@ -1,0 +1,88 @@
+"""The agent's process. Beside signing, it answers the questions that let `cbfs status` start quickly."""
+
+import hmac
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import trio
+
+from appliance.connection import ledgers_of, network_of
+from appliance.daemons.service import serve_until_stopped
+from appliance.home import Home
+from appliance.passphrase import fingerprint
+from cbfs.auth.credentials import Identity
+from cbfs.auth.delegation import MAX_LIFETIME_MS
+from cbfs.chain.client import LedgerClient
+from cbfs.chain.https import PinnedHttps
+from cbfs.chain.records import ListedRelay, RelayStatus
+from cbfs.clock import wall_clock
+from cbfs.errors import UnavailableError
+from cbfs.local.messages import Message
+from cbfs.relays.pool import RelayPool
+from cbfs.tasks import background_tasks, task_group
+from cbss_agent.agent import Agent
+from cbss_agent.keystore import Keystore
+from cbss_agent.sealing.files import SealingKey
+
+_OVERVIEW_TIMEOUT = 3.0
+
+
+def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+    trio.run(_serve, home, orders, ready)
+
+
+async def _serve(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+    keystore = Keystore(home.path, SealingKey.parse(orders["sealing_key"]))
+    if orders["create_keys"] and not keystore.exists():
+        keystore.create()
+    identity_of = partial(
+        Identity,
+        network=network_of(home),
+        delegation_lifetime_ms=orders["delegation_lifetime_ms"] or MAX_LIFETIME_MS,
+        token_lifetime_ms=orders["token_lifetime_ms"],
+    )
+
+    async def check_passphrase(arguments: Message) -> Message:
+        known = orders["passphrase_fingerprint"]
+        return {"matches": bool(known) and hmac.compare_digest(fingerprint(arguments["passphrase"], known), known)}
+
+    async with PinnedHttps.open(lambda: ledgers_of(home)) as https, background_tasks() as nursery:
+        ledger = LedgerClient(https, None)
+        overview = partial(_overview, ledger, RelayPool(nursery, ledger, wall_clock))
+        operations = Agent(keystore, https, identity_of).operations()
+        await serve_until_stopped(
+            home, "agent", {**operations, "check_passphrase": check_passphrase, "overview": overview}, ready
+        )
+
+
+async def _overview(ledger: LedgerClient, pool: RelayPool, _: Message) -> Message:
+    """The ledger's height, and each relay as the ledger lists it and as it answers a ping now."""
+    try:
+        with trio.fail_after(_OVERVIEW_TIMEOUT):
+            height = (await ledger.info()).height
+            await pool.refresh(max_age=-1)
+    except trio.TooSlowError:
+        raise UnavailableError("the ledger did not answer in time") from None
+    async with task_group() as pings:
+        for relay in pool.all():
+            pings.start_soon(relay.answers)
+    silent = {relay.profile.node_id for relay in pool.all() if relay.silent}
+    return {
+        "height": height,
+        "relays": [_describe(listed, listed.profile.node_id in silent) for listed in pool.listing()],
+    }
+
+
+def _describe(listed: ListedRelay, is_silent: bool) -> Message:
+    profile = listed.profile
+    status = profile.status.name.lower()
+    if profile.status is RelayStatus.ACTIVE and (is_silent or not listed.assignable):
+        status = "unreachable" if is_silent else "unhealthy"
+    return {
+        "node_id": str(profile.node_id),
+        "address": profile.endpoint.address,
+        "status": status,
+        "used_bytes": profile.used_bytes,
+        "capacity_bytes": profile.capacity_bytes,
+    }

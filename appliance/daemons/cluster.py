@@ -1,0 +1,18 @@
+"""The embedded cluster's process."""
+
+from collections.abc import Callable
+from typing import Any
+
+import trio
+
+from appliance.cluster.embedded import EmbeddedCluster
+from appliance.daemons.service import serve_until_stopped
+from appliance.home import Home
+
+
+def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+    async def serve() -> None:
+        async with EmbeddedCluster.open(home) as cluster:
+            await serve_until_stopped(home, "cluster", cluster.operations(), ready)
+
+    trio.run(serve)

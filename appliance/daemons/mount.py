@@ -1,0 +1,19 @@
+"""A mount's FUSE process."""
+
+import json
+import os
+from collections.abc import Callable
+from typing import Any
+
+import trio
+
+from appliance.daemons.launch import command
+from appliance.home import Home
+from appliance.mounts.registry import MountRecord
+from mount.daemon import run_mount
+
+
+def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+    record = MountRecord(home, **orders)
+    worker = command("sync-worker", os.fspath(home.path), json.dumps(orders))
+    trio.run(run_mount, record.settings(), worker, ready)

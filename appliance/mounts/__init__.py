@@ -1,0 +1,1 @@
+"""This machine's mounts, as commands see them."""

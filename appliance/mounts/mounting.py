@@ -1,0 +1,136 @@
+"""Mounting and unmounting."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+
+from appliance.daemons.launch import Launch
+from appliance.home import Home
+from appliance.mounts import registry
+from appliance.mounts.publishing import patience_for, publish_left_over
+from appliance.mounts.registry import MountRecord
+from appliance.startup import Say, ensure_up, taking_turns
+from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError
+from cbfs.local.messages import Message
+from cbfs.text import printable
+from mount.kernel import mountpoint
+
+_EXIT_TIMEOUT = 30
+_DYING_TIMEOUT = 1
+
+
+def _is_attached(path: Path) -> bool:
+    return mountpoint.mounted_filesystems().get(path) == mountpoint.FILESYSTEM_TYPE
+
+
+def is_dead_mount(home: Home, path: Path) -> bool:
+    if not _is_attached(path) or any(
+        record.path == str(path) and record.is_live() for record in registry.records(home)
+    ):
+        return False
+    return mountpoint.is_disconnected(path)
+
+
+def _choose_cache(wanted: MountRecord) -> MountRecord:
+    """Prefers a cache with changes left to send, and then the one that this path had before."""
+    home, known = wanted.home, registry.records(wanted.home)
+    if wanted.cache_dir:
+        owner = next((record for record in known if record.cache_dir == wanted.cache_dir), None)
+        if owner and owner.is_live():
+            raise ConflictError(
+                f"the cache {printable(wanted.cache_dir)} is in use by the mount at {printable(owner.path)}"
+            )
+        if wanted.cache.has_unsent() and (wanted.read_only or (owner and owner.volume != wanted.volume)):
+            raise ConflictError(
+                f"the cache {printable(wanted.cache_dir)} holds unsent changes; run `cbfs commit` for its volume first"
+            )
+        return wanted
+    left = [
+        record
+        for record in known
+        if record.volume == wanted.volume and not record.is_live() and record.cache.has_unsent()
+    ]
+    if left and not wanted.read_only:
+        return replace(wanted, cache_dir=min(left, key=lambda record: record.path != wanted.path).cache_dir)
+    kind = "history" if wanted.at_commit is not None else "mount"
+    slots = (replace(wanted, cache_dir=str(home.caches / wanted.volume / f"{kind}-{slot}")) for slot in count(1))
+    return next(
+        slot
+        for slot in slots
+        if not slot.is_live()
+        and slot.cache.is_free(_DYING_TIMEOUT)
+        and not (wanted.read_only and slot.cache.has_unsent())
+    )
+
+
+def mount(
+    wanted: MountRecord,
+    say: Say,
+    *,
+    foreground: Callable[[MountRecord, Callable[[], None]], None] | None = None,
+) -> None:
+    """An empty `cache_dir` is chosen here. `foreground` runs the daemon in this process, and says when it is ready."""
+    home, path = wanted.home, Path(wanted.path)
+    mountpoint.check_fuse(wanted.allow_other)
+    for inner in (home.path, *([Path(wanted.cache_dir)] if wanted.cache_dir else [])):
+        if inner.is_relative_to(path):
+            raise InvalidError(f"{printable(inner)} would be inside the mount that depends on it; choose another place")
+    if is_dead_mount(home, path):
+        mountpoint.detach(path, lazily=True)
+        say(f"Cleared the dead mount at {printable(path)}.")
+    mountpoint.prepare(path)
+    ensure_up(home, say)
+
+    def ready() -> None:
+        turn.close()
+        say(f"Mounted {record.volume} at {printable(path)}.")
+
+    with ExitStack() as turn:
+        turn.enter_context(taking_turns(home, "mounting"))
+        mountpoint.prepare(path)
+        record = _choose_cache(wanted)
+        record.save()
+        try:
+            if foreground:
+                foreground(record, ready)
+            else:
+                Launch(home, "mount", record.name, record.document()).wait()
+                os.stat(path)
+                ready()
+        except CbfsError:
+            record.is_live(_DYING_TIMEOUT)
+            raise
+        finally:
+            record.forget_if_spent()
+
+
+def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: Say) -> Message:
+    """Exits cleanly only if nothing of this mount is left unsent."""
+    here = [record for record in registry.records(home) if record.path == str(path)]
+    live = next((record for record in here if record.is_live()), None)
+    if live is None and not (is_dead_mount(home, path) or (here and not _is_attached(path))):
+        whose = " under this CBFS_HOME" if _is_attached(path) else ""
+        raise NotFoundError(f"{printable(path)} is not a cbfs mount{whose}; `cbfs status` lists those that are")
+    if live is None:
+        mountpoint.detach(path, lazily=True)
+        head: Message = {}
+        for record in here:
+            if record.cache.has_unsent():
+                ensure_up(home, say)
+                head = publish_left_over(home, record.settings().cache, timeout, "", say)
+            record.forget_if_spent()
+        return head
+    # The mount is unmounted, with its changes kept, even if the cluster cannot be brought up.
+    try:
+        ensure_up(home, say)
+    except CbfsError as error:
+        say(f"Warning: {error}")
+    try:
+        return live.ask("unmount", patience_for(timeout), timeout=timeout, force=force)
+    finally:
+        if not _is_attached(path):
+            live.is_live(_EXIT_TIMEOUT)
+            live.forget_if_spent()

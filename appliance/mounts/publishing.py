@@ -1,0 +1,120 @@
+"""Publishing all that this machine holds for a volume, and having its mounts show the result."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from appliance.home import Home
+from appliance.mounts import registry
+from appliance.mounts.registry import MountRecord
+from appliance.startup import Say, taking_turns
+from cbfs.errors import CbfsError
+from cbfs.local.messages import Message
+from mount.cache.directory import CacheDirectory
+from mount.settings import CacheSettings
+
+if TYPE_CHECKING:
+    from cbfs.volume.importer import Importer
+
+_GRACE = 30
+_NUDGE_TIMEOUT = 10.0
+
+
+def patience_for(timeout: float | None) -> float | None:
+    """How long to wait for a mount's answer to a call that it will itself end at `timeout`."""
+    return None if timeout is None else timeout + _GRACE
+
+
+def publish_left_over(home: Home, settings: CacheSettings, timeout: float | None, message: str, say: Say) -> Message:
+    import trio
+
+    from appliance.connection import connect
+    from mount.unmounted import publish_cache
+
+    async def publish() -> Message:
+        async with connect(home) as client:
+            return await publish_cache(client, settings, timeout, message)
+
+    head = trio.run(publish)
+    for report in head.pop("damage"):
+        say(f"Warning: {report}")
+    return head
+
+
+def stage(home: Home, volume: str, action: "Callable[[Importer], None]", progress: Callable[[int], None]) -> None:
+    import trio
+
+    from appliance.connection import connect
+    from mount import unmounted
+
+    async def run() -> None:
+        async with connect(home) as client:
+            await client.ledger.open_volume(volume)
+            await unmounted.stage(client, registry.staging(home, volume), action, progress)
+
+    with taking_turns(home, f"staging-{volume}"):
+        trio.run(run)
+
+
+def publish_staged(home: Home, volume: str, timeout: float | None, message: str, say: Say) -> Message | None:
+    settings = registry.staging(home, volume)
+    cache = CacheDirectory(settings.directory)
+    with taking_turns(home, f"staging-{volume}"):
+        if not cache.has_unsent():
+            return None
+        head = publish_left_over(home, settings, timeout, message, say)
+        cache.clear()
+        return head
+
+
+def live_mounts(home: Home, volume: str) -> list[MountRecord]:
+    return [record for record in registry.records(home) if record.volume == volume and record.is_live()]
+
+
+def commit_everything(home: Home, volume: str, timeout: float | None, message: str, say: Say) -> Message | None:
+    """Staged puts, dead mounts' caches and live mounts. One that fails does not stop the others."""
+    dead = [record for record in registry.records(home) if record.volume == volume and not record.is_live()]
+    live = [record for record in live_mounts(home, volume) if not record.read_only]
+    head, failure = None, None
+
+    def attempt(publish: Callable[[str], Message | None], *, is_last: bool) -> None:
+        nonlocal head, failure
+        try:
+            head = publish(message if is_last else "") or head
+        except CbfsError as error:
+            failure = failure or error
+
+    for record in dead:
+        if record.cache.has_unsent():
+            attempt(partial(_publish_dead, record, timeout, say), is_last=False)
+        record.forget_if_spent()
+    attempt(lambda text: publish_staged(home, volume, timeout, text, say), is_last=not live)
+    for record in live:
+        attempt(partial(_commit_live, record, timeout), is_last=record is live[-1])
+    if failure:
+        raise failure
+    return head
+
+
+def _publish_dead(record: MountRecord, timeout: float | None, say: Say, message: str) -> Message:
+    with taking_turns(record.home, "mounting"):
+        if record.is_live():
+            return _commit_live(record, timeout, message)
+        return publish_left_over(record.home, record.settings().cache, timeout, message, say)
+
+
+def _commit_live(record: MountRecord, timeout: float | None, message: str) -> Message:
+    from mount.kernel.mountpoint import write_back_mappings
+
+    write_back_mappings(Path(record.path))
+    return record.ask("commit", patience_for(timeout), timeout=timeout, message=message)
+
+
+def show_latest(home: Home, volume: str) -> None:
+    """A courtesy after a command has committed: the mounts would catch up by themselves in a few seconds."""
+    for record in live_mounts(home, volume):
+        if record.at_commit is None:
+            with suppress(CbfsError):
+                record.ask("pull", _NUDGE_TIMEOUT + 1, timeout=_NUDGE_TIMEOUT)

@@ -1,0 +1,89 @@
+"""A record of each cache that a mount is using, or has left unsent changes in."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from hashlib import blake2b
+from pathlib import Path
+from typing import Any
+
+from appliance.home import Home, read_document, write_document
+from cbfs import locks
+from cbfs.local.messages import Message, call
+from cbfs.text import printable
+from mount.cache.directory import CacheDirectory
+from mount.settings import DEFAULT_CACHE_SIZE, DEFAULT_SYNC_INTERVAL, CacheSettings, MountSettings
+
+
+@dataclass(frozen=True, slots=True)
+class MountRecord:
+    home: Home
+    path: str
+    volume: str
+    cache_dir: str
+    cache_size: int = DEFAULT_CACHE_SIZE
+    sync_interval: float = DEFAULT_SYNC_INTERVAL
+    read_only: bool = False
+    at_commit: int | None = None
+    prefix: str = ""
+    allow_other: bool = False
+
+    @property
+    def name(self) -> str:
+        """One cache has one record, one socket and one log."""
+        return f"mount-{blake2b(os.fsencode(self.cache_dir), digest_size=8).hexdigest()}"
+
+    @property
+    def cache(self) -> CacheDirectory:
+        return CacheDirectory(Path(self.cache_dir))
+
+    def settings(self) -> MountSettings:
+        cache = CacheSettings(self.volume, Path(self.cache_dir), self.cache_size, self.sync_interval, self.read_only)
+        return MountSettings(
+            Path(self.path),
+            cache,
+            self.home.socket(self.name),
+            self.home.lock(self.name),
+            self.at_commit,
+            self.prefix,
+            self.allow_other,
+        )
+
+    def document(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
+
+    def save(self) -> None:
+        write_document(self.home.mounts / f"{self.name}.json", self.document())
+
+    def forget_if_spent(self) -> None:
+        if not self.is_live() and not self.cache.has_unsent():
+            (self.home.mounts / f"{self.name}.json").unlink(missing_ok=True)
+
+    def is_live(self, wait_for_end: float = 0) -> bool:
+        """Its lock is not in the cache, which a user may delete under a running mount."""
+        return not locks.is_free(self.home.lock(self.name), wait_for_end)
+
+    def ask(self, operation: str, patience: float | None, /, **arguments: object) -> Message:
+        return call(
+            self.home.socket(self.name),
+            f"the mount at {printable(self.path)}",
+            operation,
+            patience,
+            **arguments,
+        )
+
+
+def records(home: Home) -> list[MountRecord]:
+    documents = (read_document(path) for path in home.mounts.glob("mount-*.json"))
+    return sorted((MountRecord(home, **document) for document in documents if document), key=lambda record: record.path)
+
+
+def holding(home: Home, path: Path) -> MountRecord | None:
+    """The mount that `path` is, or is inside. A running one comes before a dead one at the same place."""
+    found = [record for record in records(home) if path.is_relative_to(record.path)]
+    return max(found, key=lambda record: (len(record.path), record.is_live()), default=None)
+
+
+def staging(home: Home, volume: str) -> CacheSettings:
+    """Where `put --no-commit` keeps things. It is bounded by the disk and the volume's quota alone."""
+    return CacheSettings(volume, home.caches / volume / "staged", size=2**62)

@@ -1,0 +1,86 @@
+"""What `cbfs status` shows. It starts nothing, and says so of whatever does not answer."""
+
+from contextlib import suppress
+
+from appliance.cluster.plan import HOST, Plan
+from appliance.home import Home
+from appliance.mounts import registry
+from appliance.mounts.registry import MountRecord
+from appliance.startup import ask, is_running
+from cbfs.errors import CbfsError
+from cbfs.local.messages import Message
+from mount.cache.directory import CacheDirectory
+
+_MOUNT_TIMEOUT = 5
+_AGENT_TIMEOUT = 8
+_CLUSTER_TIMEOUT = 1
+
+
+def overview(home: Home) -> Message:
+    records = registry.records(home)
+    live = [record for record in records if record.is_live()]
+    left: list[tuple[str, str | None, CacheDirectory]]
+    left = [(record.volume, record.path, record.cache) for record in records if record not in live]
+    left += [(path.parent.name, None, CacheDirectory(path)) for path in sorted(home.caches.glob("*/staged"))]
+    unsent = [
+        {"volume": volume, "path": path, "cache_dir": str(cache.path), "pending_bytes": cache.spool_bytes()}
+        for volume, path, cache in left
+        if cache.has_unsent()
+    ]
+    return {
+        "home": str(home.path),
+        "mounts": [_mount(record) for record in live],
+        "unsent": unsent,
+        **_cluster(home),
+    }
+
+
+def _mount(record: MountRecord) -> Message:
+    report: Message = {
+        "path": record.path,
+        "volume": record.volume,
+        "cache_dir": record.cache_dir,
+        "read_only": record.read_only,
+    }
+    try:
+        return report | record.ask("status", _MOUNT_TIMEOUT)
+    except CbfsError as error:
+        unknown = {"pids": [], "pending_changes": 0, "conflicts": [], "damage": [], "damaged_shards": 0}
+        return report | unknown | {"pending_bytes": record.cache.spool_bytes(), "problem": str(error)}
+
+
+def _cluster(home: Home) -> Message:
+    plan = Plan(home)
+    directories = {relay.get("node_id"): str(plan.relay_directory(index)) for index, relay in enumerate(plan.relays)}
+    is_stopped = bool(plan.relays) and not is_running(home, "cluster")
+    ledger: Message = {"height": 0, "status": "stopped" if is_stopped else "unreachable", "problem": None}
+    relays = [
+        {
+            "node_id": relay.get("node_id", ""),
+            "address": f"{HOST}:{relay['port']}",
+            "status": ledger["status"],
+            "used_bytes": 0,
+        }
+        for relay in plan.relays
+    ]
+    if not home.connection_file.exists():
+        ledger["status"] = "not configured"
+    elif not is_stopped:
+        try:
+            seen = ask(home, "agent", "overview", _AGENT_TIMEOUT)
+        except CbfsError as error:
+            ledger["problem"] = str(error)
+        else:
+            ledger |= {"height": seen["height"], "status": "up"}
+            relays = seen["relays"]
+    usage = {}
+    with suppress(CbfsError):
+        # The ledger learns of usage only at each heartbeat.
+        own = ask(home, "cluster", "status", _CLUSTER_TIMEOUT)
+        usage, ledger["pid"] = own["used_bytes"], own["pid"]
+    for relay in relays:
+        relay["used_bytes"] = usage.get(relay["node_id"], relay["used_bytes"])
+        if relay["node_id"] in directories:
+            relay["data_dir"] = directories[relay["node_id"]]
+    relays.sort(key=lambda relay: (len(relay.get("data_dir", "")), relay.get("data_dir", ""), relay["address"]))
+    return {"relays": relays, "ledger": ledger, "agent": {"running": is_running(home, "agent")}}

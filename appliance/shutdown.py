@@ -1,0 +1,34 @@
+"""Stopping everything under one home."""
+
+from pathlib import Path
+
+from appliance import startup
+from appliance.home import Home
+from appliance.mounts import mounting, registry
+from appliance.startup import Say
+from cbfs.errors import CbfsError
+from cbfs.text import printable
+
+
+def take_down(home: Home, timeout: float | None, *, force: bool, say: Say) -> None:
+    """A mount that stays, because it is busy, keeps the cluster up. Unsent changes do not: they are on disk."""
+    if not home.run.exists():
+        say("Nothing is running.")
+        return
+    failures = []
+    # The deepest go first, since one mount may lie inside another.
+    for record in reversed(registry.records(home)):
+        if record.is_live() or mounting.is_dead_mount(home, Path(record.path)):
+            try:
+                mounting.unmount(home, Path(record.path), timeout, force=force, say=say)
+                say(f"Unmounted {printable(record.path)}.")
+            except CbfsError as error:
+                failures.append(error)
+    if not any(record.is_live() for record in registry.records(home)):
+        with startup.taking_turns(home):
+            stopped = [startup.stop(home, daemon) for daemon in ("agent", "cluster")]
+        say("Stopped the embedded cluster and the key agent." if any(stopped) else "Nothing is running.")
+    for failure in failures[:-1]:
+        say(f"cbfs: {failure}")
+    if failures:
+        raise failures[-1]

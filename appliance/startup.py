@@ -1,0 +1,166 @@
+"""Bringing a home up on demand, making whatever it lacks, and taking it down again."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from appliance.home import DEFAULT_VOLUME, Home, read_document, write_document
+from appliance.units import parse_duration
+from cbfs import locks
+from cbfs.errors import CbfsError, ConflictError, UnavailableError
+from cbfs.local.messages import Message, NotRunningError, call
+from cbfs.text import printable
+
+Say = Callable[[str], None]
+
+_PEERS = {"agent": "the key agent", "cluster": "the embedded cluster"}
+_TURN_TIMEOUT = 330
+_RESTART_TIMEOUT = 20
+_STOP_TIMEOUT = 30
+
+
+def say_on_stderr(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def ask(home: Home, daemon: str, operation: str, timeout: float = 30, /, **arguments: object) -> Message:
+    return call(home.socket(daemon), _PEERS[daemon], operation, timeout, **arguments)
+
+
+def is_running(home: Home, daemon: str) -> bool:
+    return not locks.is_free(home.lock(daemon))
+
+
+@contextmanager
+def taking_turns(home: Home, name: str = "startup") -> Iterator[None]:
+    """Lets one command at a time start or stop things."""
+    home.prepare()
+    descriptor = locks.acquire(home.lock(name), _TURN_TIMEOUT)
+    if descriptor is None:
+        raise UnavailableError("another cbfs command has been starting or stopping things for too long")
+    try:
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def ensure_up(home: Home, say: Say = say_on_stderr) -> None:
+    with taking_turns(home):
+        is_set_up = read_document(home.setup_file) is not None
+        orders = None if _is_serving(home, "agent") else _unlock(home, say, is_set_up)
+        if orders is None:
+            _check_passphrase(home)
+        _start(home, orders, not _is_serving(home, "cluster"))
+        if not is_set_up:
+            _finish_setup(home, say)
+
+
+def _is_serving(home: Home, daemon: str) -> bool:
+    """A daemon that holds its lock but has no socket is being restarted by its keeper, or is stopping."""
+    deadline = time.monotonic() + _RESTART_TIMEOUT
+    while is_running(home, daemon):
+        try:
+            ask(home, daemon, "ping", 0.2)
+        except NotRunningError:
+            if time.monotonic() > deadline:
+                raise UnavailableError(f"{_PEERS[daemon]} keeps failing; see {printable(home.log(daemon))}") from None
+            time.sleep(0.05)
+            continue
+        except UnavailableError:
+            pass
+        return True
+    return False
+
+
+def _start(home: Home, agent_orders: Message | None, start_cluster: bool) -> None:
+    if not agent_orders and not start_cluster:
+        return
+    from appliance.daemons.launch import Launch
+
+    cluster = Launch(home, "cluster", "cluster", {}) if start_cluster else None
+    # The agent reads which chain it signs for from a file that the first start of the cluster writes.
+    if cluster and not home.connection_file.exists():
+        cluster.wait()
+        cluster = None
+    agent = Launch(home, "agent", "agent", agent_orders) if agent_orders else None
+    for launch in (cluster, agent):
+        if launch:
+            launch.wait()
+
+
+def _prompt() -> Callable[[str], str] | None:
+    import getpass
+
+    return getpass.getpass if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty() else None
+
+
+def _lifetime_ms(variable: str) -> int | None:
+    text = os.environ.get(variable)
+    return round(parse_duration(text, variable, least=1) * 1000) if text else None
+
+
+def _unlock(home: Home, say: Say, is_set_up: bool) -> Message:
+    from appliance.passphrase import fingerprint
+    from cbss_agent.sealing import unlock
+
+    passphrase = os.environ.get("CBFS_PASSPHRASE") or None
+    lifetimes = {
+        "token_lifetime_ms": _lifetime_ms("CBFS_TOKEN_LIFETIME"),
+        "delegation_lifetime_ms": _lifetime_ms("CBFS_DELEGATION_LIFETIME"),
+    }
+    if unlock.is_initialised(home.path):
+        key = unlock.unlock(home.path, passphrase=passphrase, prompt=_prompt())
+    elif is_set_up:
+        raise CbfsError(f"the keys in {printable(home.path)} are missing; restore them from your backup")
+    else:
+        key, notice = unlock.create(home.path, passphrase=passphrase, prompt=_prompt())
+        say(notice)
+    return lifetimes | {
+        "sealing_key": key.hex(),
+        "create_keys": not is_set_up,
+        "passphrase_fingerprint": fingerprint(passphrase) if passphrase else "",
+    }
+
+
+def _check_passphrase(home: Home) -> None:
+    """A wrong passphrase is refused even though the running agent would not need it."""
+    passphrase = os.environ.get("CBFS_PASSPHRASE")
+    if passphrase and not ask(home, "agent", "check_passphrase", passphrase=passphrase)["matches"]:
+        from cbss_agent.sealing import unlock
+
+        if unlock.uses_passphrase(home.path):
+            unlock.unlock(home.path, passphrase=passphrase, prompt=None)
+
+
+def _finish_setup(home: Home, say: Say) -> None:
+    import trio
+
+    from appliance.connection import connect
+
+    async def create_default_volume() -> None:
+        async with connect(home) as client:
+            await client.create(DEFAULT_VOLUME)
+
+    account = ask(home, "agent", "status")["account"]
+    ask(home, "cluster", "admit", account=account)
+    with suppress(ConflictError):
+        trio.run(create_default_volume)
+    write_document(home.setup_file, {"account": account})
+    say(
+        f"Made the wallet {account}, its delegation, an embedded cluster (a ledger and 6 relays) "
+        f"and the volume `{DEFAULT_VOLUME}`.\n"
+        f"Back up {printable(home.path)} (`cache` can be left out): it holds the only keys and the only shards."
+    )
+
+
+def stop(home: Home, daemon: str) -> bool:
+    """Returns whether it was running."""
+    if not _is_serving(home, daemon):
+        return False
+    with suppress(UnavailableError):
+        ask(home, daemon, "stop", _STOP_TIMEOUT)
+    if not locks.is_free(home.lock(daemon), _STOP_TIMEOUT):
+        raise UnavailableError(f"{_PEERS[daemon]} did not stop; see {printable(home.log(daemon))}")
+    return True

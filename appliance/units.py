@@ -1,0 +1,49 @@
+"""Sizes and durations as people type them."""
+
+import re
+
+from cbfs.errors import InvalidError
+from cbfs.text import size_text
+
+_QUANTITY = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]*)?|\.[0-9]+)\s*([a-z]*)\s*", re.IGNORECASE)
+_LONGEST = 365 * 86_400
+_PREFIXES = "kmgt"
+_SIZES: dict[str, int] = {
+    "": 1,
+    "b": 1,
+    **{prefix + suffix: 1024**power for power, prefix in enumerate(_PREFIXES, 1) for suffix in ("", "i", "ib")},
+    **{prefix + "b": 1000**power for power, prefix in enumerate(_PREFIXES, 1)},
+}
+_DURATIONS = {
+    name: seconds
+    for names, seconds in (
+        ("ms", 0.001),
+        (" s sec secs second seconds", 1),
+        ("m min mins minute minutes", 60),
+        ("h hr hrs hour hours", 3600),
+        ("d day days", 86_400),
+    )
+    for name in names.split(" ")
+}
+
+
+def parse_size(text: str, what: str, least: int = 0) -> int:
+    """`10g` and `10GiB` are powers of 1024, and `10GB` is a power of 1000."""
+    match = _QUANTITY.fullmatch(text)
+    if not match or match[2].lower() not in _SIZES:
+        raise InvalidError(f"{what}: {text!r} is not a size; write one such as 10GiB, 10g or 500 MB")
+    size = round(float(match[1]) * _SIZES[match[2].lower()])
+    if not least <= size < 2**63:
+        raise InvalidError(f"{what}: {text!r} is out of range; the least is {size_text(least)}")
+    return size
+
+
+def parse_duration(text: str, what: str, least: float = 0) -> float:
+    """Returns seconds, which is also what a bare number means."""
+    match = _QUANTITY.fullmatch(text)
+    if not match or match[2].lower() not in _DURATIONS:
+        raise InvalidError(f"{what}: {text!r} is not a duration; write one such as 5s, 10m or 2h")
+    seconds = float(match[1]) * _DURATIONS[match[2].lower()]
+    if not least <= seconds <= _LONGEST:
+        raise InvalidError(f"{what}: {text!r} is out of range; it takes {least:g} s to 365 days")
+    return seconds

@@ -1,0 +1,27 @@
+"""The `Credentials` methods as calls on the agent's socket. Arguments and results are bincode, in hex."""
+
+import functools
+import typing
+from typing import Any
+
+from cbfs.auth.credentials import Credentials
+from cbfs.chain.transaction import Transaction
+from cbfs.codec import decode, encode
+
+PEER = "the key agent"
+METHODS = tuple(name for name in vars(Credentials) if not name.startswith("_"))
+
+
+@functools.cache
+def _hints(method: str) -> dict[str, Any]:
+    return typing.get_type_hints(getattr(Credentials, method))
+
+
+def pack(method: str, name: str, value: Any) -> str:
+    """`name` is a parameter's, or "return"."""
+    return (value.encode() if isinstance(value, Transaction) else encode(value, _hints(method)[name])).hex()
+
+
+def unpack(method: str, name: str, text: str) -> Any:
+    kind, data = _hints(method)[name], bytes.fromhex(text)
+    return Transaction.decode(data) if kind is Transaction else decode(kind, data)

@@ -1,0 +1,1 @@
+"""What a mount keeps on this machine's disk, all of it encrypted."""

@@ -1,0 +1,62 @@
+"""A cache directory: its layout, and the lock that gives it to one mount at a time."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cbfs import locks
+from cbfs.durable import make_directory
+from cbfs.errors import ConflictError, InvalidError
+from cbfs.text import printable
+
+_OWN_NAMES = {"lock", "volume", "unsent", "ballast", "journal", "spool", "objects", "lost+found"}
+_LOCK_PATIENCE = 1.0
+"""Long enough for a killed mount's worker to notice and leave, and for another command's glance to pass."""
+
+
+class CacheDirectory:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.volume_file = path / "volume"
+        self.unsent_marker = path / "unsent"
+        """Present while the journal may hold changes. It lets a command tell without the key."""
+        self.ballast = path / "ballast"
+        self.journal = path / "journal"
+        self.spool = path / "spool"
+        self.objects = path / "objects"
+
+    def is_free(self, timeout: float = 0) -> bool:
+        return locks.is_free(self.path / "lock", timeout)
+
+    def has_unsent(self) -> bool:
+        return self.unsent_marker.exists()
+
+    def spool_bytes(self) -> int:
+        try:
+            return sum(entry.stat().st_size for entry in os.scandir(self.spool))
+        except FileNotFoundError:
+            return 0
+
+    @contextmanager
+    def locked(self) -> Iterator[int]:
+        """Yields the lock's descriptor, for a child process to share."""
+        make_directory(self.path)
+        if strangers := [
+            name for name in os.listdir(self.path) if name not in _OWN_NAMES and not name.startswith(".draft-")
+        ]:
+            raise InvalidError(
+                f"{printable(self.path)} is not a cache: it holds {printable(strangers[0])}; name an empty directory"
+            )
+        descriptor = locks.acquire(self.path / "lock", _LOCK_PATIENCE)
+        if descriptor is None:
+            raise ConflictError(f"the cache {printable(self.path)} is in use by another mount or command")
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    def clear(self) -> None:
+        for directory in (self.journal, self.spool, self.objects):
+            shutil.rmtree(directory, ignore_errors=True)

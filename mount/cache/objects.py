@@ -1,0 +1,129 @@
+"""Clean objects on disk. Any of them may vanish or rot: the relays have them all.
+
+The sync worker writes and evicts. The FUSE process only reads, and marks what it uses with the file's time.
+"""
+
+import logging
+import os
+import threading
+from collections import OrderedDict
+from contextlib import suppress
+from pathlib import Path
+
+from cbfs.crypto.keys import Sealer, SecretKey
+from cbfs.errors import IntegrityError
+from cbfs.ids import ObjectId
+from cbfs.recent import Recent
+from cbfs.tree.nodes import Piece
+from mount.cache.blocks import file_sealer, read_blocks, seal_blocks
+
+log = logging.getLogger(__name__)
+
+_KINDS = ("data", "metadata")
+
+
+class CachedObjects:
+    def __init__(self, directory: Path, cache_key: SecretKey) -> None:
+        self._directories = [str(directory / kind) for kind in _KINDS]
+        self._key = cache_key
+        self._opened = Recent[ObjectId, tuple[str, Sealer]](32)
+
+    def _find(self, object_id: ObjectId) -> str | None:
+        paths = (f"{directory}/{object_id.hex()}" for directory in self._directories)
+        return next((path for path in paths if os.access(path, os.F_OK)), None)
+
+    def _sealer(self, object_id: ObjectId) -> Sealer:
+        return file_sealer(self._key, b"object:" + object_id)
+
+    def holds(self, object_id: ObjectId) -> bool:
+        return self._find(object_id) is not None
+
+    def read(self, piece: Piece) -> bytes | None:
+        opened = self._opened.get(piece.object_id)
+        if opened is None:
+            if (path := self._find(piece.object_id)) is None:
+                return None
+            opened = (path, self._sealer(piece.object_id))
+            self._opened.put(piece.object_id, opened)
+            with suppress(OSError):
+                os.utime(path)
+        path, sealer = opened
+        try:
+            descriptor = os.open(path, os.O_RDONLY)
+            try:
+                return read_blocks(sealer, descriptor, piece.position, piece.length)
+            finally:
+                os.close(descriptor)
+        except FileNotFoundError:
+            return None
+        except (OSError, IntegrityError) as error:
+            log.warning("the cached copy of object %s is damaged, and is dropped: %s", piece.object_id, error)
+            with suppress(OSError):
+                os.unlink(path)
+            return None
+
+
+class BoundedObjects(CachedObjects):
+    """Evicts data before metadata, since without metadata not even a name can be looked up offline."""
+
+    def __init__(self, directory: Path, cache_key: SecretKey, budget: int) -> None:
+        super().__init__(directory, cache_key)
+        self._budget = budget
+        self._lock = threading.Lock()
+        self._files: list[OrderedDict[str, tuple[int, int]]] = [OrderedDict(), OrderedDict()]
+        self._sizes = [0, 0]
+        for kind, path in enumerate(self._directories):
+            os.makedirs(path, mode=0o700, exist_ok=True)
+            for entry in sorted(os.scandir(path), key=lambda entry: entry.stat().st_mtime_ns):
+                if entry.name.endswith(".part"):
+                    os.unlink(entry.path)
+                else:
+                    self._add(kind, entry.path, entry.stat())
+        self.set_budget(budget)
+
+    def _add(self, kind: int, path: str, status: os.stat_result) -> None:
+        self._sizes[kind] += status.st_size - self._files[kind].pop(path, (0, 0))[0]
+        self._files[kind][path] = (status.st_size, status.st_mtime_ns)
+
+    def keep(self, object_id: ObjectId, plaintext: bytes, is_metadata: bool) -> None:
+        if len(plaintext) > self._budget:
+            return
+        sealed = seal_blocks(self._sealer(object_id), plaintext, 0)
+        with self._lock:
+            self._evict(self._budget - len(sealed))
+        path = f"{self._directories[is_metadata]}/{object_id.hex()}"
+        part = f"{path}.{threading.get_ident()}.part"
+        try:
+            os.makedirs(self._directories[is_metadata], mode=0o700, exist_ok=True)
+            with open(part, "wb") as file:
+                file.write(sealed)
+            os.replace(part, path)
+            with self._lock:
+                self._add(is_metadata, path, os.stat(path))
+                self._evict(self._budget)
+        except OSError as error:
+            log.info("an object could not be cached: %s", error.strerror)
+            with suppress(OSError):
+                os.unlink(part)
+
+    def set_budget(self, budget: int) -> None:
+        with self._lock:
+            self._budget = budget
+            self._evict(budget)
+
+    def make_disk_room(self) -> None:
+        """The disk is full, and unsent data has the better claim to it."""
+        with self._lock:
+            self._evict(sum(self._sizes) - min(self._sizes[0], max(self._sizes[0] // 2, 64 * 2**20)), data_only=True)
+
+    def _evict(self, target: int, *, data_only: bool = False) -> None:
+        while sum(self._sizes) > max(target, 0):
+            kind = int(not data_only and (not self._files[0] or self._sizes[1] > self._budget // 2))
+            path, (size, mtime_ns) = self._files[kind].popitem(last=False)
+            self._sizes[kind] -= size
+            with suppress(FileNotFoundError):
+                status = os.stat(path)
+                if status.st_mtime_ns > mtime_ns:
+                    self._add(kind, path, status)
+                else:
+                    os.unlink(path)

@@ -1,0 +1,138 @@
+"""What the journal records. Each record takes the tree from one consistent state to the next."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cbfs.codec import U64, Format
+from cbfs.ids import CommitId
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.extents import Extent
+from cbfs.manifest.inode import Inode
+from cbfs.manifest.snapshot import Revision, View
+
+END_OF_FILE = 2**63
+_WHOLE = [(0, END_OF_FILE)]
+
+
+class Edit(NamedTuple):
+    number: U64
+    before: Inode | None
+    after: Inode | None
+
+
+class Splice(NamedTuple):
+    number: U64
+    start: U64
+    end: U64
+    extents: tuple[Extent, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Delta:
+    """A file's first splice covers all of it, so that replaying a delta never reads the base."""
+
+    edits: tuple[Edit, ...]
+    splices: tuple[Splice, ...]
+
+    @classmethod
+    def whole(cls, draft: Draft) -> "Delta":
+        return cls.of(draft, draft.changes, ((number, _WHOLE) for number in draft.contents))
+
+    @classmethod
+    def of(cls, draft: Draft, numbers: Iterable[int], ranges: Iterable[tuple[int, list[tuple[int, int]]]]) -> "Delta":
+        edits = tuple([Edit(number, *draft.changes.get(number, (None, None))) for number in numbers])
+        splices = [
+            Splice(
+                number,
+                start,
+                end,
+                tuple(extents if end - start == END_OF_FILE else extent_lists.window(extents, start, end)),
+            )
+            for number, changed in ranges
+            if (extents := draft.contents.get(number)) is not None
+            for start, end in changed
+        ]
+        return cls(edits, tuple(splices))
+
+    def apply(self, draft: Draft) -> None:
+        for number, before, after in self.edits:
+            old = draft.changes[number].after if number in draft.changes else before
+            if old or after:
+                draft.change(old, after)
+        for number, start, end, extents in self.splices:
+            if end - start == END_OF_FILE:
+                draft.set_content(number, extents)
+            else:
+                draft.splice(number, start, end, extents)
+
+    def extents(self) -> Iterator[Extent]:
+        return (extent for splice in self.splices for extent in splice.extents)
+
+
+@dataclass(frozen=True, slots=True)
+class FrozenDelta:
+    commit_id: CommitId
+    delta: Delta
+
+
+@dataclass(frozen=True, slots=True)
+class Checkpoint:
+    """Starts every journal file. `boot_id` tells a later reader whether the page cache has survived."""
+
+    boot_id: bytes
+    revision: Revision
+    frozen: FrozenDelta | None
+    delta: Delta
+
+
+@dataclass(frozen=True, slots=True)
+class Freeze:
+    """The changes so far are on their way to the ledger under this id. Later ones lie on top of them."""
+
+    commit_id: CommitId
+
+
+@dataclass(frozen=True, slots=True)
+class Synced:
+    """The data of the first `count` records of this file has reached the disk."""
+
+    count: U64
+
+
+Record = Checkpoint | Delta | Freeze | Synced
+RECORD = Format[Record](Record)
+
+
+class LoggedDraft(Draft):
+    """Notes what has changed, so that many system calls can share one record."""
+
+    def __init__(self, base: View) -> None:
+        super().__init__(base)
+        self.unlogged: set[int] = set()
+        self._ranges: dict[int, list[tuple[int, int]]] = {}
+
+    def change(self, old: Inode | None, new: Inode | None) -> None:
+        Draft.change(self, old, new)
+        self.unlogged.add((new or old).number)  # type: ignore[union-attr]
+
+    def set_content(self, number: int, extents: Sequence[Extent]) -> None:
+        self.contents[number] = list(extents)
+        self._ranges[number] = _WHOLE
+
+    def splice(self, number: int, start: int, end: int, new: Sequence[Extent]) -> int:
+        growth = Draft.splice(self, number, start, end, new)
+        ranges = self._ranges.setdefault(number, [])
+        if ranges is not _WHOLE:
+            if ranges and ranges[-1][1] == start:
+                start = ranges.pop()[0]
+            ranges.append((start, end))
+        return growth
+
+    def unlogged_delta(self) -> Delta:
+        return Delta.of(self, self.unlogged, self._ranges.items())
+
+    def mark_logged(self) -> None:
+        self.unlogged = set()
+        self._ranges = {}

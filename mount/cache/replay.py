@@ -1,0 +1,116 @@
+"""Rebuilding unsent changes from the journal.
+
+After a power cut, a record may have reached the disk without the data that it names. Replay then stops
+before the first such record, which leaves the tree as it was at some moment after the last `fsync`.
+Within one boot nothing can be missing that way, so missing data is damage, and is left to read as EIO.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cbfs.crypto.keys import SecretKey
+from cbfs.errors import IntegrityError
+from cbfs.ids import CommitId
+from cbfs.manifest.draft import Draft, Nothing
+from cbfs.manifest.extents import Unsent
+from cbfs.manifest.snapshot import Revision
+from mount.cache.journal import JournalReader, generations, journal_path
+from mount.cache.records import Checkpoint, Delta, Freeze, LoggedDraft, Record, Synced
+from mount.cache.spool import SpoolReader
+
+
+@dataclass(slots=True)
+class Batch:
+    """Changes that are being published. While `in_doubt`, the ledger may already have them."""
+
+    commit_id: CommitId
+    draft: Draft
+    in_doubt: bool
+
+
+@dataclass(slots=True)
+class Replayed:
+    """The lowest draft is over nothing, until the caller gives it the revision's snapshot."""
+
+    revision: Revision
+    frozen: Batch | None = None
+    draft: LoggedDraft = field(default_factory=lambda: LoggedDraft(Nothing()))
+
+    def apply(self, record: Record) -> None:
+        if isinstance(record, Checkpoint):
+            if record.frozen:
+                self.apply(record.frozen.delta)
+                self.apply(Freeze(record.frozen.commit_id))
+            self.apply(record.delta)
+        elif isinstance(record, Delta):
+            record.apply(self.draft)
+        elif isinstance(record, Freeze):
+            self.frozen = Batch(record.commit_id, self.draft, in_doubt=True)
+            self.draft = LoggedDraft(self.draft)
+
+
+def replay(records: Iterable[Record], stop: Callable[[int, Record, Replayed], bool]) -> Replayed | None:
+    """Applies records until `stop` is true of the next. Returns None if not even a checkpoint was applied."""
+    state = None
+    for index, record in enumerate(records):
+        current = state or (Replayed(record.revision) if isinstance(record, Checkpoint) else None)
+        if current is None or stop(index, record, current):
+            break
+        state = current
+        state.apply(record)
+    return state
+
+
+def read_batch(path: Path, cache_key: SecretKey, commit_id: CommitId) -> tuple[Revision, Draft]:
+    """The sync worker's way to a batch: it reads what the FUSE process has journalled."""
+    try:
+        state = replay(JournalReader(path, cache_key), lambda _, __, state: state.frozen is not None)
+    except FileNotFoundError:
+        state = None
+    if state is None or state.frozen is None or state.frozen.commit_id != commit_id:
+        raise IntegrityError(f"the journal {path} was damaged before it could be read")
+    return state.revision, state.frozen.draft
+
+
+def recover(
+    directory: Path, cache_key: SecretKey, spool: SpoolReader, boot_id: bytes, report: Callable[[str], None]
+) -> Replayed | None:
+    found = generations(directory)
+    for generation in reversed(found):
+        reader = JournalReader(journal_path(directory, generation), cache_key)
+        # An older generation is deleted only after a newer one is on disk with all its data.
+        trusted = int(generation == found[0])
+        same_boot = True
+        for record in reader:
+            if isinstance(record, Checkpoint):
+                same_boot = record.boot_id == boot_id
+            elif isinstance(record, Synced):
+                trusted = max(trusted, record.count)
+        if reader.torn:
+            report("the journal ends in a damaged record; changes after the last whole one are lost")
+
+        def lacks_data(
+            index: int, record: Record, _: Replayed, first: float = float("inf") if same_boot else trusted
+        ) -> bool:
+            if index < first or _has_data(record, spool):
+                return False
+            report("changes made just before a power cut, and never synced to disk, were undone")
+            return True
+
+        if state := replay(reader, lacks_data):
+            return state
+    return None
+
+
+def _has_data(record: Record, spool: SpoolReader) -> bool:
+    deltas = [record] if isinstance(record, Delta) else []
+    if isinstance(record, Checkpoint):
+        deltas = [record.delta, *([record.frozen.delta] if record.frozen else [])]
+    try:
+        for extent in (extent for delta in deltas for extent in delta.extents()):
+            if isinstance(extent.source, Unsent):
+                spool.read(extent.source.segment, extent.position, extent.length)
+    except IntegrityError:
+        return False
+    return True

@@ -1,0 +1,158 @@
+"""Unsent file data, appended to segments of sealed blocks. A block is written once and never again.
+
+Space is reserved when a segment is opened, so a write that was accepted cannot later meet a full disk.
+"""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from cbfs.crypto.keys import Sealer, SecretKey
+from cbfs.durable import make_directory, write_all
+from cbfs.errors import IntegrityError
+from cbfs.manifest.extents import Extent, Unsent
+from cbfs.recent import Recent
+from mount.cache.ballast import is_disk_full
+from mount.cache.blocks import BLOCK_SIZE, SLOT_SIZE, file_sealer, read_blocks, seal_blocks
+
+_SEGMENT_SIZES = (2 * 2**20, 8 * 2**20)
+
+
+class CacheFull(Exception):
+    """A change must wait until a sync has made room."""
+
+    def __init__(self, *, disk: bool = False) -> None:
+        self.disk = disk
+
+
+class SpoolReader:
+    def __init__(self, directory: Path, cache_key: SecretKey) -> None:
+        self._directory = directory
+        self._key = cache_key
+        self._sealers = Recent[int, Sealer](16)
+
+    def path(self, segment: int) -> str:
+        return f"{self._directory}/{segment:016x}"
+
+    def _sealer(self, segment: int) -> Sealer:
+        sealer = self._sealers.get(segment)
+        if sealer is None:
+            sealer = file_sealer(self._key, b"spool:" + segment.to_bytes(8))
+            self._sealers.put(segment, sealer)
+        return sealer
+
+    def read(self, segment: int, position: int, length: int) -> bytes:
+        """Raises IntegrityError only when the bytes are gone for good."""
+        try:
+            descriptor = os.open(self.path(segment), os.O_RDONLY)
+            try:
+                return read_blocks(self._sealer(segment), descriptor, position, length)
+            finally:
+                os.close(descriptor)
+        except (FileNotFoundError, IntegrityError):
+            raise IntegrityError(f"unsent data is lost: {self.path(segment)} is missing or damaged") from None
+
+
+class Spool(SpoolReader):
+    def __init__(self, directory: Path, cache_key: SecretKey, limit: int) -> None:
+        super().__init__(directory, cache_key)
+        make_directory(directory)
+        self.limit = limit
+        self.sizes = {int(entry.name, 16): entry.stat().st_size for entry in os.scandir(directory)}
+        self.size = sum(self.sizes.values())
+        self.unsynced = set(self.sizes)
+        self._capacity = min(max(limit // 8 // BLOCK_SIZE * BLOCK_SIZE, _SEGMENT_SIZES[0]), _SEGMENT_SIZES[1])
+        self._source: Unsent | None = None
+        self._descriptor = -1
+        self._sealed_blocks = 0
+        self._tail = b""
+
+    @property
+    def active(self) -> int | None:
+        return self._source.segment if self._source else None
+
+    def append(self, offset: int, data: bytes) -> Extent:
+        """Takes at most 1 MiB."""
+        position = self._sealed_blocks * BLOCK_SIZE + len(self._tail)
+        source = self._source
+        if source is None or position + len(data) > self._capacity:
+            source, position = self._open_segment(), 0
+        pending = self._tail + data if self._tail else data
+        whole = len(pending) - len(pending) % BLOCK_SIZE
+        if whole:
+            self._write(source, memoryview(pending)[:whole])
+        self._tail = pending[whole:]
+        return Extent(offset, len(data), source, position)
+
+    def _write(self, source: Unsent, blocks: bytes | memoryview) -> None:
+        sealed = seal_blocks(self._sealer(source.segment), blocks, self._sealed_blocks)
+        write_all(self._descriptor, sealed, self._sealed_blocks * SLOT_SIZE)
+        self._sealed_blocks += len(blocks) // BLOCK_SIZE
+        self.unsynced.add(source.segment)
+
+    def seal_tail(self) -> None:
+        """Writes out the last partial block. The next append starts a new one."""
+        if self._source and self._tail:
+            self._write(self._source, self._tail.ljust(BLOCK_SIZE, b"\0"))
+            self._tail = b""
+
+    def is_tampered_with(self) -> bool:
+        """The open segment was deleted or cut from outside, so nothing more should go into it."""
+        if self._source is None:
+            return False
+        status = os.fstat(self._descriptor)
+        return status.st_nlink == 0 or status.st_size != self.sizes[self._source.segment]
+
+    def retire(self) -> None:
+        """Closes the open segment, and gives back the space that it did not use."""
+        if self._source:
+            self.seal_tail()
+            used = self._sealed_blocks * SLOT_SIZE
+            os.ftruncate(self._descriptor, used)
+            os.close(self._descriptor)
+            self._resize(self._source.segment, used)
+            self._source, self._sealed_blocks = None, 0
+
+    def _resize(self, segment: int, size: int) -> None:
+        self.size += size - self.sizes.get(segment, 0)
+        self.sizes[segment] = size
+
+    def _open_segment(self) -> Unsent:
+        self.retire()
+        reserved = self._capacity // BLOCK_SIZE * SLOT_SIZE
+        if self.size + reserved > self.limit:
+            raise CacheFull
+        segment, descriptor = int.from_bytes(os.urandom(8)), -1
+        try:
+            make_directory(self._directory)
+            descriptor = os.open(self.path(segment), os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+            os.posix_fallocate(descriptor, 0, reserved)
+        except OSError as error:
+            if descriptor >= 0:
+                os.close(descriptor)
+                os.unlink(self.path(segment))
+            if is_disk_full(error):
+                raise CacheFull(disk=True) from None
+            raise
+        self._source, self._descriptor = Unsent(segment), descriptor
+        self._resize(segment, reserved)
+        return self._source
+
+    def read(self, segment: int, position: int, length: int) -> bytes:
+        on_disk = self._sealed_blocks * BLOCK_SIZE - position if segment == self.active else length
+        if on_disk >= length:
+            return super().read(segment, position, length)
+        if on_disk <= 0:
+            return self._tail[-on_disk : length - on_disk]
+        return super().read(segment, position, on_disk) + self._tail[: length - on_disk]
+
+    def forget(self, segments: set[int]) -> list[str]:
+        """Returns the files for the caller to delete."""
+        for segment in segments:
+            self.size -= self.sizes.pop(segment, 0)
+        self.unsynced -= segments
+        return [self.path(segment) for segment in segments]
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self.retire()

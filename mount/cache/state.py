@@ -1,0 +1,234 @@
+"""A mount's layers and their journal: the committed snapshot, a batch being published, and newer changes."""
+
+import logging
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from cbfs.crypto.keys import SecretKey
+from cbfs.durable import sync_directory
+from cbfs.ids import CommitId
+from cbfs.manifest.draft import Draft, Nothing
+from cbfs.manifest.extents import Unsent
+from cbfs.manifest.snapshot import Revision, Snapshot
+from cbfs.tree.nodes import Nodes
+from mount.cache.ballast import Ballast
+from mount.cache.directory import CacheDirectory
+from mount.cache.journal import JournalWriter, generations, journal_path
+from mount.cache.records import Checkpoint, Delta, Freeze, FrozenDelta, LoggedDraft, Record, Synced
+from mount.cache.replay import Batch, Replayed, recover
+from mount.cache.spool import Spool
+
+log = logging.getLogger(__name__)
+
+_BALLAST_SIZE = 4 * 2**20
+_MOST_REPORTS = 20
+
+
+def current_boot_id() -> bytes:
+    return Path("/proc/sys/kernel/random/boot_id").read_bytes().strip()
+
+
+@dataclass(frozen=True, slots=True)
+class DiskSync:
+    """One flush to stable storage. `run` blocks, and touches nothing that the mount's thread changes."""
+
+    generation: int
+    count: int
+    journal: int
+    segments: dict[int, str]
+    directories: list[Path]
+
+    def run(self) -> None:
+        try:
+            for path in self.segments.values():
+                with suppress(FileNotFoundError), open(path, "rb", buffering=0) as segment:
+                    os.fdatasync(segment)
+            os.fdatasync(self.journal)
+            for directory in self.directories:
+                sync_directory(directory)
+        finally:
+            os.close(self.journal)
+
+
+class LocalState:
+    def __init__(
+        self,
+        directory: CacheDirectory,
+        cache_key: SecretKey,
+        nodes: Nodes,
+        empty: Revision,
+        spool_limit: int,
+        boot_id: bytes,
+    ) -> None:
+        self.damage: list[str] = []
+        """What has been lost from this cache, for `cbfs status` to show."""
+        self.orphans = Draft(Nothing())
+        """Inodes with no name left that the kernel still holds. A crash ends them, so they are not journalled."""
+        self._directory = directory
+        self._key = cache_key
+        self._boot_id = boot_id
+        self.spool = Spool(directory.spool, cache_key, spool_limit)
+        self.ballast = Ballast(directory.ballast, min(_BALLAST_SIZE, spool_limit // 16))
+        replayed = recover(directory.journal, cache_key, self.spool, boot_id, self.report_damage)
+        if replayed is None and directory.has_unsent():
+            self.report_damage("the journal is missing or unreadable; changes that were not yet sent are lost")
+        replayed = replayed or Replayed(empty)
+        self.snapshot = Snapshot(nodes, replayed.revision)
+        self.frozen = replayed.frozen
+        self.draft = replayed.draft
+        (self.frozen.draft if self.frozen else self.draft).base = self.snapshot
+        self._journal: JournalWriter | None = None
+        self._journal_is_stale = True
+        self._generation = max(generations(directory.journal), default=0)
+        self._synced = (0, 0)
+        self._synced_segments: set[int] = set()
+        self._marked_unsent = directory.has_unsent()
+        self._marker_is_synced = False
+
+    def report_damage(self, message: str) -> None:
+        if message not in self.damage:
+            log.error("%s", message)
+            self.damage = [*self.damage[-_MOST_REPORTS + 1 :], message]
+
+    def layers(self) -> list[Draft]:
+        return [self.frozen.draft, self.draft] if self.frozen else [self.draft]
+
+    @property
+    def is_clean(self) -> bool:
+        return self.frozen is None and not self.draft.changes
+
+    @property
+    def change_count(self) -> int:
+        return len(self.draft.changes) + (len(self.frozen.draft.changes) if self.frozen else 0)
+
+    @property
+    def file_bytes(self) -> int:
+        added = self.draft.added_bytes + (self.frozen.draft.added_bytes if self.frozen else 0)
+        return self.snapshot.revision.file_bytes + added + self.orphans.added_bytes
+
+    @property
+    def journal_size(self) -> int:
+        return self._journal.size if self._journal else 0
+
+    def unsent_bytes(self) -> int:
+        return sum(length for _, length in _unsent(self.layers()))
+
+    def flush(self) -> JournalWriter:
+        """Hands every change to the operating system, after which killing this process loses none."""
+        if self.spool.is_tampered_with():
+            self.report_damage("a file of unsent data was deleted or shortened; what it held reads as an I/O error")
+            self.spool.retire()
+        self.spool.seal_tail()
+        if not self._marked_unsent and not self.is_clean:
+            self.ballast.spend_on(self._directory.unsent_marker.touch)
+            self._marked_unsent, self._marker_is_synced = True, False
+        journal = self._journal
+        if journal is None or self._journal_is_stale or journal.is_tampered_with():
+            journal = self._checkpoint()
+        elif self.draft.unlogged:
+            self._append(journal, self.draft.unlogged_delta())
+        self.draft.mark_logged()
+        return journal
+
+    def _append(self, journal: JournalWriter, record: Record) -> None:
+        self.ballast.spend_on(lambda: journal.append(record))
+
+    def _checkpoint(self) -> JournalWriter:
+        frozen = FrozenDelta(self.frozen.commit_id, Delta.whole(self.frozen.draft)) if self.frozen else None
+        record = Checkpoint(self._boot_id, self.snapshot.revision, frozen, Delta.whole(self.draft))
+        generation = self._generation + 1
+        journal = self.ballast.spend_on(lambda: JournalWriter(self._directory.journal, generation, self._key, record))
+        if self._journal:
+            self._journal.close()
+        self._journal, self._generation, self._journal_is_stale = journal, generation, False
+        return journal
+
+    def restart_journal(self) -> None:
+        """The next flush writes a checkpoint in a new file."""
+        self._journal_is_stale = True
+
+    def begin_disk_sync(self, *, force: bool = False) -> DiskSync | None:
+        """Returns None if everything is on disk already. Only one may be under way."""
+        journal = self.flush()
+        if self._synced == (journal.generation, journal.count) and not force:
+            return None
+        segments = {segment: self.spool.path(segment) for segment in self.spool.unsynced}
+        self.spool.unsynced = set()
+        new_names = (
+            (self._directory.journal, self._synced[0] != journal.generation),
+            (self._directory.spool, not segments.keys() <= self._synced_segments),
+            (self._directory.path, self._marked_unsent and not self._marker_is_synced),
+        )
+        directories = [directory for directory, is_new in new_names if is_new]
+        return DiskSync(journal.generation, journal.count, os.dup(journal.descriptor), segments, directories)
+
+    def end_disk_sync(self, sync: DiskSync, *, succeeded: bool) -> None:
+        if not succeeded:
+            self.spool.unsynced |= sync.segments.keys()
+            self.restart_journal()
+            return
+        self._synced = (sync.generation, sync.count)
+        self._synced_segments = set(sync.segments) or self._synced_segments
+        self._marker_is_synced |= self._directory.path in sync.directories
+        if (journal := self._journal) and journal.generation == sync.generation:
+            is_all = journal.count == sync.count
+            self._append(journal, Synced(sync.count))
+            self._synced = (sync.generation, sync.count + is_all)
+
+    def freeze(self) -> Batch:
+        """Sets the changes so far apart. They must be on disk before they are published."""
+        commit_id = CommitId.random()
+        self._append(self.flush(), Freeze(commit_id))
+        self.frozen = Batch(commit_id, self.draft, in_doubt=False)
+        self.draft = LoggedDraft(self.draft)
+        return self.frozen
+
+    def thaw(self) -> None:
+        """Folds back a batch that is known not to have been committed."""
+        if self.frozen:
+            self.frozen.draft.absorb(self.draft)
+            self.replace(self.snapshot, self.frozen.draft)
+
+    def replace(self, snapshot: Snapshot, draft: Draft) -> None:
+        if not isinstance(draft, LoggedDraft):
+            changes, draft = draft, LoggedDraft(snapshot)
+            draft.absorb(changes)
+        draft.base = snapshot
+        self.snapshot, self.frozen, self.draft = snapshot, None, draft
+        self.restart_journal()
+
+    def garbage(self) -> set[int]:
+        """Segments that nothing names any more. They may go once the journal says so on disk."""
+        live = {segment for segment, _ in _unsent([*self.layers(), self.orphans])}
+        if self.spool.active not in live:
+            self.spool.retire()
+        return self.spool.sizes.keys() - live
+
+    def superseded_files(self, garbage: set[int]) -> list[str]:
+        """After a disk sync: the files that can now be deleted."""
+        directory, generation = self._directory.journal, self._synced[0]
+        journal = self._journal
+        is_recorded = journal and not self._journal_is_stale and self._synced == (journal.generation, journal.count)
+        if self._marked_unsent and self.is_clean and is_recorded and not self.draft.unlogged:
+            self._directory.unsent_marker.unlink(missing_ok=True)
+            self._marked_unsent = False
+        old = [str(journal_path(directory, older)) for older in generations(directory) if older < generation]
+        return old + self.spool.forget(garbage)
+
+    def close(self) -> None:
+        self.spool.close()
+        self.ballast.drop()
+        if self._journal:
+            self._journal.close()
+            self._journal = None
+
+
+def _unsent(drafts: Iterable[Draft]) -> Iterable[tuple[int, int]]:
+    for draft in drafts:
+        for extents in draft.contents.values():
+            for _, length, source, _ in extents:
+                if isinstance(source, Unsent):
+                    yield source.segment, length

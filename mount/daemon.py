@@ -1,0 +1,200 @@
+"""The FUSE process: it mounts, serves until it is unmounted or told to stop, and commits on the way out."""
+
+import gc
+import logging
+import os
+import signal
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+import pyfuse3
+import trio
+
+from cbfs import locks
+from cbfs.errors import CbfsError, ConflictError, InvalidError, UnavailableError
+from cbfs.local import streams
+from cbfs.local.messages import Message
+from cbfs.manifest import paths
+from cbfs.manifest.conflicts import is_conflict_name
+from cbfs.manifest.inode import ROOT
+from cbfs.tasks import background_tasks
+from cbfs.text import printable
+from mount.cache.directory import CacheDirectory
+from mount.kernel import mountpoint, polling
+from mount.kernel.invalidation import Invalidator
+from mount.kernel.listings import ListingHandlers
+from mount.kernel.metadata import MetadataHandlers
+from mount.session import Session
+from mount.settings import MountSettings
+from mount.sync.link import WorkerProcess
+
+log = logging.getLogger(__name__)
+
+_FIRST_SYNC_PATIENCE = 15.0
+_NOTICE_PATIENCE = 30.0
+_MOST_REQUESTS_AT_ONCE = 1024
+_MOST_CONFLICTS_LISTED = 1000
+
+
+class Operations(MetadataHandlers, ListingHandlers):
+    pass
+
+
+async def run_mount(settings: MountSettings, worker_command: Sequence[str], on_ready: Callable[[], None]) -> None:
+    """Raises UnsentError if the mount ended, other than by the `unmount` call, with changes left unsent."""
+    with CacheDirectory(settings.cache.directory).locked() as lock:
+        # Held until this process ends, which is how commands know that it has.
+        if locks.acquire(settings.lock_file, timeout=1) is None:
+            raise ConflictError(f"the cache {printable(settings.cache.directory)} belongs to a running mount")
+        async with background_tasks() as workers:
+            worker = WorkerProcess(worker_command, lock)
+            workers.start_soon(worker.run)
+            async with Session.open(settings.cache, worker) as session, background_tasks() as nursery:
+                await _Mount(settings, session, worker).run(nursery, on_ready)
+
+
+class _Mount:
+    def __init__(self, settings: MountSettings, session: Session, worker: WorkerProcess) -> None:
+        self._settings = settings
+        self._session = session
+        self._worker = worker
+        self._invalidator = Invalidator()
+        self._serving = trio.CancelScope()
+        self._detached = trio.Event()
+        self._unmounting: trio.Event | None = None
+
+    async def run(self, nursery: trio.Nursery, on_ready: Callable[[], None]) -> None:
+        session = self._session
+        session.syncer.at_commit = self._settings.at_commit
+        # Differences are needed by any cycle that may still be running when the kernel attaches.
+        session.syncer.kernel_is_attached = not session.tree.state.is_clean
+        nursery.start_soon(session.syncer.run)
+        await self._catch_up()
+        session.syncer.kernel_is_attached = True
+        await session.pieces.retrying(self._find_root)
+        operations = {
+            "status": self._status,
+            "commit": self._commit,
+            "pull": self._pull,
+            "unmount": self._unmount,
+        }
+        with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+
+            async def stop_on_signal() -> None:
+                await anext(signals)
+                self._serving.cancel()
+
+            nursery.start_soon(stop_on_signal)
+            await nursery.start(streams.serve, self._settings.control_socket, operations)
+            await self._serve_kernel(on_ready)
+            if self._unmounting:
+                await self._unmounting.wait()
+            elif not session.tree.state.is_clean:
+                await session.commit(None)
+
+    async def _catch_up(self) -> None:
+        """A cache that has a tree is mounted even if the cluster is away. An empty one has nothing to show."""
+        state, syncer = self._session.tree.state, self._session.syncer
+        has_tree = not state.is_clean or (state.snapshot.revision.commit_number > 0 and syncer.at_commit is None)
+        with trio.move_on_after(float("inf") if state.is_clean else _FIRST_SYNC_PATIENCE):
+            error = await syncer.sync()
+            if error and not has_tree:
+                raise error
+
+    def _find_root(self) -> None:
+        tree, names = self._session.tree, paths.split_path(self._settings.prefix)
+        root = paths.resolve(tree.state.draft, names)
+        if not root.is_directory:
+            raise InvalidError(f"the prefix {paths.show(names)} is not a directory")
+        tree.identities.redirect(ROOT, root.number)
+
+    def _attach(self) -> None:
+        settings = self._settings
+        options = {"default_permissions", "noatime", "subtype=cbfs", f"fsname=cbfs:{settings.cache.volume}"}
+        options |= {"ro"} if settings.cache.read_only else set()
+        options |= {"allow_other"} if settings.allow_other else set()
+        polling.install()
+        try:
+            pyfuse3.init(Operations(self._session), os.fspath(settings.path), options)
+        except RuntimeError:
+            raise CbfsError(
+                f"the kernel refused to mount {printable(settings.path)}; in a container, add `--cap-add SYS_ADMIN`"
+            ) from None
+
+    async def _serve_kernel(self, on_ready: Callable[[], None]) -> None:
+        self._attach()
+        # What start-up built lives as long as the process, so the collector need not walk it again.
+        gc.freeze()
+        gc.set_threshold(20_000, 20, 100)
+        try:
+            async with background_tasks() as nursery:
+                self._session.tree.on_stale = self._invalidator.add
+
+                async def serve() -> None:
+                    await pyfuse3.main(1, _MOST_REQUESTS_AT_ONCE)
+                    self._serving.cancel()
+
+                nursery.start_soon(serve)
+                on_ready()
+                # A notice in progress may be waiting for a request, so notices must end first.
+                with self._serving:
+                    await self._invalidator.run()
+        finally:
+            self._session.tree.on_stale = lambda _: None
+            self._session.syncer.kernel_is_attached = False
+            pyfuse3.close(unmount=True)
+            self._detached.set()
+
+    async def _status(self, _: Message) -> Message:
+        session, state = self._session, self._session.tree.state
+        conflicts: list[str] = []
+        with trio.move_on_after(1), suppress(CbfsError):
+            conflicts = await session.pieces.retrying(self._conflicts)
+        return session.head() | {
+            "pids": [os.getpid(), *([self._worker.pid] if self._worker.pid else [])],
+            "pending_bytes": state.unsent_bytes(),
+            "pending_changes": state.change_count,
+            "conflicts": conflicts,
+            "problem": str(session.syncer.problem) if session.syncer.problem else None,
+            "offline": isinstance(session.syncer.problem, UnavailableError),
+            "damage": state.damage,
+            "damaged_shards": session.syncer.damaged_shards,
+        }
+
+    def _conflicts(self) -> list[str]:
+        state = self._session.tree.state
+        changed = (after for layer in state.layers() for _, after in layer.changes.values() if after)
+        links = {
+            *state.snapshot.conflicts(),
+            *(link for inode in changed for link in inode.links if is_conflict_name(link.name)),
+        }
+        present = (link for link in sorted(links)[:_MOST_CONFLICTS_LISTED] if state.draft.lookup(*link))
+        return sorted(os.fsdecode(paths.path_of(state.draft, link)) for link in present)
+
+    async def _commit(self, arguments: Message) -> Message:
+        return await self._session.commit(arguments["timeout"], arguments.get("message", ""))
+
+    async def _pull(self, arguments: Message) -> Message:
+        await self._session.syncer.commit(arguments["timeout"])
+        with trio.move_on_after(_NOTICE_PATIENCE):
+            await self._invalidator.drain()
+        return self._session.head()
+
+    async def _unmount(self, arguments: Message) -> Message:
+        """Detaches before it commits, so that no write can come in between the two."""
+        finished = self._unmounting = trio.Event()
+        try:
+            try:
+                await trio.to_thread.run_sync(
+                    partial(mountpoint.detach, self._settings.path, lazily=arguments["force"])
+                )
+            except CbfsError:
+                self._unmounting = None
+                await self._commit(arguments)
+                raise
+            self._serving.cancel()
+            await self._detached.wait()
+            return self._session.head() if self._session.tree.state.is_clean else await self._commit(arguments)
+        finally:
+            finished.set()

@@ -1,0 +1,180 @@
+"""Moving a live mount onto a newer commit, with the changes made since its last batch kept on top."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cbfs.codec import U64
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.draft import Draft, Nothing
+from cbfs.manifest.extents import Extent, Unsent
+from cbfs.manifest.inode import ROOT, Inode, Link, new_version
+from cbfs.manifest.links import required
+from cbfs.manifest.merge import follow, merge
+from cbfs.manifest.snapshot import Revision, Snapshot
+from mount.fs.tree import Stale, Tree
+
+_PRIVATE_NUMBERS = 2**62
+
+
+class Difference(NamedTuple):
+    """How an inode differs between two views: `names` are those that it gained or lost."""
+
+    number: U64
+    content_changed: bool
+    names: tuple[Link, ...]
+
+    @classmethod
+    def between(cls, number: int, old: Inode | None, new: Inode | None) -> "Difference":
+        names = set(old.links if old else ()) ^ set(new.links if new else ())
+        return cls(number, bool(old and new and old.version != new.version), tuple(names))
+
+
+class Renumbering(NamedTuple):
+    old: U64
+    new: U64
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    """A commit to move to. It holds the frozen batch, if there is one.
+
+    `merged` says that it also holds others' changes, and `differences` are what those did to our view.
+    """
+
+    revision: Revision
+    merged: bool
+    renumbered: tuple[Renumbering, ...]
+    differences: tuple[Difference, ...]
+
+
+def adopt(tree: Tree, update: Update) -> None:
+    state = tree.state
+    snapshot = Snapshot(state.snapshot.nodes, update.revision)
+    renumbered = dict(update.renumbered)
+    relocated = _relocated(state.draft, state.frozen.draft, renumbered, snapshot) if state.frozen else {}
+    if not update.merged:
+        state.draft.contents.update(relocated)
+        state.replace(snapshot, state.draft)
+        return
+
+    ours = Draft(state.draft.base)
+    ours.absorb(state.draft)
+    ours.contents.update(relocated)
+    ours = follow(ours, renumbered, snapshot)
+    merged = merge(ours, snapshot, tree.read_extent, os.urandom(16))
+    final = {old: merged.renumbered.get(new, new) for old, new in renumbered.items()}
+    final = {
+        **{old: new for old, new in merged.renumbered.items() if old not in renumbered.values()},
+        **final,
+    }
+    differences = [*update.differences, *_differences(state.draft, merged.draft)]
+    vanished = _vanished_open_files(tree, merged.draft, final)
+    returned = [number for number in state.orphans.changes if number < _PRIVATE_NUMBERS and merged.draft.inode(number)]
+
+    state.replace(snapshot, merged.draft)
+    for number, past in vanished.items():
+        state.orphans.change(None, required(past, number)._replace(links=()))
+        state.orphans.set_content(number, past.content(number))
+        tree.ghosts[number] = past
+    final |= {number: _set_orphan_aside(tree, number) for number in returned}
+    _tell_kernel(tree, differences, final)
+
+
+def _relocated(later: Draft, batch: Draft, renumbered: dict[int, int], snapshot: Snapshot) -> dict[int, list[Extent]]:
+    """Files changed again since the batch was frozen now find the batch's bytes in its objects."""
+    result = {}
+    for number in later.contents.keys() & batch.contents.keys():
+        committed = snapshot.content(renumbered.get(number, number))
+        sent = batch.contents[number]
+        extents: list[Extent] = []
+        for extent in later.contents[number]:
+            for part in _relocate(extent, sent, committed):
+                extent_lists.append(extents, part)
+        # A merge may have kept an identical file with other holes, and the inode's count must stay true.
+        if extent_lists.allocated(extents) == extent_lists.allocated(later.contents[number]):
+            result[number] = extents
+    return result
+
+
+def _relocate(extent: Extent, sent: Sequence[Extent], committed: Sequence[Extent]) -> list[Extent]:
+    if not isinstance(extent.source, Unsent):
+        return [extent]
+    parts, at = [], extent.offset
+    for old in extent_lists.window(sent, extent.offset, extent.end):
+        if old == extent.clipped(old.offset, old.end):
+            parts += [extent.clipped(at, old.offset)] if old.offset > at else []
+            parts += extent_lists.window(committed, old.offset, old.end)
+            at = old.end
+    return parts + ([extent.clipped(at, extent.end)] if at < extent.end else [])
+
+
+def _differences(old: Draft, new: Draft) -> Iterable[Difference]:
+    for number in old.changes.keys() | new.changes.keys():
+        if (was := old.inode(number)) != (now := new.inode(number)):
+            yield Difference.between(number, was, now)
+
+
+def _vanished_open_files(tree: Tree, new: Draft, renumbered: dict[int, int]) -> dict[int, Draft]:
+    old, vanished = tree.state.draft, {}
+    for number in map(tree.identities.number, tree.open_counts):
+        if number not in renumbered and new.inode(number) is None and (inode := old.inode(number)):
+            past = vanished[number] = Draft(Nothing())
+            ancestry = [inode]
+            for member in ancestry:
+                if past.inode(member.number) is None:
+                    past.change(None, member)
+                    ancestry += [required(old, link.parent) for link in member.links if link.parent != ROOT]
+            past.set_content(number, old.content(number))
+    return vanished
+
+
+def _set_orphan_aside(tree: Tree, number: int) -> int:
+    """A restore has brought the number back. What is still open stays the unlinked file that it was."""
+    orphans = tree.state.orphans
+    inode, content = required(orphans, number), orphans.content(number)
+    private = _PRIVATE_NUMBERS + new_version() % _PRIVATE_NUMBERS
+    orphans.change(inode, None)
+    orphans.change(None, inode._replace(number=private))
+    orphans.set_content(private, content)
+    if past := tree.ghosts.pop(number, None):
+        # Writing to it must still not be lost, so it would come back as a file of its own.
+        ghost = required(past, number)
+        past.change(ghost, None)
+        past.change(None, ghost._replace(number=private))
+        tree.ghosts[private] = past
+    return private
+
+
+def revive(tree: Tree, number: int) -> int:
+    """An open file that was deleted elsewhere is being written. An edit beats a delete, so it comes back."""
+    state, past = tree.state, tree.ghosts[number]
+    orphan = required(state.orphans, number)
+    new_number = tree.numbering.next(state.draft)
+    ours = Draft(past)
+    ours.change(None, orphan._replace(number=new_number, links=required(past, number).links))
+    ours.set_content(new_number, state.orphans.content(number))
+    merged = merge(ours, state.draft, tree.read_extent, os.urandom(16))
+    differences = [Difference.between(changed, *change) for changed, change in merged.draft.changes.items()]
+    state.draft.absorb(merged.draft)
+    state.orphans.change(orphan, None)
+    del tree.ghosts[number]
+    new_number = merged.renumbered.get(new_number, new_number)
+    _tell_kernel(tree, differences, {number: new_number})
+    return new_number
+
+
+def _tell_kernel(tree: Tree, differences: Sequence[Difference], renumbered: dict[int, int]) -> None:
+    stale = Stale()
+    identities = tree.identities
+    # A name or an inode may be known to the kernel by its old number or by its new one.
+    for is_redirected in (False, True) if renumbered else (True,):
+        for old, new in renumbered.items() if is_redirected else ():
+            stale.attributes.update(identities.held_ids(old))
+            identities.redirect(old, new)
+        for number, content_changed, names in differences:
+            (stale.contents if content_changed else stale.attributes).update(identities.held_ids(number))
+            stale.names.update((held, name) for parent, name in names for held in identities.held_ids(parent))
+    tree.resized |= stale.contents
+    tree.on_stale(stale)

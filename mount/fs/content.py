@@ -1,0 +1,71 @@
+"""A file's bytes: finding, writing and truncating them."""
+
+import errno
+
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.extents import Extent
+from cbfs.manifest.inode import Inode, new_version
+from mount.cache.records import END_OF_FILE
+from mount.fs.adoption import revive
+from mount.fs.tree import Refusal, Tree
+
+MAX_FILE_SIZE = 2**53
+_LARGEST_APPEND = 2**20
+
+
+def locate(tree: Tree, number: int, offset: int, length: int) -> tuple[list[Extent], int]:
+    """The extents that a read covers, and where it ends."""
+    end = max(offset, min(offset + length, tree.inode(number).size))
+    return extent_lists.window(tree.home(number).content(number), offset, end), end
+
+
+def read(tree: Tree, number: int, offset: int, length: int) -> bytes:
+    found, end = locate(tree, number, offset, length)
+    return extent_lists.assemble([(extent, tree.read_extent(extent)) for extent in found], offset, end)
+
+
+def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
+    """Returns how many bytes were taken."""
+    if number in tree.ghosts:
+        number = revive(tree, number)
+    data = data[:_LARGEST_APPEND]
+    inode, home, end = tree.inode(number), tree.home(number), offset + len(data)
+    if end > MAX_FILE_SIZE:
+        raise Refusal(errno.EFBIG)
+    old = home.content(number)
+    growth = len(data)
+    if growth == 1 or not tree.has_quota_for(growth):
+        growth -= extent_lists.allocated(extent_lists.window(old, offset, end))
+    tree.admit(growth)
+    # `posix_fallocate` is emulated with a zero byte per block. As extents, those would shred the file.
+    new = [] if data == b"\0" and growth else [tree.state.spool.append(offset, data)]
+    if number not in home.contents:
+        home.set_content(number, old)
+    _record(tree, inode, max(inode.size, end), home.splice(number, offset, end, new))
+    return len(data)
+
+
+def truncate(tree: Tree, number: int, size: int) -> Inode:
+    if size > MAX_FILE_SIZE:
+        raise Refusal(errno.EFBIG)
+    if number in tree.ghosts:
+        number = revive(tree, number)
+    inode, home = tree.inode(number), tree.home(number)
+    if inode.is_directory:
+        raise Refusal(errno.EISDIR)
+    if size > inode.size:
+        tree.admit()
+    if size == 0:
+        home.set_content(number, ())
+    return _record(tree, inode, size, home.splice(number, size, END_OF_FILE, ()) if size else -inode.allocated)
+
+
+def _record(tree: Tree, inode: Inode, size: int, growth: int) -> Inode:
+    now, home = tree.now_ns(), tree.home(inode.number)
+    change = home.changes.get(inode.number)
+    # One new version serves until the draft is frozen, after which the next change draws another.
+    is_new_version = change is not None and (change.before is None or change.before.version != inode.version)
+    version = inode.version if is_new_version else new_version()
+    updated = inode._replace(size=size, allocated=inode.allocated + growth, version=version, mtime_ns=now, ctime_ns=now)
+    home.change(inode, updated)
+    return updated

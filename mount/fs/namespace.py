@@ -1,0 +1,121 @@
+"""Names: looking up, creating, linking, removing and renaming. The kernel has checked permissions."""
+
+import errno
+import stat
+from collections.abc import Sequence
+
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.extents import Extent
+from cbfs.manifest.inode import MAX_LINKS, MAX_NAME_SIZE, ROOT, Inode, Link, new_version
+from cbfs.manifest.links import add_link, child_of, move_link, remove_link, required, touch_directory
+from mount.fs.tree import Refusal, Tree
+
+NO_REPLACE = 1
+EXCHANGE = 2
+
+
+def lookup(tree: Tree, parent: int, name: bytes) -> Inode | None:
+    if len(name) > MAX_NAME_SIZE:
+        raise Refusal(errno.ENAMETOOLONG)
+    return child_of(tree.state.draft, parent, name)
+
+
+def _existing(tree: Tree, parent: int, name: bytes) -> Inode:
+    inode = lookup(tree, parent, name)
+    if inode is None:
+        raise Refusal(errno.ENOENT)
+    return inode
+
+
+def create(
+    tree: Tree,
+    parent: int,
+    name: bytes,
+    mode: int,
+    uid: int,
+    gid: int,
+    *,
+    device: int = 0,
+    target: bytes = b"",
+) -> Inode:
+    directory = tree.directory(parent)
+    if lookup(tree, parent, name):
+        raise Refusal(errno.EEXIST)
+    tree.admit(len(target))
+    if directory.mode & stat.S_ISGID:
+        gid = directory.gid
+        mode |= stat.S_ISGID if stat.S_ISDIR(mode) else 0
+    draft, now, size = tree.state.draft, tree.now_ns(), len(target)
+    version = 0 if stat.S_ISDIR(mode) else new_version()
+    links = (Link(parent, name),)
+    inode = Inode(tree.numbering.next(draft), mode, uid, gid, now, now, now, links, size, size, version, 0, device)
+    draft.change(None, inode)
+    if target:
+        draft.set_content(inode.number, extent_lists.inline(target))
+    touch_directory(draft, directory, stat.S_ISDIR(mode), now)
+    return inode
+
+
+def link(tree: Tree, number: int, parent: int, name: bytes) -> Inode:
+    inode, directory = tree.inode(number), tree.directory(parent)
+    if lookup(tree, parent, name):
+        raise Refusal(errno.EEXIST)
+    if inode.is_directory:
+        raise Refusal(errno.EPERM)
+    if not inode.links:
+        raise Refusal(errno.ENOENT)
+    if len(inode.links) >= MAX_LINKS:
+        raise Refusal(errno.EMLINK)
+    tree.admit()
+    return add_link(tree.state.draft, inode, directory, name, tree.now_ns())
+
+
+def _check_removable(tree: Tree, inode: Inode, *, as_directory: bool) -> Sequence[Extent]:
+    """Returns the content that the inode will need if it loses its last name while still in use."""
+    if inode.is_directory != as_directory:
+        raise Refusal(errno.ENOTDIR if as_directory else errno.EISDIR)
+    if as_directory and next(tree.state.draft.children(inode.number), None):
+        raise Refusal(errno.ENOTEMPTY)
+    return tree.state.draft.content(inode.number) if inode.allocated and len(inode.links) == 1 else ()
+
+
+def _remove(tree: Tree, inode: Inode, content: Sequence[Extent], directory: Inode, name: bytes, now: int) -> None:
+    left = remove_link(tree.state.draft, inode, directory, name, now)
+    if not left.links and tree.identities.held_ids(inode.number):
+        tree.state.orphans.change(None, left)
+        tree.state.orphans.set_content(inode.number, content)
+
+
+def remove(tree: Tree, parent: int, name: bytes, *, as_directory: bool) -> None:
+    directory, inode = tree.directory(parent), _existing(tree, parent, name)
+    content = _check_removable(tree, inode, as_directory=as_directory)
+    _remove(tree, inode, content, directory, name, tree.now_ns())
+
+
+def _check_not_inside(tree: Tree, inode: Inode, directory: Inode) -> None:
+    """The kernel checks this too, but its picture may predate a move made on another mount."""
+    while inode.is_directory and directory.number not in (ROOT, inode.links[0].parent):
+        if directory.number == inode.number:
+            raise Refusal(errno.EINVAL)
+        directory = required(tree.state.draft, directory.links[0].parent)
+
+
+def rename(tree: Tree, old: Link, new: Link, flags: int = 0) -> None:
+    if flags not in (0, NO_REPLACE, EXCHANGE):
+        raise Refusal(errno.EINVAL)
+    source, target = (tree.directory(old.parent), old.name), (tree.directory(new.parent), new.name)
+    inode = _existing(tree, *old)
+    other = _existing(tree, *new) if flags == EXCHANGE else lookup(tree, *new)
+    if other and flags == NO_REPLACE:
+        raise Refusal(errno.EEXIST)
+    if other and other.number == inode.number:
+        return
+    _check_not_inside(tree, inode, target[0])
+    tree.admit()
+    draft, now = tree.state.draft, tree.now_ns()
+    if other and flags == EXCHANGE:
+        _check_not_inside(tree, other, source[0])
+        move_link(draft, other, target, source, now)
+    elif other:
+        _remove(tree, other, _check_removable(tree, other, as_directory=inode.is_directory), *target, now)
+    move_link(draft, inode, source, target, now)

@@ -1,0 +1,98 @@
+"""The tree as this mount shows it, and whether there is room to add to it."""
+
+import errno
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from cbfs.manifest.draft import Draft, Numbering
+from cbfs.manifest.extents import Extent, Unsent, read_extent
+from cbfs.manifest.inode import Inode
+from cbfs.tree.nodes import PieceReader
+from mount.cache.spool import CacheFull
+from mount.cache.state import LocalState
+from mount.fs.identities import Identities
+
+MOST_CHANGES_WHILE_SYNCING = 40_000
+MOST_CHANGES = 400_000
+"""Unsent inodes live in memory, so they too can fill the cache. More are allowed while sync is failing."""
+
+
+class Refusal(Exception):
+    """The errno that a system call gets."""
+
+    def __init__(self, number: int) -> None:
+        self.errno = number
+
+
+@dataclass(slots=True)
+class Stale:
+    """What the kernel must be told to forget, by its own ids."""
+
+    attributes: set[int] = field(default_factory=set)
+    contents: set[int] = field(default_factory=set)
+    names: set[tuple[int, bytes]] = field(default_factory=set)
+
+
+class Tree:
+    def __init__(self, state: LocalState, read_piece: PieceReader, clock: Callable[[], int] = time.time_ns) -> None:
+        self.state = state
+        self.now_ns = clock
+        self.identities = Identities()
+        self.numbering = Numbering()
+        self.open_counts: dict[int, int] = {}
+        """By kernel id."""
+        self.resized: set[int] = set()
+        """Kernel ids whose size changed elsewhere, so that the kernel's idea of the end may be wrong."""
+        self.ghosts: dict[int, Draft] = {}
+        """Open files that were deleted elsewhere, each with the directories that led to it."""
+        self.on_stale: Callable[[Stale], None] = lambda _: None
+        self.byte_limit = 2**63
+        self.change_limit = MOST_CHANGES_WHILE_SYNCING
+        self._read_piece = read_piece
+
+    def home(self, number: int) -> Draft:
+        state = self.state
+        return state.orphans if number in state.orphans.changes else state.draft
+
+    def inode(self, number: int) -> Inode:
+        inode = self.home(number).inode(number)
+        if inode is None:
+            # It was deleted elsewhere. This makes the kernel look the path up again.
+            raise Refusal(errno.ESTALE)
+        return inode
+
+    def directory(self, number: int) -> Inode:
+        inode = self.inode(number)
+        if not inode.is_directory:
+            raise Refusal(errno.ENOTDIR)
+        if not inode.is_linked:
+            raise Refusal(errno.ENOENT)
+        return inode
+
+    def read_extent(self, extent: Extent) -> bytes:
+        if isinstance(extent.source, Unsent):
+            return self.state.spool.read(extent.source.segment, extent.position, extent.length)
+        return read_extent(extent, self._read_piece)
+
+    def admit(self, growth: int = 0) -> None:
+        """Called before any change but a deletion."""
+        state = self.state
+        if not state.ballast.held and not state.ballast.regain():
+            raise CacheFull(disk=True)
+        if state.change_count >= self.change_limit:
+            raise CacheFull
+        if growth > 0 and not self.has_quota_for(growth):
+            raise Refusal(errno.EDQUOT)
+
+    def has_quota_for(self, growth: int) -> bool:
+        return self.state.file_bytes + growth <= self.byte_limit
+
+    def forget(self, kernel_id: int, times: int) -> None:
+        number = self.identities.forget(kernel_id, times)
+        if number is not None:
+            self.resized.discard(kernel_id)
+            orphans = self.state.orphans
+            if number in orphans.changes and not self.identities.held_ids(number):
+                orphans.change(orphans.inode(number), None)
+                self.ghosts.pop(number, None)

@@ -1,0 +1,1 @@
+"""The FUSE side: requests from the kernel, and notices to it."""

@@ -1,0 +1,112 @@
+"""Requests on open files. A handle is the kernel's id for the inode, and one bit for `O_APPEND`."""
+
+import errno
+import os
+
+from pyfuse3 import EntryAttributes, FileInfo, RequestContext
+
+from cbfs.errors import IntegrityError
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.extents import Extent, Unsent
+from cbfs.tree.nodes import NotCached
+from mount.fs import content
+from mount.fs.tree import Refusal, Stale
+from mount.kernel.handlers import handler
+from mount.kernel.names import NameHandlers
+from mount.kernel.read_ahead import ReadAhead
+from mount.session import Session
+from mount.sync.protocol import Prefetch
+
+
+class FileHandlers(NameHandlers):
+    """`flush` is left unimplemented, which makes the kernel stop sending it."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self._read_ahead = ReadAhead(session.pieces.objects)
+
+    def _opened(self, kernel_id: int, flags: int) -> FileInfo:
+        counts = self.tree.open_counts
+        counts[kernel_id] = counts.get(kernel_id, 0) + 1
+        return FileInfo(fh=kernel_id << 1 | bool(flags & os.O_APPEND), keep_cache=True)
+
+    @handler()
+    def open(self, kernel_id: int, flags: int, _: RequestContext) -> FileInfo:
+        number = self.number(kernel_id)
+        self.tree.inode(number)
+        if flags & os.O_TRUNC:
+            content.truncate(self.tree, number, 0)
+            self.durability.arm()
+        return self._opened(kernel_id, flags)
+
+    @handler(changes=True)
+    def create(
+        self, parent: int, name: bytes, mode: int, flags: int, caller: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        try:
+            entry = self.reference(self.make(parent, name, mode, caller))
+        except Refusal as refusal:
+            # Another mount made the name after the kernel learnt of its absence. This has it look again.
+            is_stale = refusal.errno == errno.EEXIST and not flags & os.O_EXCL
+            raise Refusal(errno.ESTALE if is_stale else refusal.errno) from None
+        return self._opened(entry.st_ino, flags), entry
+
+    @handler()
+    def release(self, handle: int) -> None:
+        counts, kernel_id = self.tree.open_counts, handle >> 1
+        counts[kernel_id] -= 1
+        if not counts[kernel_id]:
+            del counts[kernel_id]
+            self._read_ahead.forget(kernel_id)
+
+    @handler()
+    def readlink(self, kernel_id: int, _: RequestContext) -> bytes:
+        return content.read(self.tree, self.number(kernel_id), 0, 2**16)
+
+    @handler()
+    def _read_local(
+        self, kernel_id: int, offset: int, size: int
+    ) -> tuple[list[tuple[Extent, bytes | None]], int, Prefetch | None]:
+        """Takes all that is on this machine in one step, so that a later sync cannot delete it midway."""
+        number = self.number(kernel_id)
+        extents, end = content.locate(self.tree, number, offset, size)
+        parts: list[tuple[Extent, bytes | None]] = []
+        for extent in extents:
+            try:
+                parts.append((extent, self.tree.read_extent(extent)))
+            except NotCached:
+                parts.append((extent, None))
+            except IntegrityError as error:
+                if isinstance(extent.source, Unsent):
+                    self.tree.state.report_damage(str(error))
+                raise
+        ahead = (
+            self._read_ahead.note(kernel_id, self.tree.home(number).content(number), offset, end) if offset else None
+        )
+        return parts, end, ahead
+
+    async def read(self, fh: int, off: int, size: int) -> bytes:
+        parts, end, ahead = await self._read_local(fh >> 1, off, size)
+        if ahead:
+            await self.guarded(self.session.link.tell(ahead))
+        fetch = self.session.pieces.fetch
+        whole = [
+            (extent, await self.guarded(fetch(extent.piece())) if data is None else data) for extent, data in parts
+        ]
+        return extent_lists.assemble(whole, off, end)
+
+    @handler(changes=True)
+    def write(self, handle: int, offset: int, data: bytes) -> int:
+        tree, kernel_id = self.tree, handle >> 1
+        number = self.number(kernel_id)
+        if handle & 1 and kernel_id in tree.resized:
+            # The kernel appends at the end that it remembers, which would overwrite another mount's bytes.
+            if offset == (size := tree.inode(number).size):
+                tree.resized.discard(kernel_id)
+            else:
+                tree.on_stale(Stale(contents={kernel_id}))
+            offset = size
+        return content.write(tree, number, offset, data)
+
+    async def fsync(self, fh: int, datasync: bool) -> None:
+        await self.guarded(self.durability.sync_to_disk())

@@ -1,0 +1,59 @@
+"""Telling the kernel what to forget.
+
+A notice waits for locks that a request in progress may hold, so notices go out from a thread of their own.
+"""
+
+import errno
+import logging
+
+import pyfuse3
+import trio
+
+from mount.fs.tree import Stale
+
+log = logging.getLogger(__name__)
+
+_ALREADY_FORGOTTEN = (errno.ENOENT, errno.ENODEV, errno.ENOTCONN)
+
+
+class Invalidator:
+    def __init__(self) -> None:
+        self._queued = Stale()
+        self._wanted = trio.Event()
+        self._delivered = trio.Event()
+        self._thread = trio.CapacityLimiter(1)
+
+    def add(self, stale: Stale) -> None:
+        self._queued.attributes |= stale.attributes
+        self._queued.contents |= stale.contents
+        self._queued.names |= stale.names
+        self._wanted.set()
+
+    async def drain(self) -> None:
+        """Returns once the kernel has had every notice added so far."""
+        delivered = self._delivered
+        self._wanted.set()
+        await delivered.wait()
+
+    async def run(self) -> None:
+        while True:
+            await self._wanted.wait()
+            stale, delivered = self._queued, self._delivered
+            self._queued, self._wanted, self._delivered = Stale(), trio.Event(), trio.Event()
+            await trio.to_thread.run_sync(_deliver, stale, limiter=self._thread)
+            delivered.set()
+
+
+def _deliver(stale: Stale) -> None:
+    # Attributes go first: that never waits, and it makes a read notice a new size or time by itself.
+    notices = [
+        *((pyfuse3.invalidate_inode, kernel_id, True) for kernel_id in stale.attributes | stale.contents),
+        *((pyfuse3.invalidate_entry, parent, name) for parent, name in stale.names),
+        *((pyfuse3.invalidate_inode, kernel_id, False) for kernel_id in stale.contents),
+    ]
+    for notify, kernel_id, detail in notices:
+        try:
+            notify(kernel_id, detail)  # type: ignore[operator]
+        except OSError as error:
+            if error.errno not in _ALREADY_FORGOTTEN:
+                log.warning("the kernel refused a notice about inode %d: %s", kernel_id, error)

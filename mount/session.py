@@ -1,0 +1,90 @@
+"""A cache directory opened for work: its tree, its journal and its sync cycle, with or without a kernel."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from dataclasses import dataclass
+from itertools import islice
+
+from cbfs.errors import CbfsError, UnsentError
+from cbfs.local.messages import Message
+from cbfs.manifest.paths import path_of
+from cbfs.tasks import background_tasks
+from cbfs.text import counted, printable, size_text
+from cbfs.tree.nodes import Nodes, NotCached
+from mount.cache.directory import CacheDirectory
+from mount.cache.durability import Durability
+from mount.cache.objects import CachedObjects
+from mount.cache.state import LocalState, current_boot_id
+from mount.fs.tree import Tree
+from mount.settings import CacheSettings
+from mount.sync.pieces import Pieces
+from mount.sync.protocol import Hello, Link, Welcome, expect
+from mount.sync.syncer import Syncer
+
+_NAMED_PATHS = 5
+
+
+@dataclass(frozen=True, slots=True)
+class Session:
+    settings: CacheSettings
+    welcome: Welcome
+    link: Link
+    pieces: Pieces
+    tree: Tree
+    durability: Durability
+    syncer: Syncer
+
+    @classmethod
+    @asynccontextmanager
+    async def open(
+        cls, settings: CacheSettings, link: Link, *, boot_id: bytes | None = None
+    ) -> AsyncIterator["Session"]:
+        """The caller holds the directory's lock, and runs `syncer.run` if it wants anything sent."""
+        welcome = expect(Welcome, await link.ask(Hello()))
+        directory = CacheDirectory(settings.directory)
+        pieces = Pieces(CachedObjects(directory.objects, welcome.cache_key), link)
+        nodes = Nodes(welcome.hash_key, pieces.read)
+        state = LocalState(
+            directory,
+            welcome.cache_key,
+            nodes,
+            welcome.empty,
+            settings.spool_limit,
+            boot_id or current_boot_id(),
+        )
+        with closing(state):
+            tree, durability = Tree(state, pieces.read), Durability(state)
+            syncer = Syncer(tree, durability, pieces, link, settings, welcome.quota_bytes)
+            async with background_tasks() as nursery:
+                nursery.start_soon(durability.flush_after_changes, syncer.watch_pressure)
+                yield cls(settings, welcome, link, pieces, tree, durability, syncer)
+
+    def head(self) -> Message:
+        revision = self.tree.state.snapshot.revision
+        return {"commit": revision.commit_number, "root": str(revision.root)}
+
+    async def commit(self, timeout: float | None, message: str = "") -> Message:
+        """If it fails, the error names what is unsent, and all of that is on disk."""
+        state = self.tree.state
+        try:
+            await self.syncer.commit(timeout, message)
+        except CbfsError as error:
+            if state.is_clean:
+                raise
+            await self.durability.sync_to_disk()
+            raise UnsentError(f"could not commit: {error}\n{self._describe_unsent()}") from None
+        return self.head()
+
+    def _describe_unsent(self) -> str:
+        state = self.tree.state
+        changed = {number: change for layer in state.layers() for number, change in layer.changes.items()}
+        files = [after for _, after in changed.values() if after and not after.is_directory]
+        try:
+            names = [printable(path_of(state.draft, inode.links[0])) for inode in islice(files, _NAMED_PATHS)]
+        except NotCached:
+            names = []
+        listed = f": {', '.join(names)}{', ...' if len(files) > len(names) else ''}" if names else ""
+        return (
+            f"{counted(len(changed), 'change')} ({size_text(state.unsent_bytes())}{listed}) kept in "
+            f"{printable(self.settings.directory)}; the next `cbfs commit` or `cbfs mount` sends them"
+        )

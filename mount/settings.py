@@ -1,0 +1,36 @@
+"""What a mount is asked to be."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+DEFAULT_CACHE_SIZE = 10 * 2**30
+DEFAULT_SYNC_INTERVAL = 5.0
+
+
+@dataclass(frozen=True, slots=True)
+class CacheSettings:
+    volume: str
+    directory: Path
+    size: int = DEFAULT_CACHE_SIZE
+    sync_interval: float = DEFAULT_SYNC_INTERVAL
+    read_only: bool = False
+    outage_patience: float = 15.0
+    """How long sync may fail before a commit gives up, or a writer that is waiting for room gets ENOSPC."""
+
+    @property
+    def spool_limit(self) -> int:
+        """Unsent data may take three quarters of the cache. The rest keeps reads working."""
+        return self.size * 3 // 4
+
+
+@dataclass(frozen=True, slots=True)
+class MountSettings:
+    """`at_commit` pins a read-only mount to one commit. `prefix` is the directory shown as the root."""
+
+    path: Path
+    cache: CacheSettings
+    control_socket: Path
+    lock_file: Path
+    at_commit: int | None = None
+    prefix: str = ""
+    allow_other: bool = False

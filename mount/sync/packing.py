@@ -1,0 +1,71 @@
+"""Moving a batch's data from the spool into packs. Runs in a worker thread."""
+
+from cbfs.errors import IntegrityError
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.extents import INLINE_LIMIT, Extent, Inline, Lost, Unsent
+from cbfs.volume.packer import PackKind
+from cbfs.volume.uploader import Uploader
+from mount.cache.blocks import BLOCK_SIZE
+from mount.cache.spool import SpoolReader
+
+_STEP = 2**20
+
+
+class Packing:
+    """Outlives a failed attempt, so that the next one does not send again what has been sent."""
+
+    def __init__(self, spool: SpoolReader, uploader: Uploader) -> None:
+        self.uploader = uploader
+        self.damaged: set[int] = set()
+        """Inodes with bytes that the spool no longer has."""
+        self._spool = spool
+        self._packer = uploader.packer(PackKind.DATA)
+        self._packed: dict[Extent, list[Extent]] = {}
+
+    def pack(self, draft: Draft) -> None:
+        """Replaces the draft's unsent extents, in order of inode number, which is the order of creation."""
+        for number in sorted(draft.contents):
+            old, new = draft.contents[number], list[Extent]()
+            is_tiny = bool(old) and old[-1].end <= INLINE_LIMIT
+            for extent in old:
+                for part in self._place(number, extent, is_tiny):
+                    extent_lists.append(new, part)
+            draft.contents[number] = _joined_inline(new) if is_tiny else new
+        self._packer.flush()
+
+    def _place(self, number: int, extent: Extent, is_tiny: bool) -> list[Extent]:
+        if not isinstance(extent.source, Unsent):
+            return [extent]
+        placed = []
+        for start in range(extent.offset, extent.end, _STEP):
+            step = extent.clipped(start, start + _STEP)
+            if step not in self._packed:
+                self._packed[step] = self._store(number, extent.source.segment, step, is_tiny)
+            placed += self._packed[step]
+        return placed
+
+    def _store(self, number: int, segment: int, extent: Extent, is_tiny: bool) -> list[Extent]:
+        try:
+            data = self._spool.read(segment, extent.position, extent.length)
+        except IntegrityError:
+            boundary = extent.offset + BLOCK_SIZE - extent.position % BLOCK_SIZE
+            if boundary >= extent.end:
+                self.damaged.add(number)
+                return [Extent(extent.offset, extent.length, Lost(), 0)]
+            # One bad block must not cost its neighbours.
+            starts = [extent.offset, *range(boundary, extent.end, BLOCK_SIZE)]
+            blocks = (extent.clipped(start, end) for start, end in zip(starts, [*starts[1:], extent.end], strict=True))
+            return [part for block in blocks for part in self._store(number, segment, block, is_tiny)]
+        if is_tiny:
+            return [Extent(extent.offset, extent.length, Inline(data), 0)]
+        return self._packer.add_extents(extent.offset, data)
+
+
+def _joined_inline(extents: list[Extent]) -> list[Extent]:
+    """A tiny file written in several calls still gets one extent."""
+    size = extents[-1].end
+    if len(extents) == 1 or extent_lists.allocated(extents) < size:
+        return extents
+    parts = [e.source.data[e.position : e.position + e.length] for e in extents if isinstance(e.source, Inline)]
+    return extent_lists.inline(b"".join(parts)) if len(parts) == len(extents) else extents

@@ -1,0 +1,44 @@
+"""Committed bytes, as the FUSE process gets them: from the cache on disk, or else through the worker."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from cbfs.recent import Recent
+from cbfs.tree.nodes import NotCached, Piece
+from mount.cache.objects import CachedObjects
+from mount.sync.protocol import WORKER_DIED, Data, Link, Read, expect
+
+T = TypeVar("T")
+
+_HELD_BYTES = 10 * 2**20
+
+
+class Pieces:
+    def __init__(self, objects: CachedObjects, link: Link) -> None:
+        self.objects = objects
+        self._link = link
+        self._held = Recent[Piece, bytes](_HELD_BYTES)
+
+    def read(self, piece: Piece) -> bytes:
+        data = self.objects.read(piece) or self._held.get(piece)
+        if data is None:
+            raise NotCached(piece)
+        return data
+
+    async def fetch(self, piece: Piece) -> bytes:
+        reply = await self._link.ask(Read(piece))
+        if reply is WORKER_DIED:
+            reply = await self._link.ask(Read(piece))
+        return expect(Data, reply).data
+
+    async def hold(self, piece: Piece) -> None:
+        """Makes `read` succeed for a while, even if the cache on disk has no room for the object."""
+        data = await self.fetch(piece)
+        self._held.put(piece, data, len(data))
+
+    async def retrying(self, action: Callable[[], T]) -> T:
+        while True:
+            try:
+                return action()
+            except NotCached as miss:
+                await self.hold(miss.piece)

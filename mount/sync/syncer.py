@@ -1,0 +1,201 @@
+"""The sync cycle: freeze the changes, have the worker publish them, and move onto the commit that results."""
+
+import logging
+import math
+from dataclasses import dataclass, field
+
+import trio
+
+from cbfs.errors import CbfsError, UnavailableError
+from mount.cache.durability import Durability
+from mount.fs import tree as limits
+from mount.fs.adoption import adopt
+from mount.fs.tree import Tree
+from mount.settings import CacheSettings
+from mount.sync.pieces import Pieces
+from mount.sync.protocol import Done, Failure, Link, Outcome, Probe, Publish, Pull, Trim, expect
+
+log = logging.getLogger(__name__)
+
+_EARLY_CHANGES = 10_000
+_LONGEST_JOURNAL = 64 * 2**20
+_RETRY_PAUSE = 0.5
+_LEDGER_MARGIN = 64
+
+
+@dataclass(slots=True)
+class _Cycle:
+    done: trio.Event = field(default_factory=trio.Event)
+    error: CbfsError | None = None
+
+
+class Syncer:
+    def __init__(
+        self,
+        tree: Tree,
+        durability: Durability,
+        pieces: Pieces,
+        link: Link,
+        settings: CacheSettings,
+        quota_bytes: int,
+    ) -> None:
+        self.problem: CbfsError | None = None
+        self.damaged_shards = 0
+        self.at_commit: int | None = None
+        self.kernel_is_attached = False
+        self._tree = tree
+        self._state = tree.state
+        self._durability = durability
+        self._pieces = pieces
+        self._link = link
+        self._settings = settings
+        self._quota_bytes = tree.byte_limit = quota_bytes
+        self._failing_since = math.inf
+        self._message = ""
+        self._wanted = trio.Event()
+        self._next = _Cycle()
+        self._running: _Cycle | None = None
+        self._checkpoint_size = 0
+        self._trimmed_at = -1
+
+    async def run(self) -> None:
+        while True:
+            started = trio.current_time()
+            cycle, self._next, self._wanted = self._next, _Cycle(), trio.Event()
+            self._running = cycle
+            cycle.error = await self._cycle()
+            self._running = None
+            self._note(cycle.error)
+            cycle.done.set()
+            with trio.move_on_at(started + self._settings.sync_interval if self.at_commit is None else math.inf):
+                await self._wanted.wait()
+
+    def _note(self, error: CbfsError | None) -> None:
+        if error and not (self.problem and type(error) is type(self.problem)):
+            log.warning("sync is failing: %s", error)
+        elif self.problem and not error:
+            log.info("sync has caught up")
+        self.problem = error
+        self._failing_since = min(self._failing_since, trio.current_time()) if error else math.inf
+        self._tree.change_limit = limits.MOST_CHANGES if error else limits.MOST_CHANGES_WHILE_SYNCING
+
+    def _is_long_outage(self) -> bool:
+        return trio.current_time() > self._failing_since + self._settings.outage_patience
+
+    async def sync(self) -> CbfsError | None:
+        """Waits for a cycle that starts after this call."""
+        cycle = self._next
+        self._wanted.set()
+        await cycle.done.wait()
+        return cycle.error
+
+    async def commit(self, timeout: float | None, message: str = "") -> None:
+        """Returns once every change so far is published.
+
+        With no timeout, an upload may take as long as it needs, and an outage is waited out only briefly.
+        """
+        self._message = message or self._message
+        with trio.move_on_after(math.inf if timeout is None else timeout):
+            while error := await self.sync():
+                if not isinstance(error, UnavailableError) or (timeout is None and self._is_long_outage()):
+                    raise type(error)(str(error))
+                await trio.sleep(_RETRY_PAUSE)
+            return
+        raise UnavailableError(str(self.problem or f"the sync did not finish within {timeout:g} s"))
+
+    async def watch_pressure(self) -> None:
+        """Keeps the clean cache out of the spool's way, and syncs early when changes pile up."""
+        state, settings = self._state, self._settings
+        if not self.problem and (
+            len(state.draft.changes) > _EARLY_CHANGES or state.spool.size > state.spool.limit // 2
+        ):
+            self._wanted.set()
+        if state.spool.size != self._trimmed_at:
+            self._trimmed_at = state.spool.size
+            await self._link.tell(Trim(max(0, settings.size - state.spool.size), False))
+
+    async def make_room(self, disk_full: bool) -> bool:
+        """For a writer that has met a full cache. Returns False if waiting longer would not help."""
+        if disk_full:
+            await self._link.ask(Trim(max(0, self._settings.size - self._state.spool.size), True))
+        if await self._durability.reclaim():
+            return True
+        if self._is_long_outage():
+            return False
+        had_changes, cycle = not self._state.is_clean, self._running
+        if cycle:
+            await cycle.done.wait()
+        elif await self.sync():
+            await trio.sleep(_RETRY_PAUSE)
+        return had_changes
+
+    async def _cycle(self) -> CbfsError | None:
+        try:
+            try:
+                await self._exchange()
+            except CbfsError:
+                await self._tidy()
+                raise
+            await self._tidy()
+        except CbfsError as error:
+            return error
+        except OSError as error:
+            return CbfsError(f"the cache's disk failed: {error.strerror}")
+        except Exception as error:
+            log.exception("a sync failed unexpectedly")
+            return CbfsError(f"a sync failed with {type(error).__name__}; the mount's log has more")
+        return None
+
+    async def _tidy(self) -> None:
+        state = self._state
+        if state.journal_size > _LONGEST_JOURNAL + 2 * self._checkpoint_size:
+            state.restart_journal()
+            self._checkpoint_size = state.flush().size
+        await self._durability.reclaim()
+        await self.watch_pressure()
+
+    async def _exchange(self) -> None:
+        state = self._state
+        if state.frozen:
+            await self._publish()
+        if not state.draft.changes and not self._message:
+            await self._pull()
+            return
+        try:
+            if self.problem:
+                expect(Done, await self._link.ask(Probe()))
+            state.freeze()
+            await self._publish()
+        except CbfsError as error:
+            # A volume that takes no writes, a full one for instance, still shows what others do.
+            if not state.frozen and not isinstance(error, UnavailableError):
+                await self._pull()
+            raise
+
+    async def _pull(self) -> None:
+        base = self._state.snapshot.revision.commit_number
+        await self._take(expect(Outcome, await self._link.ask(Pull(base, self.at_commit, self.kernel_is_attached))))
+
+    async def _publish(self) -> None:
+        state, message = self._state, self._message
+        if (batch := state.frozen) is None:
+            return
+        await self._durability.sync_to_disk()
+        request = Publish(state.flush().generation, batch.commit_id, batch.in_doubt, message, self.kernel_is_attached)
+        batch.in_doubt = True
+        reply = await self._link.ask(request)
+        if isinstance(reply, Failure) and reply.not_committed:
+            state.thaw()
+        await self._take(expect(Outcome, reply))
+        self._message = "" if self._message == message else self._message
+
+    async def _take(self, outcome: Outcome) -> None:
+        tree, state = self._tree, self._state
+        if update := outcome.update:
+            await self._pieces.retrying(lambda: adopt(tree, update))
+        for path in outcome.lost:
+            state.report_damage(f"{path}: unsent data was lost from the cache, and reads as an I/O error")
+        self.damaged_shards = outcome.damaged_shards
+        # The manifest takes room too, so writes stop a little short of the ledger's limit.
+        room = outcome.room_bytes - (outcome.room_bytes + state.snapshot.revision.file_bytes) // _LEDGER_MARGIN
+        tree.byte_limit = min(self._quota_bytes, state.snapshot.revision.file_bytes + room)

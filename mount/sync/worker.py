@@ -1,0 +1,252 @@
+"""The sync worker: everything that a mount does on the network."""
+
+import logging
+import os
+import socket
+from contextlib import AbstractAsyncContextManager, suppress
+from dataclasses import dataclass
+
+import trio
+
+from cbfs.chain.records import Visibility, VolumeState
+from cbfs.codec import Format
+from cbfs.crypto.keys import SecretKey
+from cbfs.durable import replace_file
+from cbfs.errors import CapacityError, CbfsError, ConflictError, DecodeError, IntegrityError, UnavailableError
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.paths import path_of
+from cbfs.manifest.snapshot import Revision, Snapshot
+from cbfs.relays.upload import probe_relays
+from cbfs.tasks import background_tasks
+from cbfs.text import printable
+from cbfs.volume.client import Client
+from cbfs.volume.publish import Publication, Publisher
+from cbfs.volume.repository import Repository
+from mount.cache.directory import CacheDirectory
+from mount.cache.journal import journal_path
+from mount.cache.objects import BoundedObjects
+from mount.cache.replay import read_batch
+from mount.cache.spool import SpoolReader
+from mount.fs.adoption import Difference, Renumbering, Update
+from mount.settings import CacheSettings
+from mount.sync import protocol
+from mount.sync.packing import Packing
+from mount.sync.protocol import Answer, Data, Done, Failure, Outcome, Pipe, Question, Reply, Request, Welcome
+
+log = logging.getLogger(__name__)
+
+_SAVED_VOLUME = Format[VolumeState](VolumeState)
+_UPLOADS_KEPT_FOR = 3600
+"""Blocks for which a failed attempt's uploads are reused: far less than relays keep an orphan."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Opened:
+    repository: Repository
+    objects: BoundedObjects
+    cache_key: SecretKey
+
+
+class SyncWorker:
+    def __init__(self, client: Client, settings: CacheSettings) -> None:
+        self._client = client
+        self._settings = settings
+        self._directory = CacheDirectory(settings.directory)
+        self._opened: _Opened | None = None
+        self._opening = trio.Lock()
+        self._publishing = trio.Lock()
+        self._packing: Packing | None = None
+
+    async def ask(self, request: Request) -> Reply:
+        try:
+            return await self._answer(await self.open(), request)
+        except CbfsError as error:
+            return Failure(error.code, str(error))
+        except Exception as error:
+            log.exception("the sync worker failed at %s", type(request).__name__)
+            return Failure(CbfsError.code, f"the sync worker failed with {type(error).__name__}; its log has more")
+
+    async def tell(self, request: Request) -> None:
+        await self.ask(request)
+
+    async def open(self) -> _Opened:
+        async with self._opening:
+            if self._opened is None:
+                settings, state = self._settings, await self._volume_state()
+                cache_key = await self._client.ledger.credentials.cache_key(state.volume.volume_id)
+                objects = BoundedObjects(self._directory.objects, cache_key, settings.size)
+                repository = await self._client.repository(
+                    state,
+                    read_only=settings.read_only,
+                    mount_sync_interval=round(settings.sync_interval),
+                    cache=objects,
+                )
+                self._opened = _Opened(repository, objects, cache_key)
+            return self._opened
+
+    async def _volume_state(self) -> VolumeState:
+        """The ledger's word, or this cache's memory of it while the ledger is away."""
+        directory, name = self._directory, self._settings.volume
+        saved = None
+        with suppress(FileNotFoundError, DecodeError):
+            saved = _SAVED_VOLUME.load(directory.volume_file.read_bytes())
+        try:
+            state = await self._client.ledger.open_volume(name)
+        except UnavailableError:
+            if saved and saved.volume.volume_name == name:
+                return saved
+            raise
+        if saved and _identity(saved) != _identity(state):
+            if directory.has_unsent():
+                raise ConflictError(
+                    f"the cache {printable(directory.path)} holds unsent changes to another volume "
+                    f"({saved.volume.volume_name}); mount that one, or choose another cache directory"
+                )
+            directory.clear()
+        if saved is None or _identity(saved) != _identity(state):
+            replace_file(directory.volume_file, _SAVED_VOLUME.dump(state))
+        return state
+
+    async def _answer(self, opened: _Opened, request: Request) -> Reply:
+        repository = opened.repository
+        volume = repository.volume
+        match request:
+            case protocol.Read(piece):
+                return Data(await repository.reader.read(piece))
+            case protocol.Hello():
+                private, empty = volume.visibility is Visibility.PRIVATE, Revision.empty(volume.created_at_ms)
+                return Welcome(
+                    empty,
+                    repository.hash_key,
+                    opened.cache_key,
+                    private,
+                    str(volume.erasure),
+                    volume.quota_bytes,
+                )
+            case protocol.Pull():
+                return await self._pull(repository, request)
+            case protocol.Publish():
+                async with self._publishing:
+                    return await self._publish(opened, request)
+            case protocol.Locate(object_id):
+                holders = (await repository.describe(object_id)).holders
+                await self._client.pool.refresh()
+                relays = ((index, self._client.pool.get(node)) for index, node in holders)
+                return Data(
+                    ",".join(f"{index}@{relay.profile.endpoint.address}" for index, relay in relays if relay).encode()
+                )
+            case protocol.Probe():
+                await repository.latest()
+                await probe_relays(self._client.pool, volume.erasure)
+            case protocol.Prefetch(object_ids):
+                repository.reader.prefetch(object_ids)
+            case protocol.Trim(budget, disk_full):
+                await trio.to_thread.run_sync(opened.objects.set_budget, budget)
+                if disk_full:
+                    await trio.to_thread.run_sync(opened.objects.make_disk_room)
+        return Done()
+
+    async def _pull(self, repository: Repository, request: protocol.Pull) -> Outcome:
+        commit = await (repository.latest() if request.target is None else repository.commit(request.target))
+        if commit.number == request.base:
+            return _outcome(repository, None)
+        if commit.number < request.base and request.target is None:
+            raise IntegrityError(f"the ledger has gone back from commit {request.base} to {commit.number}")
+        differences: tuple[Difference, ...] = ()
+        if request.with_differences:
+            old = Snapshot(repository.nodes, (await repository.commit(request.base)).head.revision)
+            differences = await trio.to_thread.run_sync(_differences, old, Draft(old), repository.snapshot(commit))
+        repository.consult(commit)
+        return _outcome(repository, Update(commit.head.revision, True, (), differences))
+
+    async def _publish(self, opened: _Opened, request: protocol.Publish) -> Outcome | Failure:
+        repository = opened.repository
+        path = journal_path(self._directory.journal, request.generation)
+        revision, draft = await trio.to_thread.run_sync(read_batch, path, opened.cache_key, request.commit_id)
+        base = draft.base = Snapshot(repository.nodes, revision)
+        publisher = Publisher(repository, draft, revision.commit_number, request.commit_id, repository.read_extent)
+        publisher.in_doubt = request.in_doubt
+        try:
+            packing = await self._current_packing(opened)
+            await trio.to_thread.run_sync(packing.pack, draft)
+            publication = await publisher.publish(packing.uploader, request.message)
+        except CbfsError as error:
+            if not isinstance(error, UnavailableError | CapacityError):
+                self._packing = None
+            return Failure(error.code, str(error), not_committed=not publisher.in_doubt)
+        self._packing = None
+        update, lost = await trio.to_thread.run_sync(
+            _describe,
+            base,
+            draft,
+            repository.snapshot(publication.commit),
+            publication,
+            packing,
+            request.with_differences,
+        )
+        return _outcome(repository, update, lost)
+
+    async def _current_packing(self, opened: _Opened) -> Packing:
+        repository = opened.repository
+        await repository.latest()
+        if self._packing is None or repository.state.height - self._packing.uploader.since_height > _UPLOADS_KEPT_FOR:
+            self._packing = Packing(SpoolReader(self._directory.spool, opened.cache_key), repository.uploader())
+        return self._packing
+
+
+def _identity(state: VolumeState) -> object:
+    return state.volume.volume_id, state.volume.created_at_ms, state.volume.key
+
+
+def _outcome(repository: Repository, update: Update | None, lost: tuple[str, ...] = ()) -> Outcome:
+    state = repository.state
+    room = max(0, state.max_size_bytes - state.volume.raw_size_bytes)
+    return Outcome(update, room, repository.store.traffic.damaged_shards, lost)
+
+
+def _describe(
+    base: Snapshot,
+    draft: Draft,
+    new: Snapshot,
+    publication: Publication,
+    packing: Packing,
+    with_differences: bool,
+) -> tuple[Update, tuple[str, ...]]:
+    renumbered = tuple(Renumbering(*pair) for pair in publication.renumbered.items())
+    differences = _differences(base, draft, new) if publication.merged and with_differences else ()
+    damaged = (inode for number in packing.damaged if (inode := draft.inode(number)))
+    lost = tuple(printable(path_of(draft, inode.links[0])) for inode in damaged)
+    return Update(new.revision, publication.merged, renumbered, differences), lost
+
+
+def _differences(base: Snapshot, ours: Draft, new: Snapshot) -> tuple[Difference, ...]:
+    """How `new` differs from what the mount showed, which was `ours` over `base`."""
+    found = []
+    for old, now in base.changed_inodes(new):
+        if (inode := old or now) and inode.number not in ours.changes:
+            found.append(Difference.between(inode.number, old, now))
+    for number, (_, shown) in ours.changes.items():
+        if shown != (now := new.inode(number)):
+            found.append(Difference.between(number, shown, now))
+    return tuple(found)
+
+
+async def serve(
+    connection: socket.socket, connect: AbstractAsyncContextManager[Client], settings: CacheSettings
+) -> None:
+    """Answers the FUSE process until it goes away."""
+    pipe = Pipe(trio.SocketStream(trio.socket.from_stdlib_socket(connection)))
+
+    async def answer(question: Question) -> None:
+        reply = await worker.ask(question.request)
+        with suppress(trio.BrokenResourceError):
+            await pipe.send(Answer(question.serial, reply))
+
+    async with connect as client, background_tasks() as nursery:
+        worker = SyncWorker(client, settings)
+        try:
+            while True:
+                nursery.start_soon(answer, await pipe.receive(Question))
+        except trio.BrokenResourceError:
+            # Nothing here is worth finishing, and the next mount is waiting for the cache's lock.
+            os._exit(0)

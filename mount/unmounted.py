@@ -1,0 +1,70 @@
+"""Work on a cache that no mount is serving: publishing what a dead mount left, and staging puts."""
+
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+import trio
+
+from cbfs.errors import CapacityError
+from cbfs.local.messages import Message
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.extents import Extent
+from cbfs.manifest.snapshot import Snapshot
+from cbfs.tasks import background_tasks
+from cbfs.volume.client import Client
+from cbfs.volume.importer import CHUNK_SIZE, Importer
+from cbfs.volume.volume import check_quota
+from mount.cache.directory import CacheDirectory
+from mount.cache.spool import CacheFull
+from mount.session import Session
+from mount.settings import CacheSettings
+from mount.sync.worker import SyncWorker
+
+
+@asynccontextmanager
+async def _opened(client: Client, settings: CacheSettings) -> AsyncIterator[tuple[Session, SyncWorker]]:
+    with CacheDirectory(settings.directory).locked():
+        worker = SyncWorker(client, settings)
+        async with Session.open(settings, worker) as session:
+            yield session, worker
+
+
+async def publish_cache(client: Client, settings: CacheSettings, timeout: float | None, message: str = "") -> Message:
+    async with _opened(client, settings) as (session, _), background_tasks() as nursery:
+        nursery.start_soon(session.syncer.run)
+        return await session.commit(timeout, message) | {"damage": session.tree.state.damage}
+
+
+async def stage(
+    client: Client,
+    settings: CacheSettings,
+    action: Callable[[Importer], None],
+    progress: Callable[[int], None],
+) -> None:
+    """Keeps an import in the cache, on disk, for `publish_cache` to send. A failed import keeps nothing."""
+    async with _opened(client, settings) as (session, worker):
+        state, repository = session.tree.state, (await worker.open()).repository
+        if state.is_clean:
+            state.replace(repository.snapshot(await repository.latest()), state.draft)
+        else:
+            state.layers()[0].base = Snapshot(repository.nodes, state.snapshot.revision)
+        trial = Draft(state.draft)
+
+        def sink(offset: int, data: bytes) -> list[Extent]:
+            trio.from_thread.check_cancelled()
+            progress(len(data))
+            starts = range(0, len(data), CHUNK_SIZE)
+            return [state.spool.append(offset + start, data[start : start + CHUNK_SIZE]) for start in starts]
+
+        try:
+            await trio.to_thread.run_sync(action, Importer(trial, sink, session.tree.numbering, time.time_ns()))
+            check_quota(repository.volume, state.file_bytes, trial.added_bytes)
+            state.draft.absorb(trial)
+        except CacheFull:
+            raise CapacityError(
+                "there is no room to stage this; run `cbfs commit`, or put it without --no-commit"
+            ) from None
+        finally:
+            with trio.CancelScope(shield=True):
+                await session.durability.reclaim()
