@@ -88,7 +88,7 @@ class _Mount:
             nursery.start_soon(stop_on_signal)
             await nursery.start(streams.serve, self._settings.control_socket, operations)
             await self._serve_kernel(on_ready)
-            if self._unmounting:
+            if self._unmounting is not None:
                 await self._unmounting.wait()
             elif not session.tree.state.is_clean:
                 await session.commit(None)

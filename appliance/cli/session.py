@@ -24,6 +24,7 @@ def with_client(home: Home, work: "Callable[[Client], Awaitable[T]]") -> T:
 
     import trio
 
+    from appliance.allocator import tune_allocator
     from appliance.connection import connect
 
     async def run() -> T:
@@ -32,4 +33,5 @@ def with_client(home: Home, work: "Callable[[Client], Awaitable[T]]") -> T:
 
     # Commands sum up damage themselves, in one line.
     logging.getLogger("cbfs").setLevel(logging.ERROR)
+    tune_allocator()
     return trio.run(run)

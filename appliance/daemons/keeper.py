@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from types import FrameType
 
+from appliance.allocator import tune_allocator
 from cbfs.errors import CbfsError, first_leaf
 from cbfs.local.messages import answer_line
 
@@ -25,6 +26,7 @@ def configure_process() -> None:
     # A core dump would put keys and plaintext on the disk.
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     os.umask(0o077)
+    tune_allocator()
 
 
 class Verdict:

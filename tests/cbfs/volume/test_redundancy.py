@@ -1,0 +1,111 @@
+from itertools import combinations
+
+import pytest
+
+from cbfs import IntegrityError, UnavailableError
+from tests.support.trees import noise
+from tests.support.waiting import eventually
+
+CONTENT = noise(200_000)
+
+
+@pytest.fixture
+async def stored(grid):
+    volume = await grid.client.create("data")
+    await volume.put("file", CONTENT)
+    await volume.commit()
+    return volume
+
+
+async def read_afresh(grid):
+    async with grid.connect(grid.identity) as client:
+        volume = await client.open("data")
+        return await volume.get("file"), volume.repository.store.traffic.damaged_shards
+
+
+async def test_any_two_relays_can_lose_their_shards(grid, stored):
+    for pair in combinations(range(6), 2):
+        for index in pair:
+            grid.shards(index).rename(grid.shards(index).with_name("aside"))
+        assert (await read_afresh(grid))[0] == CONTENT
+        for index in pair:
+            grid.shards(index).with_name("aside").rename(grid.shards(index))
+
+
+async def test_three_lost_relays_are_an_error(grid, stored):
+    grid.wipe(0, 2, 4)
+    with pytest.raises(IntegrityError, match="only 3 of the 4 shards"):
+        await read_afresh(grid)
+    report = await stored.verify()
+    assert report.lost == report.objects > 0
+    assert not report.healthy
+
+
+async def test_two_stopped_relays_do_not_stop_a_read_and_three_are_an_outage(grid, stored):
+    await grid.stop(1, 3)
+    assert (await read_afresh(grid))[0] == CONTENT
+    await grid.stop(5)
+    with pytest.raises(UnavailableError):
+        await read_afresh(grid)
+
+
+async def test_a_flipped_byte_in_any_shard_is_read_around_reported_and_repaired(grid, stored):
+    reported = 0
+    for index in range(6):
+        for path in grid.shard_files(index):
+            shard = bytearray(path.read_bytes())
+            shard[len(shard) // 2] ^= 1
+            path.write_bytes(shard)
+        content, damaged = await read_afresh(grid)
+        reported += damaged
+        report = await stored.verify()
+        assert (content, report.objects, report.degraded, report.lost) == (CONTENT, 3, 3, 0)
+        assert list(report.bad_shards.values()) == [3]
+        assert (await stored.verify(repair=True)).repaired == 3
+    assert reported >= 12
+    assert (await stored.verify()).healthy
+
+
+async def test_a_write_counts_at_five_relays_and_repair_adds_the_sixth(grid):
+    volume = await grid.client.create("data")
+    await grid.stop(0)
+    await volume.put("file", CONTENT)
+    await volume.commit()
+    assert (await volume.verify()).degraded == 3
+    await grid.start(0)
+
+    async def is_repaired():
+        return (await volume.verify(repair=True)).healthy
+
+    await eventually(is_repaired)
+    # The catalog's hints do not name the sixth relay, so this read must ask for the placements.
+    grid.wipe(1, 2)
+    assert (await read_afresh(grid))[0] == CONTENT
+
+
+async def test_a_write_to_four_relays_does_not_count_and_can_be_sent_again(grid):
+    volume = await grid.client.create("data")
+    await grid.stop(0, 1)
+    await volume.put("file", CONTENT)
+    with pytest.raises(UnavailableError, match="4 of the 5"):
+        await volume.commit()
+    assert (await grid.client.open("data")).head.number == 0
+    await grid.start(0, 1)
+
+    async def is_committed():
+        try:
+            return await volume.commit()
+        except UnavailableError:
+            return False
+
+    await eventually(is_committed)
+    assert (await read_afresh(grid))[0] == CONTENT
+
+
+async def test_a_spare_relay_stands_in_for_a_stopped_one(grid):
+    await grid.cluster.grow(7)
+    volume = await grid.client.create("data")
+    await grid.stop(2)
+    await volume.put("file", CONTENT)
+    await volume.commit()
+    assert (await volume.verify()).healthy

@@ -1,0 +1,83 @@
+"""A ledger with no network, whose clocks a test moves."""
+
+from contextlib import ExitStack
+
+import trio
+
+from cbfs.auth.credentials import Identity
+from cbfs.auth.delegation import Network
+from cbfs.auth.envelope import SignedRequest
+from cbfs.chain.client import LedgerClient
+from cbfs.chain.parameters import Parameters
+from cbfs.chain.records import HeadLocation, LedgerInfo, Visibility
+from cbfs.chain.requests import AddedObject, CommitManifest, CreateVolume
+from cbfs.codec import Format
+from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.volume_key import NO_KEY
+from cbfs.crypto.wallet import Wallet
+from cbfs.ids import CommitId, Digest, Nonce
+from cbfs.objects.descriptor import ObjectName, seal_object
+from cbfs.objects.erasure import Erasure
+from cbfs.objects.placement import StoredObject
+from ledger.genesis import Genesis
+from ledger.log.entries import WalletTransaction
+from ledger.node import GENESIS_FILE, LedgerNode
+from ledger.routes import Access, find_route
+
+NETWORK = Network(7, "test")
+
+
+class Bench(ExitStack):
+    def __init__(self, directory, **parameters):
+        super().__init__()
+        self.directory, self.seconds = directory, 0
+        self.identities = [Identity(Wallet.random(), SigningKey.random(), NETWORK, clock=self.clock) for _ in range(2)]
+        self.owner, self.other = (LedgerClient(self, identity, self.clock) for identity in self.identities)
+        balances = {identity.address: 100_000 for identity in self.identities}
+        Genesis(NETWORK, Parameters(**parameters), balances).save(directory / GENESIS_FILE)
+        self.start()
+
+    def clock(self):
+        return 1_800_000_000_000 + 1000 * self.seconds
+
+    def start(self):
+        self.node = self.enter_context(LedgerNode.open(self.directory, clock=self.clock, uptime=lambda: self.seconds))
+
+    async def send(self, method, path, headers, body):
+        await trio.lowlevel.checkpoint()
+        if path == "/ras/info":
+            return Format(LedgerInfo).dump(self.node.info())
+        if path == "/transactions":
+            return self.node.submit(WalletTransaction(body))
+        route, signed = (
+            find_route(method, path),
+            SignedRequest.from_http(method, path, headers, body) if headers else None,
+        )
+        return self.node.query(route, path, signed) if route.access is Access.QUERY else self.node.submit(signed)
+
+    async def create(self, name="data", **changes):
+        fields = {"visibility": Visibility.PUBLIC, "erasure": Erasure(), "key": NO_KEY, "quota_bytes": 0, "reserve": 0}
+        self.volume_id = (await self.owner.create_volume(CreateVolume(name, **fields | changes))).volume_id
+        return self.volume_id
+
+    async def next_commit(self, size=100, **changes):
+        state = await self.owner.volume(self.volume_id)
+        descriptor, _ = seal_object(ObjectName(self.volume_id, "catalog", Nonce.random()), b"head", None, Erasure())
+        fields = {
+            "commit_id": CommitId.random(),
+            "parent_number": state.volume.commit_number,
+            "parent_root": state.volume.manifest_root,
+            "root": Digest.random(),
+            "head": HeadLocation(StoredObject(descriptor, ()), 0),
+            "uploaded_since": state.height,
+            "uploaded": (AddedObject(descriptor.object_id, size, descriptor.proof_root),),
+            "revived": (),
+            "released": (),
+        }
+        return CommitManifest(**fields | changes)
+
+    async def commit(self, size=100, **changes):
+        """Returns the id of the one object that it adds."""
+        request = await self.next_commit(size, **changes)
+        await self.owner.commit(self.volume_id, request)
+        return request.head.pack.object_id

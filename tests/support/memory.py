@@ -1,0 +1,80 @@
+"""Manifests held in memory, for testing the rules apart from the network."""
+
+from dataclasses import replace
+
+from cbfs.crypto.keys import SecretKey
+from cbfs.ids import ObjectId
+from cbfs.manifest import layout
+from cbfs.manifest.extents import read_extent, read_range
+from cbfs.manifest.inode import ROOT, Link
+from cbfs.manifest.items import item_changes
+from cbfs.manifest.links import required
+from cbfs.manifest.snapshot import Revision, Snapshot
+from cbfs.tree.nodes import Nodes, Piece
+from cbfs.tree.update import update
+
+
+class MemoryPacks:
+    def __init__(self):
+        self.objects = {}
+        self.reads = 0
+        self.nodes = self.fresh_nodes()
+
+    def fresh_nodes(self):
+        return Nodes(SecretKey(bytes(32)), self.read)
+
+    def write(self, data):
+        object_id = ObjectId(len(self.objects).to_bytes(32))
+        self.objects[object_id] = data
+        return [Piece(object_id, 0, len(data))]
+
+    def read(self, piece):
+        self.reads += 1
+        return self.objects[piece.object_id][piece.position : piece.position + piece.length]
+
+    def read_extent(self, extent):
+        return read_extent(extent, self.read)
+
+    def empty(self):
+        return Snapshot(self.nodes, Revision.empty(0))
+
+    def commit(self, base, draft):
+        old = base.revision
+        root = update(self.nodes, old.tree, item_changes(draft, base).items, self.write, layout.FANOUT_BITS).root
+        revision = replace(
+            old,
+            commit_number=old.commit_number + 1,
+            tree=root,
+            last_number=max(old.last_number, draft.last_number),
+            inode_count=old.inode_count + draft.added_inodes,
+            file_bytes=old.file_bytes + draft.added_bytes,
+        )
+        return Snapshot(self.nodes, revision)
+
+
+def contents(view, read):
+    """Each path's bytes, or None for a directory. It also checks that the view is a sound tree."""
+    found, links = {}, {}
+    pending = [("", required(view, ROOT))]
+    while pending:
+        prefix, directory = pending.pop()
+        children = [(name, required(view, number)) for name, number in view.children(directory.number)]
+        assert directory.subdirectories == sum(child.is_directory for _, child in children)
+        for name, child in children:
+            assert view.lookup(directory.number, name) == child.number
+            links.setdefault(child.number, []).append(Link(directory.number, name))
+            path = prefix + name.decode()
+            if child.is_directory:
+                assert len(child.links) == 1
+                found[path] = None
+                pending.append((path + "/", child))
+            else:
+                extents = view.content(child.number)
+                assert child.allocated == sum(extent.length for extent in extents)
+                found[path] = read_range(extents, 0, child.size, read)
+    for number, names in links.items():
+        assert tuple(sorted(names)) == required(view, number).links
+    if isinstance(view, Snapshot):
+        assert view.revision.inode_count == len(links) + 1, "some inode cannot be reached from the root"
+        assert view.revision.file_bytes == sum(required(view, number).allocated for number in links)
+    return found
