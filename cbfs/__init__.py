@@ -13,12 +13,14 @@ from cbfs.errors import (
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from cbfs.history.history import History
     from cbfs.objects.erasure import Erasure
     from cbfs.volume.blocking import BlockingClient, BlockingVolume, blocking
     from cbfs.volume.client import Client
     from cbfs.volume.volume import Committed, Entry, Volume
 
 _MODULES = {
+    "History": "history.history",
     "Erasure": "objects.erasure",
     "BlockingClient": "volume.blocking",
     "BlockingVolume": "volume.blocking",
@@ -40,6 +42,7 @@ __all__ = [
     "ConflictError",
     "Entry",
     "Erasure",
+    "History",
     "IntegrityError",
     "InvalidError",
     "NotFoundError",

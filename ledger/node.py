@@ -19,11 +19,11 @@ from cbfs.crypto.hashes import digest
 from cbfs.database import Database
 from cbfs.errors import IntegrityError
 from ledger import machine
+from ledger.calls import Route
 from ledger.context import Context
 from ledger.genesis import Genesis
 from ledger.log.entries import ENTRY, Entry, Log, Tick, WalletTransaction
 from ledger.log.local import LocalLog
-from ledger.routes import Route
 
 GENESIS_FILE = "genesis.json"
 _CHECKPOINT_INTERVAL = 1000

@@ -145,7 +145,7 @@ class RelayService:
 
     async def _delete_shard(self, request: Request) -> bytes:
         volume_id = (await self._authorised_scope(request, Need.DELETE)).volume_id
-        if await self._ledger.object_record(volume_id, request.shard_id):
+        if await self._ledger.object_standing(volume_id, request.shard_id):
             raise ConflictError("a commit names that object")
         await self._on_disk(lambda: self._shards.delete(volume_id, request.shard_id, request.shard_index))
         return b""

@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from appliance.cli import cluster, files, identity, mounts, volumes
+from appliance.cli import cluster, files, history, identity, mounts, volumes
 from cbfs.errors import CbfsError, first_leaf
 from cbfs.text import printable
 
@@ -25,7 +25,7 @@ def cbfs() -> None:
     """
 
 
-for _module in (mounts, files, cluster, identity, volumes):
+for _module in (mounts, files, history, cluster, identity, volumes):
     for _command in _module.COMMANDS:
         cbfs.add_command(_command)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from appliance.cli import options
-from appliance.cli.output import local_time, print_json, print_table, progress_bar, say
+from appliance.cli.output import local_time, print_json, print_table, progress_bar, report_commit, say
 from appliance.cli.session import ready_home, with_client
 from cbfs.errors import InvalidError, NotFoundError
 from cbfs.text import counted, printable
@@ -19,12 +19,6 @@ if TYPE_CHECKING:
     from cbfs.volume.volume import Committed, Entry
 
 _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
-
-
-def report_commit(head: "Committed", as_json: bool) -> None:
-    print_json({"commit": head.number, "root": str(head.root)}) if as_json else say(
-        f"Committed {head.number}: {head.root}"
-    )
 
 
 @click.command()
@@ -77,7 +71,7 @@ def put(local: str, path: str | None, volume: str, no_commit: bool, message: str
             publishing.publish_staged(home, volume, None, "", say)
             head = with_client(home, store)
     if head:
-        publishing.show_latest(home, volume)
+        publishing.sync_mounts(home, volume)
         report_commit(head, as_json)
     else:
         print_json({"staged": True}) if as_json else say("Staged. `cbfs commit` publishes it.")
@@ -178,7 +172,7 @@ def rm(paths: tuple[str, ...], volume: str, recursive: bool, message: str, as_js
     home = ready_home()
     publishing.publish_staged(home, volume, None, "", say)
     head = with_client(home, remove)
-    publishing.show_latest(home, volume)
+    publishing.sync_mounts(home, volume)
     report_commit(head, as_json)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from appliance.cli import options
+from appliance.cli.history import with_history
 from appliance.cli.output import print_json, say
 from appliance.cli.session import ready_home, with_client
 from appliance.home import DEFAULT_VOLUME, Home
@@ -26,6 +27,7 @@ _LEAST_SYNC_INTERVAL = 1
 @options.volume
 @click.option("--foreground", is_flag=True, help="Stay attached and log to the terminal. Ctrl-C commits and unmounts.")
 @click.option("--read-only", is_flag=True, help="Refuse writes, and follow what others commit.")
+@click.option("--at", "ref", metavar="REF", help="Show the volume as it was at a snapshot or commit. Read-only.")
 @click.option("--prefix", metavar="PATH", default="", help="Show only this directory of the volume.")
 @click.option("--cache-dir", metavar="D", help="Keep the cache here instead of under CBFS_HOME.")
 @click.option(
@@ -45,7 +47,7 @@ _LEAST_SYNC_INTERVAL = 1
     help="How often to publish and to look for others' changes.",
 )
 @click.option("--allow-other", is_flag=True, help="Let other users in, subject to each file's permissions.")
-def mount(directory: str, cache_dir: str | None, foreground: bool, **settings: Any) -> None:
+def mount(directory: str, cache_dir: str | None, ref: str | None, foreground: bool, **settings: Any) -> None:
     """Mount a volume at DIR, creating DIR if needed.
 
     The first run also makes a wallet, an embedded cluster and the volume `workspace`.
@@ -57,6 +59,9 @@ def mount(directory: str, cache_dir: str | None, foreground: bool, **settings: A
     from appliance.mounts.registry import MountRecord
     from mount.kernel.mountpoint import canonical
 
+    if ref is not None:
+        number = with_history(ready_home(), settings["volume"], lambda history: history.resolve(ref))
+        settings |= {"at_commit": number, "read_only": True}
     wanted = MountRecord(
         Home(),
         str(canonical(directory)),
@@ -131,7 +136,7 @@ def commit(directory: str | None, volume: str | None, message: str, timeout: flo
     \b
     Example:  cbfs commit -m "before the refactoring"
     """
-    from appliance.mounts.publishing import commit_everything, show_latest
+    from appliance.mounts.publishing import commit_everything, sync_mounts
 
     name, home = _chosen_volume(Home(), directory, volume), ready_home()
 
@@ -140,7 +145,7 @@ def commit(directory: str | None, volume: str | None, message: str, timeout: flo
         return {"commit": head.number, "root": str(head.root)}
 
     head = commit_everything(home, name, timeout, message, say) or with_client(home, record_message)
-    show_latest(home, name)
+    sync_mounts(home, name)
     print_json(head) if as_json else click.echo(head["root"])
 
 

@@ -5,8 +5,12 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import click
+
+if TYPE_CHECKING:
+    from cbfs.volume.volume import Committed
 
 
 def say(message: str) -> None:
@@ -15,6 +19,13 @@ def say(message: str) -> None:
 
 def print_json(document: object) -> None:
     click.echo(json.dumps(document, indent=2))
+
+
+def report_commit(head: "Committed", as_json: bool) -> None:
+    if as_json:
+        print_json({"commit": head.number, "root": str(head.root)})
+    else:
+        say(f"Committed {head.number}: {head.root}")
 
 
 def print_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:

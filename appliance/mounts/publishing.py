@@ -112,8 +112,8 @@ def _commit_live(record: MountRecord, timeout: float | None, message: str) -> Me
     return record.ask("commit", patience_for(timeout), timeout=timeout, message=message)
 
 
-def show_latest(home: Home, volume: str) -> None:
-    """A courtesy after a command has committed: the mounts would catch up by themselves in a few seconds."""
+def sync_mounts(home: Home, volume: str) -> None:
+    """Has the volume's mounts do now the sync that they would do by themselves in a few seconds."""
     for record in live_mounts(home, volume):
         if record.at_commit is None:
             with suppress(CbfsError):

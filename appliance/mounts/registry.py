@@ -84,6 +84,14 @@ def holding(home: Home, path: Path) -> MountRecord | None:
     return max(found, key=lambda record: (len(record.path), record.is_live()), default=None)
 
 
+def path_in_volume(home: Home, volume: str, path: str) -> str:
+    """An absolute path inside one of the volume's mounts stands for the path that it has in the volume."""
+    record = holding(home, Path(path)) if os.path.isabs(path) else None
+    if record is None or record.volume != volume:
+        return path
+    return os.path.join(record.prefix, Path(path).relative_to(record.path))
+
+
 def staging(home: Home, volume: str) -> CacheSettings:
     """Where `put --no-commit` keeps things. It is bounded by the disk and the volume's quota alone."""
     return CacheSettings(volume, home.caches / volume / "staged", size=2**62)

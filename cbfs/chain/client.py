@@ -17,11 +17,12 @@ from cbfs.chain.records import (
     CommitRecord,
     LedgerInfo,
     ListedRelay,
-    ObjectRecord,
+    ObjectStanding,
+    SnapshotRecord,
     StorageCommitment,
     VolumeState,
 )
-from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateVolume
+from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateSnapshot, CreateVolume
 from cbfs.chain.transaction import Transaction
 from cbfs.clock import Clock, wall_clock
 from cbfs.codec import Format
@@ -133,5 +134,22 @@ class LedgerClient:
     async def find_commit(self, volume_id: VolumeId, commit_id: CommitId) -> CommitRecord | None:
         return await self._get_optional(CommitRecord, f"/ras/volumes/{volume_id}/commit-ids/{commit_id}")
 
-    async def object_record(self, volume_id: VolumeId, object_id: ObjectId) -> ObjectRecord | None:
-        return await self._get_optional(ObjectRecord, f"/ras/volumes/{volume_id}/objects/{object_id}")
+    async def commit_with_root(self, volume_id: VolumeId, digits: str) -> CommitRecord | None:
+        """The newest commit whose root starts with these hexadecimal digits."""
+        return await self._get_optional(CommitRecord, f"/ras/volumes/{volume_id}/roots/{digits}")
+
+    async def log(self, volume_id: VolumeId, number: int) -> tuple[CommitRecord, ...]:
+        """A page of commits, from `number` back."""
+        return await self._get(tuple[CommitRecord, ...], f"/ras/volumes/{volume_id}/log/{number}")
+
+    async def object_standing(self, volume_id: VolumeId, object_id: ObjectId) -> ObjectStanding | None:
+        return await self._get_optional(ObjectStanding, f"/ras/volumes/{volume_id}/objects/{object_id}")
+
+    async def snapshots(self, volume_id: VolumeId) -> tuple[SnapshotRecord, ...]:
+        return await self._get(tuple[SnapshotRecord, ...], f"/ras/volumes/{volume_id}/snapshots")
+
+    async def create_snapshot(self, volume_id: VolumeId, request: CreateSnapshot) -> SnapshotRecord:
+        return await self._post(SnapshotRecord, f"/ras/volumes/{volume_id}/snapshots", request)
+
+    async def delete_snapshot(self, volume_id: VolumeId, name: str) -> SnapshotRecord:
+        return await self._post(SnapshotRecord, f"/ras/volumes/{volume_id}/snapshots/{name}/delete", challenged=True)

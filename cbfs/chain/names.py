@@ -1,10 +1,11 @@
-"""The rules for what users may call things: volumes and commits."""
+"""The rules for what users may call things: volumes, snapshots and commits."""
 
 import re
 
 from cbfs.errors import InvalidError
 
 MAX_MESSAGE_SIZE = 4096
+LATEST = "HEAD"
 
 _NAME = re.compile(r"(?![.-])[A-Za-z0-9_.-]{1,64}(?<![.-])")
 _RULE = "use 1 to 64 letters, digits, '_', '-' or '.', with no '-' or '.' at either end"
@@ -13,6 +14,14 @@ _RULE = "use 1 to 64 letters, digits, '_', '-' or '.', with no '-' or '.' at eit
 def check_volume_name(name: str) -> str:
     if not _NAME.fullmatch(name):
         raise InvalidError(f"{name!r} is not a volume name: {_RULE}")
+    return name
+
+
+def check_snapshot_name(name: str) -> str:
+    if not _NAME.fullmatch(name):
+        raise InvalidError(f"{name!r} is not a snapshot name: {_RULE}")
+    if name.isdecimal() or name == LATEST:
+        raise InvalidError(f"{name!r} is not a snapshot name, because it already names a commit")
     return name
 
 

@@ -14,6 +14,7 @@ class Parameters:
     max_volumes_per_account: int = 256
     max_volume_size: int = 100 * 2**30
     max_objects_per_volume: int = 1_000_000
+    max_snapshots_per_volume: int = 1000
     volume_creation_fee: int = 1000
     volume_delete_grace: int = _DAY
     orphan_shard_ttl: int = _DAY

@@ -118,6 +118,22 @@ class ObjectRecord:
     released: Release | None
 
 
+@dataclass(frozen=True, slots=True)
+class ObjectStanding:
+    """While an object is `retained`, no relay may collect it and a commit may name it."""
+
+    record: ObjectRecord
+    retained: bool
+
+
+@dataclass(frozen=True, slots=True)
+class SnapshotRecord:
+    name: str
+    commit_number: U64
+    root: Digest
+    time_ms: U64
+
+
 class Region(FixedBytes):
     SIZE = 4
 

@@ -44,6 +44,12 @@ class CommitManifest:
 
 
 @dataclass(frozen=True, slots=True)
+class CreateSnapshot:
+    name: str
+    commit_number: U64
+
+
+@dataclass(frozen=True, slots=True)
 class AuthorityQuery:
     volumes: tuple[VolumeId, ...]
     delegates: tuple[Delegate, ...]

@@ -122,10 +122,10 @@ class Proposal:
         """Both sides made the same directory, or the same file with the same bytes."""
         if self._theirs.inode(inode.number) or len(inode.links) > 1 or not self._theirs.inode(holder.number):
             return False
-        if inode.is_directory or holder.is_directory:
-            return inode.is_directory and holder.is_directory
         if holder.number in self._ours.changes or self._ours.base.inode(holder.number):
             return False
+        if inode.is_directory or holder.is_directory:
+            return inode.is_directory and holder.is_directory
         return inode.mode == holder.mode and self._same_content(inode, self.contents[inode.number], holder)
 
     def _join(self, inode: Inode, holder: Inode) -> None:

@@ -1,7 +1,7 @@
 """`Client` and `Volume` for scripts with no event loop. The network runs in a thread of its own."""
 
 import threading
-from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, contextmanager
 from functools import wraps
@@ -9,7 +9,10 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import trio
 
+from cbfs.chain.names import LATEST
 from cbfs.chain.records import StorageCommitment
+from cbfs.history.changes import PathChange
+from cbfs.history.history import History, LogEntry, Ref
 from cbfs.manifest.paths import PathLike
 from cbfs.volume.client import Client
 from cbfs.volume.volume import Committed, Volume
@@ -29,6 +32,10 @@ class _Blocking(Generic[T]):
             return await action()
 
         return trio.from_thread.run(run, trio_token=self._token)
+
+    def _each(self, items: AsyncIterator[R]) -> Iterator[R]:
+        while (item := self._wait(lambda: anext(items, None))) is not None:
+            yield item
 
 
 def _blocking(
@@ -61,19 +68,33 @@ class BlockingVolume(_Blocking[Volume]):
         return self._inner.head
 
     def stream(self, path: PathLike) -> Iterator[bytes]:
-        chunks = self._inner.stream(path)
-        while chunk := self._wait(lambda: anext(chunks, b"")):
-            yield chunk
+        return self._each(self._inner.stream(path))
 
 
 def _opening(
-    method: Callable[Concatenate[Client, P], Coroutine[Any, Any, Volume]],
+    method: Callable[Concatenate[T, P], Coroutine[Any, Any, Volume]],
 ) -> Callable[Concatenate[Any, P], BlockingVolume]:
     @wraps(method)
-    def call(self: _Blocking[Client], /, *args: P.args, **kwargs: P.kwargs) -> BlockingVolume:
+    def call(self: _Blocking[T], /, *args: P.args, **kwargs: P.kwargs) -> BlockingVolume:
         return BlockingVolume(self._wait(lambda: method(self._inner, *args, **kwargs)), self._token)
 
     return call
+
+
+class BlockingHistory(_Blocking[History]):
+    resolve = _blocking(History.resolve)
+    snapshots = _blocking(History.snapshots)
+    create_snapshot = _blocking(History.create_snapshot)
+    delete_snapshot = _blocking(History.delete_snapshot)
+    diff = _blocking(History.diff)
+    restore = _blocking(History.restore)
+    open = _opening(History.open)
+
+    def log(self, limit: int | None = None) -> Iterator[LogEntry]:
+        return self._each(self._inner.log(limit))
+
+    def patch(self, old: Ref, new: Ref = LATEST) -> Iterator[tuple[PathChange, bytes]]:
+        return self._each(self._inner.patch(old, new))
 
 
 class BlockingClient(_Blocking[Client]):
@@ -83,6 +104,9 @@ class BlockingClient(_Blocking[Client]):
     delete = _blocking(Client.delete)
     undelete = _blocking(Client.undelete)
     top_up = _blocking(Client.top_up)
+
+    def history(self, name: str) -> BlockingHistory:
+        return BlockingHistory(self._wait(lambda: self._inner.history(name)), self._token)
 
 
 @contextmanager

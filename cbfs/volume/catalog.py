@@ -27,11 +27,21 @@ class CatalogEntry:
 
 
 @dataclass(frozen=True, slots=True)
+class Tally:
+    """How many inodes a commit added, changed and removed. A directory's times do not count as a change."""
+
+    added: U64
+    changed: U64
+    removed: U64
+
+
+@dataclass(frozen=True, slots=True)
 class Head:
     revision: Revision
     catalog: NodeRef | None
     catalog_packs: tuple[CatalogEntry, ...]
     own_pack_live_bytes: U32
+    tally: Tally
     message: str
 
 

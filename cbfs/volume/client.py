@@ -16,6 +16,7 @@ from cbfs.chain.volume_id import volume_id_of
 from cbfs.clock import Clock, wall_clock
 from cbfs.crypto.volume_key import NO_KEY
 from cbfs.errors import CapacityError
+from cbfs.history.history import History
 from cbfs.ids import Address, VolumeId
 from cbfs.objects.erasure import Erasure
 from cbfs.relays.access import VolumeAccess
@@ -77,6 +78,9 @@ class Client:
         state = await (self.ledger.volume(volume_id_of(owner, name)) if owner else self.ledger.open_volume(name))
         repository = await self.repository(state, read_only=read_only or owner is not None)
         return Volume(repository, await repository.load(state.latest))
+
+    async def history(self, name: str) -> History:
+        return History(await self.repository(await self.ledger.open_volume(name)))
 
     async def repository(
         self,

@@ -16,7 +16,7 @@ from cbfs.manifest.items import item_changes
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.tree.update import Rewritten, update
 from cbfs.volume import catalog
-from cbfs.volume.catalog import HEAD, CatalogEntry, Commit, Head
+from cbfs.volume.catalog import HEAD, CatalogEntry, Commit, Head, Tally
 from cbfs.volume.packer import PackKind
 from cbfs.volume.repository import Repository
 from cbfs.volume.uploader import METADATA_PACK_BYTES, Uploader
@@ -24,11 +24,23 @@ from cbfs.volume.uploader import METADATA_PACK_BYTES, Uploader
 _MOST_SPARSE_CATALOG_PACKS = 8
 
 
-def _tally(live_bytes: Counter[ObjectId], rewritten: Rewritten) -> None:
+def _count_nodes(live_bytes: Counter[ObjectId], rewritten: Rewritten) -> None:
     for piece in rewritten.written:
         live_bytes[piece.object_id] += piece.length
     for piece in rewritten.freed:
         live_bytes[piece.object_id] -= piece.length
+
+
+def _tally(draft: Draft) -> Tally:
+    added = changed = removed = 0
+    for before, after in draft.changes.values():
+        added += before is None
+        removed += after is None
+        if before and after:
+            changed += (
+                (before.links, before.mode) != (after.links, after.mode) if after.is_directory else before != after
+            )
+    return Tally(added, changed, removed)
 
 
 class CommitWriter:
@@ -54,7 +66,7 @@ class CommitWriter:
         manifest = update(self._nodes, old.tree, changes.items, packer.add, layout.FANOUT_BITS)
         packer.flush()
         self._drain()
-        _tally(changes.live_bytes, manifest)
+        _count_nodes(changes.live_bytes, manifest)
         revision = replace(
             old,
             commit_number=old.commit_number + 1,
@@ -63,7 +75,7 @@ class CommitWriter:
             inode_count=old.inode_count + draft.added_inodes,
             file_bytes=old.file_bytes + draft.added_bytes,
         )
-        head = self._write_catalog(revision, self._catalog_changes(changes.live_bytes), message)
+        head = self._write_catalog(revision, self._catalog_changes(changes.live_bytes), _tally(draft), message)
         descriptors = (self._uploader.stored[object_id].descriptor for object_id in self._uploaded)
         return CommitManifest(
             commit_id,
@@ -71,7 +83,7 @@ class CommitWriter:
             old.root,
             revision.root,
             head,
-            self._uploader.since_height,
+            self._uploader.since_height or 0,
             tuple(AddedObject(found.object_id, found.ciphertext_size, found.proof_root) for found in descriptors),
             tuple(self._revived),
             tuple(self._released),
@@ -103,7 +115,9 @@ class CommitWriter:
                 changes[object_id] = encode(entry) if entry else None
         return changes
 
-    def _write_catalog(self, revision: Revision, changes: dict[bytes, bytes | None], message: str) -> HeadLocation:
+    def _write_catalog(
+        self, revision: Revision, changes: dict[bytes, bytes | None], tally: Tally, message: str
+    ) -> HeadLocation:
         old_packs = self._parent.catalog_packs()
         packer = self._uploader.packer(PackKind.CATALOG)
         rewritten = update(
@@ -116,12 +130,12 @@ class CommitWriter:
         )
         self._drain()
         live_bytes = Counter[ObjectId]()
-        _tally(live_bytes, rewritten)
+        _count_nodes(live_bytes, rewritten)
         own_id, position = packer.object_id, packer.size
         own_live_bytes = live_bytes.pop(own_id, 0)
         entries = [self._recount(pack, old_packs.get(pack), live_bytes[pack]) for pack in {*old_packs, *live_bytes}]
         packs = tuple(entry for entry in entries if entry)
-        packer.flush(HEAD.dump(Head(revision, rewritten.root, packs, own_live_bytes, message)))
+        packer.flush(HEAD.dump(Head(revision, rewritten.root, packs, own_live_bytes, tally, message)))
         self._drain()
         self._uploaded.append(own_id)
         return HeadLocation(self._uploader.stored[own_id], position)

@@ -18,6 +18,7 @@ from cbfs.relays.pointer import POINTER, RootPointer, SignedPointer, pointer_add
 from cbfs.relays.quorum import on_each
 from cbfs.volume.catalog import Commit
 from cbfs.volume.commit_writer import CommitWriter
+from cbfs.volume.renewal import Renewal
 from cbfs.volume.repository import Repository
 from cbfs.volume.uploader import Uploader
 
@@ -43,6 +44,9 @@ class Publisher:
     ) -> None:
         self.in_doubt = False
         """A commit was sent and no answer came."""
+        self.lost: set[int] | None = None
+        """If set, bytes that have gone from the relays are committed as lost, and their inodes noted here."""
+        self._renewal: Renewal | None = None
         self._repository = repository
         self._draft = draft
         self._base_number = base_number
@@ -73,8 +77,11 @@ class Publisher:
             if publication := await self.landed(parent):
                 return publication
             started = trio.current_time()
+            uploader = self._renewal.uploader if self._renewal else uploader
             await uploader.drain()
             merged = await self._onto(parent)
+            if self._renewal:
+                await trio.to_thread.run_sync(self._renewal.renew, merged.draft)
             repository.consult(parent)
             writer = CommitWriter(repository, uploader, parent)
             request = await trio.to_thread.run_sync(writer.write, merged.draft, self._commit_id, message)
@@ -83,9 +90,12 @@ class Publisher:
             was_in_doubt, self.in_doubt = self.in_doubt, True
             try:
                 state = await repository.ledger.commit(repository.volume.volume_id, request)
-            except (CapacityError, IntegrityError, InvalidError):
+            except (CapacityError, IntegrityError, InvalidError) as refusal:
                 self.in_doubt = False
-                raise
+                if self._renewal or not isinstance(refusal, IntegrityError):
+                    raise
+                self._renewal = Renewal(repository, uploader, self.lost)
+                continue
             except ConflictError:
                 self.in_doubt = was_in_doubt
                 await trio.sleep(random.uniform(0, min(attempt + 1, 4) * min(trio.current_time() - started, 1)))

@@ -14,10 +14,12 @@ from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.objects.placement import StoredObject
 from cbfs.recent import Recent
 from cbfs.tree.nodes import NodeCache, Nodes, Piece
-from cbfs.volume.catalog import HEAD, Commit, Head
+from cbfs.volume.catalog import HEAD, Commit, Head, Tally
 from cbfs.volume.reader import ObjectCache, ObjectReader
 from cbfs.volume.store import ObjectStore
 from cbfs.volume.uploader import Uploader
+
+_HEIGHT_LIFETIME = 60.0
 
 
 def manifest_hash_key(key: VolumeKey | None) -> SecretKey:
@@ -45,6 +47,7 @@ class Repository:
         self.nodes = Nodes(hash_key, self.reader.read_from_thread, node_cache)
         self._cached_nodes = Nodes(hash_key, self.reader.read_cached, node_cache)
         self._nursery = nursery
+        self._heard_at = trio.current_time()
         self._commits = Recent[int, Commit](16)
         self._described = Recent[ObjectId, StoredObject](2048)
         self._consulted: Commit | None = None
@@ -61,7 +64,7 @@ class Repository:
         if state.volume.status >= VolumeStatus.DELETED:
             raise NotFoundError(f"volume {name} is deleted; `cbfs volume undelete {name}` brings it back")
         if state.volume.commit_number >= self.volume.commit_number:
-            self.state = state
+            self.state, self._heard_at = state, trio.current_time()
 
     async def latest(self) -> Commit:
         known = self.volume.commit_number
@@ -80,7 +83,7 @@ class Repository:
 
     async def load(self, record: CommitRecord | None) -> Commit:
         if record is None:
-            return Commit(None, Head(Revision.empty(self.volume.created_at_ms), None, (), 0, ""))
+            return Commit(None, Head(Revision.empty(self.volume.created_at_ms), None, (), 0, Tally(0, 0, 0), ""))
         if (commit := self._commits.get(record.number)) is None:
             pack, position = record.head.pack, record.head.position
             self._described.put(pack.object_id, pack)
@@ -108,27 +111,33 @@ class Repository:
         return read_extent(extent, self.reader.read_from_thread)
 
     def uploader(self) -> Uploader:
-        return Uploader(self._nursery, self.store, self.reader, self.state.height, self._note_stored)
+        return Uploader(self._nursery, self.store, self.reader, self._height, self.note_stored)
 
-    def _note_stored(self, stored: StoredObject) -> None:
+    async def _height(self) -> int:
+        if trio.current_time() > self._heard_at + _HEIGHT_LIFETIME:
+            self.accept(await self.ledger.volume(self.volume.volume_id))
+        return self.state.height
+
+    def note_stored(self, stored: StoredObject) -> None:
         self._described.put(stored.object_id, stored)
 
     async def describe(self, object_id: ObjectId) -> StoredObject:
         """Finds an object's descriptor, even if later commits have released the object."""
         stored = self._described.get(object_id)
         stored = stored or await self._in_catalog(self._consulted or await self.load(self.state.latest), object_id)
-        if stored is None and (record := await self.ledger.object_record(self.volume.volume_id, object_id)):
-            commit = await (self.commit(record.released.commit_number - 1) if record.released else self.latest())
+        if stored is None and (standing := await self.ledger.object_standing(self.volume.volume_id, object_id)):
+            released = standing.record.released
+            commit = await (self.commit(released.commit_number - 1) if released else self.latest())
             stored = await self._in_catalog(commit, object_id)
         if stored is None:
             raise IntegrityError(f"no commit of this volume describes object {object_id}")
-        self._note_stored(stored)
+        self.note_stored(stored)
         return stored
 
     async def _in_catalog(self, commit: Commit, object_id: ObjectId) -> StoredObject | None:
         packs = commit.catalog_packs()
         for entry in packs.values():
-            self._note_stored(entry.stored)
+            self.note_stored(entry.stored)
         found = packs.get(object_id)
         found = found or await self.reader.retrying(lambda: commit.catalog_entry(self._cached_nodes, object_id))
         return found.stored if found else None

@@ -1,6 +1,6 @@
 """Sending packs in the background, a bounded number at a time."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 import trio
 
@@ -26,10 +26,11 @@ class Uploader:
         nursery: trio.Nursery,
         store: ObjectStore,
         reader: ObjectReader,
-        since_height: int,
+        height: Callable[[], Awaitable[int]],
         on_stored: Callable[[StoredObject], None],
     ) -> None:
-        self.since_height = since_height
+        self.since_height: int | None = None
+        self._height = height
         self.stored: dict[ObjectId, StoredObject] = {}
         self._nursery = nursery
         self._store = store
@@ -56,6 +57,8 @@ class Uploader:
         await self._send_all()
 
     async def _send_all(self) -> None:
+        if self._waiting and self.since_height is None:
+            self.since_height = await self._height()
         while self._waiting and not self._error:
             await self._slots.acquire()
             if self._waiting:

@@ -1,9 +1,6 @@
-"""The Storage Manager (0x0A), second part: commits, and which objects they keep alive.
+"""The Storage Manager (0x0A), second part: commits, and which objects they keep alive."""
 
-A commit may name an object only if no relay can have collected it. An upload must be younger than the
-orphan window and a released object younger than the retention window, each by a margin.
-"""
-
+import re
 from dataclasses import replace
 
 from cbfs.auth.tokens import WHOLE_VOLUME
@@ -11,27 +8,26 @@ from cbfs.chain.records import (
     CommitRecord,
     Delegate,
     ObjectRecord,
+    ObjectStanding,
     Release,
     StorageCommitment,
     VolumeState,
-    VolumeStatus,
 )
 from cbfs.chain.requests import CommitManifest
 from cbfs.codec import U64
 from cbfs.database import Table, ordinal
-from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, InvalidError, NotFoundError
-from cbfs.ids import CommitId, VolumeId
+from cbfs.errors import CapacityError, ConflictError, IntegrityError, InvalidError, NotFoundError
+from cbfs.ids import CommitId, ObjectId, VolumeId
 from cbfs.text import size_text
-from ledger.actors import volumes
+from ledger.actors import retention, volumes
 from ledger.context import Context
+
+_PAGE_SIZE = 32
 
 COMMITS = Table[CommitRecord]("ras:commit", CommitRecord)
 COMMIT_IDS = Table[int]("ras:commit-id", U64)
+ROOTS = Table[int]("ras:root", U64)
 OBJECTS = Table[ObjectRecord]("ras:object", ObjectRecord)
-
-
-def _is_safely_within(context: Context, since: int, window: int) -> bool:
-    return context.height - since < window - window // 8
 
 
 def record(context: Context, volume_id: VolumeId, number: int) -> CommitRecord:
@@ -46,15 +42,33 @@ def record_by_id(context: Context, volume_id: VolumeId, commit_id: CommitId) -> 
     return None if number is None else record(context, volume_id, number)
 
 
+def record_by_root(context: Context, volume_id: VolumeId, digits: str) -> CommitRecord | None:
+    if not re.fullmatch("[0-9a-f]{8,64}", digits):
+        raise InvalidError("a root is named by 8 to 64 hexadecimal digits")
+    start = digits[: len(digits) // 2 * 2]
+    near = ROOTS.scan(context.state, volume_id + bytes.fromhex(start))
+    numbers = [number for rest, number in near if (start + rest.hex()).startswith(digits)]
+    if len(numbers) > 1:
+        raise ConflictError(f"more than one root starts with {digits}; give more digits")
+    return record(context, volume_id, numbers[0]) if numbers else None
+
+
+def page(context: Context, volume_id: VolumeId, newest: int) -> tuple[CommitRecord, ...]:
+    return tuple(record(context, volume_id, number) for number in range(newest, max(0, newest - _PAGE_SIZE), -1))
+
+
+def standing(context: Context, volume_id: VolumeId, object_id: ObjectId) -> ObjectStanding | None:
+    found = OBJECTS.get(context.state, volume_id + object_id)
+    return ObjectStanding(found, retention.is_retained(context, volume_id, found)) if found else None
+
+
 def state_of(context: Context, volume: StorageCommitment) -> VolumeState:
     latest = record(context, volume.volume_id, volume.commit_number) if volume.commit_number else None
     return VolumeState(volume, latest, context.height, context.parameters.max_volume_size)
 
 
 def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: CommitManifest) -> VolumeState:
-    volume = volumes.owned(context, caller.wallet_address, volume_id)
-    if volume.status is not VolumeStatus.ACTIVE:
-        raise AuthError(f"volume {volume.volume_name} takes no writes: its status is {volume.status.name}")
+    volume = volumes.writable(context, caller.wallet_address, volume_id)
     if (request.parent_number, request.parent_root) != (volume.commit_number, volume.manifest_root):
         raise ConflictError(f"the volume has moved on to commit {volume.commit_number}")
     if COMMIT_IDS.get(context.state, volume_id + request.commit_id) is not None:
@@ -78,6 +92,7 @@ def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: Com
         request.head,
     )
     COMMITS.put(context.state, volume_id + ordinal(number), entry)
+    ROOTS.put(context.state, volume_id + request.root, number)
     COMMIT_IDS.put(context.state, volume_id + request.commit_id, number)
     updated = replace(
         volume,
@@ -92,7 +107,7 @@ def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: Com
 
 
 def _add_objects(context: Context, volume_id: VolumeId, number: int, request: CommitManifest) -> int:
-    if not _is_safely_within(context, request.uploaded_since, context.parameters.orphan_shard_ttl):
+    if not retention.is_fresh_upload(context, request.uploaded_since):
         raise IntegrityError("the commit's objects were uploaded too long ago to be trusted; send them again")
     size = 0
     for added in request.uploaded:
@@ -105,16 +120,11 @@ def _add_objects(context: Context, volume_id: VolumeId, number: int, request: Co
         old = OBJECTS.get(context.state, volume_id + object_id)
         if old is None or old.released is None:
             raise InvalidError(f"object {object_id} is not a released one")
-        if not is_retained(context, volume_id, old):
+        if not retention.is_retained(context, volume_id, old):
             raise IntegrityError(f"object {object_id} was released too long ago, and may have been collected")
         OBJECTS.put(context.state, volume_id + object_id, replace(old, released=None))
         size += old.ciphertext_size
     return size
-
-
-def is_retained(context: Context, volume_id: VolumeId, found: ObjectRecord) -> bool:
-    window = context.parameters.released_object_retention
-    return found.released is None or _is_safely_within(context, found.released.height, window)
 
 
 def _release_objects(context: Context, volume_id: VolumeId, number: int, request: CommitManifest) -> int:

@@ -43,6 +43,13 @@ def owned(context: Context, caller: Address, volume_id: VolumeId) -> StorageComm
     return volume
 
 
+def writable(context: Context, caller: Address, volume_id: VolumeId) -> StorageCommitment:
+    volume = owned(context, caller, volume_id)
+    if volume.status is not VolumeStatus.ACTIVE:
+        raise AuthError(f"volume {volume.volume_name} takes no writes: its status is {volume.status.name}")
+    return volume
+
+
 def named(context: Context, owner: Address, name: str) -> StorageCommitment:
     volume = find(context, volume_id_of(owner, name))
     if volume is None:

@@ -11,9 +11,10 @@ from cbfs.auth.envelope import SignedRequest
 from cbfs.chain.records import LedgerInfo
 from cbfs.chain.transaction import MAX_TRANSACTION_SIZE
 from cbfs.codec import Format
+from ledger.calls import Access
 from ledger.log.entries import WalletTransaction
 from ledger.node import LedgerNode
-from ledger.routes import Access, find_route
+from ledger.routes import find_route
 
 MAX_BODY_SIZE = 16 * 2**20
 

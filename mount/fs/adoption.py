@@ -70,6 +70,8 @@ def adopt(tree: Tree, update: Update) -> None:
         **final,
     }
     differences = [*update.differences, *_differences(state.draft, merged.draft)]
+    # The kernel's id follows a renumbered inode, so the names that led to it must be looked up again.
+    differences += [Difference.between(old, state.draft.inode(old), None) for old, new in final.items() if old != new]
     vanished = _vanished_open_files(tree, merged.draft, final)
     returned = [number for number in state.orphans.changes if number < _PRIVATE_NUMBERS and merged.draft.inode(number)]
 

@@ -1,6 +1,7 @@
 """Modes, owners, times and extended attributes."""
 
 import errno
+import stat
 from typing import Any
 
 from cbfs.manifest.inode import Inode, Xattr
@@ -16,6 +17,14 @@ def update(tree: Tree, inode: Inode, **fields: Any) -> Inode:
     updated = inode._replace(ctime_ns=tree.now_ns(), **fields)
     tree.home(inode.number).change(inode, updated)
     return updated
+
+
+def drop_privileges(tree: Tree, inode: Inode) -> bool:
+    """Clears the set-user and set-group bits as a write must. Returns whether there were any."""
+    bits = inode.mode & (stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
+    if bits:
+        update(tree, inode, mode=inode.mode & ~bits)
+    return bool(bits)
 
 
 def get_xattr(tree: Tree, number: int, name: bytes) -> bytes:

@@ -9,7 +9,7 @@ from cbfs.errors import IntegrityError
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.extents import Extent, Unsent
 from cbfs.tree.nodes import NotCached
-from mount.fs import content
+from mount.fs import attributes, content
 from mount.fs.tree import Refusal, Stale
 from mount.kernel.handlers import handler
 from mount.kernel.names import NameHandlers
@@ -31,11 +31,14 @@ class FileHandlers(NameHandlers):
         return FileInfo(fh=kernel_id << 1 | bool(flags & os.O_APPEND), keep_cache=True)
 
     @handler()
-    def open(self, kernel_id: int, flags: int, _: RequestContext) -> FileInfo:
+    def open(self, kernel_id: int, flags: int, caller: RequestContext) -> FileInfo:
         number = self.number(kernel_id)
         self.tree.inode(number)
         if flags & os.O_TRUNC:
-            content.truncate(self.tree, number, 0)
+            emptied = content.truncate(self.tree, number, 0)
+            # The kernel drops these bits for every other kind of write.
+            if caller.uid != 0 and attributes.drop_privileges(self.tree, emptied):
+                self.tree.on_stale(Stale(attributes={kernel_id}))
             self.durability.arm()
         return self._opened(kernel_id, flags)
 

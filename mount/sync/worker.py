@@ -30,14 +30,13 @@ from mount.cache.spool import SpoolReader
 from mount.fs.adoption import Difference, Renumbering, Update
 from mount.settings import CacheSettings
 from mount.sync import protocol
+from mount.sync.differences import differences
 from mount.sync.packing import Packing
 from mount.sync.protocol import Answer, Data, Done, Failure, Outcome, Pipe, Question, Reply, Request, Welcome
 
 log = logging.getLogger(__name__)
 
 _SAVED_VOLUME = Format[VolumeState](VolumeState)
-_UPLOADS_KEPT_FOR = 3600
-"""Blocks for which a failed attempt's uploads are reused: far less than relays keep an orphan."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,12 +151,12 @@ class SyncWorker:
             return _outcome(repository, None)
         if commit.number < request.base and request.target is None:
             raise IntegrityError(f"the ledger has gone back from commit {request.base} to {commit.number}")
-        differences: tuple[Difference, ...] = ()
+        found: tuple[Difference, ...] = ()
         if request.with_differences:
             old = Snapshot(repository.nodes, (await repository.commit(request.base)).head.revision)
-            differences = await trio.to_thread.run_sync(_differences, old, Draft(old), repository.snapshot(commit))
+            found = await trio.to_thread.run_sync(differences, old, Draft(old), repository.snapshot(commit))
         repository.consult(commit)
-        return _outcome(repository, Update(commit.head.revision, True, (), differences))
+        return _outcome(repository, Update(commit.head.revision, True, (), found))
 
     async def _publish(self, opened: _Opened, request: protocol.Publish) -> Outcome | Failure:
         repository = opened.repository
@@ -167,7 +166,8 @@ class SyncWorker:
         publisher = Publisher(repository, draft, revision.commit_number, request.commit_id, repository.read_extent)
         publisher.in_doubt = request.in_doubt
         try:
-            packing = await self._current_packing(opened)
+            packing = self._current_packing(opened)
+            publisher.lost = packing.damaged
             await trio.to_thread.run_sync(packing.pack, draft)
             publication = await publisher.publish(packing.uploader, request.message)
         except CbfsError as error:
@@ -186,11 +186,9 @@ class SyncWorker:
         )
         return _outcome(repository, update, lost)
 
-    async def _current_packing(self, opened: _Opened) -> Packing:
-        repository = opened.repository
-        await repository.latest()
-        if self._packing is None or repository.state.height - self._packing.uploader.since_height > _UPLOADS_KEPT_FOR:
-            self._packing = Packing(SpoolReader(self._directory.spool, opened.cache_key), repository.uploader())
+    def _current_packing(self, opened: _Opened) -> Packing:
+        if self._packing is None:
+            self._packing = Packing(SpoolReader(self._directory.spool, opened.cache_key), opened.repository.uploader())
         return self._packing
 
 
@@ -213,22 +211,10 @@ def _describe(
     with_differences: bool,
 ) -> tuple[Update, tuple[str, ...]]:
     renumbered = tuple(Renumbering(*pair) for pair in publication.renumbered.items())
-    differences = _differences(base, draft, new) if publication.merged and with_differences else ()
+    found = differences(base, draft, new) if publication.merged and with_differences else ()
     damaged = (inode for number in packing.damaged if (inode := draft.inode(number)))
     lost = tuple(printable(path_of(draft, inode.links[0])) for inode in damaged)
-    return Update(new.revision, publication.merged, renumbered, differences), lost
-
-
-def _differences(base: Snapshot, ours: Draft, new: Snapshot) -> tuple[Difference, ...]:
-    """How `new` differs from what the mount showed, which was `ours` over `base`."""
-    found = []
-    for old, now in base.changed_inodes(new):
-        if (inode := old or now) and inode.number not in ours.changes:
-            found.append(Difference.between(inode.number, old, now))
-    for number, (_, shown) in ours.changes.items():
-        if shown != (now := new.inode(number)):
-            found.append(Difference.between(number, shown, now))
-    return tuple(found)
+    return Update(new.revision, publication.merged, renumbered, found), lost
 
 
 async def serve(

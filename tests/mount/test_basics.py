@@ -5,17 +5,11 @@ import mmap
 import os
 import stat
 
-import pytest
 from blake3 import blake3
 
-from cbfs.errors import UnsentError
+from tests.support.machine import refused
 from tests.support.trees import noise
 from tests.support.waiting import wait_until
-
-
-def refused(number, action, *arguments):
-    with pytest.raises(OSError, match=os.strerror(number)):
-        action(*arguments)
 
 
 def test_owners_modes_times_and_truncation_survive_a_cold_mount(mount):
@@ -66,8 +60,7 @@ def test_the_cbfs_attributes_describe_a_file_and_cannot_be_set(cbfs, volume):
     path.write_bytes(content)
     assert (os.getxattr(path, "cbfs.status"), os.getxattr(path, "cbfs.shards")) == (b"dirty", b"")
     with cbfs.cluster_frozen():
-        with pytest.raises(UnsentError, match="could not commit"):
-            mount.commit(timeout=0.5)
+        mount.begin_commit()
         assert os.getxattr(path, "cbfs.status") == b"syncing"
     mount.commit()
     values = {

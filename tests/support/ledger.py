@@ -19,10 +19,11 @@ from cbfs.ids import CommitId, Digest, Nonce
 from cbfs.objects.descriptor import ObjectName, seal_object
 from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import StoredObject
+from ledger.calls import Access
 from ledger.genesis import Genesis
 from ledger.log.entries import WalletTransaction
 from ledger.node import GENESIS_FILE, LedgerNode
-from ledger.routes import Access, find_route
+from ledger.routes import find_route
 
 NETWORK = Network(7, "test")
 

@@ -11,9 +11,12 @@ import threading
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import pytest
+
 from appliance.home import Home
 from appliance.mounts import registry
 from appliance.overview import overview
+from cbfs.errors import UnsentError
 from mount.kernel import mountpoint
 from tests.support.grid import write_parameters
 from tests.support.waiting import wait_until
@@ -37,6 +40,11 @@ def shell(script, cwd, **options):
     }
     environment = {**os.environ, **names, "GIT_CONFIG_GLOBAL": os.devnull, "LC_ALL": "C"}
     return run(["bash", "-euo", "pipefail", "-c", script], cwd=cwd, env=environment, **options).stdout.decode()
+
+
+def refused(number, action, *arguments):
+    with pytest.raises(OSError, match=os.strerror(number)):
+        action(*arguments)
 
 
 def is_alive(pid):
@@ -149,11 +157,11 @@ class Mount(os.PathLike):
         return self.machine("mount", self.path, "--volume", self.volume, *self.options)
 
     def status(self):
-        return next(mount for mount in self.machine.status()["mounts"] if mount["path"] == str(self.path))
+        return self._ask("status")
 
     @property
     def cache(self):
-        return Path(self.status()["cache_dir"])
+        return Path(registry.holding(self.machine.home, self.path).cache_dir)
 
     def _ask(self, operation, timeout=60):
         return registry.holding(self.machine.home, self.path).ask(operation, COMMAND_TIMEOUT, timeout=timeout)
@@ -161,6 +169,11 @@ class Mount(os.PathLike):
     def commit(self, timeout=60):
         """This mount's changes alone, where `cbfs commit` would publish every mount's."""
         return self._ask("commit", timeout)
+
+    def begin_commit(self):
+        """With the cluster frozen: leaves the changes so far on their way."""
+        with pytest.raises(UnsentError):
+            self.commit(timeout=0.3)
 
     def pull(self):
         return self._ask("pull")

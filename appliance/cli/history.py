@@ -1,0 +1,208 @@
+"""`log`, `snapshot`, `diff` and `restore`."""
+
+import sys
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from appliance.cli import options
+from appliance.cli.output import local_time, print_json, print_table, report_commit, say
+from appliance.cli.session import ready_home, with_client
+from appliance.home import Home
+from cbfs.chain.names import LATEST, check_snapshot_name
+from cbfs.text import printable
+
+if TYPE_CHECKING:
+    from cbfs.chain.records import SnapshotRecord
+    from cbfs.history.changes import PathChange
+    from cbfs.history.history import History, LogEntry
+    from cbfs.volume.client import Client
+
+T = TypeVar("T")
+
+_LETTERS = {"added": "A", "removed": "D", "modified": "M", "renamed": "R", "metadata": "P"}
+_SHORT_ROOT = 12
+
+
+def with_history(home: Home, volume: str, work: "Callable[[History], Awaitable[T]]") -> T:
+    async def run(client: "Client") -> T:
+        return await work(await client.history(volume))
+
+    return with_client(home, run)
+
+
+@click.command()
+@options.volume
+@click.option("-n", "--limit", type=click.IntRange(min=1), metavar="N", help="Show only the newest N commits.")
+@options.as_json
+def log(volume: str, limit: int | None, as_json: bool) -> None:
+    """List commits, newest first, with how many files each added, changed and removed.
+
+    \b
+    Example:  cbfs log -n 10
+    """
+    collected: list[dict[str, Any]] = []
+
+    async def show(history: "History") -> None:
+        async for entry in history.log(limit):
+            collected.append(_describe_commit(entry)) if as_json else click.echo(_commit_line(entry))
+
+    with_history(ready_home(), volume, show)
+    if as_json:
+        print_json(collected)
+
+
+def _describe_commit(entry: "LogEntry") -> dict[str, Any]:
+    fields = {"commit": entry.number, "root": str(entry.root), "time_ms": entry.time_ms, "message": entry.message}
+    return fields | {"snapshots": entry.snapshots} | (asdict(entry.tally) if entry.tally else {})
+
+
+def _commit_line(entry: "LogEntry") -> str:
+    tally = f"+{entry.tally.added} ~{entry.tally.changed} -{entry.tally.removed}" if entry.tally else "(unreadable)"
+    notes = [*(f"[{name}]" for name in entry.snapshots), printable(entry.message)]
+    start = f"{entry.number:>5}  {local_time(entry.time_ms)}  {entry.root.hex()[:_SHORT_ROOT]}"
+    return f"{start}  {tally:<18}  {' '.join(notes)}".rstrip()
+
+
+@click.command()
+@click.argument("old", metavar="REF")
+@click.argument("new", metavar="[REF]", required=False)
+@options.volume
+@click.option("-p", "--patch", is_flag=True, help="Show the changes to text files as a unified diff.")
+@options.as_json
+def diff(old: str, new: str | None, volume: str, patch: bool, as_json: bool) -> None:
+    """List the paths that differ between two commits, or between one and now.
+
+    A is added, D removed, M modified, R renamed, and P changed in permissions, owner or attributes.
+    REF is a snapshot's name, a commit number, a root, or HEAD~N.
+
+    \b
+    Example:  cbfs diff before-refactoring --patch
+    """
+    from appliance.mounts.publishing import sync_mounts
+
+    collected: list[dict[str, Any]] = []
+
+    def show(change: "PathChange", text: bytes | None) -> None:
+        if as_json:
+            fields = {"change": change.kind.value, "path": change.path, "old_path": change.old_path}
+            extra = {} if text is None else {"patch": text.decode(errors="surrogateescape")}
+            collected.append(fields | {"is_directory": change.is_directory} | extra)
+            return
+        names = (printable(path) + "/" * change.is_directory for path in (change.old_path, change.path) if path)
+        click.echo(f"{_LETTERS[change.kind]}  {' -> '.join(names)}")
+        if text:
+            click.echo(_harmless(text) if sys.stdout.isatty() else text, nl=False)
+
+    async def compare(history: "History") -> None:
+        if patch:
+            async for change, text in history.patch(old, new or LATEST):
+                show(change, text)
+        else:
+            for change in await history.diff(old, new or LATEST):
+                show(change, None)
+
+    home = ready_home()
+    if new is None:
+        sync_mounts(home, volume)
+    with_history(home, volume, compare)
+    if as_json:
+        print_json(collected)
+
+
+def _harmless(text: bytes) -> str:
+    return "\n".join(printable(line.expandtabs()) for line in text.split(b"\n"))
+
+
+@click.command()
+@click.argument("ref")
+@click.argument("path", default="")
+@options.volume
+@options.message
+@options.as_json
+def restore(ref: str, path: str, volume: str, message: str, as_json: bool) -> None:
+    """Put the whole tree, or PATH, back as it was at REF.
+
+    Unsent changes are committed first and the restore is a new commit, so nothing is lost by it.
+    PATH is from the volume's root, or is a path inside one of its mounts.
+
+    \b
+    Example:  cbfs restore 41 project/src
+    """
+    from appliance.mounts import publishing, registry
+
+    home = ready_home()
+    # HEAD~1 means what `cbfs log` showed, so it is looked up before anything more is committed.
+    number = with_history(home, volume, lambda history: history.resolve(ref))
+    publishing.commit_everything(home, volume, None, "", say)
+    inside = registry.path_in_volume(home, volume, path)
+    head = with_history(home, volume, lambda history: history.restore(number, inside, message=message))
+    publishing.sync_mounts(home, volume)
+    report_commit(head, as_json)
+    say(f"To undo this: cbfs restore {head.number - 1} --volume {volume}")
+
+
+@click.group()
+def snapshot() -> None:
+    """Names for commits. A commit with a name is kept until the name is deleted."""
+
+
+def _describe_snapshot(record: "SnapshotRecord") -> dict[str, Any]:
+    return {"name": record.name, "commit": record.commit_number, "root": str(record.root), "time_ms": record.time_ms}
+
+
+@snapshot.command()
+@click.argument("name", required=False)
+@options.volume
+@click.option("--at", "ref", metavar="REF", help="Name an earlier commit instead.")
+@options.as_json
+def create(name: str | None, volume: str, ref: str | None, as_json: bool) -> None:
+    """Commit, and give the commit a name: by default, the time.
+
+    \b
+    Example:  cbfs snapshot create before-refactoring
+    """
+    from appliance.mounts.publishing import commit_everything
+
+    chosen = check_snapshot_name(time.strftime("%Y-%m-%dT%H.%M.%S") if name is None else name)
+    home = ready_home()
+    if ref is None:
+        commit_everything(home, volume, None, "", say)
+    record = with_history(home, volume, lambda history: history.create_snapshot(chosen, ref or LATEST))
+    print_json(_describe_snapshot(record)) if as_json else click.echo(f"{record.name}: commit {record.commit_number}")
+
+
+@snapshot.command("list")
+@options.volume
+@options.as_json
+def list_snapshots(volume: str, as_json: bool) -> None:
+    """List snapshots, oldest first.
+
+    \b
+    Example:  cbfs snapshot list
+    """
+    records = with_history(ready_home(), volume, lambda history: history.snapshots())
+    if as_json:
+        print_json([_describe_snapshot(record) for record in records])
+    else:
+        print_table([(record.name, f"commit {record.commit_number}", local_time(record.time_ms)) for record in records])
+
+
+@snapshot.command()
+@click.argument("name")
+@options.volume
+@options.as_json
+def delete(name: str, volume: str, as_json: bool) -> None:
+    """Delete a snapshot. The volume's files are not touched.
+
+    \b
+    Example:  cbfs snapshot delete before-refactoring
+    """
+    record = with_history(ready_home(), volume, lambda history: history.delete_snapshot(name))
+    print_json(_describe_snapshot(record)) if as_json else say(f"Deleted the snapshot {record.name}.")
+
+
+COMMANDS = (log, diff, restore, snapshot)

@@ -1,0 +1,40 @@
+"""A throwaway `CBFS_HOME`, driven through the command."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+_TIMEOUT = 1800
+
+
+class ScratchHome:
+    def __init__(self, directory: Path) -> None:
+        self.path = directory / "home"
+        self.command = [sys.executable, "-m", "appliance.cli"]
+        self.environment = {**os.environ, "CBFS_HOME": str(self.path), "CBFS_PASSPHRASE": "scratch"}
+
+    @classmethod
+    @contextmanager
+    def open(cls, directory: Path) -> Iterator["ScratchHome"]:
+        home = cls(directory)
+        try:
+            yield home
+        finally:
+            home.run("down", "--force", "--timeout", "30", check=False)
+
+    def run(self, *arguments: str | Path, check: bool = True) -> bytes:
+        command = [*self.command, *arguments]
+        result = subprocess.run(
+            command, env=self.environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=_TIMEOUT
+        )
+        if check and result.returncode:
+            raise RuntimeError(f"cbfs {arguments[0]} failed: {result.stderr.decode(errors='replace')}")
+        return result.stdout
+
+    def status(self) -> Any:
+        return json.loads(self.run("status", "--json"))

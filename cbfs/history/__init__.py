@@ -1,0 +1,1 @@
+"""A volume's past: naming commits, comparing them, and bringing one back."""

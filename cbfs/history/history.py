@@ -1,0 +1,144 @@
+"""A volume's commits and snapshots."""
+
+import re
+import time
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+
+import trio
+
+from cbfs.chain.names import LATEST, check_message, check_snapshot_name
+from cbfs.chain.records import CommitRecord, SnapshotRecord
+from cbfs.chain.requests import CreateSnapshot
+from cbfs.errors import IntegrityError, NotFoundError
+from cbfs.history.changes import PathChange, path_changes
+from cbfs.history.patch import unified_diff
+from cbfs.history.restore import restore_path, restore_tree
+from cbfs.ids import Digest
+from cbfs.manifest import paths
+from cbfs.manifest.draft import Draft, Numbering
+from cbfs.manifest.paths import PathLike, split_path
+from cbfs.manifest.snapshot import Snapshot
+from cbfs.tasks import task_group
+from cbfs.text import printable
+from cbfs.volume.catalog import Tally
+from cbfs.volume.repository import Repository
+from cbfs.volume.volume import Committed, Volume
+
+Ref = str | int
+"""A snapshot's name, a commit number, a root or its first 8 digits or more, `HEAD`, or `HEAD~N`."""
+
+_RELATIVE = re.compile(rf"{LATEST}(?:~([0-9]{{1,18}}))?")
+_NUMBER = re.compile(r"[0-9]{1,18}")
+_ROOT = re.compile(r"[0-9a-f]{8,64}")
+
+
+@dataclass(frozen=True, slots=True)
+class LogEntry:
+    """`tally` is None, and `message` empty, for a commit whose head can no longer be read."""
+
+    number: int
+    root: Digest
+    time_ms: int
+    message: str
+    tally: Tally | None
+    snapshots: tuple[str, ...]
+
+
+class History:
+    def __init__(self, repository: Repository) -> None:
+        self._repository = repository
+        self._ledger = repository.ledger
+        self._volume_id = repository.volume.volume_id
+
+    async def resolve(self, ref: Ref) -> int:
+        """The number of the commit that `ref` names."""
+        text = str(ref)
+        self._repository.accept(await self._ledger.volume(self._volume_id))
+        latest = self._repository.volume.commit_number
+        if (relative := _RELATIVE.fullmatch(text)) and (back := int(relative[1] or 0)) <= latest:
+            return latest - back
+        if _NUMBER.fullmatch(text) and int(text) <= latest:
+            return int(text)
+        for snapshot in await self.snapshots():
+            if snapshot.name == text:
+                return snapshot.commit_number
+        if _ROOT.fullmatch(digits := text.lower().removeprefix("0x")):
+            if record := await self._ledger.commit_with_root(self._volume_id, digits):
+                return record.number
+            if digits == "0" * 64:
+                return 0
+        raise NotFoundError(f"{printable(text)} is not a snapshot, a commit or a root of this volume; see `cbfs log`")
+
+    async def _snapshot(self, ref: Ref) -> Snapshot:
+        return self._repository.snapshot(await self._repository.commit(await self.resolve(ref)))
+
+    async def log(self, limit: int | None = None) -> AsyncIterator[LogEntry]:
+        """Newest first."""
+        snapshots, number = await self.snapshots(), await self.resolve(LATEST)
+        oldest = 1 if limit is None else max(1, number - limit + 1)
+        while number >= oldest:
+            records = [record for record in await self._ledger.log(self._volume_id, number) if record.number >= oldest]
+            entries: dict[int, LogEntry] = {}
+            async with task_group() as nursery:
+                for record in records:
+                    nursery.start_soon(self._describe, record, snapshots, entries)
+            for record in records:
+                yield entries[record.number]
+            number = records[-1].number - 1
+
+    async def _describe(self, record: CommitRecord, snapshots: list[SnapshotRecord], into: dict[int, LogEntry]) -> None:
+        try:
+            head = (await self._repository.load(record)).head
+        except IntegrityError:
+            head = None
+        names = tuple(snapshot.name for snapshot in snapshots if snapshot.commit_number == record.number)
+        message, tally = (head.message, head.tally) if head else ("", None)
+        into[record.number] = LogEntry(record.number, record.root, record.time_ms, message, tally, names)
+
+    async def snapshots(self) -> list[SnapshotRecord]:
+        return sorted(
+            await self._ledger.snapshots(self._volume_id), key=lambda each: (each.commit_number, each.time_ms)
+        )
+
+    async def create_snapshot(self, name: str, ref: Ref = LATEST) -> SnapshotRecord:
+        """Keeps a commit for as long as the name exists. Nothing is copied."""
+        request = CreateSnapshot(check_snapshot_name(name), await self.resolve(ref))
+        return await self._ledger.create_snapshot(self._volume_id, request)
+
+    async def delete_snapshot(self, name: str) -> SnapshotRecord:
+        return await self._ledger.delete_snapshot(self._volume_id, check_snapshot_name(name))
+
+    async def diff(self, old: Ref, new: Ref = LATEST) -> list[PathChange]:
+        return await trio.to_thread.run_sync(path_changes, await self._snapshot(old), await self._snapshot(new))
+
+    async def patch(self, old: Ref, new: Ref = LATEST) -> AsyncIterator[tuple[PathChange, bytes]]:
+        """Each change with its unified diff, which is empty if its content is the same."""
+        snapshots = await self._snapshot(old), await self._snapshot(new)
+        for change in await trio.to_thread.run_sync(path_changes, *snapshots):
+            yield change, await trio.to_thread.run_sync(unified_diff, change, *snapshots, self._repository.read_extent)
+
+    async def open(self, ref: Ref) -> Volume:
+        """The volume as it was. Changes committed from it are merged into the latest commit."""
+        return Volume(self._repository, await self._repository.commit(await self.resolve(ref)))
+
+    async def restore(self, ref: Ref, path: PathLike = "", *, message: str = "") -> Committed:
+        """Commits the tree, or one path, as it was. It is a commit like any other, so it can be undone too."""
+        repository, names = self._repository, split_path(path)
+        old, latest = await self._snapshot(ref), await repository.latest()
+        number = old.revision.commit_number
+        volume = Volume(repository, latest)
+
+        def edit(draft: Draft) -> None:
+            if not names:
+                restore_tree(draft, repository.snapshot(latest), old)
+            elif paths.find(old, names):
+                restore_path(draft, old, names, Numbering(), time.time_ns())
+            else:
+                raise NotFoundError(
+                    f"{paths.show(names)} is not in commit {number}; `cbfs diff {number}` shows what is"
+                )
+
+        await volume.edit(edit)
+        what = paths.show(names)[:1000] if names else "everything"
+        return await volume.commit(check_message(message or f"Restore {what} from commit {number}"))

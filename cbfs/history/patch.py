@@ -1,0 +1,45 @@
+"""A change to a text file as a unified diff, which `patch -p1` applies."""
+
+import difflib
+import io
+import os
+import stat
+
+from cbfs.history.changes import PathChange
+from cbfs.manifest.extents import ExtentReader, read_range
+from cbfs.manifest.inode import Inode
+from cbfs.manifest.snapshot import Snapshot
+
+LARGEST_TEXT = 4 * 2**20
+_NO_FILE = b"/dev/null"
+
+
+def _text(snapshot: Snapshot, inode: Inode | None, read: ExtentReader) -> list[bytes] | None:
+    """Returns None for what is not text."""
+    if inode is None:
+        return []
+    if not stat.S_ISREG(inode.mode) or inode.size > LARGEST_TEXT:
+        return None
+    data = read_range(snapshot.content(inode.number), 0, inode.size, read)
+    return None if b"\0" in data else io.BytesIO(data).readlines()
+
+
+def _label(side: bytes, path: str) -> bytes:
+    """Quoted as git and patch expect, if the name has anything but plain characters in it."""
+    name = side + os.fsencode(path)
+    escaped = b"".join(
+        b"%c" % byte if 0x20 <= byte < 0x7F and byte not in b'"\\' else b"\\%03o" % byte for byte in name
+    )
+    return name if escaped == name and b" " not in name else b'"' + escaped + b'"'
+
+
+def unified_diff(change: PathChange, old: Snapshot, new: Snapshot, read: ExtentReader) -> bytes:
+    if change.is_directory or (change.old and change.new and change.old.version == change.new.version):
+        return b""
+    source = _label(b"a/", change.old_path or change.path) if change.old else _NO_FILE
+    target = _label(b"b/", change.path) if change.new else _NO_FILE
+    before, after = _text(old, change.old, read), _text(new, change.new, read)
+    if before is None or after is None:
+        return b"Binary files %s and %s differ\n" % (source, target)
+    lines = difflib.diff_bytes(difflib.unified_diff, before, after, source, target)
+    return b"".join(line if line.endswith(b"\n") else line + b"\n\\ No newline at end of file\n" for line in lines)

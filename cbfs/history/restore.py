@@ -1,0 +1,45 @@
+"""Changing a draft so that it shows what an old snapshot did. No data is copied: old extents are named again."""
+
+from cbfs.manifest import paths
+from cbfs.manifest.draft import Draft, Numbering
+from cbfs.manifest.inode import MAX_LINKS, Inode
+from cbfs.manifest.links import add_link, required
+from cbfs.manifest.paths import Names
+from cbfs.manifest.snapshot import Snapshot
+
+
+def restore_tree(draft: Draft, current: Snapshot, old: Snapshot) -> None:
+    """`draft` must show `current`."""
+    for now, then in current.changed_inodes(old):
+        draft.change(now, then)
+        if then and not then.is_directory and (now is None or now.version != then.version):
+            draft.set_content(then.number, old.content(then.number))
+
+
+def restore_path(draft: Draft, old: Snapshot, names: Names, numbering: Numbering, now_ns: int) -> None:
+    """Whatever is at the path goes. An inode that has since moved elsewhere stays there, and is copied."""
+    top = paths.resolve(old, names)
+    parent = paths.make_directories(draft, names[:-1], numbering, now_ns)
+    paths.remove_tree(draft, parent, names[-1], now_ns)
+    directories = {names[:-1]: parent.number}
+    placed: dict[int, tuple[int, Inode]] = {}
+    for path, inode in [(names, top), *(paths.walk(old, top, names) if top.is_directory else ())]:
+        there = draft.inode(placed[inode.number][0] if inode.number in placed else inode.number)
+        is_another_name = there and (inode.number in placed or _is_still_linked(there, inode))
+        if there is None or not is_another_name:
+            there = inode._replace(number=numbering.next(draft) if there else inode.number, links=(), subdirectories=0)
+            placed[inode.number] = (there.number, inode)
+        add_link(draft, there, required(draft, directories[path[:-1]]), path[-1], now_ns)
+        if inode.is_directory:
+            directories[path] = there.number
+        elif not is_another_name:
+            draft.set_content(there.number, old.content(inode.number))
+    for number, inode in placed.values():
+        linked = required(draft, number)
+        draft.change(linked, linked._replace(mtime_ns=inode.mtime_ns, ctime_ns=inode.ctime_ns))
+
+
+def _is_still_linked(there: Inode, inode: Inode) -> bool:
+    """The file is unchanged, and still has another of the hard links that it had then."""
+    is_same = not inode.is_directory and (there.version, there.mode) == (inode.version, inode.mode)
+    return is_same and len(there.links) < MAX_LINKS and not set(there.links).isdisjoint(inode.links)

@@ -1,0 +1,60 @@
+"""Copying bytes out of objects that the ledger no longer vouches for. Runs in a worker thread.
+
+A draft that has waited for more than a day can name such objects: its own early uploads, or a file that
+another writer has since deleted.
+"""
+
+import trio
+
+from cbfs.errors import IntegrityError
+from cbfs.ids import ObjectId
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.extents import Extent, Lost, Stored
+from cbfs.volume.packer import PackKind
+from cbfs.volume.repository import Repository
+from cbfs.volume.uploader import Uploader
+
+
+class Renewal:
+    """With `lost` given, bytes that are gone are marked so and their inodes noted there. Otherwise it raises."""
+
+    def __init__(self, repository: Repository, expired: Uploader, lost: set[int] | None) -> None:
+        self.uploader = repository.uploader()
+        self._repository = repository
+        self._expired = expired
+        self._lost = lost
+        self._packer = self.uploader.packer(PackKind.DATA)
+        self._vouched: dict[ObjectId, bool] = {}
+
+    def renew(self, draft: Draft) -> None:
+        for number, old in draft.contents.items():
+            new: list[Extent] = []
+            for extent in old:
+                for part in self._copy(number, extent) if self._has_expired(extent) else [extent]:
+                    extent_lists.append(new, part)
+            draft.contents[number] = new
+        self._packer.flush()
+
+    def _has_expired(self, extent: Extent) -> bool:
+        if not isinstance(extent.source, Stored):
+            return False
+        object_id, repository = extent.source.object_id, self._repository
+        if object_id not in self._vouched:
+            standing = trio.from_thread.run(repository.ledger.object_standing, repository.volume.volume_id, object_id)
+            self._vouched[object_id] = bool(standing and standing.retained)
+        if stored := self._expired.stored.get(object_id):
+            repository.note_stored(stored)
+        return not self._vouched[object_id]
+
+    def _copy(self, number: int, extent: Extent) -> list[Extent]:
+        try:
+            data = self._repository.read_extent(extent)
+        except IntegrityError:
+            if self._lost is None:
+                raise
+            self._lost.add(number)
+            return [Extent(extent.offset, extent.length, Lost(), 0)]
+        copies = self._packer.add_extents(extent.offset, data)
+        self._vouched.update((copy.piece().object_id, True) for copy in copies)
+        return copies

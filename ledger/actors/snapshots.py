@@ -1,0 +1,42 @@
+"""The Storage Manager (0x0A), third part: names that keep a commit's objects for as long as they exist."""
+
+from cbfs.chain.names import check_snapshot_name
+from cbfs.chain.records import SnapshotRecord
+from cbfs.chain.requests import CreateSnapshot
+from cbfs.errors import CapacityError, ConflictError, NotFoundError
+from cbfs.ids import EMPTY_ROOT, Address, VolumeId
+from ledger.actors import commits, retention, volumes
+from ledger.actors.retention import SNAPSHOTS
+from ledger.context import Context
+
+
+def of_volume(context: Context, volume_id: VolumeId) -> tuple[SnapshotRecord, ...]:
+    return tuple(snapshot for _, snapshot in SNAPSHOTS.scan(context.state, volume_id))
+
+
+def create(context: Context, caller: Address, volume_id: VolumeId, request: CreateSnapshot) -> SnapshotRecord:
+    volume, number = volumes.writable(context, caller, volume_id), request.commit_number
+    key = volume_id + check_snapshot_name(request.name).encode()
+    if SNAPSHOTS.get(context.state, key):
+        raise ConflictError(f"a snapshot named {request.name} exists already; delete it or choose another name")
+    existing = of_volume(context, volume_id)
+    if len(existing) >= context.parameters.max_snapshots_per_volume:
+        raise CapacityError(f"a volume may have {context.parameters.max_snapshots_per_volume} snapshots")
+    root = commits.record(context, volume_id, number).root if number else EMPTY_ROOT
+    if 0 < number < volume.commit_number and all(snapshot.commit_number != number for snapshot in existing):
+        superseded_at = commits.record(context, volume_id, number + 1).height
+        if not retention.is_recent(context, superseded_at):
+            raise NotFoundError(f"commit {number} is older than the ledger keeps history")
+    snapshot = SnapshotRecord(request.name, number, root, context.time_ms)
+    SNAPSHOTS.put(context.state, key, snapshot)
+    return snapshot
+
+
+def delete(context: Context, caller: Address, volume_id: VolumeId, name: str) -> SnapshotRecord:
+    volumes.writable(context, caller, volume_id)
+    key = volume_id + check_snapshot_name(name).encode()
+    snapshot = SNAPSHOTS.get(context.state, key)
+    if snapshot is None:
+        raise NotFoundError(f"there is no snapshot named {name}; `cbfs snapshot list` shows them")
+    SNAPSHOTS.delete(context.state, key)
+    return snapshot

@@ -1,0 +1,103 @@
+"""How a `/ras/*` request reaches its rule: who signed it, and that a mutation is used once."""
+
+import enum
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar, get_type_hints
+
+from cbfs.auth.envelope import SignedRequest
+from cbfs.chain.records import (
+    Delegate,
+    StorageCommitment,
+    Visibility,
+)
+from cbfs.codec import Format
+from cbfs.errors import AuthError
+from cbfs.ids import Address, VolumeId
+from ledger.actors import delegations, volumes
+from ledger.context import Context
+
+T = TypeVar("T")
+
+
+class Access(enum.Enum):
+    QUERY = enum.auto()
+    MUTATION = enum.auto()
+    CHALLENGED_MUTATION = enum.auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    context: Context
+    arguments: dict[str, str]
+    signed: SignedRequest | None
+    verified: Delegate | None
+
+    @property
+    def caller(self) -> Delegate:
+        if self.verified is None:
+            raise AuthError("this request needs a signed envelope")
+        return self.verified
+
+    @property
+    def request(self) -> SignedRequest:
+        if self.signed is None:
+            raise AuthError("this request needs a signed envelope")
+        return self.signed
+
+    @property
+    def wallet(self) -> Address:
+        return self.caller.wallet_address
+
+    @property
+    def volume_id(self) -> VolumeId:
+        return VolumeId.parse(self.arguments["volume"])
+
+    def body(self, kind: type[T]) -> T:
+        return Format[T](kind).load(self.request.body)
+
+    @property
+    def readable_id(self) -> VolumeId:
+        return self.readable_volume().volume_id
+
+    def readable_volume(self) -> StorageCommitment:
+        """Members may read any volume's state, and anyone a public one's."""
+        volume = volumes.find(self.context, self.volume_id)
+        if self.verified is None and not (volume and volume.visibility is Visibility.PUBLIC):
+            raise AuthError("there is no such public volume, and any other needs a signed envelope")
+        return volumes.existing(self.context, self.volume_id)
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    method: str
+    pattern: re.Pattern[str]
+    access: Access
+    answer: Format[Any]
+    rule: Callable[[Call], Any]
+
+    def run(self, context: Context, path: str, request: SignedRequest | None) -> bytes:
+        match = self.pattern.fullmatch(path)
+        caller = delegations.authenticate(context, request) if request else None
+        call = Call(context, match.groupdict() if match else {}, request, caller)
+        if self.access is Access.CHALLENGED_MUTATION and not call.request.summary.challenged:
+            raise AuthError("this request needs a challenge from /ras/challenge")
+        if self.access is not Access.QUERY:
+            delegations.spend(context, call.caller, call.request)
+        return self.answer.dump(self.rule(call))
+
+
+ROUTES: list[Route] = []
+
+
+def route(signature: str, access: Access = Access.QUERY) -> Callable[[Callable[[Call], T]], Callable[[Call], T]]:
+    """Registers a rule. Its return annotation is the format of its answer."""
+
+    def register(rule: Callable[[Call], T]) -> Callable[[Call], T]:
+        method, path = signature.split()
+        pattern = re.sub(r"\{(\w+)\}", r"(?P<\1>[^/]+)", path).replace("<number>[^/]+", "<number>[0-9]{1,18}")
+        ROUTES.append(Route(method, re.compile(pattern), access, Format[Any](get_type_hints(rule)["return"]), rule))
+        return rule
+
+    return register
