@@ -9,7 +9,6 @@ from appliance.mounts.registry import MountRecord
 from appliance.startup import ask, is_running
 from cbfs.errors import CbfsError
 from cbfs.local.messages import Message
-from mount.cache.directory import CacheDirectory
 
 _MOUNT_TIMEOUT = 5
 _AGENT_TIMEOUT = 8
@@ -17,15 +16,10 @@ _CLUSTER_TIMEOUT = 1
 
 
 def overview(home: Home) -> Message:
-    records = registry.records(home)
-    live = [record for record in records if record.is_live()]
-    left: list[tuple[str, str | None, CacheDirectory]]
-    left = [(record.volume, record.path, record.cache) for record in records if record not in live]
-    left += [(path.parent.name, None, CacheDirectory(path)) for path in sorted(home.caches.glob("*/staged"))]
+    live = [record for record in registry.records(home) if record.is_live()]
     unsent = [
         {"volume": volume, "path": path, "cache_dir": str(cache.path), "pending_bytes": cache.spool_bytes()}
-        for volume, path, cache in left
-        if cache.has_unsent()
+        for volume, path, cache in registry.unsent_caches(home)
     ]
     return {
         "home": str(home.path),

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from appliance import startup
 from appliance.home import Home
-from appliance.mounts import mounting, registry
+from appliance.mounts import mounting, publishing, registry
 from appliance.startup import Say
 from cbfs.errors import CbfsError
 from cbfs.text import printable
@@ -24,6 +24,12 @@ def take_down(home: Home, timeout: float | None, *, force: bool, say: Say) -> No
                 say(f"Unmounted {printable(record.path)}.")
             except CbfsError as error:
                 failures.append(error)
+    for volume in [] if failures else sorted({volume for volume, _, _ in registry.unsent_caches(home)}):
+        try:
+            startup.ensure_up(home, say)
+            publishing.commit_everything(home, volume, timeout, "", say)
+        except CbfsError as error:
+            failures.append(error)
     if not any(record.is_live() for record in registry.records(home)):
         with startup.taking_turns(home):
             stopped = [startup.stop(home, daemon) for daemon in ("agent", "cluster")]

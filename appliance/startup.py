@@ -151,7 +151,7 @@ def _finish_setup(home: Home, say: Say) -> None:
     say(
         f"Made the wallet {account}, its delegation, an embedded cluster (a ledger and 6 relays) "
         f"and the volume `{DEFAULT_VOLUME}`.\n"
-        f"Back up {printable(home.path)} (`cache` can be left out): it holds the only keys and the only shards."
+        f"Back up {printable(home.path)}, after `cbfs down`: it holds the only keys and the only shards."
     )
 
 

@@ -6,6 +6,7 @@ from cbfs.errors import InvalidError
 from cbfs.text import size_text
 
 _QUANTITY = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]*)?|\.[0-9]+)\s*([a-z]*)\s*", re.IGNORECASE)
+_LARGEST = 2**50
 _LONGEST = 365 * 86_400
 _PREFIXES = "kmgt"
 _SIZES: dict[str, int] = {
@@ -33,8 +34,8 @@ def parse_size(text: str, what: str, least: int = 0) -> int:
     if not match or match[2].lower() not in _SIZES:
         raise InvalidError(f"{what}: {text!r} is not a size; write one such as 10GiB, 10g or 500 MB")
     size = round(float(match[1]) * _SIZES[match[2].lower()])
-    if not least <= size < 2**63:
-        raise InvalidError(f"{what}: {text!r} is out of range; the least is {size_text(least)}")
+    if not least <= size <= _LARGEST:
+        raise InvalidError(f"{what}: {text!r} is out of range; it takes {size_text(least)} to {size_text(_LARGEST)}")
     return size
 
 

@@ -12,6 +12,10 @@ class CbfsError(Exception):
     code: ClassVar[str] = "failed"
     exit_code: ClassVar[int] = 1
 
+    def detached(self) -> "CbfsError":
+        """A copy to keep or to raise elsewhere. The original holds on to every buffer in its traceback."""
+        return type(self)(*self.args)
+
 
 class InvalidError(CbfsError):
     """The caller's input breaks a rule."""

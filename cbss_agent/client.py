@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from cbfs.auth.envelope import RequestSummary, Signature
 from cbfs.auth.tokens import Grant, OwnerToken
+from cbfs.chain.charter import Charter
 from cbfs.chain.transaction import Transaction
 from cbfs.crypto.keys import SecretKey
 from cbfs.crypto.volume_key import VolumeKey, WrappedKey
@@ -41,6 +42,9 @@ class AgentClient:
 
     async def sign_transaction(self, transaction: Transaction) -> Transaction:
         return cast(Transaction, await self._call("sign_transaction", transaction=transaction))
+
+    async def sign_charter(self, charter: Charter) -> bytes:
+        return cast(bytes, await self._call("sign_charter", charter=charter))
 
     async def mint_token(self, grant: Grant) -> OwnerToken:
         return cast(OwnerToken, await self._call("mint_token", grant=grant))

@@ -77,6 +77,7 @@ class _Mount:
             "status": self._status,
             "commit": self._commit,
             "pull": self._pull,
+            "verified": self._verified,
             "unmount": self._unmount,
         }
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
@@ -107,7 +108,7 @@ class _Mount:
         root = paths.resolve(tree.state.draft, names)
         if not root.is_directory:
             raise InvalidError(f"the prefix {paths.show(names)} is not a directory")
-        tree.identities.redirect(ROOT, root.number)
+        tree.identities.redirect({ROOT: root.number})
 
     def _attach(self) -> None:
         settings = self._settings
@@ -159,6 +160,8 @@ class _Mount:
             "problem": str(session.syncer.problem) if session.syncer.problem else None,
             "offline": isinstance(session.syncer.problem, UnavailableError),
             "damage": state.damage,
+            "prefix": self._settings.prefix,
+            "thin_objects": session.syncer.thin_objects,
             "damaged_shards": session.syncer.damaged_shards,
         }
 
@@ -181,6 +184,10 @@ class _Mount:
             await self._invalidator.drain()
         return self._session.head()
 
+    async def _verified(self, _: Message) -> Message:
+        self._session.syncer.damaged_shards = self._session.syncer.thin_objects = 0
+        return {}
+
     async def _unmount(self, arguments: Message) -> Message:
         """Detaches before it commits, so that no write can come in between the two."""
         finished = self._unmounting = trio.Event()
@@ -195,6 +202,6 @@ class _Mount:
                 raise
             self._serving.cancel()
             await self._detached.wait()
-            return self._session.head() if self._session.tree.state.is_clean else await self._commit(arguments)
+            return self._session.outcome() if self._session.tree.state.is_clean else await self._commit(arguments)
         finally:
             finished.set()

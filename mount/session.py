@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass
 from itertools import islice
 
-from cbfs.errors import CbfsError, UnsentError
+from cbfs.errors import CbfsError, IntegrityError, UnsentError
 from cbfs.local.messages import Message
 from cbfs.manifest.paths import path_of
 from cbfs.tasks import background_tasks
@@ -73,7 +73,16 @@ class Session:
                 raise
             await self.durability.sync_to_disk()
             raise UnsentError(f"could not commit: {error}\n{self._describe_unsent()}") from None
-        return self.head()
+        return self.outcome()
+
+    def outcome(self) -> Message:
+        """Of a commit. Each loss fails one commit, so that no script takes lost data for saved."""
+        state = self.tree.state
+        losses, state.unreported_losses = state.unreported_losses, []
+        if losses:
+            more = f" (and {len(losses) - 1} more)" if len(losses) > 1 else ""
+            raise IntegrityError(f"the cache was damaged: {losses[0]}{more}\nEverything else is committed.")
+        return self.head() | {"thin_objects": self.syncer.thin_objects}
 
     def _describe_unsent(self) -> str:
         state = self.tree.state

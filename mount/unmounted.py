@@ -2,16 +2,17 @@
 
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
 import trio
 
-from cbfs.errors import CapacityError
+from cbfs.errors import CapacityError, CbfsError, UnsentError
 from cbfs.local.messages import Message
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.snapshot import Snapshot
 from cbfs.tasks import background_tasks
+from cbfs.text import printable
 from cbfs.volume.client import Client
 from cbfs.volume.importer import CHUNK_SIZE, Importer
 from cbfs.volume.volume import check_quota
@@ -31,9 +32,15 @@ async def _opened(client: Client, settings: CacheSettings) -> AsyncIterator[tupl
 
 
 async def publish_cache(client: Client, settings: CacheSettings, timeout: float | None, message: str = "") -> Message:
-    async with _opened(client, settings) as (session, _), background_tasks() as nursery:
+    async with AsyncExitStack() as stack:
+        try:
+            session, _ = await stack.enter_async_context(_opened(client, settings))
+        except CbfsError as error:
+            kept = f"The changes are kept in {printable(settings.directory)}."
+            raise UnsentError(f"could not commit: {error}\n{kept}") from None
+        nursery = await stack.enter_async_context(background_tasks())
         nursery.start_soon(session.syncer.run)
-        return await session.commit(timeout, message) | {"damage": session.tree.state.damage}
+        return await session.commit(timeout, message)
 
 
 async def stage(

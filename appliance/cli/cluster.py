@@ -63,6 +63,8 @@ def _print_mount(mount: Message) -> None:
     notes += [f"damage: {report}" for report in mount["damage"]]
     if mount["damaged_shards"]:
         notes.append(f"read around {counted(mount['damaged_shards'], 'damaged shard')}; run `cbfs verify --repair`")
+    if mount.get("thin_objects"):
+        notes.append(f"{counted(mount['thin_objects'], 'object')} got fewer shards; run `cbfs verify --repair`")
     for note in notes:
         click.echo(f"    {note}")
 
@@ -85,15 +87,22 @@ def verify(volume: str, repair: bool, as_json: bool) -> int:
         with progress_bar("Verifying", repository.volume.raw_size_bytes) as advance:
             return await verify(repository, repair, advance)
 
-    report = with_client(ready_home(), check)
+    from appliance.mounts.publishing import note_full_redundancy
+
+    home = ready_home()
+    report = with_client(home, check)
+    if report.healthy:
+        note_full_redundancy(home, volume)
     if as_json:
-        names = ("objects", "degraded", "lost", "repaired", "complete", "bad_shards")
+        names = ("objects", "degraded", "lost", "repaired", "complete", "bad_shards", "lost_files")
         print_json({name: getattr(report, name) for name in names})
     else:
         repaired = f", {report.repaired} repaired" if repair else ""
         click.echo(f"{counted(report.objects, 'object')}: {report.degraded} degraded, {report.lost} lost{repaired}")
         for address, count in sorted(report.bad_shards.items()):
             click.echo(f"  relay {address}: {counted(count, 'shard')} missing, damaged or out of reach")
+        for path in report.lost_files:
+            click.echo(f"  {printable(path)}: part was lost before it was sent; rewrite, remove or restore it")
     if report.lost or not report.complete:
         say("Some objects cannot be read. If relays are only down, bring them back and verify again.")
     elif report.degraded:

@@ -61,7 +61,9 @@ def put(local: str, path: str | None, volume: str, no_commit: bool, message: str
             await opened.put(target, sys.stdin.buffer, progress=advance)
         else:
             await opened.upload(local, target, progress=advance)
-        return await opened.commit(message)
+        head = await opened.commit(message)
+        publishing.warn_of_thin_objects(opened.repository.store.traffic.thin_objects, say)
+        return head
 
     with progress_bar("Storing", os.path.getsize(local) if local != "-" and os.path.isfile(local) else None) as advance:
         if no_commit:

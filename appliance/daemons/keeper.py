@@ -61,7 +61,8 @@ def run_reporting(main: Callable[[], None], verdict: Verdict) -> int:
         if isinstance(error, OSError):
             error = CbfsError(f"{error.filename or 'a system call failed'}: {error.strerror}")
         if isinstance(error, CbfsError):
-            log.error("%s", error)
+            # The text can name files. It goes to the command that is waiting, and never into the log.
+            log.error("the daemon ended with an error of the kind %s", error.code)
             verdict.give(error)
         else:
             log.exception("the daemon failed")

@@ -15,5 +15,5 @@ from mount.daemon import run_mount
 
 def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
     record = MountRecord(home, **orders)
-    worker = command("sync-worker", os.fspath(home.path), json.dumps(orders))
+    worker = command("sync-worker", os.fspath(home.path), json.dumps(record.public_document()))
     trio.run(run_mount, record.settings(), worker, ready)

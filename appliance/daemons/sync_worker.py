@@ -15,7 +15,7 @@ from mount.sync.worker import serve
 
 def run(home: Home, orders: dict[str, Any]) -> None:
     gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
+    gc.set_threshold(5000, 10, 20)
     trio.run(
         serve,
         socket.socket(fileno=sys.stdin.fileno()),

@@ -10,7 +10,7 @@ from pathlib import Path
 from appliance.daemons.launch import Launch
 from appliance.home import Home
 from appliance.mounts import registry
-from appliance.mounts.publishing import patience_for, publish_left_over
+from appliance.mounts.publishing import concluded, patience_for, publish_left_over
 from appliance.mounts.registry import MountRecord
 from appliance.startup import Say, ensure_up, taking_turns
 from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError
@@ -76,8 +76,8 @@ def mount(
     home, path = wanted.home, Path(wanted.path)
     mountpoint.check_fuse(wanted.allow_other)
     for inner in (home.path, *([Path(wanted.cache_dir)] if wanted.cache_dir else [])):
-        if inner.is_relative_to(path):
-            raise InvalidError(f"{printable(inner)} would be inside the mount that depends on it; choose another place")
+        if inner.is_relative_to(path) or any(map(_is_attached, inner.parents)):
+            raise InvalidError(f"{printable(inner)} would be inside a cbfs mount; choose another place")
     if is_dead_mount(home, path):
         mountpoint.detach(path, lazily=True)
         say(f"Cleared the dead mount at {printable(path)}.")
@@ -100,6 +100,9 @@ def mount(
                 Launch(home, "mount", record.name, record.document()).wait()
                 os.stat(path)
                 ready()
+                status = record.ask("status", _EXIT_TIMEOUT)
+                for warning in filter(None, [status["problem"], *status["damage"]]):
+                    say(f"Warning: {warning}")
         except CbfsError:
             record.is_live(_DYING_TIMEOUT)
             raise
@@ -129,7 +132,7 @@ def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: 
     except CbfsError as error:
         say(f"Warning: {error}")
     try:
-        return live.ask("unmount", patience_for(timeout), timeout=timeout, force=force)
+        return concluded(live.ask("unmount", patience_for(timeout), timeout=timeout, force=force), say)
     finally:
         if not _is_attached(path):
             live.is_live(_EXIT_TIMEOUT)

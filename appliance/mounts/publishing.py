@@ -12,6 +12,7 @@ from appliance.mounts.registry import MountRecord
 from appliance.startup import Say, taking_turns
 from cbfs.errors import CbfsError
 from cbfs.local.messages import Message
+from cbfs.text import counted
 from mount.cache.directory import CacheDirectory
 from mount.settings import CacheSettings
 
@@ -37,9 +38,17 @@ def publish_left_over(home: Home, settings: CacheSettings, timeout: float | None
         async with connect(home) as client:
             return await publish_cache(client, settings, timeout, message)
 
-    head = trio.run(publish)
-    for report in head.pop("damage"):
-        say(f"Warning: {report}")
+    return concluded(trio.run(publish), say)
+
+
+def warn_of_thin_objects(count: int, say: Say) -> None:
+    if count:
+        say(f"Warning: a relay was away, so {counted(count, 'object')} got fewer shards; run `cbfs verify --repair`.")
+
+
+def concluded(head: Message, say: Say) -> Message:
+    """Passes on what a mount said with its commit."""
+    warn_of_thin_objects(head.pop("thin_objects", 0), say)
     return head
 
 
@@ -92,7 +101,7 @@ def commit_everything(home: Home, volume: str, timeout: float | None, message: s
         record.forget_if_spent()
     attempt(lambda text: publish_staged(home, volume, timeout, text, say), is_last=not live)
     for record in live:
-        attempt(partial(_commit_live, record, timeout), is_last=record is live[-1])
+        attempt(partial(_commit_live, record, timeout, say), is_last=record is live[-1])
     if failure:
         raise failure
     return head
@@ -101,15 +110,15 @@ def commit_everything(home: Home, volume: str, timeout: float | None, message: s
 def _publish_dead(record: MountRecord, timeout: float | None, say: Say, message: str) -> Message:
     with taking_turns(record.home, "mounting"):
         if record.is_live():
-            return _commit_live(record, timeout, message)
+            return _commit_live(record, timeout, say, message)
         return publish_left_over(record.home, record.settings().cache, timeout, message, say)
 
 
-def _commit_live(record: MountRecord, timeout: float | None, message: str) -> Message:
+def _commit_live(record: MountRecord, timeout: float | None, say: Say, message: str) -> Message:
     from mount.kernel.mountpoint import write_back_mappings
 
     write_back_mappings(Path(record.path))
-    return record.ask("commit", patience_for(timeout), timeout=timeout, message=message)
+    return concluded(record.ask("commit", patience_for(timeout), timeout=timeout, message=message), say)
 
 
 def sync_mounts(home: Home, volume: str) -> None:
@@ -118,3 +127,10 @@ def sync_mounts(home: Home, volume: str) -> None:
         if record.at_commit is None:
             with suppress(CbfsError):
                 record.ask("pull", _NUDGE_TIMEOUT + 1, timeout=_NUDGE_TIMEOUT)
+
+
+def note_full_redundancy(home: Home, volume: str) -> None:
+    """Ends the mounts' warnings about shards."""
+    for record in live_mounts(home, volume):
+        with suppress(CbfsError):
+            record.ask("verified", _NUDGE_TIMEOUT)

@@ -31,7 +31,13 @@ class MountRecord:
     @property
     def name(self) -> str:
         """One cache has one record, one socket and one log."""
-        return f"mount-{blake2b(os.fsencode(self.cache_dir), digest_size=8).hexdigest()}"
+        return f"mount-{blake2b(os.fsencode(self._portable_cache_dir), digest_size=8).hexdigest()}"
+
+    @property
+    def _portable_cache_dir(self) -> str:
+        """Relative when it is in the home, so that a home that is moved or copied keeps to its own caches."""
+        path = Path(self.cache_dir)
+        return str(path.relative_to(self.home.path) if path.is_relative_to(self.home.path) else path)
 
     @property
     def cache(self) -> CacheDirectory:
@@ -52,8 +58,14 @@ class MountRecord:
     def document(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
 
+    def public_document(self) -> dict[str, Any]:
+        """For the disk and for command lines, where no name from the volume may appear."""
+        return self.document() | {"prefix": ""}
+
     def save(self) -> None:
-        write_document(self.home.mounts / f"{self.name}.json", self.document())
+        write_document(
+            self.home.mounts / f"{self.name}.json", self.public_document() | {"cache_dir": self._portable_cache_dir}
+        )
 
     def forget_if_spent(self) -> None:
         if not self.is_live() and not self.cache.has_unsent():
@@ -74,8 +86,9 @@ class MountRecord:
 
 
 def records(home: Home) -> list[MountRecord]:
-    documents = (read_document(path) for path in home.mounts.glob("mount-*.json"))
-    return sorted((MountRecord(home, **document) for document in documents if document), key=lambda record: record.path)
+    documents = filter(None, (read_document(path) for path in home.mounts.glob("mount-*.json")))
+    found = (MountRecord(home, **each | {"cache_dir": str(home.path / each["cache_dir"])}) for each in documents)
+    return sorted(found, key=lambda record: record.path)
 
 
 def holding(home: Home, path: Path) -> MountRecord | None:
@@ -87,9 +100,16 @@ def holding(home: Home, path: Path) -> MountRecord | None:
 def path_in_volume(home: Home, volume: str, path: str) -> str:
     """An absolute path inside one of the volume's mounts stands for the path that it has in the volume."""
     record = holding(home, Path(path)) if os.path.isabs(path) else None
-    if record is None or record.volume != volume:
+    if record is None or record.volume != volume or not record.is_live():
         return path
-    return os.path.join(record.prefix, Path(path).relative_to(record.path))
+    return os.path.join(str(record.ask("status", None)["prefix"]), Path(path).relative_to(record.path))
+
+
+def unsent_caches(home: Home) -> list[tuple[str, str | None, CacheDirectory]]:
+    """The volume, mount point and cache of each dead mount with changes left. Staged puts have no mount point."""
+    dead = [(record.volume, record.path, record.cache) for record in records(home) if not record.is_live()]
+    staged = [(path.parent.name, None, CacheDirectory(path)) for path in sorted(home.caches.glob("*/staged"))]
+    return [found for found in (*dead, *staged) if found[2].has_unsent()]
 
 
 def staging(home: Home, volume: str) -> CacheSettings:

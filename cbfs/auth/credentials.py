@@ -6,6 +6,7 @@ from cbfs import tags
 from cbfs.auth.delegation import MAX_LIFETIME_MS, DelegationCert, Network
 from cbfs.auth.envelope import RequestSummary, Signature
 from cbfs.auth.tokens import Grant, OwnerClaims, OwnerToken, max_lifetime_ms
+from cbfs.chain.charter import Charter
 from cbfs.chain.transaction import Transaction
 from cbfs.clock import Clock, wall_clock
 from cbfs.crypto.keys import SecretKey
@@ -26,6 +27,8 @@ class Credentials(Protocol):
     async def sign_pointer(self, pointer: RootPointer) -> Signature: ...
 
     async def sign_transaction(self, transaction: Transaction) -> Transaction: ...
+
+    async def sign_charter(self, charter: Charter) -> bytes: ...
 
     async def mint_token(self, grant: Grant) -> OwnerToken: ...
 
@@ -79,6 +82,9 @@ class Identity:
 
     async def sign_transaction(self, transaction: Transaction) -> Transaction:
         return transaction.signed_by(self._wallet)
+
+    async def sign_charter(self, charter: Charter) -> bytes:
+        return self._wallet.sign(charter.signing_hash())
 
     async def mint_token(self, grant: Grant) -> OwnerToken:
         cert, now, longest = self.cert, self._clock(), max_lifetime_ms(grant.mount)

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 from cbfs.auth.credentials import Credentials
 from cbfs.auth.delegation import Network
 from cbfs.auth.envelope import RequestSummary, SignedRequest
+from cbfs.chain.charter import check_charter
 from cbfs.chain.https import Locator, PinnedHttps
 from cbfs.chain.instructions import Instruction
-from cbfs.chain.names import check_volume_name
 from cbfs.chain.records import (
     Account,
     AccountSummary,
@@ -24,6 +24,7 @@ from cbfs.chain.records import (
 )
 from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateSnapshot, CreateVolume
 from cbfs.chain.transaction import Transaction
+from cbfs.chain.volume_id import volume_id_of
 from cbfs.clock import Clock, wall_clock
 from cbfs.codec import Format
 from cbfs.crypto.hashes import digest
@@ -31,6 +32,11 @@ from cbfs.errors import AuthError
 from cbfs.ids import Address, CommitId, Digest, Nonce, ObjectId, PublicKey, VolumeId
 
 T = TypeVar("T")
+
+
+def _checked(state: VolumeState, volume_id: VolumeId) -> VolumeState:
+    check_charter(state.volume, volume_id)
+    return state
 
 
 class LedgerClient:
@@ -113,10 +119,11 @@ class LedgerClient:
         return await self._get(tuple[StorageCommitment, ...], "/ras/volumes")
 
     async def open_volume(self, name: str) -> VolumeState:
-        return await self._get(VolumeState, f"/ras/volumes/{check_volume_name(name)}/open")
+        volume_id = volume_id_of(await self.credentials.account(), name)
+        return _checked(await self._get(VolumeState, f"/ras/volumes/{name}/open"), volume_id)
 
     async def volume(self, volume_id: VolumeId) -> VolumeState:
-        return await self._get(VolumeState, f"/ras/volumes/{volume_id}")
+        return _checked(await self._get(VolumeState, f"/ras/volumes/{volume_id}"), volume_id)
 
     async def delete_volume(self, volume_id: VolumeId) -> StorageCommitment:
         return await self._post(StorageCommitment, f"/ras/volumes/{volume_id}/delete", challenged=True)

@@ -59,6 +59,7 @@ class StorageCommitment:
     created_at: U64
     created_at_ms: U64
     key: WrappedKey
+    charter_signature: bytes
     manifest_root: Digest
     commit_number: U64
     raw_size_bytes: U64

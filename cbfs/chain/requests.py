@@ -17,6 +17,7 @@ class CreateVolume:
     visibility: Visibility
     erasure: Erasure
     key: WrappedKey
+    charter_signature: bytes
     quota_bytes: U64
     reserve: U64
 

@@ -16,7 +16,8 @@ from cbfs.history.patch import unified_diff
 from cbfs.history.restore import restore_path, restore_tree
 from cbfs.ids import Digest
 from cbfs.manifest import paths
-from cbfs.manifest.draft import Draft, Numbering
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import PathLike, split_path
 from cbfs.manifest.snapshot import Snapshot
 from cbfs.tasks import task_group

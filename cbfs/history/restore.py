@@ -1,9 +1,10 @@
 """Changing a draft so that it shows what an old snapshot did. No data is copied: old extents are named again."""
 
 from cbfs.manifest import paths
-from cbfs.manifest.draft import Draft, Numbering
+from cbfs.manifest.draft import Draft
 from cbfs.manifest.inode import MAX_LINKS, Inode
 from cbfs.manifest.links import add_link, required
+from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import Names
 from cbfs.manifest.snapshot import Snapshot
 

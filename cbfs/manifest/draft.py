@@ -1,19 +1,14 @@
 """Changes laid over another view, and readable as one tree with it."""
 
-import random
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import Inode
-from cbfs.manifest.snapshot import View
-
-NUMBER_GAP = 2**24
-"""A writer starts numbering inodes a random way past the highest it knows, so that writers rarely collide.
-
-A merge renumbers those that do. Small steps keep numbers below 2^53, where JavaScript tools can compare them.
-"""
+from cbfs.manifest.numbers import with_numbers
+from cbfs.manifest.snapshot import Revision, View
+from cbfs.tree.nodes import NodeRef
 
 
 class Change(NamedTuple):
@@ -27,6 +22,9 @@ class Nothing:
     """The view with no inodes at all, under a draft that stands alone."""
 
     last_number = 0
+
+    def has_used(self, number: int) -> bool:
+        return False
 
     def inode(self, number: int) -> Inode | None:
         return None
@@ -56,6 +54,21 @@ class Draft:
     @property
     def last_number(self) -> int:
         return max(self._last_number, self.base.last_number)
+
+    def has_used(self, number: int) -> bool:
+        return number in self.changes or self.base.has_used(number)
+
+    def next_revision(self, base: Revision, tree: NodeRef | None) -> Revision:
+        """`base` with this draft committed, as `tree`."""
+        created = (number for number, change in self.changes.items() if change.before is None)
+        return Revision(
+            base.commit_number + 1,
+            tree,
+            with_numbers(base.used_numbers, created),
+            base.inode_count + self.added_inodes,
+            base.file_bytes + self.added_bytes,
+            base.created_at_ns,
+        )
 
     def inode(self, number: int) -> Inode | None:
         change = self.changes.get(number)
@@ -124,15 +137,3 @@ class Draft:
             self.change(*change)
         for number, extents in upper.contents.items():
             self.set_content(number, extents)
-
-
-class Numbering:
-    """Hands out unused inode numbers. Neighbours in time get neighbouring keys in the manifest."""
-
-    def __init__(self) -> None:
-        self._last = 0
-
-    def next(self, view: View) -> int:
-        known = view.last_number
-        self._last = known + 1 + random.randrange(NUMBER_GAP) if known > self._last else self._last + 1
-        return self._last

@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from cbfs.codec import encode
 from cbfs.errors import InvalidError
 from cbfs.ids import ObjectId
 from cbfs.manifest import layout
@@ -41,7 +40,7 @@ def item_changes(draft: Draft, base: Snapshot) -> ItemChanges:
     result = ItemChanges()
     for number, (before, after) in draft.changes.items():
         if before != after:
-            result.items[layout.prefix(number, layout.INODE)] = encode(after) if after else None
+            result.items[layout.prefix(number, layout.INODE)] = layout.INODE_VALUE.dump(after) if after else None
         old_links, new_links = set(before.links if before else ()), set(after.links if after else ())
         for link in old_links - new_links:
             result.unlink(link)

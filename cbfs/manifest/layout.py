@@ -14,9 +14,9 @@ import struct
 from collections.abc import Sequence
 from itertools import groupby
 
-from cbfs.codec import decode, encode
+from cbfs.codec import Format
 from cbfs.manifest.extents import Extent
-from cbfs.manifest.inode import Link
+from cbfs.manifest.inode import Inode, Link
 
 FANOUT_BITS = 6
 INODE, CHILD, SPAN, CONFLICT = range(4)
@@ -24,7 +24,8 @@ PREFIX_SIZE = 9
 
 _PREFIX = struct.Struct(">QB")
 _SPAN_BITS = 24
-_EXTENTS = tuple[Extent, ...]
+_SPAN_VALUE = Format[tuple[Extent, ...]](tuple[Extent, ...])
+INODE_VALUE = Format[Inode](Inode)
 
 prefix = _PREFIX.pack
 split_prefix = _PREFIX.unpack_from
@@ -54,8 +55,8 @@ def child_number(value: bytes) -> int:
 
 def span_items(number: int, extents: Sequence[Extent]) -> dict[bytes, bytes]:
     spans = groupby(extents, key=lambda extent: extent.offset >> _SPAN_BITS)
-    return {prefix(number, SPAN) + span.to_bytes(8): encode(tuple(group), _EXTENTS) for span, group in spans}
+    return {prefix(number, SPAN) + span.to_bytes(8): _SPAN_VALUE.dump(tuple(group)) for span, group in spans}
 
 
 def span_extents(value: bytes) -> tuple[Extent, ...]:
-    return decode(_EXTENTS, value)
+    return _SPAN_VALUE.load(value)

@@ -15,9 +15,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cbfs.errors import IntegrityError
-from cbfs.manifest.draft import NUMBER_GAP, Change, Draft
+from cbfs.manifest.draft import Change, Draft
 from cbfs.manifest.extents import Extent, ExtentReader, chunks
 from cbfs.manifest.inode import Inode, Link, Xattr
+from cbfs.manifest.numbers import NUMBER_GAP
 from cbfs.manifest.shape import Proposal
 from cbfs.manifest.snapshot import View
 
@@ -31,27 +32,9 @@ class Merged:
     """Where our inodes went: to a conflict copy, or into their identical file or same-named directory."""
 
 
-def merge(ours: Draft, theirs: View, read: ExtentReader, seed: bytes) -> Merged:
-    return _Merge(ours, theirs, read, random.Random(seed)).run()
-
-
-def follow(draft: Draft, renumbered: dict[int, int], merged: View) -> Draft:
-    """Rewrites later changes to name inodes as a merge of the earlier ones left them."""
-    if not renumbered:
-        return draft
-    result = Draft(draft.base)
-    for number, (before, after) in draft.changes.items():
-        if renumbered.get(number, number) != number and renumbered[number] in draft.changes:
-            continue  # Two of our directories became one, and the change to the one that remains stands.
-        before, after = (_renumber(inode, renumbered) if inode else None for inode in (before, after))
-        if number in renumbered and before and (twin := merged.inode(before.number)):
-            # Their identical file stands in for ours, under its own version.
-            if after and after.version == before.version:
-                after = after._replace(version=twin.version)
-            before = before._replace(version=twin.version)
-        result.change(before, after)
-    result.contents = {renumbered.get(number, number): extents for number, extents in draft.contents.items()}
-    return result
+def merge(ours: Draft, theirs: View, read: ExtentReader, seed: bytes, earlier: dict[int, int] | None = None) -> Merged:
+    """`earlier` is how `theirs` renumbered the inodes of our base, if it came from merging that base."""
+    return _Merge(ours, theirs, read, random.Random(seed)).run(earlier or {})
 
 
 def _renumber(inode: Inode, numbers: dict[int, int]) -> Inode:
@@ -107,17 +90,35 @@ class _Merge:
         highest = max(ours.base.last_number, theirs.last_number, *ours.changes)
         self._spare_number = highest + NUMBER_GAP + chance.randrange(NUMBER_GAP)
 
-    def run(self) -> Merged:
+    def run(self, earlier: dict[int, int]) -> Merged:
+        renumbered = self._proposal.renumbered
+        renumbered.update(earlier)
         changes = sorted(self._ours.changes.items())
         for number, (before, _) in changes:
-            if before is None and self._theirs.inode(number):
+            if before is None and self._is_taken(number):
                 self._take_new_number(number)
-        clashes = dict(self._proposal.renumbered)
+        numbers = dict(renumbered)
         for number, change in changes:
-            if clashes:
-                change = Change(change.before, change.after and _renumber(change.after, clashes))
-            self._merge_inode(number, *change)
-        return Merged(self._proposal.settle(), self._proposal.renumbered)
+            before, after = self._translated(change, numbers) if numbers else change
+            # Where two of our directories became one, the change to the first stands.
+            if numbers.get(number, number) not in self._proposal.inodes:
+                self._merge_inode(number, before, after)
+        return Merged(self._proposal.settle(), renumbered)
+
+    def _translated(self, change: Change, numbers: dict[int, int]) -> Change:
+        before, after = (_renumber(inode, numbers) if inode else None for inode in change)
+        if change.before and change.before.number in numbers and before and (twin := self._theirs.inode(before.number)):
+            # Their identical file may stand in for ours, under its own version.
+            if after and after.version == before.version:
+                after = after._replace(version=twin.version)
+            before = before._replace(version=twin.version)
+        return Change(before, after)
+
+    def _is_taken(self, number: int) -> bool:
+        """A number that our base had used too is one that we are restoring, and is free while it stays deleted."""
+        if not self._theirs.has_used(number):
+            return False
+        return not self._ours.base.has_used(number) or self._theirs.inode(number) is not None
 
     def _take_new_number(self, number: int) -> int:
         self._spare_number += 1
@@ -125,20 +126,20 @@ class _Merge:
         return self._spare_number
 
     def _merge_inode(self, number: int, before: Inode | None, ours: Inode | None) -> None:
-        theirs = self._theirs.inode(number) if before else None
+        """`number` is the inode's in our draft. `before` and `ours` have the one that it goes by in their tree."""
+        theirs = self._theirs.inode(before.number) if before else None
         if before and theirs and ours:
-            self._merge_versions(before, ours, theirs)
+            self._merge_versions(number, before, ours, theirs)
         elif before and theirs and theirs.version == before.version:
             left = tuple(link for link in theirs.links if link not in before.links)
-            self._proposal.inodes[number] = theirs._replace(links=left) if left else None
+            self._proposal.inodes[theirs.number] = theirs._replace(links=left) if left else None
         elif ours and before and ours.version == before.version:
             if added := tuple(link for link in ours.links if link not in before.links):
                 self._keep(ours._replace(links=added), number)
         elif ours:
             self._keep(ours, number)
 
-    def _merge_versions(self, before: Inode, ours: Inode, theirs: Inode) -> None:
-        number = ours.number
+    def _merge_versions(self, number: int, before: Inode, ours: Inode, theirs: Inode) -> None:
         merged = _merge_attributes(before, ours, theirs)
         we_edited, they_edited = ours.version != before.version, theirs.version != before.version
         if we_edited and not they_edited:
@@ -148,10 +149,10 @@ class _Merge:
             self._keep(ours._replace(number=self._take_new_number(number)), number)
         else:
             if we_edited:
-                self._proposal.renumbered[number] = number
+                self._proposal.renumbered[number] = theirs.number
             if they_edited:
                 merged = merged._replace(links=merged.links or theirs.links)
-            self._proposal.inodes[number] = merged if merged.is_linked else None
+            self._proposal.inodes[theirs.number] = merged if merged.is_linked else None
 
     def _keep(self, inode: Inode, our_number: int) -> None:
         self._proposal.inodes[inode.number] = inode

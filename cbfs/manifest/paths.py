@@ -5,9 +5,10 @@ import stat
 from collections.abc import Iterator
 
 from cbfs.errors import ConflictError, InvalidError, NotFoundError
-from cbfs.manifest.draft import Draft, Numbering
+from cbfs.manifest.draft import Draft
 from cbfs.manifest.inode import MAX_NAME_SIZE, ROOT, SELF, Inode, Link
 from cbfs.manifest.links import add_link, child_of, remove_link, required
+from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.snapshot import View
 from cbfs.text import printable
 

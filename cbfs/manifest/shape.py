@@ -21,6 +21,7 @@ class Proposal:
         self.inodes: dict[int, Inode | None] = {}
         self.contents: dict[int, Sequence[Extent]] = {}
         self.renumbered: dict[int, int] = {}
+        self._came_from: dict[int, list[int]] = {}
         self._ours = ours
         self._theirs = theirs
         self._chance = chance
@@ -28,6 +29,8 @@ class Proposal:
         self._conflict_id = chance.getrandbits(32)
 
     def settle(self) -> Draft:
+        for was, now in self.renumbered.items():
+            self._came_from.setdefault(now, []).append(was)
         self._keep_occupied_directories()
         self._connect_to_root()
         self._share_out_names()
@@ -122,7 +125,9 @@ class Proposal:
         """Both sides made the same directory, or the same file with the same bytes."""
         if self._theirs.inode(inode.number) or len(inode.links) > 1 or not self._theirs.inode(holder.number):
             return False
-        if holder.number in self._ours.changes or self._ours.base.inode(holder.number):
+        # Joining what this side already knows would leave its kernel with two inodes for one.
+        is_ours = holder.number not in self.renumbered and self._ours.base.inode(holder.number)
+        if is_ours or holder.number in self._came_from:
             return False
         if inode.is_directory or holder.is_directory:
             return inode.is_directory and holder.is_directory
@@ -130,8 +135,8 @@ class Proposal:
 
     def _join(self, inode: Inode, holder: Inode) -> None:
         self.inodes[inode.number] = None
-        was = next((old for old, new in self.renumbered.items() if new == inode.number), inode.number)
-        self.renumbered[was] = holder.number
+        for was in self._came_from.pop(inode.number, [inode.number]):
+            self.renumbered[was] = holder.number
 
     def _relink(self, number: int, old: Link, new: Link) -> Link:
         if (inode := self.inodes[number]) and old in inode.links:

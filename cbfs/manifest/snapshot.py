@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from cbfs.codec import I64, U64, decode
+from cbfs.codec import I64, U64
 from cbfs.ids import EMPTY_ROOT, Digest
 from cbfs.manifest import layout
-from cbfs.manifest.extents import Extent
+from cbfs.manifest.extents import Extent, Lost
 from cbfs.manifest.inode import ROOT, SELF, Inode, Link
+from cbfs.manifest.numbers import Numbered, Run
 from cbfs.recent import Recent
 from cbfs.tree import search
 from cbfs.tree.nodes import NodeRef, Nodes
@@ -18,7 +19,7 @@ _REMEMBERED_INODES = 8192
 _REMEMBERED_EXTENTS = 32768
 
 
-class View(Protocol):
+class View(Numbered, Protocol):
     """A tree of files that can be read: a snapshot, or a draft over one."""
 
     def inode(self, number: int) -> Inode | None: ...
@@ -29,11 +30,6 @@ class View(Protocol):
 
     def content(self, number: int) -> Sequence[Extent]: ...
 
-    @property
-    def last_number(self) -> int:
-        """No inode here has a higher number."""
-        ...
-
 
 @dataclass(frozen=True, slots=True)
 class Revision:
@@ -41,14 +37,14 @@ class Revision:
 
     commit_number: U64
     tree: NodeRef | None
-    last_number: U64
+    used_numbers: tuple[Run, ...]
     inode_count: U64
     file_bytes: U64
     created_at_ns: I64
 
     @classmethod
     def empty(cls, created_at_ms: int) -> "Revision":
-        return cls(0, None, ROOT, 1, 0, created_at_ms * 1_000_000)
+        return cls(0, None, (Run(ROOT, ROOT),), 1, 0, created_at_ms * 1_000_000)
 
     @property
     def root(self) -> Digest:
@@ -59,20 +55,20 @@ class Snapshot:
     def __init__(self, nodes: Nodes, revision: Revision) -> None:
         self.nodes = nodes
         self.revision = revision
+        self.last_number = revision.used_numbers[-1].last
         self._tree = revision.tree
         self._inodes = Recent[int, Inode](_REMEMBERED_INODES)
         self._contents = Recent[int, tuple[Extent, ...]](_REMEMBERED_EXTENTS)
 
-    @property
-    def last_number(self) -> int:
-        return self.revision.last_number
+    def has_used(self, number: int) -> bool:
+        return any(first <= number <= last for first, last in self.revision.used_numbers)
 
     def inode(self, number: int) -> Inode | None:
         inode = self._inodes.get(number)
-        if inode is None and number <= self.revision.last_number:
+        if inode is None and number <= self.last_number:
             value = search.get(self.nodes, self._tree, layout.prefix(number, layout.INODE))
             if value is not None:
-                inode = decode(Inode, value)
+                inode = layout.INODE_VALUE.load(value)
                 self._inodes.put(number, inode)
             elif number == ROOT:
                 born = self.revision.created_at_ns
@@ -100,6 +96,15 @@ class Snapshot:
     def conflicts(self) -> list[Link]:
         return [layout.conflict_link(key) for key, _ in search.scan(self.nodes, self._tree, layout.CONFLICTS)]
 
+    def with_lost_bytes(self) -> set[int]:
+        """Reads the whole manifest."""
+        found = set()
+        for key, value in search.scan(self.nodes, self._tree):
+            number, kind = layout.split_prefix(key)
+            if kind == layout.SPAN and any(isinstance(extent.source, Lost) for extent in layout.span_extents(value)):
+                found.add(number)
+        return found
+
     def changed_inodes(self, newer: "Snapshot") -> Iterator[tuple[Inode | None, Inode | None]]:
         """Yields each inode that differs, as it is here and in `newer`."""
         for key, old, new in search.difference(self.nodes, self._tree, newer._tree):
@@ -107,4 +112,4 @@ class Snapshot:
             if kind == layout.INODE and number == ROOT:
                 yield self.inode(ROOT), newer.inode(ROOT)
             elif kind == layout.INODE:
-                yield decode(Inode, old) if old else None, decode(Inode, new) if new else None
+                yield layout.INODE_VALUE.load(old) if old else None, layout.INODE_VALUE.load(new) if new else None

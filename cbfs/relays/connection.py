@@ -23,7 +23,8 @@ from cbfs.relays.protocol import (
 )
 from cbfs.transport.client import Channel
 
-CALL_TIMEOUT = 20.0
+CALL_TIMEOUT = 60.0
+_CONNECT_TIMEOUT = 6.0
 _PROBE_TIMEOUT = 2.0
 _PROBE_PAUSE = 0.5
 _LAG_MEMORY = 10.0
@@ -73,7 +74,7 @@ class RelayConnection:
 
     async def _exchange(self, request: Request, timeout: float) -> bytes:
         try:
-            reply = await self._channel.call(encode(request), timeout=timeout)
+            reply = await self._channel.call(encode(request), timeout=timeout, connect_timeout=_CONNECT_TIMEOUT)
         except UnavailableError:
             self.silent = True
             raise

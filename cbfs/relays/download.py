@@ -103,7 +103,7 @@ class ShardFetch:
         try:
             self._shards[index] = await fetch_shard(self._access, relay, self._stored.descriptor, index)
         except CbfsError as error:
-            self._failures.append(error)
+            self._failures.append(error.detached())
             if isinstance(error, IntegrityError | NotFoundError):
                 self.damaged += 1
                 log.warning("shard %d of object %s is damaged: %s", index, self._stored.object_id, error)

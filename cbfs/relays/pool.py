@@ -13,6 +13,7 @@ from cbfs.ids import NodeId
 from cbfs.relays.connection import RelayConnection
 
 _LIST_LIFETIME = 30.0
+_RELISTING_PATIENCE = 2.0
 
 
 class RelayPool:
@@ -31,7 +32,8 @@ class RelayPool:
             if trio.current_time() - self._listed_at <= max_age:
                 return
             try:
-                self._listed = {relay.profile.node_id: relay for relay in await self._ledger.relays()}
+                with trio.move_on_after(_RELISTING_PATIENCE if self._listed else math.inf):
+                    self._listed = {relay.profile.node_id: relay for relay in await self._ledger.relays()}
             except UnavailableError:
                 if not self._listed:
                     raise

@@ -27,7 +27,7 @@ async def on_each(
         try:
             results[relay] = await action(relay)
         except CbfsError as error:
-            failures.append(error)
+            failures.append(error.detached())
         waiting.discard(relay)
         if len(results) >= enough:
             now = trio.current_time()

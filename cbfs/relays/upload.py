@@ -1,8 +1,9 @@
 """Storing one object: its shards first, then the record of where they went."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
-from cbfs.errors import CbfsError, UnavailableError
+from cbfs.errors import CbfsError, ConflictError, UnavailableError
 from cbfs.objects.descriptor import ObjectDescriptor
 from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import Assignment, StoredObject
@@ -44,7 +45,7 @@ async def probe_relays(pool: RelayPool, erasure: Erasure) -> None:
 
 
 async def store_object(
-    pool: RelayPool, access: VolumeAccess, descriptor: ObjectDescriptor, shards: Sequence[bytes]
+    pool: RelayPool, access: VolumeAccess, descriptor: ObjectDescriptor, shards: Sequence[bytes], attempt: int
 ) -> StoredObject:
     erasure = descriptor.erasure
     needed = write_quorum(erasure)
@@ -72,8 +73,16 @@ async def store_object(
 
     assignments = (Assignment(index, relay.profile.node_id) for index, relay in holders.items())
     stored = StoredObject(descriptor, tuple(sorted(assignments)))
-    record = stored.placement()
-    told, failures = await on_each(list(holders.values()), lambda relay: access.put_placement(relay, record, 0), needed)
+    record = stored.placement(version=attempt)
+
+    async def tell(relay: RelayConnection) -> None:
+        # The relay may hold the record of any earlier attempt, with other assignments.
+        for expected_version in reversed(range(1, attempt)):
+            with suppress(ConflictError):
+                return await access.put_placement(relay, record, expected_version)
+        return await access.put_placement(relay, record, 0)
+
+    told, failures = await on_each(list(holders.values()), tell, needed)
     if len(told) < needed:
         raise explain(f"only {len(told)} of the {needed} relays needed took a placement", failures, UnavailableError)
     return stored

@@ -3,6 +3,7 @@
 A call that loses its connection is sent again, so every request must be safe to repeat.
 """
 
+import math
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
@@ -32,15 +33,14 @@ class _Attempt:
 
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     settled: trio.Event = field(default_factory=trio.Event)
+    began: float = field(default_factory=trio.current_time)
     connection: Outbound | None = None
     failure: CbfsError | None = None
 
     def is_over(self) -> bool:
         return self.settled.is_set() and (self.connection is None or self.connection.ended)
 
-    async def greeted_connection(self) -> Outbound:
-        if not self.settled.is_set():
-            await self.settled.wait()
+    def greeted_connection(self) -> Outbound:
         if self.failure:
             raise self.failure
         assert self.connection
@@ -67,8 +67,11 @@ class Channel:
         self._attempt: _Attempt | None = None
         self._closed = False
 
-    async def call(self, payload: bytes, *, timeout: float) -> bytes:
-        """Returns the server's reply. `timeout` covers waiting for room, connecting and the exchange."""
+    async def call(self, payload: bytes, *, timeout: float, connect_timeout: float = math.inf) -> bytes:
+        """Returns the server's reply. `timeout` covers waiting for room, connecting and the exchange.
+
+        `connect_timeout` ends the call sooner if the server is not just slow but gives no sign of life.
+        """
         frames.check_size(payload)
         # With a least charge, one budget bounds both bytes and streams.
         charge = max(len(payload), MAX_BYTES_IN_FLIGHT // MAX_CALLS_IN_FLIGHT)
@@ -76,7 +79,7 @@ class Channel:
             await trio.lowlevel.checkpoint_if_cancelled()
             await self._budget.take(charge)
             try:
-                return await self._call_until_answered(payload)
+                return await self._call_until_answered(payload, connect_timeout)
             finally:
                 self._budget.give_back(charge)
         raise UnavailableError(f"{self.endpoint.address} did not answer within {timeout:g} s")
@@ -89,11 +92,11 @@ class Channel:
             if attempt.connection:
                 attempt.connection.end("the channel was closed")
 
-    async def _call_until_answered(self, payload: bytes) -> bytes:
+    async def _call_until_answered(self, payload: bytes, connect_timeout: float) -> bytes:
         pause = 0.0
         while True:
             try:
-                connection = await self._current_attempt().greeted_connection()
+                connection = await self._connection(connect_timeout)
                 reply = await connection.call(payload)
             except ConnectionLostError:
                 await trio.sleep(pause)
@@ -101,6 +104,15 @@ class Channel:
             else:
                 self._patience = PATIENCE
                 return reply
+
+    async def _connection(self, timeout: float) -> Outbound:
+        attempt = self._current_attempt()
+        if not attempt.settled.is_set():
+            with trio.move_on_at(attempt.began + timeout):
+                await attempt.settled.wait()
+            if not attempt.settled.is_set():
+                raise UnavailableError(f"{self.endpoint.address} does not answer")
+        return attempt.greeted_connection()
 
     def _current_attempt(self) -> _Attempt:
         if not self._closed and (self._attempt is None or self._attempt.is_over()):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from cbfs.chain.records import CommitRecord
-from cbfs.codec import U32, U64, Format, decode
+from cbfs.codec import U32, U64, Format
 from cbfs.ids import ObjectId
 from cbfs.manifest.snapshot import Revision
 from cbfs.objects.placement import StoredObject
@@ -45,6 +45,7 @@ class Head:
     message: str
 
 
+ENTRY = Format[CatalogEntry](CatalogEntry)
 HEAD = Format[Head](Head)
 
 
@@ -65,9 +66,9 @@ class Commit:
 
     def catalog_entry(self, nodes: Nodes, object_id: ObjectId) -> CatalogEntry | None:
         value = search.get(nodes, self.head.catalog, object_id)
-        return None if value is None else decode(CatalogEntry, value)
+        return None if value is None else ENTRY.load(value)
 
     def objects(self, nodes: Nodes) -> Iterator[CatalogEntry]:
         yield from self.catalog_packs().values()
         for _, value in search.scan(nodes, self.head.catalog):
-            yield decode(CatalogEntry, value)
+            yield ENTRY.load(value)

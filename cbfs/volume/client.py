@@ -7,6 +7,7 @@ import trio
 
 from cbfs.auth.credentials import Credentials
 from cbfs.auth.tokens import AccessMode, Grant
+from cbfs.chain.charter import Charter
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import Locator
 from cbfs.chain.instructions import TopUpVolume
@@ -26,8 +27,6 @@ from cbfs.volume.reader import ObjectCache
 from cbfs.volume.repository import Repository, manifest_hash_key
 from cbfs.volume.store import ObjectStore
 from cbfs.volume.volume import Volume
-
-DEFAULT_ERASURE = Erasure()
 
 
 class Client:
@@ -57,12 +56,12 @@ class Client:
         name: str,
         *,
         public: bool = False,
-        erasure: Erasure = DEFAULT_ERASURE,
+        erasure: Erasure | str = "4+2",
         quota: int = 0,
         reserve: int = 0,
     ) -> Volume:
         """A quota of 0 is the most that the ledger allows."""
-        volume_id = await self._own_id(name)
+        volume_id, erasure = await self._own_id(name), Erasure.parse(str(erasure))
         if (count := len(await self.ledger.relays())) < erasure.total:
             raise CapacityError(
                 f"erasure {erasure} needs {erasure.total} relays and the cluster has {count}; "
@@ -70,14 +69,16 @@ class Client:
             )
         key = NO_KEY if public else await self.ledger.credentials.new_volume_key(volume_id)
         visibility = Visibility.PUBLIC if public else Visibility.PRIVATE
-        await self.ledger.create_volume(CreateVolume(name, visibility, erasure, key, quota, reserve))
+        signature = await self.ledger.credentials.sign_charter(Charter(volume_id, visibility, erasure, key))
+        await self.ledger.create_volume(CreateVolume(name, visibility, erasure, key, signature, quota, reserve))
         return await self.open(name)
 
-    async def open(self, name: str, *, owner: Address | None = None, read_only: bool = False) -> Volume:
+    async def open(self, name: str, *, owner: Address | str | None = None, read_only: bool = False) -> Volume:
         """`owner` opens another account's public volume."""
+        owner = Address.parse(owner) if isinstance(owner, str) else owner
         state = await (self.ledger.volume(volume_id_of(owner, name)) if owner else self.ledger.open_volume(name))
         repository = await self.repository(state, read_only=read_only or owner is not None)
-        return Volume(repository, await repository.load(state.latest))
+        return Volume(repository, await repository.load(state.latest), read_only=read_only)
 
     async def history(self, name: str) -> History:
         return History(await self.repository(await self.ledger.open_volume(name)))

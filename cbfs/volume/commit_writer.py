@@ -1,13 +1,11 @@
 """Writing one commit's manifest nodes, catalog and head, each after what it names is stored."""
 
 from collections import Counter
-from dataclasses import replace
 
 import trio
 
 from cbfs.chain.records import HeadLocation
 from cbfs.chain.requests import AddedObject, CommitManifest
-from cbfs.codec import encode
 from cbfs.errors import IntegrityError
 from cbfs.ids import CommitId, ObjectId
 from cbfs.manifest import layout
@@ -67,14 +65,7 @@ class CommitWriter:
         packer.flush()
         self._drain()
         _count_nodes(changes.live_bytes, manifest)
-        revision = replace(
-            old,
-            commit_number=old.commit_number + 1,
-            tree=manifest.root,
-            last_number=max(old.last_number, draft.last_number),
-            inode_count=old.inode_count + draft.added_inodes,
-            file_bytes=old.file_bytes + draft.added_bytes,
-        )
+        revision = draft.next_revision(old, manifest.root)
         head = self._write_catalog(revision, self._catalog_changes(changes.live_bytes), _tally(draft), message)
         descriptors = (self._uploader.stored[object_id].descriptor for object_id in self._uploaded)
         return CommitManifest(
@@ -112,7 +103,7 @@ class CommitWriter:
         for object_id, gain in live_bytes.items():
             if gain:
                 entry = self._recount(object_id, self._parent.catalog_entry(self._nodes, object_id), gain)
-                changes[object_id] = encode(entry) if entry else None
+                changes[object_id] = catalog.ENTRY.dump(entry) if entry else None
         return changes
 
     def _write_catalog(

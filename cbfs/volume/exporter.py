@@ -14,7 +14,7 @@ from cbfs.manifest.extents import Extent, Stored, chunks
 from cbfs.manifest.inode import SELF, Inode
 from cbfs.manifest.paths import walk
 from cbfs.manifest.snapshot import View
-from cbfs.text import printable
+from cbfs.text import counted, printable
 from cbfs.volume.repository import Repository
 
 _SCANNED_EXTENTS = 256
@@ -56,12 +56,20 @@ class Exporter:
         self._hard_links: dict[int, bytes] = {}
 
     def export(self, inode: Inode, local: bytes) -> None:
-        if not inode.is_directory:
+        if inode.is_directory:
+            self._tree(inode, local)
+        elif os.path.exists(local) and not os.path.isfile(local) and not os.path.isdir(local):
+            # A device or a pipe is written to, never replaced.
+            with open(local, "wb") as stream:
+                stream.writelines(file_chunks(self._repository, self._view, inode))
+        else:
             self._file(inode, os.path.realpath(local))
-            return
+
+    def _tree(self, inode: Inode, local: bytes) -> None:
+        """A file that cannot be read does not stop the others."""
         directories = [] if os.path.isdir(local) else [(local, inode)]
         os.makedirs(local, exist_ok=True)
-        files = []
+        files, unreadable = [], []
         for names, child in walk(self._view, inode):
             if any(name in (b"", b".", b"..") or b"/" in name for name in names[-1:]):
                 raise IntegrityError(f"the manifest holds the impossible name {printable(names[-1])}")
@@ -73,9 +81,14 @@ class Exporter:
                 files.append((path, child))
         # Files were packed in the order of their numbers, so this order fetches each pack once.
         for path, child in sorted(files, key=lambda file: file[1].number):
-            self._file(child, path)
+            try:
+                self._file(child, path)
+            except IntegrityError as error:
+                unreadable.append(f"{printable(path)}: {error}")
         for path, child in reversed(directories):
             _set_attributes(path, child)
+        if unreadable:
+            raise IntegrityError(f"{counted(len(unreadable), 'file')} could not be read; the first is {unreadable[0]}")
 
     def _file(self, inode: Inode, path: bytes) -> None:
         if os.path.isdir(path) and not os.path.islink(path):

@@ -8,10 +8,11 @@ from itertools import chain
 
 from cbfs.errors import ConflictError, InvalidError, NotFoundError
 from cbfs.manifest import extents as extent_lists
-from cbfs.manifest.draft import Draft, Numbering
+from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import INLINE_LIMIT, Extent
 from cbfs.manifest.inode import MAX_LINKS, SELF, Inode, Xattr, clamp_time, new_version, stored_id
 from cbfs.manifest.links import add_link, child_of, remove_link, required
+from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import Names, PathLike, find, make_directories, show, split_path
 from cbfs.text import printable
 
@@ -37,8 +38,10 @@ class Importer:
         def positioned() -> Iterator[tuple[int, bytes]]:
             nonlocal size
             for chunk in chunks:
-                yield size, bytes(chunk)
-                size += len(chunk)
+                if not isinstance(chunk, bytes | bytearray | memoryview):
+                    raise InvalidError(f"a source must give bytes, not {type(chunk).__name__}; open files with 'rb'")
+                yield size, (data := bytes(chunk))
+                size += len(data)
 
         extents = self._store(positioned())
         if mode is None:

@@ -14,6 +14,7 @@ from cbfs.ids import CommitId
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import ExtentReader
 from cbfs.manifest.merge import Merged, merge
+from cbfs.manifest.snapshot import Revision
 from cbfs.relays.pointer import POINTER, RootPointer, SignedPointer, pointer_address
 from cbfs.relays.quorum import on_each
 from cbfs.volume.catalog import Commit
@@ -36,11 +37,18 @@ class Publication:
     renumbered: dict[int, int]
 
 
+def diverged(base: Revision) -> CbfsError:
+    return IntegrityError(
+        f"the ledger no longer has commit {base.commit_number}, which this work builds on; was it restored from a "
+        "backup? Copy out what you need, unmount, and delete this mount's cache"
+    )
+
+
 class Publisher:
     """One draft's way to the ledger. It can be run again, even by a new process, and lands at most once."""
 
     def __init__(
-        self, repository: Repository, draft: Draft, base_number: int, commit_id: CommitId, read: ExtentReader
+        self, repository: Repository, draft: Draft, base: Revision, commit_id: CommitId, read: ExtentReader
     ) -> None:
         self.in_doubt = False
         """A commit was sent and no answer came."""
@@ -49,7 +57,8 @@ class Publisher:
         self._renewal: Renewal | None = None
         self._repository = repository
         self._draft = draft
-        self._base_number = base_number
+        self._base = base
+        self._base_number = base.commit_number
         self._commit_id = commit_id
         self._read = read
 
@@ -74,6 +83,8 @@ class Publisher:
         repository = self._repository
         for attempt in range(_MOST_ATTEMPTS):
             parent = await repository.latest()
+            if not await repository.holds(self._base):
+                raise diverged(self._base)
             if publication := await self.landed(parent):
                 return publication
             started = trio.current_time()

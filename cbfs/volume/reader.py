@@ -1,5 +1,6 @@
 """Reading pieces of objects: from memory, then a cache on disk, then the relays, one fetch per object."""
 
+import logging
 import threading
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterable
@@ -15,10 +16,14 @@ from cbfs.tree.nodes import NotCached, Piece
 from cbfs.volume.packer import PackKind
 from cbfs.volume.store import ObjectStore
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
 
 READ_AHEAD_BYTES = 16 * 2**20
 FETCH_DEADLINE = 60.0
+_SHORT_OUTAGE = 4.0
+_RETRY_PAUSE = 0.3
 _MEMORY_BYTES = 32 * 2**20
 
 
@@ -36,6 +41,17 @@ class ObjectCache(Protocol):
 class _Fetch:
     done: trio.Event = field(default_factory=trio.Event)
     outcome: bytes | CbfsError = b""
+
+
+@dataclass(frozen=True, slots=True)
+class _Outage:
+    first: float
+    last: float
+    error: CbfsError
+
+    @property
+    def is_long(self) -> bool:
+        return self.last - self.first > _SHORT_OUTAGE
 
 
 def _cut(plaintext: bytes, piece: Piece) -> bytes:
@@ -59,6 +75,7 @@ class ObjectReader:
         self._memory: OrderedDict[ObjectId, bytes] = OrderedDict()
         self._memory_size = 0
         self._memory_lock = threading.Lock()
+        self._outage: _Outage | None = None
         self._fetches: dict[ObjectId, _Fetch] = {}
         self.read_ahead_objects = max(1, READ_AHEAD_BYTES // (store.erasure.k * 2**20))
         self._slots = trio.CapacityLimiter(self.read_ahead_objects + 2)
@@ -81,7 +98,7 @@ class ObjectReader:
             fetch = self._start(piece.object_id)
         await fetch.done.wait()
         if isinstance(fetch.outcome, CbfsError):
-            raise type(fetch.outcome)(str(fetch.outcome))
+            raise fetch.outcome.detached()
         return _cut(fetch.outcome, piece)
 
     def read_from_thread(self, piece: Piece) -> bytes:
@@ -130,11 +147,33 @@ class ObjectReader:
             with trio.move_on_after(FETCH_DEADLINE):
                 stored = await self._describe(object_id)
                 async with self._slots:
-                    plaintext = fetch.outcome = await self._store.fetch(stored)
+                    plaintext = fetch.outcome = await self._fetch_through_restarts(stored)
                     self.remember(object_id, plaintext)
                     await self.keep(object_id, plaintext, stored.descriptor.object_path)
         except CbfsError as error:
-            fetch.outcome = error
+            fetch.outcome = error.detached()
+        except Exception as error:
+            log.exception("a fetch failed unexpectedly")
+            fetch.outcome = CbfsError(f"a fetch failed with {type(error).__name__}")
         finally:
             del self._fetches[object_id]
             fetch.done.set()
+
+    async def _fetch_through_restarts(self, stored: StoredObject) -> bytes:
+        """A short outage, as when relays restart, is waited out. In a long one, reads fail without each waiting."""
+        while True:
+            started = trio.current_time()
+            if self._outage and self._outage.is_long and started < self._outage.last + _RETRY_PAUSE:
+                raise self._outage.error.detached()
+            try:
+                plaintext = await self._store.fetch(stored)
+            except UnavailableError as error:
+                is_same = self._outage and started < self._outage.last + _SHORT_OUTAGE
+                first = self._outage.first if self._outage and is_same else started
+                self._outage = _Outage(first, trio.current_time(), error.detached())
+                if self._outage.is_long:
+                    raise
+                await trio.sleep(_RETRY_PAUSE)
+            else:
+                self._outage = None
+                return plaintext

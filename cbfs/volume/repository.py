@@ -74,6 +74,13 @@ class Repository:
             raise IntegrityError(f"the ledger has gone back from commit {known} to {state.volume.commit_number}")
         return await self.load(self.state.latest)
 
+    async def holds(self, revision: Revision) -> bool:
+        """Whether the ledger's history, as of the last answer, passes through this revision."""
+        number = revision.commit_number
+        if number >= self.volume.commit_number:
+            return (number, revision.root) == (self.volume.commit_number, self.volume.manifest_root)
+        return number == 0 or (await self.ledger.commit_record(self.volume.volume_id, number)).root == revision.root
+
     async def commit(self, number: int) -> Commit:
         if commit := self._commits.get(number):
             return commit
@@ -84,7 +91,7 @@ class Repository:
     async def load(self, record: CommitRecord | None) -> Commit:
         if record is None:
             return Commit(None, Head(Revision.empty(self.volume.created_at_ms), None, (), 0, Tally(0, 0, 0), ""))
-        if (commit := self._commits.get(record.number)) is None:
+        if (commit := self._commits.get(record.number)) is None or commit.record != record:
             pack, position = record.head.pack, record.head.position
             self._described.put(pack.object_id, pack)
             head = HEAD.load(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import trio
 
 from cbfs.crypto.volume_key import VolumeKey
-from cbfs.objects.descriptor import ObjectName, open_object, seal_object
+from cbfs.objects.descriptor import ObjectDescriptor, ObjectName, open_object, seal_object
 from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import StoredObject
 from cbfs.relays.access import VolumeAccess
@@ -21,6 +21,17 @@ class Traffic:
     stored_bytes: int = 0
     fetched_bytes: int = 0
     damaged_shards: int = 0
+    thin_objects: int = 0
+    """Stored while a relay was away, and so with fewer than K+M shards."""
+
+
+@dataclass(slots=True)
+class SealedObject:
+    """Kept across attempts: relays that took some shards would refuse those of a second encryption."""
+
+    descriptor: ObjectDescriptor
+    shards: list[bytes]
+    attempts: int = 0
 
 
 class ObjectStore:
@@ -33,12 +44,15 @@ class ObjectStore:
         # Its own threads: those of the default pool may all be walking trees and waiting for these.
         self._threads = trio.CapacityLimiter(2)
 
-    async def store(self, name: ObjectName, plaintext: bytes) -> StoredObject:
-        descriptor, shards = await trio.to_thread.run_sync(
-            seal_object, name, plaintext, self._key, self.erasure, limiter=self._threads
-        )
-        stored = await store_object(self.pool, self.access, descriptor, shards)
-        self.traffic.stored_bytes += len(plaintext)
+    async def seal(self, name: ObjectName, plaintext: bytes) -> SealedObject:
+        arguments = name, plaintext, self._key, self.erasure
+        return SealedObject(*await trio.to_thread.run_sync(seal_object, *arguments, limiter=self._threads))
+
+    async def store(self, sealed: SealedObject) -> StoredObject:
+        sealed.attempts += 1
+        stored = await store_object(self.pool, self.access, sealed.descriptor, sealed.shards, sealed.attempts)
+        self.traffic.stored_bytes += sealed.descriptor.size_bytes
+        self.traffic.thin_objects += len(stored.holders) < self.erasure.total
         return stored
 
     async def fetch(self, stored: StoredObject) -> bytes:

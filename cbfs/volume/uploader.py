@@ -10,7 +10,7 @@ from cbfs.objects.descriptor import ObjectName, object_capacity
 from cbfs.objects.placement import StoredObject
 from cbfs.volume.packer import Packer, PackKind
 from cbfs.volume.reader import ObjectReader
-from cbfs.volume.store import ObjectStore
+from cbfs.volume.store import ObjectStore, SealedObject
 
 METADATA_PACK_BYTES = 512 * 1024
 """Small, because a cold lookup fetches a whole pack for one node."""
@@ -39,8 +39,9 @@ class Uploader:
         self._capacity = object_capacity(store.erasure)
         self._slot_count = max(1, _BYTES_IN_FLIGHT // self._capacity)
         self._slots = trio.Semaphore(self._slot_count)
-        self._waiting: list[tuple[ObjectName, bytes]] = []
-        self._error: CbfsError | None = None
+        self._settling = trio.Lock()
+        self._waiting: list[tuple[ObjectName, bytes | SealedObject]] = []
+        self._error: Exception | None = None
 
     def packer(self, kind: PackKind) -> Packer:
         """A packer for use in a worker thread, which it blocks while too much is in flight."""
@@ -68,16 +69,18 @@ class Uploader:
         if self._error:
             await self._settle()
 
-    async def _send(self, name: ObjectName, plaintext: bytes) -> None:
+    async def _send(self, name: ObjectName, pack: bytes | SealedObject) -> None:
         try:
-            self.stored[name.object_id] = await self._store.store(name, plaintext)
+            if isinstance(pack, bytes):
+                if name.object_path != PackKind.DATA:
+                    self._reader.remember(name.object_id, pack)
+                await self._reader.keep(name.object_id, pack, name.object_path)
+                pack = await self._store.seal(name, pack)
+            self.stored[name.object_id] = await self._store.store(pack)
             self._on_stored(self.stored[name.object_id])
-            if name.object_path != PackKind.DATA:
-                self._reader.remember(name.object_id, plaintext)
-            await self._reader.keep(name.object_id, plaintext, name.object_path)
-        except CbfsError as error:
-            self._error = error
-            self._waiting.append((name, plaintext))
+        except Exception as error:
+            self._error = error.detached() if isinstance(error, CbfsError) else error
+            self._waiting.append((name, pack))
         finally:
             self._slots.release()
 
@@ -85,9 +88,11 @@ class Uploader:
         """Waits for what is in flight, and reports a failure once."""
         held = 0
         try:
-            while held < self._slot_count:
-                await self._slots.acquire()
-                held += 1
+            # Two callers that each held some of the slots would wait for each other for ever.
+            async with self._settling:
+                while held < self._slot_count:
+                    await self._slots.acquire()
+                    held += 1
         finally:
             for _ in range(held):
                 self._slots.release()
@@ -97,5 +102,8 @@ class Uploader:
 
     async def drain(self) -> None:
         """Returns once every pack is stored. After a failure, calling it again sends what is left."""
-        await self._send_all()
-        await self._settle()
+        while True:
+            await self._send_all()
+            await self._settle()
+            if not self._waiting:
+                return

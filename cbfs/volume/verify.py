@@ -1,5 +1,6 @@
 """Reading every shard of every object in a commit."""
 
+import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -7,6 +8,9 @@ from dataclasses import dataclass, field
 import trio
 
 from cbfs.errors import IntegrityError, UnavailableError
+from cbfs.ids import ObjectId
+from cbfs.manifest.links import required
+from cbfs.manifest.paths import path_of
 from cbfs.objects.placement import StoredObject
 from cbfs.relays.scrub import Scrub
 from cbfs.tasks import task_group
@@ -18,7 +22,7 @@ from cbfs.volume.repository import Repository
 class Verification:
     """A degraded object lacks some shards and can still be read. A lost one has fewer than K.
 
-    `complete` is false when part of the catalog is lost, so that some objects could not even be listed.
+    `complete` is false when part of the catalog or the manifest cannot be read.
     """
 
     objects: int = 0
@@ -26,25 +30,29 @@ class Verification:
     lost: int = 0
     repaired: int = 0
     complete: bool = True
+    lost_files: list[str] = field(default_factory=list)
+    """Files with bytes that were lost from a cache before they were sent. Only rewriting mends them."""
     bad_shards: Counter[str] = field(default_factory=Counter)
     """By the address of the relay that should have them."""
 
     @property
     def healthy(self) -> bool:
-        return self.complete and not self.degraded and not self.lost
+        return self.complete and not self.degraded and not self.lost and not self.lost_files
 
 
 async def verify(repository: Repository, repair: bool, progress: Callable[[int], None]) -> Verification:
     report = Verification()
-    objects: list[StoredObject] = []
+    objects: dict[ObjectId, StoredObject] = {}
     record = repository.state.latest
 
     def list_objects(commit: Commit) -> None:
-        objects.clear()
-        objects.extend(entry.stored for entry in commit.objects(repository.nodes))
+        objects.update((entry.stored.object_id, entry.stored) for entry in commit.objects(repository.nodes))
+        snapshot = repository.snapshot(commit)
+        damaged = (required(snapshot, number) for number in snapshot.with_lost_bytes())
+        report.lost_files = [os.fsdecode(path_of(snapshot, inode.links[0])) for inode in damaged]
 
     if record:
-        objects.append(record.head.pack)
+        objects[record.head.pack.object_id] = record.head.pack
         try:
             commit = await repository.load(record)
             repository.consult(commit)
@@ -57,7 +65,7 @@ async def verify(repository: Repository, repair: bool, progress: Callable[[int],
             await _verify_object(repository, stored, repair, report)
             progress(stored.descriptor.size_bytes)
 
-    remaining = iter(objects)
+    remaining = iter(objects.values())
     async with task_group() as nursery:
         for _ in range(repository.reader.read_ahead_objects):
             nursery.start_soon(work, remaining)

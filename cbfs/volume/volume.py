@@ -3,6 +3,7 @@
 import builtins
 import os
 import stat
+import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import dataclass
@@ -15,9 +16,10 @@ from cbfs.chain.records import StorageCommitment
 from cbfs.errors import CapacityError, ConflictError, InvalidError
 from cbfs.ids import CommitId, Digest
 from cbfs.manifest import paths
-from cbfs.manifest.draft import Draft, Numbering
+from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import Inode, shown_id
+from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import Names, PathLike, split_path
 from cbfs.text import size_text
 from cbfs.volume.catalog import Commit
@@ -79,10 +81,14 @@ class Volume:
     Others see the changes after `commit`. A call that fails changes nothing.
     """
 
-    def __init__(self, repository: Repository, commit: Commit) -> None:
+    def __init__(self, repository: Repository, commit: Commit, *, read_only: bool = False) -> None:
         self.repository = repository
+        self._read_only = read_only
         self._numbering = Numbering()
-        self._lock = trio.Lock()
+        # Reads go on during a put, whose source may be reading this very volume.
+        self._changing = trio.Lock()
+        self._draft_lock = trio.Lock()
+        self._packer_lock = threading.Lock()
         self._start_from(commit)
 
     def _start_from(self, commit: Commit) -> None:
@@ -91,7 +97,7 @@ class Volume:
         self._uploader = self.repository.uploader()
         self._packer = self._uploader.packer(PackKind.DATA)
         self._publisher = Publisher(
-            self.repository, self._draft, commit.number, CommitId.random(), self.repository.read_extent
+            self.repository, self._draft, commit.head.revision, CommitId.random(), self.repository.read_extent
         )
 
     @property
@@ -103,24 +109,31 @@ class Volume:
         return Committed(self._base.number, self._base.head.revision.root)
 
     async def _read(self, action: Callable[[Draft], T], *, content: bool = False) -> T:
-        async with self._lock:
+        async with self._draft_lock:
             if content:
                 await self._send_data()
             return await trio.to_thread.run_sync(action, self._draft)
 
     async def _send_data(self) -> None:
-        await trio.to_thread.run_sync(self._packer.flush)
+        def flush() -> None:
+            with self._packer_lock:
+                self._packer.flush()
+
+        await trio.to_thread.run_sync(flush)
         await self._uploader.drain()
 
     async def edit(self, action: Callable[[Draft], None]) -> None:
         """Runs `action` in a thread, on a draft whose changes are kept only if it returns."""
-        async with self._lock:
+        if self._read_only:
+            raise InvalidError("the volume was opened read-only")
+        async with self._changing:
             if self._publisher.in_doubt:
                 raise ConflictError("the last commit got no answer; call commit again before changing more")
             trial = Draft(self._draft)
             await trio.to_thread.run_sync(action, trial)
             check_quota(self.info, self._base.head.revision.file_bytes + self._draft.added_bytes, trial.added_bytes)
-            self._draft.absorb(trial)
+            async with self._draft_lock:
+                self._draft.absorb(trial)
 
     async def _import(self, action: Callable[[Importer], None], progress: Progress) -> None:
         sunk = 0
@@ -132,7 +145,8 @@ class Volume:
             # What it replaces is not known yet, so only a source larger than the whole quota stops early.
             check_quota(self.info, 0, sunk)
             progress(len(data))
-            return self._packer.add_extents(offset, data)
+            with self._packer_lock:
+                return self._packer.add_extents(offset, data)
 
         await self.edit(lambda draft: action(Importer(draft, sink, self._numbering, time.time_ns())))
 
@@ -147,6 +161,8 @@ class Volume:
     ) -> None:
         """Stores bytes, a binary file or an iterable of chunks at `path`, making directories on the way."""
         names, chunks = split_path(path), source_chunks(source)
+        if not isinstance(mtime_ns, int | None) or (mode is not None and mode not in range(0o200000)):
+            raise InvalidError("mode and mtime_ns are whole numbers, such as 0o644 and time.time_ns()")
         await self._import(lambda importer: importer.put_stream(names, chunks, mode, mtime_ns), progress)
 
     async def upload(self, local: PathLike, path: PathLike = "/", *, progress: Progress = no_progress) -> None:
@@ -206,7 +222,7 @@ class Volume:
 
     async def commit(self, message: str = "") -> Committed:
         """Publishes the changes, merged with any that others made, and moves on to the latest commit."""
-        async with self._lock:
+        async with self._changing, self._draft_lock:
             await self._send_data()
             self._start_from((await self._publisher.publish(self._uploader, check_message(message))).commit)
             return self.head

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from cbfs.chain.charter import check_charter
 from cbfs.chain.instructions import TopUpVolume
 from cbfs.chain.records import AccountSummary, StorageCommitment, Visibility, VolumeStatus
 from cbfs.chain.requests import CreateVolume
@@ -98,6 +99,7 @@ def create(context: Context, owner: Address, request: CreateVolume) -> StorageCo
         created_at=context.height,
         created_at_ms=context.time_ms,
         key=request.key,
+        charter_signature=request.charter_signature,
         manifest_root=EMPTY_ROOT,
         commit_number=0,
         raw_size_bytes=0,
@@ -111,6 +113,7 @@ def create(context: Context, owner: Address, request: CreateVolume) -> StorageCo
         status_since=context.height,
         balance_reserved=request.reserve,
     )
+    check_charter(volume, volume_id)
     return save(context, volume)
 
 

@@ -123,6 +123,7 @@ class LoggedDraft(Draft):
 
     def splice(self, number: int, start: int, end: int, new: Sequence[Extent]) -> int:
         growth = Draft.splice(self, number, start, end, new)
+        self.unlogged.add(number)
         ranges = self._ranges.setdefault(number, [])
         if ranges is not _WHOLE:
             if ranges and ranges[-1][1] == start:

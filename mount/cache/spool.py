@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cbfs.crypto.keys import Sealer, SecretKey
-from cbfs.durable import make_directory, write_all
+from cbfs.durable import make_directory, replace_file, write_all
 from cbfs.errors import IntegrityError
 from cbfs.manifest.extents import Extent, Unsent
 from cbfs.recent import Recent
@@ -71,12 +71,12 @@ class Spool(SpoolReader):
     def active(self) -> int | None:
         return self._source.segment if self._source else None
 
-    def append(self, offset: int, data: bytes) -> Extent:
+    def append(self, offset: int, data: bytes, *, past_limit: bool = False) -> Extent:
         """Takes at most 1 MiB."""
         position = self._sealed_blocks * BLOCK_SIZE + len(self._tail)
         source = self._source
         if source is None or position + len(data) > self._capacity:
-            source, position = self._open_segment(), 0
+            source, position = self._open_segment(past_limit), 0
         pending = self._tail + data if self._tail else data
         whole = len(pending) - len(pending) % BLOCK_SIZE
         if whole:
@@ -96,16 +96,21 @@ class Spool(SpoolReader):
             self._write(self._source, self._tail.ljust(BLOCK_SIZE, b"\0"))
             self._tail = b""
 
-    def is_tampered_with(self) -> bool:
-        """The open segment was deleted or cut from outside, so nothing more should go into it."""
-        if self._source is None:
-            return False
-        status = os.fstat(self._descriptor)
-        return status.st_nlink == 0 or status.st_size != self.sizes[self._source.segment]
+    def restore_open_segment(self) -> None:
+        """If it was deleted from outside, its bytes are still there behind the descriptor."""
+        if self._source and os.fstat(self._descriptor).st_nlink == 0:
+            make_directory(self._directory)
+            path = Path(self.path(self._source.segment))
+            replace_file(
+                path, os.pread(self._descriptor, self.sizes[self._source.segment], 0), scratch=self._directory.parent
+            )
+            os.close(self._descriptor)
+            self._descriptor = os.open(path, os.O_RDWR)
 
     def retire(self) -> None:
         """Closes the open segment, and gives back the space that it did not use."""
         if self._source:
+            self.restore_open_segment()
             self.seal_tail()
             used = self._sealed_blocks * SLOT_SIZE
             os.ftruncate(self._descriptor, used)
@@ -117,10 +122,10 @@ class Spool(SpoolReader):
         self.size += size - self.sizes.get(segment, 0)
         self.sizes[segment] = size
 
-    def _open_segment(self) -> Unsent:
+    def _open_segment(self, past_limit: bool) -> Unsent:
         self.retire()
         reserved = self._capacity // BLOCK_SIZE * SLOT_SIZE
-        if self.size + reserved > self.limit:
+        if self.size + reserved > self.limit and not past_limit:
             raise CacheFull
         segment, descriptor = int.from_bytes(os.urandom(8)), -1
         try:

@@ -65,6 +65,7 @@ class LocalState:
     ) -> None:
         self.damage: list[str] = []
         """What has been lost from this cache, for `cbfs status` to show."""
+        self.unreported_losses: list[str] = []
         self.orphans = Draft(Nothing())
         """Inodes with no name left that the kernel still holds. A crash ends them, so they are not journalled."""
         self._directory = directory
@@ -74,7 +75,9 @@ class LocalState:
         self.ballast = Ballast(directory.ballast, min(_BALLAST_SIZE, spool_limit // 16))
         replayed = recover(directory.journal, cache_key, self.spool, boot_id, self.report_damage)
         if replayed is None and directory.has_unsent():
-            self.report_damage("the journal is missing or unreadable; changes that were not yet sent are lost")
+            self.report_damage(
+                "the journal is missing or unreadable; changes that were not yet sent are lost", is_loss=True
+            )
         replayed = replayed or Replayed(empty)
         self.snapshot = Snapshot(nodes, replayed.revision)
         self.frozen = replayed.frozen
@@ -88,10 +91,13 @@ class LocalState:
         self._marked_unsent = directory.has_unsent()
         self._marker_is_synced = False
 
-    def report_damage(self, message: str) -> None:
-        if message not in self.damage:
+    def report_damage(self, message: str, path: str = "", *, is_loss: bool = False) -> None:
+        """The path is for the user alone, and never reaches the log."""
+        report = f"{path}: {message}" if path else message
+        if report not in self.damage:
             log.error("%s", message)
-            self.damage = [*self.damage[-_MOST_REPORTS + 1 :], message]
+            self.damage = [*self.damage[-_MOST_REPORTS + 1 :], report]
+            self.unreported_losses += [report] if is_loss else []
 
     def layers(self) -> list[Draft]:
         return [self.frozen.draft, self.draft] if self.frozen else [self.draft]
@@ -114,13 +120,11 @@ class LocalState:
         return self._journal.size if self._journal else 0
 
     def unsent_bytes(self) -> int:
-        return sum(length for _, length in _unsent(self.layers()))
+        return sum(length for _, length in unsent_ranges(self.layers()))
 
     def flush(self) -> JournalWriter:
         """Hands every change to the operating system, after which killing this process loses none."""
-        if self.spool.is_tampered_with():
-            self.report_damage("a file of unsent data was deleted or shortened; what it held reads as an I/O error")
-            self.spool.retire()
+        self.spool.restore_open_segment()
         self.spool.seal_tail()
         if not self._marked_unsent and not self.is_clean:
             self.ballast.spend_on(self._directory.unsent_marker.touch)
@@ -202,7 +206,7 @@ class LocalState:
 
     def garbage(self) -> set[int]:
         """Segments that nothing names any more. They may go once the journal says so on disk."""
-        live = {segment for segment, _ in _unsent([*self.layers(), self.orphans])}
+        live = {segment for segment, _ in unsent_ranges([*self.layers(), self.orphans])}
         if self.spool.active not in live:
             self.spool.retire()
         return self.spool.sizes.keys() - live
@@ -226,7 +230,7 @@ class LocalState:
             self._journal = None
 
 
-def _unsent(drafts: Iterable[Draft]) -> Iterable[tuple[int, int]]:
+def unsent_ranges(drafts: Iterable[Draft]) -> Iterable[tuple[int, int]]:
     for draft in drafts:
         for extents in draft.contents.values():
             for _, length, source, _ in extents:

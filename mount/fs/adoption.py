@@ -11,7 +11,7 @@ from cbfs.manifest.draft import Draft, Nothing
 from cbfs.manifest.extents import Extent, Unsent
 from cbfs.manifest.inode import ROOT, Inode, Link, new_version
 from cbfs.manifest.links import required
-from cbfs.manifest.merge import follow, merge
+from cbfs.manifest.merge import merge
 from cbfs.manifest.snapshot import Revision, Snapshot
 from mount.fs.tree import Stale, Tree
 
@@ -19,16 +19,18 @@ _PRIVATE_NUMBERS = 2**62
 
 
 class Difference(NamedTuple):
-    """How an inode differs between two views: `names` are those that it gained or lost."""
+    """How an inode differs between two views: `names` are those gained or lost, and `old_size` is set if it changed."""
 
     number: U64
     content_changed: bool
+    old_size: U64 | None
     names: tuple[Link, ...]
 
     @classmethod
     def between(cls, number: int, old: Inode | None, new: Inode | None) -> "Difference":
         names = set(old.links if old else ()) ^ set(new.links if new else ())
-        return cls(number, bool(old and new and old.version != new.version), tuple(names))
+        old_size = old.size if old and new and old.size != new.size else None
+        return cls(number, bool(old and new and old.version != new.version), old_size, tuple(names))
 
 
 class Renumbering(NamedTuple):
@@ -62,13 +64,8 @@ def adopt(tree: Tree, update: Update) -> None:
     ours = Draft(state.draft.base)
     ours.absorb(state.draft)
     ours.contents.update(relocated)
-    ours = follow(ours, renumbered, snapshot)
-    merged = merge(ours, snapshot, tree.read_extent, os.urandom(16))
-    final = {old: merged.renumbered.get(new, new) for old, new in renumbered.items()}
-    final = {
-        **{old: new for old, new in merged.renumbered.items() if old not in renumbered.values()},
-        **final,
-    }
+    merged = merge(ours, snapshot, tree.read_extent, os.urandom(16), renumbered)
+    final = merged.renumbered
     differences = [*update.differences, *_differences(state.draft, merged.draft)]
     # The kernel's id follows a renumbered inode, so the names that led to it must be looked up again.
     differences += [Difference.between(old, state.draft.inode(old), None) for old, new in final.items() if old != new]
@@ -172,11 +169,11 @@ def _tell_kernel(tree: Tree, differences: Sequence[Difference], renumbered: dict
     identities = tree.identities
     # A name or an inode may be known to the kernel by its old number or by its new one.
     for is_redirected in (False, True) if renumbered else (True,):
-        for old, new in renumbered.items() if is_redirected else ():
-            stale.attributes.update(identities.held_ids(old))
-            identities.redirect(old, new)
-        for number, content_changed, names in differences:
+        if is_redirected:
+            stale.attributes.update(identities.redirect(renumbered))
+        for number, content_changed, old_size, names in differences:
+            for held in identities.held_ids(number) if old_size is not None and is_redirected else ():
+                tree.former_sizes.setdefault(held, set()).add(old_size)
             (stale.contents if content_changed else stale.attributes).update(identities.held_ids(number))
             stale.names.update((held, name) for parent, name in names for held in identities.held_ids(parent))
-    tree.resized |= stale.contents
     tree.on_stale(stale)

@@ -61,11 +61,9 @@ def truncate(tree: Tree, number: int, size: int) -> Inode:
 
 
 def _record(tree: Tree, inode: Inode, size: int, growth: int) -> Inode:
-    now, home = tree.now_ns(), tree.home(inode.number)
-    change = home.changes.get(inode.number)
-    # One new version serves until the draft is frozen, after which the next change draws another.
-    is_new_version = change is not None and (change.before is None or change.before.version != inode.version)
-    version = inode.version if is_new_version else new_version()
-    updated = inode._replace(size=size, allocated=inode.allocated + growth, version=version, mtime_ns=now, ctime_ns=now)
-    home.change(inode, updated)
+    now = tree.now_ns()
+    updated = inode._replace(
+        size=size, allocated=inode.allocated + growth, version=new_version(), mtime_ns=now, ctime_ns=now
+    )
+    tree.home(inode.number).change(inode, updated)
     return updated

@@ -47,9 +47,12 @@ class Identities:
             self.numbers[kernel_id] = number
             self._aliases.setdefault(number, []).append(kernel_id)
 
-    def redirect(self, old: int, new: int) -> None:
-        for kernel_id in self.held_ids(old):
-            self._point(kernel_id, new)
+    def redirect(self, renumbered: dict[int, int]) -> list[int]:
+        """All at once, since one inode's new number can be another's old one. Returns the ids that moved."""
+        moves = [(kernel_id, new) for old, new in renumbered.items() for kernel_id in self.held_ids(old)]
+        for move in moves:
+            self._point(*move)
+        return [kernel_id for kernel_id, _ in moves]
 
     def forget(self, kernel_id: int, times: int) -> int | None:
         """Returns the inode's number if the kernel has let go of this id."""

@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from cbfs.manifest.draft import Draft, Numbering
+from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent, Unsent, read_extent
 from cbfs.manifest.inode import Inode
+from cbfs.manifest.numbers import Numbering
 from cbfs.tree.nodes import PieceReader
 from mount.cache.spool import CacheFull
 from mount.cache.state import LocalState
@@ -42,8 +43,8 @@ class Tree:
         self.numbering = Numbering()
         self.open_counts: dict[int, int] = {}
         """By kernel id."""
-        self.resized: set[int] = set()
-        """Kernel ids whose size changed elsewhere, so that the kernel's idea of the end may be wrong."""
+        self.former_sizes: dict[int, set[int | None]] = {}
+        """By kernel id: where the kernel may think that a file ends, after it was resized elsewhere."""
         self.ghosts: dict[int, Draft] = {}
         """Open files that were deleted elsewhere, each with the directories that led to it."""
         self.on_stale: Callable[[Stale], None] = lambda _: None
@@ -86,12 +87,13 @@ class Tree:
             raise Refusal(errno.EDQUOT)
 
     def has_quota_for(self, growth: int) -> bool:
-        return self.state.file_bytes + growth <= self.byte_limit
+        """Unlinked files are never stored, so they use none of it."""
+        return self.state.file_bytes - self.state.orphans.added_bytes + growth <= self.byte_limit
 
     def forget(self, kernel_id: int, times: int) -> None:
         number = self.identities.forget(kernel_id, times)
         if number is not None:
-            self.resized.discard(kernel_id)
+            self.former_sizes.pop(kernel_id, None)
             orphans = self.state.orphans
             if number in orphans.changes and not self.identities.held_ids(number):
                 orphans.change(orphans.inode(number), None)

@@ -102,13 +102,17 @@ class FileHandlers(NameHandlers):
     def write(self, handle: int, offset: int, data: bytes) -> int:
         tree, kernel_id = self.tree, handle >> 1
         number = self.number(kernel_id)
-        if handle & 1 and kernel_id in tree.resized:
+        if not handle & 1 or kernel_id not in tree.former_sizes:
+            return content.write(tree, number, offset, data)
+        size = tree.inode(number).size
+        if offset == size:
+            del tree.former_sizes[kernel_id]
+        elif offset in tree.former_sizes[kernel_id]:
             # The kernel appends at the end that it remembers, which would overwrite another mount's bytes.
-            if offset == (size := tree.inode(number).size):
-                tree.resized.discard(kernel_id)
-            else:
-                tree.on_stale(Stale(contents={kernel_id}))
-            offset = size
+            written = content.write(tree, number, size, data)
+            tree.former_sizes[kernel_id] = {offset + written}
+            tree.on_stale(Stale(contents={kernel_id}))
+            return written
         return content.write(tree, number, offset, data)
 
     async def fsync(self, fh: int, datasync: bool) -> None:

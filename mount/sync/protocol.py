@@ -40,7 +40,7 @@ class Probe:
 class Pull:
     """Answered by Outcome. `target` is a commit number, or None for the latest."""
 
-    base: U64
+    base: Revision
     target: U64 | None
     with_differences: bool
 
@@ -58,11 +58,12 @@ class Publish:
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """`room_bytes` is how much more the ledger will let the volume store."""
+    """`room_bytes` is how much more the ledger will let the volume store. The counts are since the last outcome."""
 
     update: Update | None
     room_bytes: U64
     damaged_shards: U64
+    thin_objects: U64
     lost: tuple[str, ...] = ()
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import trio
 
 from cbfs.errors import CbfsError, UnavailableError
+from mount.cache.compaction import compact_spool
 from mount.cache.durability import Durability
 from mount.fs import tree as limits
 from mount.fs.adoption import adopt
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _EARLY_CHANGES = 10_000
 _LONGEST_JOURNAL = 64 * 2**20
+_LEAST_TRYING = 3.0
 _RETRY_PAUSE = 0.5
 _LEDGER_MARGIN = 64
 
@@ -41,6 +43,7 @@ class Syncer:
     ) -> None:
         self.problem: CbfsError | None = None
         self.damaged_shards = 0
+        self.thin_objects = 0
         self.at_commit: int | None = None
         self.kernel_is_attached = False
         self._tree = tree
@@ -95,10 +98,14 @@ class Syncer:
         With no timeout, an upload may take as long as it needs, and an outage is waited out only briefly.
         """
         self._message = message or self._message
+        # An outage that has just ended needs a moment for the relays' heartbeats to reach the ledger.
+        earliest_end = trio.current_time() + _LEAST_TRYING if timeout is None else math.inf
         with trio.move_on_after(math.inf if timeout is None else timeout):
             while error := await self.sync():
-                if not isinstance(error, UnavailableError) or (timeout is None and self._is_long_outage()):
-                    raise type(error)(str(error))
+                if not isinstance(error, UnavailableError) or (
+                    trio.current_time() > earliest_end and self._is_long_outage()
+                ):
+                    raise error.detached()
                 await trio.sleep(_RETRY_PAUSE)
             return
         raise UnavailableError(str(self.problem or f"the sync did not finish within {timeout:g} s"))
@@ -118,6 +125,7 @@ class Syncer:
         """For a writer that has met a full cache. Returns False if waiting longer would not help."""
         if disk_full:
             await self._link.ask(Trim(max(0, self._settings.size - self._state.spool.size), True))
+        compact_spool(self._state)
         if await self._durability.reclaim():
             return True
         if self._is_long_outage():
@@ -138,7 +146,7 @@ class Syncer:
                 raise
             await self._tidy()
         except CbfsError as error:
-            return error
+            return error.detached()
         except OSError as error:
             return CbfsError(f"the cache's disk failed: {error.strerror}")
         except Exception as error:
@@ -173,7 +181,7 @@ class Syncer:
             raise
 
     async def _pull(self) -> None:
-        base = self._state.snapshot.revision.commit_number
+        base = self._state.snapshot.revision
         await self._take(expect(Outcome, await self._link.ask(Pull(base, self.at_commit, self.kernel_is_attached))))
 
     async def _publish(self) -> None:
@@ -194,8 +202,9 @@ class Syncer:
         if update := outcome.update:
             await self._pieces.retrying(lambda: adopt(tree, update))
         for path in outcome.lost:
-            state.report_damage(f"{path}: unsent data was lost from the cache, and reads as an I/O error")
-        self.damaged_shards = outcome.damaged_shards
+            state.report_damage("unsent data was lost, and reads as an I/O error", path, is_loss=True)
+        self.damaged_shards += outcome.damaged_shards
+        self.thin_objects += outcome.thin_objects
         # The manifest takes room too, so writes stop a little short of the ledger's limit.
         room = outcome.room_bytes - (outcome.room_bytes + state.snapshot.revision.file_bytes) // _LEDGER_MARGIN
         tree.byte_limit = min(self._quota_bytes, state.snapshot.revision.file_bytes + room)

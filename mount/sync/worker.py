@@ -12,7 +12,7 @@ from cbfs.chain.records import Visibility, VolumeState
 from cbfs.codec import Format
 from cbfs.crypto.keys import SecretKey
 from cbfs.durable import replace_file
-from cbfs.errors import CapacityError, CbfsError, ConflictError, DecodeError, IntegrityError, UnavailableError
+from cbfs.errors import CapacityError, CbfsError, ConflictError, DecodeError, UnavailableError
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.paths import path_of
 from cbfs.manifest.snapshot import Revision, Snapshot
@@ -20,7 +20,7 @@ from cbfs.relays.upload import probe_relays
 from cbfs.tasks import background_tasks
 from cbfs.text import printable
 from cbfs.volume.client import Client
-from cbfs.volume.publish import Publication, Publisher
+from cbfs.volume.publish import Publication, Publisher, diverged
 from cbfs.volume.repository import Repository
 from mount.cache.directory import CacheDirectory
 from mount.cache.journal import journal_path
@@ -147,13 +147,13 @@ class SyncWorker:
 
     async def _pull(self, repository: Repository, request: protocol.Pull) -> Outcome:
         commit = await (repository.latest() if request.target is None else repository.commit(request.target))
-        if commit.number == request.base:
+        if request.target is None and not await repository.holds(request.base):
+            raise diverged(request.base)
+        if commit.head.revision == request.base:
             return _outcome(repository, None)
-        if commit.number < request.base and request.target is None:
-            raise IntegrityError(f"the ledger has gone back from commit {request.base} to {commit.number}")
         found: tuple[Difference, ...] = ()
         if request.with_differences:
-            old = Snapshot(repository.nodes, (await repository.commit(request.base)).head.revision)
+            old = Snapshot(repository.nodes, request.base)
             found = await trio.to_thread.run_sync(differences, old, Draft(old), repository.snapshot(commit))
         repository.consult(commit)
         return _outcome(repository, Update(commit.head.revision, True, (), found))
@@ -163,7 +163,7 @@ class SyncWorker:
         path = journal_path(self._directory.journal, request.generation)
         revision, draft = await trio.to_thread.run_sync(read_batch, path, opened.cache_key, request.commit_id)
         base = draft.base = Snapshot(repository.nodes, revision)
-        publisher = Publisher(repository, draft, revision.commit_number, request.commit_id, repository.read_extent)
+        publisher = Publisher(repository, draft, revision, request.commit_id, repository.read_extent)
         publisher.in_doubt = request.in_doubt
         try:
             packing = self._current_packing(opened)
@@ -197,9 +197,11 @@ def _identity(state: VolumeState) -> object:
 
 
 def _outcome(repository: Repository, update: Update | None, lost: tuple[str, ...] = ()) -> Outcome:
-    state = repository.state
+    state, traffic = repository.state, repository.store.traffic
     room = max(0, state.max_size_bytes - state.volume.raw_size_bytes)
-    return Outcome(update, room, repository.store.traffic.damaged_shards, lost)
+    outcome = Outcome(update, room, traffic.damaged_shards, traffic.thin_objects, lost)
+    traffic.damaged_shards = traffic.thin_objects = 0
+    return outcome
 
 
 def _describe(

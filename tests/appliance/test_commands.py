@@ -102,7 +102,7 @@ def test_status_has_the_promised_fields(cbfs, mount):
         (["put", "-"], 2, "no name"),
         (["mount", "m", "--cache-size", "lots"], 2, "not a size"),
         (["mount", "m", "--sync-interval", "0.1"], 2, "out of range"),
-        (["mount", "."], 2, "inside the mount"),
+        (["mount", "."], 2, "inside a cbfs mount"),
         (["unmount", "."], 3, "not a cbfs mount"),
         (["commit", "."], 3, "not in a cbfs mount"),
         (["auth", "revoke", "zz"], 2, "hexadecimal"),
@@ -121,6 +121,7 @@ def test_bad_mount_points_are_refused_and_the_live_mount_goes_on(cbfs, mount, tm
     assert "busy" in cbfs.refusal("mount", mount, code=7)
     assert "no volume named" in cbfs.refusal("mount", tmp_path / "new", "--volume", "absent", code=3)
     assert "in use" in cbfs.refusal("mount", tmp_path / "new", "--cache-dir", mount.cache, code=7)
+    assert "inside a cbfs" in cbfs.refusal("mount", tmp_path / "new", "--cache-dir", mount / "cache", code=2)
     assert "not a cache" in cbfs.refusal("mount", tmp_path / "new", "--cache-dir", tmp_path / "full", code=2)
     assert "unmount it first" in cbfs.refusal("volume", "delete", mount.volume, code=7)
     with open(mount / "held", "w") as held:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.machine import ROOT, run, shell
+from tests.support.machine import ROOT, is_alive, run, shell
 from tests.support.trees import describe, make_varied_tree, noise
 from tests.support.waiting import wait_until
 
@@ -50,6 +50,7 @@ def test_a_workspace_survives_its_cache_and_two_relays_but_not_three(new_machine
     mount.unmount()
 
 
+@pytest.mark.logs_errors
 def test_no_name_or_content_is_on_any_disk_in_the_clear(new_machine):
     cbfs, marker = new_machine(), "xyzzy-plugh"
 
@@ -71,7 +72,15 @@ def test_no_name_or_content_is_on_any_disk_in_the_clear(new_machine):
     assert leaks() == []
     mount.go_cold()
     assert (mount / marker / marker).read_text() == f"{marker}\n"
-    cbfs("down")
+    cbfs.refusal("mount", "m", "--prefix", f"{marker}/{marker}", code=2)
+    inside = cbfs.mount("--prefix", marker, "--sync-interval", "1h")
+    cbfs("auth", "revoke")
+    (inside / f"unsent-{marker}").write_text(marker)
+    pids = inside.status()["pids"]
+    assert not any(marker.encode() in Path(f"/proc/{pid}/cmdline").read_bytes() for pid in pids)
+    run(["fusermount3", "-u", inside])
+    wait_until(lambda: not is_alive(pids[0]))
+    cbfs("down", expect=9)
     assert leaks() == []
 
 
@@ -131,6 +140,7 @@ def test_no_process_holds_a_large_file_in_memory(new_machine, tmp_path):
     mount = cbfs.mount("--cache-size", "128MiB")
     mount.shell(f"head -c {size} /dev/zero > large")
     mount.commit()
+    cbfs.wipe_relays(1, 3)
     assert mount.shell("wc -c < <(cat large)") == f"{size}\n"
     pids = [*mount.status()["pids"], cbfs.status()["ledger"]["pid"], cbfs.json("auth", "status")["pid"]]
     peaks = [peak_mebibytes(pid) for pid in pids]

@@ -31,6 +31,7 @@ def test_down_commits_and_stops_everything_and_the_next_command_starts_it_again(
     cbfs = new_machine()
     mount = cbfs.mount("--sync-interval", "1h")
     (mount / "file").write_text("last words")
+    cbfs("put", "--no-commit", "-", "staged", input=b"staged")
     pids = [*mount.status()["pids"], cbfs.status()["ledger"]["pid"], cbfs.json("auth", "status")["pid"]]
     cbfs("down")
     wait_until(lambda: not any(map(is_alive, pids)))
@@ -41,6 +42,7 @@ def test_down_commits_and_stops_everything_and_the_next_command_starts_it_again(
     with socket.create_server(("127.0.0.1", plan.ledger_port)), socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.bind(("127.0.0.1", plan.relays[0]["port"]))
         assert cbfs("get", "file", "-").stdout == b"last words"
+        assert cbfs("get", "staged", "-").stdout == b"staged"
         cbfs("verify")
 
 

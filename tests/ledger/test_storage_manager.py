@@ -29,6 +29,7 @@ async def test_a_refused_creation_costs_nothing(bench):
         ("a" * 64, {}, ConflictError),
         ("b", {"visibility": Visibility.PRIVATE}, InvalidError),
         ("b", {"quota_bytes": 1001}, InvalidError),
+        ("b", {"charter_signature": bytes(65)}, AuthError),
         ("b", {"reserve": 99_000}, CapacityError),
     ]:
         with pytest.raises(error):

@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import tempfile
 import threading
 from contextlib import contextmanager
 
@@ -179,16 +180,21 @@ def test_clean_data_that_is_deleted_or_damaged_is_fetched_again(mount):
 
 @pytest.mark.logs_errors
 @pytest.mark.parametrize("damage", [os.unlink, lambda path: os.truncate(path, 100)], ids=["deleted", "shortened"])
-def test_lost_unsent_data_is_an_error_everywhere_and_is_reported(cbfs, volume, damage):
+def test_lost_unsent_data_is_an_error_everywhere_and_is_reported(cbfs, volume, damage, tmp_path):
     mount = cbfs.mount("--sync-interval", "1h", volume=volume)
     (mount / "lost").write_bytes(noise(100_000))
     mount.shell("sync lost")
-    for segment in (mount.cache / "spool").iterdir():
+    segments = list((mount.cache / "spool").iterdir())
+    mount.shell("head -c 9M /dev/zero > filler; rm filler")
+    for segment in segments:
         damage(segment)
     drop_pages(mount / "lost")
     refused(errno.EIO, (mount / "lost").read_bytes)
     (mount / "later").write_bytes(noise(100_000, 1))
-    mount.commit()
+    assert "lost: unsent data was lost" in cbfs.refusal("commit", mount, code=6)
+    assert cbfs.json("verify", "--volume", volume, expect=6)["lost_files"] == ["lost"]
+    assert "out/lost" in cbfs.refusal("get", "/", tmp_path / "out", "--volume", volume, code=6)
+    assert os.listdir(tmp_path / "out") == ["later"]
     assert any(report.startswith("lost: ") for report in mount.status()["damage"])
     mount.go_cold()
     refused(errno.EIO, (mount / "lost").read_bytes)
@@ -203,13 +209,13 @@ def test_a_deleted_journal_is_rewritten_by_a_live_mount_and_reported_by_the_next
     journal = mount.cache / "journal"
     mount.shell("echo kept > first; sync first")
     shutil.rmtree(journal)
+    shutil.rmtree(mount.cache / "spool")
     mount.commit()
     mount.shell("echo lost > second; sync second")
     mount.kill()
     shutil.rmtree(journal)
-    mount.attach()
-    assert os.listdir(mount) == ["first"]
-    assert "journal is missing" in mount.status()["damage"][0]
+    assert b"journal is missing" in mount.attach().stderr
+    assert {path.name: path.read_text() for path in mount.path.iterdir()} == {"first": "kept\n"}
 
 
 def test_damaged_shards_are_read_around_and_reported(new_machine):
@@ -247,3 +253,58 @@ def test_writes_stop_short_of_the_ledgers_own_limit_so_that_all_of_them_commit(n
     assert (refusal, len(accepted) > 7 * MEBIBYTE) == (errno.EDQUOT, True)
     mount.unmount()
     assert cbfs("get", "file", "-").stdout == accepted
+
+
+def test_a_small_unlinked_file_does_not_pin_the_cache(cbfs, volume):
+    mount = cbfs.mount("--cache-size", "16MiB", volume=volume)
+    with tempfile.TemporaryFile(dir=mount, buffering=0) as scratch, open(mount / "file", "wb", buffering=0) as file:
+        for number in range(40):
+            file.write(bytes(MEBIBYTE))
+            scratch.write(b"%02d" % number)
+        os.posix_fadvise(scratch.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert os.pread(scratch.fileno(), 100, 0) == b"".join(b"%02d" % number for number in range(40))
+
+
+def test_a_cache_from_after_a_restored_backup_is_not_laid_over_another_history(new_machine, tmp_path):
+    cbfs = new_machine()
+    cbfs("put", "-", "first", input=b"1")
+    cbfs("down")
+    shutil.copytree(cbfs.home.cluster, tmp_path / "backup")
+    mount = cbfs.mount("--cache-dir", tmp_path / "cache")
+    (mount / "directory").mkdir()
+    cbfs("down")
+    shutil.rmtree(cbfs.home.cluster)
+    shutil.copytree(tmp_path / "backup", cbfs.home.cluster)
+    cbfs("put", "-", "other", input=b"2")
+
+    assert b"restored from a backup" in mount.attach().stderr
+    (mount / "directory/precious").write_text("kept")
+    assert "restored from a backup" in cbfs.refusal("commit", code=9)
+    assert ((mount / "directory/precious").read_text(), cbfs("ls").stdout) == ("kept", b"first\nother\n")
+
+
+def test_an_edit_to_a_file_deleted_long_ago_elsewhere_still_commits(new_machine):
+    cbfs = new_machine(parameters={"released_object_retention": 0})
+    mount = cbfs.mount("--sync-interval", "1h")
+    (mount / "file").write_bytes(noise(50_000))
+    mount.commit()
+    mount.shell("echo >> file; sync file")
+    mount.kill()
+    cbfs("rm", "file")
+    cbfs("commit")
+    assert cbfs("get", "file", "-").stdout == noise(50_000) + b"\n"
+
+
+@pytest.mark.logs_errors
+def test_a_commit_with_a_relay_away_says_that_it_has_fewer_shards(new_machine):
+    cbfs = new_machine()
+    mount = cbfs.mount()
+    shards = cbfs.home.cluster / "relay-3/shards"
+    shards.rmdir()
+    shards.touch()
+    (mount / "file").write_bytes(noise(5000))
+    for result in (cbfs("commit"), cbfs("put", "-", "other", input=b"x"), cbfs("status")):
+        assert b"verify --repair" in result.stderr + result.stdout
+    shards.unlink()
+    cbfs("verify", "--repair")
+    assert b"verify --repair" not in cbfs("commit").stderr

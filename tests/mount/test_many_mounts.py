@@ -1,5 +1,6 @@
 """Mounts of one volume, through the kernel and its caches."""
 
+import mmap
 import os
 import random
 import threading
@@ -109,6 +110,19 @@ def test_an_append_lands_after_what_another_mount_appended(pair):
         log.write(b"four\n")
     carry(first, second)
     assert (first / "log").read_text() == (second / "log").read_text() == "one\ntwo\nthree\nfour\n"
+
+
+def test_a_mapping_of_an_appending_handle_writes_in_place_after_a_change_elsewhere(pair):
+    first, second = pair
+    for data in (b"a" * 4000, b"b" * 8192):
+        (first / "file").write_bytes(data)
+        carry(first, second)
+        (second / "file").read_bytes()
+    with open(second / "file", "a+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
+        mapped[:4] = b"XXXX"
+        mapped.flush()
+    carry(second, first)
+    assert (first / "file").read_bytes() == b"XXXX" + b"b" * 8188
 
 
 def test_a_file_open_here_outlives_its_deletion_elsewhere(pair):

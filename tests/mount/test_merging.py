@@ -1,12 +1,13 @@
 """The merge rules, case by case and then under every order of steps, on the code that a mount runs."""
 
+import os
 import random
 import re
 from contextlib import suppress
 
 import pytest
 
-from cbfs.manifest import draft
+from cbfs.manifest import numbers
 from mount.fs.tree import Refusal
 from tests.support.writers import Shared, Writer
 
@@ -126,6 +127,30 @@ def test_an_open_file_deleted_elsewhere_can_be_read_and_comes_back_if_written(pa
     assert converged(*pair)["d/f.txt"] == b"base!"
 
 
+def test_two_writers_that_bring_one_deleted_file_back_both_keep_their_bytes(pair, tmp_path):
+    handles = [writer.open("g") for writer in pair]
+    remover = Writer(pair[0].shared, tmp_path / "remover")
+    remover.sync()
+    remover.unlink("g")
+    converged(remover, *pair)
+    for writer, handle, data in zip(pair, handles, (b"1", b"2"), strict=True):
+        writer.pwrite(handle, data, 0)
+    assert {b"1ase g", b"2ase g"} <= set(converged(*pair).values())
+
+
+def test_a_number_that_was_used_and_deleted_is_not_given_again(pair, monkeypatch):
+    theirs, ours = pair
+    monkeypatch.setattr(numbers, "NUMBER_GAP", 1)
+    ours.save("ours", b"2")
+    theirs.save("theirs", b"1")
+    number = theirs.inode(theirs.open("theirs")).number
+    assert ours.inode(ours.open("ours")).number == number
+    theirs.sync()
+    theirs.unlink("theirs")
+    assert converged(*pair)["ours"] == b"2"
+    assert ours.shared.commits[-1].inode(number) is None
+
+
 NAMES = ["a", "b", "c"]
 
 
@@ -197,9 +222,10 @@ class Scenario:
 
 @pytest.mark.parametrize("first_seed", range(0, 240, 60))
 def test_any_interleaving_ends_in_one_tree_with_every_version_nobody_replaced(tmp_path, monkeypatch, first_seed):
+    monkeypatch.setattr(os, "urandom", random.randbytes)
     for seed in range(first_seed, first_seed + 60):
         # With a small gap, writers often give one number to different inodes, which is otherwise rare.
-        monkeypatch.setattr(draft, "NUMBER_GAP", 2**24 if seed % 2 else 2)
+        monkeypatch.setattr(numbers, "NUMBER_GAP", 2**24 if seed % 2 else 2)
         random.seed(seed)
         (tmp_path / str(seed)).mkdir()
         scenario = Scenario(tmp_path / str(seed), seed)

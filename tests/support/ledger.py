@@ -7,10 +7,12 @@ import trio
 from cbfs.auth.credentials import Identity
 from cbfs.auth.delegation import Network
 from cbfs.auth.envelope import SignedRequest
+from cbfs.chain.charter import Charter
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.parameters import Parameters
 from cbfs.chain.records import HeadLocation, LedgerInfo, Visibility
 from cbfs.chain.requests import AddedObject, CommitManifest, CreateVolume
+from cbfs.chain.volume_id import volume_id_of
 from cbfs.codec import Format
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.volume_key import NO_KEY
@@ -58,7 +60,11 @@ class Bench(ExitStack):
 
     async def create(self, name="data", **changes):
         fields = {"visibility": Visibility.PUBLIC, "erasure": Erasure(), "key": NO_KEY, "quota_bytes": 0, "reserve": 0}
-        self.volume_id = (await self.owner.create_volume(CreateVolume(name, **fields | changes))).volume_id
+        fields |= changes
+        owner = self.identities[0]
+        charter = Charter(volume_id_of(owner.address, name), fields["visibility"], fields["erasure"], fields["key"])
+        request = CreateVolume(name, **{"charter_signature": await owner.sign_charter(charter), **fields})
+        self.volume_id = (await self.owner.create_volume(request)).volume_id
         return self.volume_id
 
     async def next_commit(self, size=100, **changes):

@@ -1,7 +1,5 @@
 """Manifests held in memory, for testing the rules apart from the network."""
 
-from dataclasses import replace
-
 from cbfs.crypto.keys import SecretKey
 from cbfs.ids import ObjectId
 from cbfs.manifest import layout
@@ -41,15 +39,7 @@ class MemoryPacks:
     def commit(self, base, draft):
         old = base.revision
         root = update(self.nodes, old.tree, item_changes(draft, base).items, self.write, layout.FANOUT_BITS).root
-        revision = replace(
-            old,
-            commit_number=old.commit_number + 1,
-            tree=root,
-            last_number=max(old.last_number, draft.last_number),
-            inode_count=old.inode_count + draft.added_inodes,
-            file_bytes=old.file_bytes + draft.added_bytes,
-        )
-        return Snapshot(self.nodes, revision)
+        return Snapshot(self.nodes, draft.next_revision(old, root))
 
 
 def contents(view, read):

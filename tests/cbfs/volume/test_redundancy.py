@@ -1,4 +1,4 @@
-from itertools import combinations
+from itertools import combinations, count
 
 import pytest
 
@@ -99,6 +99,26 @@ async def test_a_write_to_four_relays_does_not_count_and_can_be_sent_again(grid)
             return False
 
     await eventually(is_committed)
+    assert (await read_afresh(grid))[0] == CONTENT
+
+
+async def test_an_object_that_was_stored_in_part_is_sent_again_as_the_same_bytes(grid, monkeypatch):
+    volume = await grid.client.create("data")
+    access, calls = volume.repository.store.access, count()
+    put_placement = access.put_placement
+
+    async def failing_at_first(relay, record, expected_version):
+        await put_placement(relay, record, expected_version)
+        if next(calls) < 12:
+            raise UnavailableError("the answer was lost")
+
+    monkeypatch.setattr(access, "put_placement", failing_at_first)
+    await volume.put("file", CONTENT)
+    for _ in range(2):
+        with pytest.raises(UnavailableError, match="placement"):
+            await volume.commit()
+    await volume.commit()
+    assert (await volume.verify()).healthy
     assert (await read_afresh(grid))[0] == CONTENT
 
 

@@ -1,16 +1,20 @@
 import io
 import os
 import stat
+from dataclasses import replace
 
 import pytest
 import trio
 
 import cbfs
 from cbfs import CapacityError, ConflictError, Erasure, InvalidError, NotFoundError
+from cbfs.chain.records import Visibility
+from cbfs.crypto.volume_key import NO_KEY
 from cbfs.manifest import layout
 from cbfs.manifest.extents import Stored
 from cbfs.relays.pointer import POINTER, pointer_address
 from cbfs.tree import search
+from ledger.actors.volumes import VOLUMES
 from tests.support.trees import describe, make_varied_tree, noise
 
 
@@ -125,6 +129,8 @@ async def test_a_call_that_fails_changes_nothing(grid, tmp_path):
     volume = await grid.client.create("data", quota=2**20)
     await volume.put("directory/file", b"kept")
 
+    reader = await grid.client.open("data", read_only=True)
+
     def breaking():
         yield b"x" * 1000
         raise OSError("the source broke")
@@ -137,6 +143,10 @@ async def test_a_call_that_fails_changes_nothing(grid, tmp_path):
         (lambda: volume.put("n" * 256, b"x"), InvalidError),
         (lambda: volume.put("", b"x"), InvalidError),
         (lambda: volume.put("text", "not bytes"), InvalidError),
+        (lambda: volume.put("text", io.StringIO("not bytes")), InvalidError),
+        (lambda: volume.put("time", b"x", mtime_ns=1.5e18), InvalidError),
+        (lambda: volume.put("mode", b"x", mode=-1), InvalidError),
+        (lambda: reader.put("file", b"x"), InvalidError),
         (lambda: volume.put("large", bytes(2**20)), CapacityError),
         (lambda: volume.upload(tmp_path / "absent"), NotFoundError),
         (lambda: volume.remove("directory"), ConflictError),
@@ -159,6 +169,23 @@ async def test_download_does_not_write_through_a_symlink_in_the_target(grid, tmp
     with pytest.raises(ConflictError):
         await volume.download("top", tmp_path / "out")
     assert os.listdir(tmp_path / "elsewhere") == []
+
+
+async def test_download_writes_into_a_pipe_and_leaves_it_a_pipe(grid, tmp_path):
+    volume = await grid.client.create("data")
+    await volume.put("file", b"through")
+    os.mkfifo(tmp_path / "pipe")
+    with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as pipe:
+        await volume.download("file", tmp_path / "pipe")
+        assert (pipe.read(), (tmp_path / "pipe").is_fifo()) == (b"through", True)
+
+
+async def test_a_ledger_cannot_make_a_private_volume_public(grid):
+    record = (await grid.client.create("data")).info
+    with grid.cluster.node._state.writing() as state:
+        VOLUMES.put(state, record.volume_id, replace(record, visibility=Visibility.PUBLIC, key=NO_KEY))
+    with pytest.raises(cbfs.AuthError, match="what its owner signed"):
+        await grid.client.open("data")
 
 
 async def test_anyone_reads_a_public_volume_and_nobody_else_a_private_one(grid):
@@ -209,7 +236,7 @@ async def test_the_same_calls_work_from_a_plain_thread(grid):
         with cbfs.blocking(grid.connect(grid.identity)) as client:
             volume = client.create("data")
             volume.put("notes/a", b"hello")
-            volume.put("notes/b", b"bye")
+            volume.put("notes/b", volume.stream("notes/a"))
             volume.remove("notes/b")
             assert volume.commit() == client.open("data").head
             with pytest.raises(NotFoundError):

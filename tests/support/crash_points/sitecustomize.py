@@ -56,7 +56,7 @@ if "appliance.daemons" in sys.orig_argv and "sync-worker" in sys.orig_argv:
 
     watch(VolumeAccess, "put_shard", "a shard")
     watch(VolumeAccess, "put_placement", "a placement")
-    watch(ObjectStore, "store", lambda _, name, __: f"the {name.object_path}")
+    watch(ObjectStore, "store", lambda _, sealed: f"the {sealed.descriptor.object_path}")
     watch(LedgerClient, "commit", "the root")
 elif "appliance.daemons" in sys.orig_argv and "mount" in sys.orig_argv:
     from mount.cache.state import LocalState

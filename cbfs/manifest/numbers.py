@@ -1,0 +1,58 @@
+"""Inode numbers. Writers hand them out without asking anyone, and no committed number is ever given again.
+
+A writer starts a random way past the highest number it knows, so two rarely collide, and a merge renumbers
+those that do. Small steps keep numbers below 2^53, where JavaScript tools can compare them.
+"""
+
+import random
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
+
+from cbfs.codec import U64
+
+NUMBER_GAP = 2**24
+
+_MOST_RUNS = 16
+_JOINED_WITHIN = 1024
+
+
+class Run(NamedTuple):
+    """Numbers that may have been used, by inodes that exist or that were deleted."""
+
+    first: U64
+    last: U64
+
+
+def with_numbers(runs: tuple[Run, ...], numbers: Iterable[int]) -> tuple[Run, ...]:
+    """The oldest runs are joined to keep the list short. That costs only some needless renumbering."""
+    joined: list[Run] = []
+    for first, last in sorted([*runs, *((number, number) for number in numbers)]):
+        if joined and first <= joined[-1].last + _JOINED_WITHIN:
+            first, last = joined[-1].first, max(last, joined.pop().last)
+        joined.append(Run(first, last))
+    return (
+        (Run(joined[0].first, joined[-_MOST_RUNS].last), *joined[1 - _MOST_RUNS :])
+        if len(joined) > _MOST_RUNS
+        else tuple(joined)
+    )
+
+
+class Numbered(Protocol):
+    @property
+    def last_number(self) -> int:
+        """No inode here has a higher number."""
+        ...
+
+    def has_used(self, number: int) -> bool: ...
+
+
+class Numbering:
+    """Neighbours in time get neighbouring numbers, and so neighbouring keys in the manifest."""
+
+    def __init__(self) -> None:
+        self._last = 0
+
+    def next(self, view: Numbered) -> int:
+        known = view.last_number
+        self._last = known + 1 + random.randrange(NUMBER_GAP) if known > self._last else self._last + 1
+        return self._last

@@ -1,0 +1,38 @@
+"""Emptying spool segments that a few live bytes are keeping from being deleted.
+
+Data that no sync takes away does that: an unlinked file that is still open, or anything during an outage.
+"""
+
+from collections import Counter
+from contextlib import suppress
+
+from cbfs.errors import IntegrityError
+from cbfs.manifest.extents import Unsent
+from mount.cache.spool import CacheFull
+from mount.cache.state import LocalState, unsent_ranges
+
+_SPARSE_SHARE = 4
+_MOST_MOVED = 2**21
+_STEP = 2**20
+
+
+def compact_spool(state: LocalState) -> None:
+    """Moves a bounded amount. What a frozen batch names stays where the worker expects it."""
+    spool, live = state.spool, Counter[int]()
+    for segment, length in unsent_ranges([state.draft, state.orphans]):
+        live[segment] += length
+    pinned = {spool.active, *(segment for segment, _ in unsent_ranges(state.layers()[:-1]))}
+    chosen, moved = set(), 0
+    for segment, size in reversed(live.most_common()):
+        if segment not in pinned and size < spool.sizes.get(segment, 0) // _SPARSE_SHARE and moved < _MOST_MOVED:
+            chosen.add(segment)
+            moved += size
+    for draft in (state.draft, state.orphans) if chosen else ():
+        for number, extents in draft.contents.items():
+            for extent in list(extents):
+                if isinstance(extent.source, Unsent) and extent.source.segment in chosen:
+                    for start in range(extent.offset, extent.end, _STEP):
+                        step = extent.clipped(start, start + _STEP)
+                        with suppress(IntegrityError, CacheFull):
+                            data = spool.read(extent.source.segment, step.position, step.length)
+                            draft.splice(number, start, step.end, [spool.append(start, data, past_limit=True)])
