@@ -86,8 +86,10 @@ class MountRecord:
 
 
 def records(home: Home) -> list[MountRecord]:
-    documents = filter(None, (read_document(path) for path in home.mounts.glob("mount-*.json")))
-    found = (MountRecord(home, **each | {"cache_dir": str(home.path / each["cache_dir"])}) for each in documents)
+    found = []
+    for document in filter(None, map(read_document, home.mounts.glob("mount-*.json"))):
+        document["cache_dir"] = str(home.path / document["cache_dir"])
+        found.append(MountRecord(home, **document))
     return sorted(found, key=lambda record: record.path)
 
 
