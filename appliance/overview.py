@@ -57,6 +57,7 @@ def _cluster(home: Home) -> Message:
         }
         for relay in plan.relays
     ]
+    agent: Message = {"running": is_running(home, "agent")}
     if not home.connection_file.exists():
         ledger["status"] = "not configured"
     elif not is_stopped:
@@ -66,7 +67,7 @@ def _cluster(home: Home) -> Message:
             ledger["problem"] = str(error)
         else:
             ledger |= {"height": seen["height"], "status": "up"}
-            relays = seen["relays"]
+            relays, agent["pid"] = seen["relays"], seen["pid"]
     usage = {}
     with suppress(CbfsError):
         # The ledger learns of usage only at each heartbeat.
@@ -77,4 +78,4 @@ def _cluster(home: Home) -> Message:
         if relay["node_id"] in directories:
             relay["data_dir"] = directories[relay["node_id"]]
     relays.sort(key=lambda relay: (len(relay.get("data_dir", "")), relay.get("data_dir", ""), relay["address"]))
-    return {"relays": relays, "ledger": ledger, "agent": {"running": is_running(home, "agent")}}
+    return {"relays": relays, "ledger": ledger, "agent": agent}

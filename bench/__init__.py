@@ -1,1 +1,1 @@
-"""Measurements, run by hand: `python -m bench.NAME` in the environment that `scripts/test` sets up."""
+"""Measurements, run by hand: `python -m bench` and `python -m bench.soak`."""

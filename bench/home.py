@@ -38,3 +38,9 @@ class ScratchHome:
 
     def status(self) -> Any:
         return json.loads(self.run("status", "--json"))
+
+    def started(self, *arguments: str | Path) -> subprocess.Popen[bytes]:
+        return subprocess.Popen([*self.command, *arguments], env=self.environment, stdout=subprocess.DEVNULL)
+
+    def mount_pids(self) -> list[int]:
+        return [pid for mount in self.status()["mounts"] for pid in mount["pids"]]

@@ -1,6 +1,7 @@
 """The agent's process. Beside signing, it answers the questions that let `cbfs status` start quickly."""
 
 import hmac
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -70,6 +71,7 @@ async def _overview(ledger: LedgerClient, pool: RelayPool, _: Message) -> Messag
     silent = {relay.profile.node_id for relay in pool.all() if relay.silent}
     return {
         "height": height,
+        "pid": os.getpid(),
         "relays": [_describe(listed, listed.profile.node_id in silent) for listed in pool.listing()],
     }
 

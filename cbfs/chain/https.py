@@ -1,12 +1,18 @@
-"""HTTPS to a ledger server whose certificate is pinned. No certificate authority is trusted."""
+"""HTTPS to a ledger server whose certificate is pinned. No certificate authority is trusted.
+
+This uses httpcore, the layer under httpx. Importing httpx also loads its own command line, which every `cbfs`
+command would wait for.
+"""
 
 import functools
 import hashlib
+import json
 import ssl
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
+from http import HTTPStatus
 
-import httpx
+import httpcore
 import trio
 
 from cbfs.errors import AuthError, UnavailableError, from_code
@@ -39,7 +45,7 @@ def _pinned_context(fingerprint: Fingerprint) -> ssl.SSLContext:
 class PinnedHttps:
     def __init__(self, locate: Locator) -> None:
         self._locate = locate
-        self._transports: dict[Fingerprint, httpx.AsyncHTTPTransport] = {}
+        self._pools: dict[Fingerprint, httpcore.AsyncConnectionPool] = {}
 
     @classmethod
     @asynccontextmanager
@@ -49,42 +55,39 @@ class PinnedHttps:
             yield self
         finally:
             with trio.move_on_after(1, shield=True):
-                for transport in self._transports.values():
-                    await transport.aclose()
+                for pool in self._pools.values():
+                    await pool.aclose()
 
     async def send(self, method: str, path: str, headers: Mapping[str, str], body: bytes) -> bytes:
         """Returns the body of a successful answer, or raises the error that the ledger named."""
         problems = []
         for endpoint in self._locate():
-            request = httpx.Request(method, f"https://{endpoint.address}{path}", headers=headers, content=body)
+            pool, url = self._pool(endpoint.fingerprint), f"https://{endpoint.address}{path}"
             try:
                 with trio.fail_after(REQUEST_TIMEOUT + len(body) * _SECONDS_PER_BODY_BYTE):
-                    response = await self._transport(endpoint.fingerprint).handle_async_request(request)
-                    await response.aread()
+                    response = await pool.request(method, url, headers=list(headers.items()), content=body)
             except trio.TooSlowError:
                 problems.append(f"{endpoint.address} did not answer in time")
-            except (httpx.TransportError, ssl.SSLError, trio.BrokenResourceError) as error:
+            except (httpcore.NetworkError, httpcore.ProtocolError, ssl.SSLError, trio.BrokenResourceError) as error:
                 problems.append(f"{endpoint.address}: {str(error) or 'the connection was lost'}")
             else:
                 return _content(response)
         raise UnavailableError(f"the ledger is unreachable ({'; '.join(problems)})")
 
-    def _transport(self, fingerprint: Fingerprint) -> httpx.AsyncHTTPTransport:
-        if fingerprint not in self._transports:
-            self._transports[fingerprint] = httpx.AsyncHTTPTransport(
-                verify=_pinned_context(fingerprint),
-                trust_env=False,
-                limits=httpx.Limits(max_connections=16, keepalive_expiry=_KEEP_ALIVE),
+    def _pool(self, fingerprint: Fingerprint) -> httpcore.AsyncConnectionPool:
+        if fingerprint not in self._pools:
+            self._pools[fingerprint] = httpcore.AsyncConnectionPool(
+                _pinned_context(fingerprint), max_connections=16, keepalive_expiry=_KEEP_ALIVE
             )
-        return self._transports[fingerprint]
+        return self._pools[fingerprint]
 
 
-def _content(response: httpx.Response) -> bytes:
-    if response.is_success:
+def _content(response: httpcore.Response) -> bytes:
+    if response.status == HTTPStatus.OK:
         return response.content
     try:
-        refusal = response.json()
+        refusal = json.loads(response.content)
         error = from_code(str(refusal["code"]), str(refusal["message"]))
     except (ValueError, KeyError, TypeError):
-        error = UnavailableError(f"the ledger answered with HTTP status {response.status_code}")
+        error = UnavailableError(f"the ledger answered with HTTP status {response.status}")
     raise error

@@ -1,0 +1,54 @@
+"""Measures CBFS beside the local disk, gocryptfs, JuiceFS and Tahoe-LAFS, and prints medians and ratios.
+
+Run it as root, with nothing else running. It installs the peers, and then moves into a network
+namespace of its own, so that nothing it starts can reach past loopback.
+"""
+
+import argparse
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+
+from bench.peers.install import install
+from bench.processes import run
+from bench.sections import everyday, growth, idle, latency, network
+from bench.setting import Setting
+
+_SECTIONS = {
+    "small-files": everyday.small_files,
+    "large-files": everyday.large_files,
+    "network": network.network,
+    "latency": latency.latency,
+    "growth": growth.growth,
+    "idle": idle.idle,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("--only", action="append", choices=_SECTIONS, help="run this section; may be repeated")
+    parser.add_argument("--runs", type=int, default=3, help="how many runs each median is of")
+    parser.add_argument(
+        "--tools", type=Path, default=Path("~/.cache/cbfs-bench").expanduser(), help="where peers are installed"
+    )
+    parser.add_argument("--in-namespace", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if os.geteuid() != 0:
+        parser.error("it needs root, to install packages and to make a network namespace")
+    if not arguments.in_namespace:
+        install(arguments.tools)
+        os.execvp("unshare", ["unshare", "--net", sys.executable, "-m", "bench", *sys.argv[1:], "--in-namespace"])
+    run(["ip", "link", "set", "lo", "up"])
+    print(
+        f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}; medians of {arguments.runs}"
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        setting = Setting(Path(scratch), arguments.tools, arguments.runs)
+        for name in arguments.only or _SECTIONS:
+            _SECTIONS[name](setting)
+
+
+if __name__ == "__main__":
+    main()
