@@ -1,8 +1,9 @@
-"""Advisory file locks. The kernel drops one when its last holder dies, so none goes stale."""
+"""Advisory file locks. The kernel drops one when its last holder ends, so none goes stale."""
 
 import fcntl
 import os
 import time
+from contextlib import suppress
 
 _POLL_INTERVAL = 0.01
 
@@ -15,6 +16,9 @@ def acquire(path: os.PathLike[str], timeout: float = 0, kind: int = fcntl.LOCK_E
         while True:
             try:
                 fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+                if kind == fcntl.LOCK_EX:
+                    with suppress(OSError):
+                        os.pwrite(descriptor, b"%10d" % os.getpid(), 0)
                 return descriptor
             except BlockingIOError:
                 if time.monotonic() >= deadline:
@@ -35,3 +39,12 @@ def is_free(path: os.PathLike[str], timeout: float = 0) -> bool:
     if descriptor is not None:
         os.close(descriptor)
     return descriptor is not None
+
+
+def holder_was_killed(path: os.PathLike[str]) -> bool:
+    """True of a process that is dead but for a thread that cannot leave the kernel, and so keeps its files."""
+    try:
+        with open(path, "rb") as lock, open(f"/proc/{int(lock.read())}/stat", "rb") as status:
+            return status.read().rpartition(b")")[2].split()[0] == b"Z"
+    except (OSError, ValueError):
+        return False

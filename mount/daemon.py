@@ -150,14 +150,17 @@ class _Mount:
     async def _status(self, _: Message) -> Message:
         session, state = self._session, self._session.tree.state
         conflicts: list[str] = []
+        problem = str(session.syncer.problem) if session.syncer.problem else None
         with trio.move_on_after(1), suppress(CbfsError):
             conflicts = await session.pieces.retrying(self._conflicts)
+            if not await session.pieces.retrying(lambda: state.draft.inode(session.tree.identities.number(ROOT))):
+                problem = "the directory given as --prefix was removed; mount again"
         return session.head() | {
             "pids": [os.getpid(), *([self._worker.pid] if self._worker.pid else [])],
             "pending_bytes": state.unsent_bytes(),
             "pending_changes": state.change_count,
             "conflicts": conflicts,
-            "problem": str(session.syncer.problem) if session.syncer.problem else None,
+            "problem": problem,
             "offline": isinstance(session.syncer.problem, UnavailableError),
             "damage": state.damage,
             "prefix": self._settings.prefix,

@@ -11,8 +11,9 @@ import click
 from appliance.cli import options
 from appliance.cli.output import local_time, print_json, print_table, report_commit, say
 from appliance.cli.session import ready_home, with_client
-from appliance.home import Home
+from appliance.home import DEFAULT_VOLUME, Home
 from cbfs.chain.names import LATEST, check_snapshot_name
+from cbfs.errors import InvalidError
 from cbfs.text import printable
 
 if TYPE_CHECKING:
@@ -119,30 +120,37 @@ def _harmless(text: bytes) -> str:
 
 @click.command()
 @click.argument("ref")
-@click.argument("path", default="")
-@options.volume
+@click.argument("path", required=False)
+@click.option(
+    "--volume", metavar="NAME", callback=options.volume_name, help="By default the one that PATH is in, or workspace."
+)
 @options.message
 @options.as_json
-def restore(ref: str, path: str, volume: str, message: str, as_json: bool) -> None:
+def restore(ref: str, path: str | None, volume: str | None, message: str, as_json: bool) -> None:
     """Put the whole tree, or PATH, back as it was at REF.
 
     Unsent changes are committed first and the restore is a new commit, so nothing is lost by it.
-    PATH is from the volume's root, or is a path inside one of its mounts.
+    A PATH that leads into a mount, as any does when you are in one, means that place. Any other is
+    from the volume's root.
 
     \b
     Example:  cbfs restore 41 project/src
     """
     from appliance.mounts import publishing, registry
 
+    if path == "":
+        raise InvalidError("PATH is empty; leave it out to restore everything")
     home = ready_home()
+    mounted = registry.place_in_volume(home, path, volume) if path else None
+    volume, inside = mounted or (volume or DEFAULT_VOLUME, path or "")
     # HEAD~1 means what `cbfs log` showed, so it is looked up before anything more is committed.
     number = with_history(home, volume, lambda history: history.resolve(ref))
     publishing.commit_everything(home, volume, None, "", say)
-    inside = registry.path_in_volume(home, volume, path)
     head = with_history(home, volume, lambda history: history.restore(number, inside, message=message))
     publishing.sync_mounts(home, volume)
     report_commit(head, as_json)
-    say(f"To undo this: cbfs restore {head.number - 1} --volume {volume}")
+    what = printable(inside) if inside.strip("./") else "everything"
+    say(f"Restored {what} in {volume}. To undo this: cbfs restore {head.number - 1} --volume {volume}")
 
 
 @click.group()

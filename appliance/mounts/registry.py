@@ -14,6 +14,8 @@ from cbfs.text import printable
 from mount.cache.directory import CacheDirectory
 from mount.settings import DEFAULT_CACHE_SIZE, DEFAULT_SYNC_INTERVAL, CacheSettings, MountSettings
 
+_ABORT_PATIENCE = 5
+
 
 @dataclass(frozen=True, slots=True)
 class MountRecord:
@@ -73,7 +75,16 @@ class MountRecord:
 
     def is_live(self, wait_for_end: float = 0) -> bool:
         """Its lock is not in the cache, which a user may delete under a running mount."""
-        return not locks.is_free(self.home.lock(self.name), wait_for_end)
+        lock = self.home.lock(self.name)
+        if locks.is_free(lock, wait_for_end):
+            return False
+        if not locks.holder_was_killed(lock):
+            return True
+        # A notice to the kernel is waiting for a request that nobody is left to answer.
+        from mount.kernel.mountpoint import abort
+
+        abort(Path(self.path))
+        return not locks.is_free(lock, _ABORT_PATIENCE)
 
     def ask(self, operation: str, patience: float | None, /, **arguments: object) -> Message:
         return call(
@@ -99,12 +110,17 @@ def holding(home: Home, path: Path) -> MountRecord | None:
     return max(found, key=lambda record: (len(record.path), record.is_live()), default=None)
 
 
-def path_in_volume(home: Home, volume: str, path: str) -> str:
-    """An absolute path inside one of the volume's mounts stands for the path that it has in the volume."""
-    record = holding(home, Path(path)) if os.path.isabs(path) else None
-    if record is None or record.volume != volume or not record.is_live():
-        return path
-    return os.path.join(str(record.ask("status", None)["prefix"]), Path(path).relative_to(record.path))
+def place_in_volume(home: Home, path: str, volume: str | None) -> tuple[str, str] | None:
+    """The volume and path that a local path stands for, if it leads into a live mount (of `volume`, if given)."""
+    try:
+        local = Path(os.path.abspath(path))
+    except FileNotFoundError:
+        # The working directory is what was deleted, and only the shell remembers its name.
+        local = Path(os.path.normpath(os.path.join(os.environ.get("PWD", "/"), path)))
+    record = holding(home, local)
+    if record is None or volume not in (None, record.volume) or not record.is_live():
+        return None
+    return record.volume, os.path.join(str(record.ask("status", None)["prefix"]), local.relative_to(record.path))
 
 
 def unsent_caches(home: Home) -> list[tuple[str, str | None, CacheDirectory]]:

@@ -1,4 +1,4 @@
-"""A change to a text file as a unified diff, which `patch -p1` applies."""
+"""A change to a text file as a unified diff. Renames, modes and empty files are not part of one."""
 
 import difflib
 import io
@@ -8,6 +8,7 @@ import stat
 from cbfs.history.changes import PathChange
 from cbfs.manifest.extents import ExtentReader, read_range
 from cbfs.manifest.inode import Inode
+from cbfs.manifest.paths import path_of
 from cbfs.manifest.snapshot import Snapshot
 
 LARGEST_TEXT = 4 * 2**20
@@ -18,13 +19,13 @@ def _text(snapshot: Snapshot, inode: Inode | None, read: ExtentReader) -> list[b
     """Returns None for what is not text."""
     if inode is None:
         return []
-    if not stat.S_ISREG(inode.mode) or inode.size > LARGEST_TEXT:
+    if not (stat.S_ISREG(inode.mode) or stat.S_ISLNK(inode.mode)) or inode.size > LARGEST_TEXT:
         return None
     data = read_range(snapshot.content(inode.number), 0, inode.size, read)
     return None if b"\0" in data else io.BytesIO(data).readlines()
 
 
-def _label(side: bytes, path: str) -> bytes:
+def _label(side: bytes, path: str | bytes) -> bytes:
     """Quoted as git and patch expect, if the name has anything but plain characters in it."""
     name = side + os.fsencode(path)
     escaped = b"".join(
@@ -36,7 +37,9 @@ def _label(side: bytes, path: str) -> bytes:
 def unified_diff(change: PathChange, old: Snapshot, new: Snapshot, read: ExtentReader) -> bytes:
     if change.is_directory or (change.old and change.new and change.old.version == change.new.version):
         return b""
-    source = _label(b"a/", change.old_path or change.path) if change.old else _NO_FILE
+    # A file with one name may have moved with a directory above it.
+    was_at = path_of(old, change.old.links[0]) if change.old and len(change.old.links) == 1 else None
+    source = _label(b"a/", was_at or change.old_path or change.path) if change.old else _NO_FILE
     target = _label(b"b/", change.path) if change.new else _NO_FILE
     before, after = _text(old, change.old, read), _text(new, change.new, read)
     if before is None or after is None:

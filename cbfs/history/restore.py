@@ -20,7 +20,11 @@ def restore_tree(draft: Draft, current: Snapshot, old: Snapshot) -> None:
 def restore_path(draft: Draft, old: Snapshot, names: Names, numbering: Numbering, now_ns: int) -> None:
     """Whatever is at the path goes. An inode that has since moved elsewhere stays there, and is copied."""
     top = paths.resolve(old, names)
+    missing = [names[:depth] for depth in range(1, len(names)) if paths.find(draft, names[:depth]) is None]
     parent = paths.make_directories(draft, names[:-1], numbering, now_ns)
+    for above in missing:
+        made, then = paths.resolve(draft, above), paths.resolve(old, above)
+        draft.change(made, made._replace(mode=then.mode, uid=then.uid, gid=then.gid, xattrs=then.xattrs))
     paths.remove_tree(draft, parent, names[-1], now_ns)
     directories = {names[:-1]: parent.number}
     placed: dict[int, tuple[int, Inode]] = {}

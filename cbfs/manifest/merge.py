@@ -5,8 +5,6 @@
 - An edit or a move beats a delete.
 - Names and attributes merge one by one; where both moved one file, their move stands.
 - `shape` then makes the result a tree again, and gives conflict names to those of ours whose name is taken.
-
-The same inputs and seed give the same result, which lets a restarted mount work out what its last commit did.
 """
 
 import random
@@ -150,9 +148,8 @@ class _Merge:
         else:
             if we_edited:
                 self._proposal.renumbered[number] = theirs.number
-            if they_edited:
-                merged = merged._replace(links=merged.links or theirs.links)
-            self._proposal.inodes[theirs.number] = merged if merged.is_linked else None
+            # If each removed a different name, neither meant to remove the last.
+            self._proposal.inodes[theirs.number] = merged._replace(links=merged.links or theirs.links)
 
     def _keep(self, inode: Inode, our_number: int) -> None:
         self._proposal.inodes[inode.number] = inode

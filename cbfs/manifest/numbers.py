@@ -23,6 +23,11 @@ class Run(NamedTuple):
     last: U64
 
 
+class Renumbering(NamedTuple):
+    old: U64
+    new: U64
+
+
 def with_numbers(runs: tuple[Run, ...], numbers: Iterable[int]) -> tuple[Run, ...]:
     """The oldest runs are joined to keep the list short. That costs only some needless renumbering."""
     joined: list[Run] = []

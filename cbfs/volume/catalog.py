@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from cbfs.chain.records import CommitRecord
 from cbfs.codec import U32, U64, Format
 from cbfs.ids import ObjectId
+from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.snapshot import Revision
 from cbfs.objects.placement import StoredObject
 from cbfs.tree import search
-from cbfs.tree.nodes import NodeRef, Nodes
+from cbfs.tree.nodes import NodeRef, Nodes, Piece
 
 FANOUT_BITS = 4
 
@@ -37,15 +38,19 @@ class Tally:
 
 @dataclass(frozen=True, slots=True)
 class Head:
+    """`renumbering` holds what the merge that made this commit did to its writer's inode numbers."""
+
     revision: Revision
     catalog: NodeRef | None
     catalog_packs: tuple[CatalogEntry, ...]
     own_pack_live_bytes: U32
+    renumbering: tuple[Piece, ...]
     tally: Tally
     message: str
 
 
 ENTRY = Format[CatalogEntry](CatalogEntry)
+RENUMBERING = Format[tuple[Renumbering, ...]](tuple[Renumbering, ...])
 HEAD = Format[Head](Head)
 
 

@@ -11,8 +11,11 @@ from cbfs.ids import CommitId, ObjectId
 from cbfs.manifest import layout
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.items import item_changes
+from cbfs.manifest.merge import Merged
+from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.snapshot import Revision, Snapshot
-from cbfs.tree.update import Rewritten, update
+from cbfs.tree.nodes import Piece
+from cbfs.tree.update import update
 from cbfs.volume import catalog
 from cbfs.volume.catalog import HEAD, CatalogEntry, Commit, Head, Tally
 from cbfs.volume.packer import PackKind
@@ -22,10 +25,10 @@ from cbfs.volume.uploader import METADATA_PACK_BYTES, Uploader
 _MOST_SPARSE_CATALOG_PACKS = 8
 
 
-def _count_nodes(live_bytes: Counter[ObjectId], rewritten: Rewritten) -> None:
-    for piece in rewritten.written:
+def _count_pieces(live_bytes: Counter[ObjectId], written: list[Piece], freed: list[Piece]) -> None:
+    for piece in written:
         live_bytes[piece.object_id] += piece.length
-    for piece in rewritten.freed:
+    for piece in freed:
         live_bytes[piece.object_id] -= piece.length
 
 
@@ -53,9 +56,9 @@ class CommitWriter:
         self._revived: list[ObjectId] = []
         self._released: list[ObjectId] = []
 
-    def write(self, draft: Draft, commit_id: CommitId, message: str) -> CommitManifest | None:
+    def write(self, merged: Merged, commit_id: CommitId, message: str) -> CommitManifest | None:
         """Returns None when the draft changes nothing and there is no message to record."""
-        old = self._parent.head.revision
+        old, draft = self._parent.head.revision, merged.draft
         changes = item_changes(draft, Snapshot(self._nodes, old))
         if not changes.items and not message:
             return None
@@ -64,9 +67,9 @@ class CommitWriter:
         manifest = update(self._nodes, old.tree, changes.items, packer.add, layout.FANOUT_BITS)
         packer.flush()
         self._drain()
-        _count_nodes(changes.live_bytes, manifest)
+        _count_pieces(changes.live_bytes, manifest.written, manifest.freed)
         revision = draft.next_revision(old, manifest.root)
-        head = self._write_catalog(revision, self._catalog_changes(changes.live_bytes), _tally(draft), message)
+        head = self._write_catalog(revision, self._catalog_changes(changes.live_bytes), merged, message)
         descriptors = (self._uploader.stored[object_id].descriptor for object_id in self._uploaded)
         return CommitManifest(
             commit_id,
@@ -107,7 +110,7 @@ class CommitWriter:
         return changes
 
     def _write_catalog(
-        self, revision: Revision, changes: dict[bytes, bytes | None], tally: Tally, message: str
+        self, revision: Revision, changes: dict[bytes, bytes | None], merged: Merged, message: str
     ) -> HeadLocation:
         old_packs = self._parent.catalog_packs()
         packer = self._uploader.packer(PackKind.CATALOG)
@@ -119,14 +122,22 @@ class CommitWriter:
             catalog.FANOUT_BITS,
             _packs_to_vacate(old_packs),
         )
+        pairs = tuple(Renumbering(*pair) for pair in merged.renumbered.items())
+        renumbering = packer.add(catalog.RENUMBERING.dump(pairs)) if pairs else []
         self._drain()
         live_bytes = Counter[ObjectId]()
-        _count_nodes(live_bytes, rewritten)
+        _count_pieces(
+            live_bytes, [*rewritten.written, *renumbering], [*rewritten.freed, *self._parent.head.renumbering]
+        )
         own_id, position = packer.object_id, packer.size
         own_live_bytes = live_bytes.pop(own_id, 0)
         entries = [self._recount(pack, old_packs.get(pack), live_bytes[pack]) for pack in {*old_packs, *live_bytes}]
         packs = tuple(entry for entry in entries if entry)
-        packer.flush(HEAD.dump(Head(revision, rewritten.root, packs, own_live_bytes, tally, message)))
+        packer.flush(
+            HEAD.dump(
+                Head(revision, rewritten.root, packs, own_live_bytes, tuple(renumbering), _tally(merged.draft), message)
+            )
+        )
         self._drain()
         self._uploaded.append(own_id)
         return HeadLocation(self._uploader.stored[own_id], position)

@@ -17,7 +17,7 @@ from cbfs.manifest.merge import Merged, merge
 from cbfs.manifest.snapshot import Revision
 from cbfs.relays.pointer import POINTER, RootPointer, SignedPointer, pointer_address
 from cbfs.relays.quorum import on_each
-from cbfs.volume.catalog import Commit
+from cbfs.volume.catalog import RENUMBERING, Commit
 from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.renewal import Renewal
 from cbfs.volume.repository import Repository
@@ -68,16 +68,13 @@ class Publisher:
         theirs = self._repository.snapshot(parent)
         return await trio.to_thread.run_sync(merge, self._draft, theirs, self._read, self._commit_id)
 
-    async def landed(self, latest: Commit) -> Publication | None:
+    async def _landed(self, latest: Commit) -> Publication | None:
         """Looks for an earlier attempt whose answer was lost."""
         repository = self._repository
         if latest.number == self._base_number:
             return None
         record = await repository.ledger.find_commit(repository.volume.volume_id, self._commit_id)
-        if record is None:
-            return None
-        merged = await self._onto(await repository.commit(record.number - 1))
-        return await self._conclude(record, merged)
+        return await self._conclude(record) if record else None
 
     async def publish(self, uploader: Uploader, message: str = "") -> Publication:
         repository = self._repository
@@ -85,7 +82,7 @@ class Publisher:
             parent = await repository.latest()
             if not await repository.holds(self._base):
                 raise diverged(self._base)
-            if publication := await self.landed(parent):
+            if publication := await self._landed(parent):
                 return publication
             started = trio.current_time()
             uploader = self._renewal.uploader if self._renewal else uploader
@@ -95,7 +92,7 @@ class Publisher:
                 await trio.to_thread.run_sync(self._renewal.renew, merged.draft)
             repository.consult(parent)
             writer = CommitWriter(repository, uploader, parent)
-            request = await trio.to_thread.run_sync(writer.write, merged.draft, self._commit_id, message)
+            request = await trio.to_thread.run_sync(writer.write, merged, self._commit_id, message)
             if request is None:
                 return Publication(parent, parent.number != self._base_number, merged.renumbered)
             was_in_doubt, self.in_doubt = self.in_doubt, True
@@ -114,12 +111,14 @@ class Publisher:
             repository.accept(state)
             if state.latest:
                 await self._publish_pointer(RootPointer(state.volume, state.latest))
-                return await self._conclude(state.latest, merged)
+                return await self._conclude(state.latest)
         raise ConflictError(f"other writers committed first {_MOST_ATTEMPTS} times running; try again")
 
-    async def _conclude(self, record: CommitRecord, merged: Merged) -> Publication:
+    async def _conclude(self, record: CommitRecord) -> Publication:
         commit = await self._repository.load(record)
-        return Publication(commit, record.number != self._base_number + 1, merged.renumbered)
+        encoded = b"".join([await self._repository.reader.read(piece) for piece in commit.head.renumbering])
+        renumbered = dict(RENUMBERING.load(encoded)) if encoded else {}
+        return Publication(commit, record.number != self._base_number + 1, renumbered)
 
     async def _publish_pointer(self, pointer: RootPointer) -> None:
         """The commit stands without it, and the next commit brings it up to date."""

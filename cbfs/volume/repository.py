@@ -90,7 +90,7 @@ class Repository:
 
     async def load(self, record: CommitRecord | None) -> Commit:
         if record is None:
-            return Commit(None, Head(Revision.empty(self.volume.created_at_ms), None, (), 0, Tally(0, 0, 0), ""))
+            return Commit(None, Head(Revision.empty(self.volume.created_at_ms), None, (), 0, (), Tally(0, 0, 0), ""))
         if (commit := self._commits.get(record.number)) is None or commit.record != record:
             pack, position = record.head.pack, record.head.position
             self._described.put(pack.object_id, pack)

@@ -2,8 +2,9 @@
 
 import os
 import shutil
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cbfs import locks
@@ -12,6 +13,7 @@ from cbfs.errors import ConflictError, InvalidError
 from cbfs.text import printable
 
 _OWN_NAMES = {"lock", "volume", "unsent", "ballast", "journal", "spool", "objects", "lost+found"}
+_SYNCED = struct.Struct("<QQ")
 _LOCK_PATIENCE = 1.0
 """Long enough for a killed mount's worker to notice and leave, and for another command's glance to pass."""
 
@@ -32,6 +34,18 @@ class CacheDirectory:
 
     def has_unsent(self) -> bool:
         return self.unsent_marker.exists()
+
+    def note_synced(self, generation: int, count: int) -> None:
+        """Kept apart from the journal, so that a journal cut short by something else can be told from a crash."""
+        with suppress(OSError), open(self.unsent_marker, "r+b", buffering=0) as marker:
+            marker.write(_SYNCED.pack(generation, count))
+
+    def synced(self) -> tuple[int, int]:
+        try:
+            generation, count = _SYNCED.unpack(self.unsent_marker.read_bytes())
+        except (FileNotFoundError, struct.error):
+            return 0, 0
+        return generation, count
 
     def spool_bytes(self) -> int:
         try:

@@ -34,6 +34,8 @@ class Replayed:
     """The lowest draft is over nothing, until the caller gives it the revision's snapshot."""
 
     revision: Revision
+    reached: tuple[int, int] = (0, 0)
+    """The journal's generation, and how many of its records were applied."""
     frozen: Batch | None = None
     draft: LoggedDraft = field(default_factory=lambda: LoggedDraft(Nothing()))
 
@@ -59,6 +61,7 @@ def replay(records: Iterable[Record], stop: Callable[[int, Record, Replayed], bo
             break
         state = current
         state.apply(record)
+        state.reached = (0, index + 1)
     return state
 
 
@@ -99,6 +102,7 @@ def recover(
             return True
 
         if state := replay(reader, lacks_data):
+            state.reached = (generation, state.reached[1])
             return state
     return None
 

@@ -78,6 +78,8 @@ class LocalState:
             self.report_damage(
                 "the journal is missing or unreadable; changes that were not yet sent are lost", is_loss=True
             )
+        elif replayed and replayed.reached < directory.synced():
+            self.report_damage("the journal was cut short; changes that had been synced are lost", is_loss=True)
         replayed = replayed or Replayed(empty)
         self.snapshot = Snapshot(nodes, replayed.revision)
         self.frozen = replayed.frozen
@@ -85,7 +87,7 @@ class LocalState:
         (self.frozen.draft if self.frozen else self.draft).base = self.snapshot
         self._journal: JournalWriter | None = None
         self._journal_is_stale = True
-        self._generation = max(generations(directory.journal), default=0)
+        self._generation = max([*generations(directory.journal), directory.synced()[0]])
         self._synced = (0, 0)
         self._synced_segments: set[int] = set()
         self._marked_unsent = directory.has_unsent()
@@ -175,6 +177,7 @@ class LocalState:
             self.restart_journal()
             return
         self._synced = (sync.generation, sync.count)
+        self._directory.note_synced(*self._synced)
         self._synced_segments = set(sync.segments) or self._synced_segments
         self._marker_is_synced |= self._directory.path in sync.directories
         if (journal := self._journal) and journal.generation == sync.generation:

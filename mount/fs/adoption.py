@@ -12,6 +12,7 @@ from cbfs.manifest.extents import Extent, Unsent
 from cbfs.manifest.inode import ROOT, Inode, Link, new_version
 from cbfs.manifest.links import required
 from cbfs.manifest.merge import merge
+from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.snapshot import Revision, Snapshot
 from mount.fs.tree import Stale, Tree
 
@@ -31,11 +32,6 @@ class Difference(NamedTuple):
         names = set(old.links if old else ()) ^ set(new.links if new else ())
         old_size = old.size if old and new and old.size != new.size else None
         return cls(number, bool(old and new and old.version != new.version), old_size, tuple(names))
-
-
-class Renumbering(NamedTuple):
-    old: U64
-    new: U64
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,7 +66,7 @@ def adopt(tree: Tree, update: Update) -> None:
     # The kernel's id follows a renumbered inode, so the names that led to it must be looked up again.
     differences += [Difference.between(old, state.draft.inode(old), None) for old, new in final.items() if old != new]
     vanished = _vanished_open_files(tree, merged.draft, final)
-    returned = [number for number in state.orphans.changes if number < _PRIVATE_NUMBERS and merged.draft.inode(number)]
+    returned = _returning_orphans(tree, merged.draft)
 
     state.replace(snapshot, merged.draft)
     for number, past in vanished.items():
@@ -129,8 +125,12 @@ def _vanished_open_files(tree: Tree, new: Draft, renumbered: dict[int, int]) -> 
     return vanished
 
 
+def _returning_orphans(tree: Tree, new: Draft) -> list[int]:
+    return [number for number in tree.state.orphans.changes if number < _PRIVATE_NUMBERS and new.inode(number)]
+
+
 def _set_orphan_aside(tree: Tree, number: int) -> int:
-    """A restore has brought the number back. What is still open stays the unlinked file that it was."""
+    """A restore or a merge has brought the number back. What is still open stays the unlinked file that it was."""
     orphans = tree.state.orphans
     inode, content = required(orphans, number), orphans.content(number)
     private = _PRIVATE_NUMBERS + new_version() % _PRIVATE_NUMBERS
@@ -156,11 +156,12 @@ def revive(tree: Tree, number: int) -> int:
     ours.set_content(new_number, state.orphans.content(number))
     merged = merge(ours, state.draft, tree.read_extent, os.urandom(16))
     differences = [Difference.between(changed, *change) for changed, change in merged.draft.changes.items()]
+    returned = _returning_orphans(tree, merged.draft)
     state.draft.absorb(merged.draft)
     state.orphans.change(orphan, None)
     del tree.ghosts[number]
     new_number = merged.renumbered.get(new_number, new_number)
-    _tell_kernel(tree, differences, {number: new_number})
+    _tell_kernel(tree, differences, {number: new_number} | {each: _set_orphan_aside(tree, each) for each in returned})
     return new_number
 
 
@@ -172,8 +173,9 @@ def _tell_kernel(tree: Tree, differences: Sequence[Difference], renumbered: dict
         if is_redirected:
             stale.attributes.update(identities.redirect(renumbered))
         for number, content_changed, old_size, names in differences:
-            for held in identities.held_ids(number) if old_size is not None and is_redirected else ():
-                tree.former_sizes.setdefault(held, set()).add(old_size)
+            if old_size is not None and is_redirected:
+                for held in identities.held_ids(number):
+                    tree.former_sizes.setdefault(held, set()).add(old_size)
             (stale.contents if content_changed else stale.attributes).update(identities.held_ids(number))
             stale.names.update((held, name) for parent, name in names for held in identities.held_ids(parent))
     tree.on_stale(stale)

@@ -43,7 +43,7 @@ class Tree:
         self.numbering = Numbering()
         self.open_counts: dict[int, int] = {}
         """By kernel id."""
-        self.former_sizes: dict[int, set[int | None]] = {}
+        self.former_sizes: dict[int, set[int]] = {}
         """By kernel id: where the kernel may think that a file ends, after it was resized elsewhere."""
         self.ghosts: dict[int, Draft] = {}
         """Open files that were deleted elsewhere, each with the directories that led to it."""

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,18 +14,32 @@ from cbfs.text import printable
 
 FILESYSTEM_TYPE = "fuse.cbfs"
 DEVICE = "/dev/fuse"
+_CONNECTIONS = Path("/sys/fs/fuse/connections")
 _HELPER = "fusermount3"
 _HELPER_TIMEOUT = 30
 
 
-def mounted_filesystems() -> dict[Path, str]:
-    """Each mount point, with the type of the filesystem on top there."""
-    found = {}
+def _mounts() -> Iterator[tuple[Path, str, bytes]]:
+    """Each mount's place, type and device, from the bottom up."""
     for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
         fields = line.split(b" ")
         path = re.sub(rb"\\([0-7]{3})", lambda escape: bytes([int(escape[1], 8)]), fields[4])
-        found[Path(os.fsdecode(path))] = os.fsdecode(fields[fields.index(b"-", 6) + 1])
-    return found
+        yield Path(os.fsdecode(path)), os.fsdecode(fields[fields.index(b"-", 6) + 1]), fields[2]
+
+
+def mounted_filesystems() -> dict[Path, str]:
+    """Each mount point, with the type of the filesystem on top there."""
+    return {path: kind for path, kind, _ in _mounts()}
+
+
+def abort(path: Path) -> None:
+    """Fails every request of a mount, those in progress too. An ordinary user needs `fusectl` to be mounted."""
+    for place, kind, device in _mounts():
+        if (place, kind) == (path, FILESYSTEM_TYPE):
+            try:
+                (_CONNECTIONS / device.partition(b":")[2].decode() / "abort").write_text("1")
+            except OSError:
+                subprocess.run(["umount", "-cfi", path], capture_output=True, timeout=_HELPER_TIMEOUT, check=False)
 
 
 def canonical(path: str | os.PathLike[str]) -> Path:

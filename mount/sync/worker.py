@@ -14,6 +14,7 @@ from cbfs.crypto.keys import SecretKey
 from cbfs.durable import replace_file
 from cbfs.errors import CapacityError, CbfsError, ConflictError, DecodeError, UnavailableError
 from cbfs.manifest.draft import Draft
+from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.paths import path_of
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.relays.upload import probe_relays
@@ -27,7 +28,7 @@ from mount.cache.journal import journal_path
 from mount.cache.objects import BoundedObjects
 from mount.cache.replay import read_batch
 from mount.cache.spool import SpoolReader
-from mount.fs.adoption import Difference, Renumbering, Update
+from mount.fs.adoption import Difference, Update
 from mount.settings import CacheSettings
 from mount.sync import protocol
 from mount.sync.differences import differences

@@ -31,7 +31,7 @@ def test_one_restore_undoes_rm_rf_in_a_live_mount(cbfs, mount):
 
 def test_restoring_a_path_leaves_the_rest_alone(cbfs, mount):
     command = on(cbfs, mount)
-    mount.shell("mkdir -p a/b; echo 1 | tee a/b/edited a/b/moved a/b/linked > other; ln a/b/linked a/twin")
+    mount.shell("mkdir -m 700 a; mkdir a/b; echo 1 | tee a/b/edited a/b/moved a/b/linked > other; ln a/b/linked a/twin")
     command("snapshot", "create", "old")
     old = describe(mount / "a/b")
     mount.shell("echo 2 | tee a/b/edited a/b/added > other; mv a/b/moved elsewhere; echo 2 >> elsewhere; rm a/b/linked")
@@ -42,6 +42,10 @@ def test_restoring_a_path_leaves_the_rest_alone(cbfs, mount):
     assert os.path.samefile(mount / "a/b/linked", mount / "a/twin")
     mount.shell("rm -r a")
     command("restore", "old", "a/b/edited")
+    assert (mount / "a").stat().st_mode & 0o777 == 0o700
+    (mount / "a/b/edited").unlink()
+    assert b"Restored a/b/edited in" in cbfs("restore", "old", "edited", cwd=mount / "a/b").stderr
+    assert "empty" in cbfs.refusal("restore", "old", "", code=2)
     assert mount.shell("find a | sort").split() == ["a", "a/b", "a/b/edited"]
     assert "is not in commit" in cbfs.refusal("restore", "old", "elsewhere", "--volume", mount.volume, code=3)
     assert "cbfs log" in cbfs.refusal("restore", "absent", "--volume", mount.volume, code=3)

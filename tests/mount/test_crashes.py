@@ -2,13 +2,16 @@
 
 import errno
 import os
+import threading
+import time
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
 from bench import soak
 from cbfs.errors import CbfsError
-from tests.support.machine import ROOT, is_alive, refused
+from tests.support.machine import ROOT, is_alive, kill, refused
 from tests.support.trees import noise
 from tests.support.waiting import wait_until
 
@@ -93,13 +96,9 @@ def test_a_mount_killed_just_after_its_root_does_not_conflict_with_itself(rigged
 
 def test_a_killed_mount_keeps_closed_files_and_commit_sends_them(cbfs, volume):
     mount = cbfs.mount("--sync-interval", "1h", volume=volume)
-    [journal] = (mount.cache / "journal").iterdir()
-    size = journal.stat().st_size
     (mount / "closed").write_bytes(noise(50_000))
-    wait_until(lambda: journal.stat().st_size > size)
-    size = journal.stat().st_size
     os.mkdir(mount / "last")
-    wait_until(lambda: journal.stat().st_size > size)
+    time.sleep(1)  # The promise itself.
     mount.kill()
     refused(errno.ENOTCONN, os.listdir, mount)
     assert [left["path"] for left in cbfs.json("status")["unsent"] if left["volume"] == volume] == [str(mount.path)]
@@ -107,6 +106,38 @@ def test_a_killed_mount_keeps_closed_files_and_commit_sends_them(cbfs, volume):
     assert cbfs("get", "closed", "-", "--volume", volume).stdout == noise(50_000)
     assert b"Cleared the dead mount" in mount.attach().stderr
     assert sorted(os.listdir(mount)) == ["closed", "last"]
+
+
+def test_a_mount_killed_while_it_is_telling_the_kernel_is_cleared_by_the_next(cbfs, volume):
+    here, there = (cbfs.mount("--sync-interval", "1h", volume=volume) for _ in range(2))
+    there.shell("mkdir d; cd d; seq 5000 | xargs touch")
+    (here / "d").mkdir()
+    there.commit()
+    pid = here.status()["pids"][0]
+
+    def churn(name):
+        with suppress(OSError):
+            while True:
+                os.mkdir(here / "d" / name)
+                os.rmdir(here / "d" / name)
+
+    def pull():
+        with suppress(CbfsError):
+            here.pull()
+
+    def is_telling():
+        with suppress(OSError):
+            return any("inval_entry" in path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/wchan"))
+
+    threads = [threading.Thread(target=pull), *(threading.Thread(target=churn, args=(name,)) for name in "abcd")]
+    for thread in threads:
+        thread.start()
+    wait_until(lambda: is_telling() or not threads[0].is_alive())
+    kill(pid)
+    here.attach()
+    for thread in threads:
+        thread.join()
+    assert len(os.listdir(here / "d")) >= 5000
 
 
 @pytest.mark.logs_errors

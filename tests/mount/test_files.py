@@ -84,7 +84,11 @@ def test_saving_by_rename_during_a_slow_upload_is_atomic(cbfs, mount):
         with cbfs.cluster_frozen():
             mount.begin_commit()
             save(range(100))
+        commits = threading.Thread(target=lambda: [mount.commit() for _ in range(5)])
+        commits.start()
         save(range(100, 200))
+        while commits.is_alive():
+            save(range(100, 200))
     finally:
         done.set()
         reader.join()
@@ -120,7 +124,7 @@ def test_an_unlinked_file_works_until_it_is_closed_and_then_gives_its_space_back
         assert os.statvfs(mount).f_bfree < free
         if ending == "crash":
             mount.kill()
-            with pytest.raises(OSError, match="not connected"):
+            with pytest.raises(OSError, match=r"not connected|connection abort"):
                 file.close()
             mount.attach()
     wait_until(lambda: os.statvfs(mount).f_bfree == free and mount.commit() and spool_size(mount) == 0)

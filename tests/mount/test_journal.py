@@ -28,6 +28,9 @@ STEPS = [
 ]
 
 
+SYNCING_STEP = 7
+
+
 def newest_journal(directory):
     return journal.journal_path(directory / "journal", journal.generations(directory / "journal")[-1])
 
@@ -55,6 +58,7 @@ def test_a_journal_cut_at_or_within_any_record_gives_the_state_before_the_cut(wr
         step(writer)
         history.append((writer.state.flush().size, writer.contents()))
     writer.state.spool.retire()
+    synced_size = history[SYNCING_STEP][0]
 
     for (start, expected), (end, _) in zip(history, [*history[1:], history[-1]], strict=True):
         for cut in {
@@ -63,7 +67,8 @@ def test_a_journal_cut_at_or_within_any_record_gives_the_state_before_the_cut(wr
         }:
             again = recovered(writer, tmp_path / "copy", lambda path, cut=cut: os.truncate(newest_journal(path), cut))
             assert again.contents() == expected
-            assert bool(again.state.damage) == (cut != start)
+            assert bool(again.state.unreported_losses) == (cut < synced_size)
+            assert bool(again.state.damage) == (cut != start or cut < synced_size)
             again.shared = Shared()
             again.shared.packs, again.shared.commits = writer.shared.packs, list(writer.shared.commits)
             again.sync()
@@ -132,7 +137,7 @@ def test_fsync_puts_the_data_the_journal_and_their_names_on_disk(writer, monkeyp
         synced.clear()
         writer.fsync()
         new = set(writer.directory.path.rglob("*")) - before
-        needed = {path for path in new if path.is_file() and path.stat().st_size} | {path.parent for path in new}
+        needed = {path for path in new if path.name != "unsent"} | {path.parent for path in new}
         assert len(needed) >= 4
         assert {path.stat().st_ino for path in needed} <= synced
 

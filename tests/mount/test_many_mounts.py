@@ -114,7 +114,7 @@ def test_an_append_lands_after_what_another_mount_appended(pair):
 
 def test_a_mapping_of_an_appending_handle_writes_in_place_after_a_change_elsewhere(pair):
     first, second = pair
-    for data in (b"a" * 4000, b"b" * 8192):
+    for data in (b"", b"a" * 8192, b"b" * 8192):
         (first / "file").write_bytes(data)
         carry(first, second)
         (second / "file").read_bytes()
@@ -131,13 +131,14 @@ def test_a_file_open_here_outlives_its_deletion_elsewhere(pair):
     (first / "logs/file").write_bytes(noise(50_000))
     carry(first, second)
     with open(second / "logs/file", "r+b", buffering=0) as held:
-        first.shell("rm -r logs")
+        first.shell("rm logs/file")
         carry(first, second)
+        os.rmdir(second / "logs")
         assert os.listdir(second) == []
         assert held.read() == noise(50_000)
         held.write(b"!")
     carry(second, first)
-    assert (first / "logs/file").read_bytes() == noise(50_000) + b"!"
+    assert (first / "logs/file").read_bytes() == (second / "logs/file").read_bytes() == noise(50_000) + b"!"
 
 
 def test_cold_reads_return_while_another_mount_rewrites_and_deletes(cbfs, mount):
@@ -147,14 +148,16 @@ def test_cold_reads_return_while_another_mount_rewrites_and_deletes(cbfs, mount)
             path.unlink(missing_ok=True) if (number + generation) % 3 == 0 else None
             path.write_bytes(bytes([generation]) * 100_000) if (number + generation) % 4 else None
 
-    fill(0)
+    fill(8)
     mount.commit()
     reader, done, failures, reads = cbfs.mount("--sync-interval", "1", volume=mount.volume), threading.Event(), [], []
 
     def read():
         while not done.is_set():
             try:
-                reads.append(len((reader / f"file-{random.randrange(40)}").read_bytes()))
+                data = (reader / f"file-{random.randrange(40)}").read_bytes()
+                reads.append(len(data))
+                failures.extend(set(data) - set(range(1, 9)))
             except FileNotFoundError:
                 pass
             except OSError as error:

@@ -82,6 +82,7 @@ NO_D = {"d": GONE, "d/f.txt": GONE, "d/hard": GONE}
         ("rmdir e; save e 1", "save e/y 2", {"e": b"1", "e.conflict": None, "e.conflict/y": b"2"}),
         ("rename e d/e", "rename d e/d", {"e": GONE, "d/e": None}),
         ("unlink d/hard", "save d/f.txt 2", {"d/hard": GONE, "d/f.txt": b"2"}),
+        ("unlink d/hard", "unlink d/f.txt", {"d/hard": GONE}),
         ("link d/hard third", "save d/f.txt 2", {"d/hard": b"2", "d/f.txt": b"2", "third": b"2"}),
         (
             "save d/hard 1",
@@ -192,7 +193,7 @@ class Scenario:
         elif action == "remove":
             for path in sorted((path for path in seen if f"{path}/".startswith(f"{existing}/")), reverse=True):
                 writer.rmdir(path) if seen[path] is None else writer.unlink(path)
-                self.owed -= {seen[path]}
+                self.owed -= {seen[path]} - set(writer.contents().values())
         elif action == "link":
             writer.link(existing, anywhere)
         elif action == "open":

@@ -4,11 +4,12 @@ from cbfs.crypto.keys import SecretKey
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent, Stored, Unsent
 from cbfs.manifest.merge import Merged, merge
+from cbfs.manifest.numbers import Renumbering
 from mount.cache.directory import CacheDirectory
 from mount.cache.journal import journal_path
 from mount.cache.replay import read_batch
 from mount.cache.state import LocalState
-from mount.fs.adoption import Renumbering, Update, adopt
+from mount.fs.adoption import Update, adopt
 from mount.fs.tree import Tree
 from mount.sync.differences import differences
 from tests.support.calls import Calls
