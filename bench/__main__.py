@@ -41,9 +41,7 @@ def main() -> None:
         install(arguments.tools)
         os.execvp("unshare", ["unshare", "--net", sys.executable, "-m", "bench", *sys.argv[1:], "--in-namespace"])
     run(["ip", "link", "set", "lo", "up"])
-    print(
-        f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}; medians of {arguments.runs}"
-    )
+    print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
     with tempfile.TemporaryDirectory() as scratch:
         setting = Setting(Path(scratch), arguments.tools, arguments.runs)
         for name in arguments.only or _SECTIONS:

@@ -22,12 +22,8 @@ _EXIT_TIMEOUT = 30
 _DYING_TIMEOUT = 1
 
 
-def _is_attached(path: Path) -> bool:
-    return mountpoint.mounted_filesystems().get(path) == mountpoint.FILESYSTEM_TYPE
-
-
 def is_dead_mount(home: Home, path: Path) -> bool:
-    if not _is_attached(path) or any(
+    if not mountpoint.is_attached(path) or any(
         record.path == str(path) and record.is_live() for record in registry.records(home)
     ):
         return False
@@ -76,7 +72,7 @@ def mount(
     home, path = wanted.home, Path(wanted.path)
     mountpoint.check_fuse(wanted.allow_other)
     for inner in (home.path, *([Path(wanted.cache_dir)] if wanted.cache_dir else [])):
-        if inner.is_relative_to(path) or any(map(_is_attached, inner.parents)):
+        if inner.is_relative_to(path) or any(map(mountpoint.is_attached, inner.parents)):
             raise InvalidError(f"{printable(inner)} would be inside a cbfs mount; choose another place")
     if is_dead_mount(home, path):
         mountpoint.detach(path, lazily=True)
@@ -114,8 +110,8 @@ def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: 
     """Exits cleanly only if nothing of this mount is left unsent."""
     here = [record for record in registry.records(home) if record.path == str(path)]
     live = next((record for record in here if record.is_live()), None)
-    if live is None and not (is_dead_mount(home, path) or (here and not _is_attached(path))):
-        whose = " under this CBFS_HOME" if _is_attached(path) else ""
+    if live is None and not (is_dead_mount(home, path) or (here and not mountpoint.is_attached(path))):
+        whose = " under this CBFS_HOME" if mountpoint.is_attached(path) else ""
         raise NotFoundError(f"{printable(path)} is not a cbfs mount{whose}; `cbfs status` lists those that are")
     if live is None:
         mountpoint.detach(path, lazily=True)
@@ -134,6 +130,6 @@ def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: 
     try:
         return concluded(live.ask("unmount", patience_for(timeout), timeout=timeout, force=force), say)
     finally:
-        if not _is_attached(path):
+        if not mountpoint.is_attached(path):
             live.is_live(_EXIT_TIMEOUT)
             live.forget_if_spent()

@@ -70,7 +70,11 @@ class MountRecord:
         )
 
     def forget_if_spent(self) -> None:
-        if not self.is_live() and not self.cache.has_unsent():
+        """A dead mount that is still attached keeps its record, by which `cbfs down` finds it."""
+        from mount.kernel.mountpoint import is_attached
+
+        others = (record for record in records(self.home) if record.path == self.path and record.is_live())
+        if not self.is_live() and not self.cache.has_unsent() and (not is_attached(Path(self.path)) or any(others)):
             (self.home.mounts / f"{self.name}.json").unlink(missing_ok=True)
 
     def is_live(self, wait_for_end: float = 0) -> bool:

@@ -20,7 +20,7 @@ def _connected(web_port: int) -> int:
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
         with opener.open(f"http://127.0.0.1:{web_port}/?t=json", timeout=5) as answer:
-            return sum(server["connection_status"].startswith("Connected") for server in json.load(answer)["servers"])
+            return sum(server["connection_status"] == "connected" for server in json.load(answer)["servers"])
     except OSError:
         return 0
 

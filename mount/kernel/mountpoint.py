@@ -32,6 +32,10 @@ def mounted_filesystems() -> dict[Path, str]:
     return {path: kind for path, kind, _ in _mounts()}
 
 
+def is_attached(path: Path) -> bool:
+    return mounted_filesystems().get(path) == FILESYSTEM_TYPE
+
+
 def abort(path: Path) -> None:
     """Fails every request of a mount, those in progress too. An ordinary user needs `fusectl` to be mounted."""
     for place, kind, device in _mounts():
@@ -104,7 +108,7 @@ def detach(path: Path, *, lazily: bool = False) -> None:
     command = [_HELPER, "-uz" if lazily else "-u", os.fspath(path)]
     environment = {**os.environ, "LC_ALL": "C"}
     result = subprocess.run(command, capture_output=True, timeout=_HELPER_TIMEOUT, env=environment, check=False)
-    if result.returncode and mounted_filesystems().get(path) == FILESYSTEM_TYPE:
+    if result.returncode and is_attached(path):
         if b"busy" in result.stderr:
             raise ConflictError(
                 f"{printable(path)} is busy; close what is using it (`fuser -vm` lists that), or add --force"

@@ -292,6 +292,8 @@ def test_an_edit_to_a_file_deleted_long_ago_elsewhere_still_commits(new_machine)
     mount.kill()
     cbfs("rm", "file")
     cbfs("commit")
+    cbfs("down")
+    assert os.listdir(mount) == []
     assert cbfs("get", "file", "-").stdout == noise(50_000) + b"\n"
 
 
