@@ -246,14 +246,19 @@ def _name(kind: Any) -> str:
     return getattr(kind, "__name__", "record")
 
 
-def encode(value: Any, kind: Any = None, *, prefix: bytes = b"") -> bytes:
-    """Encodes a record. Anything else, such as a union or a tuple, needs its annotation as `kind`."""
-    parts = [prefix]
+def encode_parts(value: Any, kind: Any = None) -> list[bytes]:
+    """The encoding in pieces, with each `bytes` field as a piece of its own and not copied."""
+    parts: list[bytes] = []
     try:
         _writer(kind or value.__class__)(value, parts.append)
     except (struct.error, OverflowError, UnicodeError) as error:
         raise InvalidError(f"a field of {_name(type(value))} is out of range: {error}") from None
-    return b"".join(parts)
+    return parts
+
+
+def encode(value: Any, kind: Any = None, *, prefix: bytes = b"") -> bytes:
+    """Encodes a record. Anything else, such as a union or a tuple, needs its annotation as `kind`."""
+    return b"".join([prefix, *encode_parts(value, kind)])
 
 
 def decode(kind: type[T], data: bytes, start: int = 0) -> T:

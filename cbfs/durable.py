@@ -1,6 +1,7 @@
 """File writes that survive a power cut whole or not at all."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 
@@ -21,19 +22,21 @@ def make_directory(directory: Path) -> None:
     sync_directory(directory.parent)
 
 
-def write_all(descriptor: int, data: bytes | bytearray, position: int) -> None:
+def write_all(descriptor: int, data: bytes | bytearray | memoryview, position: int) -> None:
     view = memoryview(data)
     while view:
         written = os.pwrite(descriptor, view, position)
         view, position = view[written:], position + written
 
 
-def replace_file(path: Path, data: bytes, *, scratch: Path | None = None) -> None:
+def replace_file(
+    path: Path, data: bytes, *, scratch: Path | None = None, write: Callable[[int, bytes, int], None] = write_all
+) -> None:
     """Puts `data` at `path`, mode 0600. `scratch` is a directory on the same filesystem for the draft."""
     draft = (scratch or path.parent) / f".draft-{os.urandom(8).hex()}"
     descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     try:
-        write_all(descriptor, data, 0)
+        write(descriptor, data, 0)
         os.fsync(descriptor)
         os.replace(draft, path)
     except BaseException:

@@ -1,4 +1,4 @@
-"""Shards on disk, one file each under `shards/<volume>/<xx>/<object>.<index>`.
+"""Shards on disk, one file each under `shards/<volume>/<object>.<index>`.
 
 A shard is written in `incoming/`, synced, and only then renamed into place, so a crash leaves it whole or
 absent. Calls block, and may come from several threads.
@@ -14,6 +14,7 @@ from cbfs.durable import make_directory, replace_file
 from cbfs.errors import CapacityError
 from cbfs.ids import ObjectId, VolumeId
 from cbfs.text import size_text
+from cbfs.uncached import write_uncached
 
 
 class ShardStore:
@@ -29,8 +30,7 @@ class ShardStore:
         self.recount()
 
     def _path(self, volume_id: VolumeId, object_id: ObjectId, index: int) -> Path:
-        name = object_id.hex()
-        return self._root.joinpath(volume_id.hex(), name[:2], f"{name}.{index}")
+        return self._root.joinpath(volume_id.hex(), f"{object_id.hex()}.{index}")
 
     def recount(self) -> None:
         """Measures the directory, which an operator or a failing disk may have changed."""
@@ -57,7 +57,7 @@ class ShardStore:
         try:
             make_directory(path.parent)
             make_directory(self._incoming)
-            replace_file(path, shard, scratch=self._incoming)
+            replace_file(path, shard, scratch=self._incoming, write=write_uncached)
         except OSError as error:
             self._account(-growth, -added, checked=False)
             if error.errno in (errno.ENOSPC, errno.EDQUOT):

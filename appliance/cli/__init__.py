@@ -1,5 +1,6 @@
 """The `cbfs` command. Its modules import the heavy libraries inside the commands that need them."""
 
+import gc
 import io
 import os
 import sys
@@ -62,4 +63,8 @@ def _run() -> int:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.exit(_run())
+    # Most of what a command allocates is modules, which the collector would walk again and again for nothing.
+    gc.set_threshold(100_000, 10, 10)
+    exit_code = _run()
+    gc.freeze()
+    sys.exit(exit_code)

@@ -1,5 +1,6 @@
 """Running one command's work against the cluster."""
 
+import gc
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, TypeVar
 
@@ -34,4 +35,6 @@ def with_client(home: Home, work: "Callable[[Client], Awaitable[T]]") -> T:
     # Commands sum up damage themselves, in one line.
     logging.getLogger("cbfs").setLevel(logging.ERROR)
     tune_allocator()
+    gc.freeze()
+    gc.set_threshold(5000, 10, 20)
     return trio.run(run)

@@ -8,6 +8,7 @@ import trio
 from appliance.cluster.embedded import EmbeddedCluster
 from appliance.daemons.service import serve_until_stopped
 from appliance.home import Home
+from cbfs.processors import leaving_one_core_free
 
 
 def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
@@ -15,4 +16,5 @@ def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
         async with EmbeddedCluster.open(home) as cluster:
             await serve_until_stopped(home, "cluster", cluster.operations(), ready)
 
-    trio.run(serve)
+    with leaving_one_core_free():
+        trio.run(serve)

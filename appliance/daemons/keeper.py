@@ -1,5 +1,6 @@
 """A daemon's process set-up: detaching, logging, reporting readiness, and being restarted after a crash."""
 
+import gc
 import logging
 import os
 import resource
@@ -27,6 +28,8 @@ def configure_process() -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     os.umask(0o077)
     tune_allocator()
+    # Each daemon lowers this again once its modules are loaded and frozen.
+    gc.set_threshold(100_000, 10, 10)
 
 
 class Verdict:

@@ -26,6 +26,7 @@ async def serve_until_stopped(
         async with task_group() as nursery:
             await nursery.start(streams.serve, home.socket(name), {**operations, "stop": stop, "ping": ping})
             gc.freeze()
+            gc.set_threshold(5000, 10, 20)
             ready()
             await anext(signals)
             nursery.cancel_scope.cancel()

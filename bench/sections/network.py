@@ -1,11 +1,11 @@
 """Storing and fetching, against Tahoe-LAFS. Both are timed through their commands, start-up included."""
 
-import filecmp
+import json
 import os
-import shutil
 import tarfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from bench.delay import delayed_relays
@@ -40,42 +40,64 @@ def _trees(setting: Setting, directory: Path, serial: int) -> tuple[Path, Path]:
     return whole, sample
 
 
-def _large(samples: Samples, row: str, command: Callable[..., object], source: Path, name: str) -> None:
-    back = source.with_name("fetched")
-    samples.add(row, "put, MB/s", _MEGABYTES / timed(command, "put", source, name))
-    os.sync()
-    samples.add(row, "get, MB/s", _MEGABYTES / timed(command, "get", name, back))
-    if not filecmp.cmp(source, back, shallow=False):
-        raise RuntimeError(f"{row} gave back other bytes")
-    back.unlink()
-    os.sync()
+@dataclass(frozen=True)
+class _Commands:
+    put: Callable[[Path], object]
+    get: Callable[[Path], object]
+    put_tree: Callable[[Path], object]
+    get_tree: Callable[[Path], object]
 
 
-def _tree(
-    samples: Samples, row: str, source: Path, store: Callable[[], object], fetch: Callable[[Path], object]
-) -> None:
-    count, back = len(_files(source)), source.with_name(f"{source.name}-fetched")
-    samples.add(row, "tree stored, files/s", count / timed(store))
+def _store(samples: Samples, row: str, commands: _Commands, source: Path, tree: Path) -> None:
+    samples.add(row, "put, MB/s", _MEGABYTES / timed(commands.put, source))
     os.sync()
-    samples.add(row, "tree fetched, files/s", count / timed(fetch, back))
-    if len(_files(back)) != count:
-        raise RuntimeError(f"{row} gave back another number of files")
+    samples.add(row, "tree stored, files/s", len(_files(tree)) / timed(commands.put_tree, tree))
     os.sync()
 
 
-def _cbfs(setting: Setting, samples: Samples, row: str, source: Path, whole: Path, slow_relays: int) -> None:
+def _fetch(samples: Samples, row: str, commands: _Commands, source: Path, tree: Path, into: Path) -> None:
+    samples.add(row, "get, MB/s", _MEGABYTES / timed(commands.get, into / "large"))
+    os.sync()
+    samples.add(row, "tree fetched, files/s", len(_files(tree)) / timed(commands.get_tree, into / "tree"))
+    run(["cmp", source, into / "large"])
+    run(["diff", "-r", tree, into / "tree"])
+    (into / "large").unlink()
+    os.sync()
+
+
+def _tahoe(setting: Setting, samples: Samples, source: Path, tree: Path) -> None:
+    with setting.directory() as directory, tahoe(directory, setting.tools) as command:
+        commands = _Commands(
+            lambda path: command("put", path, "bench:large"),
+            lambda path: command("get", "bench:large", path),
+            lambda path: command("cp", "-r", path, "bench:"),
+            lambda path: (
+                command("cp", "-r", f"bench:{tree.name}", path.parent),
+                (path.parent / tree.name).rename(path),
+            ),
+        )
+        _store(samples, "Tahoe-LAFS", commands, source, tree)
+        _fetch(samples, "Tahoe-LAFS", commands, source, tree, directory)
+
+
+def _cbfs(setting: Setting, samples: Samples, row: str, source: Path, tree: Path, slow_relays: int) -> None:
     with setting.directory() as directory, ScratchHome.open(directory) as home:
+        commands = _Commands(
+            lambda path: home.run("put", path, "large"),
+            lambda path: home.run("get", "large", path),
+            lambda path: home.run("put", path, "tree"),
+            lambda path: home.run("get", "tree", path),
+        )
         with delayed_relays(home, slow_relays, _SLOW_ROUND_TRIP):
-            _large(samples, row, home.run, source, "large")
+            _store(samples, row, commands, source, tree)
+        # Reads must meet the slow relay too, so it is first given the shards that writes did not wait for.
+        report = json.loads(home.run("verify", "--repair", "--json"))
+        samples.add(row, "objects left a shard short, %", 100 * report["repaired"] / report["objects"])
+        with delayed_relays(home, slow_relays, _SLOW_ROUND_TRIP):
+            _fetch(samples, row, commands, source, tree, directory)
             home.run("mount", directory / "mount")
             samples.add(row, "cold read in a mount, MB/s", _MEGABYTES / timed(read_whole, directory / "mount/large"))
             home.run("unmount", directory / "mount")
-            os.sync()
-            _tree(
-                samples, row, whole, lambda: home.run("put", whole, "tree"), lambda back: home.run("get", "tree", back)
-            )
-            home.run("verify")
-        shutil.rmtree(whole.with_name(f"{whole.name}-fetched"))
 
 
 @contextmanager
@@ -93,15 +115,7 @@ def network(setting: Setting) -> None:
         source = setting.random_file(_MEBIBYTES)
         with setting.directory() as inputs:
             whole, sample = _trees(setting, inputs, serial)
-            with setting.directory() as directory, tahoe(directory, setting.tools) as command:
-                _large(samples, "Tahoe-LAFS", command, source, "bench:large")
-                _tree(
-                    samples,
-                    "Tahoe-LAFS",
-                    sample,
-                    lambda: command("cp", "-r", sample, "bench:"),  # noqa: B023
-                    lambda back: command("cp", "-r", "bench:sample", back),
-                )
+            _tahoe(setting, samples, source, sample)
             _cbfs(setting, samples, "CBFS", source, whole, 0)
             _cbfs(setting, samples, "CBFS, one relay 200 ms away", source, whole, 1)
             with _ethernet_sized():
@@ -111,5 +125,5 @@ def network(setting: Setting) -> None:
         ("CBFS / Tahoe-LAFS", "CBFS", "Tahoe-LAFS"),
         ("one slow relay / none", "CBFS, one relay 200 ms away", "CBFS"),
     ):
-        rows[name] = {column: rows[row][column] / rate for column, rate in rows[base].items()}
+        rows[name] = {column: rows[row][column] / rate for column, rate in rows[base].items() if rate}
     print_table("A 512 MiB file and the standard library: rates, and ratios of them", rows)

@@ -4,6 +4,7 @@ import enum
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import zfec
 
@@ -48,8 +49,10 @@ class Erasure:
         return -(-size // self.k)
 
     def split(self, data: bytes) -> list[bytes]:
-        size = self.shard_size(len(data))
-        shards = [data[index * size : (index + 1) * size].ljust(size, b"\0") for index in range(self.k)]
+        """Whole data shards are views of `data`, which everything that takes bytes here accepts."""
+        size, view = self.shard_size(len(data)), memoryview(data)
+        blocks = (view[index * size : (index + 1) * size] for index in range(self.k))
+        shards = [cast(bytes, block) if len(block) == size else bytes(block).ljust(size, b"\0") for block in blocks]
         return shards + list(_encoder(self).encode(shards, tuple(range(self.k, self.total))))
 
     def join(self, shards: Mapping[int, bytes], size: int) -> bytes:

@@ -13,20 +13,22 @@ from cbfs.ids import Digest
 
 BLOCK_SIZE = 16 * 1024
 
+_BRANCH_KEY = blake3(tags.PROOF_BRANCH).digest()
+"""Keyed hashing is a mode of its own, so no block can pass for a branch."""
+
 
 def _root(level: list[bytes]) -> Digest:
     while len(level) > 1:
         pairs = zip(level[::2], level[1::2], strict=False)
-        parents = [blake3(tags.PROOF_BRANCH + left + right).digest() for left, right in pairs]
+        parents = [blake3(left + right, key=_BRANCH_KEY).digest() for left, right in pairs]
         level = parents + level[2 * len(parents) :]
     return Digest(level[0])
 
 
 def shard_root(shard: bytes) -> Digest:
-    # Hashing the block alone, and tagging its hash, keeps BLAKE3 on whole aligned chunks.
     view = memoryview(shard)
     blocks = (view[start : start + BLOCK_SIZE] for start in range(0, len(shard) or 1, BLOCK_SIZE))
-    return _root([blake3(tags.PROOF_LEAF + blake3(block).digest()).digest() for block in blocks])
+    return _root([blake3(block).digest() for block in blocks])
 
 
 def object_root(shards: Sequence[bytes]) -> Digest:

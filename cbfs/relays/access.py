@@ -7,7 +7,7 @@ import trio
 from cbfs.auth.credentials import Credentials
 from cbfs.auth.tokens import Grant, OwnerToken
 from cbfs.clock import Clock
-from cbfs.codec import decode, encode
+from cbfs.codec import decode
 from cbfs.errors import AuthError, UnavailableError
 from cbfs.ids import Digest, Nonce, ObjectId
 from cbfs.objects.placement import PlacementRecord
@@ -50,13 +50,13 @@ class VolumeAccess:
     async def _call(
         self, relay: RelayConnection, operation: Operation, object_id: ObjectId, index: int, body: object
     ) -> bytes:
-        payload, token = encode(body), await self._current_token()
+        token = await self._current_token()
         try:
-            return await relay.call(Request(Nonce.random(), operation, object_id, index, token, payload))
+            return await relay.call(Request(Nonce.random(), operation, object_id, index, token), body)
         except AuthError:
             # The delegation may have been rotated since this token was minted.
             token = await self._current_token(refused=token)
-            return await relay.call(Request(Nonce.random(), operation, object_id, index, token, payload))
+            return await relay.call(Request(Nonce.random(), operation, object_id, index, token), body)
 
     async def put_shard(
         self, relay: RelayConnection, object_id: ObjectId, index: int, shard: bytes, shard_hash: Digest

@@ -28,6 +28,7 @@ _CONNECT_TIMEOUT = 6.0
 _PROBE_TIMEOUT = 2.0
 _PROBE_PAUSE = 0.5
 _LAG_MEMORY = 10.0
+_LATE_ANSWERS_OF_A_LAGGARD = 3
 _MAX_REASON = 300
 
 
@@ -36,6 +37,12 @@ class RelayConnection:
         self.profile = profile
         self.silent = False
         """The last call got no answer. Until a ping does, calls fail at once instead of each waiting."""
+        self.backlog = 0
+        """Shards on their way to it."""
+        self.round_trip = math.inf
+        """The quickest answer so far."""
+        self.connecting_since = trio.current_time()
+        self._late_answers = 0
         self._clock = clock
         self._channel = Channel(nursery, profile.endpoint, greet=self._greet)
         self._probing = trio.Lock()
@@ -51,15 +58,24 @@ class RelayConnection:
     @property
     def doubtful(self) -> bool:
         """Other relays should be asked first."""
-        return self.silent or trio.current_time() < self._lagged_at + _LAG_MEMORY
+        return self.silent or self.is_lagging or trio.current_time() < self._lagged_at + _LAG_MEMORY
+
+    @property
+    def is_lagging(self) -> bool:
+        return self._late_answers >= _LATE_ANSWERS_OF_A_LAGGARD
+
+    def note_pace(self, *, is_late: bool) -> None:
+        """Of a write, against the other relays that were sent one."""
+        self._late_answers = self._late_answers + 1 if is_late else 0
 
     def note_lag(self) -> None:
+        """A read had to go to another relay instead."""
         self._lagged_at = trio.current_time()
 
-    async def call(self, request: Request) -> bytes:
+    async def call(self, request: Request, body: object = None) -> bytes:
         if self.silent and not await self.answers():
             raise UnavailableError(f"{self} does not answer")
-        return await self._exchange(request, CALL_TIMEOUT)
+        return await self._exchange(request, CALL_TIMEOUT, body)
 
     async def answers(self) -> bool:
         """Pings the relay. Callers that ask together share one ping."""
@@ -72,13 +88,14 @@ class RelayConnection:
                 self._probed_at = trio.current_time()
         return not self.silent
 
-    async def _exchange(self, request: Request, timeout: float) -> bytes:
+    async def _exchange(self, request: Request, timeout: float, body: object = None) -> bytes:
+        frame, started = encode(request) if body is None else request.encode_with(body), trio.current_time()
         try:
-            reply = await self._channel.call(encode(request), timeout=timeout, connect_timeout=_CONNECT_TIMEOUT)
+            reply = await self._channel.call(frame, timeout=timeout, connect_timeout=_CONNECT_TIMEOUT)
         except UnavailableError:
             self.silent = True
             raise
-        self.silent = False
+        self.silent, self.round_trip = False, min(self.round_trip, trio.current_time() - started)
         return self._payload(request, reply)
 
     def _payload(self, request: Request, reply: bytes) -> bytes:
@@ -91,9 +108,10 @@ class RelayConnection:
         return response.payload
 
     async def _greet(self, call: Callable[[bytes], Awaitable[bytes]]) -> None:
-        nonce = Nonce.random()
+        nonce, started = Nonce.random(), trio.current_time()
         request = Request(Nonce.random(), Operation.RELAY_HANDSHAKE, payload=nonce)
         answer = decode(Handshake, self._payload(request, await call(encode(request))))
+        self.round_trip = min(self.round_trip, trio.current_time() - started)
         message = handshake_hash(self.profile.node_id, nonce, answer.timestamp_ms)
         if not is_signed_by(self.profile.identity_key, message, answer.signature):
             raise AuthError(f"{self} does not hold the identity key that the ledger lists")

@@ -34,7 +34,9 @@ async def find_placements(
 ) -> dict[RelayConnection, PlacementRecord]:
     """Asks every relay where the object's shards are now. Records of some other object are dropped."""
     await pool.refresh(max_age=1)
-    found, _ = await on_each(pool.all(), lambda relay: access.get_placement(relay, stored.object_id), 1)
+    found, _ = await on_each(
+        pool.all(), lambda relay: access.get_placement(relay, stored.object_id), stored.descriptor.erasure.k
+    )
     layout = stored.placement().layout
     return {relay: record for relay, record in found.items() if record.layout == layout}
 

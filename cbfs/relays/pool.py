@@ -2,6 +2,8 @@
 
 import math
 import random
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 import trio
 
@@ -11,6 +13,8 @@ from cbfs.clock import Clock
 from cbfs.errors import UnavailableError
 from cbfs.ids import NodeId
 from cbfs.relays.connection import RelayConnection
+
+T = TypeVar("T")
 
 _LIST_LIFETIME = 30.0
 _RELISTING_PATIENCE = 2.0
@@ -38,6 +42,9 @@ class RelayPool:
                 if not self._listed:
                     raise
             self._listed_at = trio.current_time()
+
+    def in_background(self, task: Callable[[T], Awaitable[None]], argument: T) -> None:
+        self._nursery.start_soon(task, argument)
 
     def get(self, node_id: NodeId) -> RelayConnection | None:
         if (listed := self._listed.get(node_id)) is None:

@@ -3,7 +3,7 @@
 import enum
 from dataclasses import dataclass, field
 
-from cbfs.codec import U8, U64, encode
+from cbfs.codec import U8, U64, encode, encode_parts
 from cbfs.crypto.hashes import digest, keccak256
 from cbfs.errors import (
     AuthError,
@@ -18,6 +18,7 @@ from cbfs.ids import Digest, NodeId, Nonce, ObjectId, PublicKey, VolumeId
 from cbfs.objects.placement import PlacementRecord
 
 HANDSHAKE_WINDOW_MS = 30_000
+_LENGTH_SIZE = 8
 NO_OBJECT = ObjectId(bytes(ObjectId.SIZE))
 
 
@@ -63,6 +64,12 @@ class Request:
     shard_index: U8 = 0
     auth_token: bytes = field(default=b"", repr=False)
     payload: bytes = field(default=b"", repr=False)
+
+    def encode_with(self, body: object) -> bytes:
+        """As if `body`, encoded, were the payload. A shard in it is copied once and not twice."""
+        parts = encode_parts(body)
+        without_payload = encode(self)[: -len(self.payload) - _LENGTH_SIZE]
+        return b"".join([without_payload, sum(map(len, parts)).to_bytes(_LENGTH_SIZE, "little"), *parts])
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,5 +1,6 @@
 """Doing one thing on many relays without waiting on the slowest for ever."""
 
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
@@ -7,39 +8,95 @@ import trio
 
 from cbfs.errors import AuthError, CapacityError, CbfsError, IntegrityError, UnavailableError
 from cbfs.relays.connection import RelayConnection
-from cbfs.tasks import task_group
+from cbfs.tasks import background_tasks
 
 T = TypeVar("T")
 
 _PATIENCE = 3.0
+_NOTICEABLE = 0.05
+_FAR_FACTOR = 3
+
+
+class Quorum:
+    """Counts answers. Once it has enough, it still waits a while for the rest, unless they are known to be slow."""
+
+    def __init__(self, enough: int) -> None:
+        self.successes = 0
+        self.failures: list[CbfsError] = []
+        self._enough = enough
+        self._waiting: set[RelayConnection] = set()
+        self._usual_round_trip = 0.0
+        self._started = math.inf
+        self._reached = math.inf
+        self._changed = trio.Event()
+        self._crash: Exception | None = None
+
+    def expect(self, relay: RelayConnection) -> None:
+        self._started = min(self._started, trio.current_time())
+        self._waiting.add(relay)
+
+    def settle(self, relay: RelayConnection, error: Exception | None = None) -> None:
+        if relay not in self._waiting:
+            return
+        self._waiting.remove(relay)
+        self._changed.set()
+        now = trio.current_time()
+        if isinstance(error, CbfsError):
+            self.failures.append(error.detached())
+        elif error:
+            self._crash = error
+        else:
+            self.successes += 1
+            relay.note_pace(is_late=now - self._reached > max(2 * _NOTICEABLE, self._reached - self._started))
+            if self.successes <= self._enough:
+                self._usual_round_trip = max(self._usual_round_trip, relay.round_trip)
+            if self.successes == self._enough:
+                self._reached = now
+
+    def _patience(self, relay: RelayConnection) -> float:
+        if relay.silent or relay.is_lagging:
+            return 0.0
+        if relay.round_trip <= _NOTICEABLE + _FAR_FACTOR * self._usual_round_trip:
+            return _PATIENCE + self._reached - self._started
+        # It is far away, or has not even connected in the time that the others took to answer.
+        return max(0.0, relay.connecting_since + _FAR_FACTOR * _NOTICEABLE - self._reached)
+
+    async def wait(self) -> bool:
+        """Returns whether there were enough successes."""
+        while self._waiting:
+            is_reached = self.successes >= self._enough
+            deadline = self._reached + max(map(self._patience, self._waiting)) if is_reached else math.inf
+            if deadline <= trio.current_time():
+                break
+            self._changed = trio.Event()
+            with trio.move_on_at(deadline):
+                await self._changed.wait()
+        if self._crash:
+            raise self._crash
+        return self.successes >= self._enough
 
 
 async def on_each(
     relays: Sequence[RelayConnection], action: Callable[[RelayConnection], Awaitable[T]], enough: int
 ) -> tuple[dict[RelayConnection, T], list[CbfsError]]:
-    """Runs `action` on all at once. After `enough` successes, the rest get a short while more."""
+    """Runs `action` on all at once, and cancels what the quorum does not wait for."""
     results: dict[RelayConnection, T] = {}
-    failures: list[CbfsError] = []
-    waiting = set(relays)
-    started = trio.current_time()
+    quorum = Quorum(enough)
 
     async def attempt(relay: RelayConnection) -> None:
         try:
             results[relay] = await action(relay)
         except CbfsError as error:
-            failures.append(error.detached())
-        waiting.discard(relay)
-        if len(results) >= enough:
-            now = trio.current_time()
-            patience = 0.0 if all(other.silent for other in waiting) else _PATIENCE
-            nursery.cancel_scope.deadline = min(nursery.cancel_scope.deadline, now + patience + (now - started))
+            quorum.settle(relay, error)
+        else:
+            quorum.settle(relay)
 
-    async with task_group() as nursery:
+    async with background_tasks() as nursery:
         for relay in relays:
+            quorum.expect(relay)
             nursery.start_soon(attempt, relay)
-    for relay in waiting:
-        relay.note_lag()
-    return results, failures
+        await quorum.wait()
+    return results, quorum.failures
 
 
 def explain(summary: str, failures: Sequence[CbfsError], default: type[CbfsError] = IntegrityError) -> CbfsError:

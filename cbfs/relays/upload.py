@@ -1,16 +1,21 @@
 """Storing one object: its shards first, then the record of where they went."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from cbfs.errors import CbfsError, ConflictError, UnavailableError
+import trio
+
+from cbfs.errors import ConflictError, UnavailableError
 from cbfs.objects.descriptor import ObjectDescriptor
 from cbfs.objects.erasure import Erasure
-from cbfs.objects.placement import Assignment, StoredObject
+from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
 from cbfs.relays.access import VolumeAccess
 from cbfs.relays.connection import RelayConnection
 from cbfs.relays.pool import RelayPool
-from cbfs.relays.quorum import explain, on_each
+from cbfs.relays.quorum import Quorum, explain, on_each
+
+_LONGEST_BACKLOG = 16
+"""Shards that a relay may owe beyond the others before it is given no more."""
 
 
 def write_quorum(erasure: Erasure) -> int:
@@ -44,45 +49,96 @@ async def probe_relays(pool: RelayPool, erasure: Erasure) -> None:
         raise explain(f"only {len(answered)} of the {needed} relays needed answer", failures)
 
 
-async def store_object(
-    pool: RelayPool, access: VolumeAccess, descriptor: ObjectDescriptor, shards: Sequence[bytes], attempt: int
-) -> StoredObject:
-    erasure = descriptor.erasure
-    needed = write_quorum(erasure)
-    candidates = await writable_relays(pool, erasure)
-    first, spares = candidates[: erasure.total], candidates[erasure.total :]
+class Upload:
+    """One attempt. A slow relay is not waited for: its shard and its record follow in the background."""
 
-    async def place(relay: RelayConnection) -> tuple[int, RelayConnection]:
-        index = first.index(relay)
-        while True:
+    def __init__(
+        self, pool: RelayPool, access: VolumeAccess, descriptor: ObjectDescriptor, shards: Sequence[bytes], attempt: int
+    ) -> None:
+        self.on_complete: Callable[[], None] = lambda: None
+        """Called if the last of K+M relays takes its part after `run` has returned."""
+        self._pool = pool
+        self._access = access
+        self._descriptor = descriptor
+        self._shards = dict(enumerate(shards))
+        self._attempt = attempt
+        self._needed = write_quorum(descriptor.erasure)
+        self._spares: list[RelayConnection] = []
+        self._holders: dict[int, RelayConnection] = {}
+        self._record: PlacementRecord | None = None
+        self._decided = trio.Event()
+        self._placed = Quorum(self._needed)
+        self._told = Quorum(self._needed)
+
+    @property
+    def is_complete(self) -> bool:
+        return self._told.successes == self._descriptor.erasure.total
+
+    async def run(self) -> StoredObject:
+        erasure = self._descriptor.erasure
+        candidates = await writable_relays(self._pool, erasure)
+        keeping_up = [relay for relay in candidates if relay.backlog < _LONGEST_BACKLOG]
+        candidates = keeping_up if len(keeping_up) >= self._needed else candidates
+        self._holders, self._spares = dict(enumerate(candidates[: erasure.total])), candidates[erasure.total :]
+        self._shards = {index: self._shards[index] for index in self._holders}
+        for index, relay in self._holders.items():
+            self._placed.expect(relay)
+            self._pool.in_background(self._deliver, index)
+        try:
+            await self._require(self._placed, "a shard")
+            assignments = (Assignment(index, relay.profile.node_id) for index, relay in self._holders.items())
+            stored = StoredObject(self._descriptor, tuple(assignments))
+            self._record = stored.placement(version=self._attempt)
+            self._spares = []
+            for relay in self._holders.values():
+                self._told.expect(relay)
+        finally:
+            self._decided.set()
+        await self._require(self._told, "a placement")
+        return stored
+
+    async def _require(self, quorum: Quorum, what: str) -> None:
+        if not await quorum.wait():
+            summary = f"only {quorum.successes} of the {self._needed} relays needed took {what}"
+            raise explain(summary, quorum.failures, UnavailableError)
+
+    async def _deliver(self, index: int) -> None:
+        relay = await self._place(index)
+        await self._decided.wait()
+        if relay and self._record:
             try:
-                await access.put_shard(
-                    relay, descriptor.object_id, index, shards[index], descriptor.shard_hashes[index]
-                )
-            except CbfsError:
-                if not spares:
-                    raise
-                relay = spares.pop(0)
+                await self._tell(relay, self._record)
+            except Exception as error:
+                self._told.settle(relay, error)
             else:
-                return index, relay
+                self._told.settle(relay)
+                if self.is_complete:
+                    self.on_complete()
 
-    placed, failures = await on_each(first, place, needed)
-    holders = dict(placed.values())
-    if len(holders) < needed:
-        raise explain(f"only {len(holders)} of the {needed} relays needed took a shard", failures, UnavailableError)
+    async def _place(self, index: int) -> RelayConnection | None:
+        descriptor, shard = self._descriptor, self._shards.pop(index)
+        while True:
+            relay = self._holders[index]
+            relay.backlog += 1
+            try:
+                await self._access.put_shard(relay, descriptor.object_id, index, shard, descriptor.shard_hashes[index])
+            except Exception as error:
+                self._placed.settle(relay, error)
+                self._told.settle(relay, error)
+            else:
+                self._placed.settle(relay)
+                return relay
+            finally:
+                relay.backlog -= 1
+            if not self._spares:
+                del self._holders[index]
+                return None
+            self._holders[index] = self._spares.pop(0)
+            self._placed.expect(self._holders[index])
 
-    assignments = (Assignment(index, relay.profile.node_id) for index, relay in holders.items())
-    stored = StoredObject(descriptor, tuple(sorted(assignments)))
-    record = stored.placement(version=attempt)
-
-    async def tell(relay: RelayConnection) -> None:
+    async def _tell(self, relay: RelayConnection, record: PlacementRecord) -> None:
         # The relay may hold the record of any earlier attempt, with other assignments.
-        for expected_version in reversed(range(1, attempt)):
+        for expected_version in reversed(range(1, self._attempt)):
             with suppress(ConflictError):
-                return await access.put_placement(relay, record, expected_version)
-        return await access.put_placement(relay, record, 0)
-
-    told, failures = await on_each(list(holders.values()), tell, needed)
-    if len(told) < needed:
-        raise explain(f"only {len(told)} of the {needed} relays needed took a placement", failures, UnavailableError)
-    return stored
+                return await self._access.put_placement(relay, record, expected_version)
+        return await self._access.put_placement(relay, record, 0)

@@ -120,7 +120,8 @@ class UdpSocket:
     def send(self, datagrams: list[bytes], route: Route) -> None:
         start = 0
         while start < len(datagrams):
-            end = _end_of_run(datagrams, start) if self._segments else start + 1
+            is_joinable = self._segments and 2 * len(datagrams[start]) <= _RUN_BYTES
+            end = _end_of_run(datagrams, start) if is_joinable else start + 1
             self._send_run(datagrams[start:end], route)
             start = end
 

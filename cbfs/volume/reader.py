@@ -34,7 +34,9 @@ class ObjectCache(Protocol):
 
     def read(self, piece: Piece) -> bytes | None: ...
 
-    def keep(self, object_id: ObjectId, plaintext: bytes, is_metadata: bool) -> None: ...
+    def keep(self, object_id: ObjectId, plaintext: bytes, is_metadata: bool, is_wanted: bool) -> None:
+        """`is_wanted` says that it is about to be read."""
+        ...
 
 
 @dataclass(slots=True)
@@ -122,10 +124,12 @@ class ObjectReader:
             if object_id not in self._memory and not (self._cache and self._cache.holds(object_id)):
                 self._start(object_id)
 
-    async def keep(self, object_id: ObjectId, plaintext: bytes, kind: str) -> None:
+    async def keep(self, object_id: ObjectId, plaintext: bytes, kind: str, *, is_wanted: bool) -> None:
         if self._cache:
             is_metadata = kind != PackKind.DATA
-            await trio.to_thread.run_sync(self._cache.keep, object_id, plaintext, is_metadata, limiter=self._disk)
+            await trio.to_thread.run_sync(
+                self._cache.keep, object_id, plaintext, is_metadata, is_wanted, limiter=self._disk
+            )
 
     def remember(self, object_id: ObjectId, plaintext: bytes) -> None:
         with self._memory_lock:
@@ -149,7 +153,7 @@ class ObjectReader:
                 async with self._slots:
                     plaintext = fetch.outcome = await self._fetch_through_restarts(stored)
                     self.remember(object_id, plaintext)
-                    await self.keep(object_id, plaintext, stored.descriptor.object_path)
+                    await self.keep(object_id, plaintext, stored.descriptor.object_path, is_wanted=True)
         except CbfsError as error:
             fetch.outcome = error.detached()
         except Exception as error:

@@ -11,7 +11,7 @@ from cbfs.objects.placement import StoredObject
 from cbfs.relays.access import VolumeAccess
 from cbfs.relays.download import ShardFetch
 from cbfs.relays.pool import RelayPool
-from cbfs.relays.upload import store_object
+from cbfs.relays.upload import Upload
 
 
 @dataclass(slots=True)
@@ -22,7 +22,7 @@ class Traffic:
     fetched_bytes: int = 0
     damaged_shards: int = 0
     thin_objects: int = 0
-    """Stored while a relay was away, and so with fewer than K+M shards."""
+    """Stored while a relay was away or slow, and so far with fewer than K+M shards."""
 
 
 @dataclass(slots=True)
@@ -50,9 +50,19 @@ class ObjectStore:
 
     async def store(self, sealed: SealedObject) -> StoredObject:
         sealed.attempts += 1
-        stored = await store_object(self.pool, self.access, sealed.descriptor, sealed.shards, sealed.attempts)
-        self.traffic.stored_bytes += sealed.descriptor.size_bytes
-        self.traffic.thin_objects += len(stored.holders) < self.erasure.total
+        upload, traffic = (
+            Upload(self.pool, self.access, sealed.descriptor, sealed.shards, sealed.attempts),
+            self.traffic,
+        )
+        stored = await upload.run()
+        traffic.stored_bytes += sealed.descriptor.size_bytes
+        if not upload.is_complete:
+
+            def no_longer_thin() -> None:
+                traffic.thin_objects -= 1
+
+            traffic.thin_objects += 1
+            upload.on_complete = no_longer_thin
         return stored
 
     async def fetch(self, stored: StoredObject) -> bytes:

@@ -15,7 +15,7 @@ from cbfs.volume.store import ObjectStore, SealedObject
 METADATA_PACK_BYTES = 512 * 1024
 """Small, because a cold lookup fetches a whole pack for one node."""
 
-_BYTES_IN_FLIGHT = 12 * 2**20
+_BYTES_IN_FLIGHT = 16 * 2**20
 
 
 class Uploader:
@@ -74,7 +74,9 @@ class Uploader:
             if isinstance(pack, bytes):
                 if name.object_path != PackKind.DATA:
                     self._reader.remember(name.object_id, pack)
-                await self._reader.keep(name.object_id, pack, name.object_path)
+                await self._reader.keep(
+                    name.object_id, pack, name.object_path, is_wanted=name.object_path != PackKind.DATA
+                )
                 pack = await self._store.seal(name, pack)
             self.stored[name.object_id] = await self._store.store(pack)
             self._on_stored(self.stored[name.object_id])

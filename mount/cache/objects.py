@@ -11,10 +11,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from cbfs.crypto.keys import Sealer, SecretKey
+from cbfs.durable import write_all
 from cbfs.errors import IntegrityError
 from cbfs.ids import ObjectId
 from cbfs.recent import Recent
 from cbfs.tree.nodes import Piece
+from cbfs.uncached import write_uncached
 from mount.cache.blocks import file_sealer, read_blocks, seal_blocks
 
 log = logging.getLogger(__name__)
@@ -85,7 +87,7 @@ class BoundedObjects(CachedObjects):
         self._sizes[kind] += status.st_size - self._files[kind].pop(path, (0, 0))[0]
         self._files[kind][path] = (status.st_size, status.st_mtime_ns)
 
-    def keep(self, object_id: ObjectId, plaintext: bytes, is_metadata: bool) -> None:
+    def keep(self, object_id: ObjectId, plaintext: bytes, is_metadata: bool, is_wanted: bool) -> None:
         if len(plaintext) > self._budget:
             return
         sealed = seal_blocks(self._sealer(object_id), plaintext, 0)
@@ -95,8 +97,8 @@ class BoundedObjects(CachedObjects):
         part = f"{path}.{threading.get_ident()}.part"
         try:
             os.makedirs(self._directories[is_metadata], mode=0o700, exist_ok=True)
-            with open(part, "wb") as file:
-                file.write(sealed)
+            with open(part, "wb", buffering=0) as file:
+                (write_all if is_wanted else write_uncached)(file.fileno(), sealed, 0)
             os.replace(part, path)
             with self._lock:
                 self._add(is_metadata, path, os.stat(path))

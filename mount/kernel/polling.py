@@ -6,6 +6,7 @@ a turn every millisecond, and an idle mount sleeps in trio as usual.
 """
 
 import select
+from collections.abc import Callable
 from time import perf_counter
 from types import SimpleNamespace
 
@@ -14,6 +15,8 @@ import trio
 
 _SPIN_SECONDS = 200e-6
 _TURN_SECONDS = 1e-3
+_MOST_CREDIT = 64
+_COST_OF_A_MISS = 6
 
 
 class _NoLock:
@@ -29,6 +32,7 @@ class _Waiter:
         self._poller: select.poll | None = None
         self._sleeping = trio.Lock()
         self._turn_ends = 0.0
+        self._credit = 0
         self._closed = False
 
     async def wait_readable(self, descriptor: int) -> None:
@@ -41,16 +45,29 @@ class _Waiter:
             self._turn_ends = now + _TURN_SECONDS
             await trio.lowlevel.checkpoint()
             now = perf_counter()
-        give_up = now + _SPIN_SECONDS
+        give_up = now + _SPIN_SECONDS if self._credit > 0 else now
         while not self._closed:
             if poll(0):
+                self._credit = min(self._credit + 1, _MOST_CREDIT)
                 return
             if perf_counter() > give_up:
-                async with self._sleeping:
-                    while not self._closed and not poll(0):
-                        await trio.lowlevel.wait_readable(descriptor)
-                self._turn_ends = perf_counter() + _TURN_SECONDS
+                await self._sleep(descriptor, poll, spun=give_up > now)
+                if not self._closed:
+                    return
         raise trio.ClosedResourceError
+
+    async def _sleep(self, descriptor: int, poll: Callable[[int], object], *, spun: bool) -> None:
+        started = perf_counter()
+        async with self._sleeping:
+            while not self._closed and not poll(0):
+                await trio.lowlevel.wait_readable(descriptor)
+            now = perf_counter()
+            # Polling must earn its place. It cannot when requests are rare, or when it keeps their sender off the CPU.
+            if spun:
+                self._credit -= _COST_OF_A_MISS
+            elif now - started < 2 * _SPIN_SECONDS:
+                self._credit += 1
+            self._turn_ends = now + _TURN_SECONDS
 
     def notify_closing(self, descriptor: int) -> None:
         self._closed = True

@@ -5,7 +5,7 @@ from typing import Protocol, TypeVar
 
 import trio
 
-from cbfs.codec import U32, U64, decode, encode
+from cbfs.codec import I64, U32, U64, decode, encode
 from cbfs.crypto.keys import SecretKey
 from cbfs.errors import CbfsError, UnavailableError, from_code
 from cbfs.ids import CommitId, ObjectId
@@ -63,7 +63,7 @@ class Outcome:
     update: Update | None
     room_bytes: U64
     damaged_shards: U64
-    thin_objects: U64
+    thin_objects: I64
     lost: tuple[str, ...] = ()
 
 

@@ -3,7 +3,7 @@
 import logging
 import os
 import socket
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import dataclass
 
 import trio
@@ -17,6 +17,7 @@ from cbfs.manifest.draft import Draft
 from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.paths import path_of
 from cbfs.manifest.snapshot import Revision, Snapshot
+from cbfs.processors import leaving_one_core_free
 from cbfs.relays.upload import probe_relays
 from cbfs.tasks import background_tasks
 from cbfs.text import printable
@@ -48,7 +49,8 @@ class _Opened:
 
 
 class SyncWorker:
-    def __init__(self, client: Client, settings: CacheSettings) -> None:
+    def __init__(self, client: Client, settings: CacheSettings, *, in_background: bool = False) -> None:
+        self._politeness = leaving_one_core_free if in_background else nullcontext
         self._client = client
         self._settings = settings
         self._directory = CacheDirectory(settings.directory)
@@ -127,7 +129,8 @@ class SyncWorker:
                 return await self._pull(repository, request)
             case protocol.Publish():
                 async with self._publishing:
-                    return await self._publish(opened, request)
+                    with self._politeness():
+                        return await self._publish(opened, request)
             case protocol.Locate(object_id):
                 holders = (await repository.describe(object_id)).holders
                 await self._client.pool.refresh()
@@ -232,7 +235,7 @@ async def serve(
             await pipe.send(Answer(question.serial, reply))
 
     async with connect as client, background_tasks() as nursery:
-        worker = SyncWorker(client, settings)
+        worker = SyncWorker(client, settings, in_background=True)
         try:
             while True:
                 nursery.start_soon(answer, await pipe.receive(Question))

@@ -43,7 +43,7 @@ def test_a_scheme_outside_the_range_is_refused(text):
 
 def test_an_object_opens_from_any_four_shards_and_not_from_three():
     descriptor, shards = seal_object(NAME, b"plain text" * 100, KEY, Erasure())
-    assert not any(b"plain text" in shard for shard in shards)
+    assert not any(b"plain text" in bytes(shard) for shard in shards)
     assert descriptor.object_id == blake3(VOLUME + b"data" + b"w" * 16).digest()
     for kept in combinations(range(6), 4):
         assert open_object(VOLUME, descriptor, {i: shards[i] for i in kept}, KEY) == b"plain text" * 100
@@ -88,10 +88,10 @@ def test_the_largest_object_has_shards_of_exactly_one_mebibyte():
 
 def test_proof_roots_follow_the_documented_tree():
     def leaf(block):
-        return blake3(b"\0" + blake3(block).digest()).digest()
+        return blake3(block).digest()
 
     def branch(left, right):
-        return blake3(b"\1" + left + right).digest()
+        return blake3(left + right, key=blake3(b"cbfs:proof-branch:v1").digest()).digest()
 
     a, b, c = noise(16384, 1), noise(16384, 2), b"tail"
     assert shard_root(a + b + c) == branch(branch(leaf(a), leaf(b)), leaf(c))

@@ -223,7 +223,7 @@ def test_damaged_shards_are_read_around_and_reported(new_machine):
     mount = cbfs.mount()
     (mount / "file").write_bytes(noise(100_000))
     mount.commit()
-    for shard in cbfs.home.cluster.glob("relay-*/shards/*/*/*.[01]"):
+    for shard in cbfs.home.cluster.glob("relay-*/shards/*/*.[01]"):
         shard.write_bytes(b"x" + shard.read_bytes()[1:-1] + b"y")
     mount.go_cold()
     assert (mount / "file").read_bytes() == noise(100_000)
