@@ -33,6 +33,8 @@ U16 = Annotated[int, "H"]
 U32 = Annotated[int, "I"]
 U64 = Annotated[int, "Q"]
 I64 = Annotated[int, "q"]
+View = Annotated[bytes, "view"]
+"""Encoded as `bytes`, and decoded as a `memoryview` of the input, so that a large field is not copied."""
 U128 = Annotated[int, "u128"]
 
 T = TypeVar("T")
@@ -139,6 +141,7 @@ class _Writer(_Source):
         return f"out({self.constant(layout.pack)}({values}))"
 
     def write(self, kind: Any, value: str) -> None:
+        kind = bytes if kind == View else kind
         if typing.get_origin(kind) is Annotated:
             code = kind.__metadata__[0]
             if code == "u128":
@@ -193,7 +196,7 @@ class _Reader(_Source):
 
     def read(self, kind: Any) -> str:
         """Emits the reads, and returns an expression for the value."""
-        if typing.get_origin(kind) is Annotated:
+        if typing.get_origin(kind) is Annotated and kind != View:
             code = kind.__metadata__[0]
             if code == "u128":
                 return f"int.from_bytes({self._take('16s')}, 'little')"
@@ -205,10 +208,10 @@ class _Reader(_Source):
         if _is(kind, enum.IntEnum):
             return f"{self.constant(kind)}({self._take('I')})"
         value = self.variable()
-        if kind is bytes or kind is str:
+        if kind in (bytes, str, View):
             length = self._length()
-            self.line(f"{value} = data[at:at + {length}]; at += {length}")
-            return value if kind is bytes else f"{value}.decode()"
+            self.line(f"{value} = {'memoryview(data)' if kind == View else 'data'}[at:at + {length}]; at += {length}")
+            return {View: value, bytes: f"bytes({value})", str: f"str({value}, 'utf-8')"}[kind]
         if typing.get_origin(kind) is tuple:
             length = self._length()
             self.line(f"{value} = []")

@@ -3,7 +3,7 @@
 import enum
 from dataclasses import dataclass, field
 
-from cbfs.codec import U8, U64, encode, encode_parts
+from cbfs.codec import U8, U64, View, encode, encode_parts
 from cbfs.crypto.hashes import digest, keccak256
 from cbfs.errors import (
     AuthError,
@@ -63,7 +63,7 @@ class Request:
     shard_id: ObjectId = NO_OBJECT
     shard_index: U8 = 0
     auth_token: bytes = field(default=b"", repr=False)
-    payload: bytes = field(default=b"", repr=False)
+    payload: View = field(default=b"", repr=False)
 
     def encode_with(self, body: object) -> bytes:
         """As if `body`, encoded, were the payload. A shard in it is copied once and not twice."""
@@ -93,7 +93,7 @@ class Scope:
 class PutShard:
     scope: Scope
     shard_hash: Digest
-    shard: bytes
+    shard: View
 
 
 @dataclass(frozen=True, slots=True)

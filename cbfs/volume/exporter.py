@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 import trio
@@ -17,27 +17,21 @@ from cbfs.manifest.snapshot import View
 from cbfs.text import counted, printable
 from cbfs.volume.repository import Repository
 
-_SCANNED_EXTENTS = 256
-
 
 class ReadAhead:
-    """Reads one file's extents in order, while the objects after them are being fetched."""
+    """Reads extents in the order given, while the objects after them are being fetched."""
 
-    def __init__(self, repository: Repository, extents: Sequence[Extent]) -> None:
+    def __init__(self, repository: Repository, extents: Iterable[Extent]) -> None:
+        sources = (extent.source for extent in extents)
+        self._objects = list(dict.fromkeys(source.object_id for source in sources if isinstance(source, Stored)))
+        self._unreached = {object_id: place for place, object_id in enumerate(self._objects[:-1])}
         self._repository = repository
-        self._extents = extents
-        self._at = 0
-        self._current: object = extents[0].source if len(extents) == 1 else None
 
     def __call__(self, extent: Extent) -> bytes:
-        if isinstance(extent.source, Stored) and extent.source != self._current:
-            self._current = extent.source
-            while self._extents[self._at].end <= extent.offset:
-                self._at += 1
-            upcoming = (later.source for later in self._extents[self._at : self._at + _SCANNED_EXTENTS])
-            objects = list(dict.fromkeys(source.object_id for source in upcoming if isinstance(source, Stored)))
+        place = self._unreached.pop(extent.source.object_id, None) if isinstance(extent.source, Stored) else None
+        if place is not None:
             reader = self._repository.reader
-            trio.from_thread.run_sync(reader.prefetch, objects[: reader.read_ahead_objects + 1])
+            trio.from_thread.run_sync(reader.prefetch, self._objects[place : place + reader.read_ahead_objects + 1])
         return self._repository.read_extent(extent)
 
 
@@ -63,7 +57,7 @@ class Exporter:
             with open(local, "wb") as stream:
                 stream.writelines(file_chunks(self._repository, self._view, inode))
         else:
-            self._file(inode, os.path.realpath(local))
+            self._file(inode, os.path.realpath(local), ReadAhead(self._repository, self._view.content(inode.number)))
 
     def _tree(self, inode: Inode, local: bytes) -> None:
         """A file that cannot be read does not stop the others."""
@@ -80,9 +74,13 @@ class Exporter:
             else:
                 files.append((path, child))
         # Files were packed in the order of their numbers, so this order fetches each pack once.
-        for path, child in sorted(files, key=lambda file: file[1].number):
+        files.sort(key=lambda file: file[1].number)
+        read = ReadAhead(
+            self._repository, (extent for _, child in files for extent in self._view.content(child.number))
+        )
+        for path, child in files:
             try:
-                self._file(child, path)
+                self._file(child, path, read)
             except IntegrityError as error:
                 unreadable.append(f"{printable(path)}: {error}")
         for path, child in reversed(directories):
@@ -90,7 +88,7 @@ class Exporter:
         if unreadable:
             raise IntegrityError(f"{counted(len(unreadable), 'file')} could not be read; the first is {unreadable[0]}")
 
-    def _file(self, inode: Inode, path: bytes) -> None:
+    def _file(self, inode: Inode, path: bytes, read: ReadAhead) -> None:
         if os.path.isdir(path) and not os.path.islink(path):
             raise ConflictError(f"{printable(path)} is a directory, and the volume has a file by that name")
         draft = os.path.join(os.path.dirname(path), b".cbfs-" + os.urandom(8).hex().encode())
@@ -98,7 +96,7 @@ class Exporter:
             if inode.number in self._hard_links:
                 os.link(self._hard_links[inode.number], draft, follow_symlinks=False)
             else:
-                self._create(inode, draft)
+                self._create(inode, draft, read)
                 _set_attributes(draft, inode)
             os.replace(draft, path)
         except BaseException as error:
@@ -110,12 +108,11 @@ class Exporter:
         if len(inode.links) > 1:
             self._hard_links[inode.number] = path
 
-    def _create(self, inode: Inode, path: bytes) -> None:
+    def _create(self, inode: Inode, path: bytes, read: ReadAhead) -> None:
         if stat.S_ISLNK(inode.mode):
             os.symlink(b"".join(file_chunks(self._repository, self._view, inode)), path)
         elif stat.S_ISREG(inode.mode):
             extents = self._view.content(inode.number)
-            read = ReadAhead(self._repository, extents)
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
             try:
                 for extent in extents:

@@ -76,6 +76,7 @@ class ObjectReader:
         self._cache = cache
         self._memory: OrderedDict[ObjectId, bytes] = OrderedDict()
         self._memory_size = 0
+        self._memory_limit = _MEMORY_BYTES // 2 if cache else _MEMORY_BYTES
         self._memory_lock = threading.Lock()
         self._outage: _Outage | None = None
         self._fetches: dict[ObjectId, _Fetch] = {}
@@ -135,7 +136,7 @@ class ObjectReader:
         with self._memory_lock:
             self._memory_size += len(plaintext) - len(self._memory.pop(object_id, b""))
             self._memory[object_id] = plaintext
-            while self._memory_size > _MEMORY_BYTES and len(self._memory) > 2:
+            while self._memory_size > self._memory_limit and len(self._memory) > 2:
                 self._memory_size -= len(self._memory.popitem(last=False)[1])
 
     def _start(self, object_id: ObjectId) -> _Fetch:

@@ -17,7 +17,7 @@ from cbfs.tree.nodes import NodeCache, Nodes, Piece
 from cbfs.volume.catalog import HEAD, Commit, Head, Tally
 from cbfs.volume.reader import ObjectCache, ObjectReader
 from cbfs.volume.store import ObjectStore
-from cbfs.volume.uploader import Uploader
+from cbfs.volume.uploader import BYTES_IN_FLIGHT, Uploader
 
 _HEIGHT_LIFETIME = 60.0
 
@@ -42,6 +42,7 @@ class Repository:
         self.store = store
         self.state = state
         self.hash_key = hash_key
+        self.bytes_in_flight = BYTES_IN_FLIGHT
         self.reader = ObjectReader(nursery, store, self.describe, cache)
         node_cache = NodeCache()
         self.nodes = Nodes(hash_key, self.reader.read_from_thread, node_cache)
@@ -118,7 +119,7 @@ class Repository:
         return read_extent(extent, self.reader.read_from_thread)
 
     def uploader(self) -> Uploader:
-        return Uploader(self._nursery, self.store, self.reader, self._height, self.note_stored)
+        return Uploader(self._nursery, self.store, self.reader, self._height, self.note_stored, self.bytes_in_flight)
 
     async def _height(self) -> int:
         if trio.current_time() > self._heard_at + _HEIGHT_LIFETIME:

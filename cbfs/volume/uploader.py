@@ -15,7 +15,8 @@ from cbfs.volume.store import ObjectStore, SealedObject
 METADATA_PACK_BYTES = 512 * 1024
 """Small, because a cold lookup fetches a whole pack for one node."""
 
-_BYTES_IN_FLIGHT = 16 * 2**20
+BYTES_IN_FLIGHT = 32 * 2**20
+"""Of plaintext. With its shards and the transport's copies, it takes about four times as much memory."""
 
 
 class Uploader:
@@ -28,6 +29,7 @@ class Uploader:
         reader: ObjectReader,
         height: Callable[[], Awaitable[int]],
         on_stored: Callable[[StoredObject], None],
+        bytes_in_flight: int,
     ) -> None:
         self.since_height: int | None = None
         self._height = height
@@ -37,7 +39,7 @@ class Uploader:
         self._reader = reader
         self._on_stored = on_stored
         self._capacity = object_capacity(store.erasure)
-        self._slot_count = max(1, _BYTES_IN_FLIGHT // self._capacity)
+        self._slot_count = max(1, bytes_in_flight // self._capacity)
         self._slots = trio.Semaphore(self._slot_count)
         self._settling = trio.Lock()
         self._waiting: list[tuple[ObjectName, bytes | SealedObject]] = []

@@ -14,7 +14,7 @@ from mount.cache.spool import CacheFull
 from mount.cache.state import LocalState
 from mount.fs.identities import Identities
 
-MOST_CHANGES_WHILE_SYNCING = 40_000
+MOST_CHANGES_WHILE_SYNCING = 25_000
 MOST_CHANGES = 400_000
 """Unsent inodes live in memory, so they too can fill the cache. More are allowed while sync is failing."""
 

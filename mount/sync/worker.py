@@ -38,6 +38,8 @@ from mount.sync.protocol import Answer, Data, Done, Failure, Outcome, Pipe, Ques
 
 log = logging.getLogger(__name__)
 
+_BYTES_IN_FLIGHT = 16 * 2**20
+"""Less than a command sends at once, because a mount shares its memory with the work that it serves."""
 _SAVED_VOLUME = Format[VolumeState](VolumeState)
 
 
@@ -83,6 +85,7 @@ class SyncWorker:
                     mount_sync_interval=round(settings.sync_interval),
                     cache=objects,
                 )
+                repository.bytes_in_flight = _BYTES_IN_FLIGHT
                 self._opened = _Opened(repository, objects, cache_key)
             return self._opened
 

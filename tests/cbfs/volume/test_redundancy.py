@@ -1,6 +1,8 @@
+from functools import partial
 from itertools import combinations, count
 
 import pytest
+import trio
 
 from cbfs import IntegrityError, UnavailableError
 from tests.support.trees import noise
@@ -129,3 +131,44 @@ async def test_a_spare_relay_stands_in_for_a_stopped_one(grid):
     await volume.put("file", CONTENT)
     await volume.commit()
     assert (await volume.verify()).healthy
+
+
+class Stall:
+    """Holds one relay's shard transfers until it is told to let them through."""
+
+    def __init__(self, access, relay, monkeypatch):
+        self.released = trio.Event()
+        for name in ("put_shard", "get_shard"):
+            monkeypatch.setattr(access, name, partial(self._held, getattr(access, name), relay))
+
+    async def _held(self, call, stalled, relay, *arguments, **options):
+        if relay is stalled:
+            await self.released.wait()
+        return await call(relay, *arguments, **options)
+
+
+async def test_a_write_goes_on_without_a_lagging_relay_whose_shards_follow(grid, stored, monkeypatch):
+    store = stored.repository.store
+    laggard = store.pool.all()[0]
+    stall = Stall(store.access, laggard, monkeypatch)
+    for _ in range(3):
+        laggard.note_pace(is_late=True)
+    await stored.put("more", noise(100_000, 1))
+    await stored.commit()
+    assert store.traffic.thin_objects == 3
+
+    async def has_caught_up():
+        return store.traffic.thin_objects == 0
+
+    stall.released.set()
+    await eventually(has_caught_up)
+    assert (await stored.verify()).healthy
+
+
+async def test_a_read_asks_a_spare_when_a_relay_stalls(grid, stored, monkeypatch):
+    async with grid.connect(grid.identity) as client:
+        volume = await client.open("data")
+        for relay in client.pool.all():
+            with monkeypatch.context() as patch:
+                Stall(volume.repository.store.access, relay, patch)
+                assert await volume.repository.store.fetch(volume.repository.state.latest.head.pack)
