@@ -44,3 +44,6 @@ class ScratchHome:
 
     def mount_pids(self) -> list[int]:
         return [pid for mount in self.status()["mounts"] for pid in mount["pids"]]
+
+    def stored_bytes(self) -> int:
+        return sum(relay["used_bytes"] for relay in self.status()["relays"])

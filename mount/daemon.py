@@ -28,6 +28,7 @@ from mount.kernel.metadata import MetadataHandlers
 from mount.session import Session
 from mount.settings import MountSettings
 from mount.sync.link import WorkerProcess
+from mount.sync.protocol import Verified
 
 log = logging.getLogger(__name__)
 
@@ -189,6 +190,7 @@ class _Mount:
 
     async def _verified(self, _: Message) -> Message:
         self._session.syncer.damaged_shards = self._session.syncer.thin_objects = 0
+        await self._session.link.tell(Verified())
         return {}
 
     async def _unmount(self, arguments: Message) -> Message:

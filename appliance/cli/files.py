@@ -62,7 +62,7 @@ def put(local: str, path: str | None, volume: str, no_commit: bool, message: str
         else:
             await opened.upload(local, target, progress=advance)
         head = await opened.commit(message)
-        publishing.warn_of_thin_objects(opened.repository.store.traffic.thin_objects, say)
+        publishing.warn_of_thin_objects(len(opened.repository.store.thin), say)
         return head
 
     with progress_bar("Storing", os.path.getsize(local) if local != "-" and os.path.isfile(local) else None) as advance:

@@ -18,6 +18,7 @@ from bench.processes import ENVIRONMENT, Command, background, run, wait_until
 class Subject:
     path: Path
     settle: Callable[[], object] = os.sync
+    stored_bytes: Callable[[], int] | None = None
 
 
 @contextmanager
@@ -67,12 +68,12 @@ def juicefs(directory: Path, tools: Path) -> Iterator[Subject]:
 
 
 @contextmanager
-def cbfs(directory: Path, delay: float = 0) -> Iterator[Subject]:
+def cbfs(directory: Path, delay: float = 0, sync_interval: str = "5s") -> Iterator[Subject]:
     """`delay` is added to every round trip to every relay."""
     path = directory / "mount"
     with ScratchHome.open(directory) as home, delayed_relays(home, 6 if delay else 0, delay):
-        home.run("mount", path)
+        home.run("mount", path, "--sync-interval", sync_interval)
         try:
-            yield Subject(path, lambda: (home.run("commit"), os.sync()))
+            yield Subject(path, lambda: (home.run("commit"), os.sync()), home.stored_bytes)
         finally:
             home.run("unmount", path, "--force")

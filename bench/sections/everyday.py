@@ -18,6 +18,8 @@ _LARGE_MEBIBYTES = 256
 _RANDOM_CALLS = 5000
 _SQLITE_COMMITS = 500
 _DELAYED = "CBFS, 50 ms to relays"
+_EAGER = "CBFS, 1 s sync"
+_SENT = "MiB sent meanwhile"
 _STEPS = {
     "untar": "tar xf $ARCHIVE",
     "find": "find library -type f -size +1k",
@@ -28,9 +30,9 @@ _STEPS = {
 }
 
 
-def _small_files(setting: Setting, path: Path) -> dict[str, float]:
+def _small_files(setting: Setting, subject: Subject) -> dict[str, float]:
     scripts = {step: script.replace("$ARCHIVE", f"'{setting.library_archive}'") for step, script in _STEPS.items()}
-    return {step: timed(run, ["sh", "-ec", script], path) for step, script in scripts.items()}
+    return {step: timed(run, ["sh", "-ec", script], subject.path) for step, script in scripts.items()}
 
 
 def _write_large(path: Path, chunk: bytes) -> None:
@@ -69,12 +71,14 @@ def _sqlite_commits(path: Path) -> None:
             database.execute("insert into rows values (randomblob(200))")
 
 
-def _large_file(_: Setting, directory: Path) -> dict[str, float]:
+def _large_file(_: Setting, subject: Subject) -> dict[str, float]:
+    directory = subject.path
     path = directory / "large"
     times = {"write 256 MiB + fsync": timed(_write_large, path, os.urandom(MEBIBYTE))}
     times["read it, warm"] = timed(read_whole, path)
+    subject.settle()
     _drop_pages(path)
-    times["read it, kernel's pages dropped"] = timed(read_whole, path)
+    times["read it, once synced and out of the page cache"] = timed(read_whole, path)
     _drop_pages(path)
     times["5,000 random 4 KiB reads"] = timed(_random_calls, path, False)
     times["5,000 random 4 KiB writes + fsync"] = timed(_random_calls, path, True)
@@ -84,28 +88,37 @@ def _large_file(_: Setting, directory: Path) -> dict[str, float]:
     return times
 
 
-def _compare(setting: Setting, title: str, work: Callable[[Setting, Path], dict[str, float]], with_mean: bool) -> None:
+def _compare(
+    setting: Setting, title: str, work: Callable[[Setting, Subject], dict[str, float]], with_mean: bool
+) -> None:
     systems: dict[str, Callable[[Path], AbstractContextManager[Subject]]] = {
         "local disk": filesystems.local_disk,
         "gocryptfs": filesystems.gocryptfs,
         "JuiceFS": partial(filesystems.juicefs, tools=setting.tools),
         "CBFS": filesystems.cbfs,
         _DELAYED: partial(filesystems.cbfs, delay=0.05),
+        _EAGER: partial(filesystems.cbfs, sync_interval="1s"),
     }
     samples = Samples()
     with ExitStack() as stack:
         subjects = {
             name: stack.enter_context(make(stack.enter_context(setting.directory()))) for name, make in systems.items()
         }
-        for _ in range(setting.runs):
-            for name, subject in subjects.items():
-                for step, seconds in work(setting, subject.path).items():
+        names = list(subjects)
+        for turn in range(setting.runs):
+            for name in names[2 * turn % len(names) :] + names[: 2 * turn % len(names)]:
+                subject = subjects[name]
+                before = subject.stored_bytes() if subject.stored_bytes else 0
+                for step, seconds in work(setting, subject).items():
                     samples.add(name, step, seconds)
+                if subject.stored_bytes:
+                    samples.add(name, _SENT, (subject.stored_bytes() - before) / MEBIBYTE)
                 subject.settle()
-    rows = samples.rows()
-    for name in ("CBFS", _DELAYED):
+    measured = samples.rows()
+    rows = {name: measured[name] for name in systems}
+    for name in ("CBFS", _DELAYED, _EAGER):
         for peer in ("gocryptfs", "JuiceFS"):
-            ratios = {step: seconds / rows[peer][step] for step, seconds in rows[name].items()}
+            ratios = {step: seconds / rows[peer][step] for step, seconds in rows[name].items() if step != _SENT}
             rows[f"{name} / {peer}"] = ratios | (
                 {"geometric mean": statistics.geometric_mean(ratios.values())} if with_mean else {}
             )

@@ -39,8 +39,7 @@ def _commit(home: ScratchHome, mount: Path) -> None:
 def _entries(setting: Setting, home: ScratchHome, mount: Path) -> None:
     samples, filled, chance = Samples(), 0, random.Random(0)
 
-    def mount_and_read(number: int) -> None:
-        home.run("mount", mount)
+    def read(number: int) -> None:
         if _path(mount, number).read_bytes() != b"%300d" % number:
             raise RuntimeError("a file came back changed")
 
@@ -59,27 +58,34 @@ def _entries(setting: Setting, home: ScratchHome, mount: Path) -> None:
             home.run("unmount", mount)
             shutil.rmtree(home.path / "cache")
             os.sync()
-            samples.add(row, "cold mount to first read, s", timed(mount_and_read, number := chance.randrange(size)))
+            mounting, reading = timed(home.run, "mount", mount), timed(read, number := chance.randrange(size))
+            samples.add(row, "cold mount to first read, s", mounting + reading)
+            samples.add(row, "of which the read, s", reading)
             samples.add(row, "first commit of that file, s", timed(change_and_commit, number))
             samples.add(row, "a later commit, s", timed(change_and_commit, number))
         run(["du", "-s", mount])
         samples.add(row, "peak MiB after du of all", peak_mebibytes(home.mount_pids()))
         home.run("unmount", mount)
-    print_table("Growth of a volume", samples.rows())
+    rows = samples.rows()
+    smallest, *_, largest = rows.values()
+    rows["largest / smallest"] = {
+        column: largest[column] / smallest[column] for column in largest if column.endswith(", s")
+    }
+    print_table("Growth of a volume", rows)
 
 
 def _small_edit(setting: Setting, home: ScratchHome, mount: Path) -> None:
-    def stored() -> int:
-        return sum(relay["used_bytes"] for relay in home.status()["relays"])
-
     home.run("put", setting.random_file(1024), "large")
     home.run("mount", mount)
-    before = stored()
+    before = home.stored_bytes()
     with open(mount / "large", "r+b") as file:
         file.seek(2**29)
         file.write(os.urandom(4096))
     home.run("commit")
-    print_table("Changing 4 KiB of a 1 GiB file", {"all six relays": {"KiB stored": (stored() - before) / 1024}})
+    print_table(
+        "Changing 4 KiB of a 1 GiB file",
+        {"all six relays": {"KiB of shards sent": (home.stored_bytes() - before) / 1024}},
+    )
 
 
 def _one_directory(_: Setting, home: ScratchHome, mount: Path) -> None:

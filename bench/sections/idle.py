@@ -8,7 +8,7 @@ from bench.home import ScratchHome
 from bench.processes import cpu_seconds, run, timed
 from bench.setting import Samples, Setting, print_table
 
-_IDLE_SECONDS = 120
+_IDLE_SECONDS = 60
 _STARTS = 21
 
 

@@ -17,8 +17,9 @@ from bench.setting import MEBIBYTE, Samples, Setting, print_table
 
 _MEBIBYTES = 512
 _MEGABYTES = _MEBIBYTES * MEBIBYTE / 1e6
-_TAHOE_SHARE = 12
-"""Tahoe-LAFS gets every twelfth file of the tree, or a run would take many minutes."""
+_TAHOE_PACKAGES = ("asyncio", "email", "encodings", "json", "logging", "multiprocessing")
+"""Tahoe-LAFS would take many minutes over the whole tree. These have more files to a directory, which suits it."""
+_SHORT = "objects left a shard short, %"
 _SLOW_ROUND_TRIP = 0.2
 
 
@@ -32,7 +33,7 @@ def _trees(setting: Setting, directory: Path, serial: int) -> tuple[Path, Path]:
         archive.extraction_filter = getattr(tarfile, "data_filter", None)
         archive.extractall(directory)
     whole, sample = directory / "library", directory / "sample"
-    for path in _files(whole)[::_TAHOE_SHARE]:
+    for path in (path for package in _TAHOE_PACKAGES for path in _files(whole / package)):
         copy = sample / path.relative_to(whole)
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_bytes(path.read_bytes() + b"%d" % serial)
@@ -92,11 +93,13 @@ def _cbfs(setting: Setting, samples: Samples, row: str, source: Path, tree: Path
             _store(samples, row, commands, source, tree)
         # Reads must meet the slow relay too, so it is first given the shards that writes did not wait for.
         report = json.loads(home.run("verify", "--repair", "--json"))
-        samples.add(row, "objects left a shard short, %", 100 * report["repaired"] / report["objects"])
+        samples.add(row, _SHORT, 100 * report["repaired"] / report["objects"])
         with delayed_relays(home, slow_relays, _SLOW_ROUND_TRIP):
             _fetch(samples, row, commands, source, tree, directory)
             home.run("mount", directory / "mount")
             samples.add(row, "cold read in a mount, MB/s", _MEGABYTES / timed(read_whole, directory / "mount/large"))
+            seconds = timed(run, ["sh", "-c", "tar c tree | wc -c"], directory / "mount")
+            samples.add(row, "cold tree in a mount, files/s", len(_files(tree)) / seconds)
             home.run("unmount", directory / "mount")
 
 
@@ -123,7 +126,11 @@ def network(setting: Setting) -> None:
     rows = samples.rows()
     for name, row, base in (
         ("CBFS / Tahoe-LAFS", "CBFS", "Tahoe-LAFS"),
+        ("MTU 1500 / Tahoe-LAFS", "CBFS, MTU 1500", "Tahoe-LAFS"),
         ("one slow relay / none", "CBFS, one relay 200 ms away", "CBFS"),
     ):
-        rows[name] = {column: rows[row][column] / rate for column, rate in rows[base].items() if rate}
+        rows[name] = {column: rows[row][column] / rate for column, rate in rows[base].items() if column != _SHORT}
+    rows["a mount / get"] = {
+        "cold read in a mount, MB/s": rows["CBFS"]["cold read in a mount, MB/s"] / rows["CBFS"]["get, MB/s"]
+    }
     print_table("A 512 MiB file and the standard library: rates, and ratios of them", rows)

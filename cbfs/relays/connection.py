@@ -38,11 +38,12 @@ class RelayConnection:
         self.silent = False
         """The last call got no answer. Until a ping does, calls fail at once instead of each waiting."""
         self.backlog = 0
-        """Shards on their way to it."""
+        """The size of the objects whose shards are still on their way to it, after their writes have counted."""
         self.round_trip = math.inf
         """The quickest answer so far."""
         self.connecting_since = trio.current_time()
         self._late_answers = 0
+        self._late_at = -math.inf
         self._clock = clock
         self._channel = Channel(nursery, profile.endpoint, greet=self._greet)
         self._probing = trio.Lock()
@@ -62,11 +63,14 @@ class RelayConnection:
 
     @property
     def is_lagging(self) -> bool:
-        return self._late_answers >= _LATE_ANSWERS_OF_A_LAGGARD
+        return self._late_answers >= _LATE_ANSWERS_OF_A_LAGGARD and trio.current_time() < self._late_at + _LAG_MEMORY
 
-    def note_pace(self, *, is_late: bool) -> None:
-        """Of a write, against the other relays that were sent one."""
-        self._late_answers = self._late_answers + 1 if is_late else 0
+    def note_pace(self, sent_at: float, *, is_late: bool) -> None:
+        """Of a write, against the other relays'. All the writes that one stall held up count as one."""
+        if not is_late:
+            self._late_answers = 0
+        elif sent_at >= self._late_at:
+            self._late_answers, self._late_at = self._late_answers + 1, trio.current_time()
 
     def note_lag(self) -> None:
         """A read had to go to another relay instead."""

@@ -47,7 +47,9 @@ class Quorum:
             self._crash = error
         else:
             self.successes += 1
-            relay.note_pace(is_late=now - self._reached > max(2 * _NOTICEABLE, self._reached - self._started))
+            relay.note_pace(
+                self._started, is_late=now - self._reached > max(2 * _NOTICEABLE, self._reached - self._started)
+            )
             if self.successes <= self._enough:
                 self._usual_round_trip = max(self._usual_round_trip, relay.round_trip)
             if self.successes == self._enough:

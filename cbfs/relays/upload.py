@@ -14,8 +14,8 @@ from cbfs.relays.connection import RelayConnection
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.quorum import Quorum, explain, on_each
 
-_LONGEST_BACKLOG = 16
-"""Shards that a relay may owe beyond the others before it is given no more."""
+_LONGEST_BACKLOG = 24 * 2**20
+"""Bytes of objects that may stay in memory for a relay that was not waited for, before it is given no more."""
 
 
 def write_quorum(erasure: Erasure) -> int:
@@ -55,7 +55,7 @@ class Upload:
     def __init__(
         self, pool: RelayPool, access: VolumeAccess, descriptor: ObjectDescriptor, shards: Sequence[bytes], attempt: int
     ) -> None:
-        self.on_complete: Callable[[], None] = lambda: None
+        self.on_complete: Callable[[], object] = lambda: None
         """Called if the last of K+M relays takes its part after `run` has returned."""
         self._pool = pool
         self._access = access
@@ -65,6 +65,8 @@ class Upload:
         self._needed = write_quorum(descriptor.erasure)
         self._spares: list[RelayConnection] = []
         self._holders: dict[int, RelayConnection] = {}
+        self._placing: set[int] = set()
+        self._left_behind: dict[int, RelayConnection] = {}
         self._record: PlacementRecord | None = None
         self._decided = trio.Event()
         self._placed = Quorum(self._needed)
@@ -95,6 +97,9 @@ class Upload:
         finally:
             self._decided.set()
         await self._require(self._told, "a placement")
+        self._left_behind = {index: self._holders[index] for index in self._placing}
+        for relay in self._left_behind.values():
+            relay.backlog += self._descriptor.ciphertext_size
         return stored
 
     async def _require(self, quorum: Quorum, what: str) -> None:
@@ -103,7 +108,11 @@ class Upload:
             raise explain(summary, quorum.failures, UnavailableError)
 
     async def _deliver(self, index: int) -> None:
+        self._placing.add(index)
         relay = await self._place(index)
+        self._placing.remove(index)
+        if index in self._left_behind:
+            self._left_behind[index].backlog -= self._descriptor.ciphertext_size
         await self._decided.wait()
         if relay and self._record:
             try:
@@ -119,7 +128,6 @@ class Upload:
         descriptor, shard = self._descriptor, self._shards.pop(index)
         while True:
             relay = self._holders[index]
-            relay.backlog += 1
             try:
                 await self._access.put_shard(relay, descriptor.object_id, index, shard, descriptor.shard_hashes[index])
             except Exception as error:
@@ -128,8 +136,6 @@ class Upload:
             else:
                 self._placed.settle(relay)
                 return relay
-            finally:
-                relay.backlog -= 1
             if not self._spares:
                 del self._holders[index]
                 return None

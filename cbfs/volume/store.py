@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import trio
 
 from cbfs.crypto.volume_key import VolumeKey
+from cbfs.ids import ObjectId
 from cbfs.objects.descriptor import ObjectDescriptor, ObjectName, open_object, seal_object
 from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import StoredObject
@@ -21,8 +22,6 @@ class Traffic:
     stored_bytes: int = 0
     fetched_bytes: int = 0
     damaged_shards: int = 0
-    thin_objects: int = 0
-    """Stored while a relay was away or slow, and so far with fewer than K+M shards."""
 
 
 @dataclass(slots=True)
@@ -40,6 +39,9 @@ class ObjectStore:
         self.access = access
         self.erasure = erasure
         self.traffic = Traffic()
+        self.thin: dict[ObjectId, StoredObject] = {}
+        """Stored while a relay was away or slow, and so far with fewer than K+M shards."""
+        self._became_thin = trio.Event()
         self._key = key
         # Its own threads: those of the default pool may all be walking trees and waiting for these.
         self._threads = trio.CapacityLimiter(2)
@@ -50,20 +52,19 @@ class ObjectStore:
 
     async def store(self, sealed: SealedObject) -> StoredObject:
         sealed.attempts += 1
-        upload, traffic = (
-            Upload(self.pool, self.access, sealed.descriptor, sealed.shards, sealed.attempts),
-            self.traffic,
-        )
+        upload = Upload(self.pool, self.access, sealed.descriptor, sealed.shards, sealed.attempts)
         stored = await upload.run()
-        traffic.stored_bytes += sealed.descriptor.size_bytes
+        self.traffic.stored_bytes += sealed.descriptor.size_bytes
         if not upload.is_complete:
-
-            def no_longer_thin() -> None:
-                traffic.thin_objects -= 1
-
-            traffic.thin_objects += 1
-            upload.on_complete = no_longer_thin
+            self.thin[stored.object_id] = stored
+            upload.on_complete = lambda: self.thin.pop(stored.object_id, None)
+            self._became_thin.set()
         return stored
+
+    async def wait_for_thin_objects(self) -> None:
+        while not self.thin:
+            self._became_thin = trio.Event()
+            await self._became_thin.wait()
 
     async def fetch(self, stored: StoredObject) -> bytes:
         fetch = ShardFetch(self.pool, self.access, stored)

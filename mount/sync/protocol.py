@@ -5,7 +5,7 @@ from typing import Protocol, TypeVar
 
 import trio
 
-from cbfs.codec import I64, U32, U64, decode, encode
+from cbfs.codec import U32, U64, decode, encode
 from cbfs.crypto.keys import SecretKey
 from cbfs.errors import CbfsError, UnavailableError, from_code
 from cbfs.ids import CommitId, ObjectId
@@ -58,12 +58,12 @@ class Publish:
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """`room_bytes` is how much more the ledger will let the volume store. The counts are since the last outcome."""
+    """`room_bytes` is how much more the ledger will let the volume store. Damage is counted since the last outcome."""
 
     update: Update | None
     room_bytes: U64
     damaged_shards: U64
-    thin_objects: I64
+    thin_objects: U64
     lost: tuple[str, ...] = ()
 
 
@@ -100,6 +100,11 @@ class Trim:
 
 
 @dataclass(frozen=True, slots=True)
+class Verified:
+    """Says that every object has been found at full redundancy."""
+
+
+@dataclass(frozen=True, slots=True)
 class Done:
     pass
 
@@ -115,7 +120,7 @@ class Failure:
 
 WORKER_DIED = Failure(UnavailableError.code, "the sync worker stopped, and is being restarted")
 
-Request = Hello | Probe | Pull | Publish | Read | Locate | Prefetch | Trim
+Request = Hello | Probe | Pull | Publish | Read | Locate | Prefetch | Trim | Verified
 Reply = Welcome | Outcome | Data | Done | Failure
 
 

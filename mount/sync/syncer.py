@@ -204,7 +204,7 @@ class Syncer:
         for path in outcome.lost:
             state.report_damage("unsent data was lost, and reads as an I/O error", path, is_loss=True)
         self.damaged_shards += outcome.damaged_shards
-        self.thin_objects = max(0, self.thin_objects + outcome.thin_objects)
+        self.thin_objects = outcome.thin_objects
         # The manifest takes room too, so writes stop a little short of the ledger's limit.
         room = outcome.room_bytes - (outcome.room_bytes + state.snapshot.revision.file_bytes) // _LEDGER_MARGIN
         tree.byte_limit = min(self._quota_bytes, state.snapshot.revision.file_bytes + room)

@@ -24,6 +24,7 @@ from cbfs.text import printable
 from cbfs.volume.client import Client
 from cbfs.volume.publish import Publication, Publisher, diverged
 from cbfs.volume.repository import Repository
+from cbfs.volume.top_up import keep_topping_up
 from mount.cache.directory import CacheDirectory
 from mount.cache.journal import journal_path
 from mount.cache.objects import BoundedObjects
@@ -57,6 +58,7 @@ class SyncWorker:
         self._settings = settings
         self._directory = CacheDirectory(settings.directory)
         self._opened: _Opened | None = None
+        self._is_open = trio.Event()
         self._opening = trio.Lock()
         self._publishing = trio.Lock()
         self._packing: Packing | None = None
@@ -73,6 +75,10 @@ class SyncWorker:
     async def tell(self, request: Request) -> None:
         await self.ask(request)
 
+    async def keep_topping_up(self) -> None:
+        await self._is_open.wait()
+        await keep_topping_up((await self.open()).repository.store)
+
     async def open(self) -> _Opened:
         async with self._opening:
             if self._opened is None:
@@ -87,6 +93,7 @@ class SyncWorker:
                 )
                 repository.bytes_in_flight = _BYTES_IN_FLIGHT
                 self._opened = _Opened(repository, objects, cache_key)
+                self._is_open.set()
             return self._opened
 
     async def _volume_state(self) -> VolumeState:
@@ -144,6 +151,8 @@ class SyncWorker:
             case protocol.Probe():
                 await repository.latest()
                 await probe_relays(self._client.pool, volume.erasure)
+            case protocol.Verified():
+                repository.store.thin.clear()
             case protocol.Prefetch(object_ids):
                 repository.reader.prefetch(object_ids)
             case protocol.Trim(budget, disk_full):
@@ -206,8 +215,8 @@ def _identity(state: VolumeState) -> object:
 def _outcome(repository: Repository, update: Update | None, lost: tuple[str, ...] = ()) -> Outcome:
     state, traffic = repository.state, repository.store.traffic
     room = max(0, state.max_size_bytes - state.volume.raw_size_bytes)
-    outcome = Outcome(update, room, traffic.damaged_shards, traffic.thin_objects, lost)
-    traffic.damaged_shards = traffic.thin_objects = 0
+    outcome = Outcome(update, room, traffic.damaged_shards, len(repository.store.thin), lost)
+    traffic.damaged_shards = 0
     return outcome
 
 
@@ -239,6 +248,7 @@ async def serve(
 
     async with connect as client, background_tasks() as nursery:
         worker = SyncWorker(client, settings, in_background=True)
+        nursery.start_soon(worker.keep_topping_up)
         try:
             while True:
                 nursery.start_soon(answer, await pipe.receive(Question))

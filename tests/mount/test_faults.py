@@ -310,3 +310,17 @@ def test_a_commit_with_a_relay_away_says_that_it_has_fewer_shards(new_machine):
     shards.unlink()
     cbfs("verify", "--repair")
     assert b"verify --repair" not in cbfs("commit").stderr
+
+
+@pytest.mark.logs_errors
+def test_a_mount_adds_the_shards_that_a_relay_missed_once_it_is_back(new_machine):
+    cbfs = new_machine()
+    mount = cbfs.mount("--sync-interval", "1")
+    shards = cbfs.home.cluster / "relay-3/shards"
+    shards.rmdir()
+    shards.touch()
+    (mount / "file").write_bytes(noise(5000))
+    assert mount.commit()["thin_objects"] == 3
+    shards.unlink()
+    wait_until(lambda: mount.status()["thin_objects"] == 0)
+    cbfs("verify")

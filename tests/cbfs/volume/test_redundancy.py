@@ -152,17 +152,24 @@ async def test_a_write_goes_on_without_a_lagging_relay_whose_shards_follow(grid,
     laggard = store.pool.all()[0]
     stall = Stall(store.access, laggard, monkeypatch)
     for _ in range(3):
-        laggard.note_pace(is_late=True)
+        laggard.note_pace(trio.current_time(), is_late=True)
     await stored.put("more", noise(100_000, 1))
     await stored.commit()
-    assert store.traffic.thin_objects == 3
+    assert len(store.thin) == 3
 
     async def has_caught_up():
-        return store.traffic.thin_objects == 0
+        return not store.thin
 
     stall.released.set()
     await eventually(has_caught_up)
     assert (await stored.verify()).healthy
+
+
+async def test_one_stall_does_not_make_a_relay_a_laggard_however_many_writes_it_held_up(stored):
+    relay, sent_at = stored.repository.store.pool.all()[0], trio.current_time()
+    for _ in range(10):
+        relay.note_pace(sent_at, is_late=True)
+    assert not relay.is_lagging
 
 
 async def test_a_read_asks_a_spare_when_a_relay_stalls(grid, stored, monkeypatch):
