@@ -4,6 +4,7 @@ import gc
 import io
 import os
 import sys
+from contextlib import suppress
 
 import click
 
@@ -51,8 +52,6 @@ def _run() -> int:
         if isinstance(error, click.Abort | KeyboardInterrupt | EOFError):
             return _fail("interrupted", _INTERRUPTED)
         if isinstance(error, BrokenPipeError):
-            # Python would otherwise complain as it flushes standard output on the way out.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
             return _PIPE_CLOSED
         if isinstance(error, OSError):
             name = error.filename if isinstance(error.filename, str | bytes | os.PathLike) else None
@@ -66,5 +65,8 @@ def main() -> None:
     # Most of what a command allocates is modules, which the collector would walk again and again for nothing.
     gc.set_threshold(100_000, 10, 10)
     exit_code = _run()
-    gc.freeze()
-    sys.exit(exit_code)
+    # Everything is closed by now, and taking the interpreter apart would only make the user wait.
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+    os._exit(exit_code)

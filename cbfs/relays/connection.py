@@ -23,6 +23,8 @@ from cbfs.relays.protocol import (
 )
 from cbfs.transport.client import Channel
 
+NOTICEABLE = 0.05
+FAR_FACTOR = 3
 CALL_TIMEOUT = 60.0
 _CONNECT_TIMEOUT = 6.0
 _PROBE_TIMEOUT = 2.0
@@ -41,7 +43,7 @@ class RelayConnection:
         """The size of the objects whose shards are still on their way to it, after their writes have counted."""
         self.round_trip = math.inf
         """The quickest answer so far."""
-        self.connecting_since = trio.current_time()
+        self.connecting_since = math.inf
         self._late_answers = 0
         self._late_at = -math.inf
         self._clock = clock
@@ -64,6 +66,11 @@ class RelayConnection:
     @property
     def is_lagging(self) -> bool:
         return self._late_answers >= _LATE_ANSWERS_OF_A_LAGGARD and trio.current_time() < self._late_at + _LAG_MEMORY
+
+    def is_farther_than(self, round_trip: float) -> bool:
+        """One that has not answered yet is at least as far as it has been connecting for."""
+        least = self.round_trip if self.round_trip < math.inf else trio.current_time() - self.connecting_since
+        return least > NOTICEABLE + FAR_FACTOR * round_trip
 
     def note_pace(self, sent_at: float, *, is_late: bool) -> None:
         """Of a write, against the other relays'. All the writes that one stall held up count as one."""
@@ -94,6 +101,7 @@ class RelayConnection:
 
     async def _exchange(self, request: Request, timeout: float, body: object = None) -> bytes:
         frame, started = encode(request) if body is None else request.encode_with(body), trio.current_time()
+        self.connecting_since = min(self.connecting_since, started)
         try:
             reply = await self._channel.call(frame, timeout=timeout, connect_timeout=_CONNECT_TIMEOUT)
         except UnavailableError:

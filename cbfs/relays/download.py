@@ -11,7 +11,7 @@ from cbfs.errors import CbfsError, IntegrityError, NotFoundError
 from cbfs.objects.descriptor import ObjectDescriptor
 from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
 from cbfs.relays.access import VolumeAccess
-from cbfs.relays.connection import RelayConnection
+from cbfs.relays.connection import NOTICEABLE, RelayConnection
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.quorum import explain, on_each
 from cbfs.tasks import background_tasks
@@ -19,7 +19,6 @@ from cbfs.tasks import background_tasks
 log = logging.getLogger(__name__)
 
 _FIRST_ANSWER_PATIENCE = 1.0
-_LEAST_PATIENCE = 0.05
 
 
 async def fetch_shard(access: VolumeAccess, relay: RelayConnection, descriptor: ObjectDescriptor, index: int) -> bytes:
@@ -77,7 +76,8 @@ class ShardFetch:
     async def _gather(self, assignments: Iterable[Assignment]) -> None:
         queue = [(index, relay) for index, node in assignments if (relay := self._pool.get(node))]
         # Data shards need no decoding, so the lowest indices go first.
-        queue.sort(key=lambda item: (item[1].doubtful, item[0]))
+        nearest = min((relay.round_trip for _, relay in queue), default=0.0)
+        queue.sort(key=lambda item: (item[1].doubtful or item[1].is_farther_than(nearest), item[0]))
         started = trio.current_time()
         spares = 0
         self._waiting = set()
@@ -92,14 +92,17 @@ class ShardFetch:
                 if not self._waiting:
                     continue
                 elapsed = trio.current_time() - started
-                patience = max(_LEAST_PATIENCE, elapsed) if self._shards else _FIRST_ANSWER_PATIENCE
+                is_connected = any(relay.round_trip < math.inf for relay in self._waiting)
+                patience = max(NOTICEABLE, elapsed) if is_connected else elapsed / 2
+                patience = patience if self._shards else _FIRST_ANSWER_PATIENCE
                 self._changed = trio.Event()
                 with trio.move_on_after(patience if queue else math.inf) as wait:
                     await self._changed.wait()
                 spares += wait.cancelled_caught
             if spares:
                 for relay in self._waiting:
-                    relay.note_lag()
+                    if relay.round_trip < math.inf:
+                        relay.note_lag()
 
     async def _ask(self, relay: RelayConnection, index: int) -> None:
         try:

@@ -7,14 +7,12 @@ from typing import TypeVar
 import trio
 
 from cbfs.errors import AuthError, CapacityError, CbfsError, IntegrityError, UnavailableError
-from cbfs.relays.connection import RelayConnection
+from cbfs.relays.connection import FAR_FACTOR, NOTICEABLE, RelayConnection
 from cbfs.tasks import background_tasks
 
 T = TypeVar("T")
 
 _PATIENCE = 3.0
-_NOTICEABLE = 0.05
-_FAR_FACTOR = 3
 
 
 class Quorum:
@@ -48,7 +46,7 @@ class Quorum:
         else:
             self.successes += 1
             relay.note_pace(
-                self._started, is_late=now - self._reached > max(2 * _NOTICEABLE, self._reached - self._started)
+                self._started, is_late=now - self._reached > max(2 * NOTICEABLE, self._reached - self._started)
             )
             if self.successes <= self._enough:
                 self._usual_round_trip = max(self._usual_round_trip, relay.round_trip)
@@ -58,10 +56,10 @@ class Quorum:
     def _patience(self, relay: RelayConnection) -> float:
         if relay.silent or relay.is_lagging:
             return 0.0
-        if relay.round_trip <= _NOTICEABLE + _FAR_FACTOR * self._usual_round_trip:
+        if relay.round_trip <= NOTICEABLE + FAR_FACTOR * self._usual_round_trip:
             return _PATIENCE + self._reached - self._started
         # It is far away, or has not even connected in the time that the others took to answer.
-        return max(0.0, relay.connecting_since + _FAR_FACTOR * _NOTICEABLE - self._reached)
+        return max(0.0, min(relay.connecting_since, self._started) + FAR_FACTOR * NOTICEABLE - self._reached)
 
     async def wait(self) -> bool:
         """Returns whether there were enough successes."""

@@ -48,6 +48,7 @@ class Exporter:
         self._view = view
         self._progress = progress
         self._hard_links: dict[int, bytes] = {}
+        self._draft_name = b".cbfs-" + os.urandom(8).hex().encode()
 
     def export(self, inode: Inode, local: bytes) -> None:
         if inode.is_directory:
@@ -65,9 +66,9 @@ class Exporter:
         os.makedirs(local, exist_ok=True)
         files, unreadable = [], []
         for names, child in walk(self._view, inode):
-            if any(name in (b"", b".", b"..") or b"/" in name for name in names[-1:]):
+            if names[-1] in (b"", b".", b"..") or b"/" in names[-1]:
                 raise IntegrityError(f"the manifest holds the impossible name {printable(names[-1])}")
-            path = os.path.join(local, *names)
+            path = b"/".join((local, *names))
             if child.is_directory:
                 _make_directory(path)
                 directories.append((path, child))
@@ -89,19 +90,20 @@ class Exporter:
             raise IntegrityError(f"{counted(len(unreadable), 'file')} could not be read; the first is {unreadable[0]}")
 
     def _file(self, inode: Inode, path: bytes, read: ReadAhead) -> None:
-        if os.path.isdir(path) and not os.path.islink(path):
-            raise ConflictError(f"{printable(path)} is a directory, and the volume has a file by that name")
-        draft = os.path.join(os.path.dirname(path), b".cbfs-" + os.urandom(8).hex().encode())
+        draft = path[: path.rindex(b"/") + 1] + self._draft_name
         try:
             if inode.number in self._hard_links:
                 os.link(self._hard_links[inode.number], draft, follow_symlinks=False)
             else:
                 self._create(inode, draft, read)
-                _set_attributes(draft, inode)
             os.replace(draft, path)
         except BaseException as error:
             with suppress(OSError):
                 os.unlink(draft)
+            if isinstance(error, IsADirectoryError):
+                raise ConflictError(
+                    f"{printable(path)} is a directory, and the volume has a file by that name"
+                ) from None
             if isinstance(error, OSError):
                 error.filename = path
             raise
@@ -111,6 +113,7 @@ class Exporter:
     def _create(self, inode: Inode, path: bytes, read: ReadAhead) -> None:
         if stat.S_ISLNK(inode.mode):
             os.symlink(b"".join(file_chunks(self._repository, self._view, inode)), path)
+            _set_attributes(path, inode)
         elif stat.S_ISREG(inode.mode):
             extents = self._view.content(inode.number)
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
@@ -120,10 +123,12 @@ class Exporter:
                     self._progress(extent.length)
                 if inode.allocated < inode.size:
                     os.ftruncate(descriptor, inode.size)
+                _set_attributes(descriptor, inode)
             finally:
                 os.close(descriptor)
         else:
             os.mknod(path, stat.S_IFMT(inode.mode) | 0o600, inode.device)
+            _set_attributes(path, inode)
 
 
 def _make_directory(path: bytes) -> None:
@@ -134,16 +139,18 @@ def _make_directory(path: bytes) -> None:
             raise ConflictError(f"{printable(path)} is not a directory, and the volume has one by that name") from None
 
 
-def _set_attributes(path: bytes, inode: Inode) -> None:
-    if os.geteuid() == 0 and (inode.uid, inode.gid) != (SELF, SELF):
-        os.lchown(path, *(-1 if owner == SELF else owner for owner in (inode.uid, inode.gid)))
+def _set_attributes(target: bytes | int, inode: Inode) -> None:
+    """`target` is a path, or an open file, which saves the kernel from looking the path up again."""
+    follow = isinstance(target, int)
+    if (inode.uid, inode.gid) != (SELF, SELF) and os.geteuid() == 0:
+        os.chown(target, *(-1 if owner == SELF else owner for owner in (inode.uid, inode.gid)), follow_symlinks=follow)
     for name, value in inode.xattrs:
         try:
             if name.startswith(b"user."):
-                os.setxattr(path, name, value, follow_symlinks=False)
+                os.setxattr(target, name, value, follow_symlinks=follow)
         except OSError as error:
             if error.errno != errno.ENOTSUP:
                 raise
     if not stat.S_ISLNK(inode.mode):
-        os.chmod(path, stat.S_IMODE(inode.mode))
-    os.utime(path, ns=(inode.atime_ns, inode.mtime_ns), follow_symlinks=False)
+        os.chmod(target, stat.S_IMODE(inode.mode))
+    os.utime(target, ns=(inode.atime_ns, inode.mtime_ns), follow_symlinks=follow)
