@@ -7,6 +7,7 @@ namespace of its own, so that nothing it starts can reach past loopback.
 import argparse
 import os
 import platform
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -40,6 +41,8 @@ def main() -> None:
     if not arguments.in_namespace:
         install(arguments.tools)
         os.execvp("unshare", ["unshare", "--net", sys.executable, "-m", "bench", *sys.argv[1:], "--in-namespace"])
+    # Ending by an exception lets every mount and daemon be taken down.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     run(["ip", "link", "set", "lo", "up"])
     print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
     with tempfile.TemporaryDirectory() as scratch:

@@ -17,7 +17,8 @@ from bench.setting import MEBIBYTE, Samples, Setting, print_table
 _LARGE_MEBIBYTES = 256
 _RANDOM_CALLS = 5000
 _SQLITE_COMMITS = 500
-_DELAYED = "CBFS, 1 s sync, 50 ms to relays"
+_DELAYED = "CBFS, 50 ms to relays"
+_EAGER = "CBFS, 1 s sync"
 _SENT = "MiB sent meanwhile"
 _STEPS = {
     "untar": "tar xf $ARCHIVE",
@@ -95,7 +96,8 @@ def _compare(
         "gocryptfs": filesystems.gocryptfs,
         "JuiceFS": partial(filesystems.juicefs, tools=setting.tools),
         "CBFS": filesystems.cbfs,
-        _DELAYED: partial(filesystems.cbfs, delay=0.05, sync_interval="1s"),
+        _DELAYED: partial(filesystems.cbfs, delay=0.05),
+        _EAGER: partial(filesystems.cbfs, sync_interval="1s"),
     }
     samples = Samples()
     with ExitStack() as stack:
@@ -114,7 +116,7 @@ def _compare(
                 subject.settle()
     measured = samples.rows()
     rows = {name: measured[name] for name in systems}
-    for name in ("CBFS", _DELAYED):
+    for name in ("CBFS", _DELAYED, _EAGER):
         for peer in ("gocryptfs", "JuiceFS"):
             ratios = {step: seconds / rows[peer][step] for step, seconds in rows[name].items() if step != _SENT}
             rows[f"{name} / {peer}"] = ratios | (
