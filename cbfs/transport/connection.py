@@ -152,6 +152,7 @@ class Connection(ABC):
             self._udp.send([datagram for datagram, _ in group], route)
 
     def _fail(self, error: Exception) -> None:
-        if not isinstance(error, OSError):
+        # Events from before a peer's close are handled after it, and the engine then refuses any answer to them.
+        if not isinstance(error, OSError) and not self._quic.closure():
             logger.warning("dropping the connection with %s", self._route.peer[0], exc_info=error)
         self.end(str(error))

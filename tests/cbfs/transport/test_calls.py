@@ -11,7 +11,7 @@ from cbfs.transport import client, outbound
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.client import Channel
 from cbfs.transport.endpoint import Fingerprint
-from cbfs.transport.frames import MAX_PAYLOAD_SIZE, MAX_SHARD_SIZE
+from cbfs.transport.frames import MAX_PAYLOAD_SIZE, MAX_SHARD_SIZE, Reset
 
 
 class Gate:
@@ -267,3 +267,17 @@ async def test_an_idle_connection_sets_no_timer_but_its_expiry(network):
             deadlines = trio.lowlevel.current_statistics().seconds_to_next_deadline
             if deadlines > 5:
                 break
+
+
+async def test_a_cancellation_that_arrives_with_the_close_is_no_failure(network, caplog):
+    gate = Gate()
+    channel = network.channel(await network.server(gate))
+    async with trio.open_nursery() as callers:
+        callers.start_soon(call, channel, b"held")
+        await network.until(lambda: gate.inside)
+        # Both datagrams are sent before the server has a turn, so that it reads them in one batch.
+        channel._attempt.connection.abort(0, Reset.CANCELLED)
+        channel._attempt.connection.end("the test is over")
+        callers.cancel_scope.cancel()
+    await network.until(lambda: not gate.inside)
+    assert [record for record in caplog.records if record.exc_info] == []
