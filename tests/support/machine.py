@@ -54,6 +54,13 @@ def is_alive(pid):
         return False
 
 
+def has_other_threads(pid):
+    try:
+        return len(os.listdir(f"/proc/{pid}/task")) > 1
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
 def kill(*pids):
     for pid in pids:
         with suppress(ProcessLookupError):
@@ -189,7 +196,10 @@ class Mount(os.PathLike):
         self.attach()
 
     def kill(self):
-        kill(*self.status()["pids"])
+        """A process is a zombie before its other threads have ended, and the mount answers until they have."""
+        pids = self.status()["pids"]
+        kill(*pids)
+        wait_until(lambda: not any(map(has_other_threads, pids)))
 
     def shell(self, script, **options):
         return shell(script, self.path, **options)
