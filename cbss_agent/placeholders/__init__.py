@@ -1,0 +1,1 @@
+"""Text that names a secret instead of holding it: filling the values in, and taking them out again."""
