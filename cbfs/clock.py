@@ -14,3 +14,8 @@ DAY_MS = 24 * HOUR_MS
 
 def wall_clock() -> int:
     return time.time_ns() // 1_000_000
+
+
+def boot_time_ms() -> int:
+    """Monotonic, and goes on during sleep, so that a nap ages whatever was cached."""
+    return time.clock_gettime_ns(time.CLOCK_BOOTTIME) // 1_000_000

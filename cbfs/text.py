@@ -2,6 +2,7 @@
 
 import os
 
+TEXT_SAMPLE_SIZE = 8000
 _UNITS = ("B", "KiB", "MiB", "GiB", "TiB", "PiB")
 
 
@@ -23,3 +24,9 @@ def size_text(size: int) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def is_text(head: bytes) -> bool:
+    """By a file's first `TEXT_SAMPLE_SIZE` bytes, as git judges it, except that marked UTF-16 is text too."""
+    is_utf16 = head.startswith((b"\xff\xfe", b"\xfe\xff")) and head[2:4] != b"\0\0"
+    return is_utf16 or b"\0" not in head[:TEXT_SAMPLE_SIZE]

@@ -3,10 +3,11 @@
 import os
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import trio
 
-from cbfs.auth.credentials import Identity
+from cbfs.auth.credentials import Credentials, Identity
 from cbfs.auth.delegation import revoked_error
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import PinnedHttps
@@ -18,6 +19,14 @@ from cbfs.local.messages import Message
 from cbfs.local.streams import Operation
 from cbss_agent import protocol
 from cbss_agent.keystore import Keystore
+
+
+class _Following:
+    def __init__(self, current: Callable[[], Identity]) -> None:
+        self._current = current
+
+    def __getattr__(self, method: str) -> object:
+        return getattr(self._current(), method)
 
 
 class Agent:
@@ -41,6 +50,11 @@ class Agent:
             "rotate": self._rotate,
             "revoke": self._revoke,
         }
+
+    @property
+    def credentials(self) -> Credentials:
+        """For the agent's own work. They follow each change of the delegation."""
+        return cast(Credentials, _Following(self._current))
 
     def _current(self) -> Identity:
         if self._identity is None:

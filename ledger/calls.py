@@ -15,7 +15,7 @@ from cbfs.chain.records import (
 from cbfs.codec import Format
 from cbfs.errors import AuthError
 from cbfs.ids import Address, VolumeId
-from ledger.actors import delegations, volumes
+from ledger.actors import accounts, delegations, volumes
 from ledger.context import Context
 
 T = TypeVar("T")
@@ -49,6 +49,12 @@ class Call:
     @property
     def wallet(self) -> Address:
         return self.caller.wallet_address
+
+    @property
+    def as_member(self) -> Context:
+        """For state that any member may read."""
+        accounts.member(self.context, self.wallet)
+        return self.context
 
     @property
     def volume_id(self) -> VolumeId:

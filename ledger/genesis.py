@@ -20,6 +20,11 @@ class Genesis:
     parameters: Parameters
     balances: dict[Address, int]
 
+    @property
+    def governor(self) -> Address | None:
+        """The account that began with the most tokens stands in for the chain's governance."""
+        return max(self.balances, key=lambda address: (self.balances[address], address), default=None)
+
     def save(self, path: Path) -> None:
         document = {
             "version": _VERSION,

@@ -1,22 +1,22 @@
 """The state machine. It reads no clock and no randomness, so one log always gives one state."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 from cbfs.auth.envelope import SignedRequest
-from cbfs.chain.instructions import RegisterRelay, RelayHeartbeat, TopUpVolume, Transfer
 from cbfs.chain.records import Account
 from cbfs.chain.transaction import Transaction
 from cbfs.codec import U64, Format
 from cbfs.database import Table
 from cbfs.database import Transaction as State
-from cbfs.ids import Address, Digest
-from ledger.actors import accounts, relay_registry, volumes
+from cbfs.ids import Digest
+from ledger import beacon
+from ledger.actors import accounts
 from ledger.context import Context
 from ledger.genesis import Genesis
-from ledger.log.entries import Entry, WalletTransaction
+from ledger.log.entries import Entry, TransactionBatch, WalletTransaction
 from ledger.routes import find_route
+from ledger.rules import RULES
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,13 +28,6 @@ class Position:
 
 
 POSITION = Table[Position]("position", Position)
-
-_RULES: dict[type, Callable[[Context, Address, Any], None]] = {
-    Transfer: accounts.transfer,
-    TopUpVolume: volumes.top_up,
-    RegisterRelay: relay_registry.register,
-    RelayHeartbeat: relay_registry.heartbeat,
-}
 
 
 def position(state: State) -> Position:
@@ -50,18 +43,27 @@ def initialise(state: State, genesis: Genesis) -> None:
 
 def apply(state: State, genesis: Genesis, entry: Entry) -> bytes:
     """Returns the answer for the sender. If it raises, the caller must discard `state`."""
-    POSITION.put(state, b"", Position(position(state).index + 1, entry.height))
-    context = Context(state, genesis.network, genesis.parameters, entry.height, entry.time_ms)
-    if isinstance(entry.payload, WalletTransaction):
-        return Format[Digest](Digest).dump(_apply_transaction(context, Transaction.decode(entry.payload.encoded)))
-    if isinstance(entry.payload, SignedRequest):
-        summary = entry.payload.summary
-        return find_route(summary.method, summary.path).run(context, summary.path, entry.payload)
+    index, payload = position(state).index + 1, entry.payload
+    POSITION.put(state, b"", Position(index, entry.height))
+    context = context_of(state, genesis, entry.height, entry.time_ms)
+    if isinstance(payload, TransactionBatch):
+        digests = tuple(_apply_transaction(context, encoded) for encoded in payload.encoded)
+        return Format[tuple[Digest, ...]](tuple[Digest, ...]).dump(digests)
+    context = replace(context, seed=cache(partial(beacon.seed, state, genesis.network.chain_id, index, entry.beacon)))
+    if isinstance(payload, WalletTransaction):
+        return Format[Digest](Digest).dump(_apply_transaction(context, payload.encoded))
+    if isinstance(payload, SignedRequest):
+        return find_route(payload.summary.method, payload.summary.path).run(context, payload.summary.path, payload)
     return b""
 
 
-def _apply_transaction(context: Context, transaction: Transaction) -> Digest:
+def context_of(state: State, genesis: Genesis, height: int, time_ms: int) -> Context:
+    return Context(state, genesis.network, genesis.parameters, height, time_ms, genesis.governor)
+
+
+def _apply_transaction(context: Context, encoded: bytes) -> Digest:
+    transaction = Transaction.decode(encoded)
     transaction.verify(context.network.chain_id)
     accounts.use_nonce(context, transaction.sender, transaction.nonce)
-    _RULES[type(transaction.instruction)](context, transaction.sender, transaction.instruction)
+    RULES[type(transaction.instruction)](context, transaction.sender, transaction.instruction)
     return transaction.signing_hash()

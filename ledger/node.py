@@ -19,10 +19,10 @@ from cbfs.crypto.hashes import digest
 from cbfs.database import Database
 from cbfs.errors import IntegrityError
 from ledger import machine
+from ledger.beacon import BeaconKey
 from ledger.calls import Route
-from ledger.context import Context
 from ledger.genesis import Genesis
-from ledger.log.entries import ENTRY, Entry, Log, Tick, WalletTransaction
+from ledger.log.entries import ENTRY, Entry, Log, Payload, Tick
 from ledger.log.local import LocalLog
 
 GENESIS_FILE = "genesis.json"
@@ -35,7 +35,13 @@ class _LostRace(Exception):
 
 class LedgerNode:
     def __init__(
-        self, genesis_text: bytes, state: Database, log: Log, clock: Clock, uptime: Callable[[], float]
+        self,
+        genesis_text: bytes,
+        state: Database,
+        log: Log,
+        clock: Clock,
+        uptime: Callable[[], float],
+        beacon_key: BeaconKey | None = None,
     ) -> None:
         self.genesis = Genesis.parse(genesis_text)
         self._genesis_hash = digest(genesis_text)
@@ -43,6 +49,7 @@ class LedgerNode:
         self._log = log
         self._clock = clock
         self._uptime = uptime
+        self._beacon_key = beacon_key
         self._writing = threading.Lock()
         with state.writing() as transaction:
             machine.initialise(transaction, self.genesis)
@@ -55,7 +62,7 @@ class LedgerNode:
     ) -> Iterator["LedgerNode"]:
         genesis_text = (directory / GENESIS_FILE).read_bytes()
         with closing(Database(directory / "state")) as state, closing(LocalLog(directory / "log")) as log:
-            node = cls(genesis_text, state, log, clock, uptime)
+            node = cls(genesis_text, state, log, clock, uptime, BeaconKey.load_or_create(directory))
             try:
                 yield node
             finally:
@@ -71,15 +78,16 @@ class LedgerNode:
 
     def query(self, route: Route, path: str, request: SignedRequest | None) -> bytes:
         with self._state.reading() as state:
-            context = Context(state, self.genesis.network, self.genesis.parameters, self.height, self._clock())
-            return route.run(context, path, request)
+            return route.run(machine.context_of(state, self.genesis, self.height, self._clock()), path, request)
 
-    def submit(self, payload: WalletTransaction | SignedRequest | Tick) -> bytes:
+    def submit(self, payload: Payload) -> bytes:
         """Blocks until the entry is in the log and applied. What the rules refuse never enters the log."""
         with self._writing:
             while True:
                 last = self._catch_up()
-                entry = Entry(max(self.height, last.height), self._clock(), payload)
+                key = self._beacon_key
+                beacon = key.sign(self.genesis.network.chain_id, last.index + 1) if key else None
+                entry = Entry(max(self.height, last.height), self._clock(), payload, beacon)
                 try:
                     with self._state.writing() as state:
                         answer = machine.apply(state, self.genesis, entry)

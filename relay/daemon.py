@@ -1,9 +1,7 @@
 """A running relay: it serves RPCs, registers itself, sends heartbeats and refreshes its view of the ledger."""
 
-import json
 import logging
 import socket
-import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
@@ -16,9 +14,8 @@ from cbfs.auth.delegation import Network
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import Locator
 from cbfs.chain.instructions import RegisterRelay, RelayHeartbeat, possession_claim
-from cbfs.chain.parameters import Parameters
 from cbfs.chain.records import Region
-from cbfs.clock import Clock, wall_clock
+from cbfs.clock import Clock, boot_time_ms, wall_clock
 from cbfs.errors import CbfsError
 from cbfs.tasks import every, task_group
 from cbfs.transport.certificate import Certificate
@@ -46,16 +43,12 @@ class RelaySettings:
     region: Region = _NO_REGION
 
 
-def _boot_time_ms() -> int:
-    return time.clock_gettime_ns(time.CLOCK_BOOTTIME) // 1_000_000
-
-
 async def run_relay(
     settings: RelaySettings,
     udp: socket.socket,
     *,
     clock: Clock = wall_clock,
-    elapsed: Callable[[], int] = _boot_time_ms,
+    elapsed: Callable[[], int] = boot_time_ms,
     task_status: trio.TaskStatus[ShardStore] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Runs until cancelled. It counts as started once the ledger lists it at this socket."""
@@ -65,7 +58,7 @@ async def run_relay(
     shards = await trio.to_thread.run_sync(ShardStore, settings.data_directory, settings.capacity_bytes)
     identity = Identity(keys.wallet, keys.delegated, settings.network, clock=clock)
     async with LedgerClient.open(settings.locate_ledger, identity, clock) as ledger:
-        parameters = Parameters.from_ledger(json.loads((await ledger.info()).parameters))
+        parameters = await ledger.parameters()
         authority = Authority(ledger, settings.network, parameters, clock, elapsed)
         possession = keys.identity.sign(possession_claim(settings.network.chain_id, keys.wallet.address))
         registration = RegisterRelay(

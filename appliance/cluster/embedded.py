@@ -1,29 +1,30 @@
-"""Runs the embedded cluster: the same ledger and relay daemons as a real one, side by side."""
+"""Runs the embedded cluster: the same ledger, relay and proxy daemons as a real one, side by side."""
 
 import os
 import shutil
-import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 
 import trio
 
 from appliance.cluster.founding import found
+from appliance.cluster.members import Members, on_port_if_free
 from appliance.cluster.plan import DEFAULT_RELAYS, HOST, MOST_RELAYS, Plan
+from appliance.cluster.proxies import EmbeddedProxies
 from appliance.connection import save_connection
 from appliance.home import Home
 from cbfs.auth.credentials import Identity
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.instructions import Transfer
 from cbfs.crypto.signing import SigningKey
-from cbfs.errors import ConflictError, InvalidError
+from cbfs.errors import InvalidError
 from cbfs.ids import Address
 from cbfs.local.messages import Message
 from cbfs.local.streams import Operation
 from cbfs.tasks import background_tasks, task_group
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
-from cbfs.transport.server import bind
 from ledger.http import server
 from ledger.node import LedgerNode
 from relay.daemon import RelaySettings, run_relay
@@ -31,13 +32,6 @@ from relay.keys import RelayKeys
 from relay.shards import ShardStore
 
 _WELCOME_BALANCE = 10**12
-
-
-def _on_port_if_free(open_socket: Callable[[str, int], socket.socket], port: int) -> socket.socket:
-    try:
-        return open_socket(HOST, port)
-    except ConflictError:
-        return open_socket(HOST, 0)
 
 
 class EmbeddedCluster:
@@ -48,9 +42,9 @@ class EmbeddedCluster:
         self.endpoint = endpoint
         self.stores: dict[int, ShardStore] = {}
         self._plan = plan
-        self._operator = operator
-        self._nursery = nursery
-        self._running: dict[int, tuple[trio.CancelScope, trio.Event]] = {}
+        self.operator = operator
+        self._relays = Members[ShardStore](nursery)
+        self.proxies = EmbeddedProxies(plan, node.genesis.network, lambda: [endpoint], operator, self.admit, nursery)
         self._admitting = trio.Lock()
         self._growing = trio.Lock()
 
@@ -62,7 +56,7 @@ class EmbeddedCluster:
         certificate = Certificate.load_or_create(plan.ledger_directory / server.CERTIFICATE_FILE)
         with (
             LedgerNode.open(plan.ledger_directory) as node,
-            _on_port_if_free(server.listen, plan.ledger_port) as listener,
+            on_port_if_free(server.listen, plan.ledger_port) as listener,
         ):
             plan.ledger_port = listener.getsockname()[1]
             endpoint, network = (
@@ -84,8 +78,8 @@ class EmbeddedCluster:
     async def admit(self, address: Address) -> None:
         """Opens an account, which makes its holder a member."""
         async with self._admitting:
-            if await self._operator.account(address) is None:
-                await self._operator.submit(Transfer(address, _WELCOME_BALANCE))
+            if await self.operator.account(address) is None:
+                await self.operator.submit(Transfer(address, _WELCOME_BALANCE))
 
     async def grow(self, count: int) -> None:
         """Runs relays up to `count`, making those that are new."""
@@ -94,7 +88,7 @@ class EmbeddedCluster:
         async with self._growing:
             self._plan.relays += [{"port": 0} for _ in range(count - len(self._plan.relays))]
             async with task_group() as starting:
-                for index in set(range(count)) - self._running.keys():
+                for index in set(range(count)) - self._relays.running.keys():
                     starting.start_soon(self.start_relay, index)
             self._plan.save()
 
@@ -104,21 +98,11 @@ class EmbeddedCluster:
         await self.admit(keys.wallet.address)
         capacity = shutil.disk_usage(directory).total
         settings = RelaySettings(directory, HOST, capacity, self.node.genesis.network, lambda: [self.endpoint])
-        scope, stopped = trio.CancelScope(), trio.Event()
-
-        async def run(task_status: trio.TaskStatus[ShardStore]) -> None:
-            with scope, _on_port_if_free(bind, entry["port"]) as udp:
-                entry.update(port=udp.getsockname()[1], node_id=str(keys.node_id))
-                await run_relay(settings, udp, task_status=task_status)
-            stopped.set()
-
-        self.stores[index] = await self._nursery.start(run)
-        self._running[index] = (scope, stopped)
+        entry["node_id"] = str(keys.node_id)
+        self.stores[index] = await self._relays.start(index, entry, partial(run_relay, settings))
 
     async def stop_relay(self, index: int) -> None:
-        scope, stopped = self._running.pop(index)
-        scope.cancel()
-        await stopped.wait()
+        await self._relays.stop(index)
 
     def operations(self) -> dict[str, Operation]:
         async def status(_: Message) -> Message:
@@ -133,4 +117,12 @@ class EmbeddedCluster:
             await self.grow(arguments["relays"])
             return {}
 
-        return {"status": status, "admit": admit, "grow": grow}
+        async def grow_proxies(arguments: Message) -> Message:
+            await self.proxies.grow(arguments["proxies"])
+            return {}
+
+        async def run_proxy(arguments: Message) -> Message:
+            await self.proxies.set_running(self.proxies.index_of(arguments["proxy_id"]), running=arguments["running"])
+            return {}
+
+        return {"status": status, "admit": admit, "grow": grow, "grow_proxies": grow_proxies, "run_proxy": run_proxy}

@@ -7,11 +7,13 @@ from appliance.home import Home, read_document, write_document
 
 DEFAULT_RELAYS = 6
 MOST_RELAYS = 32
+DEFAULT_PROXIES = 5
+MOST_PROXIES = 32
 HOST = "127.0.0.1"
 
 
 class Plan:
-    """`relays` has each relay's port and node id. A port is kept across restarts for as long as it is free."""
+    """`relays` and `proxies` have each one's port and id. A port is kept across restarts for as long as it is free."""
 
     def __init__(self, home: Home) -> None:
         self.directory = home.cluster
@@ -20,9 +22,13 @@ class Plan:
         document = read_document(self._file) or {}
         self.ledger_port: int = document.get("ledger_port", 0)
         self.relays: list[dict[str, Any]] = document.get("relays", [])
+        self.proxies: list[dict[str, Any]] = document.get("proxies", [])
 
     def relay_directory(self, index: int) -> Path:
         return self.directory / f"relay-{index + 1}"
 
+    def proxy_directory(self, index: int) -> Path:
+        return self.directory / f"proxy-{index + 1}"
+
     def save(self) -> None:
-        write_document(self._file, {"ledger_port": self.ledger_port, "relays": self.relays})
+        write_document(self._file, {"ledger_port": self.ledger_port, "relays": self.relays, "proxies": self.proxies})

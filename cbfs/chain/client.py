@@ -1,8 +1,11 @@
 """The ledger's routes as typed calls."""
 
-from collections.abc import AsyncIterator
+import json
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
+
+import trio
 
 from cbfs.auth.credentials import Credentials
 from cbfs.auth.delegation import Network
@@ -10,11 +13,13 @@ from cbfs.auth.envelope import RequestSummary, SignedRequest
 from cbfs.chain.charter import check_charter
 from cbfs.chain.https import Locator, PinnedHttps
 from cbfs.chain.instructions import Instruction
+from cbfs.chain.parameters import Parameters
 from cbfs.chain.records import (
     Account,
     AccountSummary,
     AuthorityView,
     CommitRecord,
+    Event,
     LedgerInfo,
     ListedRelay,
     ObjectStanding,
@@ -23,15 +28,16 @@ from cbfs.chain.records import (
     VolumeState,
 )
 from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateSnapshot, CreateVolume
-from cbfs.chain.transaction import Transaction
+from cbfs.chain.transaction import BATCH, Transaction
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.clock import Clock, wall_clock
 from cbfs.codec import Format
 from cbfs.crypto.hashes import digest
-from cbfs.errors import AuthError
+from cbfs.errors import AuthError, ConflictError
 from cbfs.ids import Address, CommitId, Digest, Nonce, ObjectId, PublicKey, VolumeId
 
 T = TypeVar("T")
+_MOST_NONCE_RACES = 50
 
 
 def _checked(state: VolumeState, volume_id: VolumeId) -> VolumeState:
@@ -47,6 +53,8 @@ class LedgerClient:
         self._credentials = credentials
         self._clock = clock
         self._network: Network | None = None
+        self._parameters: Parameters | None = None
+        self._submitting = trio.Lock()
 
     @classmethod
     @asynccontextmanager
@@ -71,92 +79,120 @@ class LedgerClient:
             headers = SignedRequest(summary, await self._credentials.sign_request(summary), data).headers()
         return await self._https.send(method, path, headers, data)
 
-    async def _get(self, kind: type[T], path: str) -> T:
+    async def get(self, kind: type[T], path: str) -> T:
         return Format[T](kind).load(await self._send("GET", path))
 
-    async def _get_optional(self, kind: type[T], path: str) -> T | None:
+    async def get_optional(self, kind: type[T], path: str) -> T | None:
         """Absence is an answer here, never an error, so that no other failure can be mistaken for it."""
         return Format[T | None](kind | None).load(await self._send("GET", path))
 
-    async def _get_open(self, kind: type[T], path: str) -> T:
+    async def get_open(self, kind: type[T], path: str) -> T:
         return Format[T](kind).load(await self._https.send("GET", path, {}, b""))
 
-    async def _post(self, kind: type[T], path: str, body: object = None, *, challenged: bool = False) -> T:
-        challenge = await self._post(Nonce, "/ras/challenge") if challenged else None
+    async def post(self, kind: type[T], path: str, body: object = None, *, challenged: bool = False) -> T:
+        challenge = await self.post(Nonce, "/ras/challenge") if challenged else None
         return Format[T](kind).load(await self._send("POST", path, body, challenge))
 
     async def info(self) -> LedgerInfo:
-        return await self._get_open(LedgerInfo, "/ras/info")
+        return await self.get_open(LedgerInfo, "/ras/info")
+
+    async def parameters(self) -> Parameters:
+        self._parameters = self._parameters or Parameters.from_ledger(json.loads((await self.info()).parameters))
+        return self._parameters
 
     async def relays(self) -> tuple[ListedRelay, ...]:
-        return await self._get_open(tuple[ListedRelay, ...], "/ras/relays")
+        return await self.get_open(tuple[ListedRelay, ...], "/ras/relays")
 
     async def me(self) -> AccountSummary:
-        return await self._get(AccountSummary, "/ras/auth/me")
+        return await self.get(AccountSummary, "/ras/auth/me")
 
     async def account(self, address: Address) -> Account | None:
-        return await self._get_optional(Account, f"/ras/accounts/{address}")
+        return await self.get_optional(Account, f"/ras/accounts/{address}")
 
     async def revoke(self, key: PublicKey) -> None:
-        await self._post(PublicKey, "/ras/auth/revoke", key, challenged=True)
+        await self.post(PublicKey, "/ras/auth/revoke", key, challenged=True)
 
     async def authority(self, query: AuthorityQuery) -> AuthorityView:
-        return await self._post(AuthorityView, "/ras/authority", query)
+        return await self.post(AuthorityView, "/ras/authority", query)
 
     async def submit(self, instruction: Instruction) -> Digest:
         """Signs an instruction with the wallet and returns the transaction's digest once it is applied."""
+        return (await self.submit_all([instruction]))[0]
+
+    async def submit_all(self, instructions: Sequence[Instruction]) -> tuple[Digest, ...]:
+        """Applies all of them or none."""
         network = self._network = self._network or (await self.info()).network
         sender = await self.credentials.account()
-        account = await self.account(sender) or Account()
-        unsigned = Transaction(network.chain_id, account.nonce, instruction, sender)
-        signed = await self.credentials.sign_transaction(unsigned)
-        return Format[Digest](Digest).load(await self._https.send("POST", "/transactions", {}, signed.encode()))
+        async with self._submitting:
+            nonce = (await self.account(sender) or Account()).nonce
+            for _ in range(_MOST_NONCE_RACES):
+                unsigned = (
+                    Transaction(network.chain_id, n, each, sender) for n, each in enumerate(instructions, nonce)
+                )
+                try:
+                    return await self._apply([(await self.credentials.sign_transaction(t)).encode() for t in unsigned])
+                except ConflictError:
+                    # Another process may be using the same wallet.
+                    tried, nonce = nonce, (await self.account(sender) or Account()).nonce
+                    if nonce == tried:
+                        raise
+        raise ConflictError("other programs keep using this wallet first; try again")
+
+    async def _apply(self, transactions: Sequence[bytes]) -> tuple[Digest, ...]:
+        if len(transactions) == 1:
+            return (Format[Digest](Digest).load(await self._https.send("POST", "/transactions", {}, transactions[0])),)
+        answer = await self._https.send("POST", "/transactions/batch", {}, BATCH.dump(tuple(transactions)))
+        return Format[tuple[Digest, ...]](tuple[Digest, ...]).load(answer)
+
+    async def events(self, start: int = 0) -> tuple[Event, ...]:
+        """A page of them, from the number `start` on."""
+        return await self.get(tuple[Event, ...], f"/events/{start}")
 
     async def create_volume(self, request: CreateVolume) -> StorageCommitment:
-        return await self._post(StorageCommitment, "/ras/volumes", request, challenged=True)
+        return await self.post(StorageCommitment, "/ras/volumes", request, challenged=True)
 
     async def volumes(self) -> tuple[StorageCommitment, ...]:
-        return await self._get(tuple[StorageCommitment, ...], "/ras/volumes")
+        return await self.get(tuple[StorageCommitment, ...], "/ras/volumes")
 
     async def open_volume(self, name: str) -> VolumeState:
         volume_id = volume_id_of(await self.credentials.account(), name)
-        return _checked(await self._get(VolumeState, f"/ras/volumes/{name}/open"), volume_id)
+        return _checked(await self.get(VolumeState, f"/ras/volumes/{name}/open"), volume_id)
 
     async def volume(self, volume_id: VolumeId) -> VolumeState:
-        return _checked(await self._get(VolumeState, f"/ras/volumes/{volume_id}"), volume_id)
+        return _checked(await self.get(VolumeState, f"/ras/volumes/{volume_id}"), volume_id)
 
     async def delete_volume(self, volume_id: VolumeId) -> StorageCommitment:
-        return await self._post(StorageCommitment, f"/ras/volumes/{volume_id}/delete", challenged=True)
+        return await self.post(StorageCommitment, f"/ras/volumes/{volume_id}/delete", challenged=True)
 
     async def undelete_volume(self, volume_id: VolumeId) -> StorageCommitment:
-        return await self._post(StorageCommitment, f"/ras/volumes/{volume_id}/undelete", challenged=True)
+        return await self.post(StorageCommitment, f"/ras/volumes/{volume_id}/undelete", challenged=True)
 
     async def commit(self, volume_id: VolumeId, request: CommitManifest) -> VolumeState:
         """Raises ConflictError unless the request's parent is the latest commit and its id is new."""
-        return await self._post(VolumeState, f"/ras/volumes/{volume_id}/commits", request)
+        return await self.post(VolumeState, f"/ras/volumes/{volume_id}/commits", request)
 
     async def commit_record(self, volume_id: VolumeId, number: int) -> CommitRecord:
-        return await self._get(CommitRecord, f"/ras/volumes/{volume_id}/commits/{number}")
+        return await self.get(CommitRecord, f"/ras/volumes/{volume_id}/commits/{number}")
 
     async def find_commit(self, volume_id: VolumeId, commit_id: CommitId) -> CommitRecord | None:
-        return await self._get_optional(CommitRecord, f"/ras/volumes/{volume_id}/commit-ids/{commit_id}")
+        return await self.get_optional(CommitRecord, f"/ras/volumes/{volume_id}/commit-ids/{commit_id}")
 
     async def commit_with_root(self, volume_id: VolumeId, digits: str) -> CommitRecord | None:
         """The newest commit whose root starts with these hexadecimal digits."""
-        return await self._get_optional(CommitRecord, f"/ras/volumes/{volume_id}/roots/{digits}")
+        return await self.get_optional(CommitRecord, f"/ras/volumes/{volume_id}/roots/{digits}")
 
     async def log(self, volume_id: VolumeId, number: int) -> tuple[CommitRecord, ...]:
         """A page of commits, from `number` back."""
-        return await self._get(tuple[CommitRecord, ...], f"/ras/volumes/{volume_id}/log/{number}")
+        return await self.get(tuple[CommitRecord, ...], f"/ras/volumes/{volume_id}/log/{number}")
 
     async def object_standing(self, volume_id: VolumeId, object_id: ObjectId) -> ObjectStanding | None:
-        return await self._get_optional(ObjectStanding, f"/ras/volumes/{volume_id}/objects/{object_id}")
+        return await self.get_optional(ObjectStanding, f"/ras/volumes/{volume_id}/objects/{object_id}")
 
     async def snapshots(self, volume_id: VolumeId) -> tuple[SnapshotRecord, ...]:
-        return await self._get(tuple[SnapshotRecord, ...], f"/ras/volumes/{volume_id}/snapshots")
+        return await self.get(tuple[SnapshotRecord, ...], f"/ras/volumes/{volume_id}/snapshots")
 
     async def create_snapshot(self, volume_id: VolumeId, request: CreateSnapshot) -> SnapshotRecord:
-        return await self._post(SnapshotRecord, f"/ras/volumes/{volume_id}/snapshots", request)
+        return await self.post(SnapshotRecord, f"/ras/volumes/{volume_id}/snapshots", request)
 
     async def delete_snapshot(self, volume_id: VolumeId, name: str) -> SnapshotRecord:
-        return await self._post(SnapshotRecord, f"/ras/volumes/{volume_id}/snapshots/{name}/delete", challenged=True)
+        return await self.post(SnapshotRecord, f"/ras/volumes/{volume_id}/snapshots/{name}/delete", challenged=True)

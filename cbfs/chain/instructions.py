@@ -1,6 +1,8 @@
 """The system instructions that a wallet can sign, by opcode."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from cbfs import tags
 from cbfs.chain.records import Region
@@ -45,6 +47,24 @@ class RelayHeartbeat:
     shards_held: U32
 
 
-Instruction = Transfer | TopUpVolume | RegisterRelay | RelayHeartbeat
+class Extension:
+    """An instruction defined beside its system actor's records, so that only those who need it load it."""
+
+    __slots__ = ()
+
+
+E = TypeVar("E", bound=Extension)
+Instruction = Transfer | TopUpVolume | RegisterRelay | RelayHeartbeat | Extension
 
 OPCODES: dict[type[Instruction], int] = {Transfer: 1, TopUpVolume: 40, RegisterRelay: 50, RelayHeartbeat: 51}
+BY_OPCODE = {number: kind for kind, number in OPCODES.items()}
+
+
+def opcode(number: int) -> Callable[[type[E]], type[E]]:
+    def register(kind: type[E]) -> type[E]:
+        if BY_OPCODE.setdefault(number, kind) is not kind:
+            raise TypeError(f"opcode {number} is taken")
+        OPCODES[kind] = number
+        return kind
+
+    return register

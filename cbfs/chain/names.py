@@ -6,6 +6,8 @@ from cbfs.errors import InvalidError
 
 MAX_MESSAGE_SIZE = 4096
 LATEST = "HEAD"
+PAYLOAD_VOLUME = "_cbss-payloads"
+"""Each account's volume for the ciphertexts of its secrets. It has no files, and is left out of listings."""
 
 _NAME = re.compile(r"(?![.-])[A-Za-z0-9_.-]{1,64}(?<![.-])")
 _RULE = "use 1 to 64 letters, digits, '_', '-' or '.', with no '-' or '.' at either end"

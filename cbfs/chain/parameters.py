@@ -27,6 +27,43 @@ class Parameters:
     relay_max_staleness_ms: int = 60_000
     token_clock_skew_ms: int = 60_000
 
+    min_runner_stake: int = 10_000
+    max_local_job_blocks: int = 3600
+
+    max_secrets_per_account: int = 1024
+    max_versions_per_secret: int = 256
+    max_acl_actors: int = 64
+    min_proxy_stake: int = 10_000
+    proxy_soak_period: int = _DAY
+    proxy_unbond_period: int = _DAY
+    proxy_poll_ms: int = 15_000
+    default_committee_size: int = 5
+    default_threshold: int = 4
+    max_committee_size: int = 16
+    max_prior_committee_epochs: int = 4
+    reshare_interval: int = _DAY
+    reshare_grace: int = 100
+    reshare_safety_margin: int = 1
+    ceremony_phase_blocks: int = 6
+    dkg_bond: int = 1000
+    dkg_finalize_blocks: int = 7200
+    dkg_timeout_slash: int = 50
+    expire_dkg_reward: int = 1
+    request_freshness: int = 384
+    receipt_jitter_ms: int = 10_000
+    releases_per_actor_per_minute: int = 600
+    release_fee_per_receipt: int = 1
+    max_release_overdraft_fees: int = 16
+    liveness_challenge_bond: int = 100
+    min_challenge_delay: int = 416
+    liveness_response_blocks: int = 64
+    liveness_challenge_max_age: int = _DAY
+    liveness_unanswered_decrement_bps: int = 250
+    health_governance_floor_bps: int = 1000
+    health_recovery_bps_per_block: int = 1
+    governance_review_blocks: int = 30 * _DAY
+    slash_window: int = _DAY
+
     @classmethod
     def from_mapping(cls, values: Mapping[str, object]) -> "Parameters":
         """Reads what an operator wrote."""

@@ -22,6 +22,16 @@ class LedgerInfo:
 
 
 @dataclass(frozen=True, slots=True)
+class Event:
+    """`subject` is the bincode of the ids that the topic is about."""
+
+    number: U64
+    height: U64
+    topic: str
+    subject: bytes
+
+
+@dataclass(frozen=True, slots=True)
 class Account:
     balance: U128 = 0
     nonce: U64 = 0

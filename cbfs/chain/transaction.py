@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from cbfs.chain.instructions import OPCODES, Instruction, Transfer
-from cbfs.codec import decode, encode
+from cbfs.chain.instructions import BY_OPCODE, OPCODES, Instruction, Transfer
+from cbfs.codec import Format, decode, encode
 from cbfs.crypto.hashes import keccak256
 from cbfs.crypto.wallet import SIGNATURE_SIZE, Wallet, signer_of
 from cbfs.errors import AuthError, DecodeError
@@ -12,8 +12,8 @@ from cbfs.ids import Address, Digest
 _SYSTEM = 0
 _ABSENT = b"\0"
 _UNSIGNED = bytes(SIGNATURE_SIZE)
-_BY_OPCODE = {opcode: kind for kind, opcode in OPCODES.items()}
 MAX_TRANSACTION_SIZE = 128 * 1024
+BATCH = Format[tuple[bytes, ...]](tuple[bytes, ...])
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,7 +136,7 @@ class _Cursor:
 
     def instruction(self) -> Instruction:
         category, opcode = self.take(2)
-        kind = _BY_OPCODE.get(opcode) if category == _SYSTEM else None
+        kind = BY_OPCODE.get(opcode) if category == _SYSTEM else None
         if kind is None:
             raise DecodeError(f"instruction {category}/{opcode} is not known")
         if kind is Transfer:

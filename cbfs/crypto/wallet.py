@@ -1,5 +1,7 @@
 """secp256k1 wallets. Signatures are `r ‖ s ‖ v`, deterministic, with a low `s` and `v` 0 or 1."""
 
+import functools
+
 import coincurve
 from coincurve.utils import GROUP_ORDER_INT
 
@@ -11,16 +13,27 @@ SIGNATURE_SIZE = 65
 
 
 def _address(key: coincurve.PublicKey) -> Address:
-    return Address(keccak256(key.format(compressed=False)[1:])[-Address.SIZE :])
+    return _address_of_point(key.format(compressed=False))
+
+
+@functools.lru_cache(maxsize=1024)
+def _address_of_point(point: bytes) -> Address:
+    return Address(keccak256(point[1:])[-Address.SIZE :])
+
+
+@functools.lru_cache(maxsize=64)
+def _loaded(secret: bytes) -> coincurve.PrivateKey:
+    """Loading a key costs more than signing with it."""
+    return coincurve.PrivateKey(bytes(secret))
 
 
 class Wallet(SecretKey):
     @property
     def address(self) -> Address:
-        return _address(coincurve.PublicKey.from_secret(bytes(self)))
+        return _address(_loaded(self).public_key)
 
     def sign(self, message_hash: Digest) -> bytes:
-        return coincurve.PrivateKey(bytes(self)).sign_recoverable(bytes(message_hash), hasher=None)
+        return _loaded(self).sign_recoverable(bytes(message_hash), hasher=None)
 
 
 def signer_of(message_hash: Digest, signature: bytes) -> Address | None:

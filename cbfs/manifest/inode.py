@@ -51,6 +51,10 @@ class Inode(NamedTuple):
         return stat.S_ISDIR(self.mode)
 
     @property
+    def is_regular(self) -> bool:
+        return stat.S_ISREG(self.mode)
+
+    @property
     def is_linked(self) -> bool:
         return bool(self.links) or self.number == ROOT
 

@@ -89,11 +89,6 @@ def find_placeholders(data: bytes, keys: Collection[str]) -> list[tuple[int, int
     return found
 
 
-def is_text(head: bytes) -> bool:
-    head = head[:_HEAD_SIZE]
-    return b"\0" not in head or (head.startswith(_MARKS) and encoding_of(head).startswith("utf-16"))
-
-
 def is_stand_in(value: bytes) -> bool:
     """Whether this is what a tool shows in place of a secret. Storing it would destroy the real one."""
     text = value.decode(errors="replace").strip()

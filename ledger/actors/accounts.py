@@ -34,14 +34,28 @@ def credit(context: Context, address: Address, amount: int) -> None:
 
 
 def debit(context: Context, address: Address, amount: int) -> None:
-    if (balance := member(context, address).balance) < amount:
-        raise CapacityError(f"this needs {amount} CBY and the account has {balance}")
+    if (held := member(context, address).balance) < amount:
+        raise CapacityError(f"this needs {amount} CBY and the account has {held}")
     credit(context, address, -amount)
 
 
 def burn(context: Context, address: Address, amount: int) -> None:
     debit(context, address, amount)
+    destroy(context, amount)
+
+
+def destroy(context: Context, amount: int) -> None:
+    """Burns tokens that have been taken from a stake, a bond or a reserve."""
     BURNED.put(context.state, b"total", (BURNED.get(context.state, b"total") or 0) + amount)
+
+
+def balance(context: Context, address: Address) -> int:
+    return (ACCOUNTS.get(context.state, address) or Account()).balance
+
+
+def require_governor(context: Context, sender: Address) -> None:
+    if sender != context.governor:
+        raise AuthError(f"only the ledger's governor, {context.governor}, may do that")
 
 
 def transfer(context: Context, sender: Address, instruction: Transfer) -> None:

@@ -95,12 +95,9 @@ def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: Com
     ROOTS.put(context.state, volume_id + request.root, number)
     COMMIT_IDS.put(context.state, volume_id + request.commit_id, number)
     updated = replace(
-        volume,
+        volumes.resized(volume, size, count),
         manifest_root=request.root,
         commit_number=number,
-        raw_size_bytes=size,
-        effective_size_bytes=size * volume.erasure.total // volume.erasure.k,
-        object_count=count,
         last_updated=context.height,
     )
     return state_of(context, volumes.save(context, updated))

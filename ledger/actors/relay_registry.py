@@ -9,6 +9,7 @@ from cbfs.database import Table
 from cbfs.errors import AuthError, InvalidError, NotFoundError
 from cbfs.ids import Address
 from cbfs.relays.protocol import node_id_of
+from cbfs.transport.endpoint import Endpoint
 from ledger.actors import accounts
 from ledger.context import Context
 
@@ -17,12 +18,16 @@ RELAYS = Table[RelayProfile]("ras:relay-node", RelayProfile)
 _LONGEST_HOST = 253
 
 
+def check_endpoint(endpoint: Endpoint) -> None:
+    if not 0 < len(endpoint.host) <= _LONGEST_HOST or not endpoint.host.isprintable():
+        raise InvalidError("the daemon's host is not a host name or an address")
+
+
 def register(context: Context, sender: Address, request: RegisterRelay) -> None:
     """`stake` is the total bond wanted. Registering again can raise it, and move or resize the relay."""
     if not is_signed_by(request.identity_key, possession_claim(context.network.chain_id, sender), request.possession):
         raise AuthError("the registration is not signed by the relay's identity key")
-    if not 0 < len(request.endpoint.host) <= _LONGEST_HOST or not request.endpoint.host.isprintable():
-        raise InvalidError("the relay's host is not a host name or an address")
+    check_endpoint(request.endpoint)
     node_id = node_id_of(request.identity_key)
     old = RELAYS.get(context.state, node_id)
     if old and old.operator != sender:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from cbfs.chain.charter import check_charter
 from cbfs.chain.instructions import TopUpVolume
+from cbfs.chain.names import PAYLOAD_VOLUME
 from cbfs.chain.records import AccountSummary, StorageCommitment, Visibility, VolumeStatus
 from cbfs.chain.requests import CreateVolume
 from cbfs.chain.volume_id import volume_id_of
@@ -41,6 +42,8 @@ def owned(context: Context, caller: Address, volume_id: VolumeId) -> StorageComm
     volume = existing(context, volume_id)
     if volume.owner != caller:
         raise AuthError("the volume belongs to another account")
+    if volume.volume_name == PAYLOAD_VOLUME:
+        raise AuthError(f"volume {PAYLOAD_VOLUME} holds your secrets, and only `cbfs secrets` changes it")
     return volume
 
 
@@ -59,7 +62,8 @@ def named(context: Context, owner: Address, name: str) -> StorageCommitment:
 
 
 def of_account(context: Context, owner: Address) -> tuple[StorageCommitment, ...]:
-    return tuple(existing(context, volume_id) for _, volume_id in OWNED.scan(context.state, owner))
+    volumes = (existing(context, volume_id) for _, volume_id in OWNED.scan(context.state, owner))
+    return tuple(volume for volume in volumes if volume.volume_name != PAYLOAD_VOLUME)
 
 
 def summary(context: Context, owner: Address) -> AccountSummary:
@@ -67,6 +71,11 @@ def summary(context: Context, owner: Address) -> AccountSummary:
     size = sum(volume.effective_size_bytes for volume in volumes)
     reserved = sum(volume.balance_reserved for volume in volumes)
     return AccountSummary(owner, accounts.member(context, owner), len(volumes), size, reserved)
+
+
+def resized(volume: StorageCommitment, size: int, count: int) -> StorageCommitment:
+    effective = size * volume.erasure.total // volume.erasure.k
+    return replace(volume, raw_size_bytes=size, effective_size_bytes=effective, object_count=count)
 
 
 def save(context: Context, volume: StorageCommitment) -> StorageCommitment:

@@ -9,14 +9,15 @@ from starlette.routing import Route
 from cbfs import errors
 from cbfs.auth.envelope import SignedRequest
 from cbfs.chain.records import LedgerInfo
-from cbfs.chain.transaction import MAX_TRANSACTION_SIZE
+from cbfs.chain.transaction import BATCH, MAX_TRANSACTION_SIZE
 from cbfs.codec import Format
 from ledger.calls import Access
-from ledger.log.entries import WalletTransaction
+from ledger.log.entries import TransactionBatch, WalletTransaction
 from ledger.node import LedgerNode
 from ledger.routes import find_route
 
 MAX_BODY_SIZE = 16 * 2**20
+MAX_BATCH_SIZE = 2 * 2**20
 
 _STATUSES: dict[type[errors.CbfsError], int] = {
     errors.AuthError: 401,
@@ -46,6 +47,11 @@ def application(node: LedgerNode) -> Starlette:
         if (method, path) == ("POST", "/transactions"):
             transaction = WalletTransaction(await _read_body(request, MAX_TRANSACTION_SIZE))
             return await trio.to_thread.run_sync(node.submit, transaction, limiter=writer)
+        if (method, path) == ("POST", "/transactions/batch"):
+            batch = TransactionBatch(BATCH.load(await _read_body(request, MAX_BATCH_SIZE)))
+            if not batch.encoded:
+                raise errors.InvalidError("a batch needs a transaction")
+            return await trio.to_thread.run_sync(node.submit, batch, limiter=writer)
         route = find_route(method, path)
         if route.access is Access.QUERY and "X-Cbfs-Signature" not in request.headers:
             return node.query(route, path, None)

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from cbfs.auth.envelope import SignedRequest
 from cbfs.codec import U64, Format
+from ledger.beacon import Beacon
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,13 +20,30 @@ class Tick:
 
 
 @dataclass(frozen=True, slots=True)
+class TransactionBatch:
+    """Applied whole or not at all."""
+
+    encoded: tuple[bytes, ...]
+
+
+Payload = WalletTransaction | SignedRequest | Tick | TransactionBatch
+
+
+@dataclass(frozen=True, slots=True)
 class Entry:
     height: U64
     time_ms: U64
-    payload: WalletTransaction | SignedRequest | Tick
+    payload: Payload
+    beacon: Beacon | None = None
 
 
-ENTRY = Format[Entry](Entry)
+class _EntryFormat(Format[Entry]):
+    def load(self, data: bytes) -> Entry:
+        """Version 1 ends before the beacon."""
+        return super().load(b"\2" + data[1:] + b"\0" if data[:1] == b"\1" else data)
+
+
+ENTRY = _EntryFormat(Entry, 2)
 
 
 class Log(Protocol):

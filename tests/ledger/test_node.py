@@ -38,7 +38,7 @@ async def test_the_height_stands_still_while_the_ledger_is_stopped(bench):
 
 
 async def test_a_challenge_lasts_30_seconds(bench):
-    challenge = await bench.owner._post(Nonce, "/ras/challenge")
+    challenge = await bench.owner.post(Nonce, "/ras/challenge")
     bench.seconds += 31
     with pytest.raises(AuthError, match="challenge"):
         await bench.owner._send("POST", "/ras/auth/revoke", PublicKey(bytes(32)), challenge)
@@ -47,7 +47,7 @@ async def test_a_challenge_lasts_30_seconds(bench):
 async def test_spent_nonces_are_forgotten_once_their_time_is_past(bench):
     for _ in range(20):
         bench.seconds += 100
-        await bench.owner._post(Nonce, "/ras/challenge")
+        await bench.owner.post(Nonce, "/ras/challenge")
     bench.close()
     assert sum(key.startswith((b"ras:nonce", b"ras:challenge")) for key in dump(bench.directory / "state")) == 2
 

@@ -44,7 +44,7 @@ async def test_health_decays_a_point_a_block_until_a_heartbeat(bench):
 
 
 async def test_a_relay_needs_its_stake_its_key_and_its_own_operator(bench):
-    owner, other = bench.identities
+    owner, other, _ = bench.identities
     with pytest.raises(InvalidError, match="stake"):
         await bench.owner.submit(registration(owner, stake=9999))
     with pytest.raises(AuthError, match="identity key"):

@@ -12,6 +12,7 @@ from cbfs.chain.client import LedgerClient
 from cbfs.chain.parameters import Parameters
 from cbfs.chain.records import HeadLocation, LedgerInfo, Visibility
 from cbfs.chain.requests import AddedObject, CommitManifest, CreateVolume
+from cbfs.chain.transaction import BATCH
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.codec import Format
 from cbfs.crypto.signing import SigningKey
@@ -23,7 +24,7 @@ from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import StoredObject
 from ledger.calls import Access
 from ledger.genesis import Genesis
-from ledger.log.entries import WalletTransaction
+from ledger.log.entries import TransactionBatch, WalletTransaction
 from ledger.node import GENESIS_FILE, LedgerNode
 from ledger.routes import find_route
 
@@ -31,12 +32,13 @@ NETWORK = Network(7, "test")
 
 
 class Bench(ExitStack):
-    def __init__(self, directory, **parameters):
+    def __init__(self, directory, balance=100_000, **parameters):
         super().__init__()
         self.directory, self.seconds = directory, 0
-        self.identities = [Identity(Wallet.random(), SigningKey.random(), NETWORK, clock=self.clock) for _ in range(2)]
-        self.owner, self.other = (LedgerClient(self, identity, self.clock) for identity in self.identities)
-        balances = {identity.address: 100_000 for identity in self.identities}
+        self.wallets = [Wallet.random() for _ in range(3)]
+        self.identities = [Identity(wallet, SigningKey.random(), NETWORK, clock=self.clock) for wallet in self.wallets]
+        self.owner, self.other, self.governor = (LedgerClient(self, each, self.clock) for each in self.identities)
+        balances = {each.address: balance + (each is self.identities[2]) for each in self.identities}
         Genesis(NETWORK, Parameters(**parameters), balances).save(directory / GENESIS_FILE)
         self.start()
 
@@ -52,6 +54,8 @@ class Bench(ExitStack):
             return Format(LedgerInfo).dump(self.node.info())
         if path == "/transactions":
             return self.node.submit(WalletTransaction(body))
+        if path == "/transactions/batch":
+            return self.node.submit(TransactionBatch(BATCH.load(body)))
         route, signed = (
             find_route(method, path),
             SignedRequest.from_http(method, path, headers, body) if headers else None,

@@ -1,7 +1,8 @@
 import pytest
 
 from cbfs.errors import InvalidError
-from cbss_agent.placeholders.syntax import Edit, apply_edits, check_key_name, find_placeholders, is_stand_in, is_text
+from cbfs.text import is_text
+from cbss_agent.placeholders.syntax import Edit, apply_edits, check_key_name, find_placeholders, is_stand_in
 
 
 @pytest.mark.parametrize("name", ["A", "db.password", "clé-2", "a:b", "x" * 128])
@@ -35,7 +36,7 @@ def test_placeholders_of_known_keys_are_found_by_byte_range(encoding):
 
 
 def test_text_has_no_nul_unless_it_is_marked_as_utf16():
-    assert all(map(is_text, [b"", b"caf\xe9", "a".encode("utf-16"), b"a" * 8000 + b"\0"]))
+    assert all(map([b"", b"caf\xe9", "a".encode("utf-16"), b"a" * 8000 + b"\0"]))
     assert not any(map(is_text, [b"\x7fELF\0", "abc".encode("utf-16-le"), "a".encode("utf-32")]))
 
 

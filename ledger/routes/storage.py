@@ -1,10 +1,11 @@
-"""The `/ras/*` routes. A mutation goes through the log; a query only reads."""
+"""The `/ras/*` routes."""
 
 from cbfs.chain.records import (
     Account,
     AccountSummary,
     AuthorityView,
     CommitRecord,
+    Event,
     ListedRelay,
     ObjectStanding,
     SnapshotRecord,
@@ -12,17 +13,14 @@ from cbfs.chain.records import (
     VolumeState,
 )
 from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateSnapshot, CreateVolume
-from cbfs.errors import NotFoundError
 from cbfs.ids import Address, CommitId, Nonce, ObjectId, PublicKey
-from ledger.actors import accounts, commits, delegations, relay_registry, snapshots, volumes
-from ledger.calls import ROUTES, Access, Call, Route, route
+from ledger.actors import accounts, commits, delegations, events, relay_registry, snapshots, volumes
+from ledger.calls import Access, Call, route
 
 
-def find_route(method: str, path: str) -> Route:
-    for candidate in ROUTES:
-        if candidate.method == method and candidate.pattern.fullmatch(path):
-            return candidate
-    raise NotFoundError("the ledger has no such route")
+@route("GET /events/{number}")
+def _events(call: Call) -> tuple[Event, ...]:
+    return events.page(call.as_member, int(call.arguments["number"]))
 
 
 @route("GET /ras/relays")
@@ -56,8 +54,7 @@ def _summary(call: Call) -> AccountSummary:
 
 @route("GET /ras/accounts/{address}")
 def _account(call: Call) -> Account | None:
-    accounts.member(call.context, call.wallet)
-    return accounts.ACCOUNTS.get(call.context.state, Address.parse(call.arguments["address"]))
+    return accounts.ACCOUNTS.get(call.as_member.state, Address.parse(call.arguments["address"]))
 
 
 @route("POST /ras/volumes", Access.CHALLENGED_MUTATION)

@@ -1,0 +1,177 @@
+"""A release: the runner's request, a proxy's answer and receipt, and the evidence that either can become."""
+
+import enum
+from dataclasses import dataclass, field
+
+from cbfs import tags
+from cbfs.chain.instructions import Extension, opcode
+from cbfs.codec import U8, U64, decode, encode
+from cbfs.crypto.hashes import keccak256
+from cbfs.errors import AuthError
+from cbfs.ids import Address, Digest
+from cbss_agent.chain.committees import CeremonyId, ProxyId, Scope
+from cbss_agent.chain.jobs import JobId
+from cbss_agent.chain.signed import Signed
+from cbss_agent.chain.standing import StandingQuery
+from cbss_agent.threshold.envelope import SecretId
+from cbss_agent.threshold.points import G1Bytes, HpkeKey
+
+
+@dataclass(frozen=True, slots=True)
+class ReleaseRequest:
+    """The nonce is a new X25519 public key. Answers are sealed to it, so a copied request gains its copier nothing."""
+
+    secret_id: SecretId
+    version: U64
+    actor: Address
+    runner_id: Address
+    recipient: Scope
+    job_id: JobId
+    release_nonce: HpkeKey
+    request_block: U64
+    serve_epoch: U64
+
+    @property
+    def release_id(self) -> Digest:
+        parts = (self.secret_id.canonical, encode(self.version, U64), self.actor, self.runner_id, self.job_id)
+        return keccak256(b"".join(parts) + self.release_nonce)
+
+    def check_fresh(self, height: int, freshness: int) -> None:
+        if not height - freshness <= self.request_block <= height:
+            raise AuthError("the request is stale, or from the future")
+
+    def standing_query(self) -> StandingQuery:
+        if self.version == 0:
+            raise AuthError("a request names its version")
+        return StandingQuery(self.secret_id, self.version, self.actor, self.runner_id, self.job_id)
+
+
+def authentic_request(signed: Signed) -> ReleaseRequest:
+    request = decode(ReleaseRequest, signed.body)
+    if signed.signer(tags.RELEASE_REQUEST) != request.runner_id:
+        raise AuthError("the request is not signed by the runner that it names")
+    return request
+
+
+@dataclass(frozen=True, slots=True)
+class Served:
+    """A proxy's word on one request.
+
+    Signed as a response, `signature` is its partial signature of the secret's identity. Signed as a receipt, it is
+    its share's signature of `request_hash`: a threshold of the former on the ledger would open the secret to anyone.
+    """
+
+    request_hash: Digest
+    proxy_id: ProxyId
+    runner_id: Address
+    ceremony_id: CeremonyId
+    epoch: U64
+    served_at: U64
+    signature: G1Bytes = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    proxy_id: ProxyId
+    served_at: U64
+    recorded_at: U64
+    recorded_at_ms: U64
+    signed: Signed
+
+
+@dataclass(frozen=True, slots=True)
+class Release:
+    """It is complete at `threshold` receipts, and takes no more."""
+
+    request: Signed
+    threshold: U8
+    receipts: tuple[Receipt, ...]
+
+
+@opcode(76)
+@dataclass(frozen=True, slots=True)
+class SubmitReleaseReceipt(Extension):
+    request: Signed
+    receipt: Signed
+
+
+class Fault(enum.IntEnum):
+    INVALID_PARTIAL = 0
+    DKG_SABOTAGE = 1
+    EQUIVOCATION = 2
+
+
+@dataclass(frozen=True, slots=True)
+class InvalidPartial:
+    request: Signed
+    response: Signed
+
+
+@dataclass(frozen=True, slots=True)
+class DkgSabotage:
+    """A share as its dealer signed it, in a ceremony that is still open."""
+
+    share: Signed
+
+
+@dataclass(frozen=True, slots=True)
+class Equivocation:
+    first: Signed
+    second: Signed
+
+
+@opcode(75)
+@dataclass(frozen=True, slots=True)
+class SlashProxy(Extension):
+    proxy_id: ProxyId
+    evidence: InvalidPartial | DkgSabotage | Equivocation
+
+
+class ChallengeState(enum.IntEnum):
+    PENDING = 0
+    RESOLVED = 1
+    UNVERIFIABLE = 2
+    UNANSWERED = 3
+
+
+class Excuse(enum.IntEnum):
+    INVALID_REQUEST = 0
+    RATE_LIMITED = 1
+    NEVER_RECEIVED = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Challenge:
+    release_id: Digest
+    proxy_id: ProxyId
+    runner_id: Address
+    bond: U64
+    deadline: U64
+    state: ChallengeState
+    excuse: Excuse | None
+
+
+def challenge_hash(request: Signed, proxy_id: ProxyId) -> Digest:
+    return keccak256(tags.LIVENESS_CHALLENGE + encode(request) + proxy_id)
+
+
+@opcode(79)
+@dataclass(frozen=True, slots=True)
+class SubmitLivenessChallenge(Extension):
+    request: Signed
+    proxy_id: ProxyId
+    signature: bytes
+
+
+@opcode(80)
+@dataclass(frozen=True, slots=True)
+class LivenessChallengeResponse(Extension):
+    release_id: Digest
+    excuse: Excuse
+
+
+@opcode(82)
+@dataclass(frozen=True, slots=True)
+class ExpireLivenessChallenge(Extension):
+    release_id: Digest
+    proxy_id: ProxyId

@@ -1,0 +1,86 @@
+"""Asking for release keys and resharings, and waiting for the proxies to make them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import trio
+
+from cbfs.chain.client import LedgerClient
+from cbfs.errors import ConflictError, NotFoundError, UnavailableError
+from cbfs.tasks import background_tasks
+from cbss_agent.ceremony.transcript import Transcript
+from cbss_agent.chain.ceremonies import Board, Phase
+from cbss_agent.chain.client import SecretsLedger
+from cbss_agent.chain.committees import (
+    AccountScope,
+    ExpireDkgPending,
+    ProxyId,
+    ProxyStatus,
+    ReleaseKey,
+    RequestAccountDkg,
+    RequestReshare,
+    Scope,
+)
+from cbss_agent.proxy.pool import ProxyPool
+from cbss_agent.proxy.protocol import Nudge, SendReceipts
+
+_POLL_INTERVAL = 0.05
+_PEER_TIMEOUT = 2.0
+_RECEIPTS_TIMEOUT = 10.0
+_OVERDUE_BLOCKS = 5
+
+
+class Committees:
+    def __init__(self, ledger: LedgerClient) -> None:
+        self._ledger = ledger
+        self._chain = SecretsLedger(ledger)
+
+    async def account_key(self) -> ReleaseKey:
+        scope = AccountScope(await self._ledger.credentials.account())
+        if key := await self._chain.release_key(scope):
+            return key
+        with suppress(ConflictError, NotFoundError):
+            await self._ledger.submit(ExpireDkgPending(scope))
+        with suppress(ConflictError):
+            await self._ledger.submit(RequestAccountDkg())
+        return await self.made(scope, 1)
+
+    async def reshare(self, scope: Scope, members: Sequence[ProxyId] = ()) -> ReleaseKey:
+        old = await self._chain.release_key(scope)
+        await self._ledger.submit(RequestReshare(scope, tuple(members)))
+        return await self.made(scope, old.committee.epoch + 1 if old else 1)
+
+    async def made(self, scope: Scope, epoch: int) -> ReleaseKey:
+        """Waits for as long as the open ceremony gets anywhere. One that is stuck goes on when its members return."""
+        async with background_tasks() as nursery:
+            pool, nudged_at = ProxyPool(nursery), None
+            while board := await self._chain.board(scope):
+                if board.ceremony.terms.epoch > epoch:
+                    break
+                if board.height != nudged_at:
+                    nudged_at = board.height
+                    nursery.start_soon(pool.tell_all, board.proxies, Nudge(), _PEER_TIMEOUT)
+                    _check_progress(board)
+                await trio.sleep(_POLL_INTERVAL)
+        key = await self._chain.release_key(scope)
+        if key is None or key.committee.epoch < epoch:
+            raise UnavailableError("the proxies could not agree on a key; see `cbfs proxy status`, and try again")
+        return key
+
+    async def collect_receipts(self) -> None:
+        """The ledger refuses a receipt for a secret that has since been deleted or closed, so they are sent first."""
+        serving = [each.proxy for each in await self._chain.proxies() if each.proxy.status is not ProxyStatus.GONE]
+        async with background_tasks() as nursery:
+            pool = ProxyPool(nursery)
+            await pool.tell_all(await pool.answering(serving, _PEER_TIMEOUT), SendReceipts(), _RECEIPTS_TIMEOUT)
+
+
+def _check_progress(board: Board) -> None:
+    ceremony = board.ceremony
+    if board.height > ceremony.phase_ends + _OVERDUE_BLOCKS:
+        said = Transcript(ceremony.terms, board.statements).said[min(ceremony.phase, Phase.SIGN)]
+        silent = ", ".join(each.short for each in ceremony.terms.participants if each not in said)
+        raise UnavailableError(
+            f"making the key needs {ceremony.terms.threshold} proxies, and these do not take part: {silent}; "
+            "see `cbfs proxy status`"
+        )

@@ -1,0 +1,1 @@
+"""The proxy: it holds shares, signs for runners that are entitled, and takes part in ceremonies."""

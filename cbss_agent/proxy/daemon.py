@@ -1,0 +1,119 @@
+"""A running proxy."""
+
+import logging
+import socket
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+
+from cbfs.auth.credentials import Identity
+from cbfs.auth.delegation import Network
+from cbfs.chain.client import LedgerClient
+from cbfs.chain.https import Locator
+from cbfs.clock import Clock, wall_clock
+from cbfs.errors import CbfsError, UnavailableError
+from cbfs.tasks import task_group
+from cbfs.transport.certificate import Certificate
+from cbfs.transport.endpoint import Endpoint
+from cbfs.transport.server import serve
+from cbss_agent.chain.client import SecretsLedger
+from cbss_agent.chain.committees import ProxyStatus, RegisterProxy
+from cbss_agent.memory import forbid_core_dumps
+from cbss_agent.proxy import protocol
+from cbss_agent.proxy.audit_log import AuditLog
+from cbss_agent.proxy.duties import Watch
+from cbss_agent.proxy.history import ServedLog
+from cbss_agent.proxy.keys import ProxyKeys
+from cbss_agent.proxy.pool import ProxyPool
+from cbss_agent.proxy.protocol import REPLY, REQUEST, Done, Refusal, Reply, Request, Vitals
+from cbss_agent.proxy.receipts import ReceiptSender
+from cbss_agent.proxy.shares import SHARE, ShareStore
+from cbss_agent.proxy.signing import Signer
+from cbss_agent.proxy.station import Station
+
+log = logging.getLogger(__name__)
+CERTIFICATE_FILE = "tls.pem"
+
+
+@dataclass(frozen=True, slots=True)
+class ProxySettings:
+    data_directory: Path
+    keys: ProxyKeys
+    advertised_host: str
+    network: Network
+    locate_ledger: Locator
+
+
+class ProxyService:
+    def __init__(self, station: Station, nursery: trio.Nursery) -> None:
+        self.station = station
+        self.signer = Signer(station)
+        self.receipts = ReceiptSender(station)
+        self.watch = Watch(station, self.receipts, self.signer.excuse, nursery)
+
+    async def handle(self, frame: bytes) -> bytes:
+        try:
+            return REPLY.dump(await self._answer(REQUEST.load(bytes(frame))))
+        except CbfsError as error:
+            return REPLY.dump(Refusal(error.code, str(error)))
+        except OSError as error:
+            log.error("the disk failed: %s", error)
+            return REPLY.dump(Refusal(UnavailableError.code, f"its disk failed: {error.strerror}"))
+
+    async def _answer(self, request: Request) -> Reply:
+        match request:
+            case protocol.PartialSign(signed):
+                try:
+                    return await self.signer.answer(signed)
+                finally:
+                    self.receipts.note_new()
+            case protocol.FetchDeal():
+                return self.watch.deal(request)
+            case protocol.Health():
+                return Vitals(len(self.station.shares.held(SHARE)), len(self.station.served.unsent()))
+            case protocol.Nudge():
+                self.watch.wake()
+            case protocol.SendReceipts():
+                await self.receipts.send_all()
+        return Done()
+
+
+async def _register(station: Station, endpoint: Endpoint) -> None:
+    """A proxy that has left stays out until its operator registers it again."""
+    listed = (each.proxy for each in await station.chain.proxies())
+    known = next((proxy for proxy in listed if proxy.proxy_id == station.keys.proxy_id), None)
+    if known is None or (known.endpoint != endpoint and known.status is not ProxyStatus.GONE):
+        stake = known.stake if known else station.parameters.min_proxy_stake
+        await station.ledger.submit(RegisterProxy(station.keys.hpke_secret.public_key, endpoint, stake))
+
+
+async def run_proxy(
+    settings: ProxySettings,
+    udp: socket.socket,
+    *,
+    clock: Clock = wall_clock,
+    task_status: trio.TaskStatus[ProxyService] = trio.TASK_STATUS_IGNORED,
+) -> None:
+    """Runs until cancelled. It counts as started once the ledger lists it at this socket."""
+    forbid_core_dumps()
+    directory, keys = settings.data_directory, settings.keys
+    certificate = Certificate.load_or_create(directory / CERTIFICATE_FILE)
+    identity = Identity(keys.wallet, keys.delegated, settings.network, clock=clock)
+    async with LedgerClient.open(settings.locate_ledger, identity, clock) as ledger:
+        parameters = await ledger.parameters()
+        with closing(ServedLog(directory)) as served:
+            async with task_group() as nursery:
+                shares, audit = ShareStore(directory, keys.wallet), AuditLog(directory, clock)
+                station = Station(
+                    keys, parameters, ledger, SecretsLedger(ledger), ProxyPool(nursery), shares, served, audit
+                )
+                service = ProxyService(station, nursery)
+                await nursery.start(serve, udp, certificate, service.handle)
+                await _register(
+                    station, Endpoint(settings.advertised_host, udp.getsockname()[1], certificate.fingerprint)
+                )
+                nursery.start_soon(service.watch.run)
+                nursery.start_soon(service.receipts.run)
+                task_status.started(service)

@@ -1,0 +1,101 @@
+"""Watching the ledger: ceremonies to join or to ask for, shares to erase, and challenges to answer."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+
+import trio
+
+from cbfs.errors import AuthError, CbfsError, ConflictError, NotFoundError
+from cbfs.ids import Digest
+from cbss_agent.chain.ceremonies import DutyQuery, Terms
+from cbss_agent.chain.committees import CeremonyId, RequestReshare
+from cbss_agent.chain.releases import Excuse, ExpireLivenessChallenge, LivenessChallengeResponse
+from cbss_agent.chain.signed import Signed
+from cbss_agent.proxy.attendance import Attendance
+from cbss_agent.proxy.protocol import FetchDeal, Nudge
+from cbss_agent.proxy.receipts import ReceiptSender
+from cbss_agent.proxy.shares import NOTES, SHARE
+from cbss_agent.proxy.station import Station
+
+log = logging.getLogger(__name__)
+_LEAST_PAUSE = 0.02
+_NUDGE_TIMEOUT = 2.0
+
+
+class Watch:
+    def __init__(
+        self, station: Station, receipts: ReceiptSender, excuse: Callable[[Digest], Excuse], nursery: trio.Nursery
+    ) -> None:
+        self._station = station
+        self._receipts = receipts
+        self._excuse = excuse
+        self._nursery = nursery
+        self._attending: dict[CeremonyId, Attendance] = {}
+        self._news = trio.Event()
+        self._asked_at: dict[object, int] = {}
+
+    def wake(self) -> None:
+        self._news.set()
+        for attendance in self._attending.values():
+            attendance.wake()
+
+    def deal(self, request: FetchDeal) -> Signed:
+        attendance = self._attending.get(request.ceremony_id)
+        if attendance and attendance.participant and (signed := attendance.participant.deal_for(request.member)):
+            return signed
+        raise NotFoundError("it has dealt nothing to that member in that ceremony")
+
+    async def run(self) -> None:
+        while True:
+            self._news = trio.Event()
+            try:
+                await self._round()
+            except (CbfsError, OSError) as error:
+                log.warning("the proxy could not see to its duties: %s", error)
+            await trio.sleep(_LEAST_PAUSE)
+            with trio.move_on_after(self._station.parameters.proxy_poll_ms / 1000):
+                await self._news.wait()
+
+    async def _round(self) -> None:
+        station = self._station
+        duties = await station.chain.duties(DutyQuery(station.keys.proxy_id, station.shares.held(SHARE)))
+        for ceremony_id in duties.spent:
+            await self._receipts.send_all()
+            station.shares.erase(ceremony_id, SHARE)
+            station.audit.write("share erased", ceremony=ceremony_id)
+        open_ones = {terms.ceremony_id: terms for terms in duties.ceremonies}
+        for ceremony_id in station.shares.held(NOTES):
+            if ceremony_id not in open_ones and ceremony_id not in self._attending:
+                station.shares.finish(ceremony_id)
+        for ceremony_id, terms in open_ones.items():
+            if ceremony_id not in self._attending and not station.shares.is_finished(ceremony_id):
+                self._attending[ceremony_id] = Attendance(station, terms, self._nursery)
+                self._nursery.start_soon(self._attend, terms)
+        for challenge in duties.challenges:
+            with suppress(ConflictError, NotFoundError):
+                if duties.height > challenge.deadline:
+                    await station.ledger.submit(ExpireLivenessChallenge(challenge.release_id, challenge.proxy_id))
+                else:
+                    excuse = self._excuse(challenge.release_id)
+                    await station.ledger.submit(LivenessChallengeResponse(challenge.release_id, excuse))
+                    station.audit.write("challenge answered", release=challenge.release_id, excuse=excuse.name)
+        # A resharing that keeps failing is not asked for again at once.
+        retry_before = duties.height - station.parameters.reshare_grace
+        self._asked_at = {scope: at for scope, at in self._asked_at.items() if at > retry_before}
+        for scope in set(duties.reshares_due) - self._asked_at.keys():
+            with suppress(ConflictError, AuthError):
+                await station.ledger.submit(RequestReshare(scope))
+                self._asked_at[scope] = duties.height
+                if board := await station.chain.board(scope):
+                    self._nursery.start_soon(station.peers.tell_all, board.proxies, Nudge(), _NUDGE_TIMEOUT)
+
+    async def _attend(self, terms: Terms) -> None:
+        try:
+            await self._attending[terms.ceremony_id].run()
+        except Exception:
+            log.exception("ceremony %s failed unexpectedly", terms.ceremony_id)
+        else:
+            self._news.set()
+        finally:
+            del self._attending[terms.ceremony_id]

@@ -1,0 +1,35 @@
+"""What the parts of one running proxy share."""
+
+from dataclasses import dataclass
+
+from cbfs import tags
+from cbfs.chain.client import LedgerClient
+from cbfs.chain.parameters import Parameters
+from cbfs.codec import decode
+from cbss_agent.chain.client import SecretsLedger
+from cbss_agent.chain.releases import ReleaseRequest, Served
+from cbss_agent.chain.signed import Signed
+from cbss_agent.proxy.audit_log import AuditLog
+from cbss_agent.proxy.history import ServedLog, Unsent
+from cbss_agent.proxy.keys import ProxyKeys
+from cbss_agent.proxy.pool import ProxyPool
+from cbss_agent.proxy.shares import ShareStore
+from cbss_agent.threshold.points import G1Bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Station:
+    keys: ProxyKeys
+    parameters: Parameters
+    ledger: LedgerClient
+    chain: SecretsLedger
+    peers: ProxyPool
+    shares: ShareStore
+    served: ServedLog
+    audit: AuditLog
+
+    def word(self, domain: bytes, served: Unsent, signature: G1Bytes) -> Signed:
+        request, request_hash = decode(ReleaseRequest, served.request.body), served.request.hash(tags.RELEASE_REQUEST)
+        key = served.ceremony_id, request.serve_epoch
+        body = Served(request_hash, self.keys.proxy_id, request.runner_id, *key, served.served_at, signature)
+        return Signed.by(self.keys.wallet, domain, body)

@@ -1,0 +1,62 @@
+"""What a runner does about proxies that lied or did not answer."""
+
+import logging
+from contextlib import suppress
+
+import trio
+
+from cbfs.chain.client import LedgerClient
+from cbfs.crypto.wallet import Wallet
+from cbfs.errors import CbfsError, ConflictError
+from cbss_agent.chain.committees import ProxyId
+from cbss_agent.chain.releases import (
+    ExpireLivenessChallenge,
+    InvalidPartial,
+    SlashProxy,
+    SubmitLivenessChallenge,
+    authentic_request,
+    challenge_hash,
+)
+from cbss_agent.chain.signed import Signed
+from cbss_agent.release.gathering import Gathering
+
+log = logging.getLogger(__name__)
+
+
+class Complaints:
+    def __init__(self, nursery: trio.Nursery, ledger: LedgerClient, wallet: Wallet) -> None:
+        self._nursery = nursery
+        self._ledger = ledger
+        self._wallet = wallet
+        self._challenged: set[ProxyId] = set()
+
+    def consider(self, request: Signed, gathering: Gathering) -> None:
+        if not gathering.partials:
+            # When everyone fails, the fault is here: in this network, or in what was asked.
+            return
+        for proxy_id, response in gathering.lies.items():
+            log.warning("proxy %s gave a wrong partial signature, and is being reported", proxy_id.short)
+            self._nursery.start_soon(self._accuse, SlashProxy(proxy_id, InvalidPartial(request, response)))
+        for proxy_id in gathering.silent - self._challenged:
+            self._challenged.add(proxy_id)
+            self._nursery.start_soon(self._challenge, request, proxy_id)
+
+    async def _accuse(self, instruction: SlashProxy) -> None:
+        try:
+            with suppress(ConflictError):
+                await self._ledger.submit(instruction)
+        except CbfsError as error:
+            log.warning("the ledger did not take the evidence: %s", error)
+
+    async def _challenge(self, request: Signed, proxy_id: ProxyId) -> None:
+        """Every block is a second, or longer if the ledger was stopped, in which case it refuses."""
+        try:
+            with suppress(CbfsError):
+                parameters = await self._ledger.parameters()
+                await trio.sleep(parameters.min_challenge_delay + 1)
+                signature = self._wallet.sign(challenge_hash(request, proxy_id))
+                await self._ledger.submit(SubmitLivenessChallenge(request, proxy_id, signature))
+                await trio.sleep(parameters.liveness_response_blocks + 2)
+                await self._ledger.submit(ExpireLivenessChallenge(authentic_request(request).release_id, proxy_id))
+        finally:
+            self._challenged.remove(proxy_id)

@@ -1,0 +1,47 @@
+"""Which rule applies each instruction that a wallet can sign."""
+
+from collections.abc import Callable
+from typing import Any, get_type_hints
+
+from cbfs.ids import Address
+from ledger.actors import accounts, attestations, deployments, relay_registry, volumes
+from ledger.actors.jobs import local_jobs, runner_registry
+from ledger.actors.secrets import ceremonies, lifecycle, liveness, proxies, receipts, resharing, rotation, slashing
+from ledger.context import Context
+
+Rule = Callable[[Context, Address, Any], None]
+
+_ALL: tuple[Rule, ...] = (
+    accounts.transfer,
+    volumes.top_up,
+    relay_registry.register,
+    relay_registry.heartbeat,
+    deployments.deploy,
+    attestations.trust,
+    attestations.submit,
+    runner_registry.register,
+    local_jobs.open_job,
+    lifecycle.set_secret,
+    lifecycle.finalize,
+    lifecycle.update_policy,
+    lifecycle.delete_version,
+    lifecycle.delete_secret,
+    proxies.register,
+    proxies.deregister,
+    proxies.force_out,
+    proxies.vouch,
+    ceremonies.request_account_key,
+    ceremonies.post,
+    ceremonies.end_phase,
+    resharing.request,
+    rotation.rotate,
+    rotation.expire,
+    receipts.submit,
+    slashing.slash,
+    liveness.challenge,
+    liveness.respond,
+    liveness.expire,
+)
+
+RULES = {list(get_type_hints(rule).values())[2]: rule for rule in _ALL}
+"""By the annotation of each rule's third parameter."""

@@ -1,0 +1,301 @@
+"""Real proxies over QUIC, with the real ledger and relays."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import pytest
+import trio
+
+from cbfs import tags
+from cbfs.crypto.keys import SecretKey
+from cbfs.crypto.wallet import Wallet
+from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, UnavailableError
+from cbfs.tasks import background_tasks
+from cbss_agent.chain.ceremonies import Phase
+from cbss_agent.chain.committees import AccountScope, ProxyStatus, RequestAccountDkg
+from cbss_agent.chain.jobs import JobId
+from cbss_agent.chain.releases import ReleaseRequest
+from cbss_agent.chain.secrets import OwnCommittee, Policy
+from cbss_agent.chain.signed import Signed
+from cbss_agent.owner.secrets import Secrets
+from cbss_agent.proxy.attendance import Attendance
+from cbss_agent.proxy.keys import ProxyKeys
+from cbss_agent.proxy.protocol import REPLY, PartialSign, Refusal, SealedPartial
+from cbss_agent.proxy.shares import NOTES, SHARE
+from cbss_agent.references import Reference
+from cbss_agent.release.client import ReleaseClient
+from cbss_agent.release.local import LocalRunner
+from cbss_agent.threshold import curve
+from cbss_agent.threshold.hpke import HpkeSecret
+from tests.support.grid import open_grid
+from tests.support.waiting import eventually
+
+VALUE = bytes(range(256)) * 256
+
+
+class Service:
+    def __init__(self, grid, nursery):
+        self.grid, self.proxies, self.secrets = grid, grid.cluster.proxies, Secrets(grid.client)
+        self.client = ReleaseClient(nursery, grid.client, grid.wallet)
+        self.runner = LocalRunner(grid.client.ledger, self.client)
+        self.scope = AccountScope(grid.identity.address)
+
+    def station(self, index):
+        return self.proxies.members.running[index].station
+
+    def ids(self, *indices):
+        return [self.station(index).keys.proxy_id for index in indices]
+
+    async def run(self, *indices, running):
+        for index in indices:
+            await self.proxies.set_running(index, running=running)
+
+    async def release(self, key="KEY"):
+        return (await self.runner.release(Reference.parse(key))).value
+
+    async def listed(self, proxy_id):
+        return next(each.proxy for each in await self.secrets.chain.proxies() if each.proxy.proxy_id == proxy_id)
+
+    def audited(self, index):
+        lines = (self.grid.home.cluster / f"proxy-{index + 1}/audit.log").read_text().splitlines()
+        return [json.loads(line)["event"] for line in lines]
+
+
+@pytest.fixture
+async def service(tmp_path, request):
+    mark = request.node.get_closest_marker("parameters")
+    async with open_grid(tmp_path, **(mark.kwargs if mark else {})) as grid, background_tasks() as nursery:
+        await grid.cluster.proxies.unlock(SecretKey.random())
+        yield Service(grid, nursery)
+
+
+async def test_one_dead_proxy_changes_nothing_and_two_are_named(service):
+    await service.secrets.set("KEY", VALUE)
+    dead = service.ids(0, 1)
+    await service.run(0, running=False)
+    assert [await service.release() for _ in range(3)] == [VALUE] * 3
+    assert [len(release.receipts) for release in await service.secrets.audit()] == [4] * 3
+    await service.run(1, running=False)
+    with pytest.raises(UnavailableError, match="only 3 of the 4") as raised:
+        await service.release()
+    assert all(each.short in str(raised.value) for each in dead)
+    await service.run(0, 1, running=True)
+    assert await service.release() == VALUE
+
+
+async def test_a_frozen_proxy_is_passed_over(service):
+    await service.secrets.set("KEY", VALUE)
+    asked = []
+
+    async def hang(_):
+        asked.append(True)
+        await trio.sleep_forever()
+
+    service.proxies.members.running[0].signer.answer = hang
+    while not asked:
+        assert await service.release() == VALUE
+
+
+@pytest.mark.parameters(default_committee_size=6)
+async def test_every_liar_is_passed_over_slashed_and_replaced(service):
+    await service.proxies.grow(6)
+    await service.secrets.set("KEY", VALUE)
+    await service.proxies.grow(8)
+    for index in (0, 1):
+        service.proxies.members.running[index].signer.partial_signature = lambda _, identity: curve.g1_bytes(identity)
+
+    async def both_are_slashed():
+        assert await service.release() == VALUE
+        return all([(await service.listed(liar)).status is ProxyStatus.SUSPENDED for liar in service.ids(0, 1)])
+
+    async def both_are_replaced():
+        service.proxies.members.running[2].watch.wake()
+        return set(service.ids(0, 1)).isdisjoint(
+            (await service.secrets.chain.release_key(service.scope)).committee.members
+        )
+
+    await eventually(both_are_slashed)
+    await eventually(both_are_replaced)
+    assert await service.release() == VALUE
+
+
+async def test_reshares_move_the_key_and_erase_the_old_shares(service):
+    await service.secrets.set("KEY", VALUE)
+    await service.secrets.set("OWN", b"its own committee", committee=OwnCommittee(2, 3))
+    await service.proxies.grow(10)
+    await service.secrets.reshare(None, service.ids(5, 6, 7, 8, 9))
+    await service.secrets.reshare("OWN", service.ids(7, 8, 9))
+
+    async def erased():
+        return not any(service.station(index).shares.held(kind) for index in range(5) for kind in (SHARE, NOTES))
+
+    await eventually(erased)
+    assert "share erased" in service.audited(0)
+    await service.run(0, 1, 2, 3, 4, running=False)
+    assert (await service.release(), await service.release("OWN")) == (VALUE, b"its own committee")
+
+
+@pytest.mark.parametrize("phase", [Phase.REVIEW, Phase.SIGN], ids=lambda phase: phase.name)
+@pytest.mark.parameters(ceremony_phase_blocks=600)
+async def test_a_ceremony_goes_on_when_a_crashed_member_returns(service, monkeypatch, phase):
+    step, [victim], reached = Attendance._step, service.ids(0), trio.Event()
+
+    async def stall(self, board):
+        if self._station.keys.proxy_id == victim and board.ceremony.phase is phase and not reached.is_set():
+            reached.set()
+            await trio.sleep_forever()
+        return await step(self, board)
+
+    monkeypatch.setattr(Attendance, "_step", stall)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(service.secrets.set, "KEY", VALUE)
+        await reached.wait()
+        await service.run(0, running=False)
+        await service.run(0, running=True)
+    key = await service.secrets.chain.release_key(service.scope)
+    assert len(key.holders) == 5
+
+    async def is_marked():
+        return service.station(0).shares.is_finished(key.committee.ceremony_id)
+
+    await eventually(is_marked)
+    await service.run(1, running=False)
+    assert await service.release() == VALUE
+
+
+@pytest.mark.parameters(ceremony_phase_blocks=2, reshare_grace=1, proxy_poll_ms=200)
+async def test_a_member_that_missed_the_ceremony_gets_a_share_unaided(service):
+    await service.run(0, running=False)
+    await service.secrets.set("KEY", VALUE)
+    await service.run(0, running=True)
+
+    async def all_hold_one():
+        return len((await service.secrets.chain.release_key(service.scope)).holders) == 5
+
+    await eventually(all_hold_one)
+    await service.run(1, running=False)
+    assert await service.release() == VALUE
+
+
+@pytest.mark.parameters(reshare_interval=2, reshare_grace=2, proxy_poll_ms=200)
+async def test_keys_are_reshared_on_schedule(service):
+    await service.secrets.set("KEY", VALUE)
+
+    async def is_reshared_twice():
+        assert await service.release() == VALUE
+        return (await service.secrets.chain.release_key(service.scope)).committee.epoch >= 3
+
+    await eventually(is_reshared_twice)
+
+
+@pytest.mark.parameters(ceremony_phase_blocks=0)
+async def test_making_a_key_with_two_dead_names_them(service):
+    dead = service.ids(0, 1)
+    await service.run(0, 1, running=False)
+    await service.grid.client.ledger.submit(RequestAccountDkg())
+    with pytest.raises(UnavailableError, match="do not take part") as raised:
+        await service.secrets.set("KEY", VALUE)
+    assert all(each.short in str(raised.value) for each in dead)
+
+
+@pytest.mark.parameters(releases_per_actor_per_minute=3, request_freshness=10**6)
+async def test_the_nine_checks_are_made_in_order_and_replay_is_refused_after_a_restart(service):
+    await service.secrets.set_all({"KEY": VALUE, "OTHER": VALUE})
+    await service.run(4, running=False)
+    await service.release()
+    await service.run(4, running=True)
+    await service.proxies.grow(6)
+    good = (await service.secrets.audit())[0].request
+
+    async def ask(request, wallet=service.grid.wallet, index=0):
+        proxy = await service.listed(service.ids(index)[0])
+        return await service.client.pool.call(
+            proxy, PartialSign(Signed.by(wallet, tags.RELEASE_REQUEST, request)), SealedPartial, 10
+        )
+
+    await service.run(0, running=False)
+    await service.run(0, running=True)
+    await service.secrets.set_policy("KEY", Policy(()))
+    await service.secrets.set_policy("OTHER", Policy(()))
+    other = await service.secrets.secret_id("OTHER")
+    faults = {
+        "request_block": 10**9,
+        "wallet": Wallet.random(),
+        "job_id": JobId.random(),
+        "secret_id": other,
+        "policy": 0,
+        "index": 5,
+        "serve_epoch": 9,
+        "replay": 0,
+    }
+    reasons = [
+        "future",
+        "not signed",
+        "not assigned",
+        "not declared",
+        "policy",
+        "not in the committee",
+        "epoch",
+        "served already",
+    ]
+    for mended, reason in zip(list(faults), reasons, strict=True):
+        request = replace(good, **{name: value for name, value in faults.items() if name in ReleaseRequest.__slots__})
+        with pytest.raises((AuthError, ConflictError), match=reason):
+            await ask(request, **{name: value for name, value in faults.items() if name in ("wallet", "index")})
+        del faults[mended]
+        if mended == "policy":
+            await service.secrets.set_policy("KEY", Policy())
+    for _ in range(3):
+        await ask(replace(good, release_nonce=HpkeSecret.random().public_key))
+    with pytest.raises(CapacityError, match="too many"):
+        await ask(replace(good, release_nonce=HpkeSecret.random().public_key))
+    assert [service.audited(index).count("refused") for index in (5, 0)] == [6, 3]
+    assert isinstance(REPLY.load(await service.proxies.members.running[0].handle(b"junk")), Refusal)
+
+
+@pytest.mark.parameters(receipt_jitter_ms=10**8, request_freshness=10**6)
+async def test_receipts_outlive_a_restart_and_are_collected_before_a_deletion(service):
+    await service.secrets.set("KEY", VALUE)
+    await service.release()
+    await service.run(*range(5), running=False)
+    await service.run(*range(5), running=True)
+    assert await service.secrets.chain.releases(0) == ()
+    await service.secrets.delete("KEY")
+    assert [(each.key, len(each.receipts)) for each in await service.secrets.audit()] == [("KEY", 4)]
+
+
+@pytest.mark.parameters(min_challenge_delay=0, proxy_poll_ms=100)
+async def test_a_runner_challenges_a_silent_proxy_and_the_proxy_answers_when_it_is_back(service):
+    await service.secrets.set("KEY", VALUE)
+    await service.run(0, running=False)
+
+    async def has_happened(topic):
+        service.client.pool._failed_at.clear()
+        await service.release()
+        return topic in [event.topic for event in await service.grid.client.ledger.events()]
+
+    await eventually(lambda: has_happened("cbss.liveness.challenge"))
+    await service.run(0, running=True)
+
+    async def has_answered():
+        return "challenge answered" in service.audited(0)
+
+    await eventually(has_answered)
+
+
+async def test_a_copy_of_the_disk_holds_no_share_and_no_key_in_the_clear(service, tmp_path):
+    await service.secrets.set("KEY", VALUE)
+    station, directory = service.station(0), service.grid.home.cluster / "proxy-1"
+    [ceremony_id] = station.shares.held(SHARE)
+    shutil.copytree(
+        directory,
+        tmp_path / "copy",
+        ignore_dangling_symlinks=True,
+        ignore=shutil.ignore_patterns("*.notes", ".draft-*"),
+    )
+    stored = b"".join(path.read_bytes() for path in (tmp_path / "copy").rglob("*") if path.is_file())
+    assert curve.scalar_bytes(station.shares.share(ceremony_id)) not in stored
+    assert station.keys.wallet not in stored
+    with pytest.raises(IntegrityError):
+        ProxyKeys.load_or_create(tmp_path / "copy", SecretKey.random())
