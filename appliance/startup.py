@@ -149,7 +149,7 @@ def _finish_setup(home: Home, say: Say) -> None:
         trio.run(create_default_volume)
     write_document(home.setup_file, {"account": account})
     say(
-        f"Made the wallet {account}, its delegation, an embedded cluster (a ledger and 6 relays) "
+        f"Made the wallet {account}, its delegation, an embedded cluster (a ledger, 6 relays and 5 proxies) "
         f"and the volume `{DEFAULT_VOLUME}`.\n"
         f"Back up {printable(home.path)}, after `cbfs down`: it holds the only keys and the only shards."
     )

@@ -21,10 +21,14 @@ from cbfs.manifest.inode import ROOT
 from cbfs.tasks import background_tasks
 from cbfs.text import printable
 from mount.cache.directory import CacheDirectory
+from mount.cache.spool import CacheFull
 from mount.kernel import mountpoint, polling
 from mount.kernel.invalidation import Invalidator
 from mount.kernel.listings import ListingHandlers
 from mount.kernel.metadata import MetadataHandlers
+from mount.kernel.secrets import SecretHandlers
+from mount.secrets.source import SecretSource
+from mount.secrets.warnings import survey, warnings
 from mount.session import Session
 from mount.settings import MountSettings
 from mount.sync.link import WorkerProcess
@@ -33,6 +37,7 @@ from mount.sync.protocol import Verified
 log = logging.getLogger(__name__)
 
 _FIRST_SYNC_PATIENCE = 15.0
+_SURVEY_PATIENCE = 2.0
 _NOTICE_PATIENCE = 30.0
 _MOST_REQUESTS_AT_ONCE = 1024
 _MOST_CONFLICTS_LISTED = 1000
@@ -42,7 +47,16 @@ class Operations(MetadataHandlers, ListingHandlers):
     pass
 
 
-async def run_mount(settings: MountSettings, worker_command: Sequence[str], on_ready: Callable[[], None]) -> None:
+class OperationsWithSecrets(SecretHandlers, ListingHandlers):
+    pass
+
+
+async def run_mount(
+    settings: MountSettings,
+    worker_command: Sequence[str],
+    on_ready: Callable[[], None],
+    secrets: SecretSource | None = None,
+) -> None:
     """Raises UnsentError if the mount ended, other than by the `unmount` call, with changes left unsent."""
     with CacheDirectory(settings.cache.directory).locked() as lock:
         # Held until this process ends, which is how commands know that it has.
@@ -51,7 +65,8 @@ async def run_mount(settings: MountSettings, worker_command: Sequence[str], on_r
         async with background_tasks() as workers:
             worker = WorkerProcess(worker_command, lock)
             workers.start_soon(worker.run)
-            async with Session.open(settings.cache, worker) as session, background_tasks() as nursery:
+            opening = Session.open(settings.cache, worker, secrets=secrets, globs=settings.resolve)
+            async with opening as session, background_tasks() as nursery:
                 await _Mount(settings, session, worker).run(nursery, on_ready)
 
 
@@ -74,7 +89,13 @@ class _Mount:
         await self._catch_up()
         session.syncer.kernel_is_attached = True
         await session.pieces.retrying(self._find_root)
+        if session.resolver:
+            await session.resolver.grants.refresh()
+            nursery.start_soon(session.resolver.grants.keep_fresh)
+            with trio.move_on_after(_SURVEY_PATIENCE), suppress(CbfsError, CacheFull):
+                await session.pieces.retrying(partial(survey, session.resolver))
         operations = {
+            "secrets": self._refresh_secrets,
             "status": self._status,
             "commit": self._commit,
             "pull": self._pull,
@@ -117,8 +138,10 @@ class _Mount:
         options |= {"ro"} if settings.cache.read_only else set()
         options |= {"allow_other"} if settings.allow_other else set()
         polling.install()
+        resolver = self._session.resolver
+        handlers = OperationsWithSecrets(self._session, resolver) if resolver else Operations(self._session)
         try:
-            pyfuse3.init(Operations(self._session), os.fspath(settings.path), options)
+            pyfuse3.init(handlers, os.fspath(settings.path), options)
         except RuntimeError:
             raise CbfsError(
                 f"the kernel refused to mount {printable(settings.path)}; in a container, add `--cap-add SYS_ADMIN`"
@@ -151,11 +174,14 @@ class _Mount:
     async def _status(self, _: Message) -> Message:
         session, state = self._session, self._session.tree.state
         conflicts: list[str] = []
+        about_secrets: list[str] = []
         problem = str(session.syncer.problem) if session.syncer.problem else None
         with trio.move_on_after(1), suppress(CbfsError):
             conflicts = await session.pieces.retrying(self._conflicts)
             if not await session.pieces.retrying(lambda: state.draft.inode(session.tree.identities.number(ROOT))):
                 problem = "the directory given as --prefix was removed; mount again"
+            if session.resolver:
+                about_secrets = await session.pieces.retrying(partial(warnings, session.resolver))
         return session.head() | {
             "pids": [os.getpid(), *([self._worker.pid] if self._worker.pid else [])],
             "pending_bytes": state.unsent_bytes(),
@@ -164,6 +190,8 @@ class _Mount:
             "problem": problem,
             "offline": isinstance(session.syncer.problem, UnavailableError),
             "damage": state.damage,
+            "secrets": list(session.resolver.grants.source.keys) if session.resolver else [],
+            "secret_warnings": about_secrets,
             "prefix": self._settings.prefix,
             "thin_objects": session.syncer.thin_objects,
             "damaged_shards": session.syncer.damaged_shards,
@@ -187,6 +215,11 @@ class _Mount:
         with trio.move_on_after(_NOTICE_PATIENCE):
             await self._invalidator.drain()
         return self._session.head()
+
+    async def _refresh_secrets(self, _: Message) -> Message:
+        if self._session.resolver:
+            await self._session.resolver.grants.refresh()
+        return {}
 
     async def _verified(self, _: Message) -> Message:
         self._session.syncer.damaged_shards = self._session.syncer.thin_objects = 0

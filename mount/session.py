@@ -1,6 +1,6 @@
 """A cache directory opened for work: its tree, its journal and its sync cycle, with or without a kernel."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass
 from itertools import islice
@@ -16,12 +16,23 @@ from mount.cache.durability import Durability
 from mount.cache.objects import CachedObjects
 from mount.cache.state import LocalState, current_boot_id
 from mount.fs.tree import Tree
+from mount.secrets.globs import Globs
+from mount.secrets.grants import Grants
+from mount.secrets.needles import Fingerprints
+from mount.secrets.resolving import Resolver
+from mount.secrets.scrubbing import Scrubber
+from mount.secrets.source import SecretSource
 from mount.settings import CacheSettings
 from mount.sync.pieces import Pieces
 from mount.sync.protocol import Hello, Link, Welcome, expect
 from mount.sync.syncer import Syncer
 
 _NAMED_PATHS = 5
+
+
+def _drop_spent_fingerprints(directory: CacheDirectory, state: LocalState) -> None:
+    if state.is_clean and not directory.has_unsent():
+        directory.fingerprints.unlink(missing_ok=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,11 +44,18 @@ class Session:
     tree: Tree
     durability: Durability
     syncer: Syncer
+    resolver: Resolver | None = None
 
     @classmethod
     @asynccontextmanager
     async def open(
-        cls, settings: CacheSettings, link: Link, *, boot_id: bytes | None = None
+        cls,
+        settings: CacheSettings,
+        link: Link,
+        *,
+        boot_id: bytes | None = None,
+        secrets: SecretSource | None = None,
+        globs: Sequence[str] = (),
     ) -> AsyncIterator["Session"]:
         """The caller holds the directory's lock, and runs `syncer.run` if it wants anything sent."""
         welcome = expect(Welcome, await link.ask(Hello()))
@@ -55,9 +73,20 @@ class Session:
         with closing(state):
             tree, durability = Tree(state, pieces.read), Durability(state)
             syncer = Syncer(tree, durability, pieces, link, settings, welcome.quota_bytes)
-            async with background_tasks() as nursery:
-                nursery.start_soon(durability.flush_after_changes, syncer.watch_pressure)
-                yield cls(settings, welcome, link, pieces, tree, durability, syncer)
+            fingerprints, resolver = Fingerprints(directory.fingerprints, welcome.cache_key), None
+            needles = {} if state.is_clean else {needle.digest: needle for needle in fingerprints.load()}
+            if secrets or needles:
+                syncer.scrubber = Scrubber(tree, pieces, needles)
+            if secrets and syncer.scrubber:
+                resolver = Resolver(tree, syncer.scrubber, Grants(secrets, needles, fingerprints), Globs(globs))
+            else:
+                _drop_spent_fingerprints(directory, state)
+            try:
+                async with background_tasks() as nursery:
+                    nursery.start_soon(durability.flush_after_changes, syncer.watch_pressure)
+                    yield cls(settings, welcome, link, pieces, tree, durability, syncer, resolver)
+            finally:
+                _drop_spent_fingerprints(directory, state)
 
     def head(self) -> Message:
         revision = self.tree.state.snapshot.revision

@@ -34,3 +34,5 @@ class MountSettings:
     at_commit: int | None = None
     prefix: str = ""
     allow_other: bool = False
+    resolve: tuple[str, ...] = ()
+    """Globs of files to resolve, beside the default ones."""

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import click
 
-from appliance.cli import cluster, files, history, identity, mounts, volumes
+from appliance.cli import attestation, cluster, files, history, identity, mounts, proxies, running, secrets, volumes
 from cbfs.errors import CbfsError, first_leaf
 from cbfs.text import printable
 
@@ -27,7 +27,7 @@ def cbfs() -> None:
     """
 
 
-for _module in (mounts, files, history, cluster, identity, volumes):
+for _module in (mounts, files, history, cluster, identity, volumes, secrets, running, proxies, attestation):
     for _command in _module.COMMANDS:
         cbfs.add_command(_command)
 

@@ -61,6 +61,7 @@ def _print_mount(mount: Message) -> None:
     notes += [f"sync is failing: {mount['problem']}"] if mount["problem"] and not notes else []
     notes += [f"conflict copy: {printable(path)}" for path in mount["conflicts"]]
     notes += [f"damage: {report}" for report in mount["damage"]]
+    notes += [f"secrets: {warning}" for warning in mount.get("secret_warnings", ())]
     if mount["damaged_shards"]:
         notes.append(f"read around {counted(mount['damaged_shards'], 'damaged shard')}; run `cbfs verify --repair`")
     if mount.get("thin_objects"):
@@ -120,7 +121,8 @@ def verify(volume: str, repair: bool, as_json: bool) -> int:
     metavar="N",
     help="Grow the embedded cluster to N relays, for wider erasure schemes.",
 )
-def up(relays: int | None) -> None:
+@click.option("--proxies", type=int, metavar="N", help="Grow it to N secret proxies, for larger committees or spares.")
+def up(relays: int | None, proxies: int | None) -> None:
     """Start the key agent and the embedded cluster, making them if needed.
 
     \b
@@ -129,6 +131,11 @@ def up(relays: int | None) -> None:
     home = ready_home()
     if relays is not None:
         ask(home, "cluster", "grow", relays=relays)
+    if proxies is not None:
+        from appliance.secret_access import start_proxies
+
+        start_proxies(home)
+        ask(home, "cluster", "grow_proxies", 120, proxies=proxies)
     say("The embedded cluster is up.")
 
 

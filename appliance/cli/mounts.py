@@ -47,18 +47,31 @@ _LEAST_SYNC_INTERVAL = 1
     help="How often to publish and to look for others' changes.",
 )
 @click.option("--allow-other", is_flag=True, help="Let other users in, subject to each file's permissions.")
+@options.secrets
+@click.option(
+    "--resolve",
+    metavar="GLOB",
+    multiple=True,
+    help="Also resolve these files, or with a leading ! leave them out. Always: .env, .env.* and *.env, less examples.",
+)
 def mount(directory: str, cache_dir: str | None, ref: str | None, foreground: bool, **settings: Any) -> None:
     """Mount a volume at DIR, creating DIR if needed.
 
     The first run also makes a wallet, an embedded cluster and the volume `workspace`.
 
     \b
-    Example:  cbfs mount /mnt/workspace
+    Example:  cbfs mount /mnt/workspace --secret OPENAI_API_KEY
     """
     from appliance.mounts import mounting
     from appliance.mounts.registry import MountRecord
     from mount.kernel.mountpoint import canonical
 
+    if settings["resolve"]:
+        from mount.secrets.globs import Globs
+
+        Globs(settings["resolve"])
+        if not settings["secrets"]:
+            raise InvalidError("--resolve does nothing without a key; add --secret KEY")
     if ref is not None:
         number = with_history(ready_home(), settings["volume"], lambda history: history.resolve(ref))
         settings |= {"at_commit": number, "read_only": True}

@@ -24,6 +24,22 @@ def volume_name(_: click.Context, __: click.Parameter, name: str | None) -> str 
     return None if name is None else check_volume_name(name)
 
 
+def _references(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> tuple[str, ...]:
+    if not names:
+        return ()
+    from cbss_agent.references import by_key
+
+    return tuple(by_key(names).values())
+
+
+secrets = click.option(
+    "--secret",
+    "secrets",
+    metavar="KEY",
+    multiple=True,
+    callback=_references,
+    help="Grant this key; 0xACCOUNT/KEY names another account's. May be repeated.",
+)
 volume = click.option(
     "--volume",
     metavar="NAME",

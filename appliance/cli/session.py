@@ -20,6 +20,14 @@ def ready_home() -> Home:
     return home
 
 
+def home_with_proxies() -> Home:
+    from appliance.secret_access import start_proxies
+
+    home = ready_home()
+    start_proxies(home)
+    return home
+
+
 def with_client(home: Home, work: "Callable[[Client], Awaitable[T]]") -> T:
     import logging
 

@@ -12,18 +12,24 @@ from appliance.connection import ledgers_of, network_of
 from appliance.daemons.service import serve_until_stopped
 from appliance.home import Home
 from appliance.passphrase import fingerprint
+from cbfs import tags
 from cbfs.auth.credentials import Identity
 from cbfs.auth.delegation import MAX_LIFETIME_MS
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import PinnedHttps
 from cbfs.chain.records import ListedRelay, RelayStatus
 from cbfs.clock import wall_clock
+from cbfs.crypto.volume_key import derive
 from cbfs.errors import UnavailableError
 from cbfs.local.messages import Message
+from cbfs.local.streams import Operation
 from cbfs.relays.pool import RelayPool
 from cbfs.tasks import background_tasks, task_group
+from cbfs.volume.client import Client
 from cbss_agent.agent import Agent
 from cbss_agent.keystore import Keystore
+from cbss_agent.release.client import ReleaseClient
+from cbss_agent.release.local import LocalRunner
 from cbss_agent.sealing.files import SealingKey
 
 _OVERVIEW_TIMEOUT = 3.0
@@ -51,10 +57,20 @@ async def _serve(home: Home, orders: dict[str, Any], ready: Callable[[], None]) 
     async with PinnedHttps.open(lambda: ledgers_of(home)) as https, background_tasks() as nursery:
         ledger = LedgerClient(https, None)
         overview = partial(_overview, ledger, RelayPool(nursery, ledger, wall_clock))
-        operations = Agent(keystore, https, identity_of).operations()
-        await serve_until_stopped(
-            home, "agent", {**operations, "check_passphrase": check_passphrase, "overview": overview}, ready
-        )
+        agent, wallet = Agent(keystore, https, identity_of), keystore.wallet()
+        client = Client(nursery, LedgerClient(https, agent.credentials), agent.credentials, wall_clock)
+
+        async def proxy_sealing_key(_: Message) -> Message:
+            return {"key": derive(wallet, tags.EMBEDDED_PROXY_KEYS).hex()}
+
+        operations: dict[str, Operation] = {
+            **agent.operations(),
+            "check_passphrase": check_passphrase,
+            "overview": overview,
+            "proxy_sealing_key": proxy_sealing_key,
+            "release": LocalRunner(client.ledger, ReleaseClient(nursery, client, wallet)).operation,
+        }
+        await serve_until_stopped(home, "agent", operations, ready)
 
 
 async def _overview(ledger: LedgerClient, pool: RelayPool, _: Message) -> Message:

@@ -1,5 +1,6 @@
 """The embedded cluster's process."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,46 @@ import trio
 from appliance.cluster.embedded import EmbeddedCluster
 from appliance.daemons.service import serve_until_stopped
 from appliance.home import Home
+from cbfs.crypto.keys import SecretKey
+from cbfs.errors import CbfsError
+from cbfs.local import streams
+from cbfs.local.messages import Message, NotRunningError
 from cbfs.processors import leaving_one_core_free
+from cbfs.tasks import background_tasks
+from cbss_agent.protocol import PEER
+
+log = logging.getLogger(__name__)
+
+
+_AGENT_TIMEOUT = 10.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
 
 
 def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
-    async def serve() -> None:
-        async with EmbeddedCluster.open(home) as cluster:
-            await serve_until_stopped(home, "cluster", cluster.operations(), ready)
-
     with leaving_one_core_free():
-        trio.run(serve)
+        trio.run(_serve, home, ready)
+
+
+async def _serve(home: Home, ready: Callable[[], None]) -> None:
+    async def start_proxies(_: Message) -> Message:
+        if cluster.proxies.sealing_key is None:
+            answer = await streams.call(home.socket("agent"), PEER, "proxy_sealing_key", _AGENT_TIMEOUT)
+            key = SecretKey.parse(answer["key"])
+        await cluster.proxies.unlock(cluster.proxies.sealing_key or key)
+        return {}
+
+    async def start_proxies_once_the_agent_is_up() -> None:
+        pause = _FIRST_PAUSE
+        while cluster.proxies.sealing_key is None:
+            await trio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+            try:
+                await start_proxies({})
+            except (CbfsError, OSError) as error:
+                log.log(
+                    logging.DEBUG if isinstance(error, NotRunningError) else logging.WARNING, "no proxies: %s", error
+                )
+
+    async with EmbeddedCluster.open(home) as cluster, background_tasks() as nursery:
+        nursery.start_soon(start_proxies_once_the_agent_is_up)
+        await serve_until_stopped(home, "cluster", {**cluster.operations(), "start_proxies": start_proxies}, ready)

@@ -16,4 +16,9 @@ from mount.daemon import run_mount
 def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
     record = MountRecord(home, **orders)
     worker = command("sync-worker", os.fspath(home.path), json.dumps(record.public_document()))
-    trio.run(run_mount, record.settings(), worker, ready)
+    source = None
+    if record.secrets:
+        from appliance.mounts.secret_source import AgentSource
+
+        source = AgentSource(home, record.secrets)
+    trio.run(run_mount, record.settings(), worker, ready, source)

@@ -2,18 +2,19 @@
 
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
+from appliance import secret_access
 from appliance.daemons.launch import Launch
 from appliance.home import Home
 from appliance.mounts import registry
 from appliance.mounts.publishing import concluded, patience_for, publish_left_over
 from appliance.mounts.registry import MountRecord
 from appliance.startup import Say, ensure_up, taking_turns
-from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError
+from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError, UnavailableError
 from cbfs.local.messages import Message
 from cbfs.text import printable
 from mount.kernel import mountpoint
@@ -62,6 +63,14 @@ def _choose_cache(wanted: MountRecord) -> MountRecord:
     )
 
 
+def _check_secrets(wanted: MountRecord, say: Say) -> None:
+    """A key that is refused stops the mount. An outage does not, since other files do not need it."""
+    ensure_up(wanted.home, say)
+    with suppress(UnavailableError):
+        secret_access.start_proxies(wanted.home)
+        secret_access.check(wanted.home, wanted.secrets)
+
+
 def mount(
     wanted: MountRecord,
     say: Say,
@@ -77,6 +86,8 @@ def mount(
     if is_dead_mount(home, path):
         mountpoint.detach(path, lazily=True)
         say(f"Cleared the dead mount at {printable(path)}.")
+    if wanted.secrets:
+        _check_secrets(wanted, say)
     mountpoint.prepare(path)
     ensure_up(home, say)
 
@@ -97,7 +108,7 @@ def mount(
                 os.stat(path)
                 ready()
                 status = record.ask("status", _EXIT_TIMEOUT)
-                for warning in filter(None, [status["problem"], *status["damage"]]):
+                for warning in filter(None, [status["problem"], *status["damage"], *status["secret_warnings"]]):
                     say(f"Warning: {warning}")
         except CbfsError:
             record.is_live(_DYING_TIMEOUT)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 from pathlib import Path
@@ -29,6 +30,8 @@ class MountRecord:
     at_commit: int | None = None
     prefix: str = ""
     allow_other: bool = False
+    secrets: Sequence[str] = ()
+    resolve: Sequence[str] = ()
 
     @property
     def name(self) -> str:
@@ -55,14 +58,15 @@ class MountRecord:
             self.at_commit,
             self.prefix,
             self.allow_other,
+            tuple(self.resolve),
         )
 
     def document(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
 
     def public_document(self) -> dict[str, Any]:
-        """For the disk and for command lines, where no name from the volume may appear."""
-        return self.document() | {"prefix": ""}
+        """For the disk and for command lines, where no name of a file or a key may appear."""
+        return self.document() | {"prefix": "", "secrets": (), "resolve": ()}
 
     def save(self) -> None:
         write_document(

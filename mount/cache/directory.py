@@ -12,7 +12,7 @@ from cbfs.durable import make_directory
 from cbfs.errors import ConflictError, InvalidError
 from cbfs.text import printable
 
-_OWN_NAMES = {"lock", "volume", "unsent", "ballast", "journal", "spool", "objects", "lost+found"}
+_OWN_NAMES = {"lock", "volume", "unsent", "ballast", "journal", "spool", "objects", "fingerprints", "lost+found"}
 _SYNCED = struct.Struct("<QQ")
 _LOCK_PATIENCE = 1.0
 """Long enough for a killed mount's worker to notice and leave, and for another command's glance to pass."""
@@ -25,6 +25,7 @@ class CacheDirectory:
         self.unsent_marker = path / "unsent"
         """Present while the journal may hold changes. It lets a command tell without the key."""
         self.ballast = path / "ballast"
+        self.fingerprints = path / "fingerprints"
         self.journal = path / "journal"
         self.spool = path / "spool"
         self.objects = path / "objects"

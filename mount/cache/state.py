@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -185,12 +185,20 @@ class LocalState:
             self._append(journal, Synced(sync.count))
             self._synced = (sync.generation, sync.count + is_all)
 
-    def freeze(self) -> Batch:
-        """Sets the changes so far apart. They must be on disk before they are published."""
+    def freeze(self, then: Callable[[], None] | None = None) -> Batch:
+        """Sets the changes so far apart. They must be on disk before they are published.
+
+        `then` makes the first of the later changes. The journal gets those in one record with the freeze.
+        """
         commit_id = CommitId.random()
-        self._append(self.flush(), Freeze(commit_id))
+        if then is None:
+            self._append(self.flush(), Freeze(commit_id))
         self.frozen = Batch(commit_id, self.draft, in_doubt=False)
         self.draft = LoggedDraft(self.draft)
+        if then:
+            then()
+            self.restart_journal()
+            self.flush()
         return self.frozen
 
     def thaw(self) -> None:

@@ -168,6 +168,7 @@ def revive(tree: Tree, number: int) -> int:
 def _tell_kernel(tree: Tree, differences: Sequence[Difference], renumbered: dict[int, int]) -> None:
     stale = Stale()
     identities = tree.identities
+    tree.on_renumbered(renumbered)
     # A name or an inode may be known to the kernel by its old number or by its new one.
     for is_redirected in (False, True) if renumbered else (True,):
         if is_redirected:

@@ -48,6 +48,7 @@ class Tree:
         self.ghosts: dict[int, Draft] = {}
         """Open files that were deleted elsewhere, each with the directories that led to it."""
         self.on_stale: Callable[[Stale], None] = lambda _: None
+        self.on_renumbered: Callable[[dict[int, int]], None] = lambda _: None
         self.byte_limit = 2**63
         self.change_limit = MOST_CHANGES_WHILE_SYNCING
         self._read_piece = read_piece

@@ -1,4 +1,4 @@
-"""Requests on open files. A handle is the kernel's id for the inode, and one bit for `O_APPEND`."""
+"""Requests on open files. A handle is the kernel's id for the inode, and two bits of its flags."""
 
 import errno
 import os
@@ -8,6 +8,7 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext
 from cbfs.errors import IntegrityError
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.extents import Extent, Unsent
+from cbfs.manifest.inode import Inode
 from cbfs.tree.nodes import NotCached
 from mount.fs import attributes, content
 from mount.fs.tree import Refusal, Stale
@@ -17,6 +18,8 @@ from mount.kernel.read_ahead import ReadAhead
 from mount.session import Session
 from mount.sync.protocol import Prefetch
 
+APPENDS, WRITES, FLAG_BITS = 1, 2, 2
+
 
 class FileHandlers(NameHandlers):
     """`flush` is left unimplemented, which makes the kernel stop sending it."""
@@ -25,22 +28,26 @@ class FileHandlers(NameHandlers):
         super().__init__(session)
         self._read_ahead = ReadAhead(session.pieces.objects)
 
-    def _opened(self, kernel_id: int, flags: int) -> FileInfo:
+    def opened(self, kernel_id: int, flags: int) -> FileInfo:
         counts = self.tree.open_counts
         counts[kernel_id] = counts.get(kernel_id, 0) + 1
-        return FileInfo(fh=kernel_id << 1 | bool(flags & os.O_APPEND), keep_cache=True)
+        bits = APPENDS * bool(flags & os.O_APPEND) | WRITES * (flags & os.O_ACCMODE != os.O_RDONLY)
+        return FileInfo(fh=kernel_id << FLAG_BITS | bits, keep_cache=True)
+
+    def truncate(self, number: int, size: int) -> Inode:
+        return content.truncate(self.tree, number, size)
 
     @handler()
     def open(self, kernel_id: int, flags: int, caller: RequestContext) -> FileInfo:
         number = self.number(kernel_id)
         self.tree.inode(number)
         if flags & os.O_TRUNC:
-            emptied = content.truncate(self.tree, number, 0)
+            emptied = self.truncate(number, 0)
             # The kernel drops these bits for every other kind of write.
             if caller.uid != 0 and attributes.drop_privileges(self.tree, emptied):
                 self.tree.on_stale(Stale(attributes={kernel_id}))
             self.durability.arm()
-        return self._opened(kernel_id, flags)
+        return self.opened(kernel_id, flags)
 
     @handler(changes=True)
     def create(
@@ -52,11 +59,11 @@ class FileHandlers(NameHandlers):
             # Another mount made the name after the kernel learnt of its absence. This has it look again.
             is_stale = refusal.errno == errno.EEXIST and not flags & os.O_EXCL
             raise Refusal(errno.ESTALE if is_stale else refusal.errno) from None
-        return self._opened(entry.st_ino, flags), entry
+        return self.opened(entry.st_ino, flags), entry
 
     @handler()
     def release(self, handle: int) -> None:
-        counts, kernel_id = self.tree.open_counts, handle >> 1
+        counts, kernel_id = self.tree.open_counts, handle >> FLAG_BITS
         counts[kernel_id] -= 1
         if not counts[kernel_id]:
             del counts[kernel_id]
@@ -89,7 +96,7 @@ class FileHandlers(NameHandlers):
         return parts, end, ahead
 
     async def read(self, fh: int, off: int, size: int) -> bytes:
-        parts, end, ahead = await self._read_local(fh >> 1, off, size)
+        parts, end, ahead = await self._read_local(fh >> FLAG_BITS, off, size)
         if ahead:
             await self.guarded(self.session.link.tell(ahead))
         fetch = self.session.pieces.fetch
@@ -100,9 +107,12 @@ class FileHandlers(NameHandlers):
 
     @handler(changes=True)
     def write(self, handle: int, offset: int, data: bytes) -> int:
-        tree, kernel_id = self.tree, handle >> 1
+        return self.write_content(handle, offset, data)
+
+    def write_content(self, handle: int, offset: int, data: bytes) -> int:
+        tree, kernel_id = self.tree, handle >> FLAG_BITS
         number = self.number(kernel_id)
-        if not handle & 1 or kernel_id not in tree.former_sizes:
+        if not handle & APPENDS or kernel_id not in tree.former_sizes:
             return content.write(tree, number, offset, data)
         size = tree.inode(number).size
         if offset == size:

@@ -9,9 +9,9 @@ from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData
 
 from cbfs.manifest.extents import Stored
 from cbfs.manifest.inode import MAX_NAME_SIZE, Inode, clamp_time, stored_id
-from mount.fs import attributes, content
+from mount.fs import attributes
 from mount.fs.tree import Refusal
-from mount.kernel.files import FileHandlers
+from mount.kernel.files import FLAG_BITS, FileHandlers
 from mount.kernel.handlers import handler
 from mount.sync.protocol import Data, Locate, expect
 
@@ -47,7 +47,7 @@ class MetadataHandlers(FileHandlers):
         if fields.update_mtime:
             changed["mtime_ns"] = clamp_time(wanted.st_mtime_ns)
         if fields.update_size:
-            inode = content.truncate(self.tree, inode.number, wanted.st_size)
+            inode = self.truncate(inode.number, wanted.st_size)
         else:
             self.tree.admit()
         return self.attributes(kernel_id, attributes.update(self.tree, inode, **changed))
@@ -115,7 +115,7 @@ class MetadataHandlers(FileHandlers):
         inode, _ = await self._file(kernel_id)
         hasher = blake3()
         for offset in range(0, inode.size, _HASH_STEP):
-            hasher.update(await self.read(kernel_id << 1, offset, _HASH_STEP))
+            hasher.update(await self.read(kernel_id << FLAG_BITS, offset, _HASH_STEP))
             await trio.lowlevel.checkpoint()
         return hasher.hexdigest(8).encode()
 

@@ -12,6 +12,7 @@ from mount.cache.durability import Durability
 from mount.fs import tree as limits
 from mount.fs.adoption import adopt
 from mount.fs.tree import Tree
+from mount.secrets.scrubbing import Scrubber
 from mount.settings import CacheSettings
 from mount.sync.pieces import Pieces
 from mount.sync.protocol import Done, Failure, Link, Outcome, Probe, Publish, Pull, Trim, expect
@@ -46,6 +47,8 @@ class Syncer:
         self.thin_objects = 0
         self.at_commit: int | None = None
         self.kernel_is_attached = False
+        self.scrubber: Scrubber | None = None
+        self._commits_awaited = 0
         self._tree = tree
         self._state = tree.state
         self._durability = durability
@@ -98,6 +101,13 @@ class Syncer:
         With no timeout, an upload may take as long as it needs, and an outage is waited out only briefly.
         """
         self._message = message or self._message
+        self._commits_awaited += 1
+        try:
+            await self._sync_until_done(timeout)
+        finally:
+            self._commits_awaited -= 1
+
+    async def _sync_until_done(self, timeout: float | None) -> None:
         # An outage that has just ended needs a moment for the relays' heartbeats to reach the ledger.
         earliest_end = trio.current_time() + _LEAST_TRYING if timeout is None else math.inf
         with trio.move_on_after(math.inf if timeout is None else timeout):
@@ -166,13 +176,18 @@ class Syncer:
         state = self._state
         if state.frozen:
             await self._publish()
-        if not state.draft.changes and not self._message:
+        scrubber, is_awaited = self.scrubber, self._commits_awaited > 0
+        has_news = state.draft.changes and (is_awaited or scrubber is None or scrubber.has_news())
+        if not has_news and not self._message:
             await self._pull()
             return
         try:
             if self.problem:
                 expect(Done, await self._link.ask(Probe()))
-            state.freeze()
+            if scrubber:
+                await scrubber.freeze(whole=is_awaited)
+            else:
+                state.freeze()
             await self._publish()
         except CbfsError as error:
             # A volume that takes no writes, a full one for instance, still shows what others do.

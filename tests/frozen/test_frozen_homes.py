@@ -44,3 +44,7 @@ def test_a_frozen_home_opens_with_its_history_and_its_unsent_changes(new_machine
         [conflict] = mount.status()["conflicts"]
         assert [(mount / name).read_text() for name in ("project/notes", conflict)] == ["first\n", "second\n"]
         mount.go_cold()
+
+    cbfs("secrets", "set", "KEY", input=b"value")
+    assert cbfs("run", "--secret", "KEY", "--", "printenv", "KEY").stdout == b"value\n"
+    assert len(cbfs.json("proxy", "status")) == 5

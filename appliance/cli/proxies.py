@@ -1,0 +1,236 @@
+"""`proxy`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from appliance.cli import options
+from appliance.cli.output import print_json, print_table, say
+from appliance.cli.session import home_with_proxies, with_client
+from appliance.startup import ask
+from cbfs.errors import InvalidError, NotFoundError
+from cbfs.text import printable
+
+if TYPE_CHECKING:
+    from cbfs.volume.client import Client
+    from cbss_agent.chain.client import SecretsLedger
+    from cbss_agent.chain.committees import ProxyId, ReleaseKey
+
+_id = click.argument("prefix", metavar="ID")
+_data_directory = click.option(
+    "--data-dir", metavar="D", required=True, help="Where the proxy keeps its keys and shares."
+)
+
+
+async def proxy_ids(chain: "SecretsLedger", prefixes: Sequence[str]) -> "tuple[ProxyId, ...]":
+    known, found = [each.proxy.proxy_id for each in await chain.proxies()] if prefixes else [], []
+    for prefix in prefixes:
+        matches = [each for each in known if prefix and each.hex().startswith(prefix.lower())]
+        if not matches:
+            raise NotFoundError(f"no proxy's id starts with {printable(prefix)}; `cbfs proxy status` lists them")
+        if len(matches) > 1:
+            raise InvalidError(f"more than one proxy's id starts with {printable(prefix)}; give more digits")
+        found += matches
+    return tuple(found)
+
+
+def _proxy_id(prefix: str) -> "ProxyId":
+    from cbss_agent.chain.client import SecretsLedger
+
+    return with_client(home_with_proxies(), lambda client: proxy_ids(SecretsLedger(client.ledger), [prefix]))[0]
+
+
+def describe_key(key: "ReleaseKey") -> dict[str, Any]:
+    committee = key.committee
+    return {
+        "epoch": committee.epoch,
+        "threshold": committee.threshold,
+        "members": [str(member) for member in committee.members],
+        "holders": [str(member) for member in key.holders],
+        "public_key": str(committee.master_key),
+        "last_reshare_block": key.last_reshare,
+    }
+
+
+@click.group()
+def proxy() -> None:
+    """The proxies that hold the shares of release keys."""
+
+
+@proxy.command()
+@options.as_json
+def status(as_json: bool) -> None:
+    """List the proxies, as the ledger has them and as they answer now.
+
+    \b
+    Example:  cbfs proxy status
+    """
+    from appliance.proxy_operation import survey
+
+    home = home_with_proxies()
+    rows = with_client(home, lambda client: survey(home, client.ledger))
+    if as_json:
+        print_json(rows)
+        return
+    shown = [
+        (
+            row["proxy_id"][:12],
+            row["address"],
+            row["status"] + ", flagged for review" * row["flagged_for_review"],
+            "yes" if row["answers"] else "no",
+            f"{row['health_bps'] // 100}%",
+            row["stake"],
+            row["committees"],
+        )
+        for row in rows
+    ]
+    print_table([("ID", "ADDRESS", "STATUS", "ANSWERS", "HEALTH", "STAKE", "KEYS"), *shown])
+
+
+@proxy.command("reshare-status")
+@options.as_json
+def reshare_status(as_json: bool) -> None:
+    """Show your release keys, when each is next reshared, and any ceremony under way.
+
+    \b
+    Example:  cbfs proxy reshare-status
+    """
+    from cbss_agent.chain.committees import AccountScope, SecretScope
+    from cbss_agent.owner.secrets import Secrets
+
+    async def gather(client: "Client") -> list[dict[str, Any]]:
+        own, ledger, rows = Secrets(client), client.ledger, []
+        names = {secret.secret_id.key_hash: name for name, secret in (await own.list()).items()}
+        keys = {key.scope: key for key in await own.chain.release_keys()}
+        height, interval = (await ledger.info()).height, (await ledger.parameters()).reshare_interval
+        for scope in dict.fromkeys([AccountScope(await ledger.credentials.account()), *keys]):
+            key, board = keys.get(scope), await own.chain.board(scope)
+            row: dict[str, Any] = {"serves": "account", "ceremony": None}
+            if isinstance(scope, SecretScope):
+                row["serves"] = f"{names.get(scope.key_hash, '?')} version {scope.version}"
+            if key:
+                row |= describe_key(key) | {"due_in_blocks": max(0, key.last_reshare + interval - height)}
+            if board:
+                awaited = [str(each) for each in board.ceremony.awaited]
+                row["ceremony"] = {"phase": board.ceremony.phase.name.lower(), "awaited": awaited}
+            rows += [row] if key or board else []
+        return rows
+
+    rows = with_client(home_with_proxies(), gather)
+    if as_json:
+        print_json(rows)
+        return
+    for row in rows:
+        click.echo(f"{row['serves']}:")
+        if "epoch" in row:
+            members = (each[:12] + " (no share)" * (each not in row["holders"]) for each in row["members"])
+            click.echo(f"  epoch {row['epoch']}, {row['threshold']} of {', '.join(members)}")
+            click.echo(f"  reshared again in {row['due_in_blocks']} blocks")
+        if ceremony := row["ceremony"]:
+            awaited = ", ".join(each[:12] for each in ceremony["awaited"]) or "nobody"
+            click.echo(f"  a ceremony is in its {ceremony['phase']} phase, waiting for {awaited}")
+    if not rows:
+        say("You have no release key yet; `cbfs secrets set KEY` makes one.")
+
+
+@proxy.command()
+@_data_directory
+@click.option("--listen", metavar="HOST:PORT", default="127.0.0.1:9601", show_default=True, help="The UDP address.")
+@click.option("--advertise", metavar="HOST", help="The name or address by which others reach it, if not that one.")
+def serve(data_dir: str, listen: str, advertise: str | None) -> None:
+    """Run one proxy in the foreground. It registers itself, with the least stake, if it has not been.
+
+    \b
+    Example:  cbfs proxy serve --data-dir ~/proxy --listen 127.0.0.1:9601
+    """
+    from appliance.proxy_operation import ProxyOperator
+
+    ProxyOperator(home_with_proxies(), data_dir).serve(listen, advertise, say)
+
+
+@proxy.command()
+@_data_directory
+@click.option("--network", metavar="quic://HOST:PORT", required=True, help="Where others reach it.")
+@click.option("--stake", type=click.IntRange(0, 2**63), default=10_000, show_default=True, help="The total to bond.")
+def register(data_dir: str, network: str, stake: int) -> None:
+    """Make a proxy's keys and bond its stake from your account; or move it, or raise its stake.
+
+    \b
+    Example:  cbfs proxy register --data-dir ~/proxy --stake 10000 --network quic://127.0.0.1:9601
+    """
+    from appliance.proxy_operation import ProxyOperator
+
+    proxy_id = ProxyOperator(home_with_proxies(), data_dir).register(network, stake)
+    say(f"Registered. It joins committees after its soak period, or after `cbfs proxy vouch {proxy_id.short}`.")
+    click.echo(str(proxy_id))
+
+
+@proxy.command()
+@click.argument("prefix", metavar="[ID]", required=False)
+@click.option("--data-dir", metavar="D", help="Act as the operator of the proxy that is kept here.")
+def deregister(prefix: str | None, data_dir: str | None) -> None:
+    """Take a proxy out: as its operator with --data-dir, or as the governor by ID.
+
+    Keep it running until its keys have been reshared. After the unbonding period, --data-dir again returns its stake.
+
+    \b
+    Example:  cbfs proxy deregister 3fa1
+    """
+    from appliance.governance import govern
+    from appliance.proxy_operation import ProxyOperator, nudge_all
+    from cbss_agent.chain.committees import ForcedDeregisterProxy
+
+    if (prefix is None) == (data_dir is None):
+        raise InvalidError("name the proxy by its ID or by --data-dir")
+    home = home_with_proxies()
+    if data_dir is not None and (returned := ProxyOperator(home, data_dir).deregister()):
+        say(f"The proxy is gone, and its stake of {returned} CBY is back in your account.")
+        return
+    if prefix is not None:
+        govern(home, ForcedDeregisterProxy(_proxy_id(prefix)))
+    with_client(home, lambda client: nudge_all(client.ledger))
+    say("The proxy is unbonding, and its keys are being reshared; `cbfs proxy status` shows how many it has left.")
+
+
+proxy.add_command(deregister, "drain")
+
+
+@proxy.command()
+@_id
+def vouch(prefix: str) -> None:
+    """As the governor, end a proxy's soak period or its suspension.
+
+    \b
+    Example:  cbfs proxy vouch 3fa1
+    """
+    from appliance.governance import govern
+    from cbss_agent.chain.committees import VouchForProxy
+
+    govern(home_with_proxies(), VouchForProxy(_proxy_id(prefix)))
+    say("The proxy is eligible for committees.")
+
+
+@proxy.command()
+@_id
+def stop(prefix: str) -> None:
+    """Stop one of the embedded cluster's proxies, until `cbfs proxy start`.
+
+    \b
+    Example:  cbfs proxy stop 3fa1
+    """
+    ask(home_with_proxies(), "cluster", "run_proxy", proxy_id=str(_proxy_id(prefix)), running=False)
+
+
+@proxy.command()
+@_id
+def start(prefix: str) -> None:
+    """Start one of the embedded cluster's proxies again.
+
+    \b
+    Example:  cbfs proxy start 3fa1
+    """
+    ask(home_with_proxies(), "cluster", "run_proxy", proxy_id=str(_proxy_id(prefix)), running=True)
+
+
+COMMANDS = (proxy,)

@@ -1,0 +1,120 @@
+"""The values that this mount may show, for as long as the ledger keeps confirming them."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import trio
+
+from cbfs.clock import boot_time_ms
+from cbfs.errors import AuthError, CbfsError, NotFoundError, UnavailableError
+from mount.secrets.needles import Fingerprints, KeyVersion, Needle
+from mount.secrets.source import SecretSource
+
+log = logging.getLogger(__name__)
+CHECK_INTERVAL = 15.0
+LIFETIME_MS = 55_000
+"""Unconfirmed for this long, a value is withheld, so that a deletion takes effect even where the ledger is away."""
+
+_LEAST_INTERVAL = 1.0
+
+
+class Withheld(Exception):
+    """A file needs a key that cannot be shown now."""
+
+    def __init__(self, error: CbfsError) -> None:
+        self.error = error
+
+    @property
+    def is_refusal(self) -> bool:
+        return isinstance(self.error, AuthError | NotFoundError)
+
+
+@dataclass(slots=True)
+class _Held:
+    version: int
+    value: bytes = field(repr=False)
+    confirmed_ms: int
+
+
+class Grants:
+    """`needles` only grows: an editor may write back a value long after it was replaced."""
+
+    def __init__(
+        self,
+        source: SecretSource,
+        needles: dict[bytes, Needle],
+        fingerprints: Fingerprints,
+        elapsed_ms: Callable[[], int] = boot_time_ms,
+    ) -> None:
+        self.source = source
+        self._needles = needles
+        self._fingerprints = fingerprints
+        self._elapsed_ms = elapsed_ms
+        self._held: dict[str, _Held] = {}
+        self._problems: dict[str, CbfsError] = {}
+        self._refreshing = trio.Lock()
+        self._refreshed_at = -math.inf
+
+    def problem(self, key: str) -> CbfsError | None:
+        held = self._held.get(key)
+        if held and self._elapsed_ms() < held.confirmed_ms + LIFETIME_MS:
+            return None
+        return self._problems.get(key) or UnavailableError(f"{key} has not been confirmed by the ledger lately")
+
+    def values(self, keys: Iterable[str]) -> dict[KeyVersion, bytes]:
+        for key in (keys := list(keys)):
+            if error := self.problem(key):
+                raise Withheld(error)
+        return {KeyVersion(key, self._held[key].version): self._held[key].value for key in keys}
+
+    def is_withdrawn(self, key: str) -> bool:
+        return isinstance(self._problems.get(key), AuthError | NotFoundError)
+
+    async def keep_fresh(self) -> None:
+        while True:
+            await trio.sleep(CHECK_INTERVAL)
+            await self.refresh()
+
+    async def refresh_unless_recent(self) -> None:
+        async with self._refreshing:
+            if trio.current_time() > self._refreshed_at + _LEAST_INTERVAL:
+                await self._refresh()
+
+    async def refresh(self) -> None:
+        async with self._refreshing:
+            await self._refresh()
+
+    async def _refresh(self) -> None:
+        # An answer's age counts from the question: a slow answer is an old one.
+        asked_ms = self._elapsed_ms()
+        known = {key: self._held[key].version if key in self._held else 0 for key in self.source.keys}
+        for key, answer in (await self.source.fetch(known)).items():
+            if isinstance(answer, CbfsError):
+                self._fail(key, answer)
+                continue
+            version, value = answer
+            try:
+                if value is not None:
+                    self._learn(KeyVersion(key, version), value)
+            except OSError as error:
+                self._fail(key, CbfsError(f"{key} is withheld, because the cache's disk failed: {error.strerror}"))
+                continue
+            self._held[key] = _Held(version, self._held[key].value if value is None else value, asked_ms)
+            self._problems.pop(key, None)
+        self._refreshed_at = trio.current_time()
+
+    def _fail(self, key: str, error: CbfsError) -> None:
+        if type(self._problems.get(key)) is not type(error):
+            log.warning("%s", error)
+        self._problems[key] = error
+        if self.is_withdrawn(key):
+            self._held.pop(key, None)
+
+    def _learn(self, source: KeyVersion, value: bytes) -> None:
+        """The fingerprints are on disk before any program can read the value, and so write it."""
+        forms = self.source.forms(source.key, value)
+        new = {needle.digest: needle for needle in (Needle.of(*form, (source,)) for form in forms.items())}
+        self._fingerprints.save([*(self._needles | new).values()])
+        self._needles.update(new)

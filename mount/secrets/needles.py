@@ -1,0 +1,119 @@
+"""Recognising released values in what is written."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from cbfs.codec import U32, U64, Format
+from cbfs.crypto.keys import SecretKey
+from cbfs.durable import replace_file
+from cbfs.errors import DecodeError, IntegrityError
+from mount.cache.blocks import file_sealer
+
+_ANCHOR_SIZE = 3
+_SHORTEST_BEGINNING = 4
+_SEALED = Format[bytes](bytes)
+
+
+class KeyVersion(NamedTuple):
+    key: str
+    version: U64
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Needle:
+    """Bytes are this needle if they hash to `digest`. They are looked for by `anchor`, which they have at `offset`."""
+
+    anchor: bytes
+    offset: U32
+    length: U32
+    digest: bytes
+    stored: bytes
+    sources: tuple[KeyVersion, ...]
+    is_whole_line: bool = False
+
+    @classmethod
+    def of(
+        cls, text: bytes, stored: bytes, sources: tuple[KeyVersion, ...], *, is_whole_line: bool = False
+    ) -> "Needle":
+        return cls(text, 0, len(text), blake3(text).digest(), stored, sources, is_whole_line)
+
+    def fingerprint(self) -> "Needle":
+        """Still finds the value, and no longer holds it."""
+        middle = len(self.anchor) // 2 if len(self.anchor) > _ANCHOR_SIZE else 0
+        return replace(self, anchor=self.anchor[middle : middle + _ANCHOR_SIZE], offset=self.offset + middle)
+
+    def places_in(self, data: bytes) -> Iterator[int]:
+        at = data.find(self.anchor, self.offset)
+        while at >= 0:
+            start, step = at - self.offset, 1
+            if blake3(data[start : start + self.length]).digest() == self.digest:
+                yield start
+                step = self.length
+            at = data.find(self.anchor, at + step)
+
+    def begun_at(self, data: bytes) -> int | None:
+        """Where `data` starts on this value, if it ends before the value does."""
+        if len(self.anchor) < self.length:
+            return None
+        beginning = self.anchor[:_SHORTEST_BEGINNING]
+        at = data.find(beginning, max(0, len(data) - self.length + 1))
+        while at >= 0 and not self.anchor.startswith(data[at:]):
+            at = data.find(beginning, at + 1)
+        return at if at >= 0 else None
+
+
+@dataclass(frozen=True, slots=True)
+class Hit:
+    start: int
+    needle: Needle
+    text: bytes = field(repr=False)
+
+    @property
+    def end(self) -> int:
+        return self.start + self.needle.length
+
+
+def hits_in(data: bytes, base: int, needles: Iterable[Needle]) -> list[Hit]:
+    """`data` lies at `base` in its file."""
+    return [
+        Hit(
+            base + start,
+            needle,
+            needle.anchor if len(needle.anchor) == needle.length else data[start : start + needle.length],
+        )
+        for needle in needles
+        for start in needle.places_in(data)
+        if not needle.is_whole_line or _is_line(data, start, start + needle.length)
+    ]
+
+
+def _is_line(data: bytes, start: int, end: int) -> bool:
+    return data[max(0, start - 1) : start] in (b"", b"\n") and data[end : end + 1] in (b"", b"\r", b"\n")
+
+
+class Fingerprints:
+    """Kept in the cache, so that whoever publishes it after a crash can still take the values out."""
+
+    _FORMAT = Format[tuple[Needle, ...]](tuple[Needle, ...])
+
+    def __init__(self, path: Path, cache_key: SecretKey) -> None:
+        self._path = path
+        self._sealer = file_sealer(cache_key, b"fingerprints")
+
+    def load(self) -> tuple[Needle, ...]:
+        try:
+            return self._FORMAT.load(self._sealer.open(_SEALED.load(self._path.read_bytes()), b""))
+        except FileNotFoundError:
+            return ()
+        except (DecodeError, IntegrityError):
+            raise IntegrityError(
+                f"{self._path} is damaged; delete it to send the cache's changes with any secret values still in them"
+            ) from None
+
+    def save(self, needles: Iterable[Needle]) -> None:
+        fingerprints = tuple(dict.fromkeys(needle.fingerprint() for needle in needles))
+        replace_file(self._path, _SEALED.dump(self._sealer.seal(self._FORMAT.dump(fingerprints), b"")))

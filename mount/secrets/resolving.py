@@ -1,0 +1,130 @@
+"""Bringing a file's view up to date with its content, its name and the values."""
+
+import os
+from collections.abc import Iterator
+
+from cbfs.errors import CbfsError, IntegrityError, InvalidError
+from cbfs.manifest.inode import ROOT, Inode, Link
+from cbfs.manifest.links import required
+from cbfs.text import TEXT_SAMPLE_SIZE, is_text
+from mount.fs import content
+from mount.fs.tree import Tree
+from mount.secrets.globs import Globs
+from mount.secrets.grants import Grants, Withheld
+from mount.secrets.needles import Hit, KeyVersion, Needle, hits_in
+from mount.secrets.scrubbing import Scrubber
+from mount.secrets.views import Span, View
+
+LARGEST_RESOLVED = 8 * 2**20
+_MOST_LINES = 2048
+
+
+class Resolver:
+    def __init__(self, tree: Tree, scrubber: Scrubber, grants: Grants, globs: Globs) -> None:
+        self.tree = tree
+        self.scrubber = scrubber
+        self.files = scrubber.files
+        self.grants = grants
+        self.globs = globs
+        self._lines: dict[bytes, Needle] = {}
+        scrubber.lines_of = self._lines_written_back
+
+    def path_in_mount(self, link: Link) -> bytes | None:
+        root, names = self.tree.identities.number(ROOT), [link.name]
+        while link.parent != root:
+            if link.parent == ROOT:
+                return None
+            link = required(self.tree.state.draft, link.parent).links[0]
+            names.append(link.name)
+        return b"/".join(reversed(names))
+
+    def concerns(self, inode: Inode) -> bool:
+        """Quick, and never false of a file that needs a view."""
+        return inode.is_regular and (
+            inode.number in self.files.views or any(self.globs.could_match(link.name) for link in inode.links)
+        )
+
+    def matching_path(self, inode: Inode) -> bytes | None:
+        paths = (self.path_in_mount(link) for link in inode.links if self.globs.could_match(link.name))
+        return next((path for path in paths if path and self.globs.matches(path)), None)
+
+    def update(self, number: int) -> None:
+        """Raises Withheld if the file needs a value that it may not show."""
+        inode, files = self.tree.inode(number), self.files
+        view, path = files.view(inode), self.matching_path(inode)
+        if not inode.links or not all(files.open_writers(number)):
+            # Nothing may move under a writer that counts on its offsets, nor in a file that is only still open.
+            self.grants.values({source.key for span in view.spans for source in span.sources} if path else ())
+            files.views[number] = view
+        elif path is None:
+            kept = (
+                s for s in view.spans if s.was_written and not any(self.grants.is_withdrawn(k) for k, _ in s.sources)
+            )
+            files.views[number] = View(inode.version, kept)
+        elif not (view.resolved_as and view.resolved_as == self._as_of_now(path, view.resolved_as[1])):
+            self.scrubber.scrub(inode)
+            self._resolve(self.tree.inode(number), path)
+
+    def _as_of_now(self, path: bytes, used: frozenset[KeyVersion]) -> tuple[bytes, frozenset[KeyVersion]]:
+        return path, frozenset(self.grants.values(source.key for source in used))
+
+    def _text(self, inode: Inode) -> bytes:
+        """Empty for a file that is not text."""
+        if not is_text(content.read(self.tree, inode.number, 0, TEXT_SAMPLE_SIZE)):
+            return b""
+        if inode.size > LARGEST_RESOLVED:
+            raise Withheld(CbfsError("a file to be resolved is larger than 8 MiB; leave it out with --resolve '!NAME'"))
+        return content.read(self.tree, inode.number, 0, inode.size)
+
+    def _resolve(self, inode: Inode, path: bytes) -> None:
+        text, source, view = self._text(inode), self.grants.source, self.files.view(inode)
+        found = source.find(text)
+        values = self.grants.values({key for _, _, key in found})
+        is_as_written = all(span.was_written and values.keys() >= set(span.sources) for span in view.spans) and all(
+            view.overlaps_stored(start, end) for start, end, _ in found
+        )
+        if not is_as_written:
+            try:
+                edits = source.resolve(os.path.basename(path), text, {key: value for (key, _), value in values.items()})
+            except InvalidError as error:
+                raise Withheld(error) from None
+            view = View(inode.version, (Span(*edit, tuple(values), False) for edit in edits))
+            self._remember_lines(text, view)
+        view.resolved_as = (path, frozenset(values))
+        self.files.views[inode.number] = view
+
+    def _remember_lines(self, text: bytes, view: View) -> None:
+        """A line that comes back unchanged gets its very placeholders back, even for a value too short to look for."""
+        for start, end, spans in _lines(text, view.spans) if b"\0" not in text else ():
+            line = View(0, (span.moved(-start) for span in spans))
+            parts = line.parts(0, end - start + line.growth)
+            shown = b"".join(text[start + p.start : start + p.stop] if isinstance(p, range) else p for p in parts)
+            # A line that is only a value is for the rule about values, with its least length.
+            if sum(span.end - span.start for span in spans) < len(text[start:end].strip()):
+                keys = {key for _, _, key in self.grants.source.find(text[start:end])}
+                sources = tuple(source for source in spans[0].sources if source.key in keys)
+                self._lines.pop(shown, None)
+                self._lines[shown] = Needle.of(shown, text[start:end], sources, is_whole_line=True)
+        for shown in list(self._lines)[:-_MOST_LINES]:
+            del self._lines[shown]
+
+    def _lines_written_back(self, inode: Inode) -> list[Hit]:
+        if not self._lines or inode.size > LARGEST_RESOLVED or not inode.is_regular or not self.matching_path(inode):
+            return []
+        try:
+            return hits_in(self._text(inode), 0, self._lines.values())
+        except IntegrityError:
+            return []
+
+
+def _lines(text: bytes, spans: list[Span]) -> Iterator[tuple[int, int, list[Span]]]:
+    """The stored lines that have spans, without their ends."""
+    index = 0
+    while index < len(spans):
+        first, start, end = index, text.rfind(b"\n", 0, spans[index].start) + 1, -1
+        while index < len(spans) and (index == first or spans[index].start <= end):
+            if spans[index].end > end:
+                newline = text.find(b"\n", spans[index].end)
+                end = len(text) if newline < 0 else newline
+            index += 1
+        yield start, max(spans[index - 1].end, end - (text[end - 1 : end] == b"\r")), spans[first:index]

@@ -1,0 +1,153 @@
+"""Taking values out of the changes before they are frozen, so that no commit ever holds one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from cbfs.errors import CapacityError, IntegrityError
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.extents import Extent, Unsent
+from cbfs.manifest.inode import Inode
+from cbfs.text import TEXT_SAMPLE_SIZE, is_text
+from mount.cache.spool import CacheFull
+from mount.fs.tree import Stale, Tree
+from mount.secrets.needles import Hit, Needle, hits_in
+from mount.secrets.shown import ShownFiles
+from mount.sync.pieces import Pieces
+
+_STEP = 2**20
+_Window = tuple[int, tuple[Extent, ...]]
+
+
+class Scrubber:
+    def __init__(self, tree: Tree, pieces: Pieces, needles: dict[bytes, Needle]) -> None:
+        self.files = ShownFiles(tree)
+        self.lines_of: Callable[[Inode], list[Hit]] = lambda _: []
+        """Whole lines that were shown resolved and have been written back."""
+        self.binary_files: dict[int, tuple[int, str]] = {}
+        """The version of each file that holds a value and is not text, and the value's key."""
+        self._tree = tree
+        self._pieces = pieces
+        self._needles = needles
+        self._held_back: dict[int, Inode | None] = {}
+
+    def _windows(self, number: int) -> Iterator[_Window]:
+        """The unsent parts of a file, in steps, each with enough of its neighbours to hold a whole value."""
+        margin = max((needle.length for needle in self._needles.values()), default=0)
+        extents = self._tree.state.draft.contents.get(number, ())
+        runs: list[list[int]] = []
+        for extent in extents if margin else ():
+            if isinstance(extent.source, Unsent):
+                if runs and extent.offset - runs[-1][1] < margin:
+                    runs[-1][1] = extent.end
+                else:
+                    runs.append([extent.offset, extent.end])
+        for first, last in runs:
+            for step in range(first, last, _STEP):
+                start = max(0, step - margin)
+                yield start, tuple(extent_lists.window(extents, start, min(last, step + _STEP) + margin))
+
+    def _read(self, extents: Sequence[Extent], start: int, end: int) -> bytes:
+        def read(extent: Extent) -> bytes:
+            try:
+                return self._tree.read_extent(extent)
+            except IntegrityError:
+                # Lost bytes are reported where they are packed. They hold no value that anyone could read.
+                return b"?" * extent.length
+
+        return extent_lists.read_range(extents, start, end, read)
+
+    def _hits(self, window: _Window, seen: dict[_Window, list[Hit]]) -> list[Hit]:
+        if window not in seen:
+            start, extents = window
+            seen[window] = hits_in(self._read(extents, start, extents[-1].end), start, self._needles.values())
+        return seen[window]
+
+    def _is_text(self, inode: Inode) -> bool:
+        extents = self._tree.state.draft.content(inode.number)
+        return is_text(self._read(extents, 0, min(inode.size, TEXT_SAMPLE_SIZE)))
+
+    def scrub(self, inode: Inode, seen: dict[_Window, list[Hit]] | None = None, before: float = float("inf")) -> None:
+        """Leftmost first, and then longest. It may be run again after any wait that it asks for."""
+        seen = {} if seen is None else seen
+        found = [hit for window in self._windows(inode.number) for hit in self._hits(window, seen)]
+        found += self.lines_of(inode) if inode.number in self._tree.state.draft.contents else []
+        if found and not (inode.is_regular and self._is_text(inode)):
+            self.binary_files[inode.number] = (inode.version, found[0].needle.sources[0].key)
+            return
+        view, chosen = self.files.view(inode), list[Hit]()
+        for hit in sorted(found, key=lambda hit: (hit.start, -hit.end)):
+            is_free = (not chosen or chosen[-1].end <= hit.start) and not view.overlaps_stored(hit.start, hit.end)
+            if is_free and hit.end <= before:
+                chosen.append(hit)
+        if chosen:
+            self.files.hide(inode, chosen)
+            self._tree.on_stale(Stale(attributes=set(self._tree.identities.held_ids(inode.number))))
+
+    def _unfinished(self, inode: Inode) -> int:
+        """How many bytes at the end of a file that is being written look like the start of a value."""
+        if not self._needles or not self.files.open_writers(inode.number):
+            return 0
+        spans, longest = self.files.view(inode).spans, max(needle.length for needle in self._needles.values())
+        start = max(inode.size - longest, spans[-1].end if spans else 0)
+        extents = self._tree.state.draft.content(inode.number)
+        tail = self._read(extents, start, inode.size)
+        begun = [at for needle in self._needles.values() if (at := needle.begun_at(tail)) is not None]
+        last = extent_lists.window(extents, start + min(begun), inode.size) if begun and self._is_text(inode) else []
+        return max((inode.size - extent.offset for extent in last if isinstance(extent.source, Unsent)), default=0)
+
+    def has_news(self) -> bool:
+        """False while the only changes are the ends that the last freeze left out, and would leave out again."""
+        changes = self._tree.state.draft.changes
+        return changes.keys() != self._held_back.keys() or any(
+            changes[number].after != inode or not self.files.open_writers(number)
+            for number, inode in self._held_back.items()
+        )
+
+    async def freeze(self, *, whole: bool) -> None:
+        """Unless `whole`, the first part of a value that is still being written waits for the rest."""
+        seen: dict[_Window, list[Hit]] = {}
+        # Most of the reading is done here, with requests served in between, and is only looked up afterwards.
+        for number in list(self._tree.state.draft.contents):
+            for window in list(self._windows(number)):
+                await self._pieces.retrying(partial(self._hits, window, seen))
+                await trio.lowlevel.checkpoint()
+        try:
+            await self._pieces.retrying(partial(self._freeze, seen, whole))
+        except CacheFull:
+            raise CapacityError(
+                "the cache's disk is full, and secret values must be replaced before a commit"
+            ) from None
+
+    def _freeze(self, seen: dict[_Window, list[Hit]], whole: bool) -> None:
+        tree, files, lengths = self._tree, self.files, {}
+        for number in list(tree.state.draft.contents):
+            inode = tree.inode(number)
+            if length := 0 if whole else self._unfinished(inode):
+                lengths[number] = length
+            self.scrub(inode, seen, inode.size - length)
+        self._forget_the_deleted()
+        originals = {number: (tree.inode(number), tree.state.draft.content(number)) for number in lengths}
+        views = {
+            number: files.view(inode) if number in files.views else None for number, (inode, _) in originals.items()
+        }
+        for number, (inode, extents) in originals.items():
+            size = inode.size - lengths[number]
+            files.set_extents(inode, extent_lists.window(extents, 0, size), size, None)
+
+        def put_back() -> None:
+            for number, (inode, extents) in originals.items():
+                files.set_extents(tree.inode(number), extents, inode.size, views[number])
+            self._held_back = {number: tree.inode(number) for number in originals}
+
+        self._held_back = {}
+        tree.state.freeze(put_back if originals else None)
+
+    def _forget_the_deleted(self) -> None:
+        for table in (self.files.views, self.binary_files):
+            for number in list(table):
+                with suppress(IntegrityError):
+                    if self._tree.home(number).inode(number) is None:
+                        del table[number]
