@@ -1,4 +1,4 @@
-"""Measures CBFS beside the local disk, gocryptfs, JuiceFS and Tahoe-LAFS, and prints medians and ratios.
+"""Measures CBFS beside the local disk, gocryptfs, JuiceFS, Tahoe-LAFS and OpenBao, and prints medians and ratios.
 
 Run it as root, with nothing else running. It installs the peers, and then moves into a network
 namespace of its own, so that nothing it starts can reach past loopback.
@@ -14,7 +14,7 @@ from pathlib import Path
 
 from bench.peers.install import install
 from bench.processes import run
-from bench.sections import everyday, growth, idle, latency, network
+from bench.sections import everyday, growth, idle, latency, network, secrets
 from bench.setting import Setting
 
 _SECTIONS = {
@@ -23,6 +23,7 @@ _SECTIONS = {
     "network": network.network,
     "latency": latency.latency,
     "growth": growth.growth,
+    "secrets": secrets.secrets,
     "idle": idle.idle,
 }
 
