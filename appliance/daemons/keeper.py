@@ -12,6 +12,7 @@ from contextlib import suppress
 from types import FrameType
 
 from appliance.allocator import tune_allocator
+from appliance.service.logs import configure_logging
 from cbfs.errors import CbfsError, first_leaf
 from cbfs.local.messages import answer_line
 
@@ -20,10 +21,8 @@ log = logging.getLogger(__name__)
 _RESTART_PAUSE = 0.5
 
 
-def configure_process() -> None:
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(process)d %(levelname)s %(name)s: %(message)s")
-    for package in ("appliance", "cbfs", "cbss_agent", "ledger", "mount", "relay"):
-        logging.getLogger(package).setLevel(logging.INFO)
+def configure_process(log_level: str = "info") -> None:
+    configure_logging(log_level)
     # A core dump would put keys and plaintext on the disk.
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     os.umask(0o077)

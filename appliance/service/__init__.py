@@ -1,0 +1,1 @@
+"""Running as a system service: configuration, supervision by systemd, metrics, units and the mount helper."""

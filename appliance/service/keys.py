@@ -1,0 +1,47 @@
+"""Every configuration key. Each is also a flag, and all but `join_file` are fields of `Configuration`."""
+
+from dataclasses import dataclass
+
+from appliance.service import values
+
+PORTS = {"relay": 9600, "proxy": 9601, "ledger": 9500, "runner": 9700}
+_ALL = tuple(PORTS)
+_RELAY, _PEERS, _LEDGER = ("relay",), ("relay", "proxy"), ("ledger",)
+
+
+@dataclass(frozen=True, slots=True)
+class Key:
+    name: str
+    roles: tuple[str, ...]
+    parse: values.Parser
+    metavar: str
+    help: str
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+
+_TABLE = (
+    Key("data_dir", _ALL, values.path, "DIR", "Where its keys and data are kept. By default $STATE_DIRECTORY."),
+    Key("listen", _ALL, values.address, "HOST:PORT", "Where to listen. By default 127.0.0.1:{port}."),
+    Key("advertise", _ALL, values.reachable_host, "HOST", "The host that others connect to. By default listen's."),
+    Key("metrics", _ALL, values.address_or_off, "HOST:PORT", "Where Prometheus reads, or `off`. By default loopback."),
+    Key("join", _ALL, values.text, "STRING", "The cluster's join string. Prefer a file, which `ps` does not show."),
+    Key("join_file", _ALL, values.path, "FILE", "A file that holds the join string."),
+    Key("log_level", _ALL, values.log_level, "LEVEL", "debug, info (the default), warning or error."),
+    Key("capacity", _RELAY, values.size, "SIZE", "The most to store, such as 500GiB."),
+    Key("region", _RELAY, values.region, "NAME", "Where it is, in up to 4 ASCII characters."),
+    Key("peer_connections", _PEERS, values.count, "N", "The most connections from one peer. By default 64."),
+    Key("peer_requests", _PEERS, values.count, "N", "The most requests at once from one peer. By default 32."),
+    Key("peer_bytes", _PEERS, values.size, "SIZE", "The most bytes in flight for one peer. By default 48MiB."),
+    Key("etcd", _LEDGER, values.urls, "URL", "An etcd member to keep the ledger in. May be repeated."),
+    Key("etcd_ca", _LEDGER, values.file_or_credential, "FILE", "The authority that signed etcd's certificate."),
+    Key("etcd_cert", _LEDGER, values.file_or_credential, "FILE", "The client certificate for etcd."),
+    Key("etcd_key", _LEDGER, values.file_or_credential, "FILE", "That certificate's private key."),
+)
+KEYS = {key.name: key for key in _TABLE}
+
+
+def keys_of(role: str) -> list[Key]:
+    return [key for key in _TABLE if role in key.roles]
