@@ -6,6 +6,7 @@ from typing import Protocol
 
 from cbfs.auth.envelope import SignedRequest
 from cbfs.codec import U64, Format
+from cbfs.transport.endpoint import Endpoint
 from ledger.beacon import Beacon
 
 
@@ -16,7 +17,7 @@ class WalletTransaction:
 
 @dataclass(frozen=True, slots=True)
 class Tick:
-    """Records a height and nothing else, so that a restart does not set the height back."""
+    """Fires the timers that are due, and records the height so that a restart does not set it back."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +27,14 @@ class TransactionBatch:
     encoded: tuple[bytes, ...]
 
 
-Payload = WalletTransaction | SignedRequest | Tick | TransactionBatch
+@dataclass(frozen=True, slots=True)
+class Announcement:
+    """A server's word of where it listens."""
+
+    endpoint: Endpoint
+
+
+Payload = WalletTransaction | SignedRequest | Tick | TransactionBatch | Announcement
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +56,10 @@ ENTRY = _EntryFormat(Entry, 2)
 
 class Log(Protocol):
     """Indices count from 1, with no gaps. Calls block, and are made from one thread at a time."""
+
+    def length(self) -> int:
+        """The last index, which trimming does not change."""
+        ...
 
     def append(self, index: int, entry: bytes) -> bool:
         """Durably adds the entry, unless `index` is not the next one."""

@@ -15,6 +15,10 @@ class LocalLog:
     def __init__(self, directory: Path) -> None:
         self._database = Database(directory)
 
+    def length(self) -> int:
+        with self._database.reading() as transaction:
+            return _LENGTH.get(transaction, b"") or 0
+
     def append(self, index: int, entry: bytes) -> bool:
         with self._database.writing() as transaction:
             if index != (_LENGTH.get(transaction, b"") or 0) + 1:

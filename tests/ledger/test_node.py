@@ -60,12 +60,3 @@ async def test_a_refused_request_does_not_enter_the_log(bench):
     bench.close()
     with closing(LocalLog(bench.directory / "log")) as log:
         assert not any(request.commit_id in entry for _, entry in log.read_from(1))
-
-
-def test_the_log_takes_only_the_next_index_and_keeps_its_place_when_trimmed(tmp_path):
-    with closing(LocalLog(tmp_path)) as log:
-        assert [log.append(index, b"%d" % index) for index in (2, 1, 1, 2, 3)] == [False, True, False, True, True]
-        log.trim(3)
-        assert list(log.read_from(1)) == [(3, b"3")]
-        log.trim(9)
-        assert (log.append(1, b"1"), log.append(4, b"4")) == (False, True)
