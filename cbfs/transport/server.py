@@ -16,6 +16,7 @@ from cbfs.transport.budget import Budget
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import format_address
 from cbfs.transport.inbound import Handler, Inbound, Service
+from cbfs.transport.limits import PeerLimits, ServerLoad
 from cbfs.transport.udp import Route, UdpSocket, open_socket, report_local_addresses
 
 logger = logging.getLogger(__name__)
@@ -53,6 +54,8 @@ async def serve(
     handler: Handler,
     *,
     engine: str | None = None,
+    limits: PeerLimits | None = None,
+    load: ServerLoad | None = None,
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Runs until cancelled, then closes its connections and `sock`.
