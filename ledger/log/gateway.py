@@ -107,7 +107,7 @@ class Gateway:
             body = json.loads(response.content)
         except ValueError:
             body = None
-        if isinstance(body, dict) and response.status == 200 and "header" in body:
+        if isinstance(body, dict) and response.status == 200 and ("header" in body or not method.startswith("kv/")):
             return body
         if isinstance(body, dict) and "message" in body:
             _raise_refusal(url, body.get("code"), str(body["message"]))
