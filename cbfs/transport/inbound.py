@@ -1,7 +1,8 @@
 """A server's end of one connection: gathers each stream's request, and answers it in a task of its own.
 
 The engines extend flow-control credit whether or not anyone keeps up, so they cannot hold a client back.
-A request therefore claims its announced length from two budgets, and is refused as busy if either is short.
+A request therefore claims its announced length from the budgets of its connection, its peer and the server, and
+is refused as busy if any is short.
 """
 
 import logging
@@ -18,6 +19,7 @@ from cbfs.transport.budget import Budget
 from cbfs.transport.connection import Connection
 from cbfs.transport.engines import Engine, Quic
 from cbfs.transport.frames import FrameParser, OversizedFrameError, Reset
+from cbfs.transport.limits import Peer, Peers, source_of
 from cbfs.transport.udp import Route, UdpSocket
 
 logger = logging.getLogger(__name__)
@@ -28,6 +30,8 @@ LEAST_CHARGE = 16 << 10
 HANDSHAKE_TIMEOUT = 10.0
 # A request that stops arriving must not keep its claim.
 STALL_TIMEOUT = 30.0
+# A client that dies while downloading must not hold up its successor on the same host until the idle timeout.
+UNREAD_TIMEOUT = 3.0
 
 Handler = Callable[[bytes], Awaitable[bytes]]
 
@@ -41,6 +45,7 @@ class Service:
     handler: Handler
     nursery: trio.Nursery
     budget: Budget
+    peers: Peers
     by_id: dict[bytes, "Inbound"] = field(default_factory=dict)
 
 
@@ -52,6 +57,9 @@ class _Request:
 
 
 class Inbound(Connection):
+    _peer: Peer
+    """Set once the connection is established."""
+
     def __init__(self, service: Service, quic: Quic, route: Route, first_id: bytes) -> None:
         super().__init__(service.engine, quic, service.udp, route)
         self._service = service
@@ -61,20 +69,40 @@ class Inbound(Connection):
         # The rest of a refused request may be on its way, and must not be taken for a new one.
         self._refused: set[int] = set()
         self._due = trio.current_time() + HANDSHAKE_TIMEOUT
+        self._used_at = trio.current_time()
+        self._unread = 0
+        self._unread_due = math.inf
         self._ids: set[bytes] = set()
         self._add_id(first_id)
         self._add_id(quic.host_cid)
+
+    def idle_since(self) -> float | None:
+        return None if self._arriving or self._running or self._unread else self._used_at
+
+    def receive(self, datagrams: list[bytes], route: Route) -> None:
+        # A handshake that could move would let one address finish what was begun in another's name.
+        pinned = not self.established and self._service.peers.limited
+        if pinned and source_of(route.peer[0]) != source_of(self._route.peer[0]):
+            return
+        super().receive(datagrams, route)
 
     def _add_id(self, connection_id: bytes) -> None:
         self._ids.add(connection_id)
         self._service.by_id[connection_id] = self
 
     def _on_established(self) -> None:
-        self.established = True
+        if peer := self._service.peers.join(self._route.peer[0], self):
+            self._peer = peer
+            self.established = True
+        else:
+            self.end("its address has too many connections")
 
     def _on_data(self, stream_id: int, data: bytes, last: bool) -> None:
         if stream_id % 4:
             self.end("it opened a one-way stream")
+            return
+        if not self.established:
+            self.end("it sent a request before its handshake was complete")
             return
         if stream_id not in self._refused:
             refusal = self._gather(stream_id, data, last)
@@ -101,24 +129,31 @@ class Inbound(Connection):
                 payload = request.parser.finish()
                 del self._arriving[stream_id]
                 scope = self._running[stream_id] = trio.CancelScope()
-                self._service.nursery.start_soon(self._answer, stream_id, payload, scope, request.charge)
+                # Taken here, because trio starts tasks in no fixed order.
+                turn = self._peer.take_turn()
+                self._service.nursery.start_soon(self._answer, stream_id, payload, scope, request.charge, turn)
         except DecodeError as error:
             return Reset.OVERSIZED if isinstance(error, OversizedFrameError) else Reset.MALFORMED
         return None
 
     def _claim(self, charge: int) -> int:
-        if charge <= self._budget.free and self._service.budget.try_take(charge):
+        if charge <= self._budget.free and self._peer.has_room_for(charge) and self._service.budget.try_take(charge):
             self._budget.try_take(charge)
+            self._peer.count(requests=charge)
             return charge
         return 0
 
     def _release(self, charge: int) -> None:
         self._budget.give_back(charge)
         self._service.budget.give_back(charge)
+        self._peer.count(requests=-charge)
+        self._used_at = trio.current_time()
 
     def _refuse(self, stream_id: int, code: Reset) -> None:
         self._forget(stream_id)
         self._refused.add(stream_id)
+        if code == Reset.BUSY:
+            self._service.peers.load.refused_requests += 1
         self._quic.abort_stream(stream_id, code)
 
     def _forget(self, stream_id: int) -> None:
@@ -127,9 +162,13 @@ class Inbound(Connection):
         if scope := self._running.pop(stream_id, None):
             scope.cancel()
 
-    async def _answer(self, stream_id: int, payload: bytes, scope: trio.CancelScope, charge: int) -> None:
+    async def _answer(
+        self, stream_id: int, payload: bytes, scope: trio.CancelScope, charge: int, turn: trio.Event
+    ) -> None:
         try:
             with scope:
+                if not turn.is_set():
+                    await turn.wait()
                 reply = await self._service.handler(payload)
                 frames.check_size(reply)
                 if not scope.cancel_called and self._quic.can_send_stream_data(stream_id):
@@ -140,6 +179,26 @@ class Inbound(Connection):
         finally:
             self._running.pop(stream_id, None)
             self._release(charge)
+            self._peer.end_turn(turn)
+            self._service.peers.forget_if_gone(self._peer)
+
+    def send_frame(self, stream_id: int, payload: bytes) -> None:
+        if self._service.peers.limited and not self.ended:
+            self._hold_unread(self._unread + len(payload))
+        super().send_frame(stream_id, payload)
+
+    def _dispatch(self) -> None:
+        if self._unread:
+            self._hold_unread(self._quic.unacknowledged_bytes())
+        super()._dispatch()
+
+    def _hold_unread(self, unread: int) -> None:
+        if not unread:
+            self._unread_due = math.inf
+        elif unread < self._unread or not self._unread:
+            self._unread_due = trio.current_time() + UNREAD_TIMEOUT
+        change, self._unread = unread - self._unread, unread
+        self._peer.count(replies=change)
 
     def _on_reset(self, stream_id: int, code: int) -> None:
         if stream_id % 4:
@@ -164,11 +223,18 @@ class Inbound(Connection):
             del self._service.by_id[event.connection_id]
 
     def _check_at(self) -> float:
-        return self._due if self._arriving or not self.established else math.inf
+        return min(self._due if self._arriving or not self.established else math.inf, self._unread_due)
 
     def _check(self, now: float) -> None:
         if not self.established:
             self.end("its handshake took too long")
+            return
+        if self._unread_due <= now:
+            self._unread_due = now + UNREAD_TIMEOUT
+            if self._peer.is_crowded():
+                self.end("it left its replies unread")
+                return
+        if self._due > now:
             return
         self._due = now + STALL_TIMEOUT
         for stream_id, request in list(self._arriving.items()):
@@ -182,3 +248,6 @@ class Inbound(Connection):
             self._forget(stream_id)
         for connection_id in self._ids:
             self._service.by_id.pop(connection_id, None)
+        if self.established:
+            self._hold_unread(0)
+            self._service.peers.leave(self._peer, self)

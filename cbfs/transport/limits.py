@@ -1,13 +1,40 @@
-"""What one source address may take from a server."""
+"""What one source address may take from a server, so that it cannot starve the others.
 
-from dataclasses import dataclass
+A connection counts only once its handshake is complete, which nobody can do from a forged address.
+
+A reply's size is unknown until its handler returns, so `bytes` is kept by starting no handler while replies hold
+the peer over it. Those already running still add theirs, and requests always have a quarter of `bytes`: a peer
+holds at most `1.25 * bytes` and `requests` frames.
+"""
+
+import ipaddress
+import sys
+from collections import OrderedDict
+from dataclasses import astuple, dataclass
+from typing import Protocol
+
+import trio
+
+from cbfs.errors import InvalidError
+
+Source = ipaddress.IPv4Address | ipaddress.IPv6Network
 
 
 @dataclass(frozen=True, slots=True)
 class PeerLimits:
     connections: int = 64
+    """Past this, the longest idle one is closed, or the new one if none is idle."""
     requests: int = 32
+    """Handlers that run at once. The rest wait in order."""
     bytes: int = 48 << 20
+    """Buffered requests and unacknowledged replies."""
+
+    def __post_init__(self) -> None:
+        if min(astuple(self)) < 1:
+            raise InvalidError(f"each limit per peer must be at least 1: {self}")
+
+
+_UNLIMITED = PeerLimits(sys.maxsize, sys.maxsize, sys.maxsize)
 
 
 @dataclass(slots=True)
@@ -19,3 +46,110 @@ class ServerLoad:
     refused_connections: int = 0
     evicted_connections: int = 0
     refused_requests: int = 0
+
+
+def source_of(host: str) -> Source:
+    """A whole /64 is one peer, because one machine is commonly given as much."""
+    address = ipaddress.ip_address(host)
+    if isinstance(address, ipaddress.IPv4Address):
+        return address
+    return address.ipv4_mapped or ipaddress.IPv6Network((int(address), 64), strict=False)
+
+
+class Member(Protocol):
+    """What a peer needs of its connections."""
+
+    def idle_since(self) -> float | None: ...
+    def end(self, reason: str) -> None: ...
+
+
+class Peer:
+    """What the connections from one source hold between them."""
+
+    def __init__(self, source: Source, limits: PeerLimits) -> None:
+        self.source = source
+        self.members: set[Member] = set()
+        self._limits = limits
+        self._request_bytes = 0
+        self._reply_bytes = 0
+        self._running = 0
+        self._waiting: OrderedDict[trio.Event, None] = OrderedDict()
+
+    def is_gone(self) -> bool:
+        """Handlers that outlive their connections count, or reconnecting would be a way round the limit."""
+        return not (self.members or self._running or self._waiting)
+
+    def is_crowded(self) -> bool:
+        return 2 * (self._request_bytes + self._reply_bytes) > self._limits.bytes
+
+    def has_room_for(self, charge: int) -> bool:
+        # A client that is busy downloading should have its next requests queued, and not told to back off.
+        replies = min(self._reply_bytes, self._limits.bytes * 3 // 4)
+        # A lone request passes whatever its size, or it would be refused for ever.
+        return not self._request_bytes or self._request_bytes + replies + charge <= self._limits.bytes
+
+    def count(self, *, requests: int = 0, replies: int = 0) -> None:
+        """Adds to the bytes that are held, or takes from them."""
+        self._request_bytes += requests
+        self._reply_bytes += replies
+        self._grant()
+
+    def take_turn(self) -> trio.Event:
+        """Joins the queue. The event is set when the handler may run, and must be given to `end_turn`."""
+        turn = trio.Event()
+        self._waiting[turn] = None
+        self._grant()
+        return turn
+
+    def end_turn(self, turn: trio.Event) -> None:
+        if turn.is_set():
+            self._running -= 1
+            self._grant()
+        else:
+            del self._waiting[turn]
+
+    def _grant(self) -> None:
+        # Requests alone never stop a handler, since running it is what frees them.
+        if self._reply_bytes and self._request_bytes + self._reply_bytes > self._limits.bytes:
+            return
+        while self._waiting and self._running < self._limits.requests:
+            self._running += 1
+            self._waiting.popitem(last=False)[0].set()
+
+
+class Peers:
+    """The peers of one server. Without limits they are only counted."""
+
+    def __init__(self, limits: PeerLimits | None, load: ServerLoad) -> None:
+        self.limited = limits is not None
+        self.load = load
+        self._limits = limits or _UNLIMITED
+        self._by_source: dict[Source, Peer] = {}
+
+    def join(self, host: str, member: Member) -> Peer | None:
+        """None if the peer has all its connections, and is using them."""
+        source = source_of(host)
+        if (peer := self._by_source.get(source)) and len(peer.members) >= self._limits.connections:
+            idle = {other: since for other in peer.members if (since := other.idle_since()) is not None}
+            if not idle:
+                self.load.refused_connections += 1
+                return None
+            self.load.evicted_connections += 1
+            min(idle, key=idle.__getitem__).end("its address needed the place for a newer connection")
+        if source not in self._by_source:
+            self._by_source[source] = Peer(source, self._limits)
+            self.load.peers += 1
+        peer = self._by_source[source]
+        peer.members.add(member)
+        self.load.connections += 1
+        return peer
+
+    def leave(self, peer: Peer, member: Member) -> None:
+        peer.members.remove(member)
+        self.load.connections -= 1
+        self.forget_if_gone(peer)
+
+    def forget_if_gone(self, peer: Peer) -> None:
+        if peer.is_gone():
+            del self._by_source[peer.source]
+            self.load.peers -= 1

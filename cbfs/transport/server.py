@@ -16,7 +16,7 @@ from cbfs.transport.budget import Budget
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import format_address
 from cbfs.transport.inbound import Handler, Inbound, Service
-from cbfs.transport.limits import PeerLimits, ServerLoad
+from cbfs.transport.limits import PeerLimits, Peers, ServerLoad
 from cbfs.transport.udp import Route, UdpSocket, open_socket, report_local_addresses
 
 logger = logging.getLogger(__name__)
@@ -61,11 +61,13 @@ async def serve(
     """Runs until cancelled, then closes its connections and `sock`.
 
     Each request has a task, which is cancelled if the caller gives up or the connection ends.
+    `limits` apply to each source address, and `load` is kept up to date with or without them.
     """
     udp = UdpSocket(sock, connected=False)
     try:
         async with task_group() as nursery:
-            service = Service(engines.load(engine), udp, handler, nursery, Budget(MAX_BUFFERED_BYTES))
+            peers = Peers(limits, load or ServerLoad())
+            service = Service(engines.load(engine), udp, handler, nursery, Budget(MAX_BUFFERED_BYTES), peers)
             listener = _Listener(service, certificate, sock.getsockname()[1])
             task_status.started()
             while True:
@@ -106,6 +108,7 @@ class _Listener:
             # Anyone can begin a handshake, so an unfinished one must not keep a real client out.
             unfinished = next((other for other in self._oldest_first if not other.established), None)
             if unfinished is None:
+                self._service.peers.load.refused_connections += 1
                 return None
             unfinished.end("its place was needed")
             del self._oldest_first[unfinished]

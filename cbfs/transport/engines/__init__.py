@@ -57,6 +57,9 @@ class Quic(Protocol):
     def abort_stream(self, stream_id: int, code: int) -> None:
         """Ends whichever directions of the stream are still open."""
 
+    def unacknowledged_bytes(self) -> int:
+        """About how much stream data is kept because the peer has yet to acknowledge it, whether sent or not."""
+
     def closure(self) -> Closure | None:
         """Why the connection is over, as soon as that is known and not only after its draining period."""
 

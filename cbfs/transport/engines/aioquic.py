@@ -55,6 +55,9 @@ class _Connection(QuicConnection):
         self.reset_stream(stream_id, code)
         self.stop_stream(stream_id, code)
 
+    def unacknowledged_bytes(self) -> int:
+        return sum(len(stream.sender._buffer) for stream in self._streams.values() if not stream.is_finished)
+
     def peer_certificate_der(self) -> bytes:
         chain = self.tls.peer_certificates
         return chain[0].public_bytes(Encoding.DER) if chain else b""

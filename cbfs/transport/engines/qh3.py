@@ -69,6 +69,10 @@ class _Connection(QuicConnection):
         with suppress(ValueError):
             self.stop_stream(stream_id, code)
 
+    def unacknowledged_bytes(self) -> int:
+        # It does not tell what it keeps of data that was lost, or acknowledged out of order.
+        return self.get_send_buffer_size() + self._require_core().bytes_in_flight
+
     def peer_certificate_der(self) -> bytes:
         certificate = self.get_peercert()
         return certificate.public_bytes() if certificate else b""
