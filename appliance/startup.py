@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from appliance.home import DEFAULT_VOLUME, Home, read_document, write_document
+from appliance.service.credentials import find_passphrase
 from appliance.units import parse_duration
 from cbfs import locks
 from cbfs.errors import CbfsError, ConflictError, UnavailableError
@@ -57,6 +58,24 @@ def ensure_up(home: Home, say: Say = say_on_stderr) -> None:
             _finish_setup(home, say)
 
 
+def unlock_for_agent(home: Home, say: Say) -> Message:
+    """The orders for an agent that runs in this process."""
+    with taking_turns(home):
+        return _unlock(home, say, read_document(home.setup_file) is not None)
+
+
+def claim_agent(home: Home) -> int:
+    """Replaces any running agent, and returns its lock. Once the new one listens, `ensure_up` does the rest."""
+    with taking_turns(home):
+        stop(home, "agent")
+        # Only a new home lacks the file, and no agent can start before the embedded cluster has written it.
+        _start(home, None, not home.connection_file.exists() and not _is_serving(home, "cluster"))
+        descriptor = locks.acquire(home.lock("agent"), _STOP_TIMEOUT)
+    if descriptor is None:
+        raise ConflictError("another key agent is running; run `cbfs down` and try again")
+    return descriptor
+
+
 def _is_serving(home: Home, daemon: str) -> bool:
     """A daemon that holds its lock but has no socket is being restarted by its keeper, or is stopping."""
     deadline = time.monotonic() + _RESTART_TIMEOUT
@@ -105,7 +124,7 @@ def _unlock(home: Home, say: Say, is_set_up: bool) -> Message:
     from appliance.passphrase import fingerprint
     from cbss_agent.sealing import unlock
 
-    passphrase = os.environ.get("CBFS_PASSPHRASE") or None
+    passphrase = find_passphrase()
     lifetimes = {
         "token_lifetime_ms": _lifetime_ms("CBFS_TOKEN_LIFETIME"),
         "delegation_lifetime_ms": _lifetime_ms("CBFS_DELEGATION_LIFETIME"),
@@ -126,7 +145,7 @@ def _unlock(home: Home, say: Say, is_set_up: bool) -> Message:
 
 def _check_passphrase(home: Home) -> None:
     """A wrong passphrase is refused even though the running agent would not need it."""
-    passphrase = os.environ.get("CBFS_PASSPHRASE")
+    passphrase = find_passphrase()
     if passphrase and not ask(home, "agent", "check_passphrase", passphrase=passphrase)["matches"]:
         from cbss_agent.sealing import unlock
 

@@ -56,6 +56,7 @@ async def run_mount(
     worker_command: Sequence[str],
     on_ready: Callable[[], None],
     secrets: SecretSource | None = None,
+    on_stopping: Callable[[], None] = lambda: None,
 ) -> None:
     """Raises UnsentError if the mount ended, other than by the `unmount` call, with changes left unsent."""
     with CacheDirectory(settings.cache.directory).locked() as lock:
@@ -67,7 +68,7 @@ async def run_mount(
             workers.start_soon(worker.run)
             opening = Session.open(settings.cache, worker, secrets=secrets, globs=settings.resolve)
             async with opening as session, background_tasks() as nursery:
-                await _Mount(settings, session, worker).run(nursery, on_ready)
+                await _Mount(settings, session, worker).run(nursery, on_ready, on_stopping)
 
 
 class _Mount:
@@ -80,7 +81,7 @@ class _Mount:
         self._detached = trio.Event()
         self._unmounting: trio.Event | None = None
 
-    async def run(self, nursery: trio.Nursery, on_ready: Callable[[], None]) -> None:
+    async def run(self, nursery: trio.Nursery, on_ready: Callable[[], None], on_stopping: Callable[[], None]) -> None:
         session = self._session
         session.syncer.at_commit = self._settings.at_commit
         # Differences are needed by any cycle that may still be running when the kernel attaches.
@@ -96,6 +97,7 @@ class _Mount:
                 await session.pieces.retrying(partial(survey, session.resolver))
         operations = {
             "secrets": self._refresh_secrets,
+            "superseded": self._superseded,
             "status": self._status,
             "commit": self._commit,
             "pull": self._pull,
@@ -111,6 +113,7 @@ class _Mount:
             nursery.start_soon(stop_on_signal)
             await nursery.start(streams.serve, self._settings.control_socket, operations)
             await self._serve_kernel(on_ready)
+            on_stopping()
             if self._unmounting is not None:
                 await self._unmounting.wait()
             elif not session.tree.state.is_clean:
@@ -220,6 +223,15 @@ class _Mount:
         if self._session.resolver:
             await self._session.resolver.grants.refresh()
         return {}
+
+    async def _superseded(self, arguments: Message) -> Message:
+        """Of the keys given with the hash of a value, those whose value that once was."""
+        resolver, hashes = self._session.resolver, arguments["hashes"]
+        return {
+            "keys": [
+                key for key in hashes if resolver and resolver.grants.is_superseded(key, bytes.fromhex(hashes[key]))
+            ]
+        }
 
     async def _verified(self, _: Message) -> Message:
         self._session.syncer.damaged_shards = self._session.syncer.thin_objects = 0

@@ -8,7 +8,20 @@ from contextlib import suppress
 
 import click
 
-from appliance.cli import attestation, cluster, files, history, identity, mounts, proxies, running, secrets, volumes
+from appliance.cli import (
+    agent,
+    attestation,
+    cluster,
+    files,
+    history,
+    identity,
+    mounts,
+    proxies,
+    running,
+    secrets,
+    systemd,
+    volumes,
+)
 from cbfs.errors import CbfsError, first_leaf
 from cbfs.text import printable
 
@@ -27,7 +40,20 @@ def cbfs() -> None:
     """
 
 
-for _module in (mounts, files, history, cluster, identity, volumes, secrets, running, proxies, attestation):
+for _module in (
+    mounts,
+    files,
+    history,
+    cluster,
+    identity,
+    volumes,
+    secrets,
+    running,
+    proxies,
+    attestation,
+    agent,
+    systemd,
+):
     for _command in _module.COMMANDS:
         cbfs.add_command(_command)
 
@@ -39,7 +65,7 @@ def _fail(message: object, exit_code: int) -> int:
 
 def _run() -> int:
     try:
-        result = cbfs.main(prog_name="cbfs", standalone_mode=False)
+        result = cbfs.main(systemd.rerouted(sys.argv[1:], cbfs.commands), prog_name="cbfs", standalone_mode=False)
         sys.stdout.flush()
         return result if isinstance(result, int) else 0
     except BaseException as raised:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,6 +17,7 @@ from cbfs.text import printable
 
 if TYPE_CHECKING:
     from appliance.mounts.registry import MountRecord
+    from appliance.service.notify import Notifier
     from cbfs.volume.client import Client
 
 _LEAST_CACHE_SIZE = 8 * 2**20
@@ -66,6 +68,11 @@ def mount(directory: str, cache_dir: str | None, ref: str | None, foreground: bo
     from appliance.mounts.registry import MountRecord
     from mount.kernel.mountpoint import canonical
 
+    run_here = None
+    if foreground:
+        from appliance.service.notify import Notifier
+
+        run_here = partial(_run_in_foreground, Notifier.take_from_environment())
     if settings["resolve"]:
         from mount.secrets.globs import Globs
 
@@ -81,17 +88,21 @@ def mount(directory: str, cache_dir: str | None, ref: str | None, foreground: bo
         cache_dir=os.path.realpath(cache_dir) if cache_dir else "",
         **settings,
     )
-    mounting.mount(wanted, say, foreground=_run_in_foreground if foreground else None)
+    mounting.mount(wanted, say, foreground=run_here)
 
 
-def _run_in_foreground(record: "MountRecord", ready: Callable[[], None]) -> None:
+def _run_in_foreground(notifier: "Notifier", record: "MountRecord", ready: Callable[[], None]) -> None:
     from appliance.daemons.keeper import configure_process
     from appliance.daemons.mount import run
+
+    def announce() -> None:
+        ready()
+        notifier.ready(f"{record.volume} is mounted at {printable(record.path)}")
 
     configure_process()
     os.environ.pop("CBFS_PASSPHRASE", None)
     os.chdir("/")
-    run(record.home, record.document(), ready)
+    run(record.home, record.document(), announce, notifier)
 
 
 @click.command()

@@ -36,10 +36,10 @@ _OVERVIEW_TIMEOUT = 3.0
 
 
 def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
-    trio.run(_serve, home, orders, ready)
+    trio.run(serve, home, orders, ready)
 
 
-async def _serve(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+async def serve(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
     keystore = Keystore(home.path, SealingKey.parse(orders["sealing_key"]))
     if orders["create_keys"] and not keystore.exists():
         keystore.create()

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import trio
@@ -10,10 +11,12 @@ import trio
 from appliance.daemons.launch import command
 from appliance.home import Home
 from appliance.mounts.registry import MountRecord
+from appliance.service.mount import supervise
+from appliance.service.notify import Notifier
 from mount.daemon import run_mount
 
 
-def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+def run(home: Home, orders: dict[str, Any], ready: Callable[[], None], notifier: Notifier | None = None) -> None:
     record = MountRecord(home, **orders)
     worker = command("sync-worker", os.fspath(home.path), json.dumps(record.public_document()))
     source = None
@@ -21,4 +24,4 @@ def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
         from appliance.mounts.secret_source import AgentSource
 
         source = AgentSource(home, record.secrets)
-    trio.run(run_mount, record.settings(), worker, ready, source)
+    trio.run(supervise, notifier or Notifier(), partial(run_mount, record.settings(), worker, ready, source))

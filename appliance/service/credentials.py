@@ -39,3 +39,21 @@ def _encoding(data: bytes) -> str:
         return "utf-16"
     # Without a mark, UTF-16 shows itself by the zero half of its first character.
     return {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(0, 0, 2), "utf-8-sig")
+
+
+def read_passphrase(path: Path, what: str) -> str:
+    # An empty file must not pass for no passphrase, or new keys would be sealed without one.
+    if not (passphrase := read_text(path, what).rstrip("\r\n")) or "\0" in passphrase:
+        raise InvalidError(f"{what}: the file holds no passphrase; put it on the first line")
+    return passphrase
+
+
+def find_passphrase() -> str | None:
+    if passphrase := os.environ.get("CBFS_PASSPHRASE"):
+        return passphrase
+    if file := os.environ.get("CBFS_PASSPHRASE_FILE"):
+        return read_passphrase(Path(file), "CBFS_PASSPHRASE_FILE")
+    # A unit hands over a blank line in place of a credential whose file is missing.
+    if handed := credential("passphrase"):
+        return read_text(handed, "the credential `passphrase`").rstrip("\r\n") or None
+    return None

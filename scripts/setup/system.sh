@@ -28,6 +28,11 @@ unmet_needs() {
         has getfattr || echo "attr:attr:attr:attr"
         has sqlite3 || echo "sqlite3:sqlite:sqlite:sqlite"
         has make || echo "make:make:make:make"
+        # Alpine has no systemd, and the tests that need it are skipped there.
+        has systemd-analyze || has apk || echo "systemd:systemd:systemd:"
+        has etcd || echo "etcd-server:etcd:etcd:etcd"
+        # An ordinary user's PATH may leave out the sbin directories.
+        (PATH=$PATH:/usr/sbin:/sbin && has ip) || echo "iproute2:iproute:iproute2:iproute2"
     fi
 }
 
@@ -63,6 +68,16 @@ install_with_apt() {
         fail "apt-get failed; $by_hand"
 }
 
+# Debian starts etcd as it installs it. The tests need only the program, and run servers of their own.
+turn_off_new_etcd() {
+    case $1 in *etcd-server*) ;; *) return 0 ;; esac
+    if has systemctl; then
+        say "turning off the etcd service that its package turned on"
+        as_root systemctl --quiet disable etcd.service || true
+        as_root systemctl --quiet stop etcd.service 2>/dev/null || true
+    fi
+}
+
 install_system_packages() {
     needs=$(unmet_needs "$1" "$2")
     if [ -z "$needs" ]; then
@@ -75,6 +90,7 @@ install_system_packages() {
   Alpine: apk add $(packages_in_column "$needs" 4)"
     fi
     install_with_apt "$(packages_in_column "$needs" 1)"
+    turn_off_new_etcd "$needs"
     needs=$(unmet_needs "$1" "$2")
     [ -z "$needs" ] || fail "installed $(packages_in_column "$needs" 1), but still cannot use that with $1;" \
         "check PATH, or set CBFS_PYTHON to the system's Python"

@@ -10,6 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 REAL_TOOLS = ["cat", "cksum", "cp", "cut", "env", "flock", "ls", "mkdir", "paste", "readlink", "rm", "sort"]
 SYSTEM_TOOLS = ["fusermount3", "gcc", "getfattr", "git", "make", "pkg-config", "rsync", "sqlite3"]
+SYSTEM_TOOLS += ["etcd", "ip", "systemd-analyze"]
 
 # Like the real installers, these two write to standard output and swallow standard input.
 PYTHON = """
@@ -186,6 +187,14 @@ def test_the_test_script_adds_its_tools_to_the_environment_in_place(machine):
     assert "--requirement requirements-dev.txt" in machine.log()
     assert machine.run("test")[1] == machine.run()[1] == ""
     assert machine.builds() == 1
+
+
+@pytest.mark.parametrize("missing", ["etcd", "rsync"])
+def test_only_an_etcd_that_was_installed_for_the_tests_is_turned_off(machine, missing):
+    machine.uninstall(missing)
+    machine.program("bin/systemctl", 'echo "systemctl $*" >>"$MACHINE/log"')
+    machine.run("test")
+    assert ("stop etcd.service" in machine.log()) == (missing == "etcd")
 
 
 def test_half_installed_test_tools_are_redone_and_do_not_hold_up_the_command(machine):
