@@ -3,6 +3,7 @@
 import os
 import stat
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,12 +12,15 @@ import trio
 from appliance import secret_access
 from appliance.home import Home
 from appliance.mounts import registry
+from cbfs.crypto.hashes import digest
 from cbfs.durable import replace_file, write_all
-from cbfs.errors import ConflictError, InvalidError
+from cbfs.errors import CbfsError, ConflictError, InvalidError
 from cbfs.text import printable
 from cbss_agent.owner.secrets import Secrets
 from cbss_agent.placeholders.env_file import EnvFile
+from mount.secrets.needles import is_ordinary
 
+_MOUNT_TIMEOUT = 5
 _LARGEST_FILE = 64 * 2**20
 
 
@@ -27,6 +31,15 @@ class ImportReport:
     skipped: dict[str, str]
     rewritten: bool = False
     warnings: list[str] = field(default_factory=list)
+
+
+def _superseded(home: Home, values: dict[str, bytes]) -> list[str]:
+    """A copy of a resolved file that has gone stale must not undo a rotation."""
+    hashes, found = {key: digest(value).hex() for key, value in values.items()}, []
+    for record in registry.records(home) if values else ():
+        with suppress(CbfsError):
+            found += record.ask("superseded", _MOUNT_TIMEOUT, hashes=hashes)["keys"]
+    return found
 
 
 class EnvImport:
@@ -65,8 +78,19 @@ class EnvImport:
         skipped = {key: reason for key, reason in parsed.skipped.items() if not self._only or key in self._only}
         current = await trio.to_thread.run_sync(secret_access.current_values, home, [*values.keys() & stored.keys()])
         unchanged = [key for key, value in values.items() if current.get(key) == value]
-        imported = await secrets.set_all({key: value for key, value in values.items() if key not in unchanged})
+        stale = _superseded(home, {key: value for key, value in values.items() if key not in unchanged})
+        skipped |= dict.fromkeys(
+            stale, "a mount showed that value before it was replaced; `cbfs secrets set` goes back to it"
+        )
+        imported = await secrets.set_all(
+            {key: value for key, value in values.items() if key not in {*unchanged, *stale}}
+        )
         report = ImportReport(imported, unchanged, skipped)
+        if words := [key for key in imported if is_ordinary(values[key])]:
+            report.warnings.append(
+                f"{', '.join(words)}: the value is an ordinary word, which a mount granted the key replaces in "
+                "every text file; keep such settings in the file, and import with --only KEY"
+            )
         if self._target and values:
             self._rewrite(self._target, parsed.rewritten(values))
             report.rewritten = True

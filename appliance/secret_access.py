@@ -12,7 +12,8 @@ RELEASE_TIMEOUT = 40
 
 def start_proxies(home: Home) -> None:
     """The embedded cluster starts them a moment after itself. This waits for them, and makes them the first time."""
-    ask(home, "cluster", "start_proxies", 120)
+    if home.has_embedded_cluster:
+        ask(home, "cluster", "start_proxies", 120)
 
 
 def error_in(answer: Message) -> CbfsError | None:

@@ -326,6 +326,8 @@ def reshare(key: str | None, chosen: tuple[str, ...], as_json: bool) -> None:
     report = with_secrets(run)
     members = ", ".join(member[:12] for member in report["members"])
     print_json(report) if as_json else say(f"Epoch {report['epoch']}: {report['threshold']} of {members}.")
+    if len(report["holders"]) <= report["threshold"]:
+        say(f"Warning: only {len(report['holders'])} proxies hold a share, so the loss of any one loses the secrets.")
 
 
 COMMANDS = (secrets,)

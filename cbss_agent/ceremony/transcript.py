@@ -121,7 +121,7 @@ class Transcript:
 
     @cached_property
     def widely_accused(self) -> set[ProxyId]:
-        """Accused by more members than the committee is built to lose."""
+        """Accused by more members than the committee is built to lose. It is left out, and reveals nothing."""
         tolerated = max(1, len(self.terms.members) - self.terms.threshold)
         accused = [dealer for dealer, _ in self.garbled]
         return {dealer for dealer in accused if accused.count(dealer) > tolerated}
@@ -193,13 +193,13 @@ class Transcript:
         )
 
     def cheaters(self) -> set[ProxyId]:
-        """All against whom there is proof. Silence is never proof."""
+        """All against whom there is proof. Silence is never proof, and nor is an accusation."""
         commits, extracts = self.said[Phase.COMMIT], self.said[Phase.EXTRACT]
         spoke = {dealer for dealer in commits.keys() & self.terms.dealers if commits[dealer].commitments}
         malformed = (spoke - self.commitments.keys()) | {
             dealer for dealer in extracts.keys() - self._extractions.keys() if extracts[dealer].commitments
         }
-        return malformed | self._wrong_dealers | self._false_extractors | self.widely_accused
+        return malformed | self._wrong_dealers | self._false_extractors
 
     def speakers(self, phase: Phase) -> set[ProxyId]:
         """Whom a phase waits for. One who has let a phase run out is not waited for again, though it is heard."""

@@ -47,8 +47,18 @@ class Committees:
 
     async def reshare(self, scope: Scope, members: Sequence[ProxyId] = ()) -> ReleaseKey:
         old = await self._chain.release_key(scope)
-        await self._ledger.submit(RequestReshare(scope, tuple(members)))
+        chosen = tuple(members) or (await self._without_the_silent(old) if old else ())
+        await self._ledger.submit(RequestReshare(scope, chosen))
         return await self.made(scope, old.committee.epoch + 1 if old else 1)
+
+    async def _without_the_silent(self, key: ReleaseKey) -> tuple[ProxyId, ...]:
+        """Empty, which leaves it to the ledger, unless spares that answer can replace the members that do not."""
+        async with background_tasks() as nursery:
+            eligible = [each.proxy for each in await self._chain.proxies() if each.eligible]
+            answering = [proxy.proxy_id for proxy in await ProxyPool(nursery).answering(eligible, _PEER_TIMEOUT)]
+        staying = [member for member in key.committee.members if member in answering]
+        chosen = [*staying, *(each for each in answering if each not in staying)][: key.size]
+        return tuple(chosen) if len(staying) < len(chosen) == key.size else ()
 
     async def made(self, scope: Scope, epoch: int) -> ReleaseKey:
         """Waits for as long as the open ceremony gets anywhere. One that is stuck goes on when its members return."""

@@ -26,6 +26,9 @@ from cbss_agent.threshold import ibe, sharing
 from cbss_agent.threshold.envelope import base_aad
 from cbss_agent.threshold.hpke import HpkeSecret
 
+_HEIGHT_SKEW = 2
+"""A proxy may ask another of the ledger's servers, whose height is a little behind."""
+
 _ATTEMPTS = 2
 """A resharing, a restart or a first connection can spoil one."""
 
@@ -80,7 +83,7 @@ class ReleaseClient:
             key.scope,
             query.job_id,
             reply_key.public_key,
-            standing.height,
+            max(0, standing.height - _HEIGHT_SKEW),
             key.committee.epoch,
         )
         signed = Signed.by(self._wallet, tags.RELEASE_REQUEST, request)

@@ -60,7 +60,7 @@ class Gathering:
         except CbfsError as error:
             self._failures[proxy] = error.detached()
             self._pool.note_failure(proxy.proxy_id)
-            if isinstance(error, UnavailableError):
+            if isinstance(error, UnavailableError | DecodeError) and proxy.proxy_id not in self.lies:
                 self.silent.add(proxy.proxy_id)
         self._waiting.remove(proxy)
         self._changed.set()

@@ -31,7 +31,7 @@ class Difference(NamedTuple):
     def between(cls, number: int, old: Inode | None, new: Inode | None) -> "Difference":
         names = set(old.links if old else ()) ^ set(new.links if new else ())
         old_size = old.size if old and new and old.size != new.size else None
-        return cls(number, bool(old and new and old.version != new.version), old_size, tuple(names))
+        return cls(number, bool(new and (old is None or old.version != new.version)), old_size, tuple(names))
 
 
 @dataclass(frozen=True, slots=True)

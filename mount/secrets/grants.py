@@ -2,14 +2,14 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import trio
 
 from cbfs.clock import boot_time_ms
 from cbfs.errors import AuthError, CbfsError, NotFoundError, UnavailableError
-from mount.secrets.needles import Fingerprints, KeyVersion, Needle
+from mount.secrets.needles import Fingerprints, KeyVersion, Needle, is_ordinary
 from mount.secrets.source import SecretSource
 
 log = logging.getLogger(__name__)
@@ -69,6 +69,19 @@ class Grants:
                 raise Withheld(error)
         return {KeyVersion(key, self._held[key].version): self._held[key].value for key in keys}
 
+    def warnings(self) -> Iterator[str]:
+        for key in self.source.keys:
+            if problem := self.problem(key):
+                is_known = any(needle.sources[0].key == key for needle in self._needles.values())
+                yield str(problem) + "; if its value is written here, it is stored as it is" * (not is_known)
+            elif is_ordinary(self._held[key].value):
+                yield f"the value of {key} is an ordinary word, and every text file written here gets ${{{key}}} for it"
+
+    def is_superseded(self, key: str, value_hash: bytes) -> bool:
+        """Whether that was the key's value once, and is not now."""
+        found = (needle.sources[0] for needle in self._needles.values() if needle.digest == value_hash)
+        return key in self._held and any(each.key == key and each.version < self._held[key].version for each in found)
+
     def is_withdrawn(self, key: str) -> bool:
         return isinstance(self._problems.get(key), AuthError | NotFoundError)
 
@@ -115,6 +128,6 @@ class Grants:
     def _learn(self, source: KeyVersion, value: bytes) -> None:
         """The fingerprints are on disk before any program can read the value, and so write it."""
         forms = self.source.forms(source.key, value)
-        new = {needle.digest: needle for needle in (Needle.of(*form, (source,)) for form in forms.items())}
+        new = {needle.identity: needle for needle in (Needle.of(*form, (source,)) for form in forms.items())}
         self._fingerprints.save([*(self._needles | new).values()])
         self._needles.update(new)

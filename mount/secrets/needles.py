@@ -1,5 +1,6 @@
 """Recognising released values in what is written."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,6 +14,10 @@ from cbfs.durable import replace_file
 from cbfs.errors import DecodeError, IntegrityError
 from mount.cache.blocks import file_sealer
 
+CONTEXT_SIZE = 256
+_SHORTEST_VALUE = 8
+_ORDINARY = re.compile(rb"[A-Z]?[a-z]{1,15}|[A-Z]{1,16}|[0-9.]{1,15}|(https?://)?(localhost|127\.0\.0\.1)(:[0-9]+)?/?")
+_MOST_FINGERPRINTS = 4096
 _ANCHOR_SIZE = 3
 _SHORTEST_BEGINNING = 4
 _SEALED = Format[bytes](bytes)
@@ -40,6 +45,11 @@ class Needle:
         cls, text: bytes, stored: bytes, sources: tuple[KeyVersion, ...], *, is_whole_line: bool = False
     ) -> "Needle":
         return cls(text, 0, len(text), blake3(text).digest(), stored, sources, is_whole_line)
+
+    @property
+    def identity(self) -> bytes:
+        """Two keys may have one value."""
+        return self.digest + self.stored
 
     def fingerprint(self) -> "Needle":
         """Still finds the value, and no longer holds it."""
@@ -71,6 +81,8 @@ class Hit:
     start: int
     needle: Needle
     text: bytes = field(repr=False)
+    fitness: int = 0
+    """The length of the key's name, if that is earlier on the line. It chooses between keys that have one value."""
 
     @property
     def end(self) -> int:
@@ -79,16 +91,20 @@ class Hit:
 
 def hits_in(data: bytes, base: int, needles: Iterable[Needle]) -> list[Hit]:
     """`data` lies at `base` in its file."""
-    return [
-        Hit(
-            base + start,
-            needle,
-            needle.anchor if len(needle.anchor) == needle.length else data[start : start + needle.length],
-        )
-        for needle in needles
-        for start in needle.places_in(data)
-        if not needle.is_whole_line or _is_line(data, start, start + needle.length)
-    ]
+    hits = []
+    for needle in needles:
+        for start in needle.places_in(data):
+            end, name = start + needle.length, needle.sources[0].key.encode() if needle.sources else b""
+            if not needle.is_whole_line or _is_line(data, start, end):
+                before = data[max(0, start - CONTEXT_SIZE) : start].rpartition(b"\n")[2]
+                text = needle.anchor if len(needle.anchor) == needle.length else data[start:end]
+                hits.append(Hit(base + start, needle, text, len(name) * (name in before)))
+    return hits
+
+
+def is_ordinary(value: bytes) -> bool:
+    """Whether a value is long enough to be looked for, and yet likely to turn up in files by chance."""
+    return len(value) >= _SHORTEST_VALUE and _ORDINARY.fullmatch(value) is not None
 
 
 def _is_line(data: bytes, start: int, end: int) -> bool:
@@ -96,7 +112,7 @@ def _is_line(data: bytes, start: int, end: int) -> bool:
 
 
 class Fingerprints:
-    """Kept in the cache, so that whoever publishes it after a crash can still take the values out."""
+    """Kept in the cache, so that values are taken out after a crash, a rotation or a release that failed."""
 
     _FORMAT = Format[tuple[Needle, ...]](tuple[Needle, ...])
 
@@ -115,5 +131,5 @@ class Fingerprints:
             ) from None
 
     def save(self, needles: Iterable[Needle]) -> None:
-        fingerprints = tuple(dict.fromkeys(needle.fingerprint() for needle in needles))
+        fingerprints = tuple(dict.fromkeys(needle.fingerprint() for needle in needles))[-_MOST_FINGERPRINTS:]
         replace_file(self._path, _SEALED.dump(self._sealer.seal(self._FORMAT.dump(fingerprints), b"")))

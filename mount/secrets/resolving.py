@@ -26,7 +26,8 @@ class Resolver:
         self.files = scrubber.files
         self.grants = grants
         self.globs = globs
-        self._lines: dict[bytes, Needle] = {}
+        self._lines: dict[tuple[bytes, bytes], Needle] = {}
+        """By the path that showed each, and what it showed."""
         scrubber.lines_of = self._lines_written_back
 
     def path_in_mount(self, link: Link) -> bytes | None:
@@ -78,22 +79,26 @@ class Resolver:
 
     def _resolve(self, inode: Inode, path: bytes) -> None:
         text, source, view = self._text(inode), self.grants.source, self.files.view(inode)
-        found = source.find(text)
+        found, name = source.find(text), os.path.basename(path)
+        if any(self.grants.problem(key) for _, _, key in found):
+            # One in a comment is never filled in, so it needs no value.
+            filled = {edit[:2] for edit in source.resolve(name, text, {key: b"a b\n" for _, _, key in found})}
+            found = [each for each in found if each[:2] in filled]
         values = self.grants.values({key for _, _, key in found})
         is_as_written = all(span.was_written and values.keys() >= set(span.sources) for span in view.spans) and all(
             view.overlaps_stored(start, end) for start, end, _ in found
         )
-        if not is_as_written:
+        if text and not is_as_written:
             try:
-                edits = source.resolve(os.path.basename(path), text, {key: value for (key, _), value in values.items()})
+                edits = source.resolve(name, text, {key: value for (key, _), value in values.items()})
             except InvalidError as error:
                 raise Withheld(error) from None
             view = View(inode.version, (Span(*edit, tuple(values), False) for edit in edits))
-            self._remember_lines(text, view)
+            self._remember_lines(path, text, view)
         view.resolved_as = (path, frozenset(values))
         self.files.views[inode.number] = view
 
-    def _remember_lines(self, text: bytes, view: View) -> None:
+    def _remember_lines(self, path: bytes, text: bytes, view: View) -> None:
         """A line that comes back unchanged gets its very placeholders back, even for a value too short to look for."""
         for start, end, spans in _lines(text, view.spans) if b"\0" not in text else ():
             line = View(0, (span.moved(-start) for span in spans))
@@ -103,16 +108,18 @@ class Resolver:
             if sum(span.end - span.start for span in spans) < len(text[start:end].strip()):
                 keys = {key for _, _, key in self.grants.source.find(text[start:end])}
                 sources = tuple(source for source in spans[0].sources if source.key in keys)
-                self._lines.pop(shown, None)
-                self._lines[shown] = Needle.of(shown, text[start:end], sources, is_whole_line=True)
-        for shown in list(self._lines)[:-_MOST_LINES]:
-            del self._lines[shown]
+                self._lines.pop((path, shown), None)
+                self._lines[path, shown] = Needle.of(shown, text[start:end], sources, is_whole_line=True)
+        for oldest in list(self._lines)[:-_MOST_LINES]:
+            del self._lines[oldest]
 
     def _lines_written_back(self, inode: Inode) -> list[Hit]:
-        if not self._lines or inode.size > LARGEST_RESOLVED or not inode.is_regular or not self.matching_path(inode):
-            return []
+        path = (
+            self.matching_path(inode) if self._lines and inode.is_regular and inode.size <= LARGEST_RESOLVED else None
+        )
+        lines = [needle for (shown_at, _), needle in self._lines.items() if shown_at == path] if path else []
         try:
-            return hits_in(self._text(inode), 0, self._lines.values())
+            return hits_in(self._text(inode), 0, lines) if lines else []
         except IntegrityError:
             return []
 

@@ -1,7 +1,9 @@
 """Taking values out of the changes before they are frozen, so that no commit ever holds one."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import trio
@@ -10,15 +12,29 @@ from cbfs.errors import CapacityError, IntegrityError
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.extents import Extent, Unsent
 from cbfs.manifest.inode import Inode
+from cbfs.manifest.paths import path_of
 from cbfs.text import TEXT_SAMPLE_SIZE, is_text
 from mount.cache.spool import CacheFull
 from mount.fs.tree import Stale, Tree
-from mount.secrets.needles import Hit, Needle, hits_in
+from mount.secrets.needles import CONTEXT_SIZE, Hit, Needle, hits_in
 from mount.secrets.shown import ShownFiles
 from mount.sync.pieces import Pieces
 
 _STEP = 2**20
 _Window = tuple[int, tuple[Extent, ...]]
+
+
+_SWAP_FILE = re.compile(rb"\..*\.s[a-w][a-z]", re.DOTALL)
+_GIT_NAMES = re.compile(
+    rb"(^|/)[^/]*\.git/((worktrees|modules)/.*/)?([A-Z_]*HEAD|packed-refs|(logs|refs)/.*)(\.lock)?$"
+)
+"""A branch's name is a file's name as well, so replacing it in these would hide nothing and break the repository."""
+
+
+def _at_equal_length(hit: Hit) -> Hit:
+    """For vim's swap file, which is binary and has offsets in it, and holds a copy of what is being edited."""
+    stored = hit.needle.stored if len(hit.needle.stored) <= hit.needle.length else b""
+    return replace(hit, needle=replace(hit.needle, stored=stored.ljust(hit.needle.length, b" " if stored else b"*")))
 
 
 class Scrubber:
@@ -35,7 +51,7 @@ class Scrubber:
 
     def _windows(self, number: int) -> Iterator[_Window]:
         """The unsent parts of a file, in steps, each with enough of its neighbours to hold a whole value."""
-        margin = max((needle.length for needle in self._needles.values()), default=0)
+        margin = max((needle.length + CONTEXT_SIZE for needle in self._needles.values()), default=0)
         extents = self._tree.state.draft.contents.get(number, ())
         runs: list[list[int]] = []
         for extent in extents if margin else ():
@@ -73,12 +89,16 @@ class Scrubber:
         """Leftmost first, and then longest. It may be run again after any wait that it asks for."""
         seen = {} if seen is None else seen
         found = [hit for window in self._windows(inode.number) for hit in self._hits(window, seen)]
-        found += self.lines_of(inode) if inode.number in self._tree.state.draft.contents else []
+        found += self.lines_of(inode) if inode.number in self._tree.state.draft.changes else []
         if found and not (inode.is_regular and self._is_text(inode)):
-            self.binary_files[inode.number] = (inode.version, found[0].needle.sources[0].key)
+            if not any(_SWAP_FILE.fullmatch(link.name) for link in inode.links):
+                self.binary_files[inode.number] = (inode.version, found[0].needle.sources[0].key)
+                return
+            found = [_at_equal_length(hit) for hit in found]
+        elif found and _GIT_NAMES.search(path_of(self._tree.state.draft, inode.links[0])):
             return
         view, chosen = self.files.view(inode), list[Hit]()
-        for hit in sorted(found, key=lambda hit: (hit.start, -hit.end)):
+        for hit in sorted(found, key=lambda hit: (hit.start, -hit.end, -hit.fitness)):
             is_free = (not chosen or chosen[-1].end <= hit.start) and not view.overlaps_stored(hit.start, hit.end)
             if is_free and hit.end <= before:
                 chosen.append(hit)
@@ -88,7 +108,9 @@ class Scrubber:
 
     def _unfinished(self, inode: Inode) -> int:
         """How many bytes at the end of a file that is being written look like the start of a value."""
-        if not self._needles or not self.files.open_writers(inode.number):
+        if not (
+            self._needles and inode.number in self._tree.state.draft.contents and self.files.open_writers(inode.number)
+        ):
             return 0
         spans, longest = self.files.view(inode).spans, max(needle.length for needle in self._needles.values())
         start = max(inode.size - longest, spans[-1].end if spans else 0)
@@ -123,7 +145,9 @@ class Scrubber:
 
     def _freeze(self, seen: dict[_Window, list[Hit]], whole: bool) -> None:
         tree, files, lengths = self._tree, self.files, {}
-        for number in list(tree.state.draft.contents):
+        for number, (_, changed) in list(tree.state.draft.changes.items()):
+            if changed is None or changed.is_directory:
+                continue
             inode = tree.inode(number)
             if length := 0 if whole else self._unfinished(inode):
                 lengths[number] = length

@@ -34,8 +34,7 @@ def survey(resolver: Resolver) -> None:
 
 
 def warnings(resolver: Resolver) -> list[str]:
-    problems = [str(problem) for key in resolver.grants.source.keys if (problem := resolver.grants.problem(key))]
-    return [*problems, *islice(_about_files(resolver), _MOST_FILES)]
+    return [*resolver.grants.warnings(), *islice(_about_files(resolver), _MOST_FILES)]
 
 
 def _about_files(resolver: Resolver) -> Iterator[str]:

@@ -153,7 +153,7 @@ def test_a_proxy_of_ones_own_joins_a_committee_and_leaves_it(new_machine):
     command = [*cbfs.command, "proxy", "serve", "--data-dir", "own", "--listen", "127.0.0.1:0"]
     with subprocess.Popen(command, env=cbfs.environment, cwd=cbfs.directory, stderr=subprocess.PIPE) as server:
         try:
-            assert b"is serving" in server.stderr.readline()
+            assert any(b"is serving" in line for line in server.stderr)
             *embedded, own = cbfs.json("proxy", "status")
             assert (own["proxy_id"], own["status"], own["answers"]) == (proxy_id, "soaking", True)
             cbfs("proxy", "vouch", proxy_id)

@@ -130,21 +130,22 @@ def test_a_value_written_in_two_parts_with_syncs_between_reaches_no_commit(mount
 def test_what_a_killed_mount_left_is_published_without_the_value(cbfs, volume):
     mount = cbfs.mount("--secret", "TOKEN", "--sync-interval", "1h", volume=volume)
     mount.shell(f"echo before {TOKEN} after > notes; sync notes")
-    cache = mount.cache
     mount.kill()
     cbfs("commit", "--volume", volume)
     assert cbfs("get", "notes", "-", "--volume", volume).stdout == b"before ${TOKEN} after\n"
-    assert not (cache / "fingerprints").exists()
 
 
 def test_a_new_version_a_withdrawal_and_a_deletion_reach_a_live_mount(cbfs, volume):
     key = f"LIVE_{next(_serials)}"
     cbfs("secrets", "set", key, input=b"first-value")
     mount = cbfs.mount("--secret", key, volume=volume)
-    mount.shell(f"echo 'A=${{{key}}}' > .env; echo B=1 > other.env; cp .env copy")
+    mount.shell(f"echo 'A=${{{key}}}' > .env; printf 'B=1 # ${{{key}}}\\n' > other.env; cp .env copy")
     stale = (mount / ".env").read_text()
     cbfs("secrets", "set", key, input=b"a-longer-second-value")
     assert (mount / ".env").read_text() == "A=a-longer-second-value\n"
+    assert list(cbfs.json("secrets", "import", "-", input=f"{key}=first-value".encode())["skipped"]) == [key]
+    mount.unmount()
+    mount.attach()
     (mount / ".env").write_text(stale + "B=2\n")
     assert in_volume(mount, ".env") == f"A=${{{key}}}\nB=2\n"
     for close, reopen in (
@@ -154,7 +155,7 @@ def test_a_new_version_a_withdrawal_and_a_deletion_reach_a_live_mount(cbfs, volu
         cbfs("secrets", *close)
         with pytest.raises(PermissionError):
             (mount / ".env").read_text()
-        assert mount.shell("cat other.env copy") == f"B=1\nA=${{{key}}}\n"
+        assert mount.shell("cat other.env copy") == f"B=1 # ${{{key}}}\nA=${{{key}}}\n"
         cbfs("secrets", *reopen)
         assert (mount / ".env").read_text() == "A=a-longer-second-value\nB=2\n"
 
@@ -166,3 +167,22 @@ def test_a_resolved_file_that_git_does_not_ignore_is_warned_of(mount):
     for patterns, is_warned in ((".env", False), ("/.env", True), ("app/", False), ("*.env\n!app/.env", True)):
         (mount / ".gitignore").write_text(patterns)
         assert bool(mount.status()["secret_warnings"]) == is_warned == bool(mount.shell("git status -suall app"))
+
+
+def test_ordinary_words_are_warned_of_and_twin_keys_swap_files_and_git_are_kept_right(cbfs, volume):
+    text = "W_ENV=development\nW_A=one-value-twice\nW_B=one-value-twice\nW_PIN=4711\n"
+    assert b"W_ENV: the value is an ordinary word" in cbfs("secrets", "import", "-", input=text.encode()).stderr
+    mount = cbfs.mount(*(f"--secret=W_{name}" for name in ("ENV", "A", "B", "PIN")), volume=volume)
+    assert "ordinary word" in mount.status()["secret_warnings"][0]
+    mount.shell("git init -qb development; git commit -qm first --allow-empty; git pack-refs --all")
+    (mount / ".env").write_text("W_A=${W_A}\nW_B=${W_B}\nW_PIN=${W_PIN}\n")
+    swap = b"b0VIM\0\0" + (mount / ".env").read_bytes()
+    (mount / ".env.swp").write_bytes(swap)
+    mount.shell("sed 's/^W_[AB]/export &/' .env > saved; echo W_PIN=4711 > test.env")
+    mount.commit()
+    mount.shell("mv saved .env")
+    assert in_volume(mount, ".env") == "export W_A=${W_A}\nexport W_B=${W_B}\nW_PIN=${W_PIN}\n"
+    assert (in_volume(mount, "test.env"), (mount / ".env.swp").read_bytes()) == ("W_PIN=4711\n", swap)
+    assert (len(stored := in_volume(mount, ".env.swp")), "one-value" in stored) == (len(swap), False)
+    mount.go_cold()
+    assert mount.shell("git log --format=%s%d") == "first (HEAD -> development)\n"

@@ -12,7 +12,7 @@ def of_proxy(context: Context, query: DutyQuery) -> Duties:
         key.scope
         for key in served
         if key and ceremonies.find(context, key.scope) is None
-        if resharing.is_due(context, key, lacks_share=key.committee.ceremony_id not in held)
+        if resharing.is_due(context, key, lacking=None if key.committee.ceremony_id in held else query.proxy_id)
     )
     return Duties(
         context.height,

@@ -71,9 +71,13 @@ def spares(context: Context, taken: Collection[ProxyId]) -> list[ProxyId]:
     return [proxy.proxy_id for proxy in _all(context) if is_eligible(context, proxy) and proxy.proxy_id not in taken]
 
 
-def fill(context: Context, members: Collection[ProxyId], size: int) -> tuple[ProxyId, ...]:
+def fill(
+    context: Context, members: Collection[ProxyId], size: int, passing_over: Collection[ProxyId] = ()
+) -> tuple[ProxyId, ...]:
     """Adds eligible proxies, drawn by lot, up to `size` or until there are no more."""
-    drawn = sorted(spares(context, members), key=lambda proxy_id: keccak256(context.seed() + proxy_id))
+    drawn = sorted(
+        spares(context, {*members, *passing_over}), key=lambda proxy_id: keccak256(context.seed() + proxy_id)
+    )
     return tuple(sorted([*members, *drawn[: max(0, size - len(members))]]))
 
 

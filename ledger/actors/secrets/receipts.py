@@ -34,10 +34,10 @@ def authentic_word(context: Context, signed: Signed, domain: bytes) -> tuple[Ser
 def serving_committee(context: Context, found: Standing, signed_request: Signed, served: Served) -> Committee:
     """The committee of which the proxy's word claims to use a share, if the word is about this very request."""
     request = authentic_request(signed_request)
-    if (served.request_hash, served.runner_id) != (signed_request.hash(tags.RELEASE_REQUEST), request.runner_id):
+    if served.request_hash != signed_request.hash(tags.RELEASE_REQUEST):
         raise AuthError("the proxy's word is about another request")
-    is_for_key = found.key and found.key.scope == request.recipient and served.epoch == request.serve_epoch
-    committee = found.key.committee_at(served.epoch, context.height) if found.key and is_for_key else None
+    is_for_key = found.key and found.key.scope == request.recipient
+    committee = found.key.committee_at(request.serve_epoch, context.height) if found.key and is_for_key else None
     if committee is None or committee.ceremony_id != served.ceremony_id or served.proxy_id not in committee.members:
         raise AuthError("the proxy was not a member of that key's committee, in its present epoch or a recent one")
     return committee
@@ -50,6 +50,8 @@ def submit(context: Context, _: Address, instruction: SubmitReleaseReceipt) -> N
     found = standing.of_request(context, request)
     found.released()
     committee = serving_committee(context, found, instruction.request, served)
+    if (served.epoch, served.runner_id) != (request.serve_epoch, request.runner_id):
+        raise AuthError("the receipt names another epoch or another runner")
     # A short job has ended by the time that its receipts come.
     found.check_job(request.request_block)
     found.check_manifest()

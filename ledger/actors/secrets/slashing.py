@@ -44,6 +44,9 @@ def _punish(context: Context, proxy_id: ProxyId, fault: Fault, offence: bytes) -
 
 
 def punish_saboteurs(context: Context, transcript: Transcript) -> None:
+    """One who is only accused is named and keeps its stake: an owner can choose a committee of false accusers."""
+    for accused in sorted(transcript.widely_accused):
+        events.emit(context, "cbss.dkg.accused", accused + transcript.terms.ceremony_id)
     for cheater in sorted(transcript.cheaters()):
         _punish(context, cheater, Fault.DKG_SABOTAGE, transcript.terms.ceremony_id)
 

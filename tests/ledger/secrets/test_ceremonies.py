@@ -124,9 +124,19 @@ async def test_a_deal_that_does_not_open_is_justified_unless_more_than_f_accuse(
         garble(run, dealer, victim)
     key = await run.finish()
     assert len(key.holders) == 5
-    assert (dealer.id in run.transcript.qualified, await room.slashed()) == ((True, set()), (False, {dealer.id}))[
-        victims - 1
-    ]
+    named = [event.subject[:32] for event in await room.owner.events() if event.topic == "cbss.dkg.accused"]
+    assert (dealer.id in run.transcript.qualified, named) == ((True, []), (False, [dealer.id]))[victims - 1]
+
+
+async def test_an_owner_who_chooses_false_accusers_gets_nobody_slashed(keyed):
+    liars = await keyed.add(2)
+    run = await keyed.begin(RequestReshare(keyed.scope, tuple(member.id for member in liars + keyed.members[:3])))
+    for liar in liars:
+        deals = (run.participants[dealer].deal_for(liar.id) for dealer in run.terms.dealers)
+        say(run, liar, Phase.REVIEW, exhibits=tuple(deals))
+    assert await run.until(Phase.AGREED) is Phase.FAILED
+    await keyed.owner.submit(ExpireDkgPending(keyed.scope))
+    assert await keyed.slashed() == set()
 
 
 async def test_a_lying_recipient_gets_no_honest_dealer_slashed_or_excluded(keyed):
@@ -280,3 +290,15 @@ async def test_a_proxy_soaks_before_it_is_drawn(room):
 async def test_lots_cannot_be_drawn_in_a_batch_that_could_be_undone(room):
     with pytest.raises(InvalidError, match="on its own"):
         await room.owner.submit_all([RequestAccountDkg(), ExpireDkgPending(room.scope)])
+
+
+async def test_a_member_that_missed_a_resharing_may_ask_at_once_or_else_is_replaced(keyed):
+    absent, other = keyed.members[:2]
+    run = await keyed.begin(RequestReshare(keyed.scope))
+    run.silent[absent.id] = Phase.COMMIT
+    await run.finish()
+    assert (await due(keyed, absent, has_share=False), await due(keyed, other)) == (True, False)
+    [spare] = await keyed.add(1)
+    assert await due(keyed, other)
+    await other.ledger.submit(RequestReshare(keyed.scope))
+    assert set((await keyed.run()).terms.members) == keyed.by_id.keys() - {absent.id} >= {spare.id}

@@ -165,7 +165,7 @@ async def test_a_tee_secret_needs_a_current_attestation_by_a_trusted_key(keyed):
 )
 async def test_a_wrong_partial_costs_five_per_cent_once(keyed, signature):
     liar, request = keyed.members[0], await keyed.request()
-    slash = SlashProxy(liar.id, InvalidPartial(request, keyed.response(liar, request, signature=signature)))
+    slash = SlashProxy(liar.id, InvalidPartial(request, keyed.response(liar, request, signature=signature, epoch=99)))
     await keyed.owner.submit(slash)
     proxy = await keyed.proxy(liar)
     assert (proxy.stake, proxy.status, (await keyed.topics())[-1]) == (
