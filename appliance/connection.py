@@ -1,21 +1,28 @@
 """Reaching the cluster that a home is configured for, with the keys in its agent."""
 
 from collections.abc import Sequence
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any
+
+import trio
 
 from appliance.home import Home, read_document, write_document
 from cbfs.auth.delegation import Network
-from cbfs.errors import UnavailableError
+from cbfs.chain.client import LedgerClient
+from cbfs.errors import CbfsError, UnavailableError
 from cbfs.transport.endpoint import Endpoint, Fingerprint
 from cbfs.volume.client import Client
 from cbss_agent.client import AgentClient
 
+_FIRST_LOOK, _LOOK_INTERVAL = 2.0, 300.0
 
-def save_connection(home: Home, network: Network, ledgers: Sequence[Endpoint]) -> None:
+
+def save_connection(home: Home, network: Network, ledgers: Sequence[Endpoint], *, is_outside: bool = False) -> None:
+    """A home that has joined a cluster outside stays so."""
     servers = [{"host": each.host, "port": each.port, "fingerprint": str(each.fingerprint)} for each in ledgers]
-    document = {"chain_id": network.chain_id, "network": network.name, "ledgers": servers}
-    if read_document(home.connection_file) != document:
+    old = read_document(home.connection_file) or {}
+    document = old | {"chain_id": network.chain_id, "network": network.name, "ledgers": servers}
+    if old != (document := document | ({"outside": True} if is_outside else {})):
         write_document(home.connection_file, document)
 
 
@@ -39,3 +46,16 @@ def ledgers_of(home: Home) -> list[Endpoint]:
 def connect(home: Home) -> AbstractAsyncContextManager[Client]:
     """The agent must be running."""
     return Client.connect(lambda: ledgers_of(home), AgentClient(home.socket("agent")))
+
+
+async def keep_ledgers_current(home: Home, ledger: LedgerClient) -> None:
+    """Learns of the ledger's other servers, so that they can be turned to when the known ones are gone."""
+    pause = _FIRST_LOOK
+    while True:
+        await trio.sleep(pause)
+        pause = min(2 * pause, _LOOK_INTERVAL)
+        with suppress(CbfsError, OSError):
+            if servers := await ledger.servers():
+                known = ledgers_of(home)
+                # The first is where this machine was told to go, which may be a name that no server announces.
+                save_connection(home, network_of(home), list(dict.fromkeys([known[0], *servers])))

@@ -1,23 +1,24 @@
-"""Sending an instruction as some wallet other than the user's: the governor's, or a daemon's."""
+"""Sending an instruction as the governor."""
 
 import trio
 
 from appliance.cluster.founding import operator_wallet
 from appliance.cluster.plan import Plan
-from appliance.connection import ledgers_of, network_of
+from appliance.connection import connect
 from appliance.home import Home
-from cbfs.auth.credentials import Identity
-from cbfs.chain.client import LedgerClient
+from appliance.servers.member import ledger_as
 from cbfs.chain.instructions import Instruction
-from cbfs.crypto.signing import SigningKey
-from cbfs.crypto.wallet import Wallet
-
-
-async def submit_as(home: Home, wallet: Wallet, instruction: Instruction) -> None:
-    identity = Identity(wallet, SigningKey.random(), network_of(home))
-    async with LedgerClient.open(lambda: ledgers_of(home), identity) as ledger:
-        await ledger.submit(instruction)
 
 
 def govern(home: Home, instruction: Instruction) -> None:
-    trio.run(submit_as, home, operator_wallet(Plan(home)), instruction)
+    """With the embedded cluster's operator key, or else as the home's own account, which may be the governor's."""
+
+    async def submit() -> None:
+        if home.has_embedded_cluster:
+            async with ledger_as(home, operator_wallet(Plan(home))) as ledger:
+                await ledger.submit(instruction)
+        else:
+            async with connect(home) as client:
+                await client.ledger.submit(instruction)
+
+    trio.run(submit)

@@ -28,6 +28,11 @@ class Home:
         self.logs = self.path / "logs"
         self.run = self.path / "run"
 
+    @property
+    def has_embedded_cluster(self) -> bool:
+        """True also of a new home, which will make one."""
+        return not (read_document(self.connection_file) or {}).get("outside")
+
     def prepare(self) -> None:
         for directory in (self.run, self.logs, self.mounts):
             make_directory(directory)

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from appliance.cluster.plan import HOST, Plan
+from appliance.cluster.plan import Plan
 from appliance.home import Home
 from appliance.mounts import registry
 from appliance.mounts.registry import MountRecord
@@ -51,12 +51,13 @@ def _cluster(home: Home) -> Message:
     relays = [
         {
             "node_id": relay.get("node_id", ""),
-            "address": f"{HOST}:{relay['port']}",
+            "address": f"{plan.advertised_host}:{relay['port']}",
             "status": ledger["status"],
             "used_bytes": 0,
         }
         for relay in plan.relays
     ]
+    warnings: list[str] = []
     agent: Message = {"running": is_running(home, "agent")}
     if not home.connection_file.exists():
         ledger["status"] = "not configured"
@@ -68,6 +69,7 @@ def _cluster(home: Home) -> Message:
         else:
             ledger |= {"height": seen["height"], "status": "up"}
             relays, agent["pid"] = seen["relays"], seen["pid"]
+            warnings = seen.get("warnings", [])
     usage = {}
     with suppress(CbfsError):
         # The ledger learns of usage only at each heartbeat.
@@ -78,4 +80,4 @@ def _cluster(home: Home) -> Message:
         if relay["node_id"] in directories:
             relay["data_dir"] = directories[relay["node_id"]]
     relays.sort(key=lambda relay: (len(relay.get("data_dir", "")), relay.get("data_dir", ""), relay["address"]))
-    return {"relays": relays, "ledger": ledger, "agent": agent}
+    return {"relays": relays, "ledger": ledger, "agent": agent, "warnings": warnings}

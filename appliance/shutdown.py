@@ -33,7 +33,8 @@ def take_down(home: Home, timeout: float | None, *, force: bool, say: Say) -> No
     if not any(record.is_live() for record in registry.records(home)):
         with startup.taking_turns(home):
             stopped = [startup.stop(home, daemon) for daemon in ("agent", "cluster")]
-        say("Stopped the embedded cluster and the key agent." if any(stopped) else "Nothing is running.")
+        what = "the embedded cluster and the key agent" if home.has_embedded_cluster else "the key agent"
+        say(f"Stopped {what}." if any(stopped) else "Nothing is running.")
     for failure in failures[:-1]:
         say(f"cbfs: {failure}")
     if failures:

@@ -53,7 +53,7 @@ def ensure_up(home: Home, say: Say = say_on_stderr) -> None:
         orders = None if _is_serving(home, "agent") else _unlock(home, say, is_set_up)
         if orders is None:
             _check_passphrase(home)
-        _start(home, orders, not _is_serving(home, "cluster"))
+        _start(home, orders, home.has_embedded_cluster and not _is_serving(home, "cluster"))
         if not is_set_up:
             _finish_setup(home, say)
 

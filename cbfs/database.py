@@ -60,6 +60,21 @@ class Table(Generic[T]):
     def delete(self, transaction: Transaction, key: bytes) -> None:
         transaction.delete(self._prefix + key)
 
+    def keys(self, transaction: Transaction, prefix: bytes = b"", start: bytes = b"") -> Iterator[bytes]:
+        """As `scan`, with no value decoded."""
+        whole, cursor = self._prefix + prefix, transaction.cursor()
+        for key in cursor.iternext(values=False) if cursor.set_range(whole + start) else ():
+            if not bytes(key).startswith(whole):
+                return
+            yield bytes(key)[len(whole) :]
+
+    def clear(self, transaction: Transaction, prefix: bytes, most: float = float("inf")) -> int:
+        """Deletes the keys that start with `prefix`, and returns how many."""
+        whole, cursor, count = self._prefix + prefix, transaction.cursor(), 0
+        while count < most and cursor.set_range(whole) and bytes(cursor.key()).startswith(whole):
+            count += cursor.delete()
+        return count
+
     def scan(self, transaction: Transaction, prefix: bytes = b"", start: bytes = b"") -> Iterator[tuple[bytes, T]]:
         """Yields the keys that start with `prefix`, from `prefix + start` on, less the prefix."""
         whole = self._prefix + prefix

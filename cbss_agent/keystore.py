@@ -20,12 +20,12 @@ class Keystore:
     def exists(self) -> bool:
         return (self._directory / WALLET_FILE).exists()
 
-    def create(self) -> None:
+    def create(self, wallet: Wallet | None = None) -> None:
         if self.exists():
             raise ConflictError(f"{self._directory} has a wallet already")
         # The wallet comes last, so that a crash between the two leaves nothing that looks finished.
         self.save_delegated_key(SigningKey.random())
-        self._files.write(WALLET_FILE, Wallet.random())
+        self._files.write(WALLET_FILE, wallet or Wallet.random())
 
     def wallet(self) -> Wallet:
         secret = self._files.read(WALLET_FILE)

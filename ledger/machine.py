@@ -1,37 +1,22 @@
 """The state machine. It reads no clock and no randomness, so one log always gives one state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 
 from cbfs.auth.envelope import SignedRequest
 from cbfs.chain.records import Account
 from cbfs.chain.transaction import Transaction
-from cbfs.codec import U64, Format
-from cbfs.database import Table
+from cbfs.codec import Format
 from cbfs.database import Transaction as State
 from cbfs.ids import Digest
-from ledger import beacon
-from ledger.actors import accounts
+from ledger import beacon, metering, timers
+from ledger.actors import accounts, servers
 from ledger.context import Context
 from ledger.genesis import Genesis
-from ledger.log.entries import Entry, TransactionBatch, WalletTransaction
+from ledger.log.entries import Announcement, Entry, TransactionBatch, WalletTransaction
+from ledger.position import POSITION, Position, position
 from ledger.routes import find_route
-from ledger.rules import RULES
-
-
-@dataclass(frozen=True, slots=True)
-class Position:
-    """The last entry applied."""
-
-    index: U64
-    height: U64
-
-
-POSITION = Table[Position]("position", Position)
-
-
-def position(state: State) -> Position:
-    return POSITION.get(state, b"") or Position(0, 0)
+from ledger.rules import RULES, TIMER_HANDLERS
 
 
 def initialise(state: State, genesis: Genesis) -> None:
@@ -53,7 +38,13 @@ def apply(state: State, genesis: Genesis, entry: Entry) -> bytes:
     if isinstance(payload, WalletTransaction):
         return Format[Digest](Digest).dump(_apply_transaction(context, payload.encoded))
     if isinstance(payload, SignedRequest):
-        return find_route(payload.summary.method, payload.summary.path).run(context, payload.summary.path, payload)
+        answer = find_route(payload.summary.method, payload.summary.path).run(context, payload.summary.path, payload)
+        metering.charge(context, payload.signature.cert.terms.wallet_address, metering.BASE_CYCLES, len(payload.body))
+        return answer
+    if isinstance(payload, Announcement):
+        servers.announce(context, payload.endpoint)
+    elif entry.beacon:
+        timers.fire(context, TIMER_HANDLERS)
     return b""
 
 
@@ -65,5 +56,7 @@ def _apply_transaction(context: Context, encoded: bytes) -> Digest:
     transaction = Transaction.decode(encoded)
     transaction.verify(context.network.chain_id)
     accounts.use_nonce(context, transaction.sender, transaction.nonce)
+    cycles, cells = metering.cost(context, transaction.sender, transaction.instruction)
     RULES[type(transaction.instruction)](context, transaction.sender, transaction.instruction)
+    metering.charge(context, transaction.sender, cycles, cells, transaction.gas)
     return transaction.signing_hash()

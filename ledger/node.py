@@ -1,7 +1,7 @@
 """One ledger server's state and log, and the clocks that stamp its blocks.
 
-The height counts the seconds that the server has run. The monotonic clock stops while the machine sleeps,
-so no window that ends in deletion can pass while nobody could have acted.
+The height counts the seconds in which the ledger could have been used. The monotonic clock stops while the machine
+sleeps, and time without the log is taken off, so no window that ends in deletion can pass while nobody could act.
 """
 
 import dataclasses
@@ -9,24 +9,28 @@ import json
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from cbfs.auth.envelope import SignedRequest
 from cbfs.chain.records import LedgerInfo
 from cbfs.clock import Clock, wall_clock
 from cbfs.crypto.hashes import digest
 from cbfs.database import Database
-from cbfs.errors import IntegrityError
-from ledger import machine
+from cbfs.errors import CbfsError, IntegrityError, UnavailableError
+from cbfs.ids import Digest
+from ledger import checkpoints, machine, timers
 from ledger.beacon import BeaconKey
 from ledger.calls import Route
 from ledger.genesis import Genesis
 from ledger.log.entries import ENTRY, Entry, Log, Payload, Tick
 from ledger.log.local import LocalLog
+from ledger.position import Position, position
 
 GENESIS_FILE = "genesis.json"
 _CHECKPOINT_INTERVAL = 1000
+_BLOCKS_BETWEEN_SHARED_ENTRIES = 5
 
 
 class _LostRace(Exception):
@@ -34,6 +38,8 @@ class _LostRace(Exception):
 
 
 class LedgerNode:
+    """With a log that `is_shared`, other servers append too, and `refresh` must come before each query."""
+
     def __init__(
         self,
         genesis_text: bytes,
@@ -44,6 +50,9 @@ class LedgerNode:
         beacon_key: BeaconKey | None = None,
     ) -> None:
         self.genesis = Genesis.parse(genesis_text)
+        self.is_shared = not isinstance(log, LocalLog)
+        self.is_behind = False
+        """The entries that it lacks have been trimmed, so it needs another server's checkpoint."""
         self._genesis_hash = digest(genesis_text)
         self._state = state
         self._log = log
@@ -51,26 +60,48 @@ class LedgerNode:
         self._uptime = uptime
         self._beacon_key = beacon_key
         self._writing = threading.Lock()
+        self._refreshes = 0
+        self._outcome: CbfsError | None = None
+        self._height_when_cut_off: int | None = None
         with state.writing() as transaction:
             machine.initialise(transaction, self.genesis)
-        self._height_at_zero = self._catch_up().height - uptime()
+        self._height_at_zero = self.position.height - uptime()
+        if not self.is_shared:
+            self._catch_up()
 
     @classmethod
     @contextmanager
     def open(
-        cls, directory: Path, *, clock: Clock = wall_clock, uptime: Callable[[], float] = time.monotonic
+        cls,
+        directory: Path,
+        *,
+        clock: Clock = wall_clock,
+        uptime: Callable[[], float] = time.monotonic,
+        log: Log | None = None,
     ) -> Iterator["LedgerNode"]:
+        """It closes the log. With none given, that is the local one in `directory`."""
         genesis_text = (directory / GENESIS_FILE).read_bytes()
-        with closing(Database(directory / "state")) as state, closing(LocalLog(directory / "log")) as log:
-            node = cls(genesis_text, state, log, clock, uptime, BeaconKey.load_or_create(directory))
+        with closing(Database(directory / "state")) as state, closing(log or LocalLog(directory / "log")) as opened:
+            node = cls(genesis_text, state, opened, clock, uptime, BeaconKey.load_or_create(directory))
             try:
                 yield node
             finally:
-                node.submit(Tick())
+                if not node.is_shared:
+                    with suppress(CbfsError):
+                        node.submit(Tick())
 
     @property
     def height(self) -> int:
-        return round(self._height_at_zero + self._uptime())
+        return self._height_when_cut_off or round(self._height_at_zero + self._uptime())
+
+    @property
+    def is_cut_off(self) -> bool:
+        return self._height_when_cut_off is not None
+
+    @property
+    def position(self) -> Position:
+        with self._state.reading() as state:
+            return position(state)
 
     def info(self) -> LedgerInfo:
         parameters = json.dumps(dataclasses.asdict(self.genesis.parameters))
@@ -80,12 +111,48 @@ class LedgerNode:
         with self._state.reading() as state:
             return route.run(machine.context_of(state, self.genesis, self.height, self._clock()), path, request)
 
+    def state_hash(self) -> tuple[Position, Digest]:
+        with self._state.reading() as state:
+            return position(state), checkpoints.state_hash(state)
+
+    def write_checkpoint(self, file: IO[bytes]) -> None:
+        with self._state.reading() as state:
+            checkpoints.write(state, file)
+
+    def restore_checkpoint(self, file: IO[bytes]) -> None:
+        with self._writing:
+            checkpoints.restore(self._state, file)
+            self.is_behind = False
+
+    def blocks_until_tick(self) -> int | None:
+        """Servers of a shared log learn the height from one another's entries, so it is never quiet for long."""
+        with self._state.reading() as state:
+            due = [
+                timers.next_due(state),
+                position(state).height + _BLOCKS_BETWEEN_SHARED_ENTRIES if self.is_shared else None,
+            ]
+        return min((height - self.height for height in due if height is not None), default=None)
+
+    def refresh(self) -> None:
+        """Returns once the state has every entry that was in the log when it was called. Callers share the work."""
+        begun_before = self._refreshes
+        with self._writing:
+            if self._refreshes == begun_before:
+                self._refreshes += 1
+                self._outcome = UnavailableError("the ledger's server failed to follow its log")
+                try:
+                    self._catch_up()
+                    self._outcome = None
+                except CbfsError as error:
+                    self._outcome = error.detached()
+            if self._outcome:
+                raise self._outcome.detached()
+
     def submit(self, payload: Payload) -> bytes:
         """Blocks until the entry is in the log and applied. What the rules refuse never enters the log."""
         with self._writing:
             while True:
-                last = self._catch_up()
-                key = self._beacon_key
+                last, key = self._catch_up(), self._beacon_key
                 beacon = key.sign(self.genesis.network.chain_id, last.index + 1) if key else None
                 entry = Entry(max(self.height, last.height), self._clock(), payload, beacon)
                 try:
@@ -95,22 +162,41 @@ class LedgerNode:
                             raise _LostRace
                 except _LostRace:
                     if self._catch_up() == last:
-                        raise IntegrityError(
-                            "the ledger's log and its state disagree; restore both from a backup"
-                        ) from None
+                        raise self._disagreement() from None
                     continue
                 if last.index % _CHECKPOINT_INTERVAL == 0:
-                    self._log.trim(max(0, last.index - _CHECKPOINT_INTERVAL))
+                    # The entry stands, and the next trim takes these too.
+                    with suppress(UnavailableError):
+                        self._log.trim(max(0, last.index - _CHECKPOINT_INTERVAL))
                 return answer
 
-    def _catch_up(self) -> machine.Position:
-        """Applies entries that the state lacks, as after a crash between the log's write and its own."""
-        with self._state.reading() as state:
-            last = machine.position(state)
-        for index, encoded in self._log.read_from(last.index + 1):
-            if index != last.index + 1:
-                raise IntegrityError("the ledger's state is older than its log's last checkpoint; restore a backup")
+    def _disagreement(self) -> CbfsError:
+        return IntegrityError("the ledger's log and its state disagree; restore both from a backup")
+
+    def _catch_up(self) -> Position:
+        """Applies entries that the state lacks: other servers', or its own after a crash between the two writes."""
+        last, height = self.position, self.height
+        try:
+            for index, encoded in self._log.read_from(last.index + 1):
+                if index != last.index + 1:
+                    self.is_behind = self.is_shared
+                    if self.is_shared:
+                        raise UnavailableError("this ledger server is behind the log, and is fetching a checkpoint")
+                    raise IntegrityError("the ledger's state is older than its log's last checkpoint; restore a backup")
+                last = self._apply(index, encoded)
+        except CbfsError as error:
+            self._height_when_cut_off = height
+            raise (UnavailableError(str(error)) if self.is_shared else error) from None
+        if self._height_when_cut_off is not None or last.height > self.height:
+            self._height_at_zero, self._height_when_cut_off = max(height, last.height) - self._uptime(), None
+        return last
+
+    def _apply(self, index: int, encoded: bytes) -> Position:
+        try:
             with self._state.writing() as state:
                 machine.apply(state, self.genesis, ENTRY.load(encoded))
-                last = machine.position(state)
-        return last
+                return position(state)
+        except CbfsError as error:
+            raise IntegrityError(
+                f"entry {index} of the log cannot be applied ({error}); is this server older than the others?"
+            ) from None

@@ -1,13 +1,15 @@
-"""Which rule applies each instruction that a wallet can sign."""
+"""Which rule applies each instruction that a wallet can sign, and each timer."""
 
 from collections.abc import Callable
 from typing import Any, get_type_hints
 
 from cbfs.ids import Address
 from ledger.actors import accounts, attestations, deployments, relay_registry, volumes
+from ledger.actors.custody import challenges, claims, collection, membership, rent
 from ledger.actors.jobs import local_jobs, runner_registry
 from ledger.actors.secrets import ceremonies, lifecycle, liveness, proxies, receipts, resharing, rotation, slashing
 from ledger.context import Context
+from ledger.timers import Handler, Timer
 
 Rule = Callable[[Context, Address, Any], None]
 
@@ -16,6 +18,14 @@ _ALL: tuple[Rule, ...] = (
     volumes.top_up,
     relay_registry.register,
     relay_registry.heartbeat,
+    membership.drain,
+    membership.disable,
+    membership.reinstate,
+    membership.unstake,
+    membership.claim_settlement,
+    claims.report,
+    challenges.answer,
+    rent.report_transfers,
     deployments.deploy,
     attestations.trust,
     attestations.submit,
@@ -45,3 +55,10 @@ _ALL: tuple[Rule, ...] = (
 
 RULES = {list(get_type_hints(rule).values())[2]: rule for rule in _ALL}
 """By the annotation of each rule's third parameter."""
+
+TIMER_HANDLERS: dict[Timer, Handler] = {
+    Timer.EPOCH: rent.settle_epoch,
+    Timer.CHALLENGE: challenges.issue,
+    Timer.CHALLENGE_DEADLINE: challenges.close,
+    Timer.PURGE: collection.purge,
+}

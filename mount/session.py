@@ -1,6 +1,6 @@
 """A cache directory opened for work: its tree, its journal and its sync cycle, with or without a kernel."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass
 from itertools import islice
@@ -18,7 +18,7 @@ from mount.cache.state import LocalState, current_boot_id
 from mount.fs.tree import Tree
 from mount.secrets.globs import Globs
 from mount.secrets.grants import Grants
-from mount.secrets.needles import Fingerprints
+from mount.secrets.needles import Fingerprints, Needle
 from mount.secrets.resolving import Resolver
 from mount.secrets.scrubbing import Scrubber
 from mount.secrets.source import SecretSource
@@ -30,9 +30,14 @@ from mount.sync.syncer import Syncer
 _NAMED_PATHS = 5
 
 
-def _drop_spent_fingerprints(directory: CacheDirectory, state: LocalState) -> None:
-    if state.is_clean and not directory.has_unsent():
+def _inherited_needles(
+    directory: CacheDirectory, fingerprints: Fingerprints, state: LocalState, keys: Collection[str]
+) -> dict[bytes, Needle]:
+    """Unsent changes may hold any value that the last mount knew. A clean cache needs only those of its own keys."""
+    if state.is_clean and not keys:
         directory.fingerprints.unlink(missing_ok=True)
+    needles = (needle for needle in fingerprints.load() if not state.is_clean or needle.sources[0].key in keys)
+    return {needle.identity: needle for needle in needles}
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,19 +79,14 @@ class Session:
             tree, durability = Tree(state, pieces.read), Durability(state)
             syncer = Syncer(tree, durability, pieces, link, settings, welcome.quota_bytes)
             fingerprints, resolver = Fingerprints(directory.fingerprints, welcome.cache_key), None
-            needles = {} if state.is_clean else {needle.digest: needle for needle in fingerprints.load()}
+            needles = _inherited_needles(directory, fingerprints, state, secrets.keys if secrets else ())
             if secrets or needles:
                 syncer.scrubber = Scrubber(tree, pieces, needles)
             if secrets and syncer.scrubber:
                 resolver = Resolver(tree, syncer.scrubber, Grants(secrets, needles, fingerprints), Globs(globs))
-            else:
-                _drop_spent_fingerprints(directory, state)
-            try:
-                async with background_tasks() as nursery:
-                    nursery.start_soon(durability.flush_after_changes, syncer.watch_pressure)
-                    yield cls(settings, welcome, link, pieces, tree, durability, syncer, resolver)
-            finally:
-                _drop_spent_fingerprints(directory, state)
+            async with background_tasks() as nursery:
+                nursery.start_soon(durability.flush_after_changes, syncer.watch_pressure)
+                yield cls(settings, welcome, link, pieces, tree, durability, syncer, resolver)
 
     def head(self) -> Message:
         revision = self.tree.state.snapshot.revision

@@ -7,14 +7,16 @@ from typing import Generic, TypeVar
 
 import trio
 
-from cbfs.auth.delegation import Network
+from cbfs.auth.delegation import Network, revoked_error
+from cbfs.auth.envelope import SignedRequest
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.parameters import Parameters
 from cbfs.chain.records import Delegate, StorageCommitment, Visibility, VolumeStatus
 from cbfs.chain.requests import AuthorityQuery
 from cbfs.clock import Clock
 from cbfs.errors import AuthError, CbfsError, UnavailableError
-from cbfs.ids import VolumeId
+from cbfs.ids import NodeId, VolumeId
+from cbfs.relays.pointer import LISTING_METHOD
 from cbfs.relays.protocol import Scope
 from relay.token_rules import Need, Standing, authentic_claims, check_claims, check_status
 
@@ -62,6 +64,15 @@ class Authority:
             if known is None or (known.value and known.value.status is VolumeStatus.ACTIVE):
                 raise
             await self._decide(token, scope, need, -1)
+
+    async def check_listing(self, request: SignedRequest, node_id: NodeId) -> None:
+        request.verify(self._network, self._clock())
+        if (request.summary.method, request.summary.path) != (LISTING_METHOD, str(node_id)):
+            raise AuthError("the request was signed for something else")
+        terms = request.signature.cert.terms
+        delegate = Delegate(terms.wallet_address, terms.cbfs_public_key)
+        if delegate in (await self._ledger.authority(AuthorityQuery((), (delegate,)))).revoked:
+            raise revoked_error()
 
     async def _decide(self, token: bytes, scope: Scope, need: Need, max_age_ms: int) -> None:
         if not token and need is Need.READ:

@@ -1,10 +1,11 @@
-"""A running relay: it serves RPCs, registers itself, sends heartbeats and refreshes its view of the ledger."""
+"""A running relay: it serves RPCs, registers itself, sends heartbeats and keeps its shards in order."""
 
 import logging
 import socket
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -14,21 +15,28 @@ from cbfs.auth.delegation import Network
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import Locator
 from cbfs.chain.instructions import RegisterRelay, RelayHeartbeat, possession_claim
-from cbfs.chain.records import Region
+from cbfs.chain.records import Region, RelayStatus
 from cbfs.clock import Clock, boot_time_ms, wall_clock
-from cbfs.errors import CbfsError
+from cbfs.errors import CbfsError, NotFoundError
+from cbfs.relays.pool import RelayPool
 from cbfs.tasks import every, task_group
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
+from cbfs.transport.limits import PeerLimits, ServerLoad
 from cbfs.transport.server import serve
 from relay.authority import Authority
 from relay.keys import RelayKeys
+from relay.peers import Peers
 from relay.records import RecordStore
 from relay.service import RelayService
 from relay.shards import ShardStore
+from relay.station import Station
+from relay.upkeep.duties import fetch_duties, keep_up_with_duties
+from relay.upkeep.rounds import Upkeep
 
 log = logging.getLogger(__name__)
 
+CERTIFICATE_FILE = "tls.pem"
 _RECOUNT_INTERVAL = 3600.0
 _NO_REGION = Region(bytes(Region.SIZE))
 
@@ -41,6 +49,41 @@ class RelaySettings:
     network: Network
     locate_ledger: Locator
     region: Region = _NO_REGION
+    limits: PeerLimits | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class RunningRelay:
+    station: Station
+    upkeep: Upkeep
+    load: ServerLoad
+
+
+def registration(keys: RelayKeys, settings: RelaySettings, endpoint: Endpoint, stake: int) -> RegisterRelay:
+    possession = keys.identity.sign(possession_claim(settings.network.chain_id, keys.wallet.address))
+    return RegisterRelay(
+        keys.identity.public_key, possession, endpoint, settings.capacity_bytes, stake, settings.region
+    )
+
+
+async def _register(station: Station, settings: RelaySettings, endpoint: Endpoint) -> None:
+    """One that has taken its stake and left stays out until its operator registers it again."""
+    duties = await fetch_duties(station)
+    if duties.profile or not duties.standing.disabled_at:
+        stake = 0 if duties.profile else station.parameters.min_relay_stake
+        await station.ledger.submit(registration(station.keys, settings, endpoint, stake))
+    station.is_leaving = (
+        duties.profile.status is not RelayStatus.ACTIVE if duties.profile else bool(duties.standing.disabled_at)
+    )
+
+
+async def _beat(station: Station) -> None:
+    shards = station.shards
+    try:
+        with suppress(NotFoundError):
+            await station.ledger.submit(RelayHeartbeat(station.node_id, shards.room(), shards.used_bytes, shards.count))
+    except CbfsError as error:
+        log.warning("a heartbeat failed: %s", error)
 
 
 async def run_relay(
@@ -49,44 +92,31 @@ async def run_relay(
     *,
     clock: Clock = wall_clock,
     elapsed: Callable[[], int] = boot_time_ms,
+    observe: Callable[[RunningRelay], object] = lambda _: None,
     task_status: trio.TaskStatus[ShardStore] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Runs until cancelled. It counts as started once the ledger lists it at this socket."""
     keys = RelayKeys.load_or_create(settings.data_directory)
-    certificate = Certificate.load_or_create(settings.data_directory / "tls.pem")
+    certificate = Certificate.load_or_create(settings.data_directory / CERTIFICATE_FILE)
     endpoint = Endpoint(settings.advertised_host, udp.getsockname()[1], certificate.fingerprint)
     shards = await trio.to_thread.run_sync(ShardStore, settings.data_directory, settings.capacity_bytes)
     identity = Identity(keys.wallet, keys.delegated, settings.network, clock=clock)
     async with LedgerClient.open(settings.locate_ledger, identity, clock) as ledger:
-        parameters = await ledger.parameters()
+        parameters, load = await ledger.parameters(), ServerLoad()
         authority = Authority(ledger, settings.network, parameters, clock, elapsed)
-        possession = keys.identity.sign(possession_claim(settings.network.chain_id, keys.wallet.address))
-        registration = RegisterRelay(
-            keys.identity.public_key,
-            possession,
-            endpoint,
-            settings.capacity_bytes,
-            parameters.min_relay_stake,
-            settings.region,
-        )
-
-        async def beat() -> None:
-            try:
-                await ledger.submit(
-                    RelayHeartbeat(keys.node_id, shards.capacity_bytes, shards.used_bytes, shards.count)
-                )
-            except CbfsError as error:
-                log.warning("a heartbeat failed: %s", error)
-
-        async def recount() -> None:
-            await trio.to_thread.run_sync(shards.recount)
-
         with closing(RecordStore(settings.data_directory)) as records:
             async with task_group() as nursery:
-                service = RelayService(keys.identity, shards, records, authority, ledger, clock)
-                await nursery.start(serve, udp, certificate, service.handle)
-                await ledger.submit(registration)
-                nursery.start_soon(every, parameters.relay_heartbeat_ms / 1000, beat)
+                peers = Peers(RelayPool(nursery, ledger, clock), keys.identity, clock)
+                station = Station(keys, keys.node_id, parameters, ledger, shards, records, peers)
+                records.trusts((await ledger.info()).genesis_hash)
+                service = RelayService(keys.identity, shards, records, authority, ledger, clock, station)
+                await nursery.start(partial(serve, udp, certificate, service.handle, limits=settings.limits, load=load))
+                await _register(station, settings, endpoint)
+                upkeep = Upkeep(station)
+                nursery.start_soon(every, parameters.relay_heartbeat_ms / 1000, partial(_beat, station))
                 nursery.start_soon(every, parameters.relay_refresh_ms / 1000, authority.refresh)
-                nursery.start_soon(every, _RECOUNT_INTERVAL, recount)
+                nursery.start_soon(every, _RECOUNT_INTERVAL, partial(station.on_disk, shards.recount))
+                nursery.start_soon(upkeep.run)
+                nursery.start_soon(keep_up_with_duties, station)
+                observe(RunningRelay(station, upkeep, load))
                 task_status.started(shards)

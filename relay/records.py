@@ -1,13 +1,36 @@
-"""A relay's mutable records: placements under compare-and-swap, and each volume's root pointer."""
+"""A relay's mutable records: placements under compare-and-swap, root pointers, and what upkeep has learnt."""
 
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
-from cbfs.database import Database, Table
+from cbfs.chain.volume_id import volume_id_of
+from cbfs.codec import I64, U64, encode
+from cbfs.crypto.hashes import digest
+from cbfs.database import Database, Table, ordinal
 from cbfs.errors import ConflictError, InvalidError
-from cbfs.ids import ObjectId, VolumeId
+from cbfs.ids import Digest, ObjectId, VolumeId
 from cbfs.objects.placement import PlacementRecord
 from cbfs.relays.pointer import SignedPointer
 
+
+@dataclass(frozen=True, slots=True)
+class Holding:
+    """What upkeep knows of an object. Times are heights, but for that of its shard's file when it was last read.
+
+    `committed_in` is the incarnation of the volume in which the ledger has listed it. `roots` are its shards'.
+    """
+
+    first_seen: U64
+    committed_in: U64 | None = None
+    verified_at: U64 = 0
+    modified_ns: I64 = 0
+    roots: tuple[Digest, ...] = ()
+
+
+_HOLDINGS = Table[Holding]("holding", Holding)
+_LEDGER = Table[Digest]("ledger", Digest)
+_DISPLACED = Table[SignedPointer]("displaced-pointer", SignedPointer)
 _PLACEMENTS = Table[PlacementRecord]("placement", PlacementRecord)
 _POINTERS = Table[SignedPointer]("pointer", SignedPointer)
 
@@ -37,9 +60,32 @@ class RecordStore:
                 raise InvalidError("only the assignments of a placement can change")
             _PLACEMENTS.put(transaction, volume_id + record.object_id, record)
 
+    def replace_placement(self, volume_id: VolumeId, old: PlacementRecord | None, new: PlacementRecord) -> None:
+        self.swap_by_hash(volume_id, digest(encode(old)) if old else None, new)
+
+    def swap_by_hash(self, volume_id: VolumeId, old_hash: Digest | None, new: PlacementRecord) -> None:
+        with self._database.writing() as transaction:
+            held = _PLACEMENTS.get(transaction, volume_id + new.object_id)
+            if held != new and (digest(encode(held)) if held else None) != old_hash:
+                raise ConflictError("the placement has changed meanwhile")
+            _PLACEMENTS.put(transaction, volume_id + new.object_id, new)
+
     def pointer(self, volume_id: VolumeId) -> SignedPointer | None:
         with self._database.reading() as transaction:
             return _POINTERS.get(transaction, volume_id)
+
+    def pointers(self, volume_id: bytes = b"") -> list[SignedPointer]:
+        """With those of earlier volumes of the same name, which a new ledger may need."""
+        with self._database.reading() as transaction:
+            return [signed for table in (_POINTERS, _DISPLACED) for _, signed in table.scan(transaction, volume_id)]
+
+    def take_pointer(self, volume_id: VolumeId, signed: SignedPointer) -> None:
+        held, volume = self.pointer(volume_id), signed.pointer.volume
+        if held != signed:
+            signed.verify()
+            if not volume.volume_id == volume_id == volume_id_of(volume.owner, volume.volume_name):
+                raise InvalidError("the root pointer is for another volume")
+            self.advance_pointer(signed)
 
     def advance_pointer(self, signed: SignedPointer) -> None:
         """An older pointer is dropped: two writers' pointers can arrive in either order."""
@@ -47,4 +93,58 @@ class RecordStore:
         with self._database.writing() as transaction:
             held = _POINTERS.get(transaction, volume_id)
             if held is None or held.pointer.order < signed.pointer.order:
+                if held and held.pointer.order[0] != signed.pointer.order[0]:
+                    _DISPLACED.put(transaction, volume_id + ordinal(held.pointer.order[0]), held)
                 _POINTERS.put(transaction, volume_id, signed)
+
+    def forget_pointers(self, volume_id: VolumeId, incarnations: Collection[int]) -> None:
+        if any(signed.pointer.order[0] in incarnations for signed in self.pointers(volume_id)):
+            with self._database.writing() as transaction:
+                for table in (_POINTERS, _DISPLACED):
+                    for key, signed in list(table.scan(transaction, volume_id)):
+                        if signed.pointer.order[0] in incarnations:
+                            table.delete(transaction, volume_id + key)
+
+    def volumes(self) -> set[VolumeId]:
+        with self._database.reading() as transaction:
+            found, start = {VolumeId(key) for key in _POINTERS.keys(transaction)}, b""
+            while key := next(_PLACEMENTS.keys(transaction, start=start), None):
+                found.add(VolumeId(key[: VolumeId.SIZE]))
+                start = key[: VolumeId.SIZE] + b"\xff" * (ObjectId.SIZE + 1)
+        return found
+
+    def objects(self, volume_id: VolumeId) -> set[ObjectId]:
+        with self._database.reading() as transaction:
+            return set(map(ObjectId, _PLACEMENTS.keys(transaction, volume_id)))
+
+    def holding(self, volume_id: VolumeId, object_id: ObjectId) -> Holding | None:
+        with self._database.reading() as transaction:
+            return _HOLDINGS.get(transaction, volume_id + object_id)
+
+    def save_holdings(self, volume_id: VolumeId, holdings: Mapping[ObjectId, Holding]) -> None:
+        with self._database.writing() as transaction:
+            for object_id, holding in holdings.items():
+                _HOLDINGS.put(transaction, volume_id + object_id, holding)
+
+    def forget(
+        self, volume_id: VolumeId, object_ids: Iterable[ObjectId], only_if: PlacementRecord | None = None
+    ) -> None:
+        with self._database.writing() as transaction:
+            for key in (volume_id + object_id for object_id in object_ids):
+                if only_if is None or _PLACEMENTS.get(transaction, key) == only_if:
+                    _PLACEMENTS.delete(transaction, key)
+                    _HOLDINGS.delete(transaction, key)
+
+    def trusts(self, genesis_hash: Digest) -> bool:
+        """The first ledger that a relay meets is the one on whose word it deletes."""
+        with self._database.writing() as transaction:
+            if (known := _LEDGER.get(transaction, b"")) is None:
+                _LEDGER.put(transaction, b"", genesis_hash)
+        return known in (None, genesis_hash)
+
+    def accept_ledger(self, genesis_hash: Digest) -> None:
+        """The operator's word that the recovery is over. Whatever this ledger does not know is then an orphan."""
+        with self._database.writing() as transaction:
+            _LEDGER.put(transaction, b"", genesis_hash)
+            _DISPLACED.clear(transaction, b"")
+            _HOLDINGS.clear(transaction, b"")

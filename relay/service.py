@@ -6,16 +6,16 @@ from typing import TypeVar
 
 import trio
 
+from cbfs.auth.envelope import SignedRequest
 from cbfs.chain.client import LedgerClient
-from cbfs.chain.volume_id import volume_id_of
 from cbfs.clock import Clock
 from cbfs.codec import decode, encode
 from cbfs.crypto.hashes import digest
 from cbfs.crypto.signing import SigningKey
-from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError
+from cbfs.errors import CapacityError, CbfsError, ConflictError, InvalidError, NotFoundError
 from cbfs.ids import Nonce
 from cbfs.objects.erasure import DATA_SHARDS, PARITY_SHARDS
-from cbfs.relays.pointer import POINTER, pointer_address
+from cbfs.relays.pointer import POINTER, SignedPointer, pointer_address
 from cbfs.relays.protocol import (
     ERRORS,
     Handshake,
@@ -31,8 +31,11 @@ from cbfs.relays.protocol import (
 )
 from cbfs.transport.frames import MAX_SHARD_SIZE
 from relay.authority import Authority
+from relay.peer_protocol import PEER_VERSION
+from relay.peer_service import PeerService
 from relay.records import RecordStore
 from relay.shards import ShardStore
+from relay.station import Station
 from relay.token_rules import Need
 
 log = logging.getLogger(__name__)
@@ -53,7 +56,11 @@ class RelayService:
         authority: Authority,
         ledger: LedgerClient,
         clock: Clock,
+        station: Station | None = None,
     ) -> None:
+        """With no station, it serves clients alone."""
+        self._station = station
+        self._peers = PeerService(station) if station else None
         self._key = key
         self._shards = shards
         self._records = records
@@ -67,6 +74,8 @@ class RelayService:
             Operation.DELETE_SHARD: self._delete_shard,
             Operation.GET_PLACEMENT: self._get_placement,
             Operation.PUT_PLACEMENT: self._put_placement,
+            Operation.LIST_POINTERS: self._list_pointers,
+            Operation.WAKE: self._wake,
             Operation.PING: self._ping,
             Operation.RELAY_HANDSHAKE: self._handshake,
         }
@@ -75,6 +84,8 @@ class RelayService:
         request_id = Nonce(frame[: Nonce.SIZE].ljust(Nonce.SIZE, b"\0"))
         try:
             request = decode(Request, frame)
+            if self._peers and (request.op not in self._operations or request.auth_token[:1] == bytes([PEER_VERSION])):
+                return encode(Response(request_id, Status.OK, await self._peers.answer(request)))
             if request.op not in self._operations:
                 raise InvalidError(f"it does not serve {request.op.name}")
             return encode(Response(request_id, Status.OK, await self._operations[request.op](request)))
@@ -96,6 +107,20 @@ class RelayService:
     async def _ping(self, _: Request) -> bytes:
         return b""
 
+    async def _wake(self, _: Request) -> bytes:
+        """Anyone may say that the ledger has news."""
+        if self._station:
+            self._station.news.set()
+        return b""
+
+    async def _list_pointers(self, request: Request) -> bytes:
+        """It needs no volume on the ledger, which may have lost them all."""
+        signed = decode(SignedRequest, request.payload)
+        await self._authority.check_listing(signed, node_id_of(self._key.public_key))
+        owner = signed.signature.cert.terms.wallet_address
+        found = await self._on_disk(self._records.pointers)
+        return encode(tuple(each for each in found if each.pointer.volume.owner == owner), tuple[SignedPointer, ...])
+
     async def _handshake(self, request: Request) -> bytes:
         node_id, now = node_id_of(self._key.public_key), self._clock()
         return encode(Handshake(node_id, now, self._key.sign(handshake_hash(node_id, Nonce(request.payload), now))))
@@ -106,6 +131,8 @@ class RelayService:
         if not 0 < len(body.shard) <= MAX_SHARD_SIZE or request.shard_index >= _MOST_SHARDS:
             raise InvalidError("a shard holds 1 byte to 1 MiB, and its index is below 24")
         is_pointer = request.shard_id == pointer_address(body.scope.volume_id)
+        if self._station and self._station.is_leaving and not is_pointer:
+            raise CapacityError("it is draining")
         await self._on_disk(lambda: self._store_pointer(body) if is_pointer else self._store_shard(request, body))
         return b""
 
@@ -124,12 +151,7 @@ class RelayService:
         self._shards.put(volume_id, request.shard_id, index, body.shard)
 
     def _store_pointer(self, body: PutShard) -> None:
-        signed = POINTER.load(body.shard)
-        signed.verify()
-        volume = signed.pointer.volume
-        if not volume.volume_id == body.scope.volume_id == volume_id_of(volume.owner, volume.volume_name):
-            raise InvalidError("the root pointer is for another volume")
-        self._records.advance_pointer(signed)
+        self._records.take_pointer(body.scope.volume_id, POINTER.load(bytes(body.shard)))
 
     async def _get_shard(self, request: Request) -> bytes:
         volume_id = (await self._authorised_scope(request, Need.READ)).volume_id
@@ -140,6 +162,10 @@ class RelayService:
             shard = await self._on_disk(lambda: self._shards.get(volume_id, request.shard_id, request.shard_index))
         if shard is None:
             raise NotFoundError("it does not have the shard")
+        if self._station:
+            self._station.counts["bytes_served"] += len(shard)
+            if request.auth_token and self._station.parameters.transfer_fee_per_gib:
+                self._station.served[volume_id] += len(shard)
         # A file that has grown is damaged, and cutting it lets the reader find that out.
         return shard[: MAX_SHARD_SIZE + 1]
 
@@ -165,4 +191,6 @@ class RelayService:
         await self._on_disk(
             lambda: self._records.swap_placement(body.scope.volume_id, body.record, body.expected_version)
         )
+        if self._station:
+            self._station.unsettle(body.scope.volume_id, request.shard_id)
         return b""

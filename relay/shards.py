@@ -6,8 +6,10 @@ absent. Calls block, and may come from several threads.
 
 import errno
 import os
+import re
 import shutil
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 from cbfs.durable import make_directory, replace_file
@@ -15,6 +17,9 @@ from cbfs.errors import CapacityError
 from cbfs.ids import ObjectId, VolumeId
 from cbfs.text import size_text
 from cbfs.uncached import write_uncached
+
+_VOLUME_NAME = re.compile("[0-9a-f]{64}")
+_SHARD_NAME = re.compile(r"([0-9a-f]{64})\.(0|[1-9][0-9]?)")
 
 
 class ShardStore:
@@ -42,11 +47,37 @@ class ShardStore:
         with self._counting:
             self.used_bytes, self.count = used, count
 
+    def room(self) -> int:
+        """The capacity, or less if other things have filled the disk."""
+        with suppress(OSError):
+            return min(self.capacity_bytes, self.used_bytes + shutil.disk_usage(self._root.parent).free)
+        return self.capacity_bytes
+
     def get(self, volume_id: VolumeId, object_id: ObjectId, index: int) -> bytes | None:
         try:
             return self._path(volume_id, object_id, index).read_bytes()
         except FileNotFoundError:
             return None
+
+    def modified_ns(self, volume_id: VolumeId, object_id: ObjectId, index: int) -> int | None:
+        try:
+            return self._path(volume_id, object_id, index).stat().st_ctime_ns
+        except FileNotFoundError:
+            return None
+
+    def volumes(self) -> set[VolumeId]:
+        return {VolumeId.parse(name) for name in _names(self._root) if _VOLUME_NAME.fullmatch(name)}
+
+    def listing(self, volume_id: VolumeId) -> dict[ObjectId, list[int]]:
+        """Each object's shards. Files with other names are left alone."""
+        found: dict[ObjectId, list[int]] = {}
+        for match in filter(None, map(_SHARD_NAME.fullmatch, _names(self._root / volume_id.hex()))):
+            found.setdefault(ObjectId.parse(match[1]), []).append(int(match[2]))
+        return found
+
+    def remove_if_empty(self, volume_id: VolumeId) -> None:
+        with suppress(OSError):
+            (self._root / volume_id.hex()).rmdir()
 
     def put(self, volume_id: VolumeId, object_id: ObjectId, index: int, shard: bytes) -> None:
         """Returns once the shard would survive a power cut."""
@@ -76,6 +107,13 @@ class ShardStore:
                 raise CapacityError(f"it has reached its capacity of {size_text(self.capacity_bytes)}")
             self.used_bytes = max(0, self.used_bytes + size)
             self.count = max(0, self.count + count)
+
+
+def _names(directory: Path) -> list[str]:
+    try:
+        return os.listdir(directory)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
 def _size(path: Path) -> int | None:

@@ -9,7 +9,7 @@ from appliance.cli.output import print_json, print_table, progress_bar, say
 from appliance.cli.session import ready_home, with_client
 from appliance.home import Home
 from appliance.startup import ask
-from cbfs.errors import IntegrityError
+from cbfs.errors import IntegrityError, InvalidError
 from cbfs.local.messages import Message
 from cbfs.text import counted, printable, size_text
 
@@ -40,6 +40,8 @@ def status(as_json: bool) -> None:
         click.echo(
             f"Unsent: changes to {left['volume']} from {source}; `cbfs commit --volume {left['volume']}` sends them"
         )
+    for warning in report["warnings"]:
+        click.echo(f"Warning: {warning}")
     ledger = report["ledger"]
     hints = {
         "up": f", at height {ledger['height']}",
@@ -122,13 +124,28 @@ def verify(volume: str, repair: bool, as_json: bool) -> int:
     help="Grow the embedded cluster to N relays, for wider erasure schemes.",
 )
 @click.option("--proxies", type=int, metavar="N", help="Grow it to N secret proxies, for larger committees or spares.")
-def up(relays: int | None, proxies: int | None) -> None:
+@click.option(
+    "--listen", metavar="HOST", help="From now on, have it listen on this address, so that other machines can join."
+)
+@click.option("--advertise", metavar="HOST", help="The name or address by which they reach it, if not that one.")
+def up(relays: int | None, proxies: int | None, listen: str | None, advertise: str | None) -> None:
     """Start the key agent and the embedded cluster, making them if needed.
 
     \b
     Example:  cbfs up
     """
+    if advertise and not listen:
+        raise InvalidError("--advertise goes with --listen")
+    if listen:
+        from appliance.cluster.growth import listen_on
+
+        listen_on(Home(), listen, advertise, say)
     home = ready_home()
+    if not home.has_embedded_cluster:
+        if relays is not None or proxies is not None:
+            raise InvalidError("this home has joined a cluster that runs elsewhere; add to it with `cbfs invite`")
+        say("The key agent is up.")
+        return
     if relays is not None:
         ask(home, "cluster", "grow", relays=relays)
     if proxies is not None:

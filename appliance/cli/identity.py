@@ -1,13 +1,18 @@
 """`login` and `auth`."""
 
+import os
+
 import click
 
 from appliance.cli import options
 from appliance.cli.output import local_time, print_json, print_table, say
 from appliance.cli.session import ready_home
+from appliance.home import Home
 from appliance.startup import ask
 from cbfs.errors import AuthError
 from cbfs.local.messages import Message
+
+_LONGEST_INVITATION = 2**16
 
 
 def _show(report: Message, as_json: bool) -> None:
@@ -78,6 +83,42 @@ def revoke(key: str | None, as_json: bool) -> None:
         print_json(report)
     else:
         say(f"Revoked {report['revoked']}." + " `cbfs login` makes a new delegation." * (report["state"] == "revoked"))
+
+
+@auth.command("export")
+def export_account() -> None:
+    """Print the string with which a second computer joins as this account. It holds the wallet: keep it secret.
+
+    \b
+    Example:  cbfs auth export | ssh other cbfs auth import
+    """
+    from appliance.cli.ledger import print_invitation
+    from appliance.joining import export_account
+
+    print_invitation(export_account(Home(), say))
+
+
+@auth.command("import")
+@click.argument("source", metavar="[STRING|FILE]", default="-")
+@options.as_json
+def import_account(source: str, as_json: bool) -> None:
+    """Join a cluster: as the account that `auth export` gave, or as a new one with what `invite` gave.
+
+    \b
+    Example:  cbfs auth import < invitation
+    """
+    from appliance.invitations import Invitation
+    from appliance.joining import join
+
+    if source.startswith("cbfs-") and not os.path.exists(source):
+        say("Warning: a string on the command line shows in `ps` and in your shell's history; pipe it in instead.")
+        text = source
+    else:
+        with click.open_file(source, "rb") as file:
+            text = file.read(_LONGEST_INVITATION).replace(b"\0", b"").decode("ascii", errors="ignore")
+    home = Home()
+    join(home, Invitation.parse(text), say)
+    _show(ask(home, "agent", "status"), as_json)
 
 
 COMMANDS = (login, auth)

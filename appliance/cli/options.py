@@ -1,7 +1,8 @@
 """Options that several commands take."""
 
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import click
 
@@ -9,6 +10,7 @@ from appliance.home import DEFAULT_VOLUME
 from appliance.units import parse_duration, parse_size
 from cbfs.chain.names import check_message, check_volume_name
 
+T = TypeVar("T")
 Callback = Callable[[click.Context, click.Parameter, Any], Any]
 
 
@@ -63,3 +65,14 @@ timeout = click.option(
     callback=duration(),
     help="Give up after this long. By default an upload takes what it needs, and an outage is given 15 s.",
 )
+
+
+def server_directory(command: Callable[..., T]) -> Callable[..., T]:
+    command = click.option("--data-dir", metavar="D", help="Act on the server that is kept here.")(command)
+    return click.option("--config", metavar="F", help="Or on the one that this file configures.")(command)
+
+
+def data_directory(role: str, flags: dict[str, Any]) -> Path:
+    from appliance.service.configuration import load
+
+    return Path(flags["data_dir"]).absolute() if flags["data_dir"] else load(role, flags["config"], {}).data_dir

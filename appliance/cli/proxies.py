@@ -8,6 +8,7 @@ import click
 from appliance.cli import options
 from appliance.cli.output import print_json, print_table, say
 from appliance.cli.session import home_with_proxies, with_client
+from appliance.service.configuration import daemon_options, load
 from appliance.startup import ask
 from cbfs.errors import InvalidError, NotFoundError
 from cbfs.text import printable
@@ -18,9 +19,6 @@ if TYPE_CHECKING:
     from cbss_agent.chain.committees import ProxyId, ReleaseKey
 
 _id = click.argument("prefix", metavar="ID")
-_data_directory = click.option(
-    "--data-dir", metavar="D", required=True, help="Where the proxy keeps its keys and shares."
-)
 
 
 async def proxy_ids(chain: "SecretsLedger", prefixes: Sequence[str]) -> "tuple[ProxyId, ...]":
@@ -66,7 +64,7 @@ def status(as_json: bool) -> None:
     \b
     Example:  cbfs proxy status
     """
-    from appliance.proxy_operation import survey
+    from appliance.proxy_survey import survey
 
     home = home_with_proxies()
     rows = with_client(home, lambda client: survey(home, client.ledger))
@@ -135,61 +133,77 @@ def reshare_status(as_json: bool) -> None:
 
 
 @proxy.command()
-@_data_directory
-@click.option("--listen", metavar="HOST:PORT", default="127.0.0.1:9601", show_default=True, help="The UDP address.")
-@click.option("--advertise", metavar="HOST", help="The name or address by which others reach it, if not that one.")
-def serve(data_dir: str, listen: str, advertise: str | None) -> None:
-    """Run one proxy in the foreground. It registers itself, with the least stake, if it has not been.
+@daemon_options("proxy")
+def serve(**flags: Any) -> None:
+    """Run one proxy in the foreground. It registers itself, with the least stake.
 
     \b
-    Example:  cbfs proxy serve --data-dir ~/proxy --listen 127.0.0.1:9601
+    Example:  cbfs proxy serve --data-dir /srv/proxy --listen 192.0.2.7:9601 --join-file invitation
     """
-    from appliance.proxy_operation import ProxyOperator
+    from appliance.servers.proxy import ProxyOperator
 
-    ProxyOperator(home_with_proxies(), data_dir).serve(listen, advertise, say)
+    configuration = load("proxy", flags.pop("config"), flags)
+    ProxyOperator(configuration.data_dir, configuration.join, may_create=True).serve(configuration)
 
 
 @proxy.command()
-@_data_directory
-@click.option("--network", metavar="quic://HOST:PORT", required=True, help="Where others reach it.")
+@click.option("--network", metavar="quic://HOST:PORT", help="Where others reach it, if not where it is set to listen.")
 @click.option("--stake", type=click.IntRange(0, 2**63), default=10_000, show_default=True, help="The total to bond.")
-def register(data_dir: str, network: str, stake: int) -> None:
-    """Make a proxy's keys and bond its stake from your account; or move it, or raise its stake.
+@daemon_options("proxy")
+def register(network: str | None, stake: int, **flags: Any) -> None:
+    """Make a proxy's keys and bond its stake; or move it, or raise its stake.
 
     \b
     Example:  cbfs proxy register --data-dir ~/proxy --stake 10000 --network quic://127.0.0.1:9601
     """
-    from appliance.proxy_operation import ProxyOperator
+    import trio
 
-    proxy_id = ProxyOperator(home_with_proxies(), data_dir).register(network, stake)
+    from appliance.servers.proxy import ProxyOperator
+    from cbfs.transport.endpoint import format_address
+
+    configuration = load("proxy", flags.pop("config"), flags)
+    operator = ProxyOperator(configuration.data_dir, configuration.join, may_create=True)
+    trio.run(operator.register, network or format_address(configuration.advertise, configuration.listen[1]), stake)
+    proxy_id = operator.keys.proxy_id
     say(f"Registered. It joins committees after its soak period, or after `cbfs proxy vouch {proxy_id.short}`.")
     click.echo(str(proxy_id))
 
 
 @proxy.command()
 @click.argument("prefix", metavar="[ID]", required=False)
-@click.option("--data-dir", metavar="D", help="Act as the operator of the proxy that is kept here.")
-def deregister(prefix: str | None, data_dir: str | None) -> None:
-    """Take a proxy out: as its operator with --data-dir, or as the governor by ID.
+@options.server_directory
+@click.option(
+    "--to", "recipient", metavar="ADDRESS", help="Where its stake goes. By default, back to you if you paid it."
+)
+def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
+    """Take a proxy out: as its operator with --config or --data-dir, or as the governor by ID.
 
-    Keep it running until its keys have been reshared. After the unbonding period, --data-dir again returns its stake.
+    Keep it running until its keys have been reshared. After the unbonding period, the operator runs this again to
+    get the stake back.
 
     \b
     Example:  cbfs proxy deregister 3fa1
     """
+    import trio
+
     from appliance.governance import govern
-    from appliance.proxy_operation import ProxyOperator, nudge_all
+    from appliance.servers.proxy import ProxyOperator, nudge_all
+    from cbfs.ids import Address
     from cbss_agent.chain.committees import ForcedDeregisterProxy
 
-    if (prefix is None) == (data_dir is None):
-        raise InvalidError("name the proxy by its ID or by --data-dir")
-    home = home_with_proxies()
-    if data_dir is not None and (returned := ProxyOperator(home, data_dir).deregister()):
-        say(f"The proxy is gone, and its stake of {returned} CBY is back in your account.")
-        return
+    if (prefix is not None) == bool(flags["config"] or flags["data_dir"]):
+        raise InvalidError("name the proxy by its ID, or by --config or --data-dir")
     if prefix is not None:
-        govern(home, ForcedDeregisterProxy(_proxy_id(prefix)))
-    with_client(home, lambda client: nudge_all(client.ledger))
+        govern(home := home_with_proxies(), ForcedDeregisterProxy(_proxy_id(prefix)))
+        with_client(home, lambda client: nudge_all(client.ledger))
+    else:
+        operator = ProxyOperator(options.data_directory("proxy", flags))
+        if operator.member.is_guest:
+            recipient = recipient or ask(operator.member.home, "agent", "status")["account"]
+        if (sent := trio.run(operator.deregister, Address.parse(recipient) if recipient else None)) is not None:
+            stake = f"{sent} CBY went to {recipient}." if recipient else "Its stake is in its wallet."
+            say(f"The proxy is gone. {stake}")
+            return
     say("The proxy is unbonding, and its keys are being reshared; `cbfs proxy status` shows how many it has left.")
 
 

@@ -12,6 +12,8 @@ from cbfs.text import printable, size_text
 
 if TYPE_CHECKING:
     from cbfs.chain.records import StorageCommitment
+    from cbfs.volume.client import Client
+    from cbfs.volume.volume import Volume
 
 _name = click.argument("name", callback=options.volume_name)
 _amount = click.IntRange(0, 2**63)
@@ -55,19 +57,24 @@ def volume() -> None:
     callback=options.size(1),
     help="The most that its files may hold. By default, 100GiB.",
 )
+@click.option("--reserve", type=_amount, help="CBY to set aside for its rent. By default, a month's for 10 GiB.")
 @options.as_json
-def create(name: str, public: bool, erasure: str, quota: int | None, as_json: bool) -> None:
+def create(name: str, public: bool, erasure: str, quota: int | None, reserve: int | None, as_json: bool) -> None:
     """Create a volume.
 
     \b
     Example:  cbfs volume create scratch --erasure 3+2
     """
+    from appliance.joining import usual_reserve
     from cbfs.objects.erasure import Erasure
 
     scheme = Erasure.parse(erasure)
-    made = with_client(
-        ready_home(), lambda client: client.create(name, public=public, erasure=scheme, quota=quota or 0)
-    )
+
+    async def make(client: "Client") -> "Volume":
+        amount = await usual_reserve(client.ledger) if reserve is None else reserve
+        return await client.create(name, public=public, erasure=scheme, quota=quota or 0, reserve=amount)
+
+    made = with_client(ready_home(), make)
     _report(
         made.info,
         as_json,

@@ -5,6 +5,7 @@ import shutil
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
+from pathlib import Path
 
 import trio
 
@@ -12,8 +13,8 @@ from appliance.cluster.founding import found
 from appliance.cluster.members import Members, on_port_if_free
 from appliance.cluster.plan import DEFAULT_RELAYS, HOST, MOST_RELAYS, Plan
 from appliance.cluster.proxies import EmbeddedProxies
-from appliance.connection import save_connection
 from appliance.home import Home
+from appliance.servers import ledger
 from cbfs.auth.credentials import Identity
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.instructions import Transfer
@@ -23,11 +24,12 @@ from cbfs.ids import Address
 from cbfs.local.messages import Message
 from cbfs.local.streams import Operation
 from cbfs.tasks import background_tasks, task_group
-from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
+from cbfs.transport.limits import PeerLimits
 from ledger.http import server
+from ledger.log.etcd import EtcdSettings
 from ledger.node import LedgerNode
-from relay.daemon import RelaySettings, run_relay
+from relay.daemon import RelaySettings, RunningRelay, run_relay
 from relay.keys import RelayKeys
 from relay.shards import ShardStore
 
@@ -43,7 +45,8 @@ class EmbeddedCluster:
         self.stores: dict[int, ShardStore] = {}
         self._plan = plan
         self.operator = operator
-        self._relays = Members[ShardStore](nursery)
+        self._relays = Members[ShardStore](nursery, plan.host)
+        self.relays: dict[int, RunningRelay] = {}
         self.proxies = EmbeddedProxies(plan, node.genesis.network, lambda: [endpoint], operator, self.admit, nursery)
         self._admitting = trio.Lock()
         self._growing = trio.Lock()
@@ -53,25 +56,16 @@ class EmbeddedCluster:
     async def open(cls, home: Home) -> AsyncIterator["EmbeddedCluster"]:
         plan = Plan(home)
         wallet = found(home, plan)
-        certificate = Certificate.load_or_create(plan.ledger_directory / server.CERTIFICATE_FILE)
-        with (
-            LedgerNode.open(plan.ledger_directory) as node,
-            on_port_if_free(server.listen, plan.ledger_port) as listener,
-        ):
+        etcd = plan.etcd and EtcdSettings(tuple(plan.etcd["urls"]), *(each and Path(each) for each in plan.etcd["tls"]))
+        with on_port_if_free(server.listen, plan.ledger_port, plan.host) as listener:
             plan.ledger_port = listener.getsockname()[1]
-            endpoint, network = (
-                Endpoint(HOST, plan.ledger_port, certificate.fingerprint),
-                node.genesis.network,
-            )
-            async with background_tasks() as ledger_tasks:
-                await ledger_tasks.start(server.serve, node, listener, plan.ledger_directory)
-                save_connection(home, network, [endpoint])
-                identity = Identity(wallet, SigningKey.random(), network)
-                async with (
-                    LedgerClient.open(lambda: [endpoint], identity) as operator,
-                    background_tasks() as relays,
-                ):
-                    cluster = cls(plan, node, endpoint, operator, relays)
+            async with ledger.running(plan.ledger_directory, listener, plan.advertised_host, etcd or None, home) as (
+                node,
+                endpoint,
+            ):
+                identity = Identity(wallet, SigningKey.random(), node.genesis.network)
+                async with LedgerClient.open(lambda: [endpoint], identity) as operator, background_tasks() as members:
+                    cluster = cls(plan, node, endpoint, operator, members)
                     await cluster.grow(len(plan.relays) or DEFAULT_RELAYS)
                     yield cluster
 
@@ -97,9 +91,15 @@ class EmbeddedCluster:
         keys = RelayKeys.load_or_create(directory)
         await self.admit(keys.wallet.address)
         capacity = shutil.disk_usage(directory).total
-        settings = RelaySettings(directory, HOST, capacity, self.node.genesis.network, lambda: [self.endpoint])
+        # On loopback every client has one address, and all of them are this user's.
+        limits, network = None if self._plan.host == HOST else PeerLimits(), self.node.genesis.network
+        settings = RelaySettings(
+            directory, self._plan.advertised_host, capacity, network, lambda: [self.endpoint], limits=limits
+        )
         entry["node_id"] = str(keys.node_id)
-        self.stores[index] = await self._relays.start(index, entry, partial(run_relay, settings))
+        self.stores[index] = await self._relays.start(
+            index, entry, partial(run_relay, settings, observe=partial(self.relays.__setitem__, index))
+        )
 
     async def stop_relay(self, index: int) -> None:
         await self._relays.stop(index)

@@ -23,7 +23,8 @@ def on_port_if_free(open_socket: Callable[[str, int], socket.socket], port: int,
 class Members(Generic[T]):
     """`running` has what each daemon reported when it started."""
 
-    def __init__(self, nursery: trio.Nursery) -> None:
+    def __init__(self, nursery: trio.Nursery, host: str) -> None:
+        self._host = host
         self.running: dict[int, T] = {}
         self._nursery = nursery
         self._stops: dict[int, tuple[trio.CancelScope, trio.Event]] = {}
@@ -33,7 +34,7 @@ class Members(Generic[T]):
         scope, stopped = trio.CancelScope(), trio.Event()
 
         async def run(task_status: trio.TaskStatus[T]) -> None:
-            with scope, on_port_if_free(bind, entry["port"]) as udp:
+            with scope, on_port_if_free(bind, entry["port"], self._host) as udp:
                 entry["port"] = udp.getsockname()[1]
                 await daemon(udp, task_status=task_status)
             stopped.set()

@@ -21,6 +21,9 @@ class Plan:
         self._file = home.cluster / "plan.json"
         document = read_document(self._file) or {}
         self.ledger_port: int = document.get("ledger_port", 0)
+        self.host: str = document.get("host", HOST)
+        self.advertised_host: str = document.get("advertised_host", HOST)
+        self.etcd: dict[str, Any] | None = document.get("etcd")
         self.relays: list[dict[str, Any]] = document.get("relays", [])
         self.proxies: list[dict[str, Any]] = document.get("proxies", [])
 
@@ -31,4 +34,5 @@ class Plan:
         return self.directory / f"proxy-{index + 1}"
 
     def save(self) -> None:
-        write_document(self._file, {"ledger_port": self.ledger_port, "relays": self.relays, "proxies": self.proxies})
+        names = ("ledger_port", "host", "advertised_host", "etcd", "relays", "proxies")
+        write_document(self._file, {name: getattr(self, name) for name in names})

@@ -18,6 +18,7 @@ from cbfs.crypto.keys import SecretKey
 from cbfs.errors import InvalidError, NotFoundError
 from cbfs.ids import Address
 from cbfs.tasks import task_group
+from cbfs.transport.limits import PeerLimits
 from cbss_agent.chain.committees import VouchForProxy
 from cbss_agent.proxy.daemon import ProxyService, ProxySettings, run_proxy
 from cbss_agent.proxy.keys import ProxyKeys
@@ -33,9 +34,10 @@ class EmbeddedProxies:
         admit: Callable[[Address], Awaitable[None]],
         nursery: trio.Nursery,
     ) -> None:
-        self.members = Members[ProxyService](nursery)
+        self.members = Members[ProxyService](nursery, plan.host)
         self.sealing_key: SecretKey | None = None
         self._plan = plan
+        self._limits = None if plan.host == HOST else PeerLimits()
         self._network = network
         self._locate_ledger = locate_ledger
         self._operator = operator
@@ -73,7 +75,9 @@ class EmbeddedProxies:
         directory, entry = self._plan.proxy_directory(index), self._plan.proxies[index]
         keys = ProxyKeys.load_or_create(directory, self.sealing_key)
         await self._admit(keys.wallet.address)
-        settings = ProxySettings(directory, keys, HOST, self._network, self._locate_ledger)
+        settings = ProxySettings(
+            directory, keys, self._plan.advertised_host, self._network, self._locate_ledger, self._limits
+        )
         await self.members.start(index, entry, partial(run_proxy, settings))
         if "proxy_id" not in entry:
             await self._operator.submit(VouchForProxy(keys.proxy_id))

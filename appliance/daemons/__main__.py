@@ -30,6 +30,10 @@ def main(role: str, home_path: str, *arguments: str) -> int:
 
         run(home, json.loads(arguments[0]))
         return 0
+    if role == "compaction":
+        from appliance.daemons import compaction
+
+        return compaction.run(home, arguments[0])
     orders = json.load(sys.stdin)
     if os.fork():
         os._exit(0)

@@ -3,12 +3,14 @@
 import hmac
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import trio
 
-from appliance.connection import ledgers_of, network_of
+from appliance.connection import keep_ledgers_current, ledgers_of, network_of
+from appliance.daemons.compaction import keep_compacting
 from appliance.daemons.service import serve_until_stopped
 from appliance.home import Home
 from appliance.passphrase import fingerprint
@@ -17,14 +19,16 @@ from cbfs.auth.credentials import Identity
 from cbfs.auth.delegation import MAX_LIFETIME_MS
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import PinnedHttps
-from cbfs.chain.records import ListedRelay, RelayStatus
+from cbfs.chain.prices import blocks_of_reserve
+from cbfs.chain.records import ListedRelay, RelayStatus, VolumeStatus
 from cbfs.clock import wall_clock
 from cbfs.crypto.volume_key import derive
-from cbfs.errors import UnavailableError
+from cbfs.errors import AuthError, UnavailableError
 from cbfs.local.messages import Message
 from cbfs.local.streams import Operation
 from cbfs.relays.pool import RelayPool
 from cbfs.tasks import background_tasks, task_group
+from cbfs.text import counted
 from cbfs.volume.client import Client
 from cbss_agent.agent import Agent
 from cbss_agent.keystore import Keystore
@@ -33,6 +37,7 @@ from cbss_agent.release.local import LocalRunner
 from cbss_agent.sealing.files import SealingKey
 
 _OVERVIEW_TIMEOUT = 3.0
+_RENT_NOTICE = 14 * 86_400
 
 
 def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
@@ -55,10 +60,11 @@ async def serve(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -
         return {"matches": bool(known) and hmac.compare_digest(fingerprint(arguments["passphrase"], known), known)}
 
     async with PinnedHttps.open(lambda: ledgers_of(home)) as https, background_tasks() as nursery:
-        ledger = LedgerClient(https, None)
-        overview = partial(_overview, ledger, RelayPool(nursery, ledger, wall_clock))
         agent, wallet = Agent(keystore, https, identity_of), keystore.wallet()
         client = Client(nursery, LedgerClient(https, agent.credentials), agent.credentials, wall_clock)
+        overview = partial(_overview, client.ledger, RelayPool(nursery, client.ledger, wall_clock))
+        nursery.start_soon(keep_ledgers_current, home, client.ledger)
+        nursery.start_soon(keep_compacting, home, client.ledger)
 
         async def proxy_sealing_key(_: Message) -> Message:
             return {"key": derive(wallet, tags.EMBEDDED_PROXY_KEYS).hex()}
@@ -79,6 +85,7 @@ async def _overview(ledger: LedgerClient, pool: RelayPool, _: Message) -> Messag
         with trio.fail_after(_OVERVIEW_TIMEOUT):
             height = (await ledger.info()).height
             await pool.refresh(max_age=-1)
+            warnings = await _rent_warnings(ledger)
     except trio.TooSlowError:
         raise UnavailableError("the ledger did not answer in time") from None
     async with task_group() as pings:
@@ -88,8 +95,25 @@ async def _overview(ledger: LedgerClient, pool: RelayPool, _: Message) -> Messag
     return {
         "height": height,
         "pid": os.getpid(),
+        "warnings": warnings,
         "relays": [_describe(listed, listed.profile.node_id in silent) for listed in pool.listing()],
     }
+
+
+async def _rent_warnings(ledger: LedgerClient) -> list[str]:
+    parameters, warnings = await ledger.parameters(), []
+    with suppress(AuthError):
+        for volume in await ledger.volumes() if parameters.storage_fee_per_gib_epoch else ():
+            name, left = volume.volume_name, blocks_of_reserve(volume, parameters)
+            cure = f"run `cbfs volume top-up {name} AMOUNT`"
+            if volume.status is VolumeStatus.GRACE_PERIOD:
+                hours = max(0, volume.status_since + parameters.storage_grace - (await ledger.info()).height) // 3600
+                warnings.append(
+                    f"volume {name} has not paid its rent, and is deleted in {counted(hours, 'hour')}; {cure}"
+                )
+            elif volume.status is VolumeStatus.ACTIVE and left is not None and left < _RENT_NOTICE:
+                warnings.append(f"the reserve of volume {name} lasts {counted(left // 3600, 'hour')} more; {cure}")
+    return warnings
 
 
 def _describe(listed: ListedRelay, is_silent: bool) -> Message:

@@ -14,6 +14,7 @@ from cbfs.chain.charter import check_charter
 from cbfs.chain.https import Locator, PinnedHttps
 from cbfs.chain.instructions import Instruction
 from cbfs.chain.parameters import Parameters
+from cbfs.chain.prices import Basefees
 from cbfs.chain.records import (
     Account,
     AccountSummary,
@@ -28,13 +29,14 @@ from cbfs.chain.records import (
     VolumeState,
 )
 from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateSnapshot, CreateVolume
-from cbfs.chain.transaction import BATCH, Transaction
+from cbfs.chain.transaction import BATCH, Gas, Transaction
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.clock import Clock, wall_clock
 from cbfs.codec import Format
 from cbfs.crypto.hashes import digest
 from cbfs.errors import AuthError, ConflictError
 from cbfs.ids import Address, CommitId, Digest, Nonce, ObjectId, PublicKey, VolumeId
+from cbfs.transport.endpoint import Endpoint
 
 T = TypeVar("T")
 _MOST_NONCE_RACES = 50
@@ -122,12 +124,12 @@ class LedgerClient:
     async def submit_all(self, instructions: Sequence[Instruction]) -> tuple[Digest, ...]:
         """Applies all of them or none."""
         network = self._network = self._network or (await self.info()).network
-        sender = await self.credentials.account()
+        sender, gas = await self.credentials.account(), await self._gas()
         async with self._submitting:
             nonce = (await self.account(sender) or Account()).nonce
             for _ in range(_MOST_NONCE_RACES):
                 unsigned = (
-                    Transaction(network.chain_id, n, each, sender) for n, each in enumerate(instructions, nonce)
+                    Transaction(network.chain_id, n, each, sender, gas) for n, each in enumerate(instructions, nonce)
                 )
                 try:
                     return await self._apply([(await self.credentials.sign_transaction(t)).encode() for t in unsigned])
@@ -137,6 +139,17 @@ class LedgerClient:
                     if nonce == tried:
                         raise
         raise ConflictError("other programs keep using this wallet first; try again")
+
+    async def _gas(self) -> Gas:
+        """It offers twice the basefees, of which only the basefees are taken."""
+        if not (parameters := await self.parameters()).min_basefee:
+            return Gas()
+        fees = await self.get_open(Basefees, "/basefees")
+        return Gas(parameters.cycle_target, parameters.cell_target, 2 * fees.per_cycle, 2 * fees.per_cell)
+
+    async def servers(self) -> tuple[Endpoint, ...]:
+        """Empty for a ledger with a log of its own, which has one server."""
+        return await self.get_open(tuple[Endpoint, ...], "/servers")
 
     async def _apply(self, transactions: Sequence[bytes]) -> tuple[Digest, ...]:
         if len(transactions) == 1:

@@ -7,15 +7,17 @@ command would wait for.
 import functools
 import hashlib
 import json
+import math
 import ssl
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from http import HTTPStatus
+from typing import IO
 
 import httpcore
 import trio
 
-from cbfs.errors import AuthError, UnavailableError, from_code
+from cbfs.errors import AuthError, CbfsError, UnavailableError, from_code
 from cbfs.transport.endpoint import Endpoint, Fingerprint
 
 Locator = Callable[[], Sequence[Endpoint]]
@@ -24,6 +26,15 @@ Locator = Callable[[], Sequence[Endpoint]]
 REQUEST_TIMEOUT = 10.0
 _SECONDS_PER_BODY_BYTE = 1 / 50_000
 _KEEP_ALIVE = 60.0
+_DOWNLOAD_PATIENCE = 600.0
+_TIMEOUTS = {"timeout": {"connect": 4.0}}
+_FAILURES = (
+    httpcore.NetworkError,
+    httpcore.ProtocolError,
+    httpcore.TimeoutException,
+    ssl.SSLError,
+    trio.BrokenResourceError,
+)
 
 
 @functools.cache
@@ -45,6 +56,7 @@ def _pinned_context(fingerprint: Fingerprint) -> ssl.SSLContext:
 class PinnedHttps:
     def __init__(self, locate: Locator) -> None:
         self._locate = locate
+        self._failed_at: dict[Endpoint, float] = {}
         self._pools: dict[Fingerprint, httpcore.AsyncConnectionPool] = {}
 
     @classmethod
@@ -59,20 +71,50 @@ class PinnedHttps:
                     await pool.aclose()
 
     async def send(self, method: str, path: str, headers: Mapping[str, str], body: bytes) -> bytes:
-        """Returns the body of a successful answer, or raises the error that the ledger named."""
-        problems = []
-        for endpoint in self._locate():
+        """Returns the body of a successful answer, or raises the error that the ledger named.
+
+        A server that fails is passed over, and is the last to be asked from then on.
+        """
+        problems, may_have_landed = [], False
+        for endpoint in sorted(self._locate(), key=lambda each: self._failed_at.get(each, -math.inf)):
             pool, url = self._pool(endpoint.fingerprint), f"https://{endpoint.address}{path}"
             try:
                 with trio.fail_after(REQUEST_TIMEOUT + len(body) * _SECONDS_PER_BODY_BYTE):
-                    response = await pool.request(method, url, headers=list(headers.items()), content=body)
-            except trio.TooSlowError:
-                problems.append(f"{endpoint.address} did not answer in time")
-            except (httpcore.NetworkError, httpcore.ProtocolError, ssl.SSLError, trio.BrokenResourceError) as error:
-                problems.append(f"{endpoint.address}: {str(error) or 'the connection was lost'}")
-            else:
-                return _content(response)
-        raise UnavailableError(f"the ledger is unreachable ({'; '.join(problems)})")
+                    response = await pool.request(
+                        method, url, headers=list(headers.items()), content=body, extensions=_TIMEOUTS
+                    )
+                if response.status != HTTPStatus.SERVICE_UNAVAILABLE:
+                    break
+                problems.append(f"{endpoint.address}: {_refusal(response)}")
+                may_have_landed = True
+            except (trio.TooSlowError, *_FAILURES) as error:
+                problems.append(_problem(endpoint, error))
+                may_have_landed |= not isinstance(error, httpcore.ConnectError | httpcore.ConnectTimeout)
+            self._failed_at[endpoint] = trio.current_time()
+        else:
+            raise UnavailableError(f"the ledger is unreachable ({'; '.join(problems)})")
+        if response.status == HTTPStatus.OK:
+            return response.content
+        if may_have_landed and method != "GET":
+            # It may be refused only because the server that failed had applied it.
+            raise UnavailableError(
+                f"a ledger server failed amid a request, which may have been applied ({problems[0]})"
+            )
+        raise _refusal(response)
+
+    async def download(self, endpoint: Endpoint, path: str, headers: Mapping[str, str], file: IO[bytes]) -> None:
+        """For an answer that is too large for memory, and may be slow to begin."""
+        pool, url = self._pool(endpoint.fingerprint), f"https://{endpoint.address}{path}"
+        timeouts = {"timeout": {**_TIMEOUTS["timeout"], "read": _DOWNLOAD_PATIENCE}}
+        try:
+            async with pool.stream("GET", url, headers=list(headers.items()), extensions=timeouts) as response:
+                if response.status != HTTPStatus.OK:
+                    await response.aread()
+                    raise _refusal(response)
+                async for chunk in response.aiter_stream():
+                    file.write(chunk)
+        except _FAILURES as error:
+            raise UnavailableError(_problem(endpoint, error)) from None
 
     def _pool(self, fingerprint: Fingerprint) -> httpcore.AsyncConnectionPool:
         if fingerprint not in self._pools:
@@ -82,12 +124,15 @@ class PinnedHttps:
         return self._pools[fingerprint]
 
 
-def _content(response: httpcore.Response) -> bytes:
-    if response.status == HTTPStatus.OK:
-        return response.content
+def _problem(endpoint: Endpoint, error: Exception) -> str:
+    if isinstance(error, trio.TooSlowError | httpcore.TimeoutException):
+        return f"{endpoint.address} did not answer in time"
+    return f"{endpoint.address}: {str(error) or 'the connection was lost'}"
+
+
+def _refusal(response: httpcore.Response) -> CbfsError:
     try:
         refusal = json.loads(response.content)
-        error = from_code(str(refusal["code"]), str(refusal["message"]))
+        return from_code(str(refusal["code"]), str(refusal["message"]))
     except (ValueError, KeyError, TypeError):
-        error = UnavailableError(f"the ledger answered with HTTP status {response.status}")
-    raise error
+        return UnavailableError(f"the ledger answered with HTTP status {response.status}")

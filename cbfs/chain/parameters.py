@@ -7,6 +7,10 @@ from dataclasses import dataclass
 from cbfs.errors import InvalidError
 
 _DAY = 86_400
+_DIVISORS = {
+    *("rent_epoch", "por_challenge_interval", "repair_check_interval", "shard_scrub_period", "compaction_interval"),
+    *("cycle_target", "cell_target", "proxy_poll_ms"),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +30,28 @@ class Parameters:
     relay_refresh_ms: int = 15_000
     relay_max_staleness_ms: int = 60_000
     token_clock_skew_ms: int = 60_000
+
+    repair_check_interval: int = 300
+    relay_dead_after: int = 600
+    relay_unstake_delay: int = _DAY
+    shard_scrub_period: int = 7 * _DAY
+    compaction_interval: int = 600
+    por_challenge_interval: int = 600
+    por_response_window: int = 50
+    por_miss_penalty: int = 100
+    por_fraud_penalty: int = 500
+    relay_eviction_penalty: int = 1000
+
+    rent_epoch: int = 3600
+    storage_grace: int = _DAY
+    storage_fee_per_gib_epoch: int = 0
+    storage_fee_burn_bps: int = 1000
+    transfer_fee_per_gib: int = 0
+    max_reads_billed_per_epoch: int = 10
+    min_basefee: int = 0
+    """The specification's is 10,000. Every price is zero unless a genesis names it."""
+    cycle_target: int = 20_000_000
+    cell_target: int = 4_000_000
 
     min_runner_stake: int = 10_000
     max_local_job_blocks: int = 3600
@@ -74,6 +100,10 @@ class Parameters:
                 raise InvalidError(f"{name!r} is not a genesis parameter")
             if type(value) is not int or not 0 <= value < 2**63:
                 raise InvalidError(f"the genesis parameter {name} takes a whole number, not {value!r}")
+            if value == 0 and name in _DIVISORS:
+                raise InvalidError(f"the genesis parameter {name} must be at least 1")
+            if name.endswith("_bps") and value > 10_000:
+                raise InvalidError(f"the genesis parameter {name} is at most 10000")
             checked[name] = value
         return cls(**checked)
 

@@ -86,7 +86,7 @@ class History:
                     nursery.start_soon(self._describe, record, snapshots, entries)
             for record in records:
                 yield entries[record.number]
-            number = records[-1].number - 1
+            number = records[-1].number - 1 if records else 0
 
     async def _describe(self, record: CommitRecord, snapshots: list[SnapshotRecord], into: dict[int, LogEntry]) -> None:
         try:

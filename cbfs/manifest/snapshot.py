@@ -96,14 +96,15 @@ class Snapshot:
     def conflicts(self) -> list[Link]:
         return [layout.conflict_link(key) for key, _ in search.scan(self.nodes, self._tree, layout.CONFLICTS)]
 
-    def with_lost_bytes(self) -> set[int]:
-        """Reads the whole manifest."""
-        found = set()
+    def all_extents(self) -> Iterator[tuple[int, Extent]]:
+        """Each with its inode's number. Reads the whole manifest."""
         for key, value in search.scan(self.nodes, self._tree):
             number, kind = layout.split_prefix(key)
-            if kind == layout.SPAN and any(isinstance(extent.source, Lost) for extent in layout.span_extents(value)):
-                found.add(number)
-        return found
+            if kind == layout.SPAN:
+                yield from ((number, extent) for extent in layout.span_extents(value))
+
+    def with_lost_bytes(self) -> set[int]:
+        return {number for number, extent in self.all_extents() if isinstance(extent.source, Lost)}
 
     def changed_inodes(self, newer: "Snapshot") -> Iterator[tuple[Inode | None, Inode | None]]:
         """Yields each inode that differs, as it is here and in `newer`."""

@@ -42,6 +42,9 @@ class PlacementRecord:
         if len({node for _, node in self.assignments}) != count:
             raise InvalidError("a placement may not put two shards on one relay")
 
+    def index_of(self, node_id: NodeId) -> int | None:
+        return next((index for index, node in self.assignments if node == node_id), None)
+
 
 @dataclass(frozen=True, slots=True)
 class StoredObject:

@@ -17,19 +17,58 @@ _BRANCH_KEY = blake3(tags.PROOF_BRANCH).digest()
 """Keyed hashing is a mode of its own, so no block can pass for a branch."""
 
 
-def _root(level: list[bytes]) -> Digest:
+def _branch(left: bytes, right: bytes) -> Digest:
+    return Digest(blake3(left + right, key=_BRANCH_KEY).digest())
+
+
+def _above(level: Sequence[Digest]) -> list[Digest]:
+    parents = [_branch(left, right) for left, right in zip(level[::2], level[1::2], strict=False)]
+    return parents + list(level[2 * len(parents) :])
+
+
+def root(level: Sequence[Digest]) -> Digest:
     while len(level) > 1:
-        pairs = zip(level[::2], level[1::2], strict=False)
-        parents = [blake3(left + right, key=_BRANCH_KEY).digest() for left, right in pairs]
-        level = parents + level[2 * len(parents) :]
-    return Digest(level[0])
+        level = _above(level)
+    return level[0]
+
+
+def path(level: Sequence[Digest], index: int) -> tuple[Digest, ...]:
+    """The siblings on the way from one leaf to the root."""
+    siblings: list[Digest] = []
+    while len(level) > 1:
+        siblings += level[index ^ 1 : (index ^ 1) + 1]
+        level, index = _above(level), index // 2
+    return tuple(siblings)
+
+
+def climb(node: Digest, index: int, count: int, siblings: Sequence[Digest]) -> Digest | None:
+    """The root that a path leads to from one of `count` leaves, or None if it is not of the right length."""
+    left = list(siblings)
+    while count > 1:
+        if index ^ 1 < count:
+            if not left:
+                return None
+            node = _branch(left.pop(0), node) if index & 1 else _branch(node, left.pop(0))
+        index, count = index // 2, -(-count // 2)
+    return None if left else node
+
+
+def leaf(block: bytes | memoryview) -> Digest:
+    return Digest(blake3(block).digest())
+
+
+def block_count(shard_size: int) -> int:
+    return -(-shard_size // BLOCK_SIZE) or 1
+
+
+def leaves(shard: bytes) -> list[Digest]:
+    view = memoryview(shard)
+    return [leaf(view[index * BLOCK_SIZE : (index + 1) * BLOCK_SIZE]) for index in range(block_count(len(shard)))]
 
 
 def shard_root(shard: bytes) -> Digest:
-    view = memoryview(shard)
-    blocks = (view[start : start + BLOCK_SIZE] for start in range(0, len(shard) or 1, BLOCK_SIZE))
-    return _root([blake3(block).digest() for block in blocks])
+    return root(leaves(shard))
 
 
 def object_root(shards: Sequence[bytes]) -> Digest:
-    return _root([shard_root(shard) for shard in shards])
+    return root([shard_root(shard) for shard in shards])

@@ -33,9 +33,14 @@ async def find_placements(
 ) -> dict[RelayConnection, PlacementRecord]:
     """Asks every relay where the object's shards are now. Records of some other object are dropped."""
     await pool.refresh(max_age=1)
-    found, _ = await on_each(
-        pool.all(), lambda relay: access.get_placement(relay, stored.object_id), stored.descriptor.erasure.k
-    )
+    found: dict[RelayConnection, PlacementRecord] = {}
+    present = [relay for relay in pool.all() if not pool.is_absent(relay)]
+    for relays in (present, [relay for relay in pool.all() if relay not in present]):
+        if len(found) < stored.descriptor.erasure.k:
+            answers, _ = await on_each(
+                relays, lambda relay: access.get_placement(relay, stored.object_id), stored.descriptor.erasure.k
+            )
+            found |= answers
     layout = stored.placement().layout
     return {relay: record for relay, record in found.items() if record.layout == layout}
 
@@ -57,13 +62,15 @@ class ShardFetch:
 
     async def run(self) -> dict[int, bytes]:
         await self._pool.refresh()
-        await self._gather(self._stored.holders)
+        holders, pool = self._stored.holders, self._pool
+        present = [each for each in holders if (relay := pool.get(each.node_id)) and not pool.is_absent(relay)]
+        await self._gather(present)
         if len(self._shards) < self._needed:
-            records = await find_placements(self._pool, self._access, self._stored)
+            records = await find_placements(pool, self._access, self._stored)
             # A relay that has come back on another port is worth a second try.
             self._asked = {asked for asked in self._asked if self._is_unchanged(asked)}
             moved = (assignment for record in records.values() for assignment in record.assignments)
-            await self._gather({*moved, *self._stored.holders} - self._asked)
+            await self._gather({*moved, *holders} - self._asked)
         if len(self._shards) < self._needed:
             summary = f"only {len(self._shards)} of the {self._needed} shards needed could be read"
             raise explain(f"{summary} (object {self._stored.object_id.hex()[:16]})", self._failures)
@@ -77,7 +84,13 @@ class ShardFetch:
         queue = [(index, relay) for index, node in assignments if (relay := self._pool.get(node))]
         # Data shards need no decoding, so the lowest indices go first.
         nearest = min((relay.round_trip for _, relay in queue), default=0.0)
-        queue.sort(key=lambda item: (item[1].doubtful or item[1].is_farther_than(nearest), item[0]))
+        queue.sort(
+            key=lambda item: (
+                self._pool.is_absent(item[1]),
+                item[1].doubtful or item[1].is_farther_than(nearest),
+                item[0],
+            )
+        )
         started = trio.current_time()
         spares = 0
         self._waiting = set()
@@ -109,8 +122,16 @@ class ShardFetch:
             self._shards[index] = await fetch_shard(self._access, relay, self._stored.descriptor, index)
         except CbfsError as error:
             self._failures.append(error.detached())
-            if isinstance(error, IntegrityError | NotFoundError):
+            if isinstance(error, IntegrityError | NotFoundError) and await self._should_have(relay, index):
                 self.damaged += 1
                 log.warning("shard %d of object %s is damaged: %s", index, self._stored.object_id, error)
         self._waiting.discard(relay)
         self._changed.set()
+
+    async def _should_have(self, relay: RelayConnection, index: int) -> bool:
+        """A relay keeps its record of a shard that it has lost, and not of one that has moved on."""
+        try:
+            record = await self._access.get_placement(relay, self._stored.object_id)
+        except CbfsError:
+            return False
+        return record.index_of(relay.profile.node_id) == index

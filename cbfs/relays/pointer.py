@@ -12,6 +12,9 @@ from cbfs.crypto.signing import is_signed_by
 from cbfs.errors import AuthError
 from cbfs.ids import ObjectId, VolumeId
 
+LISTING_METHOD = "LIST_POINTERS"
+"""Of the signed request with which an owner asks one relay, named as its path, for all of their pointers."""
+
 
 def pointer_address(volume_id: VolumeId) -> ObjectId:
     return ObjectId(digest(volume_id + tags.MANIFEST_ADDRESS))

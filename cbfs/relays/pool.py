@@ -2,13 +2,14 @@
 
 import math
 import random
-from collections.abc import Awaitable, Callable
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
 import trio
 
 from cbfs.chain.client import LedgerClient
-from cbfs.chain.records import ListedRelay
+from cbfs.chain.records import ListedRelay, RelayStatus
 from cbfs.clock import Clock
 from cbfs.errors import UnavailableError
 from cbfs.ids import NodeId
@@ -37,11 +38,26 @@ class RelayPool:
                 return
             try:
                 with trio.move_on_after(_RELISTING_PATIENCE if self._listed else math.inf):
-                    self._listed = {relay.profile.node_id: relay for relay in await self._ledger.relays()}
+                    await self.relist()
             except UnavailableError:
                 if not self._listed:
                     raise
             self._listed_at = trio.current_time()
+
+    async def relist(self) -> None:
+        """Raises if the ledger is away."""
+        self._listed = {relay.profile.node_id: relay for relay in await self._ledger.relays()}
+        self._listed_at = trio.current_time()
+        for node_id in self._connections.keys() - self._listed.keys():
+            self._connections.pop(node_id).close()
+
+    def listed(self, node_id: NodeId) -> ListedRelay | None:
+        return self._listed.get(node_id)
+
+    def is_absent(self, relay: RelayConnection) -> bool:
+        """It has left, or has been silent. It is still asked when no other relay will do."""
+        listed = self._listed.get(relay.profile.node_id)
+        return relay.silent or listed is None or listed.health == 0 or listed.profile.status is RelayStatus.DISABLED
 
     def in_background(self, task: Callable[[T], Awaitable[None]], argument: T) -> None:
         self._nursery.start_soon(task, argument)
@@ -62,11 +78,23 @@ class RelayPool:
     def all(self) -> list[RelayConnection]:
         return [connection for node_id in self._listed if (connection := self.get(node_id))]
 
-    def for_new_shards(self) -> list[RelayConnection]:
-        """The relays that may take shards, best first: a random order weighted by free space."""
+    def for_new_shards(self, beside: Iterable[NodeId] = ()) -> list[RelayConnection]:
+        """The relays that may take shards, best first, for an object that has others on the relays `beside`.
 
-        def rank(relay: RelayConnection) -> tuple[bool, float]:
-            profile = self._listed[relay.profile.node_id].profile
-            return relay.doubtful, random.expovariate(max(1, profile.capacity_bytes - profile.used_bytes))
+        Regions take turns. Within one, the order is drawn by lot, weighted by free space, health and shards lost.
+        """
 
-        return sorted((relay for relay in self.all() if self._listed[relay.profile.node_id].assignable), key=rank)
+        def lot(listed: ListedRelay) -> float:
+            free = max(1, listed.profile.capacity_bytes - listed.profile.used_bytes)
+            return random.expovariate(free * max(1, listed.health) / (1 + listed.profile.shards_lost))
+
+        taken = set(beside)
+        turns = Counter(each.profile.region_hint for node_id, each in self._listed.items() if node_id in taken)
+        ranks = {}
+        for listed in sorted((each for each in self._listed.values() if each.assignable), key=lot):
+            profile = listed.profile
+            if relay := self.get(profile.node_id):
+                is_poor = relay.doubtful or profile.used_bytes >= profile.capacity_bytes or profile.node_id in taken
+                ranks[relay] = (is_poor, turns[profile.region_hint])
+                turns[profile.region_hint] += not is_poor
+        return sorted(ranks, key=ranks.__getitem__)

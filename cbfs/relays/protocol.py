@@ -34,6 +34,9 @@ class Operation(enum.IntEnum):
     SYNC_PEERS = 8
     PEER_RELAY_PUSH_SHARD = 9
     PEER_PLACEMENT_UPDATE = 10
+    INVENTORY = 11
+    LIST_POINTERS = 12
+    WAKE = 13
 
 
 class Status(enum.IntEnum):

@@ -31,7 +31,9 @@ class Scrub:
         self._versions = {relay: record.version for relay, record in records.items()}
         newest = max([self._stored.placement(), *records.values()], key=lambda record: record.version)
         self._assigned = {relay: index for index, node in newest.assignments if (relay := self._pool.get(node))}
-        found, failures = await on_each(list(self._assigned), self._read, len(self._assigned))
+        is_up = {relay: not self._pool.is_absent(relay) or await relay.answers() for relay in self._assigned}
+        asked = [relay for relay in self._assigned if is_up[relay]]
+        found, failures = await on_each(asked, self._read, len(asked))
         if not found and failures and all(isinstance(failure, AuthError) for failure in failures):
             raise failures[0]
         for relay, shard in found.items():
@@ -49,10 +51,17 @@ class Scrub:
         descriptor = self._stored.descriptor
         ciphertext = await trio.to_thread.run_sync(rebuild_ciphertext, descriptor, self._shards)
         shards = await trio.to_thread.run_sync(descriptor.erasure.split, ciphertext)
-        free = [relay for relay in self._pool.for_new_shards() if relay not in self._assigned]
+        free = [
+            relay
+            for relay in self._pool.for_new_shards(beside=[relay.profile.node_id for relay in self.sound.values()])
+            if relay not in self._assigned
+        ]
         for index, shard in enumerate(shards):
             own = [relay for relay, assigned in self._assigned.items() if assigned == index]
-            for relay in own + free:
+            staying = [
+                relay for relay in own if (listed := self._pool.listed(relay.profile.node_id)) and listed.assignable
+            ]
+            for relay in [*staying, *free, *(relay for relay in own if relay not in staying)]:
                 if index in self.sound or relay in self.sound.values():
                     continue
                 with suppress(CbfsError):

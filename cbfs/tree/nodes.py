@@ -95,6 +95,10 @@ class Nodes:
         """How many zero bits start the key's hash."""
         return 64 - int.from_bytes(blake3(tags.MANIFEST_BOUNDARY + key, key=self._hash_key).digest(8)).bit_length()
 
+    def forgiving(self) -> "Nodes":
+        """For an old tree that may have been collected, and of which only a comparison is wanted."""
+        return _ForgivingNodes(SecretKey(self._hash_key), self._read, self._cache)
+
     def load(self, ref: NodeRef) -> Node:
         node = self._cache.get(ref.pieces[0])
         if node is None:
@@ -105,3 +109,13 @@ class Nodes:
                 raise IntegrityError(f"manifest node {ref.hash.hex()[:16]} fails its hash")
             self._cache.put(ref.pieces[0], node, len(encoded) + 64 * len(entries))
         return node
+
+
+class _ForgivingNodes(Nodes):
+    """A node that is gone reads as empty."""
+
+    def load(self, ref: NodeRef) -> Node:
+        try:
+            return super().load(ref)
+        except IntegrityError:
+            return Leaf((), ())

@@ -58,6 +58,8 @@ class BlockingVolume(_Blocking[Volume]):
     remove = _blocking(Volume.remove)
     commit = _blocking(Volume.commit)
     verify = _blocking(Volume.verify)
+    compact = _blocking(Volume.compact)
+    rebalance = _blocking(Volume.rebalance)
 
     @property
     def info(self) -> StorageCommitment:

@@ -1,6 +1,7 @@
 """Writing one commit's manifest nodes, catalog and head, each after what it names is stored."""
 
 from collections import Counter
+from collections.abc import Set
 
 import trio
 
@@ -47,8 +48,12 @@ def _tally(draft: Draft) -> Tally:
 class CommitWriter:
     """Runs in a worker thread. The draft's data must be stored already, or be on its way in `uploader`."""
 
-    def __init__(self, repository: Repository, uploader: Uploader, parent: Commit) -> None:
+    def __init__(
+        self, repository: Repository, uploader: Uploader, parent: Commit, vacate: Set[ObjectId] = frozenset()
+    ) -> None:
+        """Nodes that lie in the packs `vacate` are written anew."""
         self._repository = repository
+        self._vacate = vacate
         self._uploader = uploader
         self._parent = parent
         self._nodes = repository.nodes
@@ -64,7 +69,7 @@ class CommitWriter:
             return None
         self._drain()
         packer = self._uploader.packer(PackKind.MANIFEST)
-        manifest = update(self._nodes, old.tree, changes.items, packer.add, layout.FANOUT_BITS)
+        manifest = update(self._nodes, old.tree, changes.items, packer.add, layout.FANOUT_BITS, self._vacate)
         packer.flush()
         self._drain()
         _count_pieces(changes.live_bytes, manifest.written, manifest.freed)
@@ -120,7 +125,7 @@ class CommitWriter:
             changes,
             packer.add,
             catalog.FANOUT_BITS,
-            _packs_to_vacate(old_packs),
+            _packs_to_vacate(old_packs) | (old_packs.keys() & self._vacate),
         )
         pairs = tuple(Renumbering(*pair) for pair in merged.renumbered.items())
         renumbering = packer.add(catalog.RENUMBERING.dump(pairs)) if pairs else []

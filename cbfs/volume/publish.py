@@ -7,7 +7,7 @@ from functools import partial
 
 import trio
 
-from cbfs.chain.records import CommitRecord
+from cbfs.chain.records import CommitRecord, VolumeState
 from cbfs.crypto.hashes import digest
 from cbfs.errors import CapacityError, CbfsError, ConflictError, IntegrityError, InvalidError
 from cbfs.ids import CommitId
@@ -108,9 +108,8 @@ class Publisher:
                 self.in_doubt = was_in_doubt
                 await trio.sleep(random.uniform(0, min(attempt + 1, 4) * min(trio.current_time() - started, 1)))
                 continue
-            repository.accept(state)
+            await publish_pointer(repository, state)
             if state.latest:
-                await self._publish_pointer(RootPointer(state.volume, state.latest))
                 return await self._conclude(state.latest)
         raise ConflictError(f"other writers committed first {_MOST_ATTEMPTS} times running; try again")
 
@@ -120,16 +119,22 @@ class Publisher:
         renumbered = dict(RENUMBERING.load(encoded)) if encoded else {}
         return Publication(commit, record.number != self._base_number + 1, renumbered)
 
-    async def _publish_pointer(self, pointer: RootPointer) -> None:
-        """The commit stands without it, and the next commit brings it up to date."""
-        store = self._repository.store
-        try:
-            signature = await self._repository.ledger.credentials.sign_pointer(pointer)
-        except CbfsError as error:
-            log.warning("the root pointer was not signed: %s", error)
-            return
-        data = POINTER.dump(SignedPointer(pointer, signature))
-        address = pointer_address(pointer.volume.volume_id)
-        put = partial(store.access.put_shard, object_id=address, index=0, shard=data, shard_hash=digest(data))
-        with trio.move_on_after(_POINTER_TIMEOUT):
-            await on_each([relay for relay in store.pool.all() if not relay.silent], put, store.erasure.m + 1)
+
+async def publish_pointer(repository: Repository, state: VolumeState) -> None:
+    """The commit stands without it, and the next commit brings it up to date."""
+    repository.accept(state)
+    if state.latest is None:
+        return
+    store, pointer = repository.store, RootPointer(state.volume, state.latest)
+    try:
+        signature = await repository.ledger.credentials.sign_pointer(pointer)
+    except CbfsError as error:
+        log.warning("the root pointer was not signed: %s", error)
+        return
+    data = POINTER.dump(SignedPointer(pointer, signature))
+    address = pointer_address(pointer.volume.volume_id)
+    put = partial(store.access.put_shard, object_id=address, index=0, shard=data, shard_hash=digest(data))
+    with trio.move_on_after(_POINTER_TIMEOUT):
+        await on_each(
+            [relay for relay in store.pool.all() if not store.pool.is_absent(relay)], put, store.erasure.m + 1
+        )

@@ -23,10 +23,12 @@ from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import Names, PathLike, split_path
 from cbfs.text import size_text
 from cbfs.volume.catalog import Commit
+from cbfs.volume.compaction import Compaction, compact
 from cbfs.volume.exporter import Exporter, file_chunks
 from cbfs.volume.importer import CHUNK_SIZE, Importer
 from cbfs.volume.packer import PackKind
 from cbfs.volume.publish import Publisher
+from cbfs.volume.rebalancing import Rebalancing, rebalance
 from cbfs.volume.repository import Repository
 from cbfs.volume.verify import Verification, verify
 
@@ -226,6 +228,13 @@ class Volume:
             await self._send_data()
             self._start_from((await self._publisher.publish(self._uploader, check_message(message))).commit)
             return self.head
+
+    async def compact(self, *, progress: Progress = no_progress) -> Compaction:
+        """Commits the live bytes of sparse packs anew, if enough is to be gained. No file changes."""
+        return await compact(self.repository, progress)
+
+    async def rebalance(self, *, progress: Progress = no_progress) -> Rebalancing:
+        return await rebalance(self.repository, progress)
 
     async def verify(self, *, repair: bool = False, progress: Progress = no_progress) -> Verification:
         return await verify(self.repository, repair, progress)

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+from collections import Counter
 from pathlib import Path
 
 from cbfs.clock import Clock
@@ -16,8 +17,10 @@ class AuditLog:
     def __init__(self, data_directory: Path, clock: Clock) -> None:
         self._path = data_directory / FILE_NAME
         self._clock = clock
+        self.counts = Counter[str]()
 
     def write(self, event: str, **details: object) -> None:
+        self.counts[event] += 1
         fields = {name: value if isinstance(value, int) else str(value) for name, value in details.items()}
         line = json.dumps({"time_ms": self._clock(), "event": event, **fields}) + "\n"
         try:

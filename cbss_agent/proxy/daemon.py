@@ -4,6 +4,7 @@ import logging
 import socket
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -17,6 +18,7 @@ from cbfs.errors import CbfsError, UnavailableError
 from cbfs.tasks import task_group
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
+from cbfs.transport.limits import PeerLimits
 from cbfs.transport.server import serve
 from cbss_agent.chain.client import SecretsLedger
 from cbss_agent.chain.committees import ProxyStatus, RegisterProxy
@@ -44,6 +46,7 @@ class ProxySettings:
     advertised_host: str
     network: Network
     locate_ledger: Locator
+    limits: PeerLimits | None = None
 
 
 class ProxyService:
@@ -110,7 +113,7 @@ async def run_proxy(
                     keys, parameters, ledger, SecretsLedger(ledger), ProxyPool(nursery), shares, served, audit
                 )
                 service = ProxyService(station, nursery)
-                await nursery.start(serve, udp, certificate, service.handle)
+                await nursery.start(partial(serve, udp, certificate, service.handle, limits=settings.limits))
                 await _register(
                     station, Endpoint(settings.advertised_host, udp.getsockname()[1], certificate.fingerprint)
                 )

@@ -33,7 +33,7 @@ class ReceiptSender:
             self._waiting = trio.Event()
             try:
                 await self.send_all()
-            except CbfsError as error:
+            except (CbfsError, OSError) as error:
                 log.warning("receipts could not be sent: %s", error)
                 await trio.sleep(_RETRY_PAUSE)
                 self._waiting.set()

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import takewhile
 
 from cbfs.auth.tokens import WHOLE_VOLUME
 from cbfs.chain.records import (
@@ -54,7 +55,9 @@ def record_by_root(context: Context, volume_id: VolumeId, digits: str) -> Commit
 
 
 def page(context: Context, volume_id: VolumeId, newest: int) -> tuple[CommitRecord, ...]:
-    return tuple(record(context, volume_id, number) for number in range(newest, max(0, newest - _PAGE_SIZE), -1))
+    """It ends early where a recovered volume's history does."""
+    found = (COMMITS.get(context.state, volume_id + ordinal(n)) for n in range(newest, max(0, newest - _PAGE_SIZE), -1))
+    return tuple(filter(None, takewhile(bool, found)))
 
 
 def standing(context: Context, volume_id: VolumeId, object_id: ObjectId) -> ObjectStanding | None:
@@ -65,6 +68,12 @@ def standing(context: Context, volume_id: VolumeId, object_id: ObjectId) -> Obje
 def state_of(context: Context, volume: StorageCommitment) -> VolumeState:
     latest = record(context, volume.volume_id, volume.commit_number) if volume.commit_number else None
     return VolumeState(volume, latest, context.height, context.parameters.max_volume_size)
+
+
+def append(context: Context, volume_id: VolumeId, entry: CommitRecord) -> None:
+    COMMITS.put(context.state, volume_id + ordinal(entry.number), entry)
+    ROOTS.put(context.state, volume_id + entry.root, entry.number)
+    COMMIT_IDS.put(context.state, volume_id + entry.commit_id, entry.number)
 
 
 def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: CommitManifest) -> VolumeState:
@@ -91,9 +100,7 @@ def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: Com
         WHOLE_VOLUME,
         request.head,
     )
-    COMMITS.put(context.state, volume_id + ordinal(number), entry)
-    ROOTS.put(context.state, volume_id + request.root, number)
-    COMMIT_IDS.put(context.state, volume_id + request.commit_id, number)
+    append(context, volume_id, entry)
     updated = replace(
         volumes.resized(volume, size, count),
         manifest_root=request.root,

@@ -7,7 +7,7 @@ from cbfs.chain.records import ListedRelay, RelayProfile, RelayStatus
 from cbfs.crypto.signing import is_signed_by
 from cbfs.database import Table
 from cbfs.errors import AuthError, InvalidError, NotFoundError
-from cbfs.ids import Address
+from cbfs.ids import Address, NodeId
 from cbfs.relays.protocol import node_id_of
 from cbfs.transport.endpoint import Endpoint
 from ledger.actors import accounts
@@ -16,6 +16,20 @@ from ledger.context import Context
 RELAYS = Table[RelayProfile]("ras:relay-node", RelayProfile)
 
 _LONGEST_HOST = 253
+
+
+def existing(context: Context, node_id: NodeId) -> RelayProfile:
+    profile = RELAYS.get(context.state, node_id)
+    if profile is None:
+        raise NotFoundError("this relay is not registered")
+    return profile
+
+
+def operated(context: Context, sender: Address, node_id: NodeId) -> RelayProfile:
+    profile = existing(context, node_id)
+    if profile.operator != sender:
+        raise AuthError("this relay is registered by another account")
+    return profile
 
 
 def check_endpoint(endpoint: Endpoint) -> None:
@@ -34,7 +48,7 @@ def register(context: Context, sender: Address, request: RegisterRelay) -> None:
         raise AuthError("this relay is registered by another account")
     bonded = old.stake_amount if old else 0
     stake = max(bonded, request.stake)
-    if stake < context.parameters.min_relay_stake:
+    if old is None and stake < context.parameters.min_relay_stake:
         raise InvalidError(f"a relay must stake at least {context.parameters.min_relay_stake} CBY")
     accounts.debit(context, sender, stake - bonded)
     profile = RelayProfile(
@@ -55,11 +69,7 @@ def register(context: Context, sender: Address, request: RegisterRelay) -> None:
 
 
 def heartbeat(context: Context, sender: Address, beat: RelayHeartbeat) -> None:
-    profile = RELAYS.get(context.state, beat.node_id)
-    if profile is None:
-        raise NotFoundError("this relay is not registered")
-    if profile.operator != sender:
-        raise AuthError("this relay is registered by another account")
+    profile = operated(context, sender, beat.node_id)
     usage = {
         "capacity_bytes": beat.capacity_bytes,
         "used_bytes": beat.used_bytes,

@@ -5,6 +5,7 @@ from dataclasses import replace
 from cbfs.chain.charter import check_charter
 from cbfs.chain.instructions import TopUpVolume
 from cbfs.chain.names import PAYLOAD_VOLUME
+from cbfs.chain.prices import epoch_fee
 from cbfs.chain.records import AccountSummary, StorageCommitment, Visibility, VolumeStatus
 from cbfs.chain.requests import CreateVolume
 from cbfs.chain.volume_id import volume_id_of
@@ -19,6 +20,7 @@ from ledger.context import Context
 VOLUMES = Table[StorageCommitment]("ras:volume", StorageCommitment)
 OWNED = Table[VolumeId]("ras:owner-name", VolumeId)
 
+RECOVERING = Table[bool]("ras:recovering", bool)
 _LONGEST_WRAPPED_KEY = 256
 
 
@@ -50,7 +52,10 @@ def owned(context: Context, caller: Address, volume_id: VolumeId) -> StorageComm
 def writable(context: Context, caller: Address, volume_id: VolumeId) -> StorageCommitment:
     volume = owned(context, caller, volume_id)
     if volume.status is not VolumeStatus.ACTIVE:
-        raise AuthError(f"volume {volume.volume_name} takes no writes: its status is {volume.status.name}")
+        cure = "; `cbfs volume top-up` pays its rent" * (volume.status is VolumeStatus.GRACE_PERIOD)
+        raise AuthError(f"volume {volume.volume_name} takes no writes: its status is {volume.status.name}{cure}")
+    if is_recovering(context, volume_id):
+        raise AuthError(f"volume {volume.volume_name} is half recovered; run `cbfs recover` again")
     return volume
 
 
@@ -73,6 +78,20 @@ def summary(context: Context, owner: Address) -> AccountSummary:
     return AccountSummary(owner, accounts.member(context, owner), len(volumes), size, reserved)
 
 
+def is_recovering(context: Context, volume_id: VolumeId) -> bool:
+    return bool(RECOVERING.get(context.state, volume_id))
+
+
+def with_status(context: Context, volume: StorageCommitment, status: VolumeStatus) -> StorageCommitment:
+    return replace(volume, status=status, status_since=context.height)
+
+
+def forget(context: Context, volume: StorageCommitment) -> None:
+    VOLUMES.delete(context.state, volume.volume_id)
+    RECOVERING.delete(context.state, volume.volume_id)
+    OWNED.delete(context.state, volume.owner + volume.volume_id)
+
+
 def resized(volume: StorageCommitment, size: int, count: int) -> StorageCommitment:
     effective = size * volume.erasure.total // volume.erasure.k
     return replace(volume, raw_size_bytes=size, effective_size_bytes=effective, object_count=count)
@@ -88,6 +107,8 @@ def create(context: Context, owner: Address, request: CreateVolume) -> StorageCo
     volume_id = volume_id_of(owner, name)
     if old := find(context, volume_id):
         cure = f"; `cbfs volume undelete {name}` brings it back" if old.status is VolumeStatus.DELETED else ""
+        if old.status is VolumeStatus.GARBAGE_COLLECTING:
+            cure = "; it is being removed, and its name is free within an hour"
         raise ConflictError(f"a volume named {name} exists already{cure}")
     if len(of_account(context, owner)) >= parameters.max_volumes_per_account:
         raise CapacityError(f"an account may own {parameters.max_volumes_per_account} volumes")
@@ -130,7 +151,7 @@ def delete(context: Context, caller: Address, volume_id: VolumeId) -> StorageCom
     volume = owned(context, caller, volume_id)
     if volume.status >= VolumeStatus.DELETED:
         raise ConflictError(f"volume {volume.volume_name} is deleted already")
-    return save(context, replace(volume, status=VolumeStatus.DELETED, status_since=context.height))
+    return save(context, with_status(context, volume, VolumeStatus.DELETED))
 
 
 def undelete(context: Context, caller: Address, volume_id: VolumeId) -> StorageCommitment:
@@ -139,7 +160,10 @@ def undelete(context: Context, caller: Address, volume_id: VolumeId) -> StorageC
         raise ConflictError(f"volume {volume.volume_name} was deleted too long ago to be brought back")
     if volume.status is not VolumeStatus.DELETED:
         raise ConflictError(f"volume {volume.volume_name} is not deleted")
-    return save(context, replace(volume, status=VolumeStatus.ACTIVE, status_since=context.height))
+    # Or deleting and undeleting would start an unpaid volume's grace period again and again.
+    if volume.balance_reserved < epoch_fee(volume.effective_size_bytes, context.parameters):
+        raise CapacityError(f"volume {volume.volume_name} cannot pay its rent; run `cbfs volume top-up` first")
+    return save(context, with_status(context, volume, VolumeStatus.ACTIVE))
 
 
 def top_up(context: Context, sender: Address, request: TopUpVolume) -> None:
@@ -148,4 +172,8 @@ def top_up(context: Context, sender: Address, request: TopUpVolume) -> None:
     if volume.status is VolumeStatus.GARBAGE_COLLECTING:
         raise ConflictError(f"volume {volume.volume_name} is gone, and cannot be topped up")
     accounts.debit(context, sender, request.amount)
-    save(context, replace(volume, balance_reserved=volume.balance_reserved + request.amount))
+    volume = replace(volume, balance_reserved=volume.balance_reserved + request.amount)
+    is_paid_up = volume.balance_reserved >= epoch_fee(volume.effective_size_bytes, context.parameters)
+    if volume.status is VolumeStatus.GRACE_PERIOD and is_paid_up:
+        volume = with_status(context, volume, VolumeStatus.ACTIVE)
+    save(context, volume)

@@ -1,9 +1,14 @@
 """Turns HTTP requests into queries and log entries. Answers are bincode; refusals are JSON."""
 
+import tempfile
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import IO
+
 import trio
 from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
-from starlette.responses import JSONResponse, Response
+from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 
 from cbfs import errors
@@ -11,11 +16,14 @@ from cbfs.auth.envelope import SignedRequest
 from cbfs.chain.records import LedgerInfo
 from cbfs.chain.transaction import BATCH, MAX_TRANSACTION_SIZE
 from cbfs.codec import Format
+from ledger import replication
 from ledger.calls import Access
 from ledger.log.entries import TransactionBatch, WalletTransaction
 from ledger.node import LedgerNode
 from ledger.routes import find_route
 
+_BINARY = "application/octet-stream"
+_CHUNK_SIZE = 2**20
 MAX_BODY_SIZE = 16 * 2**20
 MAX_BATCH_SIZE = 2 * 2**20
 
@@ -37,12 +45,37 @@ async def _read_body(request: Request, limit: int) -> bytes:
     return bytes(body)
 
 
-def application(node: LedgerNode) -> Starlette:
-    writer = trio.CapacityLimiter(1)
+async def _chunks(file: IO[bytes]) -> AsyncIterator[bytes]:
+    with file:
+        file.seek(0)
+        while chunk := await trio.to_thread.run_sync(file.read, _CHUNK_SIZE):
+            yield chunk
+
+
+def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
+    """With the ledger's directory, it also answers the ledger's other servers."""
+    writer, hasher = trio.CapacityLimiter(1), trio.CapacityLimiter(1)
+
+    async def be_current() -> None:
+        if node.is_shared:
+            await trio.to_thread.run_sync(node.refresh)
+
+    async def answer_server(request: Request, home: Path) -> Response:
+        replication.check_password(home, request.headers.get(replication.HEADER, ""))
+        if request.scope["path"] == replication.FILES_PATH:
+            return Response(replication.FILES.dump(replication.read_files(home)), media_type=_BINARY)
+        await be_current()
+        if request.scope["path"] == replication.CHECKPOINT_PATH:
+            file = tempfile.TemporaryFile(dir=home)  # noqa: SIM115
+            await trio.to_thread.run_sync(node.write_checkpoint, file, limiter=hasher)
+            return StreamingResponse(_chunks(file), media_type=_BINARY)
+        last, state_hash = await trio.to_thread.run_sync(node.state_hash, limiter=hasher)
+        return JSONResponse({"index": last.index, "height": node.height, "state_hash": str(state_hash)})
 
     async def answer(request: Request) -> bytes:
         method, path = request.method, request.scope["path"]
         if (method, path) == ("GET", "/ras/info"):
+            await be_current()
             return Format[LedgerInfo](LedgerInfo).dump(node.info())
         if (method, path) == ("POST", "/transactions"):
             transaction = WalletTransaction(await _read_body(request, MAX_TRANSACTION_SIZE))
@@ -53,6 +86,8 @@ def application(node: LedgerNode) -> Starlette:
                 raise errors.InvalidError("a batch needs a transaction")
             return await trio.to_thread.run_sync(node.submit, batch, limiter=writer)
         route = find_route(method, path)
+        if route.access is Access.QUERY:
+            await be_current()
         if route.access is Access.QUERY and "X-Cbfs-Signature" not in request.headers:
             return node.query(route, path, None)
         signed = SignedRequest.from_http(method, path, request.headers, await _read_body(request, MAX_BODY_SIZE))
@@ -62,7 +97,9 @@ def application(node: LedgerNode) -> Starlette:
 
     async def handle(request: Request) -> Response:
         try:
-            return Response(await answer(request), media_type="application/octet-stream")
+            if directory and request.scope["path"] in replication.PATHS:
+                return await answer_server(request, directory)
+            return Response(await answer(request), media_type=_BINARY)
         except errors.CbfsError as error:
             return JSONResponse({"code": error.code, "message": str(error)}, _STATUSES.get(type(error), 400))
         except ClientDisconnect:

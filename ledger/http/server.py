@@ -11,10 +11,11 @@ from hypercorn.config import Config
 from hypercorn.trio import serve as serve_asgi
 
 from cbfs.errors import ConflictError
+from ledger import replication
 from ledger.http.application import application
 from ledger.node import LedgerNode
 
-CERTIFICATE_FILE = "tls.pem"
+CERTIFICATE_FILE = replication.CERTIFICATE_FILE
 
 _KEEP_ALIVE = 90
 """Longer than a client keeps a connection, so that the server never closes one that is about to be used."""
@@ -54,4 +55,4 @@ async def serve(
     config.include_server_header = config.include_date_header = False
     config.errorlog = logging.getLogger("hypercorn")
     config.errorlog.setLevel(logging.WARNING)
-    await serve_asgi(application(node), config, task_status=task_status)  # type: ignore[arg-type]
+    await serve_asgi(application(node, directory), config, task_status=task_status)  # type: ignore[arg-type]

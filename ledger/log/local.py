@@ -19,6 +19,10 @@ class LocalLog:
         with self._database.reading() as transaction:
             return _LENGTH.get(transaction, b"") or 0
 
+    def begin_at(self, length: int) -> None:
+        with self._database.writing() as transaction:
+            _LENGTH.put(transaction, b"", length)
+
     def append(self, index: int, entry: bytes) -> bool:
         with self._database.writing() as transaction:
             if index != (_LENGTH.get(transaction, b"") or 0) + 1:

@@ -169,7 +169,7 @@ class SyncWorker:
             return _outcome(repository, None)
         found: tuple[Difference, ...] = ()
         if request.with_differences:
-            old = Snapshot(repository.nodes, request.base)
+            old = Snapshot(repository.nodes.forgiving(), request.base)
             found = await trio.to_thread.run_sync(differences, old, Draft(old), repository.snapshot(commit))
         repository.consult(commit)
         return _outcome(repository, Update(commit.head.revision, True, (), found))
@@ -229,7 +229,11 @@ def _describe(
     with_differences: bool,
 ) -> tuple[Update, tuple[str, ...]]:
     renumbered = tuple(Renumbering(*pair) for pair in publication.renumbered.items())
-    found = differences(base, draft, new) if publication.merged and with_differences else ()
+    found = (
+        differences(Snapshot(base.nodes.forgiving(), base.revision), draft, new)
+        if publication.merged and with_differences
+        else ()
+    )
     damaged = (inode for number in packing.damaged if (inode := draft.inode(number)))
     lost = tuple(printable(path_of(draft, inode.links[0])) for inode in damaged)
     return Update(new.revision, publication.merged, renumbered, found), lost

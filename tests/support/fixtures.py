@@ -5,6 +5,9 @@ import pytest
 from tests.support.grid import open_grid
 from tests.support.machine import Machine
 
+_NO_UPKEEP = dict.fromkeys(("repair_check_interval", "por_challenge_interval", "compaction_interval"), 10**6)
+"""The shared home runs for minutes, and tests count its commits and the damage that they have done to it."""
+
 
 @pytest.fixture
 async def grid(tmp_path):
@@ -44,7 +47,7 @@ def new_machine(tmp_path_factory, request):
 
 @pytest.fixture(scope="session")
 def _shared_machine(tmp_path_factory):
-    with _taken_down_afterwards(Machine(tmp_path_factory.mktemp("shared"))) as machine:
+    with _taken_down_afterwards(Machine(tmp_path_factory.mktemp("shared"), parameters=_NO_UPKEEP)) as machine:
         machine("up")
         yield machine
 

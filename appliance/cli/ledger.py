@@ -1,0 +1,214 @@
+"""`ledger` and `invite`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from appliance.cli import options
+from appliance.cli.output import print_json, print_table, say
+from appliance.cli.session import ready_home, with_client
+from appliance.home import Home
+from appliance.service.configuration import daemon_options, load
+from cbfs.errors import CbfsError, InvalidError, NotFoundError, UnavailableError
+from cbfs.text import printable
+
+if TYPE_CHECKING:
+    from appliance.invitations import Invitation
+
+_balance = click.option(
+    "--balance",
+    type=click.IntRange(1, 2**63),
+    default=100_000,
+    show_default=True,
+    help="The CBY that the newcomer gets.",
+)
+
+
+def print_invitation(invitation: "Invitation") -> None:
+    if invitation.is_local:
+        say("Warning: the ledger listens on loopback, so this works only here; see `cbfs up --listen`.")
+    click.echo(invitation.text())
+
+
+def _place(flags: dict[str, Any]) -> tuple[Path, Path, Home]:
+    """The ledger's directory, the governor's key and the servers' addresses: a server's, or the embedded cluster's."""
+    from appliance.servers.ledger import OPERATOR_FILE
+
+    if flags["config"] or flags["data_dir"]:
+        directory = options.data_directory("ledger", flags)
+        if not Home(directory).connection_file.exists():
+            raise NotFoundError(
+                f"no ledger has been served from {printable(directory)}; start `cbfs ledger serve` first"
+            )
+        return directory, directory / OPERATOR_FILE, Home(directory)
+    home = ready_home()
+    return home.cluster / "ledger", home.cluster / OPERATOR_FILE, home
+
+
+@click.command()
+@_balance
+def invite(balance: int) -> None:
+    """Print a string with which one relay, proxy or new account joins this cluster. Keep it secret.
+
+    \b
+    Example:  cbfs invite > invitation
+    """
+    from appliance.connection import ledgers_of, network_of
+    from appliance.invitations import Invitation, new_voucher
+
+    home = ready_home()
+    voucher = with_client(home, lambda client: new_voucher(client.ledger, balance))
+    print_invitation(Invitation(network_of(home), tuple(ledgers_of(home)), voucher))
+
+
+@click.group()
+def ledger() -> None:
+    """The ledger's servers. With no --config or --data-dir, the embedded cluster's."""
+
+
+@ledger.command()
+@click.option("--name", default="cbfs", show_default=True, help="The network's name.")
+@click.option("--parameters", metavar="F", help="A TOML file of genesis parameters, such as prices.")
+@daemon_options("ledger")
+def init(name: str, parameters: str | None, **flags: Any) -> None:
+    """Found a new ledger.
+
+    \b
+    Example:  cbfs ledger init --data-dir /srv/ledger --etcd http://192.0.2.1:2379
+    """
+    from appliance.servers import ledger
+    from appliance.servers.member import occupying
+
+    configuration = load("ledger", flags.pop("config"), flags)
+    directory, chosen = configuration.data_dir, ledger.read_parameters(Path(parameters) if parameters else None, {})
+    with occupying(directory):
+        ledger.found(directory, directory / ledger.OPERATOR_FILE, name, chosen)
+        say(f"Founded a ledger in {printable(directory)}. Back it up with `cbfs ledger backup`.")
+        if etcd := ledger.etcd_of(configuration):
+            try:
+                ledger.move_to_etcd(directory, etcd)
+            except CbfsError as error:
+                raise type(error)(f"{error}; when that is mended, run `cbfs ledger use-etcd`") from None
+
+
+@ledger.command()
+@daemon_options("ledger")
+def serve(**flags: Any) -> None:
+    """Run one of the ledger's servers in the foreground.
+
+    \b
+    Example:  cbfs ledger serve --data-dir /srv/ledger --listen 192.0.2.1:9500
+    """
+    from appliance.servers import ledger
+
+    ledger.serve(load("ledger", flags.pop("config"), flags))
+
+
+@ledger.command("use-etcd")
+@daemon_options("ledger")
+def use_etcd(**flags: Any) -> None:
+    """Move the log to etcd, or start it anew in an etcd that was lost. A server of its own must be stopped.
+
+    \b
+    Example:  cbfs ledger use-etcd --etcd http://192.0.2.1:2379 --etcd http://192.0.2.2:2379
+    """
+    from appliance.cluster import growth
+    from appliance.servers import ledger
+    from appliance.servers.member import occupying
+
+    file = flags.pop("config")
+    is_embedded = not (file or flags["data_dir"])
+    configuration = load("ledger", file, flags | ({"data_dir": "."} if is_embedded else {}))
+    if (etcd := ledger.etcd_of(configuration)) is None:
+        raise InvalidError("name etcd's members with --etcd URL")
+    if is_embedded:
+        growth.move_log(Home(), etcd, say)
+    else:
+        with occupying(configuration.data_dir):
+            ledger.move_to_etcd(configuration.data_dir, etcd)
+    say("The log is in etcd. `cbfs ledger invite --server` prints what a second server needs.")
+
+
+@ledger.command("invite")
+@options.server_directory
+@_balance
+@click.option("--server", is_flag=True, help="For another server of this ledger, which gets all of its keys.")
+@click.option("--governor", is_flag=True, help="For `cbfs auth import`, to act as the governor from that computer.")
+def invite_as_governor(balance: int, server: bool, governor: bool, **flags: Any) -> None:
+    """Print a string with which a newcomer joins, paid for by the governor. Keep it secret.
+
+    \b
+    Example:  cbfs ledger invite --data-dir /srv/ledger > invitation
+    """
+    import trio
+
+    from appliance.connection import ledgers_of, network_of
+    from appliance.invitations import Account, Invitation, Voucher, new_voucher
+    from appliance.servers.ledger import OPERATOR_KEY, server_invitation
+    from appliance.servers.member import ledger_as
+
+    directory, key_file, home = _place(flags)
+    if server:
+        print_invitation(server_invitation(directory, home, network_of(home)))
+        return
+    if not key_file.exists():
+        raise NotFoundError(
+            "the governor's key is not here; run this where the ledger was founded, or use `cbfs invite`"
+        )
+    wallet = OPERATOR_KEY.load(key_file.read_bytes())
+
+    async def fund() -> Voucher:
+        async with ledger_as(home, wallet) as client:
+            return await new_voucher(client, balance)
+
+    print_invitation(
+        Invitation(network_of(home), tuple(ledgers_of(home)), Account(wallet) if governor else trio.run(fund))
+    )
+
+
+@ledger.command()
+@options.server_directory
+@options.as_json
+def status(as_json: bool, **flags: Any) -> int:
+    """Ask each server where it stands. Servers at one entry have one state hash.
+
+    \b
+    Example:  cbfs ledger status --data-dir /srv/ledger
+    """
+    import trio
+
+    from appliance.connection import ledgers_of
+    from ledger.replication import compare_servers
+
+    directory, _, home = _place(flags)
+    if not directory.exists():
+        raise NotFoundError("run this where one of the ledger's servers is; from here, `cbfs doctor` reaches each")
+    rows = trio.run(compare_servers, directory, ledgers_of(home))
+    if as_json:
+        print_json(rows)
+    else:
+        shown = [
+            (row["address"], row.get("height", "-"), row.get("index", "-"), row.get("state_hash") or row["problem"])
+            for row in rows
+        ]
+        print_table([("ADDRESS", "HEIGHT", "ENTRY", "STATE HASH"), *shown])
+    return UnavailableError.exit_code if any("problem" in row for row in rows) else 0
+
+
+@ledger.command()
+@click.argument("destination", metavar="DIR")
+@options.server_directory
+def backup(destination: str, **flags: Any) -> None:
+    """Copy the ledger, while it runs, into a new directory that `cbfs ledger serve` can start from.
+
+    \b
+    Example:  cbfs ledger backup /backups/ledger-monday
+    """
+    from ledger.backup import back_up
+
+    directory, key_file, _ = _place(flags)
+    say(f"Copied the ledger at entry {back_up(directory, Path(destination), [key_file])}. The copy holds its keys.")
+
+
+COMMANDS = (ledger, invite)

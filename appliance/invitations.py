@@ -1,0 +1,93 @@
+"""The one string with which a relay, a proxy, a computer or a ledger server joins a cluster."""
+
+import base64
+from dataclasses import dataclass
+
+from cbfs.auth.credentials import Identity
+from cbfs.auth.delegation import Network
+from cbfs.chain.client import LedgerClient
+from cbfs.chain.instructions import Transfer
+from cbfs.codec import Format
+from cbfs.crypto.hashes import digest
+from cbfs.crypto.keys import SecretKey
+from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.wallet import Wallet
+from cbfs.errors import AuthError, DecodeError, InvalidError
+from cbfs.ids import Address
+from cbfs.transport.endpoint import Endpoint
+
+_PREFIX = "cbfs-"
+_CHECK_SIZE = 4
+_LEFT_FOR_THE_FEE = 10
+
+
+@dataclass(frozen=True, slots=True)
+class Voucher:
+    """A wallet made for the purpose, whose tokens the newcomer moves to its own."""
+
+    wallet: Wallet
+
+
+@dataclass(frozen=True, slots=True)
+class Account:
+    wallet: Wallet
+
+
+@dataclass(frozen=True, slots=True)
+class ServerPassword:
+    secret: SecretKey
+
+
+@dataclass(frozen=True, slots=True)
+class Invitation:
+    network: Network
+    ledgers: tuple[Endpoint, ...]
+    gift: Voucher | Account | ServerPassword
+
+    def text(self) -> str:
+        data = _FORMAT.dump(self)
+        return _PREFIX + base64.urlsafe_b64encode(data + digest(data)[:_CHECK_SIZE]).rstrip(b"=").decode()
+
+    @staticmethod
+    def parse(text: str) -> "Invitation":
+        """Line breaks that a terminal or a mail program put in do no harm."""
+        body = "".join(text.split()).lstrip("\ufeff").removeprefix(_PREFIX)
+        try:
+            data = base64.urlsafe_b64decode(body + "=" * (-len(body) % 4))
+            if digest(data[:-_CHECK_SIZE])[:_CHECK_SIZE] == data[-_CHECK_SIZE:]:
+                return _FORMAT.load(data[:-_CHECK_SIZE])
+        except (ValueError, DecodeError):
+            pass
+        raise InvalidError("that is not a whole invitation; copy all that `cbfs invite` printed")
+
+    @property
+    def is_local(self) -> bool:
+        return all(each.host in ("localhost", "::1") or each.host.startswith("127.") for each in self.ledgers)
+
+
+_FORMAT = Format[Invitation](Invitation)
+
+
+async def new_voucher(ledger: LedgerClient, balance: int) -> Voucher:
+    voucher = Voucher(Wallet.random())
+    await ledger.submit(Transfer(voucher.wallet.address, balance))
+    return voucher
+
+
+async def empty_into(ledger: LedgerClient, recipient: Address) -> int:
+    """Moves all that the wallet has, but for the fee of moving it."""
+    account = await ledger.account(await ledger.credentials.account())
+    amount = (account.balance if account else 0) - (_LEFT_FOR_THE_FEE if (await ledger.parameters()).min_basefee else 0)
+    if amount > 0:
+        await ledger.submit(Transfer(recipient, amount))
+    return max(0, amount)
+
+
+async def redeem(invitation: Invitation, newcomer: Address) -> None:
+    """It may be run again by the same newcomer."""
+    if not isinstance(invitation.gift, Voucher):
+        raise InvalidError("that string is not for this; `cbfs invite` prints one that is")
+    identity = Identity(invitation.gift.wallet, SigningKey.random(), invitation.network)
+    async with LedgerClient.open(lambda: invitation.ledgers, identity) as ledger:
+        if not await empty_into(ledger, newcomer) and await ledger.account(newcomer) is None:
+            raise AuthError("that invitation has been used; each is for one newcomer")

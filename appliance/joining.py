@@ -1,0 +1,77 @@
+"""Making a home a member of a cluster that runs elsewhere."""
+
+from contextlib import suppress
+
+import trio
+
+from appliance import startup
+from appliance.connection import connect, ledgers_of, network_of, save_connection
+from appliance.home import DEFAULT_VOLUME, Home, read_document, write_document
+from appliance.invitations import Account, Invitation, ServerPassword, redeem
+from appliance.startup import Say
+from cbfs.chain.client import LedgerClient
+from cbfs.chain.prices import GIBIBYTE, epoch_fee
+from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.wallet import Wallet
+from cbfs.errors import ConflictError, InvalidError, NotFoundError
+from cbfs.text import printable
+from cbss_agent.keystore import Keystore
+from cbss_agent.sealing.files import SealingKey
+
+_USUAL_SIZE, _USUAL_BLOCKS = 15 * GIBIBYTE, 30 * 86_400
+
+
+async def usual_reserve(ledger: LedgerClient) -> int:
+    """A month's rent for 10 GiB of files, or a quarter of the balance if that is less."""
+    parameters = await ledger.parameters()
+    month = epoch_fee(_USUAL_SIZE, parameters) * _USUAL_BLOCKS // parameters.rent_epoch
+    return min(month, (await ledger.me()).account.balance // 4) if month else 0
+
+
+def _keystore(home: Home, say: Say) -> Keystore:
+    return Keystore(home.path, SealingKey.parse(startup.unlock_for_agent(home, say)["sealing_key"]))
+
+
+def export_account(home: Home, say: Say) -> Invitation:
+    """The keys are unlocked anew: a running agent is not enough to give the wallet away."""
+    if read_document(home.setup_file) is None:
+        raise NotFoundError(f"there is no account in {printable(home.path)}; `cbfs login` makes one")
+    return Invitation(network_of(home), tuple(ledgers_of(home)), Account(_keystore(home, say).wallet()))
+
+
+def join(home: Home, invitation: Invitation, say: Say) -> None:
+    """A home that has a wallet keeps it, and moves to the invitation's cluster."""
+    gift = invitation.gift
+    if isinstance(gift, ServerPassword):
+        raise InvalidError("that string is for `cbfs ledger serve --join`")
+    if home.has_embedded_cluster and home.connection_file.exists():
+        raise ConflictError(f"{printable(home.path)} has a cluster of its own; set CBFS_HOME to another directory")
+
+    async def reach() -> None:
+        async with LedgerClient.open(lambda: invitation.ledgers, None) as ledger:
+            await ledger.info()
+
+    trio.run(reach)
+    keystore, is_new = _keystore(home, say), read_document(home.setup_file) is None
+    with startup.taking_turns(home):
+        if not keystore.exists():
+            keystore.create(gift.wallet if isinstance(gift, Account) else Wallet.random())
+        wallet = keystore.wallet()
+        if not isinstance(gift, Account):
+            trio.run(redeem, invitation, wallet.address)
+        elif gift.wallet != wallet:
+            raise ConflictError(f"{printable(home.path)} has another wallet; set CBFS_HOME to another directory")
+        if keystore.delegated_key() is None:
+            keystore.save_delegated_key(SigningKey.random())
+        startup.stop(home, "agent")
+        save_connection(home, invitation.network, invitation.ledgers, is_outside=True)
+        write_document(home.setup_file, {"account": str(wallet.address)})
+    startup.ensure_up(home, say)
+    if is_new:
+        trio.run(_create_default_volume, home)
+
+
+async def _create_default_volume(home: Home) -> None:
+    async with connect(home) as client:
+        with suppress(ConflictError):
+            await client.create(DEFAULT_VOLUME, reserve=await usual_reserve(client.ledger))

@@ -1,0 +1,39 @@
+"""What `cbfs proxy status` shows."""
+
+from appliance.cluster.plan import Plan
+from appliance.home import Home
+from cbfs.chain.client import LedgerClient
+from cbfs.local.messages import Message
+from cbfs.tasks import background_tasks
+from cbss_agent.chain.client import SecretsLedger
+from cbss_agent.chain.committees import ProxyStatus
+from cbss_agent.proxy.pool import ProxyPool
+
+_TIMEOUT = 2.0
+
+
+async def survey(home: Home, ledger: LedgerClient) -> list[Message]:
+    plan, listed = Plan(home), await SecretsLedger(ledger).proxies()
+    places = {entry.get("proxy_id"): index for index, entry in enumerate(plan.proxies)}
+    async with background_tasks() as nursery:
+        vitals = await ProxyPool(nursery).answering([each.proxy for each in listed], _TIMEOUT)
+    rows = []
+    for each in sorted(listed, key=lambda each: places.get(str(each.proxy.proxy_id), len(places))):
+        proxy, place = each.proxy, places.get(str(each.proxy.proxy_id))
+        waiting = "unhealthy" if proxy.unhealthy_since is not None else "soaking"
+        row = {
+            "proxy_id": str(proxy.proxy_id),
+            "operator": str(proxy.operator),
+            "address": proxy.endpoint.address,
+            "status": waiting
+            if proxy.status is ProxyStatus.ACTIVE and not each.eligible
+            else proxy.status.name.lower(),
+            "answers": proxy in vitals,
+            "health_bps": proxy.health_bps,
+            "flagged_for_review": each.flagged_for_review,
+            "stake": proxy.stake,
+            "committees": each.committees,
+            "shares": vitals[proxy].shares if proxy in vitals else None,
+        }
+        rows.append(row | ({} if place is None else {"data_dir": str(plan.proxy_directory(place))}))
+    return rows

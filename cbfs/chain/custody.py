@@ -1,0 +1,166 @@
+"""What relays and the ledger say to each other about the shards that relays keep."""
+
+import enum
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cbfs import tags
+from cbfs.chain.instructions import Extension, opcode
+from cbfs.chain.records import RelayProfile
+from cbfs.codec import U8, U32, U64, U128, encode
+from cbfs.ids import Digest, NodeId, ObjectId, VolumeId
+
+MOST_SURVEYED = 1024
+
+
+class PointerMark(NamedTuple):
+    """A volume's name can be used again, so `incarnation`, its time of creation, says which volume is meant."""
+
+    incarnation: U64
+    commit_number: U64
+    root: Digest
+
+
+@dataclass(frozen=True, slots=True)
+class SurveyQuery:
+    """`pointers` are the owner's signed word, as this relay has it, of how far the volume has got."""
+
+    node_id: NodeId
+    volume_id: VolumeId
+    pointers: tuple[PointerMark, ...]
+    objects: tuple[ObjectId, ...]
+
+
+class Fate(enum.IntEnum):
+    UNKNOWN = 0
+    LIVE = 1
+    RETAINED = 2
+    EXPIRED = 3
+
+
+class Verdict(NamedTuple):
+    fate: Fate
+    proof_root: Digest
+    claimed_index: U8 | None
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    """Judged at `logged_height`. No later entry has a lower height, so what has expired by then stays expired.
+
+    `is_in_doubt` says that the ledger may have forgotten commits of this volume.
+    """
+
+    height: U64
+    logged_height: U64
+    incarnation: U64 | None
+    ended_incarnations: tuple[U64, ...]
+    is_in_doubt: bool
+    verdicts: tuple[Verdict, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class ShardChallenge:
+    volume_id: VolumeId
+    object_id: ObjectId
+    shard_index: U8
+    block_index: U32
+    proof_root: Digest
+    deadline: U64
+
+
+@dataclass(frozen=True, slots=True)
+class RelayStanding:
+    """`misses` counts failed challenges since the last that was met."""
+
+    misses: U32 = 0
+    is_evicted: bool = False
+    disabled_at: U64 = 0
+    claimable: U128 = 0
+    transfers_reported_in: U64 | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class RelayDuties:
+    height: U64
+    profile: RelayProfile | None
+    standing: RelayStanding
+    challenge: ShardChallenge | None
+    next_challenge_at: U64
+
+
+@opcode(52)
+@dataclass(frozen=True, slots=True)
+class DrainRelay(Extension):
+    node_id: NodeId
+
+
+@opcode(53)
+@dataclass(frozen=True, slots=True)
+class DisableRelay(Extension):
+    """`signature` is the identity key's, of `emptiness_claim`."""
+
+    node_id: NodeId
+    signature: bytes
+
+
+def emptiness_claim(chain_id: int, node_id: NodeId) -> bytes:
+    return tags.RELAY_SELF_DISABLE + encode(chain_id, U64) + node_id
+
+
+@opcode(54)
+@dataclass(frozen=True, slots=True)
+class UnstakeRelay(Extension):
+    node_id: NodeId
+
+
+class Claim(NamedTuple):
+    object_id: ObjectId
+    shard_index: U8
+
+
+@opcode(55)
+@dataclass(frozen=True, slots=True)
+class ReportShards(Extension):
+    """A claimed shard earns rent, and can be challenged."""
+
+    node_id: NodeId
+    volume_id: VolumeId
+    held: tuple[Claim, ...]
+    dropped: tuple[ObjectId, ...]
+
+
+@opcode(56)
+@dataclass(frozen=True, slots=True)
+class AnswerChallenge(Extension):
+    node_id: NodeId
+    deadline: U64
+    block: bytes
+    block_path: tuple[Digest, ...]
+    shard_path: tuple[Digest, ...]
+
+
+class Served(NamedTuple):
+    volume_id: VolumeId
+    size: U64
+
+
+@opcode(57)
+@dataclass(frozen=True, slots=True)
+class ReportTransfers(Extension):
+    node_id: NodeId
+    served: tuple[Served, ...]
+
+
+@opcode(58)
+@dataclass(frozen=True, slots=True)
+class ClaimSettlement(Extension):
+    node_id: NodeId
+
+
+@opcode(59)
+@dataclass(frozen=True, slots=True)
+class ReinstateRelay(Extension):
+    """Ends a drain, or an eviction once its time is served. The stake is made up to the minimum."""
+
+    node_id: NodeId

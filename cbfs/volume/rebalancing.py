@@ -1,0 +1,90 @@
+"""Spreading a volume's shards over the relays in proportion to their capacity."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import trio
+
+from cbfs.errors import CbfsError
+from cbfs.ids import NodeId
+from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
+from cbfs.relays.download import fetch_shard, find_placements
+from cbfs.relays.quorum import on_each
+from cbfs.volume.repository import Repository
+from cbfs.volume.store import ObjectStore
+
+
+@dataclass(slots=True)
+class Rebalancing:
+    moved_shards: int = 0
+    moved_bytes: int = 0
+    failed: int = 0
+
+
+async def _current(store: ObjectStore, stored: StoredObject) -> PlacementRecord:
+    records = await find_placements(store.pool, store.access, stored)
+    return max([*records.values(), stored.placement(0)], key=lambda record: record.version)
+
+
+async def _move(
+    store: ObjectStore, stored: StoredObject, record: PlacementRecord, old: Assignment, target: NodeId
+) -> PlacementRecord:
+    """The relay that had the shard deletes it by itself, once it has seen it safe on the other."""
+    descriptor, index, pool = stored.descriptor, old.shard_index, store.pool
+    source, destination = pool.get(old.node_id), pool.get(target)
+    if source is None or destination is None:
+        raise CbfsError("a relay has left")
+    shard = await fetch_shard(store.access, source, descriptor, index)
+    await store.access.put_shard(destination, descriptor.object_id, index, shard, descriptor.shard_hashes[index])
+    assignments = tuple(Assignment(index, target) if each == old else each for each in record.assignments)
+    new, held = (
+        replace(record, version=record.version + 1, assignments=assignments),
+        await find_placements(pool, store.access, stored),
+    )
+    await store.access.put_placement(destination, new, held[destination].version if destination in held else 0)
+    others = [relay for relay in held if relay is not destination]
+    await on_each(others, lambda relay: store.access.put_placement(relay, new, record.version), len(others))
+    return new
+
+
+async def rebalance(repository: Repository, progress: Callable[[int], None] = lambda _: None) -> Rebalancing:
+    store, report, commit = repository.store, Rebalancing(), await repository.latest()
+    repository.consult(commit)
+    objects = await trio.to_thread.run_sync(lambda: [entry.stored for entry in commit.objects(repository.nodes)])
+    await store.pool.refresh(max_age=0)
+    capacities = {
+        relay.profile.node_id: max(1, listed.profile.capacity_bytes)
+        for relay in store.pool.for_new_shards()
+        if (listed := store.pool.listed(relay.profile.node_id)) and await relay.answers()
+    }
+    records, loads = [await _current(store, stored) for stored in objects], Counter[NodeId]()
+    sizes = [stored.descriptor.erasure.shard_size(stored.descriptor.ciphertext_size) for stored in objects]
+    for record, size in zip(records, sizes, strict=True):
+        loads.update({node_id: size for _, node_id in record.assignments})
+    for stored, record, size in zip(objects, records, sizes, strict=True):
+        while move := _best_move(record, size, loads, capacities):
+            try:
+                record = await _move(store, stored, record, *move)
+            except CbfsError:
+                report.failed += 1
+                break
+            loads.update({move[0].node_id: -size, move[1]: size})
+            report.moved_shards, report.moved_bytes = report.moved_shards + 1, report.moved_bytes + size
+        progress(stored.descriptor.size_bytes)
+    return report
+
+
+def _best_move(
+    record: PlacementRecord, size: int, loads: Counter[NodeId], capacities: dict[NodeId, int]
+) -> tuple[Assignment, NodeId] | None:
+    """From a relay above its fair share to one below it, and only if that leaves the two closer together."""
+    fair = sum(loads[node_id] for node_id in capacities) / max(1, sum(capacities.values()))
+    held = [each for each in record.assignments if each.node_id in capacities]
+    free = [node_id for node_id in capacities if record.index_of(node_id) is None]
+    if not held or not free:
+        return None
+    source = max(held, key=lambda each: loads[each.node_id] / capacities[each.node_id])
+    target = min(free, key=lambda node_id: (loads[node_id] + size) / capacities[node_id])
+    fuller, emptier = loads[source.node_id] / capacities[source.node_id], loads[target] / capacities[target]
+    return (source, target) if emptier < fair < fuller and emptier + size / capacities[target] < fuller else None

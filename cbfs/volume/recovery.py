@@ -1,0 +1,92 @@
+"""Rebuilding a lost ledger's record of an account's volumes from the pointers that the relays hold."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import trio
+
+from cbfs.auth.envelope import RequestSummary, SignedRequest
+from cbfs.chain.charter import check_charter
+from cbfs.chain.records import VolumeState
+from cbfs.chain.recovery import RecoveredObjects
+from cbfs.chain.requests import AddedObject
+from cbfs.clock import wall_clock
+from cbfs.codec import decode, encode
+from cbfs.crypto.hashes import digest
+from cbfs.errors import CbfsError, ConflictError, UnavailableError
+from cbfs.ids import Nonce, VolumeId
+from cbfs.relays.connection import RelayConnection
+from cbfs.relays.pointer import LISTING_METHOD, SignedPointer
+from cbfs.relays.protocol import Operation, Request
+from cbfs.relays.quorum import on_each
+from cbfs.volume.client import Client
+
+_PAGE_SIZE = 20_000
+
+
+@dataclass(frozen=True, slots=True)
+class Recovered:
+    name: str
+    commit_number: int
+    outcome: Literal["recovered", "left", "failed"]
+    reason: str = ""
+
+
+async def _pointers(client: Client) -> list[SignedPointer]:
+    """The newest for each volume and incarnation, of all that the owner's wallet has really signed."""
+    credentials, own = client.ledger.credentials, await client.ledger.credentials.account()
+
+    async def ask(relay: RelayConnection) -> tuple[SignedPointer, ...]:
+        summary = RequestSummary(
+            LISTING_METHOD, str(relay.profile.node_id), digest(b""), wall_clock(), Nonce.random(), False
+        )
+        proof = encode(SignedRequest(summary, await credentials.sign_request(summary), b""))
+        return decode(
+            tuple[SignedPointer, ...], await relay.call(Request(Nonce.random(), Operation.LIST_POINTERS, payload=proof))
+        )
+
+    await client.pool.refresh(max_age=0)
+    answers, failures = await on_each(client.pool.all(), ask, len(client.pool.all()))
+    if not answers:
+        raise UnavailableError(
+            f"no relay answers{f': {failures[0]}' if failures else '; join the old relays to this ledger'}"
+        )
+    newest: dict[tuple[VolumeId, int], SignedPointer] = {}
+    for signed in sorted((each for found in answers.values() for each in found), key=lambda each: each.pointer.order):
+        with suppress(CbfsError):
+            signed.verify()
+            check_charter(volume := signed.pointer.volume, volume.volume_id)
+            if volume.owner == own:
+                newest[volume.volume_id, volume.created_at_ms] = signed
+    return sorted(newest.values(), key=lambda each: (each.pointer.volume.volume_name, -each.pointer.order[0]))
+
+
+async def _recover(client: Client, signed: SignedPointer) -> None:
+    ledger, volume_id = client.ledger, signed.pointer.volume.volume_id
+    state = await ledger.post(VolumeState, "/ras/recovery", signed, challenged=True)
+    repository = await client.repository(replace(state, latest=signed.pointer.commit), read_only=True)
+    commit = await repository.load(signed.pointer.commit)
+    repository.consult(commit)
+    found = await trio.to_thread.run_sync(
+        lambda: [entry.stored.descriptor for entry in commit.objects(repository.nodes)]
+    )
+    objects = [AddedObject(each.object_id, each.ciphertext_size, each.proof_root) for each in found]
+    for start in range(0, len(objects), _PAGE_SIZE):
+        page = RecoveredObjects(tuple(objects[start : start + _PAGE_SIZE]), start + _PAGE_SIZE >= len(objects))
+        await ledger.post(VolumeState, f"/ras/volumes/{volume_id}/recovery", page)
+
+
+async def recover(client: Client) -> list[Recovered]:
+    """Each volume comes back at its last commit. It can be run again, and leaves alone what the ledger has."""
+    outcomes = []
+    for signed in await _pointers(client):
+        name, number = signed.pointer.volume.volume_name, signed.pointer.commit.number
+        try:
+            await _recover(client, signed)
+            outcomes.append(Recovered(name, number, "recovered"))
+        except CbfsError as error:
+            outcomes.append(
+                Recovered(name, number, "left" if isinstance(error, ConflictError) else "failed", str(error))
+            )
+    return outcomes

@@ -1,0 +1,1 @@
+"""Which relay keeps which shard, the proof of that, and the pay for it."""

@@ -1,0 +1,70 @@
+"""Putting a volume back, from its owner's signed pointer, on a ledger that is new or is an old backup."""
+
+from dataclasses import replace
+
+from cbfs.chain.records import ObjectRecord, Release, StorageCommitment, VolumeState, VolumeStatus
+from cbfs.chain.recovery import RecoveredObjects
+from cbfs.chain.requests import CreateVolume
+from cbfs.database import ordinal
+from cbfs.errors import AuthError, ConflictError
+from cbfs.ids import Address, VolumeId
+from cbfs.relays.pointer import SignedPointer
+from ledger.actors import commits, volumes
+from ledger.actors.custody.collection import ENDED
+from ledger.context import Context
+
+
+def _volume_to_advance(context: Context, then: StorageCommitment) -> StorageCommitment:
+    """One that has the name and has never had a commit, such as a first set-up makes, gives way."""
+    known, reserve = volumes.find(context, then.volume_id), 0
+    if known and (known.created_at_ms, known.key) == (then.created_at_ms, then.key):
+        is_retry = known.commit_number == then.commit_number and volumes.is_recovering(context, known.volume_id)
+        if known.status >= VolumeStatus.DELETED or (known.commit_number >= then.commit_number and not is_retry):
+            raise ConflictError(f"the ledger has volume {known.volume_name}, and is not behind the relays")
+        return known
+    if known and known.commit_number:
+        raise ConflictError(f"the ledger has another volume named {known.volume_name}, with commits of its own")
+    if known:
+        volumes.forget(context, known)
+        reserve = known.balance_reserved
+    quota = min(then.quota_bytes, context.parameters.max_volume_size)
+    request = CreateVolume(then.volume_name, then.visibility, then.erasure, then.key, then.charter_signature, quota, 0)
+    return replace(
+        volumes.create(context, then.owner, request), created_at_ms=then.created_at_ms, balance_reserved=reserve
+    )
+
+
+def begin(context: Context, caller: Address, signed: SignedPointer) -> VolumeState:
+    """Every object counts as released until a page names it, and none is collected until the last page."""
+    signed.verify()
+    then, commit = signed.pointer.volume, signed.pointer.commit
+    if then.owner != caller:
+        raise AuthError("the volume belongs to another account")
+    if ENDED.get(context.state, then.volume_id + ordinal(then.created_at_ms)):
+        raise ConflictError(f"volume {then.volume_name} was deleted")
+    volume = _volume_to_advance(context, replace(then, commit_number=commit.number))
+    release = Release(volume.commit_number + 1, context.height)
+    for key, record in list(commits.OBJECTS.scan(context.state, volume.volume_id)):
+        if record.released is None:
+            commits.OBJECTS.put(context.state, volume.volume_id + key, replace(record, released=release))
+    commits.append(context, volume.volume_id, replace(commit, height=context.height))
+    volumes.RECOVERING.put(context.state, volume.volume_id, True)
+    advanced = replace(volumes.resized(volume, 0, 0), commit_number=commit.number, manifest_root=commit.root)
+    return commits.state_of(context, volumes.save(context, advanced))
+
+
+def add_objects(context: Context, caller: Address, volume_id: VolumeId, page: RecoveredObjects) -> VolumeState:
+    volume = volumes.owned(context, caller, volume_id)
+    if not volumes.is_recovering(context, volume_id):
+        raise ConflictError("the volume is not being recovered")
+    size, count = volume.raw_size_bytes, volume.object_count
+    for added in page.objects:
+        old = commits.OBJECTS.get(context.state, volume_id + added.object_id)
+        if old is None or old.released:
+            added_in = old.added_in if old else volume.commit_number
+            record = ObjectRecord(added.object_id, added.ciphertext_size, added.proof_root, added_in, None)
+            commits.OBJECTS.put(context.state, volume_id + added.object_id, record)
+            size, count = size + added.ciphertext_size, count + 1
+    if page.is_last:
+        volumes.RECOVERING.delete(context.state, volume_id)
+    return commits.state_of(context, volumes.save(context, volumes.resized(volume, size, count)))

@@ -1,0 +1,44 @@
+"""The whole state as a stream, for a server that is new or has fallen behind the log."""
+
+from collections.abc import Iterator
+from typing import IO
+
+from blake3 import blake3
+
+from cbfs.database import Database, Transaction
+from cbfs.errors import IntegrityError
+from cbfs.ids import Digest
+
+_END = b"\xff" * 4
+
+
+def _records(state: Transaction) -> Iterator[bytes]:
+    for key, value in state.cursor():
+        yield len(key).to_bytes(4) + len(value).to_bytes(4) + bytes(key) + bytes(value)
+
+
+def state_hash(state: Transaction) -> Digest:
+    hasher = blake3()
+    for record in _records(state):
+        hasher.update(record)
+    return Digest(hasher.digest())
+
+
+def write(state: Transaction, file: IO[bytes]) -> None:
+    file.writelines(_records(state))
+    file.write(_END + state_hash(state))
+
+
+def restore(database: Database, file: IO[bytes]) -> None:
+    """Replaces the state, or leaves it alone if the stream is not whole."""
+    with database.writing() as state:
+        cursor = state.cursor()
+        while cursor.first():
+            cursor.delete()
+        while len(head := file.read(4)) == len(_END) and head != _END:
+            key_size, value_size = int.from_bytes(head), int.from_bytes(file.read(4))
+            if not 0 < len(key := file.read(key_size)) < 512:
+                break
+            state.put(key, file.read(value_size))
+        if file.read() != state_hash(state):
+            raise IntegrityError("the checkpoint is cut short or damaged")

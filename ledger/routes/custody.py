@@ -1,0 +1,43 @@
+"""The routes of relays' upkeep, of recovery, and of the ledger's own affairs."""
+
+from cbfs.chain.custody import RelayDuties, Survey, SurveyQuery
+from cbfs.chain.prices import Basefees
+from cbfs.chain.records import VolumeState
+from cbfs.chain.recovery import RecoveredObjects
+from cbfs.ids import NodeId
+from cbfs.relays.pointer import SignedPointer
+from cbfs.transport.endpoint import Endpoint
+from ledger import metering
+from ledger.actors import recovery, servers
+from ledger.actors.custody import challenges, collection
+from ledger.calls import Access, Call, route
+
+
+@route("GET /servers")
+def _servers(call: Call) -> tuple[Endpoint, ...]:
+    return servers.listing(call.context)
+
+
+@route("GET /basefees")
+def _basefees(call: Call) -> Basefees:
+    return metering.basefees(call.context)
+
+
+@route("POST /ras/survey")
+def _survey(call: Call) -> Survey:
+    return collection.survey(call.as_member, call.body(SurveyQuery))
+
+
+@route("GET /ras/relays/{node}/duties")
+def _duties(call: Call) -> RelayDuties:
+    return challenges.duties(call.as_member, NodeId.parse(call.arguments["node"]))
+
+
+@route("POST /ras/recovery", Access.CHALLENGED_MUTATION)
+def _recover(call: Call) -> VolumeState:
+    return recovery.begin(call.context, call.wallet, call.body(SignedPointer))
+
+
+@route("POST /ras/volumes/{volume}/recovery", Access.MUTATION)
+def _recover_objects(call: Call) -> VolumeState:
+    return recovery.add_objects(call.context, call.wallet, call.volume_id, call.body(RecoveredObjects))

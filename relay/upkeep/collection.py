@@ -1,0 +1,20 @@
+"""Whether an object may be deleted. Every ground is the ledger's positive word, and doubt keeps the object."""
+
+from cbfs.chain.custody import Fate, Survey
+from relay.records import Holding
+
+_SKEW_BLOCKS = 2
+
+
+def may_delete(survey: Survey, fate: Fate, holding: Holding, orphan_ttl: int) -> bool:
+    if survey.is_in_doubt or fate in (Fate.LIVE, Fate.RETAINED):
+        return False
+    if holding.committed_in is not None:
+        # An object that was once committed and is now unknown has been forgotten by the ledger, not released.
+        is_expired = fate is Fate.EXPIRED and holding.committed_in == survey.incarnation
+        return is_expired or holding.committed_in in survey.ended_incarnations
+    if fate is Fate.EXPIRED or survey.incarnation is None:
+        return True
+    # The ledger takes an upload for `orphan_ttl` from a height that its writer saw before this relay saw the object.
+    # The margin is for a height that was seen and never logged, because the ledger crashed.
+    return survey.logged_height >= holding.first_seen + orphan_ttl + orphan_ttl // 8 + _SKEW_BLOCKS

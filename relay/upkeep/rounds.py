@@ -1,0 +1,211 @@
+"""A round of upkeep: ask the ledger and the other holders about each object that needs a look, and act."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+import trio
+
+from cbfs.chain.custody import (
+    Claim,
+    DisableRelay,
+    Fate,
+    PointerMark,
+    ReportShards,
+    Survey,
+    SurveyQuery,
+    emptiness_claim,
+)
+from cbfs.chain.records import RelayStatus
+from cbfs.codec import decode
+from cbfs.errors import CbfsError, ConflictError
+from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
+from cbfs.relays.pointer import POINTER
+from cbfs.relays.protocol import Operation
+from cbfs.tasks import task_group
+from relay.peer_protocol import MOST_IN_INVENTORY, Inventory, Question, Stock
+from relay.records import Holding
+from relay.station import Station
+from relay.upkeep.collection import may_delete
+from relay.upkeep.tending import Case, Tending
+
+log = logging.getLogger(__name__)
+_LEAST_REVISITED = 256
+_REVISIT_PERIOD = 86_400
+_BLOCKS_TO_AWAIT_A_COMMIT = 3600
+_REPAIRS_AT_ONCE = 4
+_LEAST_PAUSE = 1.0
+
+
+class Upkeep:
+    """Everything is looked at after a start or a change among the relays, and otherwise a slice each round."""
+
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        self._situation: frozenset[object] = frozenset()
+        self._has_shards_to_drain = False
+        self._working = trio.Lock()
+
+    async def run(self) -> None:
+        station = self._station
+        while True:
+            await trio.sleep(_LEAST_PAUSE)
+            with trio.move_on_after(station.parameters.repair_check_interval - _LEAST_PAUSE):
+                await station.work_waiting.wait()
+            station.work_waiting = trio.Event()
+            try:
+                await self.round()
+            except (CbfsError, OSError) as error:
+                log.warning("a round of upkeep was cut short: %s", error)
+            except Exception:
+                log.exception("a round of upkeep failed")
+
+    async def round(self) -> None:
+        async with self._working:
+            await self._round()
+        self._station.counts["upkeep_rounds"] += 1
+
+    async def _round(self) -> None:
+        station, peers = self._station, self._station.peers
+        info = await station.ledger.info()
+        trusted = await station.on_disk(station.records.trusts, info.genesis_hash)
+        if station.may_collect and not trusted:
+            log.warning("this is another ledger, so nothing is deleted until `cbfs relay accept-ledger` is run")
+        station.may_collect = trusted
+        await peers.pool.relist()
+        own = peers.pool.listed(station.node_id)
+        station.is_leaving = own is None or own.profile.status is not RelayStatus.ACTIVE
+        await peers.call_the_roll(info.height, station.parameters.relay_dead_after)
+        if (situation := peers.situation()) != self._situation:
+            self._situation, station.settled = situation, {}
+        self._has_shards_to_drain = False
+        for volume_id in await station.on_disk(lambda: station.shards.volumes() | station.records.volumes()):
+            await self._see_to_volume(volume_id)
+        if own and own.profile.status is RelayStatus.DRAINING and not self._has_shards_to_drain:
+            signature = station.keys.identity.sign(emptiness_claim(info.network.chain_id, station.node_id))
+            with suppress(ConflictError):
+                await station.ledger.submit(DisableRelay(station.node_id, signature))
+                log.info("the drain is finished")
+
+    async def _see_to_volume(self, volume_id: VolumeId) -> None:
+        station = self._station
+        # In this order, an upload that is under way never looks like a record that has lost its shard.
+        recorded = await station.on_disk(station.records.objects, volume_id)
+        files = await station.on_disk(station.shards.listing, volume_id)
+        old = station.settled.get(volume_id, {})
+        if old.keys() - recorded - files.keys():
+            # Shards and records have gone together, so only the other holders know what belongs here.
+            station.run_id = Nonce.random()
+            await station.on_disk(station.shards.recount)
+        share = len(old) * station.parameters.repair_check_interval // _REVISIT_PERIOD
+        kept = islice(old, max(_LEAST_REVISITED, share), None)
+        settled = station.settled[volume_id] = dict.fromkeys(each for each in kept if each in files)
+        waiting = iter([each for each in recorded | files.keys() if station.is_leaving or each not in settled])
+        page: list[ObjectId] | None = list(islice(waiting, MOST_IN_INVENTORY))
+        while page is not None:
+            await self._see_to_page(volume_id, page, files)
+            page = list(islice(waiting, MOST_IN_INVENTORY)) or None
+
+    async def _survey(self, volume_id: VolumeId, page: Sequence[ObjectId]) -> Survey:
+        station = self._station
+        pointers = (each.pointer for each in station.records.pointers(volume_id))
+        marks = tuple(PointerMark(*each.order, each.commit.root) for each in pointers)
+        return await station.ledger.post(
+            Survey, "/ras/survey", SurveyQuery(station.node_id, volume_id, marks, tuple(page))
+        )
+
+    async def _see_to_page(self, volume_id: VolumeId, page: list[ObjectId], files: dict[ObjectId, list[int]]) -> None:
+        station, survey = self._station, await self._survey(volume_id, page)
+        cases, doomed, stored = list[Case](), list[Case](), {}
+        for object_id, verdict in zip(page, survey.verdicts, strict=True):
+            holding = stored[object_id] = station.records.holding(volume_id, object_id)
+            holding = holding or Holding(survey.height)
+            if verdict.fate is not Fate.UNKNOWN and station.may_collect:
+                holding = replace(holding, committed_in=survey.incarnation)
+            record = station.records.placement(volume_id, object_id)
+            case = Case(volume_id, object_id, files.get(object_id, ()), verdict, holding, record)
+            is_doomed = station.may_collect and may_delete(
+                survey, verdict.fate, holding, station.parameters.orphan_shard_ttl
+            )
+            (doomed if is_doomed else cases).append(case)
+        await self._tend(volume_id, cases, survey)
+        changed = {
+            case.object_id: case.holding
+            for case in cases
+            if case.holding != stored[case.object_id] and (case.record or case.files)
+        }
+        await station.on_disk(station.records.save_holdings, volume_id, changed)
+        await self._report(volume_id, [*cases, *doomed])
+        if station.may_collect and not survey.is_in_doubt:
+            await station.on_disk(self._collect, volume_id, doomed, survey)
+        station.settled.get(volume_id, {}).update(
+            (case.object_id, None) for case in cases if case.is_settled and case.record
+        )
+        for case in doomed:
+            station.unsettle(volume_id, case.object_id)
+
+    def _collect(self, volume_id: VolumeId, doomed: list[Case], survey: Survey) -> None:
+        station = self._station
+        for case in doomed:
+            for index in case.files:
+                station.shards.delete(volume_id, case.object_id, index)
+                station.counts["shards_collected"] += 1
+        station.records.forget(volume_id, [case.object_id for case in doomed])
+        station.records.forget_pointers(volume_id, survey.ended_incarnations)
+        if survey.incarnation is None:
+            station.shards.remove_if_empty(volume_id)
+
+    async def _tend(self, volume_id: VolumeId, cases: list[Case], survey: Survey) -> None:
+        station, wanted = self._station, []
+        for case in cases:
+            is_kept = case.verdict.fate in (Fate.LIVE, Fate.RETAINED)
+            # What is not committed yet may be at any moment, so a relay that is leaving takes no chances with it.
+            if case.record and (is_kept or (station.is_leaving and case.verdict.fate is Fate.UNKNOWN)):
+                wanted.append(case)
+            elif case.verdict.fate is Fate.UNKNOWN:
+                case.is_settled = survey.height > case.holding.first_seen + _BLOCKS_TO_AWAIT_A_COMMIT
+        async with task_group() as nursery:
+            for node_id in station.peers.present:
+                nursery.start_soon(self._take_inventory, volume_id, node_id, wanted)
+        failures: list[Exception] = []
+
+        async def work(remaining: Iterator[Case]) -> None:
+            for case in remaining:
+                try:
+                    if case.record:
+                        await Tending(station, case, case.record, survey.height).run()
+                except (CbfsError, OSError) as error:
+                    failures.append(error.detached() if isinstance(error, CbfsError) else error)
+                await trio.lowlevel.checkpoint()
+
+        remaining = iter(wanted)
+        async with task_group() as nursery:
+            for _ in range(_REPAIRS_AT_ONCE):
+                nursery.start_soon(work, remaining)
+        self._has_shards_to_drain |= any(case.record for case in wanted)
+        if failures:
+            station.counts["repairs_failed"] += len(failures)
+            log.warning("%d objects of volume %s could not be put in order: %s", len(failures), volume_id, failures[0])
+
+    async def _take_inventory(self, volume_id: VolumeId, node_id: NodeId, cases: list[Case]) -> None:
+        station = self._station
+        shared = [case for case in cases if case.record and case.record.index_of(node_id) is not None]
+        questions = tuple(Question(case.object_id, case.wants_roots(station.node_id)) for case in shared)
+        if questions:
+            pointer = station.records.pointer(volume_id)
+            with suppress(CbfsError):
+                inventory = Inventory(volume_id, POINTER.dump(pointer) if pointer else b"", questions)
+                stocks = decode(tuple[Stock, ...], await station.peers.call(node_id, Operation.INVENTORY, inventory))
+                for case, stock in zip(shared, stocks, strict=False):
+                    case.stocks[node_id] = stock
+
+    async def _report(self, volume_id: VolumeId, cases: list[Case]) -> None:
+        station, changed = self._station, [case for case in cases if case.claim != case.verdict.claimed_index]
+        dropped = tuple(case.object_id for case in changed if case.verdict.claimed_index is not None)
+        held = tuple(
+            Claim(case.object_id, case.claim) for case in changed if case.claim is not None and not station.is_leaving
+        )
+        if held or dropped:
+            await station.ledger.submit(ReportShards(station.node_id, volume_id, held, dropped))

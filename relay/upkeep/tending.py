@@ -1,0 +1,172 @@
+"""Putting one object that the ledger keeps in order, given what the other holders say of it."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from cbfs.chain.custody import Fate, Verdict
+from cbfs.codec import decode
+from cbfs.errors import CbfsError
+from cbfs.ids import NodeId, ObjectId, VolumeId
+from cbfs.objects import proof
+from cbfs.objects.placement import PlacementRecord
+from cbfs.relays.protocol import Operation, Scope
+from relay.peer_protocol import Rank, Replica, Stock
+from relay.records import Holding
+from relay.station import Station
+from relay.upkeep import repair
+
+
+@dataclass(slots=True)
+class Case:
+    """`files` are the indices of the shards that are on this relay's disk. `claim` is the one to be paid for."""
+
+    volume_id: VolumeId
+    object_id: ObjectId
+    files: Collection[int]
+    verdict: Verdict
+    holding: Holding
+    record: PlacementRecord | None
+    stocks: dict[NodeId, Stock] = field(default_factory=dict)
+    claim: int | None = None
+    is_settled: bool = False
+
+    def wants_roots(self, own: NodeId) -> bool:
+        """For its own proofs, or to see that a shard which has moved away has arrived."""
+        index = self.record.index_of(own) if self.record else None
+        lacks_them = self.verdict.fate is Fate.LIVE and not self.holding.roots
+        return lacks_them or index is None or any(each != index for each in self.files)
+
+
+class Tending:
+    def __init__(self, station: Station, case: Case, record: PlacementRecord, height: int) -> None:
+        self._station = station
+        self._case = case
+        self._record = record
+        self._height = height
+
+    async def run(self) -> None:
+        station, case = self._station, self._case
+        if await self._take_newer_record():
+            return
+        index, is_done = self._record.index_of(station.node_id), True
+        if index is not None:
+            await self._check_own(index)
+            case.claim = index if case.holding.roots and case.verdict.fate is Fate.LIVE else None
+            if self._is_leader():
+                is_done &= await self._bring_others_up_to_date()
+                is_done &= await self._replace_lost()
+            if station.is_leaving:
+                await self._hand_over_own(index)
+                return
+            is_done &= case.claim is not None or case.verdict.fate is not Fate.LIVE or not self._could_have_roots()
+        case.is_settled = await self._drop_moved(index) and is_done
+
+    async def _take_newer_record(self) -> bool:
+        station, case, own = self._station, self._case, Rank.of(self._record)
+        ahead = [(stock.rank, node_id) for node_id, stock in case.stocks.items() if stock.rank and stock.rank > own]
+        if ahead:
+            answer = await station.peers.call(
+                max(ahead)[1], Operation.GET_PLACEMENT, Scope(case.volume_id, ""), case.object_id
+            )
+            newer = decode(PlacementRecord, answer)
+            if (newer.object_id, newer.layout) != (case.object_id, self._record.layout) or Rank.of(newer) <= own:
+                return False
+            await station.on_disk(station.records.replace_placement, case.volume_id, self._record, newer)
+            case.claim = case.verdict.claimed_index
+            station.work_waiting.set()
+        return bool(ahead)
+
+    async def _check_own(self, index: int) -> None:
+        """It is read if its file has changed, if its turn has come, or if its root is needed."""
+        station, case, record = self._station, self._case, self._record
+        holding, modified = case.holding, station.shards.modified_ns(case.volume_id, case.object_id, index)
+        is_due = self._height >= holding.verified_at + station.parameters.shard_scrub_period
+        lacks_roots = case.verdict.fate is Fate.LIVE and not holding.roots
+        if modified == holding.modified_ns and not is_due and not lacks_roots:
+            return
+        shard = await station.on_disk(station.sound_shard, case.volume_id, record, index)
+        if shard is None:
+            shard = await repair.heal(station, case.volume_id, record, index)
+            modified = station.shards.modified_ns(case.volume_id, case.object_id, index)
+        case.holding = replace(holding, verified_at=self._height, modified_ns=modified or 0)
+        if lacks_roots:
+            own_root = await station.on_disk(proof.shard_root, shard)
+            each = [
+                own_root if node == station.node_id else case.stocks[node].shard_root
+                for _, node in sorted(record.assignments)
+                if node in case.stocks or node == station.node_id
+            ]
+            for roots in (tuple(filter(None, each)), *(stock.all_roots for stock in case.stocks.values())):
+                is_whole = len(roots) == record.layout.erasure.total and roots[index] == own_root
+                if is_whole and proof.root(roots) == case.verdict.proof_root:
+                    case.holding = replace(case.holding, roots=roots)
+
+    def _could_have_roots(self) -> bool:
+        """Whether some holder's root is still to come. If all have come and do not add up, they never will."""
+        stocks = self._case.stocks.values()
+        return len(stocks) == self._record.layout.erasure.total - 1 and not all(stock.shard_root for stock in stocks)
+
+    def _is_leader(self) -> bool:
+        """The lowest index among the holders that answer and have this record."""
+        own, rank, stocks = self._station.node_id, Rank.of(self._record), self._case.stocks
+        able = (
+            node
+            for _, node in sorted(self._record.assignments)
+            if node == own or (node in stocks and stocks[node].rank == rank)
+        )
+        return next(able) == own
+
+    async def _bring_others_up_to_date(self) -> bool:
+        case, rank, is_done = self._case, Rank.of(self._record), True
+        for node_id, stock in case.stocks.items():
+            if stock.rank != rank and not self._station.peers.is_gone(node_id):
+                try:
+                    replica = Replica(case.volume_id, self._record)
+                    await self._station.peers.call(node_id, Operation.REPLICATE_PLACEMENT, replica, case.object_id)
+                except CbfsError:
+                    is_done = False
+        return is_done
+
+    async def _replace_lost(self) -> bool:
+        station, volume_id = self._station, self._case.volume_id
+        kept = {
+            index
+            for index, node in self._record.assignments
+            if node == station.node_id or not station.peers.is_gone(node)
+        }
+        lost = [index for index in range(self._record.layout.erasure.total) if index not in kept]
+        if not (lost := lost[: len(repair.spares(station, self._record))] if lost else []):
+            return True
+        shards = await repair.rebuild(station, volume_id, self._record)
+        for index in lost:
+            self._record = await repair.hand_over(station, volume_id, self._record, index, shards[index])
+            station.counts["shards_replaced"] += 1
+        return False
+
+    async def _hand_over_own(self, index: int) -> None:
+        station, case = self._station, self._case
+        shard = await station.on_disk(station.sound_shard, case.volume_id, self._record, index)
+        if shard and repair.spares(station, self._record):
+            await repair.hand_over(station, case.volume_id, self._record, index, shard)
+            station.counts["shards_drained"] += 1
+            case.claim = None
+            station.work_waiting.set()
+
+    async def _drop_moved(self, own_index: int | None) -> bool:
+        """A shard goes once its new holder has just read it and found it sound, and the ledger has no claim to it."""
+        station, case, holders = self._station, self._case, dict(self._record.assignments)
+        left = {index for index in case.files if index != own_index}
+        if left and case.verdict.claimed_index in left:
+            station.work_waiting.set()
+            return False
+        for index in set(left):
+            stock = case.stocks.get(holders[index]) if index in holders else None
+            if stock and stock.shard_root and stock.rank == Rank.of(self._record):
+                with suppress(OSError):
+                    await station.on_disk(station.shards.delete, case.volume_id, case.object_id, index)
+                    left.remove(index)
+        if own_index is None and not left:
+            await station.on_disk(station.records.forget, case.volume_id, [case.object_id], self._record)
+            case.record = None
+        return not left & holders.keys()
