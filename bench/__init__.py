@@ -1,1 +1,1 @@
-"""Measurements, run by hand: `python -m bench` and `python -m bench.soak`."""
+"""Measurements, run by hand: `python -m bench`, `python -m bench.soak` and `python -m bench.survival`."""

@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,10 @@ _TIMEOUT = 1800
 
 
 class ScratchHome:
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, prefix: Sequence[str] = ()) -> None:
+        """`prefix` is a command that runs another, such as `nsenter`."""
         self.path = directory / "home"
-        self.command = [sys.executable, "-m", "appliance.cli"]
+        self.command = [*prefix, sys.executable, "-m", "appliance.cli"]
         self.environment = {**os.environ, "CBFS_HOME": str(self.path), "CBFS_PASSPHRASE": "scratch"}
 
     @classmethod

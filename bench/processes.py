@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 TIMEOUT = 1800
 _GIT_NAMES = {f"GIT_{who}_{what}": "bench@example.org" for who in ("AUTHOR", "COMMITTER") for what in ("NAME", "EMAIL")}
@@ -18,6 +19,7 @@ ENVIRONMENT = {
 }
 
 Command = Sequence[str | Path]
+T = TypeVar("T")
 
 
 def run(command: Command, cwd: Path | None = None) -> bytes:
@@ -50,12 +52,13 @@ def background(command: Command) -> Iterator[subprocess.Popen[bytes]]:
             process.wait()
 
 
-def wait_until(condition: Callable[[], object], patience: float = 120) -> None:
+def wait_until(condition: Callable[[], T | None], patience: float = 120) -> T:
     deadline = time.monotonic() + patience
-    while not condition():
+    while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError("a system under test did not become ready")
         time.sleep(0.05)
+    return result
 
 
 def peak_mebibytes(pids: Iterable[int]) -> float:

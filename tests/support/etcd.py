@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from bench.etcd import member_command
 from cbfs.errors import UnavailableError
 from ledger.log.gateway import EtcdSettings, Gateway
 from tests.support.waiting import wait_until
@@ -119,19 +120,9 @@ class Etcd:
             self._wait_for(member)
 
     def _spawn(self, member):
-        program = shutil.which("etcd")
-        assert program, "these tests need etcd on the PATH; on Debian, install etcd-server"
         assert member not in self._processes
-        cluster = ",".join(f"member{number}={url}" for number, url in enumerate(self._peer_urls))
         command = [
-            program,
-            f"--name=member{member}",
-            f"--data-dir={self.directory / f'member{member}'}",
-            f"--listen-client-urls={self.urls[member]}",
-            f"--advertise-client-urls={self.urls[member]}",
-            f"--listen-peer-urls={self._peer_urls[member]}",
-            f"--initial-advertise-peer-urls={self._peer_urls[member]}",
-            f"--initial-cluster={cluster}",
+            *member_command(member, self.directory / f"member{member}", self.urls[member], self._peer_urls),
             "--heartbeat-interval=30",
             "--election-timeout=300",
             *self._options,

@@ -1,0 +1,1 @@
+"""A cluster of separate processes that is written to while its parts fail: `python -m bench.survival`."""
