@@ -10,6 +10,7 @@ from cbfs.durable import make_directory, replace_file
 from cbfs.errors import ConflictError, NotFoundError
 from cbfs.text import printable
 from ledger import checkpoints, replication
+from ledger.actors import servers
 from ledger.log.local import LocalLog
 from ledger.position import position
 
@@ -28,6 +29,9 @@ def back_up(directory: Path, destination: Path, extra_files: Iterable[Path] = ()
         file.seek(0)
         with closing(Database(destination / "state")) as copy, closing(LocalLog(destination / "log")) as log:
             checkpoints.restore(copy, file)
+            with copy.writing() as state:
+                # Or the copy would send its clients to the servers of the ledger that it replaces.
+                servers.forget_all(state)
             log.begin_at(index)
     for path in (*filter(Path.exists, extra_files), *(directory / name for name in replication.FILE_NAMES)):
         replace_file(destination / path.name, path.read_bytes())

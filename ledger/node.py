@@ -63,6 +63,8 @@ class LedgerNode:
         self._refreshes = 0
         self._outcome: CbfsError | None = None
         self._height_when_cut_off: int | None = None
+        self._refused_index: int | None = None
+        """The entry that the log last failed to take. A full log can be read, but nobody can act on it."""
         with state.writing() as transaction:
             machine.initialise(transaction, self.genesis)
         self._height_at_zero = self.position.height - uptime()
@@ -92,7 +94,8 @@ class LedgerNode:
 
     @property
     def height(self) -> int:
-        return self._height_when_cut_off or round(self._height_at_zero + self._uptime())
+        stopped_at = self._height_when_cut_off
+        return round(self._height_at_zero + self._uptime()) if stopped_at is None else stopped_at
 
     @property
     def is_cut_off(self) -> bool:
@@ -126,6 +129,8 @@ class LedgerNode:
 
     def blocks_until_tick(self) -> int | None:
         """Servers of a shared log learn the height from one another's entries, so it is never quiet for long."""
+        if self._refused_index is not None:
+            return 0
         with self._state.reading() as state:
             due = [
                 timers.next_due(state),
@@ -158,17 +163,31 @@ class LedgerNode:
                 try:
                     with self._state.writing() as state:
                         answer = machine.apply(state, self.genesis, entry)
-                        if not self._log.append(last.index + 1, ENTRY.dump(entry)):
+                        if not self._append(last.index + 1, entry):
                             raise _LostRace
                 except _LostRace:
                     if self._catch_up() == last:
                         raise self._disagreement() from None
                     continue
+                self._resume(entry.height)
                 if last.index % _CHECKPOINT_INTERVAL == 0:
                     # The entry stands, and the next trim takes these too.
-                    with suppress(UnavailableError):
+                    with suppress(CbfsError):
                         self._log.trim(max(0, last.index - _CHECKPOINT_INTERVAL))
                 return answer
+
+    def _append(self, index: int, entry: Entry) -> bool:
+        encoded = ENTRY.dump(entry)
+        try:
+            return self._log.append(index, encoded)
+        except CbfsError:
+            self._height_when_cut_off, self._refused_index = entry.height, index
+            raise
+
+    def _resume(self, height: int) -> None:
+        if self.is_cut_off or height > self.height:
+            self._height_at_zero = height - self._uptime()
+            self._height_when_cut_off = self._refused_index = None
 
     def _disagreement(self) -> CbfsError:
         return IntegrityError("the ledger's log and its state disagree; restore both from a backup")
@@ -187,8 +206,8 @@ class LedgerNode:
         except CbfsError as error:
             self._height_when_cut_off = height
             raise (UnavailableError(str(error)) if self.is_shared else error) from None
-        if self._height_when_cut_off is not None or last.height > self.height:
-            self._height_at_zero, self._height_when_cut_off = max(height, last.height) - self._uptime(), None
+        if self._refused_index is None or last.index >= self._refused_index:
+            self._resume(max(height, last.height))
         return last
 
     def _apply(self, index: int, encoded: bytes) -> Position:

@@ -30,7 +30,7 @@ async def keep_up(node: LedgerNode, directory: Path, endpoint: Endpoint, peers: 
                     announce_at = node.height + ANNOUNCEMENT_INTERVAL
             while (left := node.blocks_until_tick()) is not None and left <= 0:
                 await trio.to_thread.run_sync(node.submit, Tick())
-        except CbfsError as error:
+        except (CbfsError, OSError) as error:
             if str(error) != problem:
                 log.warning("the ledger cannot advance: %s", error)
             problem = str(error)

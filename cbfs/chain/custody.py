@@ -39,9 +39,12 @@ class Fate(enum.IntEnum):
 
 
 class Verdict(NamedTuple):
+    """Proofs are checked against the root and size that the writer gave, so a relay claims only if both are true."""
+
     fate: Fate
     proof_root: Digest
     claimed_index: U8 | None
+    ciphertext_size: U64 = 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -75,7 +75,7 @@ class PinnedHttps:
 
         A server that fails is passed over, and is the last to be asked from then on.
         """
-        problems, may_have_landed = [], False
+        problems, may_have_landed, impostors = [], False, []
         for endpoint in sorted(self._locate(), key=lambda each: self._failed_at.get(each, -math.inf)):
             pool, url = self._pool(endpoint.fingerprint), f"https://{endpoint.address}{path}"
             try:
@@ -83,22 +83,28 @@ class PinnedHttps:
                     response = await pool.request(
                         method, url, headers=list(headers.items()), content=body, extensions=_TIMEOUTS
                     )
-                if response.status != HTTPStatus.SERVICE_UNAVAILABLE:
+                if response.status < HTTPStatus.INTERNAL_SERVER_ERROR:
                     break
                 problems.append(f"{endpoint.address}: {_refusal(response)}")
                 may_have_landed = True
             except (trio.TooSlowError, *_FAILURES) as error:
                 problems.append(_problem(endpoint, error))
                 may_have_landed |= not isinstance(error, httpcore.ConnectError | httpcore.ConnectTimeout)
+            except AuthError as error:
+                # Something else may have the address of a server that is gone. It was sent nothing.
+                problems.append(_problem(endpoint, error))
+                impostors.append(error)
             self._failed_at[endpoint] = trio.current_time()
         else:
+            if impostors and len(impostors) == len(problems):
+                raise impostors[0]
             raise UnavailableError(f"the ledger is unreachable ({'; '.join(problems)})")
         if response.status == HTTPStatus.OK:
             return response.content
         if may_have_landed and method != "GET":
             # It may be refused only because the server that failed had applied it.
             raise UnavailableError(
-                f"a ledger server failed amid a request, which may have been applied ({problems[0]})"
+                f"a ledger server failed amid a request, which may have been applied ({'; '.join(problems)})"
             )
         raise _refusal(response)
 

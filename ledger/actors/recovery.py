@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+from cbfs.chain.names import PAYLOAD_VOLUME
 from cbfs.chain.records import ObjectRecord, Release, StorageCommitment, VolumeState, VolumeStatus
 from cbfs.chain.recovery import RecoveredObjects
 from cbfs.chain.requests import CreateVolume
+from cbfs.chain.volume_id import volume_id_of
 from cbfs.database import ordinal
-from cbfs.errors import AuthError, ConflictError
+from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError
 from cbfs.ids import Address, VolumeId
 from cbfs.relays.pointer import SignedPointer
 from ledger.actors import commits, volumes
@@ -38,8 +40,11 @@ def begin(context: Context, caller: Address, signed: SignedPointer) -> VolumeSta
     """Every object counts as released until a page names it, and none is collected until the last page."""
     signed.verify()
     then, commit = signed.pointer.volume, signed.pointer.commit
-    if then.owner != caller:
+    # The signature shows only who wrote the pointer, and they could have put any volume's id in it.
+    if then.owner != caller or then.volume_id != volume_id_of(caller, then.volume_name):
         raise AuthError("the volume belongs to another account")
+    if then.volume_name == PAYLOAD_VOLUME or not 0 < commit.number < 2**63:
+        raise InvalidError("the pointer is not to a commit that a ledger could have taken")
     if ENDED.get(context.state, then.volume_id + ordinal(then.created_at_ms)):
         raise ConflictError(f"volume {then.volume_name} was deleted")
     volume = _volume_to_advance(context, replace(then, commit_number=commit.number))
@@ -49,7 +54,12 @@ def begin(context: Context, caller: Address, signed: SignedPointer) -> VolumeSta
             commits.OBJECTS.put(context.state, volume.volume_id + key, replace(record, released=release))
     commits.append(context, volume.volume_id, replace(commit, height=context.height))
     volumes.RECOVERING.put(context.state, volume.volume_id, True)
-    advanced = replace(volumes.resized(volume, 0, 0), commit_number=commit.number, manifest_root=commit.root)
+    advanced = replace(
+        volumes.resized(volume, 0, 0),
+        commit_number=commit.number,
+        manifest_root=commit.root,
+        last_updated=context.height,
+    )
     return commits.state_of(context, volumes.save(context, advanced))
 
 
@@ -65,6 +75,8 @@ def add_objects(context: Context, caller: Address, volume_id: VolumeId, page: Re
             record = ObjectRecord(added.object_id, added.ciphertext_size, added.proof_root, added_in, None)
             commits.OBJECTS.put(context.state, volume_id + added.object_id, record)
             size, count = size + added.ciphertext_size, count + 1
+    if size > context.parameters.max_volume_size or count > context.parameters.max_objects_per_volume:
+        raise CapacityError(f"volume {volume.volume_name} is larger than this ledger's genesis allows")
     if page.is_last:
         volumes.RECOVERING.delete(context.state, volume_id)
     return commits.state_of(context, volumes.save(context, volumes.resized(volume, size, count)))

@@ -1,7 +1,7 @@
 """Where the ledger's servers are, so that a client which knows one learns of the others."""
 
 from cbfs.codec import U64
-from cbfs.database import Table
+from cbfs.database import Table, Transaction
 from cbfs.transport.endpoint import Endpoint
 from ledger.context import Context
 
@@ -18,6 +18,11 @@ def announce(context: Context, endpoint: Endpoint) -> None:
             _ENDPOINTS.delete(context.state, key)
     _ENDPOINTS.put(context.state, endpoint.address.encode(), endpoint)
     _ANNOUNCED_AT.put(context.state, endpoint.address.encode(), context.height)
+
+
+def forget_all(state: Transaction) -> None:
+    _ENDPOINTS.clear(state, b"")
+    _ANNOUNCED_AT.clear(state, b"")
 
 
 def listing(context: Context) -> tuple[Endpoint, ...]:

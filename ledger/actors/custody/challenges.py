@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from cbfs.chain.custody import AnswerChallenge, RelayDuties, ShardChallenge
-from cbfs.chain.records import RelayProfile, RelayStatus, VolumeStatus
+from cbfs.chain.records import RelayProfile, VolumeStatus
 from cbfs.codec import U64
 from cbfs.crypto.hashes import keccak256
 from cbfs.database import Table
@@ -20,7 +20,10 @@ from ledger.context import Context
 from ledger.timers import Timer
 
 _ISSUED_AT = Table[int]("ras:por-round", U64)
-_DRAWS = 8
+_DRAWS = 64
+"""After much churn, most of a relay's claims are of released objects."""
+
+_MOST_BLOCKS = 2**32
 _MISSES_BEFORE_EVICTION = 3
 
 
@@ -41,9 +44,11 @@ def _draw(context: Context, node_id: NodeId, deadline: int) -> ShardChallenge | 
         volume_id, object_id, index = claim
         shape, record = _shape(context, volume_id, object_id), OBJECTS.get(context.state, volume_id + object_id)
         if shape and record:
-            block = int.from_bytes(keccak256(lot + b"block")[:8]) % shape[1]
+            block = int.from_bytes(keccak256(lot + b"block")[:8]) % min(shape[1], _MOST_BLOCKS)
             return ShardChallenge(volume_id, object_id, index, block, record.proof_root, deadline)
-        claims.drop(context, node_id, volume_id, object_id)
+        # A deleted volume still pays rent, and one that is being recovered has not yet said which objects are live.
+        if (record is None or record.released) and not volumes.is_recovering(context, volume_id):
+            claims.drop(context, node_id, volume_id, object_id)
     return None
 
 
@@ -61,7 +66,8 @@ def issue(context: Context, _: bytes) -> None:
 
 def _fail(context: Context, profile: RelayProfile, challenge: ShardChallenge, penalty: int, topic: str) -> None:
     node_id, known = profile.node_id, membership.standing(context, profile.node_id)
-    is_evicted = known.misses + 1 >= _MISSES_BEFORE_EVICTION and profile.status is not RelayStatus.DISABLED
+    has_nothing_left = profile.stake_amount <= penalty and context.parameters.min_relay_stake > 0
+    is_evicted = known.misses + 1 >= _MISSES_BEFORE_EVICTION or has_nothing_left
     taken = min(profile.stake_amount, penalty + is_evicted * context.parameters.relay_eviction_penalty)
     accounts.destroy(context, taken)
     profile = replace(profile, stake_amount=profile.stake_amount - taken, shards_lost=profile.shards_lost + 1)

@@ -3,7 +3,7 @@
 from itertools import chain
 
 from cbfs.chain.custody import MOST_SURVEYED, ReportShards, ShardChallenge
-from cbfs.chain.records import RelayStatus
+from cbfs.chain.records import RelayStatus, StorageCommitment
 from cbfs.codec import U8, U64
 from cbfs.database import Table
 from cbfs.errors import ConflictError, InvalidError
@@ -33,9 +33,20 @@ def drop(context: Context, node_id: NodeId, volume_id: VolumeId, object_id: Obje
         _count(context, node_id + volume_id, -1)
 
 
-def drop_all_of_relay(context: Context, node_id: NodeId, volume_id: bytes = b"") -> None:
+def drop_all_of_relay(context: Context, node_id: NodeId) -> None:
     for table in (CLAIMS, COUNTS):
-        table.clear(context.state, node_id + volume_id)
+        table.clear(context.state, node_id)
+
+
+def drop_some_of_volume(context: Context, node_id: NodeId, volume_id: VolumeId, most: int) -> int:
+    dropped = CLAIMS.clear(context.state, node_id + volume_id, most)
+    _count(context, node_id + volume_id, -dropped)
+    return dropped
+
+
+def share(context: Context, node_id: NodeId, volume: StorageCommitment) -> int:
+    """A claim outlives its object until it is dropped or drawn, but no relay has more than a shard of each."""
+    return min(COUNTS.get(context.state, node_id + volume.volume_id) or 0, volume.object_count)
 
 
 def report(context: Context, sender: Address, request: ReportShards) -> None:
@@ -45,7 +56,9 @@ def report(context: Context, sender: Address, request: ReportShards) -> None:
         raise ConflictError("a disabled relay earns nothing")
     if len(request.held) + len(request.dropped) > 2 * MOST_SURVEYED:
         raise InvalidError("the report is too long")
-    challenge, total = CHALLENGES.get(context.state, node_id), volumes.existing(context, volume_id).erasure.total
+    if (volume := volumes.find(context, volume_id)) is None:
+        return
+    challenge, total = CHALLENGES.get(context.state, node_id), volume.erasure.total
     for object_id in request.dropped:
         if not (challenge and (challenge.volume_id, challenge.object_id) == (volume_id, object_id)):
             drop(context, node_id, volume_id, object_id)

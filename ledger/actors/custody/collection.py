@@ -47,7 +47,7 @@ def survey(context: Context, query: SurveyQuery) -> Survey:
         if (record := commits.OBJECTS.get(context.state, volume_id + object_id) if volume else None) is None:
             return Verdict(Fate.UNKNOWN, EMPTY_ROOT, claimed if volume else None)
         kept = Fate.RETAINED if retention.is_retained(logged, volume_id, record) else Fate.EXPIRED
-        return Verdict(kept if record.released else Fate.LIVE, record.proof_root, claimed)
+        return Verdict(kept if record.released else Fate.LIVE, record.proof_root, claimed, record.ciphertext_size)
 
     incarnation = volume.created_at_ms if volume else None
     return Survey(
@@ -63,11 +63,11 @@ def purge(context: Context, subject: bytes) -> None:
     left = _ROWS_IN_ONE_TICK
     for table in (commits.OBJECTS, commits.COMMITS, commits.COMMIT_IDS, commits.ROOTS, retention.SNAPSHOTS):
         left -= table.clear(context.state, subject, left)
+    for _, profile in list(RELAYS.scan(context.state)):
+        left -= claims.drop_some_of_volume(context, profile.node_id, volume.volume_id, left)
     if not left:
         timers.schedule(context, context.height + 1, Timer.PURGE, subject)
         return
-    for _, profile in list(RELAYS.scan(context.state)):
-        claims.drop_all_of_relay(context, profile.node_id, subject)
     ENDED.put(context.state, subject + ordinal(volume.created_at_ms), True)
     volumes.forget(context, volume)
     accounts.credit(context, volume.owner, volume.balance_reserved)

@@ -56,12 +56,15 @@ def drain(context: Context, sender: Address, request: DrainRelay) -> None:
 def take_out(context: Context, profile: RelayProfile, *, is_evicted: bool) -> None:
     _set_status(context, profile, RelayStatus.DISABLED)
     claims.drop_all_of_relay(context, profile.node_id)
-    out = replace(standing(context, profile.node_id), is_evicted=is_evicted, disabled_at=context.height, misses=0)
+    known = standing(context, profile.node_id)
+    # Only the penalty clears the count, or a relay could leave and come back before each third miss.
+    out = replace(known, is_evicted=is_evicted, disabled_at=context.height, misses=0 if is_evicted else known.misses)
     STANDINGS.put(context.state, profile.node_id, out)
 
 
-def disable(context: Context, _: Address, request: DisableRelay) -> None:
-    profile = existing(context, request.node_id)
+def disable(context: Context, sender: Address, request: DisableRelay) -> None:
+    """The signature is the same for every drain, so it counts only from the operator: others could replay it."""
+    profile = operated(context, sender, request.node_id)
     if not is_signed_by(
         profile.identity_key, emptiness_claim(context.network.chain_id, profile.node_id), request.signature
     ):

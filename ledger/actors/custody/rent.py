@@ -16,6 +16,8 @@ from ledger.context import Context
 from ledger.timers import Timer
 
 _BASIS_POINTS = 10_000
+_GOLDEN_STEP = 40_503
+"""In 65,536ths of a turn. Its multiples spread evenly round the circle, however few are taken."""
 
 
 def settle_epoch(context: Context, _: bytes) -> None:
@@ -61,10 +63,10 @@ def _distribute(context: Context, volume: StorageCommitment, fee: int, relays: l
     """By shards claimed. What does not divide goes round, so that a small fee is not always the same relay's."""
     if not fee:
         return
-    counts = {node: count for node in relays if (count := claims.COUNTS.get(context.state, node + volume.volume_id))}
+    counts = {node: count for node in relays if (count := claims.share(context, node, volume))}
     total, kept = sum(counts.values()), fee - fee * context.parameters.storage_fee_burn_bps // _BASIS_POINTS
     accounts.destroy(context, fee - kept if counts else fee)
-    running = context.height // context.parameters.rent_epoch % (total or 1)
+    running = context.height // context.parameters.rent_epoch * _GOLDEN_STEP % 2**16 * total // 2**16
     for node_id, count in counts.items():
         membership.pay(context, node_id, (running + kept * count) // total - running // total)
         running += kept * count
@@ -78,9 +80,9 @@ def report_transfers(context: Context, sender: Address, request: ReportTransfers
         raise ConflictError("the relay has reported in this epoch")
     membership.STANDINGS.put(context.state, request.node_id, replace(known, transfers_reported_in=epoch))
     for volume_id, size in dict(request.served).items():
-        volume, count = volumes.find(context, volume_id), claims.COUNTS.get(context.state, request.node_id + volume_id)
-        if volume and count and volume.object_count:
-            held = min(count, volume.object_count) * volume.raw_size_bytes // (volume.object_count * volume.erasure.k)
+        volume = volumes.find(context, volume_id)
+        if volume and (count := claims.share(context, request.node_id, volume)):
+            held = count * volume.raw_size_bytes // (volume.object_count * volume.erasure.k)
             fee = min(size, parameters.max_reads_billed_per_epoch * held) * parameters.transfer_fee_per_gib // GIBIBYTE
             paid = min(fee, accounts.balance(context, volume.owner))
             accounts.debit(context, volume.owner, paid)

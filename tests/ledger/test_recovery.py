@@ -1,0 +1,139 @@
+import shutil
+from dataclasses import replace
+
+import pytest
+
+from cbfs.chain.custody import Fate
+from cbfs.chain.names import PAYLOAD_VOLUME
+from cbfs.chain.records import VolumeState
+from cbfs.chain.recovery import RecoveredObjects
+from cbfs.chain.requests import AddedObject
+from cbfs.chain.volume_id import volume_id_of
+from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError
+from cbfs.ids import Digest
+from cbfs.relays.pointer import RootPointer, SignedPointer
+from tests.support.depot import Depot
+from tests.support.supply import assert_conserved
+
+
+@pytest.fixture
+async def depot(tmp_path):
+    with Depot(tmp_path / "ledger", released_object_retention=100, volume_delete_grace=10, rent_epoch=50) as opened:
+        await opened.create()
+        yield opened
+        assert_conserved(opened.node)
+
+
+async def pointer(depot, signer=0, number=None, **changes):
+    state = await depot.owner.volume(depot.volume_id)
+    commit = state.latest if number is None else replace(state.latest, number=number)
+    unsigned = RootPointer(replace(state.volume, **changes), commit)
+    return SignedPointer(unsigned, await depot.identities[signer].sign_pointer(unsigned))
+
+
+def lose(depot, backup=None):
+    depot.close()
+    for name in ("state", "log"):
+        shutil.rmtree(depot.directory / name)
+        if backup:
+            shutil.copytree(backup / name, depot.directory / name)
+    depot.start()
+
+
+async def begin(client, signed):
+    return await client.post(VolumeState, "/ras/recovery", signed, challenged=True)
+
+
+async def add(depot, *objects, is_last=True, size=100, client=None):
+    page = RecoveredObjects(tuple(AddedObject(each, size, Digest.random()) for each in objects), is_last)
+    return (await (client or depot.owner).post(VolumeState, f"/ras/volumes/{depot.volume_id}/recovery", page)).volume
+
+
+async def test_a_new_ledger_takes_the_volume_in_pages_and_is_in_doubt_until_the_last(depot):
+    first, second = await depot.commit(), await depot.commit()
+    signed, mark = await pointer(depot), await depot.mark()
+    lose(depot)
+    assert (await depot.survey(marks=[mark])).is_in_doubt
+    for _ in range(2):
+        assert (await begin(depot.owner, signed)).latest.root == mark.root
+        await add(depot, first, first, is_last=False)
+    assert (await depot.survey(marks=[mark])).is_in_doubt
+    with pytest.raises(AuthError, match="half recovered"):
+        await depot.commit()
+    with pytest.raises(AuthError, match="another account"):
+        await add(depot, client=depot.other)
+    volume = await add(depot, first, second)
+    assert (volume.object_count, volume.raw_size_bytes, await depot.mark()) == (2, 200, mark)
+    assert not (await depot.survey(marks=[mark])).is_in_doubt
+    with pytest.raises(ConflictError, match="not behind"):
+        await begin(depot.owner, signed)
+    with pytest.raises(ConflictError, match="not being recovered"):
+        await add(depot)
+    await depot.commit(released=(first,))
+    assert [each.number for each in await depot.owner.log(depot.volume_id, 3)] == [3, 2]
+
+
+async def test_an_old_backup_is_brought_forward_and_releases_what_is_no_longer_named(depot, tmp_path):
+    kept, dropped = await depot.commit(), await depot.commit()
+    shutil.copytree(depot.directory, tmp_path / "backup")
+    new = await depot.commit(released=(dropped,))
+    signed, mark = await pointer(depot), await depot.mark()
+    lose(depot, tmp_path / "backup")
+    assert (await depot.survey(marks=[mark])).is_in_doubt
+    relay = await depot.add_relay()
+    await depot.claim(relay, kept)
+    await begin(depot.owner, signed)
+    depot.advance(600)
+    await add(depot, kept, new)
+    survey = await depot.survey(kept, new, dropped, marks=[mark], node_id=relay)
+    assert [each.fate for each in survey.verdicts] == [Fate.LIVE, Fate.LIVE, Fate.EXPIRED]
+    assert (survey.is_in_doubt, survey.verdicts[0].claimed_index) == (False, 0)
+
+
+@pytest.mark.parametrize("is_used", [False, True])
+async def test_a_new_volume_of_the_same_name_gives_way_only_if_it_has_no_commit(depot, is_used):
+    await depot.commit()
+    signed, mark = await pointer(depot), await depot.mark()
+    lose(depot)
+    depot.seconds += 1
+    await depot.create(reserve=70)
+    if is_used:
+        await depot.commit()
+        with pytest.raises(ConflictError, match="commits of its own"):
+            await begin(depot.owner, signed)
+    else:
+        assert (await begin(depot.owner, signed)).volume.balance_reserved == 70
+    assert (await depot.mark() == mark) != is_used
+
+
+async def test_a_deleted_volume_is_not_brought_back(depot):
+    await depot.commit()
+    signed = await pointer(depot, number=9)
+    await depot.owner.delete_volume(depot.volume_id)
+    for height in (5, 20, 60):
+        depot.advance(height)
+        with pytest.raises(ConflictError):
+            await begin(depot.owner, signed)
+    assert await depot.owner.volumes() == ()
+
+
+async def test_no_pointer_lets_one_account_move_the_volume_of_another(depot):
+    await depot.commit()
+    before, true = await depot.volume(), await pointer(depot, number=9)
+    for signed in (true, await pointer(depot, 1, 9), await pointer(depot, 1, 9, owner=depot.identities[1].address)):
+        with pytest.raises(AuthError):
+            await begin(depot.other, signed)
+    with pytest.raises(AuthError, match="not signed"):
+        await begin(depot.owner, replace(true, pointer=(await pointer(depot, number=10)).pointer))
+    assert await depot.volume() == before
+
+
+async def test_recovery_keeps_the_limits_of_a_commit(depot):
+    stored = await depot.commit()
+    secrets = {"volume_name": PAYLOAD_VOLUME, "volume_id": volume_id_of(depot.identities[0].address, PAYLOAD_VOLUME)}
+    for changes in ({"number": 0}, {"number": 2**64 - 1}, secrets):
+        with pytest.raises(InvalidError, match="could have taken"):
+            await begin(depot.owner, await pointer(depot, **changes))
+    await begin(depot.owner, await pointer(depot, number=2))
+    with pytest.raises(CapacityError, match="larger"):
+        await add(depot, stored, size=2**64 - 1)
