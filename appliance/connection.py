@@ -14,7 +14,7 @@ from cbfs.transport.endpoint import Endpoint, Fingerprint
 from cbfs.volume.client import Client
 from cbss_agent.client import AgentClient
 
-_FIRST_LOOK, _LOOK_INTERVAL = 2.0, 300.0
+_FIRST_LOOK, LOOK_INTERVAL = 2.0, 15.0
 
 
 def save_connection(home: Home, network: Network, ledgers: Sequence[Endpoint], *, is_outside: bool = False) -> None:
@@ -48,14 +48,34 @@ def connect(home: Home) -> AbstractAsyncContextManager[Client]:
     return Client.connect(lambda: ledgers_of(home), AgentClient(home.socket("agent")))
 
 
+async def answers(endpoint: Endpoint) -> bool:
+    try:
+        async with LedgerClient.open(lambda: [endpoint], None) as ledger:
+            await ledger.info()
+    except CbfsError:
+        return False
+    return True
+
+
+async def all_ledgers(home: Home) -> tuple[Endpoint, ...]:
+    """With those that have announced themselves since this home last looked."""
+    known = ledgers_of(home)
+    with suppress(CbfsError):
+        async with LedgerClient.open(lambda: known, None) as ledger:
+            known = [*known, *await ledger.servers()]
+    return tuple(dict.fromkeys(known))
+
+
 async def keep_ledgers_current(home: Home, ledger: LedgerClient) -> None:
     """Learns of the ledger's other servers, so that they can be turned to when the known ones are gone."""
     pause = _FIRST_LOOK
     while True:
         await trio.sleep(pause)
-        pause = min(2 * pause, _LOOK_INTERVAL)
+        pause = min(2 * pause, LOOK_INTERVAL)
         with suppress(CbfsError, OSError):
             if servers := await ledger.servers():
-                known = ledgers_of(home)
                 # The first is where this machine was told to go, which may be a name that no server announces.
-                save_connection(home, network_of(home), list(dict.fromkeys([known[0], *servers])))
+                first = (known := ledgers_of(home))[0]
+                is_gone = first not in servers and not await answers(first)
+                if ledgers_of(home) == known:
+                    save_connection(home, network_of(home), list(dict.fromkeys([first] * (not is_gone) + [*servers])))

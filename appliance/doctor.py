@@ -3,13 +3,16 @@
 import shutil
 import stat
 from collections.abc import AsyncIterator, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import trio
 
-from appliance.connection import ledgers_of
+from appliance.allowances import running_costs
+from appliance.cluster.plan import Plan
+from appliance.connection import connect, ledgers_of
 from appliance.home import Home
 from appliance.mounts import mounting, registry
 from appliance.overview import overview
@@ -27,6 +30,7 @@ from cbfs.tasks import background_tasks, task_group
 from cbfs.text import printable, size_text
 from cbss_agent.chain.client import SecretsLedger
 from cbss_agent.proxy.pool import ProxyPool
+from ledger.node import GENESIS_FILE
 from mount.kernel import mountpoint
 
 _LEAST_FREE = 2**30
@@ -48,7 +52,15 @@ def examine(home: Home) -> list[Finding]:
             return [finding async for finding in _cluster(home)]
 
         findings += trio.run(collect)
+    elif home.connection_file.exists():
+        findings.append(_stopped_cluster(home))
     return findings
+
+
+def _stopped_cluster(home: Home) -> Finding:
+    if (directory := Plan(home).ledger_directory).joinpath(GENESIS_FILE).exists():
+        return Finding("warning", "Ledger", "the embedded cluster is stopped; `cbfs up` starts it")
+    return Finding("problem", "Ledger", f"{printable(directory)} is missing; restore it, or run `cbfs recover`")
 
 
 def _machine(home: Home) -> Iterator[Finding]:
@@ -98,21 +110,39 @@ def _daemons(home: Home) -> Iterator[Finding]:
 
 
 async def _cluster(home: Home) -> AsyncIterator[Finding]:
-    answering = []
+    answering, failures = [], []
     for endpoint in ledgers_of(home):
         try:
             async with LedgerClient.open(partial(list, [endpoint]), None) as ledger:
                 height = (await ledger.info()).height
         except CbfsError as error:
-            yield Finding("problem", "Ledger", str(error))
+            failures.append(str(error))
         else:
             answering.append(endpoint)
             yield Finding("ok", "Ledger", f"{endpoint.address} is at height {height}")
+    for failure in failures:
+        yield Finding("warning" if answering else "problem", "Ledger", failure)
     if answering:
         async with LedgerClient.open(lambda: answering, None) as ledger:
             findings = [*await _relays(ledger), *await _proxies(ledger)]
+        if is_running(home, "agent"):
+            with suppress(CbfsError):
+                async with connect(home) as client:
+                    findings += await _wallets(client.ledger)
         for finding in findings:
             yield finding
+
+
+async def _wallets(ledger: LedgerClient) -> list[Finding]:
+    """A relay that cannot pay for its heartbeats is taken for dead."""
+    findings, parameters = [], await ledger.parameters()
+    for listed in await ledger.relays() if parameters.min_basefee else ():
+        profile, account = listed.profile, await ledger.account(listed.profile.operator)
+        is_low = account is not None and account.balance < running_costs(parameters, days=30)
+        if is_low and profile.status is not RelayStatus.DISABLED:
+            cure = f"run `cbfs pay {profile.operator} {running_costs(parameters, days=365)}`"
+            findings.append(Finding("warning", "Relay", f"{profile.endpoint.address} has under a month's fees; {cure}"))
+    return findings
 
 
 async def _relays(ledger: LedgerClient) -> list[Finding]:

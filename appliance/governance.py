@@ -2,7 +2,7 @@
 
 import trio
 
-from appliance.cluster.founding import operator_wallet
+from appliance.cluster.founding import has_operator_key, operator_wallet
 from appliance.cluster.plan import Plan
 from appliance.connection import connect
 from appliance.home import Home
@@ -14,7 +14,7 @@ def govern(home: Home, instruction: Instruction) -> None:
     """With the embedded cluster's operator key, or else as the home's own account, which may be the governor's."""
 
     async def submit() -> None:
-        if home.has_embedded_cluster:
+        if has_operator_key(Plan(home)):
             async with ledger_as(home, operator_wallet(Plan(home))) as ledger:
                 await ledger.submit(instruction)
         else:

@@ -1,8 +1,10 @@
 """The one string with which a relay, a proxy, a computer or a ledger server joins a cluster."""
 
 import base64
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 
+from appliance.allowances import transfer_fee, welcome_balance
 from cbfs.auth.credentials import Identity
 from cbfs.auth.delegation import Network
 from cbfs.chain.client import LedgerClient
@@ -18,7 +20,7 @@ from cbfs.transport.endpoint import Endpoint
 
 _PREFIX = "cbfs-"
 _CHECK_SIZE = 4
-_LEFT_FOR_THE_FEE = 10
+_USED = "that invitation has been used; each is for one newcomer, and `cbfs invite` prints another"
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,26 +70,40 @@ class Invitation:
 _FORMAT = Format[Invitation](Invitation)
 
 
-async def new_voucher(ledger: LedgerClient, balance: int) -> Voucher:
+async def new_voucher(ledger: LedgerClient, balance: int | None) -> Voucher:
     voucher = Voucher(Wallet.random())
-    await ledger.submit(Transfer(voucher.wallet.address, balance))
+    await ledger.submit(Transfer(voucher.wallet.address, balance or welcome_balance(await ledger.parameters())))
     return voucher
+
+
+async def _spendable(ledger: LedgerClient) -> int:
+    account = await ledger.account(await ledger.credentials.account())
+    return max(0, (account.balance if account else 0) - await transfer_fee(ledger))
 
 
 async def empty_into(ledger: LedgerClient, recipient: Address) -> int:
     """Moves all that the wallet has, but for the fee of moving it."""
-    account = await ledger.account(await ledger.credentials.account())
-    amount = (account.balance if account else 0) - (_LEFT_FOR_THE_FEE if (await ledger.parameters()).min_basefee else 0)
-    if amount > 0:
+    if amount := await _spendable(ledger):
         await ledger.submit(Transfer(recipient, amount))
-    return max(0, amount)
+    return amount
+
+
+def _as_voucher(invitation: Invitation) -> AbstractAsyncContextManager[LedgerClient]:
+    if not isinstance(invitation.gift, Voucher):
+        meant = "cbfs auth import" if isinstance(invitation.gift, Account) else "cbfs ledger serve --join"
+        raise InvalidError(f"that string is for `{meant}`; `cbfs invite` prints one for this")
+    identity = Identity(invitation.gift.wallet, SigningKey.random(), invitation.network)
+    return LedgerClient.open(lambda: invitation.ledgers, identity)
+
+
+async def check_unused(invitation: Invitation) -> None:
+    async with _as_voucher(invitation) as ledger:
+        if not await _spendable(ledger):
+            raise AuthError(_USED)
 
 
 async def redeem(invitation: Invitation, newcomer: Address) -> None:
     """It may be run again by the same newcomer."""
-    if not isinstance(invitation.gift, Voucher):
-        raise InvalidError("that string is not for this; `cbfs invite` prints one that is")
-    identity = Identity(invitation.gift.wallet, SigningKey.random(), invitation.network)
-    async with LedgerClient.open(lambda: invitation.ledgers, identity) as ledger:
+    async with _as_voucher(invitation) as ledger:
         if not await empty_into(ledger, newcomer) and await ledger.account(newcomer) is None:
-            raise AuthError("that invitation has been used; each is for one newcomer")
+            raise AuthError(_USED)

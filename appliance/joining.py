@@ -1,31 +1,21 @@
 """Making a home a member of a cluster that runs elsewhere."""
 
-from contextlib import suppress
-
 import trio
 
 from appliance import startup
+from appliance.allowances import usual_reserve
 from appliance.connection import connect, ledgers_of, network_of, save_connection
 from appliance.home import DEFAULT_VOLUME, Home, read_document, write_document
-from appliance.invitations import Account, Invitation, ServerPassword, redeem
+from appliance.invitations import Account, Invitation, ServerPassword, Voucher, check_unused, redeem
 from appliance.startup import Say
 from cbfs.chain.client import LedgerClient
-from cbfs.chain.prices import GIBIBYTE, epoch_fee
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
-from cbfs.errors import ConflictError, InvalidError, NotFoundError
+from cbfs.errors import CapacityError, ConflictError, InvalidError, NotFoundError
 from cbfs.text import printable
 from cbss_agent.keystore import Keystore
+from cbss_agent.sealing import unlock
 from cbss_agent.sealing.files import SealingKey
-
-_USUAL_SIZE, _USUAL_BLOCKS = 15 * GIBIBYTE, 30 * 86_400
-
-
-async def usual_reserve(ledger: LedgerClient) -> int:
-    """A month's rent for 10 GiB of files, or a quarter of the balance if that is less."""
-    parameters = await ledger.parameters()
-    month = epoch_fee(_USUAL_SIZE, parameters) * _USUAL_BLOCKS // parameters.rent_epoch
-    return min(month, (await ledger.me()).account.balance // 4) if month else 0
 
 
 def _keystore(home: Home, say: Say) -> Keystore:
@@ -52,6 +42,9 @@ def join(home: Home, invitation: Invitation, say: Say) -> None:
             await ledger.info()
 
     trio.run(reach)
+    # A wallet made for an invitation that then fails would stand in the way of importing an account.
+    if isinstance(gift, Voucher) and not unlock.is_initialised(home.path):
+        trio.run(check_unused, invitation)
     keystore, is_new = _keystore(home, say), read_document(home.setup_file) is None
     with startup.taking_turns(home):
         if not keystore.exists():
@@ -68,10 +61,14 @@ def join(home: Home, invitation: Invitation, say: Say) -> None:
         write_document(home.setup_file, {"account": str(wallet.address)})
     startup.ensure_up(home, say)
     if is_new:
-        trio.run(_create_default_volume, home)
+        trio.run(_create_default_volume, home, say)
 
 
-async def _create_default_volume(home: Home) -> None:
+async def _create_default_volume(home: Home, say: Say) -> None:
     async with connect(home) as client:
-        with suppress(ConflictError):
+        if await client.volumes():
+            return
+        try:
             await client.create(DEFAULT_VOLUME, reserve=await usual_reserve(client.ledger))
+        except CapacityError as error:
+            say(f"Joined, but with no volume yet: {error}. Then run `cbfs volume create {DEFAULT_VOLUME}`.")

@@ -45,8 +45,9 @@ def _mount(record: MountRecord) -> Message:
 
 def _cluster(home: Home) -> Message:
     plan = Plan(home)
-    directories = {relay.get("node_id"): str(plan.relay_directory(index)) for index, relay in enumerate(plan.relays)}
-    is_stopped = bool(plan.relays) and not is_running(home, "cluster")
+    embedded = plan.relays if home.has_embedded_cluster else []
+    directories = {relay.get("node_id"): str(plan.relay_directory(index)) for index, relay in enumerate(embedded)}
+    is_stopped = bool(embedded) and not is_running(home, "cluster")
     ledger: Message = {"height": 0, "status": "stopped" if is_stopped else "unreachable", "problem": None}
     relays = [
         {
@@ -55,7 +56,7 @@ def _cluster(home: Home) -> Message:
             "status": ledger["status"],
             "used_bytes": 0,
         }
-        for relay in plan.relays
+        for relay in embedded
     ]
     warnings: list[str] = []
     agent: Message = {"running": is_running(home, "agent")}

@@ -3,12 +3,15 @@
 import time
 
 from appliance import startup
+from appliance.allowances import usual_reserve
 from appliance.cluster.plan import Plan
 from appliance.home import Home, read_document
 from appliance.mounts import registry
 from appliance.startup import Say, ask
 from cbfs.errors import ConflictError, NotFoundError
 from cbfs.text import printable
+from cbfs.volume.client import Client
+from cbfs.volume.recovery import Recovered, recover
 from ledger.node import GENESIS_FILE
 
 
@@ -33,3 +36,14 @@ def prepare(home: Home, say: Say) -> None:
     startup.ensure_up(home, say)
     if home.has_embedded_cluster:
         ask(home, "cluster", "admit", account=ask(home, "agent", "status")["account"])
+
+
+async def recover_volumes(client: Client) -> list[Recovered]:
+    """A reserve is lost with its ledger, and a volume without one would be deleted for its rent."""
+    outcomes = await recover(client)
+    names = {each.name for each in outcomes if each.outcome == "recovered"}
+    for volume in await client.volumes():
+        is_bare = volume.volume_name in names and not volume.balance_reserved
+        if is_bare and (amount := await usual_reserve(client.ledger, volume.effective_size_bytes)):
+            await client.top_up(volume.volume_name, amount)
+    return outcomes

@@ -156,11 +156,12 @@ def _check_passphrase(home: Home) -> None:
 def _finish_setup(home: Home, say: Say) -> None:
     import trio
 
+    from appliance.allowances import usual_reserve
     from appliance.connection import connect
 
     async def create_default_volume() -> None:
         async with connect(home) as client:
-            await client.create(DEFAULT_VOLUME)
+            await client.create(DEFAULT_VOLUME, reserve=await usual_reserve(client.ledger))
 
     account = ask(home, "agent", "status")["account"]
     ask(home, "cluster", "admit", account=account)

@@ -1,4 +1,4 @@
-"""`status`, `verify`, `up` and `down`."""
+"""`status`, `verify`, `up`, `down` and `retire`."""
 
 from typing import TYPE_CHECKING
 
@@ -125,7 +125,7 @@ def verify(volume: str, repair: bool, as_json: bool) -> int:
 )
 @click.option("--proxies", type=int, metavar="N", help="Grow it to N secret proxies, for larger committees or spares.")
 @click.option(
-    "--listen", metavar="HOST", help="From now on, have it listen on this address, so that other machines can join."
+    "--listen", metavar="HOST[:PORT]", help="From now on, listen here, so that others can join. PORT is the ledger's."
 )
 @click.option("--advertise", metavar="HOST", help="The name or address by which they reach it, if not that one.")
 def up(relays: int | None, proxies: int | None, listen: str | None, advertise: str | None) -> None:
@@ -170,4 +170,20 @@ def down(timeout: float | None, force: bool) -> None:
     take_down(Home(), timeout, force=force, say=say)
 
 
-COMMANDS = (status, verify, up, down)
+@click.command()
+@click.option("--timeout", metavar="S", callback=options.duration(), help="Stop waiting after this long.")
+def retire(timeout: float | None) -> None:
+    """Hand the embedded cluster's shards and shares to the outside servers, then stop it for good.
+
+    It needs another ledger server, six outside relays and, if there are secrets, five outside proxies.
+
+    \b
+    Example:  cbfs retire
+    """
+    from appliance.cluster.retirement import retire
+
+    retire(home := Home(), timeout, say)
+    say(f"The embedded cluster is retired. The governor's key stays in {printable(home.cluster)}: keep a copy.")
+
+
+COMMANDS = (status, verify, up, down, retire)

@@ -26,6 +26,8 @@ def _show(report: Message, as_json: bool) -> None:
             ("Key", report["key"]),
             ("Expires", f"{local_time(report['expires_at_ms'])}, and is renewed before then"),
         ]
+    if "balance" in report:
+        rows.append(("Balance", f"{report['balance']} CBY"))
     print_table(rows)
 
 

@@ -1,4 +1,4 @@
-"""`ledger` and `invite`."""
+"""`ledger`, `invite` and `pay`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,9 +19,7 @@ if TYPE_CHECKING:
 _balance = click.option(
     "--balance",
     type=click.IntRange(1, 2**63),
-    default=100_000,
-    show_default=True,
-    help="The CBY that the newcomer gets.",
+    help="The CBY that the newcomer gets. By default 100,000, or more if stakes and prices call for it.",
 )
 
 
@@ -46,20 +44,52 @@ def _place(flags: dict[str, Any]) -> tuple[Path, Path, Home]:
     return home.cluster / "ledger", home.cluster / OPERATOR_FILE, home
 
 
+def _check_is_here(directory: Path) -> None:
+    if not directory.exists():
+        raise NotFoundError("run this where one of the ledger's servers is; from here, `cbfs doctor` reaches each")
+
+
+@click.command()
+@click.argument("address")
+@click.argument("amount", type=click.IntRange(1, 2**63))
+@click.option("--governor", is_flag=True, help="From the governor's account, where this home has its key.")
+def pay(address: str, amount: int, governor: bool) -> None:
+    """Send AMOUNT CBY to an account or to a server's wallet.
+
+    \b
+    Example:  cbfs pay 0x19e7... 100000
+    """
+    from appliance.governance import govern
+    from cbfs.chain.instructions import Transfer
+    from cbfs.ids import Address
+
+    transfer, home = Transfer(Address.parse(address), amount), ready_home()
+    # Tokens sent to a mistyped address could never be had back.
+    if with_client(home, lambda client: client.ledger.account(transfer.to)) is None:
+        raise NotFoundError(f"{transfer.to} has no account; check the address, or use `cbfs invite` for a newcomer")
+    if governor:
+        govern(home, transfer)
+    else:
+        with_client(home, lambda client: client.ledger.submit(transfer))
+    say(f"Sent {amount} CBY to {transfer.to}.")
+
+
 @click.command()
 @_balance
-def invite(balance: int) -> None:
+def invite(balance: int | None) -> None:
     """Print a string with which one relay, proxy or new account joins this cluster. Keep it secret.
 
     \b
     Example:  cbfs invite > invitation
     """
-    from appliance.connection import ledgers_of, network_of
+    import trio
+
+    from appliance.connection import all_ledgers, network_of
     from appliance.invitations import Invitation, new_voucher
 
     home = ready_home()
     voucher = with_client(home, lambda client: new_voucher(client.ledger, balance))
-    print_invitation(Invitation(network_of(home), tuple(ledgers_of(home)), voucher))
+    print_invitation(Invitation(network_of(home), trio.run(all_ledgers, home), voucher))
 
 
 @click.group()
@@ -78,13 +108,14 @@ def init(name: str, parameters: str | None, **flags: Any) -> None:
     Example:  cbfs ledger init --data-dir /srv/ledger --etcd http://192.0.2.1:2379
     """
     from appliance.servers import ledger
+    from appliance.servers.genesis_file import read_parameters
     from appliance.servers.member import occupying
 
     configuration = load("ledger", flags.pop("config"), flags)
-    directory, chosen = configuration.data_dir, ledger.read_parameters(Path(parameters) if parameters else None, {})
+    directory, chosen = configuration.data_dir, read_parameters(Path(parameters) if parameters else None, {})
     with occupying(directory):
         ledger.found(directory, directory / ledger.OPERATOR_FILE, name, chosen)
-        say(f"Founded a ledger in {printable(directory)}. Back it up with `cbfs ledger backup`.")
+        say(f"Founded a ledger in {printable(directory)}. Once it is served, back it up with `cbfs ledger backup`.")
         if etcd := ledger.etcd_of(configuration):
             try:
                 ledger.move_to_etcd(directory, etcd)
@@ -135,7 +166,7 @@ def use_etcd(**flags: Any) -> None:
 @_balance
 @click.option("--server", is_flag=True, help="For another server of this ledger, which gets all of its keys.")
 @click.option("--governor", is_flag=True, help="For `cbfs auth import`, to act as the governor from that computer.")
-def invite_as_governor(balance: int, server: bool, governor: bool, **flags: Any) -> None:
+def invite_as_governor(balance: int | None, server: bool, governor: bool, **flags: Any) -> None:
     """Print a string with which a newcomer joins, paid for by the governor. Keep it secret.
 
     \b
@@ -143,13 +174,16 @@ def invite_as_governor(balance: int, server: bool, governor: bool, **flags: Any)
     """
     import trio
 
-    from appliance.connection import ledgers_of, network_of
+    from appliance.connection import all_ledgers, network_of
     from appliance.invitations import Account, Invitation, Voucher, new_voucher
     from appliance.servers.ledger import OPERATOR_KEY, server_invitation
     from appliance.servers.member import ledger_as
 
+    if server and governor:
+        raise InvalidError("give --server or --governor, not both")
     directory, key_file, home = _place(flags)
     if server:
+        _check_is_here(directory)
         print_invitation(server_invitation(directory, home, network_of(home)))
         return
     if not key_file.exists():
@@ -163,7 +197,7 @@ def invite_as_governor(balance: int, server: bool, governor: bool, **flags: Any)
             return await new_voucher(client, balance)
 
     print_invitation(
-        Invitation(network_of(home), tuple(ledgers_of(home)), Account(wallet) if governor else trio.run(fund))
+        Invitation(network_of(home), trio.run(all_ledgers, home), Account(wallet) if governor else trio.run(fund))
     )
 
 
@@ -178,13 +212,12 @@ def status(as_json: bool, **flags: Any) -> int:
     """
     import trio
 
-    from appliance.connection import ledgers_of
+    from appliance.connection import all_ledgers
     from ledger.replication import compare_servers
 
     directory, _, home = _place(flags)
-    if not directory.exists():
-        raise NotFoundError("run this where one of the ledger's servers is; from here, `cbfs doctor` reaches each")
-    rows = trio.run(compare_servers, directory, ledgers_of(home))
+    _check_is_here(directory)
+    rows = trio.run(compare_servers, directory, trio.run(all_ledgers, home))
     if as_json:
         print_json(rows)
     else:
@@ -207,8 +240,11 @@ def backup(destination: str, **flags: Any) -> None:
     """
     from ledger.backup import back_up
 
-    directory, key_file, _ = _place(flags)
+    directory, key_file, home = _place(flags)
+    # What a retired cluster has left is not the ledger as it stands.
+    if not home.has_embedded_cluster:
+        raise NotFoundError("no ledger is kept here; run this where one of its servers is, with --config or --data-dir")
     say(f"Copied the ledger at entry {back_up(directory, Path(destination), [key_file])}. The copy holds its keys.")
 
 
-COMMANDS = (ledger, invite)
+COMMANDS = (ledger, invite, pay)

@@ -12,7 +12,7 @@ _NEXT_STEPS = """
 The agent and the mounts run as {user}. Next:
   A mount:   put the keys' passphrase, if they have one, in /etc/cbfs/passphrase (mode 0600), then
              systemctl enable --now cbfs-agent cbfs-mount@mnt-workspace
-  A server:  edit its file in /etc/cbfs, put the join string in /etc/cbfs/join (mode 0600), then
+  A server:  edit its file in /etc/cbfs, put the join string beside it as relay-1.join (mode 0600), then
              systemctl enable --now cbfs-relay@1    (or cbfs-proxy, or cbfs-ledger)"""
 
 _root = click.option(

@@ -80,12 +80,11 @@ def recover(as_json: bool) -> int:
     \b
     Example:  cbfs recover
     """
-    from appliance.recovery import prepare
-    from cbfs.volume.recovery import recover
+    from appliance.recovery import prepare, recover_volumes
 
     home = Home()
     prepare(home, say)
-    outcomes = with_client(home, recover)
+    outcomes = with_client(home, recover_volumes)
     if as_json:
         print_json([asdict(each) for each in outcomes])
     else:

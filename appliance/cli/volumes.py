@@ -65,7 +65,7 @@ def create(name: str, public: bool, erasure: str, quota: int | None, reserve: in
     \b
     Example:  cbfs volume create scratch --erasure 3+2
     """
-    from appliance.joining import usual_reserve
+    from appliance.allowances import usual_reserve
     from cbfs.objects.erasure import Erasure
 
     scheme = Erasure.parse(erasure)

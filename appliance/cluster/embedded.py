@@ -2,7 +2,8 @@
 
 import os
 import shutil
-from collections.abc import AsyncIterator
+import time
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -53,13 +54,22 @@ class EmbeddedCluster:
 
     @classmethod
     @asynccontextmanager
-    async def open(cls, home: Home) -> AsyncIterator["EmbeddedCluster"]:
+    async def open(
+        cls, home: Home, *, uptime: Callable[[], float] = time.monotonic
+    ) -> AsyncIterator["EmbeddedCluster"]:
         plan = Plan(home)
         wallet = found(home, plan)
         etcd = plan.etcd and EtcdSettings(tuple(plan.etcd["urls"]), *(each and Path(each) for each in plan.etcd["tls"]))
-        with on_port_if_free(server.listen, plan.ledger_port, plan.host) as listener:
+        # Other machines know the ledger by its port, and would not find it on another.
+        with (
+            on_port_if_free(server.listen, plan.ledger_port)
+            if plan.host == HOST
+            else server.listen(plan.host, plan.ledger_port)
+        ) as listener:
             plan.ledger_port = listener.getsockname()[1]
-            async with ledger.running(plan.ledger_directory, listener, plan.advertised_host, etcd or None, home) as (
+            async with ledger.running(
+                plan.ledger_directory, listener, plan.advertised_host, etcd or None, home, uptime
+            ) as (
                 node,
                 endpoint,
             ):

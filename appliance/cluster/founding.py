@@ -3,6 +3,7 @@
 from appliance.cluster.plan import Plan
 from appliance.home import Home
 from appliance.servers import ledger
+from appliance.servers.genesis_file import read_parameters
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import NotFoundError
 from cbfs.text import printable
@@ -19,11 +20,15 @@ def found(home: Home, plan: Plan) -> Wallet:
                 f"the ledger in {printable(plan.ledger_directory)} is missing; restore it from your backup, "
                 "or run `cbfs recover`"
             )
-        parameters = ledger.read_parameters(
-            home.parameters_file if home.parameters_file.exists() else None, _FREE_OF_CHARGE
-        )
+        file = home.parameters_file if home.parameters_file.exists() else None
+        parameters = read_parameters(file, _FREE_OF_CHARGE, may_be_empty=True)
         ledger.found(plan.ledger_directory, plan.directory / ledger.OPERATOR_FILE, "embedded", parameters)
     return operator_wallet(plan)
+
+
+def has_operator_key(plan: Plan) -> bool:
+    """A home keeps it when its embedded cluster is retired."""
+    return (plan.directory / ledger.OPERATOR_FILE).exists()
 
 
 def operator_wallet(plan: Plan) -> Wallet:

@@ -2,8 +2,8 @@
 
 import secrets
 import socket
-import tomllib
-from collections.abc import AsyncIterator, Iterator
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, closing
 from functools import partial
 from pathlib import Path
@@ -41,19 +41,14 @@ _SUPPLY = 10**18
 _ETCD_MARK = "uses-etcd"
 
 
-def read_parameters(path: Path | None, defaults: dict[str, int]) -> Parameters:
-    try:
-        return Parameters.from_mapping(defaults | (tomllib.loads(path.read_text("utf-8-sig")) if path else {}))
-    except (ValueError, InvalidError) as error:
-        raise InvalidError(f"{printable(path or '')}: {error}") from None
-
-
 def found(directory: Path, key_file: Path, name: str, parameters: Parameters) -> None:
     """The genesis is written last, so a half-made ledger is made again."""
     if (directory / GENESIS_FILE).exists():
         raise ConflictError(f"{printable(directory)} has a ledger already")
     operator = Wallet.random()
     make_directory(directory)
+    # A join that failed leaves it.
+    (directory / _ETCD_MARK).unlink(missing_ok=True)
     replace_file(key_file, OPERATOR_KEY.dump(operator))
     Genesis(Network(secrets.randbits(48), name), parameters, {operator.address: _SUPPLY}).save(directory / GENESIS_FILE)
 
@@ -87,7 +82,12 @@ def move_to_etcd(directory: Path, etcd: EtcdSettings) -> int:
 
 @asynccontextmanager
 async def running(
-    directory: Path, listener: socket.socket, host: str, etcd: EtcdSettings | None, home: Home
+    directory: Path,
+    listener: socket.socket,
+    host: str,
+    etcd: EtcdSettings | None,
+    home: Home,
+    uptime: Callable[[], float] = time.monotonic,
 ) -> AsyncIterator[tuple[LedgerNode, Endpoint]]:
     """Enters once the server is level with the log. `home` is where it keeps its own address and the others'."""
     if not (directory / GENESIS_FILE).exists():
@@ -100,7 +100,7 @@ async def running(
         _etcd_log(directory, etcd) if etcd else None,
     )
     endpoint = Endpoint(host, listener.getsockname()[1], certificate.fingerprint)
-    with LedgerNode.open(directory, log=log) as node:
+    with LedgerNode.open(directory, uptime=uptime, log=log) as node:
         others = (
             [each for each in ledgers_of(home) if each != endpoint] if log and home.connection_file.exists() else []
         )

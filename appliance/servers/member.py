@@ -7,6 +7,7 @@ from pathlib import Path
 
 import trio
 
+from appliance.allowances import running_costs
 from appliance.connection import connect, ledgers_of, network_of, save_connection
 from appliance.home import Home
 from appliance.invitations import Invitation, redeem
@@ -79,6 +80,6 @@ class Member:
         if self.is_guest and balance > 0:
             async with connect(self.home) as client:
                 account = await client.ledger.account(self.wallet.address)
-                allowance = 1000 if (await client.ledger.parameters()).min_basefee else 0
+                allowance = running_costs(await client.ledger.parameters(), days=365)
                 if (lacking := balance + allowance - (account.balance if account else 0)) > 0:
                     await client.ledger.submit(Transfer(self.wallet.address, lacking))

@@ -107,16 +107,20 @@ def _join_string(inline: str | None, file: Path | None, given: _Given) -> str | 
     return inline or None
 
 
-def _read(role: str, file: str) -> _Given:
+def read_toml(path: Path) -> dict[str, object]:
     import tomllib
 
-    shown = printable(file)
-    text = read_text(Path(file), shown)
+    shown = printable(path)
+    text = read_text(path, shown)
     try:
-        document = tomllib.loads(text)
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         problem = str(error).replace("end of document", f"line {len(text.splitlines())}, the end")
-        raise InvalidError(f'{shown}: not valid TOML: {problem}; write each line as key = "value"') from None
+        raise InvalidError(f'{shown}: not valid TOML: {problem}; write each line as key = "text" or key = 1') from None
+
+
+def _read(role: str, file: str) -> _Given:
+    shown, document = printable(file), read_toml(Path(file))
     for name, value in document.items():
         if reason := _why_unknown(role, name, value):
             # Whatever is longer than any key may be a join string that was pasted in the wrong place.
