@@ -77,7 +77,7 @@ async def _register(station: Station, settings: RelaySettings, endpoint: Endpoin
     )
 
 
-async def _beat(station: Station) -> None:
+async def send_heartbeat(station: Station) -> None:
     shards = station.shards
     try:
         with suppress(NotFoundError):
@@ -113,7 +113,7 @@ async def run_relay(
                 await nursery.start(partial(serve, udp, certificate, service.handle, limits=settings.limits, load=load))
                 await _register(station, settings, endpoint)
                 upkeep = Upkeep(station)
-                nursery.start_soon(every, parameters.relay_heartbeat_ms / 1000, partial(_beat, station))
+                nursery.start_soon(every, parameters.relay_heartbeat_ms / 1000, partial(send_heartbeat, station))
                 nursery.start_soon(every, parameters.relay_refresh_ms / 1000, authority.refresh)
                 nursery.start_soon(every, _RECOUNT_INTERVAL, partial(station.on_disk, shards.recount))
                 nursery.start_soon(upkeep.run)

@@ -77,9 +77,10 @@ class PushedShard:
 
 @dataclass(frozen=True, slots=True)
 class PeerView:
-    """`run_id` changes when the relay restarts or finds that it has lost something."""
+    """`run_id` changes when the relay restarts or finds that it has lost something. It reached the rest at `height`."""
 
     run_id: Nonce
+    height: U64
     reachable: tuple[NodeId, ...]
 
 

@@ -14,7 +14,6 @@ from cbfs.relays.protocol import Operation, Request, Scope
 from relay.peer_protocol import (
     MOST_IN_INVENTORY,
     Inventory,
-    PeerView,
     PlacementUpdate,
     PushedShard,
     Question,
@@ -63,12 +62,11 @@ class PeerService:
         if index < record.layout.erasure.total:
             shard = await station.on_disk(station.sound_shard, volume_id, record, index)
         if shard is None:
-            station.unsettle(volume_id, record.object_id)
             raise NotFoundError("it does not have the shard")
         return shard
 
     async def _sync_peers(self, _: NodeId, __: Request) -> bytes:
-        return encode(PeerView(self._station.run_id, tuple(self._station.peers.present)))
+        return encode(self._station.peers.view(self._station.run_id))
 
     def _check(self, sender: NodeId, held: PlacementRecord | None, record: PlacementRecord) -> None:
         own = self._station.node_id

@@ -28,7 +28,9 @@ class Peers:
         self._key = key
         self._own = node_id_of(key.public_key)
         self._clock = clock
+        self._height = 0
         self._silent_before = -1
+        self._unheard_since: dict[NodeId, int] = {}
         self._seen_by_others: set[NodeId] = set()
 
     async def authenticate(self, request: Request) -> NodeId:
@@ -74,16 +76,26 @@ class Peers:
             for listed in self.pool.listing():
                 if listed.profile.node_id != self._own:
                     nursery.start_soon(ask, listed.profile.node_id)
-        self.present, self._silent_before = present, height - dead_after
-        self._seen_by_others = {node_id for view in present.values() for node_id in view.reachable}
+        self.present, self._height, self._silent_before = present, height, height - dead_after
+        # A relay that has lost the ledger calls no roll, and must not vouch for the dead for ever.
+        recent = (view for view in present.values() if view.height >= self._silent_before)
+        self._seen_by_others = {node_id for view in recent for node_id in view.reachable}
+        unheard = {each.profile.node_id for each in self.pool.listing()} - present.keys()
+        self._unheard_since = {node_id: self._unheard_since.get(node_id, height) for node_id in unheard}
+
+    def view(self, run_id: Nonce) -> PeerView:
+        return PeerView(run_id, self._height, tuple(self.present))
+
+    def _is_heard(self, node_id: NodeId) -> bool:
+        return node_id == self._own or node_id in self.present or node_id in self._seen_by_others
 
     def is_gone(self, node_id: NodeId) -> bool:
-        """Out of the network, or long silent to the ledger, to this relay and to every relay that this one reaches."""
+        """Out of the network, or long out of every relay's reach. Heartbeats alone serve no reader."""
         listed = self.pool.listed(node_id)
         if listed and listed.profile.status is RelayStatus.DISABLED:
             return True
-        is_heard = node_id == self._own or node_id in self.present or node_id in self._seen_by_others
-        return not is_heard and (listed.profile.last_heartbeat if listed else 0) < self._silent_before
+        since = min(listed.profile.last_heartbeat if listed else 0, self._unheard_since.get(node_id, self._height))
+        return not self._is_heard(node_id) and since < self._silent_before
 
     def situation(self) -> frozenset[object]:
         """When this changes, any object may need work."""

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -35,7 +36,10 @@ _COUNTERS = {
 
 @dataclass(slots=True)
 class Station:
-    """`settled` has the objects that were found in order, oldest look first. Upkeep comes back to them slowly."""
+    """`settled` has the objects that were found in order, oldest look first. Upkeep comes back to them slowly.
+
+    `suspects` are objects whose shard has just failed to read, whatever the time on its file says.
+    """
 
     keys: RelayKeys
     node_id: NodeId
@@ -48,6 +52,7 @@ class Station:
     is_leaving: bool = False
     may_collect: bool = True
     settled: dict[VolumeId, dict[ObjectId, None]] = field(default_factory=dict)
+    suspects: set[tuple[VolumeId, ObjectId]] = field(default_factory=set)
     served: Counter[VolumeId] = field(default_factory=Counter)
     counts: Counter[str] = field(default_factory=Counter)
     work_waiting: trio.Event = field(default_factory=trio.Event)
@@ -62,11 +67,13 @@ class Station:
         self.settled.get(volume_id, {}).pop(object_id, None)
 
     def sound_shard(self, volume_id: VolumeId, record: PlacementRecord, index: int) -> bytes | None:
-        try:
+        with suppress(OSError):
             shard = self.shards.get(volume_id, record.object_id, index)
-        except OSError:
-            return None
-        return shard if shard is not None and digest(shard) == record.layout.shard_hashes[index] else None
+            if shard is not None and digest(shard) == record.layout.shard_hashes[index]:
+                return shard
+        if record.index_of(self.node_id) == index:
+            self.suspects.add((volume_id, record.object_id))
+        return None
 
     def samples(self) -> Iterator[Sample]:
         yield Sample("cbfs_relay_used_bytes", "Bytes of shards", self.shards.used_bytes)

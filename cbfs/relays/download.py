@@ -57,7 +57,7 @@ class ShardFetch:
         self._shards: dict[int, bytes] = {}
         self._failures: list[CbfsError] = []
         self._asked: set[Assignment] = set()
-        self._waiting: set[RelayConnection] = set()
+        self._waiting: set[tuple[int, RelayConnection]] = set()
         self._changed = trio.Event()
 
     async def run(self) -> dict[int, bytes]:
@@ -71,6 +71,11 @@ class ShardFetch:
             self._asked = {asked for asked in self._asked if self._is_unchanged(asked)}
             moved = (assignment for record in records.values() for assignment in record.assignments)
             await self._gather({*moved, *holders} - self._asked)
+        if len(self._shards) < self._needed:
+            # Records can be lost or wrong while the shards are whole, and a shard's hash is proof enough.
+            relays = [relay.profile.node_id for relay in pool.all() if not pool.is_absent(relay)]
+            indices = set(range(self._stored.descriptor.erasure.total)) - self._shards.keys()
+            await self._gather({Assignment(index, node) for index in indices for node in relays} - self._asked)
         if len(self._shards) < self._needed:
             summary = f"only {len(self._shards)} of the {self._needed} shards needed could be read"
             raise explain(f"{summary} (object {self._stored.object_id.hex()[:16]})", self._failures)
@@ -99,13 +104,13 @@ class ShardFetch:
                 while queue and len(self._shards) + len(self._waiting) < self._needed + spares:
                     index, relay = queue.pop(0)
                     if index not in self._shards:
-                        self._waiting.add(relay)
+                        self._waiting.add((index, relay))
                         self._asked.add(Assignment(index, relay.profile.node_id))
                         nursery.start_soon(self._ask, relay, index)
                 if not self._waiting:
                     continue
                 elapsed = trio.current_time() - started
-                is_connected = any(relay.round_trip < math.inf for relay in self._waiting)
+                is_connected = any(relay.round_trip < math.inf for _, relay in self._waiting)
                 patience = max(NOTICEABLE, elapsed) if is_connected else elapsed / 2
                 patience = patience if self._shards else _FIRST_ANSWER_PATIENCE
                 self._changed = trio.Event()
@@ -113,7 +118,7 @@ class ShardFetch:
                     await self._changed.wait()
                 spares += wait.cancelled_caught
             if spares:
-                for relay in self._waiting:
+                for _, relay in self._waiting:
                     if relay.round_trip < math.inf:
                         relay.note_lag()
 
@@ -125,7 +130,7 @@ class ShardFetch:
             if isinstance(error, IntegrityError | NotFoundError) and await self._should_have(relay, index):
                 self.damaged += 1
                 log.warning("shard %d of object %s is damaged: %s", index, self._stored.object_id, error)
-        self._waiting.discard(relay)
+        self._waiting.discard((index, relay))
         self._changed.set()
 
     async def _should_have(self, relay: RelayConnection, index: int) -> bool:

@@ -77,4 +77,7 @@ class Scrub:
         async def tell(relay: RelayConnection) -> None:
             await self._access.put_placement(relay, record, self._versions.get(relay, 0))
 
-        await on_each(list(self.sound.values()), tell, len(self.sound))
+        told, _ = await on_each(list(self.sound.values()), tell, len(self.sound))
+        if not told.keys() & self._assigned.keys():
+            # A shard on a new relay does not count unless one of the old holders knows where it is.
+            self.sound = {index: relay for index, relay in self.sound.items() if relay in self._assigned}

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import trio
 
-from cbfs.errors import CbfsError
+from cbfs.chain.records import Region
+from cbfs.errors import CbfsError, ConflictError
 from cbfs.ids import NodeId
 from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
 from cbfs.relays.download import fetch_shard, find_placements
-from cbfs.relays.quorum import on_each
+from cbfs.relays.quorum import explain, on_each
 from cbfs.volume.repository import Repository
 from cbfs.volume.store import ObjectStore
 
@@ -44,7 +45,11 @@ async def _move(
     )
     await store.access.put_placement(destination, new, held[destination].version if destination in held else 0)
     others = [relay for relay in held if relay is not destination]
-    await on_each(others, lambda relay: store.access.put_placement(relay, new, record.version), len(others))
+    told, failures = await on_each(
+        others, lambda relay: store.access.put_placement(relay, new, record.version), len(others)
+    )
+    if not told:
+        raise explain("no holder took the new placement", failures, ConflictError)
     return new
 
 
@@ -58,12 +63,13 @@ async def rebalance(repository: Repository, progress: Callable[[int], None] = la
         for relay in store.pool.for_new_shards()
         if (listed := store.pool.listed(relay.profile.node_id)) and await relay.answers()
     }
+    regions = {each.profile.node_id: each.profile.region_hint for each in store.pool.listing()}
     records, loads = [await _current(store, stored) for stored in objects], Counter[NodeId]()
     sizes = [stored.descriptor.erasure.shard_size(stored.descriptor.ciphertext_size) for stored in objects]
     for record, size in zip(records, sizes, strict=True):
         loads.update({node_id: size for _, node_id in record.assignments})
     for stored, record, size in zip(objects, records, sizes, strict=True):
-        while move := _best_move(record, size, loads, capacities):
+        while move := best_move(record, size, loads, capacities, regions):
             try:
                 record = await _move(store, stored, record, *move)
             except CbfsError:
@@ -75,16 +81,23 @@ async def rebalance(repository: Repository, progress: Callable[[int], None] = la
     return report
 
 
-def _best_move(
-    record: PlacementRecord, size: int, loads: Counter[NodeId], capacities: dict[NodeId, int]
+def best_move(
+    record: PlacementRecord,
+    size: int,
+    loads: Counter[NodeId],
+    capacities: dict[NodeId, int],
+    regions: dict[NodeId, Region],
 ) -> tuple[Assignment, NodeId] | None:
-    """From a relay above its fair share to one below it, and only if that leaves the two closer together."""
+    """From a relay above its fair share to one below it, if that leaves the two closer and crowds no region."""
     fair = sum(loads[node_id] for node_id in capacities) / max(1, sum(capacities.values()))
     held = [each for each in record.assignments if each.node_id in capacities]
     free = [node_id for node_id in capacities if record.index_of(node_id) is None]
-    if not held or not free:
-        return None
-    source = max(held, key=lambda each: loads[each.node_id] / capacities[each.node_id])
-    target = min(free, key=lambda node_id: (loads[node_id] + size) / capacities[node_id])
-    fuller, emptier = loads[source.node_id] / capacities[source.node_id], loads[target] / capacities[target]
-    return (source, target) if emptier < fair < fuller and emptier + size / capacities[target] < fuller else None
+    crowds = Counter(regions.get(node_id) for _, node_id in record.assignments)
+    for source in sorted(held, key=lambda each: -loads[each.node_id] / capacities[each.node_id]):
+        region, fuller = regions.get(source.node_id), loads[source.node_id] / capacities[source.node_id]
+        for target in sorted(free, key=lambda node_id: (loads[node_id] + size) / capacities[node_id]):
+            emptier, after = loads[target] / capacities[target], (loads[target] + size) / capacities[target]
+            keeps_spread = regions.get(target) == region or crowds[regions.get(target)] < crowds[region]
+            if keeps_spread and emptier < fair < fuller and after < fuller:
+                return source, target
+    return None

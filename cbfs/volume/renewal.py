@@ -51,7 +51,8 @@ class Renewal:
         try:
             data = self._repository.read_extent(extent)
         except IntegrityError:
-            if self._lost is None:
+            # The writer may still have the source of its own uploads, and can send them again.
+            if self._lost is None or extent.piece().object_id in self._expired.stored:
                 raise
             self._lost.add(number)
             return [Extent(extent.offset, extent.length, Lost(), 0)]

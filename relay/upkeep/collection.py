@@ -13,8 +13,9 @@ def may_delete(survey: Survey, fate: Fate, holding: Holding, orphan_ttl: int) ->
         # An object that was once committed and is now unknown has been forgotten by the ledger, not released.
         is_expired = fate is Fate.EXPIRED and holding.committed_in == survey.incarnation
         return is_expired or holding.committed_in in survey.ended_incarnations
-    if fate is Fate.EXPIRED or survey.incarnation is None:
+    if fate is Fate.EXPIRED:
         return True
+    # Even if the volume has ended: the object may be of a later one with that name, which a restored ledger lacks.
     # The ledger takes an upload for `orphan_ttl` from a height that its writer saw before this relay saw the object.
     # The margin is for a height that was seen and never logged, because the ledger crashed.
     return survey.logged_height >= holding.first_seen + orphan_ttl + orphan_ttl // 8 + _SKEW_BLOCKS

@@ -80,9 +80,12 @@ async def _answer(station: Station, challenge: ShardChallenge) -> None:
         if record is None or index >= record.layout.erasure.total:
             raise IntegrityError("it has no record of the shard")
         shard = await station.on_disk(station.sound_shard, volume_id, record, index)
-        shard, roots = shard or await repair.heal(station, volume_id, record, index), holding.roots if holding else ()
-        if not roots:
-            roots = tuple(map(proof.shard_root, await repair.rebuild(station, volume_id, record)))
+        roots = holding.roots if holding else ()
+        if shard is None or not roots:
+            shards = await repair.rebuild(station, volume_id, record)
+            if shard is None:
+                await repair.put_back(station, volume_id, record, index, shard := shards[index])
+            roots = await station.on_disk(lambda: tuple(map(proof.shard_root, shards)))
         leaves = proof.leaves(shard)
         if (
             roots[index] != proof.root(leaves)

@@ -45,20 +45,24 @@ async def rebuild(station: Station, volume_id: VolumeId, record: PlacementRecord
     return await station.on_disk(encode_again)
 
 
-async def heal(station: Station, volume_id: VolumeId, record: PlacementRecord, index: int) -> bytes:
-    shard = (await rebuild(station, volume_id, record))[index]
+async def put_back(station: Station, volume_id: VolumeId, record: PlacementRecord, index: int, shard: bytes) -> None:
     await station.on_disk(station.shards.put, volume_id, record.object_id, index, shard)
+    station.suspects.discard((volume_id, record.object_id))
     station.counts["shards_healed"] += 1
-    return shard
 
 
 def spares(station: Station, record: PlacementRecord) -> list[NodeId]:
     """The relays that could take a shard of the object, best first."""
     peers, named = station.peers, {node_id for _, node_id in record.assignments}
-    ranked = (
-        relay.profile.node_id for relay in peers.pool.for_new_shards(beside=[n for n in named if not peers.is_gone(n)])
-    )
-    return [node_id for node_id in ranked if node_id not in named and node_id in peers.present]
+    staying = [each for each in named if not (peers.is_gone(each) or (station.is_leaving and each == station.node_id))]
+    size = record.layout.erasure.shard_size(record.layout.ciphertext_size)
+    with_room = {
+        each.profile.node_id
+        for each in peers.pool.listing()
+        if each.profile.used_bytes + size <= each.profile.capacity_bytes
+    }
+    able = (peers.present.keys() & with_room) - named
+    return [relay.profile.node_id for relay in peers.pool.for_new_shards(staying) if relay.profile.node_id in able]
 
 
 async def hand_over(

@@ -29,7 +29,7 @@ from relay.peer_protocol import MOST_IN_INVENTORY, Inventory, Question, Stock
 from relay.records import Holding
 from relay.station import Station
 from relay.upkeep.collection import may_delete
-from relay.upkeep.tending import Case, Tending
+from relay.upkeep.tending import Case, Tending, follow_others
 
 log = logging.getLogger(__name__)
 _LEAST_REVISITED = 256
@@ -46,6 +46,7 @@ class Upkeep:
         self._station = station
         self._situation: frozenset[object] = frozenset()
         self._has_shards_to_drain = False
+        self._missing: dict[VolumeId, int] = {}
         self._working = trio.Lock()
 
     async def run(self) -> None:
@@ -82,7 +83,11 @@ class Upkeep:
             self._situation, station.settled = situation, {}
         self._has_shards_to_drain = False
         for volume_id in await station.on_disk(lambda: station.shards.volumes() | station.records.volumes()):
-            await self._see_to_volume(volume_id)
+            try:
+                await self._see_to_volume(volume_id)
+            except (CbfsError, OSError) as error:
+                self._has_shards_to_drain = True
+                log.warning("volume %s could not be seen to: %s", volume_id, error)
         if own and own.profile.status is RelayStatus.DRAINING and not self._has_shards_to_drain:
             signature = station.keys.identity.sign(emptiness_claim(info.network.chain_id, station.node_id))
             with suppress(ConflictError):
@@ -95,12 +100,20 @@ class Upkeep:
         recorded = await station.on_disk(station.records.objects, volume_id)
         files = await station.on_disk(station.shards.listing, volume_id)
         old = station.settled.get(volume_id, {})
-        if old.keys() - recorded - files.keys():
-            # Shards and records have gone together, so only the other holders know what belongs here.
+        if have_gone_together := old.keys() - recorded - files.keys():
+            # Only the other holders know what belongs here.
             station.run_id = Nonce.random()
+        missing = len(recorded - files.keys())
+        if have_gone_together or missing > self._missing.get(volume_id, 0):
+            # Room that is still counted as used would be denied to the shards that are to fill it.
             await station.on_disk(station.shards.recount)
+        self._missing[volume_id] = missing
         share = len(old) * station.parameters.repair_check_interval // _REVISIT_PERIOD
-        kept = islice(old, max(_LEAST_REVISITED, share), None)
+        kept = (
+            each
+            for each in islice(old, max(_LEAST_REVISITED, share), None)
+            if (volume_id, each) not in station.suspects
+        )
         settled = station.settled[volume_id] = dict.fromkeys(each for each in kept if each in files)
         waiting = iter([each for each in recorded | files.keys() if station.is_leaving or each not in settled])
         page: list[ObjectId] | None = list(islice(waiting, MOST_IN_INVENTORY))
@@ -124,6 +137,9 @@ class Upkeep:
             holding = holding or Holding(survey.height)
             if verdict.fate is not Fate.UNKNOWN and station.may_collect:
                 holding = replace(holding, committed_in=survey.incarnation)
+            if (volume_id, object_id) in station.suspects:
+                station.suspects.discard((volume_id, object_id))
+                holding = replace(holding, modified_ns=0)
             record = station.records.placement(volume_id, object_id)
             case = Case(volume_id, object_id, files.get(object_id, ()), verdict, holding, record)
             is_doomed = station.may_collect and may_delete(
@@ -137,11 +153,18 @@ class Upkeep:
             if case.holding != stored[case.object_id] and (case.record or case.files)
         }
         await station.on_disk(station.records.save_holdings, volume_id, changed)
-        await self._report(volume_id, [*cases, *doomed])
+        is_reported = await self._report(volume_id, [*cases, *doomed])
+        if survey.is_in_doubt:
+            await self._spread_pointer(volume_id)
         if station.may_collect and not survey.is_in_doubt:
             await station.on_disk(self._collect, volume_id, doomed, survey)
         station.settled.get(volume_id, {}).update(
-            (case.object_id, None) for case in cases if case.is_settled and case.record
+            (case.object_id, None)
+            for case in cases
+            if is_reported
+            and case.is_settled
+            and case.record
+            and case.record == station.records.placement(volume_id, case.object_id)
         )
         for case in doomed:
             station.unsettle(volume_id, case.object_id)
@@ -162,19 +185,24 @@ class Upkeep:
         for case in cases:
             is_kept = case.verdict.fate in (Fate.LIVE, Fate.RETAINED)
             # What is not committed yet may be at any moment, so a relay that is leaving takes no chances with it.
-            if case.record and (is_kept or (station.is_leaving and case.verdict.fate is Fate.UNKNOWN)):
+            # And what a ledger may have forgotten must last until its owner recovers it.
+            if is_kept or (case.record and (station.is_leaving or survey.is_in_doubt)):
                 wanted.append(case)
             elif case.verdict.fate is Fate.UNKNOWN:
                 case.is_settled = survey.height > case.holding.first_seen + _BLOCKS_TO_AWAIT_A_COMMIT
         async with task_group() as nursery:
             for node_id in station.peers.present:
-                nursery.start_soon(self._take_inventory, volume_id, node_id, wanted)
+                nursery.start_soon(self._ask_holder, volume_id, node_id, wanted)
+        adrift = [case for case in wanted if case.is_adrift()]
+        async with task_group() as nursery:
+            for node_id in station.peers.present if adrift else ():
+                nursery.start_soon(self._ask_outsider, volume_id, node_id, adrift)
         failures: list[Exception] = []
 
         async def work(remaining: Iterator[Case]) -> None:
             for case in remaining:
                 try:
-                    if case.record:
+                    if not await follow_others(station, case) and case.record:
                         await Tending(station, case, case.record, survey.height).run()
                 except (CbfsError, OSError) as error:
                     failures.append(error.detached() if isinstance(error, CbfsError) else error)
@@ -189,23 +217,45 @@ class Upkeep:
             station.counts["repairs_failed"] += len(failures)
             log.warning("%d objects of volume %s could not be put in order: %s", len(failures), volume_id, failures[0])
 
-    async def _take_inventory(self, volume_id: VolumeId, node_id: NodeId, cases: list[Case]) -> None:
-        station = self._station
+    async def _ask_holder(self, volume_id: VolumeId, node_id: NodeId, cases: list[Case]) -> None:
         shared = [case for case in cases if case.record and case.record.index_of(node_id) is not None]
-        questions = tuple(Question(case.object_id, case.wants_roots(station.node_id)) for case in shared)
-        if questions:
-            pointer = station.records.pointer(volume_id)
-            with suppress(CbfsError):
-                inventory = Inventory(volume_id, POINTER.dump(pointer) if pointer else b"", questions)
-                stocks = decode(tuple[Stock, ...], await station.peers.call(node_id, Operation.INVENTORY, inventory))
-                for case, stock in zip(shared, stocks, strict=False):
-                    case.stocks[node_id] = stock
+        if questions := tuple(Question(case.object_id, case.wants_roots(self._station.node_id)) for case in shared):
+            for case, stock in zip(shared, await self._inventory(volume_id, node_id, questions), strict=False):
+                case.stocks[node_id] = stock
 
-    async def _report(self, volume_id: VolumeId, cases: list[Case]) -> None:
+    async def _ask_outsider(self, volume_id: VolumeId, node_id: NodeId, cases: list[Case]) -> None:
+        unshared = [case for case in cases if case.record is None or case.record.index_of(node_id) is None]
+        if questions := tuple(Question(case.object_id, False) for case in unshared):
+            for case, stock in zip(unshared, await self._inventory(volume_id, node_id, questions), strict=False):
+                case.outsiders[node_id] = stock
+
+    async def _spread_pointer(self, volume_id: VolumeId) -> None:
+        """A relay that missed the last pointer would take the objects of a forgotten commit for orphans."""
+        async with task_group() as nursery:
+            for node_id in self._station.peers.present:
+                nursery.start_soon(self._inventory, volume_id, node_id, ())
+
+    async def _inventory(
+        self, volume_id: VolumeId, node_id: NodeId, questions: tuple[Question, ...]
+    ) -> tuple[Stock, ...]:
+        pointer = self._station.records.pointer(volume_id)
+        inventory = Inventory(volume_id, POINTER.dump(pointer) if pointer else b"", questions)
+        try:
+            return decode(tuple[Stock, ...], await self._station.peers.call(node_id, Operation.INVENTORY, inventory))
+        except CbfsError:
+            return ()
+
+    async def _report(self, volume_id: VolumeId, cases: list[Case]) -> bool:
+        """Repair goes on if this fails, as it does for a relay that cannot pay the fee."""
         station, changed = self._station, [case for case in cases if case.claim != case.verdict.claimed_index]
         dropped = tuple(case.object_id for case in changed if case.verdict.claimed_index is not None)
         held = tuple(
             Claim(case.object_id, case.claim) for case in changed if case.claim is not None and not station.is_leaving
         )
         if held or dropped:
-            await station.ledger.submit(ReportShards(station.node_id, volume_id, held, dropped))
+            try:
+                await station.ledger.submit(ReportShards(station.node_id, volume_id, held, dropped))
+            except CbfsError as error:
+                log.warning("the shards of volume %s could not be reported: %s", volume_id, error)
+                return False
+        return True

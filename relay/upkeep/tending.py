@@ -1,12 +1,13 @@
 """Putting one object that the ledger keeps in order, given what the other holders say of it."""
 
+from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from cbfs.chain.custody import Fate, Verdict
 from cbfs.codec import decode
-from cbfs.errors import CbfsError
+from cbfs.errors import CapacityError, CbfsError
 from cbfs.ids import NodeId, ObjectId, VolumeId
 from cbfs.objects import proof
 from cbfs.objects.placement import PlacementRecord
@@ -19,7 +20,10 @@ from relay.upkeep import repair
 
 @dataclass(slots=True)
 class Case:
-    """`files` are the indices of the shards that are on this relay's disk. `claim` is the one to be paid for."""
+    """`files` are the indices of the shards that are on this relay's disk. `claim` is the one to be paid for.
+
+    `stocks` are the answers of the relays that the record names, and `outsiders` those of others, if they were asked.
+    """
 
     volume_id: VolumeId
     object_id: ObjectId
@@ -28,6 +32,7 @@ class Case:
     holding: Holding
     record: PlacementRecord | None
     stocks: dict[NodeId, Stock] = field(default_factory=dict)
+    outsiders: dict[NodeId, Stock] = field(default_factory=dict)
     claim: int | None = None
     is_settled: bool = False
 
@@ -36,6 +41,42 @@ class Case:
         index = self.record.index_of(own) if self.record else None
         lacks_them = self.verdict.fate is Fate.LIVE and not self.holding.roots
         return lacks_them or index is None or any(each != index for each in self.files)
+
+    def seconders(self) -> int:
+        """How many of the other holders have this very record."""
+        own = Rank.of(self.record) if self.record else None
+        return sum(stock.rank == own for stock in self.stocks.values())
+
+    def is_adrift(self) -> bool:
+        """Too few of the relays that it knows of bear it out. The object may have moved on from all of them."""
+        return self.record is None or self.seconders() + 1 < self.record.layout.erasure.k
+
+
+async def follow_others(station: Station, case: Case) -> bool:
+    """Takes another relay's record if that should stand instead, and returns whether it did."""
+    own = Rank.of(case.record) if case.record else None
+    others = sorted((stock.rank, node) for node, stock in (case.stocks | case.outsiders).items() if stock.rank)
+    ahead = [(rank, node_id) for rank, node_id in others if own is None or rank > own]
+    is_alone = not ahead and case.record is not None and not case.seconders()
+    if case.record and is_alone:
+        votes = Counter(rank for rank, _ in others)
+        ahead = [(rank, node_id) for rank, node_id in others if votes[rank] >= case.record.layout.erasure.k]
+    if not ahead:
+        return False
+    rank, node_id = ahead[-1]
+    answer = await station.peers.call(node_id, Operation.GET_PLACEMENT, Scope(case.volume_id, ""), case.object_id)
+    theirs = decode(PlacementRecord, answer)
+    if theirs.object_id != case.object_id or Rank.of(theirs) < rank:
+        return False
+    if case.record and theirs.layout != case.record.layout:
+        return False
+    # A leader that lost its race leaves a record on a spare, and the holders take none from a relay that theirs omits.
+    if is_alone and theirs.index_of(station.node_id) is not None:
+        return False
+    await station.on_disk(station.records.replace_placement, case.volume_id, case.record, theirs)
+    case.record, case.claim = theirs, case.verdict.claimed_index
+    station.work_waiting.set()
+    return True
 
 
 class Tending:
@@ -47,12 +88,12 @@ class Tending:
 
     async def run(self) -> None:
         station, case = self._station, self._case
-        if await self._take_newer_record():
-            return
         index, is_done = self._record.index_of(station.node_id), True
         if index is not None:
-            await self._check_own(index)
-            case.claim = index if case.holding.roots and case.verdict.fate is Fate.LIVE else None
+            if not await self._check_own(index):
+                return
+            is_provable = case.holding.roots and case.verdict.ciphertext_size == self._record.layout.ciphertext_size
+            case.claim = index if is_provable and case.verdict.fate is Fate.LIVE else None
             if self._is_leader():
                 is_done &= await self._bring_others_up_to_date()
                 is_done &= await self._replace_lost()
@@ -62,32 +103,24 @@ class Tending:
             is_done &= case.claim is not None or case.verdict.fate is not Fate.LIVE or not self._could_have_roots()
         case.is_settled = await self._drop_moved(index) and is_done
 
-    async def _take_newer_record(self) -> bool:
-        station, case, own = self._station, self._case, Rank.of(self._record)
-        ahead = [(stock.rank, node_id) for node_id, stock in case.stocks.items() if stock.rank and stock.rank > own]
-        if ahead:
-            answer = await station.peers.call(
-                max(ahead)[1], Operation.GET_PLACEMENT, Scope(case.volume_id, ""), case.object_id
-            )
-            newer = decode(PlacementRecord, answer)
-            if (newer.object_id, newer.layout) != (case.object_id, self._record.layout) or Rank.of(newer) <= own:
-                return False
-            await station.on_disk(station.records.replace_placement, case.volume_id, self._record, newer)
-            case.claim = case.verdict.claimed_index
-            station.work_waiting.set()
-        return bool(ahead)
-
-    async def _check_own(self, index: int) -> None:
-        """It is read if its file has changed, if its turn has come, or if its root is needed."""
+    async def _check_own(self, index: int) -> bool:
+        """It is read if its file has changed, its turn has come or its root is needed. False if it has had to go."""
         station, case, record = self._station, self._case, self._record
         holding, modified = case.holding, station.shards.modified_ns(case.volume_id, case.object_id, index)
-        is_due = self._height >= holding.verified_at + station.parameters.shard_scrub_period
+        is_due = not 0 <= self._height - holding.verified_at < station.parameters.shard_scrub_period
         lacks_roots = case.verdict.fate is Fate.LIVE and not holding.roots
         if modified == holding.modified_ns and not is_due and not lacks_roots:
-            return
+            return True
         shard = await station.on_disk(station.sound_shard, case.volume_id, record, index)
         if shard is None:
-            shard = await repair.heal(station, case.volume_id, record, index)
+            shard = (await repair.rebuild(station, case.volume_id, record))[index]
+            try:
+                await repair.put_back(station, case.volume_id, record, index, shard)
+            except (CapacityError, OSError):
+                # This relay still answers, so no leader would ever replace it.
+                if not await self._hand_over(index, shard):
+                    raise
+                return False
             modified = station.shards.modified_ns(case.volume_id, case.object_id, index)
         case.holding = replace(holding, verified_at=self._height, modified_ns=modified or 0)
         if lacks_roots:
@@ -101,6 +134,7 @@ class Tending:
                 is_whole = len(roots) == record.layout.erasure.total and roots[index] == own_root
                 if is_whole and proof.root(roots) == case.verdict.proof_root:
                     case.holding = replace(case.holding, roots=roots)
+        return True
 
     def _could_have_roots(self) -> bool:
         """Whether some holder's root is still to come. If all have come and do not add up, they never will."""
@@ -147,11 +181,19 @@ class Tending:
     async def _hand_over_own(self, index: int) -> None:
         station, case = self._station, self._case
         shard = await station.on_disk(station.sound_shard, case.volume_id, self._record, index)
-        if shard and repair.spares(station, self._record):
-            await repair.hand_over(station, case.volume_id, self._record, index, shard)
-            station.counts["shards_drained"] += 1
-            case.claim = None
-            station.work_waiting.set()
+        if shard:
+            await self._hand_over(index, shard)
+
+    async def _hand_over(self, index: int, shard: bytes) -> bool:
+        """It takes K holders to change a record, or each side of a partition could go its own way with too few."""
+        station, case = self._station, self._case
+        if case.is_adrift() or not repair.spares(station, self._record):
+            return False
+        await repair.hand_over(station, case.volume_id, self._record, index, shard)
+        station.counts["shards_drained"] += 1
+        case.claim = None
+        station.work_waiting.set()
+        return True
 
     async def _drop_moved(self, own_index: int | None) -> bool:
         """A shard goes once its new holder has just read it and found it sound, and the ledger has no claim to it."""
@@ -159,6 +201,8 @@ class Tending:
         left = {index for index in case.files if index != own_index}
         if left and case.verdict.claimed_index in left:
             station.work_waiting.set()
+            return False
+        if (left or own_index is None) and case.seconders() + (own_index is not None) < self._record.layout.erasure.k:
             return False
         for index in set(left):
             stock = case.stocks.get(holders[index]) if index in holders else None
@@ -168,5 +212,5 @@ class Tending:
                     left.remove(index)
         if own_index is None and not left:
             await station.on_disk(station.records.forget, case.volume_id, [case.object_id], self._record)
-            case.record = None
+            case.record, case.files = None, ()
         return not left & holders.keys()

@@ -17,6 +17,13 @@ from tests.support.waiting import eventually
 
 OBJECT = ObjectId(b"o" * 32)
 PING = Request(Nonce(bytes(16)), Operation.PING)
+BETWEEN_RELAYS = {
+    Operation.REPLICATE_PLACEMENT,
+    Operation.SYNC_PEERS,
+    Operation.PEER_RELAY_PUSH_SHARD,
+    Operation.PEER_PLACEMENT_UPDATE,
+    Operation.INVENTORY,
+}
 
 
 @pytest.fixture
@@ -85,9 +92,11 @@ async def test_malformed_requests_are_refused_and_the_relay_goes_on(volume, nurs
         ping[:-1],
         ping + b"\0",
         ping[:16] + b"\xff" + ping[17:],
-        *(encode(replace(PING, op=operation, payload=b"junk")) for operation in Operation if operation != PING.op),
     ):
         assert decode(Response, await channel.call(payload, timeout=30)).status is Status.ERR_INVALID
+    for operation in set(Operation) - {Operation.PING, Operation.WAKE}:
+        answer = decode(Response, await channel.call(encode(replace(PING, op=operation, payload=b"junk")), timeout=30))
+        assert answer.status is (Status.ERR_AUTH if operation in BETWEEN_RELAYS else Status.ERR_INVALID)
     assert decode(Response, await channel.call(ping, timeout=30)).status is Status.OK
 
 

@@ -1,22 +1,40 @@
 """The embedded cluster inside a test's own event loop: real sockets, real tokens, real LMDB."""
 
 import shutil
+import time
 from contextlib import asynccontextmanager
+
+import trio
 
 from appliance.cluster.embedded import EmbeddedCluster
 from appliance.home import Home
 from cbfs.auth.credentials import Identity
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
+from cbfs.tasks import task_group
 from cbfs.volume.client import Client
+from ledger.log.entries import Tick
+from relay.daemon import send_heartbeat
+
+
+class Uptime:
+    """The ledger's clock, which runs as usual and can also jump."""
+
+    def __init__(self):
+        self.skipped = 0
+
+    def __call__(self):
+        return time.monotonic() + self.skipped
 
 
 class Grid:
-    def __init__(self, home, cluster):
+    def __init__(self, home, cluster, uptime=None, wallet=None):
+        self.uptime = uptime
+        self.stopped = set()
         self.home = home
         self.cluster = cluster
         self.network = cluster.node.genesis.network
-        self.wallet = Wallet.random()
+        self.wallet = wallet or Wallet.random()
         self.key = SigningKey.random()
         self.identity = Identity(self.wallet, self.key, self.network)
         self.client = None
@@ -42,10 +60,40 @@ class Grid:
     async def stop(self, *indices):
         for index in indices:
             await self.cluster.stop_relay(index)
+            self.stopped.add(index)
 
     async def start(self, *indices):
         for index in indices:
             await self.cluster.start_relay(index)
+            self.stopped.discard(index)
+
+    def running(self):
+        return sorted(self.cluster.relays.keys() - self.stopped)
+
+    def station(self, index):
+        return self.cluster.relays[index].station
+
+    def index_of(self, node_id):
+        return next(index for index in self.cluster.relays if self.station(index).node_id == node_id)
+
+    def count(self, name):
+        return sum(relay.station.counts[name] for relay in self.cluster.relays.values())
+
+    def stored_bytes(self):
+        return sum(path.stat().st_size for index in self.running() for path in self.shard_files(index))
+
+    async def advance(self, blocks):
+        """The relays that are running have kept up their heartbeats meanwhile."""
+        self.uptime.skipped += blocks
+        for index in self.running():
+            await send_heartbeat(self.station(index))
+        await trio.to_thread.run_sync(self.cluster.node.submit, Tick())
+
+    async def upkeep(self, *indices):
+        """One round on each of these relays, or on all that are running, side by side."""
+        async with task_group() as nursery:
+            for index in indices or self.running():
+                nursery.start_soon(self.cluster.relays[index].upkeep.round)
 
 
 def write_parameters(home, parameters):
@@ -54,11 +102,11 @@ def write_parameters(home, parameters):
 
 
 @asynccontextmanager
-async def open_grid(path, **parameters):
-    home = Home(path)
+async def open_grid(path, wallet=None, **parameters):
+    home, uptime = Home(path), Uptime()
     write_parameters(home, parameters)
-    async with EmbeddedCluster.open(home) as cluster:
-        grid = Grid(home, cluster)
+    async with EmbeddedCluster.open(home, uptime=uptime) as cluster:
+        grid = Grid(home, cluster, uptime, wallet)
         await cluster.admit(grid.identity.address)
         async with grid.connect(grid.identity) as grid.client:
             yield grid

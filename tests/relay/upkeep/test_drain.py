@@ -1,0 +1,93 @@
+import shutil
+
+import pytest
+
+from cbfs.chain.custody import DrainRelay
+from cbfs.chain.records import RelayStatus
+from cbfs.crypto.hashes import digest
+from cbfs.errors import CapacityError, UnavailableError
+from cbfs.ids import ObjectId
+from tests.support.custody import (
+    FILES,
+    assert_whole,
+    filled,
+    head_holders,
+    is_in_order,
+    records,
+    rounds_until,
+)
+from tests.support.trees import noise
+
+
+async def drain(grid, *indices):
+    for station in map(grid.station, indices):
+        await station.ledger.submit(DrainRelay(station.node_id))
+
+
+def statuses(grid, *indices):
+    pool = grid.station(grid.running()[-1]).peers.pool
+    return {pool.listed(grid.station(index).node_id).profile.status for index in indices}
+
+
+async def test_a_relay_waits_for_a_spare_hands_over_even_what_is_uncommitted_and_disables_itself(grid):
+    volume, files = await filled(grid), FILES | {"late": noise(50_000, 1)}
+    await volume.put("late", files["late"])
+    await volume.get("late")
+    await drain(grid, 0)
+    await grid.upkeep()
+    await grid.upkeep()
+    assert (statuses(grid, 0), len(grid.shard_files(0))) == ({RelayStatus.DRAINING}, 4)
+    relay = grid.client.pool.get(grid.station(0).node_id)
+    with pytest.raises(CapacityError, match="draining"):
+        await volume.repository.store.access.put_shard(relay, ObjectId.random(), 0, b"new", digest(b"new"))
+
+    await grid.cluster.grow(7)
+    await rounds_until(grid, lambda: statuses(grid, 0) == {RelayStatus.DISABLED})
+    assert (grid.shard_files(0), grid.count("shards_drained")) == ([], 4)
+    await volume.commit()
+    await rounds_until(grid, lambda: is_in_order(grid, volume))
+    await assert_whole(grid, files)
+
+
+async def test_readers_and_a_returning_relay_find_shards_when_all_the_first_holders_have_gone(grid, tmp_path):
+    volume = await filled(grid, erasure="2+1")
+    head, first = volume.repository.state.latest.head.pack, head_holders(grid, volume)
+    old_disk = shutil.copytree(grid.shards(first[0]), tmp_path / "old-disk")
+    await drain(grid, *first)
+    await rounds_until(grid, lambda: statuses(grid, *first) == {RelayStatus.DISABLED} and is_in_order(grid, volume))
+    assert [path for index in first for path in grid.shard_files(index)] == []
+    await assert_whole(grid)
+
+    shutil.copytree(old_disk, grid.shards(first[0]), dirs_exist_ok=True)
+    grid.station(first[0]).records.swap_placement(volume.info.volume_id, head.placement(), 0)
+    await rounds_until(grid, lambda: is_in_order(grid, volume))
+    await grid.stop(*first)
+    await assert_whole(grid)
+
+
+async def test_relays_that_drain_on_the_small_side_of_a_partition_keep_their_shards(grid, monkeypatch):
+    volume = await filled(grid)
+    await grid.cluster.grow(8)
+    await grid.upkeep()
+    side = {grid.station(index).node_id for index in (0, 1, 6, 7)}
+
+    def partitioned(station):
+        call = station.peers.call
+
+        async def call_own_side(node_id, *arguments):
+            if (node_id in side) != (station.node_id in side):
+                raise UnavailableError("there is no route")
+            return await call(node_id, *arguments)
+
+        return call_own_side
+
+    for station in map(grid.station, range(8)):
+        monkeypatch.setattr(station.peers, "call", partitioned(station))
+    await drain(grid, 0, 1)
+    for _ in range(2):
+        await grid.upkeep(0, 1)
+    assert [len(grid.shard_files(index)) for index in (0, 1, 6, 7)] == [3, 3, 0, 0]
+    monkeypatch.undo()
+    await rounds_until(grid, lambda: statuses(grid, 0, 1) == {RelayStatus.DISABLED} and is_in_order(grid, volume))
+    assert [len(records(grid, index, volume)) for index in (0, 1, 6, 7)] == [0, 0, 3, 3]
+    await assert_whole(grid)

@@ -1,0 +1,40 @@
+import pytest
+
+from relay.upkeep.duties import fetch_duties
+from tests.support.custody import assert_whole, filled
+from tests.support.waiting import eventually
+
+INTERVAL = 10_000
+
+
+async def challenge_all(grid):
+    """The relays' own tasks answer."""
+    outcomes = grid.count("challenges_met") + grid.count("challenges_failed")
+    await grid.advance(INTERVAL)
+    for index in grid.running():
+        grid.station(index).news.set()
+
+    async def all_have_tried():
+        return grid.count("challenges_met") + grid.count("challenges_failed") >= outcomes + 6
+
+    await eventually(all_have_tried)
+
+
+@pytest.mark.parameters(por_challenge_interval=INTERVAL, por_response_window=1000)
+async def test_relays_meet_real_challenges_heal_first_if_they_must_and_never_bluff(grid):
+    await filled(grid)
+    await grid.upkeep()
+    grid.wipe(0)
+    await challenge_all(grid)
+    assert (grid.count("challenges_met"), grid.count("shards_healed"), len(grid.shard_files(0))) == (6, 1, 1)
+    await grid.advance(1001)
+    duties = [await fetch_duties(grid.station(index)) for index in range(6)]
+    assert {(each.challenge, each.profile.stake_amount) for each in duties} == {(None, 10_000)}
+    await grid.upkeep()
+    await assert_whole(grid)
+
+    grid.wipe(0, 1, 2)
+    await challenge_all(grid)
+    await grid.advance(1001)
+    stakes = [(await fetch_duties(grid.station(index))).profile.stake_amount for index in range(6)]
+    assert stakes == [10_000 - grid.station(0).parameters.por_miss_penalty] * 3 + [10_000] * 3

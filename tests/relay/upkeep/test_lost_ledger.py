@@ -1,0 +1,72 @@
+import shutil
+
+from cbfs.volume.recovery import recover
+from ledger.backup import back_up
+from tests.support.custody import (
+    FILES,
+    PAST_A_DAY,
+    assert_whole,
+    committed,
+    filled,
+    quiet_grid,
+    rounds_until,
+    shards_on_disk,
+)
+from tests.support.trees import noise
+
+LATER = {"later": noise(60_000, 1)}
+
+
+async def wait_out_every_window(grid):
+    for _ in range(2):
+        await grid.upkeep()
+        await grid.advance(PAST_A_DAY)
+    await grid.upkeep()
+
+
+async def test_a_restored_ledger_costs_no_shard_of_the_commits_that_it_has_forgotten(tmp_path):
+    async with quiet_grid(tmp_path / "grid") as grid:
+        await filled(grid)
+    ledger = grid.home.cluster / "ledger"
+    back_up(ledger, tmp_path / "backup")
+    async with quiet_grid(tmp_path / "grid", grid.wallet) as grid:
+        # Half of the relays miss the pointer, and none has a round in which to learn of the commit.
+        for index in range(3):
+            grid.station(index).records.advance_pointer = lambda _: None
+        await committed(await grid.client.open("data"), LATER)
+        await filled(grid, name="younger")
+        everything = shards_on_disk(grid)
+    shutil.rmtree(ledger)
+    (tmp_path / "backup").rename(ledger)
+
+    async with quiet_grid(tmp_path / "grid", grid.wallet) as grid:
+        assert (await grid.client.open("data")).head.number == 1
+        await wait_out_every_window(grid)
+        assert shards_on_disk(grid) == everything
+        grid.wipe(0)
+        await rounds_until(grid, lambda: shards_on_disk(grid) == everything, most=2)
+        assert [each.outcome for each in await recover(grid.client)] == ["recovered"] * 2
+        await wait_out_every_window(grid)
+        assert grid.count("shards_collected") > 0
+        await assert_whole(grid, FILES | LATER)
+        await assert_whole(grid, name="younger")
+
+
+async def test_a_new_ledger_has_nothing_deleted_until_the_operator_accepts_it(tmp_path):
+    async with quiet_grid(tmp_path / "grid") as grid:
+        await committed(await filled(grid, {"file": noise(50_000, 2)}), FILES)
+        everything = shards_on_disk(grid)
+    shutil.rmtree(grid.home.cluster / "ledger")
+    grid.home.connection_file.unlink()
+
+    async with quiet_grid(tmp_path / "grid", grid.wallet) as grid:
+        await grid.client.create("data")
+        await wait_out_every_window(grid)
+        assert [each.outcome for each in await recover(grid.client)] == ["recovered"]
+        await wait_out_every_window(grid)
+        assert shards_on_disk(grid) == everything
+        for index in range(6):
+            grid.station(index).records.accept_ledger(grid.cluster.node.info().genesis_hash)
+        await wait_out_every_window(grid)
+        assert len(shards_on_disk(grid)) == len(everything) // 2
+        await assert_whole(grid)
