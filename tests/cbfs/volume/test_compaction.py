@@ -1,5 +1,4 @@
 import random
-from dataclasses import replace
 
 import pytest
 
@@ -56,7 +55,7 @@ async def test_compaction_and_a_writer_both_land_with_no_conflict(grid, monkeypa
 
         def rename(draft):
             inode = paths.resolve(draft, (b"renamed",))
-            draft.change(inode, replace(inode, links=(inode.links[0]._replace(name=b"moved"),)))
+            draft.change(inode, inode._replace(links=(inode.links[0]._replace(name=b"moved"),)))
 
         await writer.edit(rename)
 
