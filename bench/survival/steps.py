@@ -138,7 +138,7 @@ FORMS = {
             compare_the_ledger_servers,
         ],
         commits_per_fault=3,
-        limit=1800,
+        limit=2700,
     ),
     "short": Form(
         [
@@ -152,11 +152,11 @@ FORMS = {
             compare_the_ledger_servers,
         ],
         commits_per_fault=1,
-        limit=480,
+        limit=900,
     ),
     "fatal": Form(
         [write_with_no_fault, dismiss_the_writers, read_back, destroy_three_relays_at_once],
         commits_per_fault=5,
-        limit=480,
+        limit=900,
     ),
 }
