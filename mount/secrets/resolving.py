@@ -62,12 +62,14 @@ class Resolver:
                 s for s in view.spans if s.was_written and not any(self.grants.is_withdrawn(k) for k, _ in s.sources)
             )
             files.views[number] = View(inode.version, kept)
-        elif not (view.resolved_as and view.resolved_as == self._as_of_now(path, view.resolved_as[1])):
+        elif not (view.resolved_as and self._still_holds(path, view.resolved_as)):
             self.scrubber.scrub(inode)
             self._resolve(self.tree.inode(number), path)
 
-    def _as_of_now(self, path: bytes, used: frozenset[KeyVersion]) -> tuple[bytes, frozenset[KeyVersion]]:
-        return path, frozenset(self.grants.values(source.key for source in used))
+    def _still_holds(self, path: bytes, resolved_as: tuple[bytes, frozenset[KeyVersion]]) -> bool:
+        """A key that is withheld may be only in a comment, which resolving again finds out."""
+        keys = {source.key for source in resolved_as[1]}
+        return not any(map(self.grants.problem, keys)) and resolved_as == (path, frozenset(self.grants.values(keys)))
 
     def _text(self, inode: Inode) -> bytes:
         """Empty for a file that is not text."""

@@ -36,7 +36,7 @@ def test_placeholders_of_known_keys_are_found_by_byte_range(encoding):
 
 
 def test_text_has_no_nul_unless_it_is_marked_as_utf16():
-    assert all(map([b"", b"caf\xe9", "a".encode("utf-16"), b"a" * 8000 + b"\0"]))
+    assert all(map(is_text, [b"", b"caf\xe9", "a".encode("utf-16"), b"a" * 8000 + b"\0"]))
     assert not any(map(is_text, [b"\x7fELF\0", "abc".encode("utf-16-le"), "a".encode("utf-32")]))
 
 
