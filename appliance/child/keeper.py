@@ -4,6 +4,7 @@ It outlives a SIGKILL of ours, and so can end what the command started. On a pty
 would: the kernel does not let Ctrl-Z stop a command that leads its own.
 
 It passes on the signals that it gets, stops when a command on a pty stops, and exits with the command's status.
+`OUT_OF_PATIENCE` makes it kill the command.
 """
 
 import fcntl
@@ -21,7 +22,8 @@ from cbfs.text import printable
 
 _FAILED, _NOT_EXECUTABLE, _NOT_FOUND = 125, 126, 127
 _GRACE = 2.0
-_AWAITED = FORWARDED | {signal.SIGCHLD, signal.SIGCONT}
+OUT_OF_PATIENCE = signal.SIGALRM
+_AWAITED = FORWARDED | {signal.SIGCHLD, signal.SIGCONT, OUT_OF_PATIENCE}
 
 
 # Not a dataclass, because importing that module would add a quarter to the time this package takes to load.
@@ -36,6 +38,8 @@ class Launch(NamedTuple):
     """The keeper closes these, or the command would not notice when we do."""
     terminal: int | None
     """The pty that is to control the command."""
+    leave_nothing: bool = False
+    """Whether what the command started is ended even when the command exits of its own accord."""
 
     def __repr__(self) -> str:
         return "Launch(<hidden>)"
@@ -99,7 +103,7 @@ def _supervise(launch: Launch, parent: int, child: int) -> int:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(os.getpgid(child), signal.SIGCONT)
         elif process == child:
-            if told_to_end:
+            if told_to_end or launch.leave_nothing:
                 descendants.end_all(_GRACE)
             return exit_status(status)
         elif not process and (number := signal.sigwaitinfo(_AWAITED).si_signo) in FORWARDED:
@@ -108,6 +112,9 @@ def _supervise(launch: Launch, parent: int, child: int) -> int:
                 os.kill(child, number)
                 if number in ENDING:
                     os.kill(child, signal.SIGCONT)
+        elif not process and number == OUT_OF_PATIENCE:
+            with suppress(PermissionError):
+                os.kill(child, signal.SIGKILL)
     descendants.end_all(grace=0)
     return _FAILED
 

@@ -25,7 +25,7 @@ def run_child(command: Sequence[str], variables: Mapping[str, bytes], *, masked:
     if not command or not command[0]:
         raise InvalidError("there is no command to run")
     environment = _environment(variables)
-    core_limit = _forbid_core_dumps()
+    core_limit = forbid_core_dumps()
     for stream in filter(None, (sys.stdout, sys.stderr)):
         with suppress(OSError, ValueError):
             stream.flush()
@@ -70,7 +70,7 @@ def _environment(variables: Mapping[str, bytes]) -> dict[bytes, bytes]:
 
 
 @cache
-def _forbid_core_dumps() -> tuple[int, int]:
+def forbid_core_dumps() -> tuple[int, int]:
     """Returns the limit as it was. It is never put back, because the values stay somewhere in our memory."""
     limit = resource.getrlimit(resource.RLIMIT_CORE)
     resource.setrlimit(resource.RLIMIT_CORE, (0, limit[1]))

@@ -1,6 +1,6 @@
 """Hiding secrets in a stream of output, however it is cut into pieces."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from cbss_agent.placeholders.escaping import spellings
 from cbss_agent.placeholders.syntax import MIN_RECOGNISED, placeholder
@@ -11,10 +11,12 @@ _HARMLESS_SIZE = 3
 class Masker:
     """Every byte of every occurrence is replaced, also where two values overlap."""
 
-    def __init__(self, values: Mapping[str, bytes]) -> None:
+    def __init__(self, values: Mapping[str, bytes], forms: Callable[[bytes], set[bytes]] | None = None) -> None:
+        """`forms` gives the spellings of a value to look for, in place of `printed_forms`."""
+        forms = forms or printed_forms
         recognised = {key: value for key, value in values.items() if len(value) >= MIN_RECOGNISED}
         labels = {key: placeholder(key).encode() for key in recognised}
-        self._labels = {form: labels[key] for key, value in recognised.items() for form in _printed_forms(value)}
+        self._labels = {form: labels[key] for key, value in recognised.items() for form in forms(value)}
         # A spelling of one value may be another value itself, and then it goes by that one's name.
         self._labels |= {value: labels[key] for key, value in recognised.items()}
         # The longest end of the stream that could be the start of a value.
@@ -82,7 +84,7 @@ def _unfinished(text: bytes, form: bytes) -> int:
     return len(text)
 
 
-def _printed_forms(value: bytes) -> set[bytes]:
+def printed_forms(value: bytes) -> set[bytes]:
     # A shell's `$(...)` and most loggers drop a final newline.
     wholes = {whole for whole in (value, value.strip()) if len(whole) >= MIN_RECOGNISED}
     forms = {form for whole in wholes for form in (*spellings(whole), *_percent_encoded(whole))}

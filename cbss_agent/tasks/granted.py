@@ -1,0 +1,11 @@
+"""A value that has been released for one job."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True)
+class Granted:
+    """`hosts` are those that its policy lets it go to, or None for any."""
+
+    value: bytes = field(repr=False)
+    hosts: tuple[str, ...] | None = None
