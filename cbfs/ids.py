@@ -50,4 +50,14 @@ class CommitId(FixedBytes):
     SIZE = 16
 
 
+class JobId(FixedBytes):
+    SIZE = 32
+
+
+class TokenId(FixedBytes):
+    """Names a runner's token on the ledger."""
+
+    SIZE = 16
+
+
 EMPTY_ROOT = Digest(bytes(32))

@@ -13,7 +13,7 @@ from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import PinnedHttps
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
-from cbfs.errors import AuthError, InvalidError, UnavailableError
+from cbfs.errors import AuthError, UnavailableError
 from cbfs.ids import PublicKey
 from cbfs.local.messages import Message
 from cbfs.local.streams import Operation
@@ -42,7 +42,7 @@ class Agent:
         self._changing = trio.Lock()
 
     def operations(self) -> dict[str, Operation]:
-        signing = {method: partial(self._sign, method) for method in protocol.METHODS}
+        signing = {method: partial(protocol.answer, self.credentials, method) for method in protocol.METHODS}
         return {
             **signing,
             "status": self._status,
@@ -60,14 +60,6 @@ class Agent:
         if self._identity is None:
             raise revoked_error()
         return self._identity
-
-    async def _sign(self, method: str, arguments: Message) -> Message:
-        try:
-            values = {name: protocol.unpack(method, name, text) for name, text in arguments.items()}
-            pending = getattr(self._current(), method)(**values)
-        except (KeyError, TypeError, ValueError):
-            raise InvalidError(f"the arguments do not fit {method}") from None
-        return {"return": protocol.pack(method, "return", await pending)}
 
     async def _status(self, _: Message) -> Message:
         report: Message = {"account": str(self._wallet.address), "state": "revoked", "pid": os.getpid()}

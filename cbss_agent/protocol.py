@@ -7,6 +7,8 @@ from typing import Any
 from cbfs.auth.credentials import Credentials
 from cbfs.chain.transaction import Transaction
 from cbfs.codec import decode, encode
+from cbfs.errors import InvalidError
+from cbfs.local.messages import Message
 
 PEER = "the key agent"
 METHODS = tuple(name for name in vars(Credentials) if not name.startswith("_"))
@@ -25,3 +27,12 @@ def pack(method: str, name: str, value: Any) -> str:
 def unpack(method: str, name: str, text: str) -> Any:
     kind, data = _hints(method)[name], bytes.fromhex(text)
     return Transaction.decode(data) if kind is Transaction else decode(kind, data)
+
+
+async def answer(credentials: Credentials, method: str, arguments: Message) -> Message:
+    try:
+        values = {name: unpack(method, name, text) for name, text in arguments.items()}
+        pending = getattr(credentials, method)(**values)
+    except (KeyError, TypeError, ValueError):
+        raise InvalidError(f"the arguments do not fit {method}") from None
+    return {"return": pack(method, "return", await pending)}

@@ -11,11 +11,9 @@ from py_arkworks_bls12381 import G1Point
 
 from cbfs import tags
 from cbfs.codec import Format
-from cbfs.crypto.hashes import keccak256
 from cbfs.database import Table, Transaction, ordinal
 from cbfs.durable import replace_file
 from cbfs.errors import IntegrityError
-from cbfs.ids import Digest
 from cbss_agent.threshold import curve
 from cbss_agent.threshold.points import G1Bytes, G2Bytes, ScalarBytes
 
@@ -50,13 +48,13 @@ class BeaconKey:
         return Beacon(self._public_key, curve.sign(self._secret, _message(chain_id, index)))
 
 
-def seed(state: Transaction, chain_id: int, index: int, beacon: Beacon | None) -> Digest:
+def is_signed(chain_id: int, index: int, beacon: Beacon) -> bool:
+    return curve.is_signature(beacon.signature, _message(chain_id, index), curve.g2_point(beacon.public_key))
+
+
+def checked_round(state: Transaction, chain_id: int, index: int, beacon: Beacon | None) -> tuple[int, G1Bytes]:
     pinned = PINNED_KEY.get(state, b"")
-    if (
-        beacon is None
-        or pinned not in (None, beacon.public_key)
-        or not curve.is_signature(beacon.signature, _message(chain_id, index), curve.g2_point(beacon.public_key))
-    ):
+    if beacon is None or pinned not in (None, beacon.public_key) or not is_signed(chain_id, index, beacon):
         raise IntegrityError(f"this ledger server does not have the ledger's {KEY_FILE}; restore it from a backup")
     PINNED_KEY.put(state, b"", beacon.public_key)
-    return keccak256(beacon.signature)
+    return index, beacon.signature

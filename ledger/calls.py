@@ -103,7 +103,15 @@ def route(signature: str, access: Access = Access.QUERY) -> Callable[[Callable[[
     def register(rule: Callable[[Call], T]) -> Callable[[Call], T]:
         method, path = signature.split()
         pattern = re.sub(r"\{(\w+)\}", r"(?P<\1>[^/]+)", path).replace("<number>[^/]+", "<number>[0-9]{1,18}")
-        ROUTES.append(Route(method, re.compile(pattern), access, Format[Any](get_type_hints(rule)["return"]), rule))
+        ROUTES.append(
+            Route(
+                method,
+                re.compile(pattern),
+                access,
+                Format[Any](get_type_hints(rule, include_extras=True)["return"]),
+                rule,
+            )
+        )
         return rule
 
     return register

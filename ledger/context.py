@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 from cbfs.auth.delegation import Network
 from cbfs.chain.parameters import Parameters
+from cbfs.crypto.hashes import keccak256
 from cbfs.database import Transaction
 from cbfs.errors import InvalidError
 from cbfs.ids import Address, Digest
+from cbss_agent.threshold.points import G1Bytes
 
 
-def _no_seed() -> Digest:
+def _no_round() -> tuple[int, G1Bytes]:
     # In a batch, a later transaction could undo an earlier one's draw, and so try again until it liked it.
     raise InvalidError("an instruction that draws lots must be sent on its own")
 
@@ -23,5 +25,9 @@ class Context:
     height: int
     time_ms: int
     governor: Address | None = None
-    seed: Callable[[], Digest] = _no_seed
-    """Randomness that no sender could know before its entry had a place in the log."""
+    round: Callable[[], tuple[int, G1Bytes]] = _no_round
+    """The entry's index, and the beacon's signature of it."""
+
+    def seed(self) -> Digest:
+        """Randomness that no sender could know before its entry had a place in the log."""
+        return keccak256(self.round()[1])

@@ -34,7 +34,9 @@ def apply(state: State, genesis: Genesis, entry: Entry) -> bytes:
     if isinstance(payload, TransactionBatch):
         digests = tuple(_apply_transaction(context, encoded) for encoded in payload.encoded)
         return Format[tuple[Digest, ...]](tuple[Digest, ...]).dump(digests)
-    context = replace(context, seed=cache(partial(beacon.seed, state, genesis.network.chain_id, index, entry.beacon)))
+    context = replace(
+        context, round=cache(partial(beacon.checked_round, state, genesis.network.chain_id, index, entry.beacon))
+    )
     if isinstance(payload, WalletTransaction):
         return Format[Digest](Digest).dump(_apply_transaction(context, payload.encoded))
     if isinstance(payload, SignedRequest):

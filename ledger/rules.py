@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, get_type_hints
 
 from cbfs.ids import Address
-from ledger.actors import accounts, attestations, deployments, relay_registry, volumes
+from ledger.actors import accounts, attestations, deployments, entitlements, relay_registry, volumes
 from ledger.actors.custody import challenges, claims, collection, membership, rent
-from ledger.actors.jobs import local_jobs, runner_registry
+from ledger.actors.jobs import dispatch, local_jobs, progress, results, runner_registry
 from ledger.actors.secrets import ceremonies, lifecycle, liveness, proxies, receipts, resharing, rotation, slashing
 from ledger.context import Context
 from ledger.timers import Handler, Timer
@@ -30,7 +30,23 @@ _ALL: tuple[Rule, ...] = (
     attestations.trust,
     attestations.submit,
     runner_registry.register,
+    runner_registry.deregister,
     local_jobs.open_job,
+    local_jobs.attach,
+    local_jobs.renew,
+    dispatch.submit,
+    progress.heartbeat,
+    progress.accept,
+    progress.end,
+    results.commit,
+    results.reveal,
+    results.attest_crash,
+    entitlements.grant,
+    entitlements.revoke,
+    entitlements.delegate,
+    entitlements.create_role,
+    entitlements.assign_role,
+    entitlements.revoke_role,
     lifecycle.set_secret,
     lifecycle.finalize,
     lifecycle.update_policy,
@@ -61,4 +77,6 @@ TIMER_HANDLERS: dict[Timer, Handler] = {
     Timer.CHALLENGE: challenges.issue,
     Timer.CHALLENGE_DEADLINE: challenges.close,
     Timer.PURGE: collection.purge,
+    Timer.JOB: progress.watch,
+    Timer.JOB_QUEUE: dispatch.assign_queued,
 }

@@ -17,6 +17,8 @@ class Timer(enum.IntEnum):
     CHALLENGE = 1
     CHALLENGE_DEADLINE = 2
     PURGE = 3
+    JOB = 4
+    JOB_QUEUE = 5
 
 
 Handler = Callable[[Context, bytes], None]

@@ -18,6 +18,7 @@ from cbfs.local.messages import Message
 from cbfs.manifest import paths
 from cbfs.manifest.conflicts import is_conflict_name
 from cbfs.manifest.inode import ROOT
+from cbfs.processes import wait_for_exit
 from cbfs.tasks import background_tasks
 from cbfs.text import printable
 from mount.cache.directory import CacheDirectory
@@ -30,7 +31,7 @@ from mount.kernel.secrets import SecretHandlers
 from mount.secrets.source import SecretSource
 from mount.secrets.warnings import survey, warnings
 from mount.session import Session
-from mount.settings import MountSettings
+from mount.settings import Holder, MountSettings
 from mount.sync.link import WorkerProcess
 from mount.sync.protocol import Verified
 
@@ -80,6 +81,7 @@ class _Mount:
         self._serving = trio.CancelScope()
         self._detached = trio.Event()
         self._unmounting: trio.Event | None = None
+        self._is_abandoned = False
 
     async def run(self, nursery: trio.Nursery, on_ready: Callable[[], None], on_stopping: Callable[[], None]) -> None:
         session = self._session
@@ -102,6 +104,8 @@ class _Mount:
             "commit": self._commit,
             "pull": self._pull,
             "verified": self._verified,
+            "quota": self._quota,
+            **({"abandon": self._abandon} if self._settings.holder else {}),
             "unmount": self._unmount,
         }
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
@@ -111,13 +115,29 @@ class _Mount:
                 self._serving.cancel()
 
             nursery.start_soon(stop_on_signal)
+            if self._settings.holder:
+                nursery.start_soon(self._end_with, self._settings.holder)
             await nursery.start(streams.serve, self._settings.control_socket, operations)
             await self._serve_kernel(on_ready)
             on_stopping()
             if self._unmounting is not None:
                 await self._unmounting.wait()
-            elif not session.tree.state.is_clean:
+            elif not session.tree.state.is_clean and not self._is_abandoned:
+                session.syncer.holds_back = False
                 await session.commit(None)
+
+    async def _end_with(self, holder: Holder) -> None:
+        await wait_for_exit(holder.pid)
+        self._is_abandoned = not holder.commits
+        self._serving.cancel()
+
+    async def _abandon(self, _: Message) -> Message:
+        """Ends without sending anything more."""
+        self._is_abandoned = True
+        self._serving.cancel()
+        if self._unmounting:
+            self._unmounting.set()
+        return {}
 
     async def _catch_up(self) -> None:
         """A cache that has a tree is mounted even if the cluster is away. An empty one has nothing to show."""
@@ -130,6 +150,8 @@ class _Mount:
 
     def _find_root(self) -> None:
         tree, names = self._session.tree, paths.split_path(self._settings.prefix)
+        if self._session.welcome.write_only:
+            paths.make_directories(tree.state.draft, names, tree.numbering, tree.now_ns())
         root = paths.resolve(tree.state.draft, names)
         if not root.is_directory:
             raise InvalidError(f"the prefix {paths.show(names)} is not a directory")
@@ -193,6 +215,7 @@ class _Mount:
             "problem": problem,
             "offline": isinstance(session.syncer.problem, UnavailableError),
             "damage": state.damage,
+            "about_jobs": session.syncer.about_jobs,
             "secrets": list(session.resolver.grants.source.keys) if session.resolver else [],
             "secret_warnings": about_secrets,
             "prefix": self._settings.prefix,
@@ -233,6 +256,9 @@ class _Mount:
             ]
         }
 
+    async def _quota(self, _: Message) -> Message:
+        return {"was_met": self._session.tree.has_met_limit}
+
     async def _verified(self, _: Message) -> Message:
         self._session.syncer.damaged_shards = self._session.syncer.thin_objects = 0
         await self._session.link.tell(Verified())
@@ -252,6 +278,7 @@ class _Mount:
                 raise
             self._serving.cancel()
             await self._detached.wait()
+            self._session.syncer.holds_back = False
             return self._session.outcome() if self._session.tree.state.is_clean else await self._commit(arguments)
         finally:
             finished.set()

@@ -78,6 +78,7 @@ class Session:
         with closing(state):
             tree, durability = Tree(state, pieces.read), Durability(state)
             syncer = Syncer(tree, durability, pieces, link, settings, welcome.quota_bytes)
+            syncer.holds_back = welcome.write_only
             fingerprints, resolver = Fingerprints(directory.fingerprints, welcome.cache_key), None
             needles = _inherited_needles(directory, fingerprints, state, secrets.keys if secrets else ())
             if secrets or needles:

@@ -24,6 +24,14 @@ class CacheSettings:
 
 
 @dataclass(frozen=True, slots=True)
+class Holder:
+    """The process that a job's mount ends with. `commits` says whether the mount then sends what it has."""
+
+    pid: int
+    commits: bool
+
+
+@dataclass(frozen=True, slots=True)
 class MountSettings:
     """`at_commit` pins a read-only mount to one commit. `prefix` is the directory shown as the root."""
 
@@ -36,3 +44,4 @@ class MountSettings:
     allow_other: bool = False
     resolve: tuple[str, ...] = ()
     """Globs of files to resolve, beside the default ones."""
+    holder: Holder | None = None

@@ -9,6 +9,7 @@ import trio
 
 from cbfs.auth.delegation import Network, revoked_error
 from cbfs.auth.envelope import SignedRequest
+from cbfs.auth.runner_tokens import RunnerToken, is_runner_token
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.parameters import Parameters
 from cbfs.chain.records import Delegate, StorageCommitment, Visibility, VolumeStatus
@@ -18,6 +19,7 @@ from cbfs.errors import AuthError, CbfsError, UnavailableError
 from cbfs.ids import NodeId, VolumeId
 from cbfs.relays.pointer import LISTING_METHOD
 from cbfs.relays.protocol import Scope
+from relay.runner_access import Allowance, RunnerTokens, check_token
 from relay.token_rules import Need, Standing, authentic_claims, check_claims, check_status
 
 log = logging.getLogger(__name__)
@@ -54,16 +56,18 @@ class Authority:
         self._volumes: dict[VolumeId, _Known[StorageCommitment | None]] = {}
         self._revoked: dict[Delegate, _Known[bool]] = {}
         self._fetching = trio.Lock()
+        self._runners = RunnerTokens(ledger, parameters, elapsed)
 
-    async def authorise(self, token: bytes, scope: Scope, need: Need) -> None:
+    async def authorise(self, token: bytes, scope: Scope, need: Need) -> Allowance | None:
+        """A runner's token has an allowance, and an owner's has none."""
         try:
-            await self._decide(token, scope, need, self._parameters.relay_max_staleness_ms)
+            return await self._decide(token, scope, need, self._parameters.relay_max_staleness_ms)
         except AuthError:
             # The volume may have been created or undeleted a moment ago.
             known = self._volumes.get(scope.volume_id)
             if known is None or (known.value and known.value.status is VolumeStatus.ACTIVE):
                 raise
-            await self._decide(token, scope, need, -1)
+            return await self._decide(token, scope, need, -1)
 
     async def check_listing(self, request: SignedRequest, node_id: NodeId) -> None:
         request.verify(self._network, self._clock())
@@ -74,18 +78,24 @@ class Authority:
         if delegate in (await self._ledger.authority(AuthorityQuery((), (delegate,)))).revoked:
             raise revoked_error()
 
-    async def _decide(self, token: bytes, scope: Scope, need: Need, max_age_ms: int) -> None:
+    async def _decide(self, token: bytes, scope: Scope, need: Need, max_age_ms: int) -> Allowance | None:
+        if is_runner_token(token):
+            presented = RunnerToken.decode(token)
+            check_token(presented, await self._runners.issued(presented.terms.token_id), scope, need)
+            erasure = check_status((await self._standing(scope.volume_id, None, max_age_ms)).volume, need).erasure
+            return Allowance.of(presented.terms, self._parameters, erasure)
         if not token and need is Need.READ:
             volume = (await self._standing(scope.volume_id, None, max_age_ms)).volume
             if volume and volume.visibility is Visibility.PUBLIC:
                 check_status(volume, need)
-                return
+                return None
         claims = authentic_claims(token)
         terms = claims.delegation_cert.terms
         standing = await self._standing(
             scope.volume_id, Delegate(terms.wallet_address, terms.cbfs_public_key), max_age_ms
         )
         check_claims(claims, scope, need, standing, self._clock())
+        return None
 
     async def _standing(self, volume_id: VolumeId, delegate: Delegate | None, max_age_ms: int) -> Standing:
         now = self._elapsed()

@@ -2,16 +2,19 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
+from cbfs.auth.runner_tokens import RunnerTerms
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.codec import I64, U64, encode
 from cbfs.crypto.hashes import digest
 from cbfs.database import Database, Table, ordinal
-from cbfs.errors import ConflictError, InvalidError
+from cbfs.errors import CapacityError, ConflictError, InvalidError
 from cbfs.ids import Digest, ObjectId, VolumeId
 from cbfs.objects.placement import PlacementRecord
 from cbfs.relays.pointer import SignedPointer
+from cbfs.text import size_text
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +32,8 @@ class Holding:
 
 
 _HOLDINGS = Table[Holding]("holding", Holding)
+_SPENT = Table[int]("runner-bytes", U64)
+"""By the last height of a runner's token, and its id."""
 _LEDGER = Table[Digest]("ledger", Digest)
 _DISPLACED = Table[SignedPointer]("displaced-pointer", SignedPointer)
 _PLACEMENTS = Table[PlacementRecord]("placement", PlacementRecord)
@@ -134,6 +139,15 @@ class RecordStore:
                 if only_if is None or _PLACEMENTS.get(transaction, key) == only_if:
                     _PLACEMENTS.delete(transaction, key)
                     _HOLDINGS.delete(transaction, key)
+
+    def spend(self, terms: RunnerTerms, size: int, most: int) -> None:
+        key = ordinal(terms.valid_until) + terms.token_id
+        with self._database.writing() as transaction:
+            if (spent := (_SPENT.get(transaction, key) or 0) + size) > most:
+                raise CapacityError(f"the job has used up its quota of {size_text(terms.max_bytes)}")
+            _SPENT.put(transaction, key, spent)
+            for expired in list(takewhile(lambda each: each < ordinal(terms.valid_from), _SPENT.keys(transaction))):
+                _SPENT.delete(transaction, expired)
 
     def trusts(self, genesis_hash: Digest) -> bool:
         """The first ledger that a relay meets is the one on whose word it deletes."""

@@ -12,7 +12,7 @@ from cbfs.clock import Clock
 from cbfs.codec import decode, encode
 from cbfs.crypto.hashes import digest
 from cbfs.crypto.signing import SigningKey
-from cbfs.errors import CapacityError, CbfsError, ConflictError, InvalidError, NotFoundError
+from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, InvalidError, NotFoundError
 from cbfs.ids import Nonce
 from cbfs.objects.erasure import DATA_SHARDS, PARITY_SHARDS
 from cbfs.relays.pointer import POINTER, SignedPointer, pointer_address
@@ -34,6 +34,7 @@ from relay.authority import Authority
 from relay.peer_protocol import PEER_VERSION
 from relay.peer_service import PeerService
 from relay.records import RecordStore
+from relay.runner_access import Allowance
 from relay.shards import ShardStore
 from relay.station import Station
 from relay.token_rules import Need
@@ -45,6 +46,8 @@ T = TypeVar("T")
 _STATUSES = {kind: status for status, kind in ERRORS.items()}
 _MOST_SHARDS = DATA_SHARDS[-1] + PARITY_SHARDS[-1]
 _DISK_THREADS = 8
+_LEAST_CHARGED = 256
+"""Or a quota would not bound the number of files."""
 
 
 class RelayService:
@@ -127,16 +130,20 @@ class RelayService:
 
     async def _put_shard(self, request: Request) -> bytes:
         body = decode(PutShard, request.payload)
-        await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
+        allowance = await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
         if not 0 < len(body.shard) <= MAX_SHARD_SIZE or request.shard_index >= _MOST_SHARDS:
             raise InvalidError("a shard holds 1 byte to 1 MiB, and its index is below 24")
         is_pointer = request.shard_id == pointer_address(body.scope.volume_id)
+        if is_pointer and allowance:
+            raise AuthError("no runner may set the root pointer")
         if self._station and self._station.is_leaving and not is_pointer:
             raise CapacityError("it is draining")
-        await self._on_disk(lambda: self._store_pointer(body) if is_pointer else self._store_shard(request, body))
+        await self._on_disk(
+            lambda: self._store_pointer(body) if is_pointer else self._store_shard(request, body, allowance)
+        )
         return b""
 
-    def _store_shard(self, request: Request, body: PutShard) -> None:
+    def _store_shard(self, request: Request, body: PutShard, allowance: Allowance | None) -> None:
         """A shard never changes. Only a copy that its placement shows to be damaged can be replaced."""
         if digest(body.shard) != body.shard_hash:
             raise InvalidError("the shard does not match the hash sent with it")
@@ -148,6 +155,8 @@ class RelayService:
             is_right = self._shards.get(volume_id, request.shard_id, index) in (None, body.shard)
         if not is_right:
             raise ConflictError("another shard has that id")
+        if allowance and self._shards.get(volume_id, request.shard_id, index) != body.shard:
+            self._records.spend(allowance.terms, max(len(body.shard), _LEAST_CHARGED), allowance.most_bytes)
         self._shards.put(volume_id, request.shard_id, index, body.shard)
 
     def _store_pointer(self, body: PutShard) -> None:
@@ -185,12 +194,26 @@ class RelayService:
 
     async def _put_placement(self, request: Request) -> bytes:
         body = decode(PutPlacement, request.payload)
-        await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
+        allowance = await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
         if body.record.object_id != request.shard_id:
             raise InvalidError("the placement is for another object")
+        if allowance:
+            await self._check_runners_placement(body)
         await self._on_disk(
             lambda: self._records.swap_placement(body.scope.volume_id, body.record, body.expected_version)
         )
         if self._station:
             self._station.unsettle(body.scope.volume_id, request.shard_id)
         return b""
+
+    async def _check_runners_placement(self, body: PutPlacement) -> None:
+        """To move a committed object's shards would be a way to delete them, and a record with no shard is free."""
+        volume_id, object_id = body.scope.volume_id, body.record.object_id
+        held, index = (
+            self._records.placement(volume_id, object_id),
+            body.record.index_of(node_id_of(self._key.public_key)),
+        )
+        if index is None or self._shards.modified_ns(volume_id, object_id, index) is None:
+            raise AuthError("a runner may place only a shard that it has sent here")
+        if held not in (None, body.record) and await self._ledger.object_standing(volume_id, object_id):
+            raise AuthError("no runner may change the placement of a committed object")

@@ -64,6 +64,7 @@ def _print_mount(mount: Message) -> None:
     notes += [f"conflict copy: {printable(path)}" for path in mount["conflicts"]]
     notes += [f"damage: {report}" for report in mount["damage"]]
     notes += [f"secrets: {warning}" for warning in mount.get("secret_warnings", ())]
+    notes += [f"jobs: {printable(report)}" for report in mount.get("about_jobs", ())]
     if mount["damaged_shards"]:
         notes.append(f"read around {counted(mount['damaged_shards'], 'damaged shard')}; run `cbfs verify --repair`")
     if mount.get("thin_objects"):

@@ -58,12 +58,17 @@ def log(volume: str, limit: int | None, as_json: bool) -> None:
 
 def _describe_commit(entry: "LogEntry") -> dict[str, Any]:
     fields = {"commit": entry.number, "root": str(entry.root), "time_ms": entry.time_ms, "message": entry.message}
-    return fields | {"snapshots": entry.snapshots} | (asdict(entry.tally) if entry.tally else {})
+    return (
+        fields
+        | {"snapshots": entry.snapshots, "left_out": entry.is_left_out}
+        | (asdict(entry.tally) if entry.tally else {})
+    )
 
 
 def _commit_line(entry: "LogEntry") -> str:
     tally = f"+{entry.tally.added} ~{entry.tally.changed} -{entry.tally.removed}" if entry.tally else "(unreadable)"
     notes = [*(f"[{name}]" for name in entry.snapshots), printable(entry.message)]
+    notes[:0] = ["(left out: its runner overstepped)"] * entry.is_left_out
     start = f"{entry.number:>5}  {local_time(entry.time_ms)}  {entry.root.hex()[:_SHORT_ROOT]}"
     return f"{start}  {tally:<18}  {' '.join(notes)}".rstrip()
 

@@ -42,6 +42,13 @@ secrets = click.option(
     callback=_references,
     help="Grant this key; 0xACCOUNT/KEY names another account's. May be repeated.",
 )
+attach = click.option(
+    "--attach",
+    metavar="VOLUME:PREFIX:MODE=DIR",
+    multiple=True,
+    help="Show one directory of a volume at DIR. MODE is ro, wo or rw. May be repeated.",
+)
+quota = click.option("--quota", metavar="N", callback=size(), help="The most that may be written to each attachment.")
 volume = click.option(
     "--volume",
     metavar="NAME",

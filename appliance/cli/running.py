@@ -1,30 +1,50 @@
 """`run`."""
 
+from functools import partial
+
 import click
 
 from appliance.cli import options
+from appliance.cli.output import say
 from appliance.cli.session import home_with_proxies
+from appliance.home import Home
+from cbfs.errors import InvalidError
 
 
 @click.command(context_settings={"allow_interspersed_args": False})
 @options.secrets
+@options.attach
+@options.quota
 @click.option("--no-mask", is_flag=True, help="Leave the values in the command's output.")
 @click.argument("command", metavar="-- CMD...", nargs=-1, required=True)
-def run(secrets: tuple[str, ...], no_mask: bool, command: tuple[str, ...]) -> int:
+def run(
+    secrets: tuple[str, ...], attach: tuple[str, ...], quota: int | None, no_mask: bool, command: tuple[str, ...]
+) -> int:
     """Run CMD with the keys in its environment, and with ${KEY} in place of each value in its output.
 
-    The exit status is the command's.
+    The exit status is the command's. Attachments are mounted under a runner's token, and committed when it ends.
 
     \b
     Example:  cbfs run --secret OPENAI_API_KEY -- python agent.py
+              cbfs run --attach workspace:reports/a:rw=out -- python agent.py out
     """
     from appliance import secret_access
     from appliance.child.running import run_child
+    from cbss_agent.attaching import Attach
     from cbss_agent.references import by_key
 
-    released = secret_access.release(home_with_proxies(), secrets) if secrets else {}
+    wanted = [Attach.parse(each, quota) for each in attach]
+    if quota is not None and not wanted:
+        raise InvalidError("--quota does nothing without --attach")
+    home = home_with_proxies() if secrets or wanted else Home()
+    released = secret_access.release(home, secrets) if secrets else {}
     values = {key: released[name] for key, name in by_key(secrets).items()}
-    return run_child(command, values, masked={} if no_mask else values)
+    child = partial(run_child, command, values, masked={} if no_mask else values)
+    if not wanted:
+        return child()
+    from appliance.jobs.local import run_attached
+
+    return run_attached(home, wanted, secrets, child, say)
 
 
 COMMANDS = (run,)

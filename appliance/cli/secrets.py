@@ -190,6 +190,14 @@ def versions(key: str, as_json: bool) -> None:
 @click.option("--remove-actor", metavar="ADDRESS", multiple=True, help="Withdraw its permission.")
 @click.option("--own-actors", is_flag=True, help="Drop the list: allow all of your own actors, and no others.")
 @click.option("--tee-required/--no-tee-required", default=None, help="Release only to an attested runner.")
+@click.option(
+    "--host",
+    "hosts",
+    metavar="HOST",
+    multiple=True,
+    help="Let only HTTP jobs have it, and send it only here. *.example.com and HOST:PORT work. May be repeated.",
+)
+@click.option("--any-host", is_flag=True, help="Drop the list of hosts.")
 @options.as_json
 def policy(
     key: str,
@@ -197,6 +205,8 @@ def policy(
     remove_actor: tuple[str, ...],
     own_actors: bool,
     tee_required: bool | None,
+    hosts: tuple[str, ...],
+    any_host: bool,
     as_json: bool,
 ) -> None:
     """Show or change who may have KEY. Nothing is encrypted again.
@@ -208,12 +218,18 @@ def policy(
 
     from appliance.cli.secret_input import changed_actors
     from cbss_agent.chain.actors import local_actor
+    from cbss_agent.tasks.http import check_host_pattern
+
+    if hosts and any_host:
+        raise InvalidError("give --host or --any-host, and not both")
+    patterns = tuple(dict.fromkeys(map(check_host_pattern, hosts)))
 
     async def change(own: "Secrets") -> dict[str, Any]:
         secret = await own.get(key)
         local, new = local_actor(secret.secret_id.account, secret.secret_id), secret.policy
         new = changed_actors(replace(new, actors=None) if own_actors else new, local, add_actor, remove_actor)
         new = new if tee_required is None else replace(new, tee_required=tee_required)
+        new = replace(new, hosts=patterns or None) if hosts or any_host else new
         if new != secret.policy:
             await own.set_policy(key, new)
         return {"key": key, "local_actor": str(local), **_policy_fields(new)}
@@ -224,7 +240,8 @@ def policy(
         return
     named = [actor + " (local)" * (actor == report["local_actor"]) for actor in report["actors"] or ()]
     actors = "all of yours" if report["actors"] is None else ", ".join(named) or "none"
-    print_table([("Actors", actors), ("TEE required", "yes" if report["tee_required"] else "no")])
+    allowed = "any" if report["hosts"] is None else printable(", ".join(report["hosts"]))
+    print_table([("Actors", actors), ("Hosts", allowed), ("TEE required", "yes" if report["tee_required"] else "no")])
 
 
 @secrets.command("delete-version")

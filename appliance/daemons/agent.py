@@ -34,6 +34,8 @@ from cbss_agent.agent import Agent
 from cbss_agent.keystore import Keystore
 from cbss_agent.release.client import ReleaseClient
 from cbss_agent.release.local import LocalRunner
+from cbss_agent.runner.entitled import Entitled
+from cbss_agent.runner.local_jobs import LocalJobs
 from cbss_agent.sealing.files import SealingKey
 
 _OVERVIEW_TIMEOUT = 3.0
@@ -69,12 +71,14 @@ async def serve(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -
         async def proxy_sealing_key(_: Message) -> Message:
             return {"key": derive(wallet, tags.EMBEDDED_PROXY_KEYS).hex()}
 
+        releases = ReleaseClient(nursery, client, wallet)
         operations: dict[str, Operation] = {
+            **LocalJobs(nursery, client, Entitled(client.ledger, releases, wallet)).operations(),
             **agent.operations(),
             "check_passphrase": check_passphrase,
             "overview": overview,
             "proxy_sealing_key": proxy_sealing_key,
-            "release": LocalRunner(client.ledger, ReleaseClient(nursery, client, wallet)).operation,
+            "release": LocalRunner(client.ledger, releases).operation,
         }
         await serve_until_stopped(home, "agent", operations, ready)
 

@@ -20,14 +20,18 @@ _PAUSE_WITHOUT_A_LEDGER = 60.0
 
 
 async def keep_compacting(home: Home, ledger: LedgerClient) -> None:
-    """A volume is looked at when it has changed, or when a snapshot has gone that may have pinned its packs."""
+    """A volume is looked at when it has changed, or when a snapshot has gone that may have pinned its packs.
+
+    Opening it also checks what runners have committed, and folds in what they left sealed.
+    """
     seen: dict[str, object] = {}
     while True:
         try:
             await trio.sleep((await ledger.parameters()).compaction_interval)
             for volume in await ledger.volumes():
-                if volume.status is VolumeStatus.ACTIVE and volume.commit_number > 1:
-                    state = volume.commit_number, len(await ledger.snapshots(volume.volume_id))
+                tip = await ledger.tip(volume.volume_id)
+                if volume.status is VolumeStatus.ACTIVE and (volume.commit_number > 1 or tip.review or tip.changes):
+                    state = volume.commit_number, tip.changes, len(await ledger.snapshots(volume.volume_id))
                     if seen.get(volume.volume_name) != state and await _compact_elsewhere(home, volume.volume_name):
                         seen[volume.volume_name] = state
         except (CbfsError, OSError):

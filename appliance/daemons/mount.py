@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,14 +15,17 @@ from appliance.mounts.registry import MountRecord
 from appliance.service.mount import supervise
 from appliance.service.notify import Notifier
 from mount.daemon import run_mount
+from mount.settings import Holder
 
 
 def run(home: Home, orders: dict[str, Any], ready: Callable[[], None], notifier: Notifier | None = None) -> None:
+    holder = orders.pop("holder", None)
     record = MountRecord(home, **orders)
     worker = command("sync-worker", os.fspath(home.path), json.dumps(record.public_document()))
     source = None
     if record.secrets:
         from appliance.mounts.secret_source import AgentSource
 
-        source = AgentSource(home, record.secrets)
-    trio.run(supervise, notifier or Notifier(), partial(run_mount, record.settings(), worker, ready, source))
+        source = AgentSource(home, record.secrets, record.attachment)
+    settings = replace(record.settings(), holder=holder and Holder(**holder))
+    trio.run(supervise, notifier or Notifier(), partial(run_mount, settings, worker, ready, source))

@@ -10,15 +10,22 @@ import trio
 from appliance.connection import connect
 from appliance.home import Home
 from appliance.mounts.registry import MountRecord
+from appliance.secret_access import RELEASE_TIMEOUT
+from cbfs.local import streams
+from cbfs.volume.attached import ATTACHED, Attached
 from mount.sync.worker import serve
 
 
 def run(home: Home, orders: dict[str, Any]) -> None:
     gc.freeze()
     gc.set_threshold(5000, 10, 20)
-    trio.run(
-        serve,
-        socket.socket(fileno=sys.stdin.fileno()),
-        connect(home),
-        MountRecord(home, **orders).settings().cache,
-    )
+    record = MountRecord(home, **orders)
+
+    async def attach() -> Attached:
+        answer = await streams.call(
+            home.socket("agent"), "the key agent", "attachment", RELEASE_TIMEOUT, attachment=record.attachment
+        )
+        return ATTACHED.load(bytes.fromhex(answer["attached"]))
+
+    connection = socket.socket(fileno=sys.stdin.fileno())
+    trio.run(serve, connection, connect(home), record.settings().cache, attach if record.attachment else None)

@@ -1,7 +1,7 @@
 """Mounting and unmounting."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import count
@@ -71,6 +71,15 @@ def _check_secrets(wanted: MountRecord, say: Say) -> None:
         secret_access.check(wanted.home, wanted.secrets)
 
 
+def clear_the_way(home: Home, path: Path, caches: Sequence[Path], say: Say) -> None:
+    for inner in (home.path, *caches):
+        if inner.is_relative_to(path) or any(map(mountpoint.is_attached, inner.parents)):
+            raise InvalidError(f"{printable(inner)} would be inside a cbfs mount; choose another place")
+    if is_dead_mount(home, path):
+        mountpoint.detach(path, lazily=True)
+        say(f"Cleared the dead mount at {printable(path)}.")
+
+
 def mount(
     wanted: MountRecord,
     say: Say,
@@ -80,12 +89,7 @@ def mount(
     """An empty `cache_dir` is chosen here. `foreground` runs the daemon in this process, and says when it is ready."""
     home, path = wanted.home, Path(wanted.path)
     mountpoint.check_fuse(wanted.allow_other)
-    for inner in (home.path, *([Path(wanted.cache_dir)] if wanted.cache_dir else [])):
-        if inner.is_relative_to(path) or any(map(mountpoint.is_attached, inner.parents)):
-            raise InvalidError(f"{printable(inner)} would be inside a cbfs mount; choose another place")
-    if is_dead_mount(home, path):
-        mountpoint.detach(path, lazily=True)
-        say(f"Cleared the dead mount at {printable(path)}.")
+    clear_the_way(home, path, [Path(wanted.cache_dir)] if wanted.cache_dir else [], say)
     if wanted.secrets:
         _check_secrets(wanted, say)
     mountpoint.prepare(path)
@@ -108,7 +112,9 @@ def mount(
                 os.stat(path)
                 ready()
                 status = record.ask("status", _EXIT_TIMEOUT)
-                for warning in filter(None, [status["problem"], *status["damage"], *status["secret_warnings"]]):
+                for warning in filter(
+                    None, [status["problem"], *status["damage"], *status["secret_warnings"], *status["about_jobs"]]
+                ):
                     say(f"Warning: {warning}")
         except CbfsError:
             record.is_live(_DYING_TIMEOUT)

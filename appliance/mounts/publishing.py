@@ -85,7 +85,9 @@ def live_mounts(home: Home, volume: str) -> list[MountRecord]:
 def commit_everything(home: Home, volume: str, timeout: float | None, message: str, say: Say) -> Message | None:
     """Staged puts, dead mounts' caches and live mounts. One that fails does not stop the others."""
     dead = [record for record in registry.records(home) if record.volume == volume and not record.is_live()]
-    live = [record for record in live_mounts(home, volume) if not record.read_only]
+    live = [record for record in live_mounts(home, volume) if not (record.read_only or record.write_only)]
+    if any(record.write_only for record in live_mounts(home, volume)):
+        say("Warning: a write-only attachment is left out, and is sent when its command ends.")
     head, failure = None, None
 
     def attempt(publish: Callable[[str], Message | None], *, is_last: bool) -> None:

@@ -32,6 +32,9 @@ class MountRecord:
     allow_other: bool = False
     secrets: Sequence[str] = ()
     resolve: Sequence[str] = ()
+    attachment: str = ""
+    """`JOB:INDEX`, for a mount under a runner's token. What it leaves unsent is sent under the owner's."""
+    write_only: bool = False
 
     @property
     def name(self) -> str:

@@ -11,7 +11,8 @@ from cbss_agent.references import by_key
 
 
 class AgentSource:
-    def __init__(self, home: Home, names: Sequence[str]) -> None:
+    def __init__(self, home: Home, names: Sequence[str], attachment: str = "") -> None:
+        self._attachment = attachment
         self._socket = home.socket("agent")
         self._names = by_key(tuple(names))
 
@@ -22,7 +23,9 @@ class AgentSource:
     async def fetch(self, known: Mapping[str, int]) -> dict[str, tuple[int, bytes | None] | CbfsError]:
         versions = {self._names[key]: version for key, version in known.items()}
         try:
-            answers = await streams.call(self._socket, "the key agent", "release", RELEASE_TIMEOUT, known=versions)
+            answers = await streams.call(
+                self._socket, "the key agent", "release", RELEASE_TIMEOUT, known=versions, attachment=self._attachment
+            )
         except CbfsError as error:
             return {key: UnavailableError(f"{key} cannot be released: {error}") for key in known}
         return {

@@ -42,6 +42,14 @@ class Configuration:
     etcd_ca: Path | None = None
     etcd_cert: Path | None = None
     etcd_key: Path | None = None
+    allow_command: tuple[str, ...] = ()
+    mcp_server: tuple[str, ...] = ()
+    allow_network: tuple[str, ...] = ()
+    expose: tuple[Path, ...] = ()
+    isolation: str = "full"
+    account: tuple[str, ...] = ()
+    jobs: int = 8
+    price: int = 0
 
 
 def daemon_options(role: str) -> Callable[[Command], Command]:
@@ -49,7 +57,7 @@ def daemon_options(role: str) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         for key in reversed(keys_of(role)):
-            text, repeats = key.help.format(port=PORTS[role]), key.parse is values.urls
+            text, repeats = key.help.format(port=PORTS[role]), key.parse in values.REPEATED
             command = click.option(key.flag, metavar=key.metavar, multiple=repeats, help=text)(command)
         text = "A TOML file whose keys are these flags, with _ for -. Flags win over it."
         return click.option("--config", metavar="FILE", help=text)(command)

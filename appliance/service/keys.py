@@ -6,7 +6,7 @@ from appliance.service import values
 
 PORTS = {"relay": 9600, "proxy": 9601, "ledger": 9500, "runner": 9700}
 _ALL = tuple(PORTS)
-_RELAY, _PEERS, _LEDGER = ("relay",), ("relay", "proxy"), ("ledger",)
+_RELAY, _PEERS, _LEDGER, _RUNNER = ("relay",), ("relay", "proxy"), ("ledger",), ("runner",)
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +39,14 @@ _TABLE = (
     Key("etcd_ca", _LEDGER, values.file_or_credential, "FILE", "The authority that signed etcd's certificate."),
     Key("etcd_cert", _LEDGER, values.file_or_credential, "FILE", "The client certificate for etcd."),
     Key("etcd_key", _LEDGER, values.file_or_credential, "FILE", "That certificate's private key."),
+    Key("allow_command", _RUNNER, values.texts, "NAME", "A program that jobs may run. May be repeated."),
+    Key("mcp_server", _RUNNER, values.texts, "NAME=COMMAND", "A stdio MCP server for jobs. May be repeated."),
+    Key("allow_network", _RUNNER, values.texts, "CIDR", "Private addresses that HTTP jobs may reach. May be repeated."),
+    Key("expose", _RUNNER, values.paths, "PATH", "More that jobs may read, beside the system. May be repeated."),
+    Key("isolation", _RUNNER, values.isolation, "KIND", "full (the default), files (commands get the network) or off."),
+    Key("account", _RUNNER, values.texts, "ADDRESS", "Take jobs only from this account. May be repeated."),
+    Key("jobs", _RUNNER, values.count, "N", "The most jobs at once. By default 8."),
+    Key("price", _RUNNER, values.amount, "CBY", "What it asks for each job. By default 0."),
 )
 KEYS = {key.name: key for key in _TABLE}
 

@@ -168,3 +168,32 @@ def _is_web_url(url: str) -> bool:
 
 def _names_one_host(name: str | None) -> bool:
     return name is not None and (_is_ip_address(name) or _HOST_NAME.fullmatch(name) is not None)
+
+
+def texts(value: object, origin: Origin) -> tuple[str, ...]:
+    entries = [value] if isinstance(value, str) else value
+    if not isinstance(entries, list | tuple):
+        raise origin.wrong_type(value, "a list of texts in quotes")
+    if not all(found := tuple(text(entry, origin) for entry in entries)):
+        raise origin.error("an entry is empty; remove it")
+    return found
+
+
+def paths(value: object, origin: Origin) -> tuple[Path, ...]:
+    found = tuple(path(entry, origin).absolute() for entry in texts(value, origin))
+    if missing := [each for each in found if not each.exists()]:
+        raise origin.error(f"{printable(missing[0])} does not exist")
+    return found
+
+
+def amount(value: object, origin: Origin) -> int:
+    return 0 if str(value) == "0" else count(value, origin)
+
+
+def isolation(value: object, origin: Origin) -> str:
+    if (level := text(value, origin).lower()) not in ("full", "files", "off"):
+        raise origin.error(f"{value!r} is not a kind of isolation; choose full, files or off")
+    return level
+
+
+REPEATED = (urls, texts, paths)

@@ -10,6 +10,7 @@ import trio
 from cbfs.auth.credentials import Credentials
 from cbfs.auth.delegation import Network
 from cbfs.auth.envelope import RequestSummary, SignedRequest
+from cbfs.chain.attachments import CommitOnto, IssuedToken, ReviewCommits, RunnerCommit, SealedChange, Tip
 from cbfs.chain.charter import check_charter
 from cbfs.chain.https import Locator, PinnedHttps
 from cbfs.chain.instructions import Instruction
@@ -32,10 +33,10 @@ from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateSnapshot, 
 from cbfs.chain.transaction import BATCH, Gas, Transaction
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.clock import Clock, wall_clock
-from cbfs.codec import Format
+from cbfs.codec import U64, Format
 from cbfs.crypto.hashes import digest
 from cbfs.errors import AuthError, ConflictError
-from cbfs.ids import Address, CommitId, Digest, Nonce, ObjectId, PublicKey, VolumeId
+from cbfs.ids import Address, CommitId, Digest, Nonce, ObjectId, PublicKey, TokenId, VolumeId
 from cbfs.transport.endpoint import Endpoint
 
 T = TypeVar("T")
@@ -71,6 +72,10 @@ class LedgerClient:
         if self._credentials is None:
             raise AuthError("this needs an account; run `cbfs login`")
         return self._credentials
+
+    @property
+    def has_credentials(self) -> bool:
+        return self._credentials is not None
 
     async def _send(self, method: str, path: str, body: object = None, challenge: Nonce | None = None) -> bytes:
         data = b"" if body is None else Format[Any](type(body)).dump(body)
@@ -183,6 +188,35 @@ class LedgerClient:
     async def commit(self, volume_id: VolumeId, request: CommitManifest) -> VolumeState:
         """Raises ConflictError unless the request's parent is the latest commit and its id is new."""
         return await self.post(VolumeState, f"/ras/volumes/{volume_id}/commits", request)
+
+    async def tip(self, volume_id: VolumeId) -> Tip:
+        tip = await self.get(Tip, f"/ras/volumes/{volume_id}/tip")
+        _checked(tip.state, volume_id)
+        return tip
+
+    async def commit_onto(self, volume_id: VolumeId, request: CommitOnto) -> VolumeState:
+        return await self.post(VolumeState, f"/ras/volumes/{volume_id}/commits-onto", request)
+
+    async def commit_as_runner(self, token_id: TokenId, request: CommitOnto) -> VolumeState:
+        return await self.post(VolumeState, f"/ras/tokens/{token_id}/commits", request)
+
+    async def runner_token(self, token_id: TokenId) -> IssuedToken | None:
+        return await self.get_optional(IssuedToken, f"/ras/tokens/{token_id}")
+
+    async def runner_commit(self, volume_id: VolumeId, number: int) -> RunnerCommit | None:
+        return await self.get_optional(RunnerCommit, f"/ras/volumes/{volume_id}/runner-commits/{number}")
+
+    async def review(self, volume_id: VolumeId, request: ReviewCommits) -> None:
+        await self._send("POST", f"/ras/volumes/{volume_id}/review", request)
+
+    async def left_out(self, volume_id: VolumeId) -> tuple[int, ...]:
+        return await self.get(tuple[U64, ...], f"/ras/volumes/{volume_id}/left-out")
+
+    async def leave_change(self, token_id: TokenId, request: CommitManifest) -> None:
+        await self._send("POST", f"/ras/tokens/{token_id}/changes", request)
+
+    async def sealed_change(self, volume_id: VolumeId, commit_id: CommitId) -> SealedChange:
+        return await self.get(SealedChange, f"/ras/volumes/{volume_id}/changes/{commit_id}")
 
     async def commit_record(self, volume_id: VolumeId, number: int) -> CommitRecord:
         return await self.get(CommitRecord, f"/ras/volumes/{volume_id}/commits/{number}")

@@ -9,7 +9,7 @@ from cbfs.errors import InvalidError
 _DAY = 86_400
 _DIVISORS = {
     *("rent_epoch", "por_challenge_interval", "repair_check_interval", "shard_scrub_period", "compaction_interval"),
-    *("cycle_target", "cell_target", "proxy_poll_ms"),
+    *("cycle_target", "cell_target", "proxy_poll_ms", "reputation_half_life", "committee_recompute_period"),
 }
 
 
@@ -55,6 +55,29 @@ class Parameters:
 
     min_runner_stake: int = 10_000
     max_local_job_blocks: int = 3600
+    local_job_lease: int = 60
+    runner_heartbeat_timeout: int = 30
+    runner_unbond_period: int = _DAY
+    runner_jail_blocks: int = 600
+    reputation_half_life: int = 14 * _DAY
+    committee_recompute_period: int = 3600
+    max_open_jobs: int = 1024
+    job_queue_blocks: int = 3600
+    job_accept_blocks: int = 15
+    max_job_reselections: int = 3
+    job_retention: int = 7 * _DAY
+    aggregator_timeout_blocks: int = 10
+    reveal_window_blocks: int = 60
+    crash_exemption_blocks: int = 50
+    min_job_bond: int = 100
+    non_reveal_slash_bps: int = 2500
+    max_non_reveal_slash: int = 100_000
+    job_burn_bps: int = 1000
+    job_treasury_bps: int = 100
+    aggregator_bonus_bps: int = 150
+    runner_token_blocks: int = 600_000
+    token_bookkeeping_bytes: int = 16 * 2**20
+    """What a runner may upload beyond its quota, for the manifests of its commits."""
 
     max_secrets_per_account: int = 1024
     max_versions_per_secret: int = 256

@@ -3,14 +3,14 @@
 import re
 import time
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import trio
 
 from cbfs.chain.names import LATEST, check_message, check_snapshot_name
 from cbfs.chain.records import CommitRecord, SnapshotRecord
 from cbfs.chain.requests import CreateSnapshot
-from cbfs.errors import IntegrityError, NotFoundError
+from cbfs.errors import DecodeError, IntegrityError, NotFoundError
 from cbfs.history.changes import PathChange, path_changes
 from cbfs.history.patch import unified_diff
 from cbfs.history.restore import restore_path, restore_tree
@@ -44,6 +44,8 @@ class LogEntry:
     message: str
     tally: Tally | None
     snapshots: tuple[str, ...]
+    is_left_out: bool = False
+    """A runner made it, and overstepped its prefix."""
 
 
 class History:
@@ -55,10 +57,10 @@ class History:
     async def resolve(self, ref: Ref) -> int:
         """The number of the commit that `ref` names."""
         text = str(ref)
-        self._repository.accept(await self._ledger.volume(self._volume_id))
-        latest = self._repository.volume.commit_number
-        if (relative := _RELATIVE.fullmatch(text)) and (back := int(relative[1] or 0)) <= latest:
-            return latest - back
+        sound, _ = await self._repository.latest_record()
+        head, latest = sound.number if sound else 0, self._repository.volume.commit_number
+        if (relative := _RELATIVE.fullmatch(text)) and (back := int(relative[1] or 0)) <= head:
+            return head - back
         if _NUMBER.fullmatch(text) and int(text) <= latest:
             return int(text)
         for snapshot in await self.snapshots():
@@ -76,7 +78,9 @@ class History:
 
     async def log(self, limit: int | None = None) -> AsyncIterator[LogEntry]:
         """Newest first."""
-        snapshots, number = await self.snapshots(), await self.resolve(LATEST)
+        await self._repository.latest_record()
+        snapshots, number = await self.snapshots(), self._repository.volume.commit_number
+        left_out = {*await self._ledger.left_out(self._volume_id), *self._repository.vetting.left_out}
         oldest = 1 if limit is None else max(1, number - limit + 1)
         while number >= oldest:
             records = [record for record in await self._ledger.log(self._volume_id, number) if record.number >= oldest]
@@ -85,13 +89,13 @@ class History:
                 for record in records:
                     nursery.start_soon(self._describe, record, snapshots, entries)
             for record in records:
-                yield entries[record.number]
+                yield replace(entries[record.number], is_left_out=record.number in left_out)
             number = records[-1].number - 1 if records else 0
 
     async def _describe(self, record: CommitRecord, snapshots: list[SnapshotRecord], into: dict[int, LogEntry]) -> None:
         try:
             head = (await self._repository.load(record)).head
-        except IntegrityError:
+        except (IntegrityError, DecodeError):
             head = None
         names = tuple(snapshot.name for snapshot in snapshots if snapshot.commit_number == record.number)
         message, tally = (head.message, head.tally) if head else ("", None)

@@ -5,7 +5,8 @@ from contextlib import suppress
 import trio
 
 from cbfs.auth.credentials import Credentials
-from cbfs.auth.tokens import Grant, OwnerToken
+from cbfs.auth.runner_tokens import RunnerToken
+from cbfs.auth.tokens import AccessMode, Grant, OwnerToken
 from cbfs.clock import Clock
 from cbfs.codec import decode
 from cbfs.errors import AuthError, UnavailableError
@@ -20,6 +21,7 @@ class VolumeAccess:
 
     def __init__(self, grant: Grant, credentials: Credentials | None, clock: Clock) -> None:
         self.volume_id = grant.volume_id
+        self.may_write = grant.access_mode is not AccessMode.READ_ONLY
         self._grant = grant
         self._scope = Scope(grant.volume_id, grant.path_prefix)
         self._credentials = credentials
@@ -27,6 +29,14 @@ class VolumeAccess:
         self._token: OwnerToken | None = None
         self._encoded = b""
         self._minting = trio.Lock()
+
+    @classmethod
+    def of_runner(cls, token: RunnerToken, clock: Clock) -> "VolumeAccess":
+        """Its token lasts as long as the job."""
+        terms = token.terms
+        access = cls(Grant(terms.volume_id, "", terms.access_mode, terms.path_prefix), None, clock)
+        access._encoded = token.encode()
+        return access
 
     def _life_used(self) -> float:
         if self._token is None:

@@ -72,7 +72,7 @@ class NotCached(Exception):
         self.piece = piece
 
 
-class NodeCache(Recent[Piece, Node]):
+class NodeCache(Recent[NodeRef, Node]):
     def __init__(self) -> None:
         super().__init__(_CACHED_NODE_BYTES)
 
@@ -100,14 +100,14 @@ class Nodes:
         return _ForgivingNodes(SecretKey(self._hash_key), self._read, self._cache)
 
     def load(self, ref: NodeRef) -> Node:
-        node = self._cache.get(ref.pieces[0])
+        node = self._cache.get(ref)
         if node is None:
             encoded = b"".join(map(self._read, ref.pieces))
             node = NODE.load(encoded)
             entries = node.values if isinstance(node, Leaf) else node.children
             if self.hash(node, encoded) != ref.hash or not 0 < len(node.keys) == len(entries):
                 raise IntegrityError(f"manifest node {ref.hash.hex()[:16]} fails its hash")
-            self._cache.put(ref.pieces[0], node, len(encoded) + 64 * len(entries))
+            self._cache.put(ref, node, len(encoded) + 64 * len(entries))
         return node
 
 

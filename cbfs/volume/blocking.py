@@ -3,7 +3,7 @@
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from concurrent.futures import Future
-from contextlib import AbstractAsyncContextManager, contextmanager
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, contextmanager
 from functools import wraps
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
@@ -20,9 +20,10 @@ from cbfs.volume.volume import Committed, Volume
 P = ParamSpec("P")
 R = TypeVar("R")
 T = TypeVar("T")
+B = TypeVar("B", bound="Blocking[Any]")
 
 
-class _Blocking(Generic[T]):
+class Blocking(Generic[T]):
     def __init__(self, inner: T, token: trio.lowlevel.TrioToken) -> None:
         self._inner = inner
         self._token = token
@@ -38,28 +39,28 @@ class _Blocking(Generic[T]):
             yield item
 
 
-def _blocking(
+def blocking_method(
     method: Callable[Concatenate[T, P], Coroutine[Any, Any, R]],
 ) -> Callable[Concatenate[Any, P], R]:
     @wraps(method)
-    def call(self: _Blocking[T], /, *args: P.args, **kwargs: P.kwargs) -> R:
+    def call(self: Blocking[T], /, *args: P.args, **kwargs: P.kwargs) -> R:
         return self._wait(lambda: method(self._inner, *args, **kwargs))
 
     return call
 
 
-class BlockingVolume(_Blocking[Volume]):
-    put = _blocking(Volume.put)
-    upload = _blocking(Volume.upload)
-    get = _blocking(Volume.get)
-    download = _blocking(Volume.download)
-    stat = _blocking(Volume.stat)
-    list = _blocking(Volume.list)
-    remove = _blocking(Volume.remove)
-    commit = _blocking(Volume.commit)
-    verify = _blocking(Volume.verify)
-    compact = _blocking(Volume.compact)
-    rebalance = _blocking(Volume.rebalance)
+class BlockingVolume(Blocking[Volume]):
+    put = blocking_method(Volume.put)
+    upload = blocking_method(Volume.upload)
+    get = blocking_method(Volume.get)
+    download = blocking_method(Volume.download)
+    stat = blocking_method(Volume.stat)
+    list = blocking_method(Volume.list)
+    remove = blocking_method(Volume.remove)
+    commit = blocking_method(Volume.commit)
+    verify = blocking_method(Volume.verify)
+    compact = blocking_method(Volume.compact)
+    rebalance = blocking_method(Volume.rebalance)
 
     @property
     def info(self) -> StorageCommitment:
@@ -77,19 +78,19 @@ def _opening(
     method: Callable[Concatenate[T, P], Coroutine[Any, Any, Volume]],
 ) -> Callable[Concatenate[Any, P], BlockingVolume]:
     @wraps(method)
-    def call(self: _Blocking[T], /, *args: P.args, **kwargs: P.kwargs) -> BlockingVolume:
+    def call(self: Blocking[T], /, *args: P.args, **kwargs: P.kwargs) -> BlockingVolume:
         return BlockingVolume(self._wait(lambda: method(self._inner, *args, **kwargs)), self._token)
 
     return call
 
 
-class BlockingHistory(_Blocking[History]):
-    resolve = _blocking(History.resolve)
-    snapshots = _blocking(History.snapshots)
-    create_snapshot = _blocking(History.create_snapshot)
-    delete_snapshot = _blocking(History.delete_snapshot)
-    diff = _blocking(History.diff)
-    restore = _blocking(History.restore)
+class BlockingHistory(Blocking[History]):
+    resolve = blocking_method(History.resolve)
+    snapshots = blocking_method(History.snapshots)
+    create_snapshot = blocking_method(History.create_snapshot)
+    delete_snapshot = blocking_method(History.delete_snapshot)
+    diff = blocking_method(History.diff)
+    restore = blocking_method(History.restore)
     open = _opening(History.open)
 
     def log(self, limit: int | None = None) -> Iterator[LogEntry]:
@@ -99,28 +100,34 @@ class BlockingHistory(_Blocking[History]):
         return self._each(self._inner.patch(old, new))
 
 
-class BlockingClient(_Blocking[Client]):
+class BlockingClient(Blocking[Client]):
     create = _opening(Client.create)
     open = _opening(Client.open)
-    volumes = _blocking(Client.volumes)
-    delete = _blocking(Client.delete)
-    undelete = _blocking(Client.undelete)
-    top_up = _blocking(Client.top_up)
+    volumes = blocking_method(Client.volumes)
+    delete = blocking_method(Client.delete)
+    undelete = blocking_method(Client.undelete)
+    top_up = blocking_method(Client.top_up)
 
     def history(self, name: str) -> BlockingHistory:
         return BlockingHistory(self._wait(lambda: self._inner.history(name)), self._token)
 
 
-@contextmanager
-def blocking(connection: AbstractAsyncContextManager[Client]) -> Iterator[BlockingClient]:
+def blocking(connection: AbstractAsyncContextManager[Client]) -> AbstractContextManager[BlockingClient]:
     """Takes what `Client.connect` returns."""
-    started = Future[tuple[BlockingClient, trio.CancelScope]]()
+    return held_open(connection, BlockingClient)
+
+
+@contextmanager
+def held_open(
+    connection: AbstractAsyncContextManager[T], wrap: Callable[[T, trio.lowlevel.TrioToken], B]
+) -> Iterator[B]:
+    started = Future[tuple[B, trio.CancelScope]]()
 
     async def hold_open() -> None:
         try:
             async with connection as client:
                 with trio.CancelScope() as scope:
-                    started.set_result((BlockingClient(client, trio.lowlevel.current_trio_token()), scope))
+                    started.set_result((wrap(client, trio.lowlevel.current_trio_token()), scope))
                     await trio.sleep_forever()
         except Exception as error:
             if started.done():

@@ -7,9 +7,10 @@ itself ends the newest of them, and the ledger's commit record describes that on
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from cbfs.auth.tokens import WHOLE_VOLUME
 from cbfs.chain.records import CommitRecord
 from cbfs.codec import U32, U64, Format
-from cbfs.ids import ObjectId
+from cbfs.ids import Digest, ObjectId
 from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.snapshot import Revision
 from cbfs.objects.placement import StoredObject
@@ -56,10 +57,18 @@ HEAD = Format[Head](Head)
 
 @dataclass(frozen=True, slots=True)
 class Commit:
-    """A point in a volume's history. Commit 0, the empty volume, has no record."""
+    """A point in a volume's history. Commit 0, the empty volume, has no record.
+
+    `left_out_to` is the number and root of the ledger's last commit, if those after this one are left out.
+    """
 
     record: CommitRecord | None
     head: Head
+    left_out_to: tuple[int, Digest] | None = None
+
+    @property
+    def is_by_a_runner(self) -> bool:
+        return self.record is not None and self.record.path_prefix != WHOLE_VOLUME
 
     @property
     def number(self) -> int:

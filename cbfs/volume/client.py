@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 import trio
 
 from cbfs.auth.credentials import Credentials
+from cbfs.auth.prefixes import Prefixes
 from cbfs.auth.tokens import AccessMode, Grant
 from cbfs.chain.charter import Charter
 from cbfs.chain.client import LedgerClient
@@ -15,7 +16,7 @@ from cbfs.chain.records import StorageCommitment, Visibility, VolumeState
 from cbfs.chain.requests import CreateVolume
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.clock import Clock, wall_clock
-from cbfs.crypto.volume_key import NO_KEY
+from cbfs.crypto.volume_key import NO_KEY, VolumeKey
 from cbfs.errors import CapacityError
 from cbfs.history.history import History
 from cbfs.ids import Address, VolumeId
@@ -23,8 +24,10 @@ from cbfs.objects.erasure import Erasure
 from cbfs.relays.access import VolumeAccess
 from cbfs.relays.pool import RelayPool
 from cbfs.tasks import background_tasks
+from cbfs.volume.attached import Attached
 from cbfs.volume.reader import ObjectCache
 from cbfs.volume.repository import Repository, manifest_hash_key
+from cbfs.volume.sealed_changes import catch_up
 from cbfs.volume.store import ObjectStore
 from cbfs.volume.volume import Volume
 
@@ -78,7 +81,7 @@ class Client:
         owner = Address.parse(owner) if isinstance(owner, str) else owner
         state = await (self.ledger.volume(volume_id_of(owner, name)) if owner else self.ledger.open_volume(name))
         repository = await self.repository(state, read_only=read_only or owner is not None)
-        return Volume(repository, await repository.load(state.latest), read_only=read_only)
+        return Volume(repository, await catch_up(repository), read_only=read_only)
 
     async def history(self, name: str) -> History:
         return History(await self.repository(await self.ledger.open_volume(name)))
@@ -103,8 +106,34 @@ class Client:
             sync_interval=mount_sync_interval or 0,
         )
         access = VolumeAccess(grant, None if read_only and not private else self._credentials, self._clock)
-        store = ObjectStore(self.pool, access, key, volume.erasure)
-        repository = Repository(self._nursery, self.ledger, store, state, manifest_hash_key(key), cache)
+        return self._repository(state, access, key, cache)
+
+    async def attached_repository(self, attached: Attached, *, cache: ObjectCache | None = None) -> Repository:
+        """Opens a volume under a runner's token."""
+        state = await self.ledger.volume(attached.token.terms.volume_id)
+        return self._repository(
+            state, VolumeAccess.of_runner(attached.token, self._clock), attached.key, cache, attached
+        )
+
+    def _repository(
+        self,
+        state: VolumeState,
+        access: VolumeAccess,
+        key: VolumeKey | None,
+        cache: ObjectCache | None,
+        attached: Attached | None = None,
+    ) -> Repository:
+        store = ObjectStore(self.pool, access, key, state.volume.erasure)
+        repository = Repository(
+            self._nursery,
+            self.ledger,
+            store,
+            state,
+            manifest_hash_key(key),
+            cache,
+            prefixes=Prefixes(key),
+            attached=attached,
+        )
         repository.accept(state)
         return repository
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Set
+from dataclasses import replace
 
 import trio
 
@@ -73,13 +74,14 @@ class CommitWriter:
         packer.flush()
         self._drain()
         _count_pieces(changes.live_bytes, manifest.written, manifest.freed)
-        revision = draft.next_revision(old, manifest.root)
+        last_number, last_root = self._parent.left_out_to or (old.commit_number, old.root)
+        revision = replace(draft.next_revision(old, manifest.root), commit_number=last_number + 1)
         head = self._write_catalog(revision, self._catalog_changes(changes.live_bytes), merged, message)
         descriptors = (self._uploader.stored[object_id].descriptor for object_id in self._uploaded)
         return CommitManifest(
             commit_id,
-            old.commit_number,
-            old.root,
+            last_number,
+            last_root,
             revision.root,
             head,
             self._uploader.since_height or 0,

@@ -129,7 +129,7 @@ async def _compact_once(repository: Repository, report: Compaction, progress: Ca
         writer = CommitWriter(repository, uploader, parent, vacate=packs)
         if request := await trio.to_thread.run_sync(writer.write, Merged(draft, {}), CommitId.random(), MESSAGE):
             try:
-                await publish_pointer(repository, await repository.ledger.commit(repository.volume.volume_id, request))
+                await publish_pointer(repository, await repository.submit(parent, request))
             except ConflictError:
                 continue
         moved = sum(entry.live_bytes for entry in chosen)

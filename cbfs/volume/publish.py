@@ -91,13 +91,14 @@ class Publisher:
             if self._renewal:
                 await trio.to_thread.run_sync(self._renewal.renew, merged.draft)
             repository.consult(parent)
+            await repository.check_own_prefix(merged.draft)
             writer = CommitWriter(repository, uploader, parent)
             request = await trio.to_thread.run_sync(writer.write, merged, self._commit_id, message)
             if request is None:
                 return Publication(parent, parent.number != self._base_number, merged.renumbered)
             was_in_doubt, self.in_doubt = self.in_doubt, True
             try:
-                state = await repository.ledger.commit(repository.volume.volume_id, request)
+                state = await repository.submit(parent, request)
             except (CapacityError, IntegrityError, InvalidError) as refusal:
                 self.in_doubt = False
                 if self._renewal or not isinstance(refusal, IntegrityError):
@@ -123,8 +124,9 @@ class Publisher:
 async def publish_pointer(repository: Repository, state: VolumeState) -> None:
     """The commit stands without it, and the next commit brings it up to date."""
     repository.accept(state)
-    if state.latest is None:
+    if state.latest is None or repository.attached:
         return
+    repository.pointed_at = state.latest.number
     store, pointer = repository.store, RootPointer(state.volume, state.latest)
     try:
         signature = await repository.ledger.credentials.sign_pointer(pointer)

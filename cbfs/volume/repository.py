@@ -1,25 +1,37 @@
 """One open volume: its commits, and the snapshots and objects that they name."""
 
+from dataclasses import replace
+
 import trio
 
 from cbfs import tags
+from cbfs.auth.prefixes import Prefixes
+from cbfs.auth.tokens import WHOLE_VOLUME
+from cbfs.chain.attachments import CommitOnto, Review
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.records import CommitRecord, StorageCommitment, VolumeState, VolumeStatus
+from cbfs.chain.requests import CommitManifest
 from cbfs.crypto.keys import SecretKey
 from cbfs.crypto.volume_key import PUBLIC_KEY_MATERIAL, VolumeKey, derive
-from cbfs.errors import IntegrityError, NotFoundError
-from cbfs.ids import ObjectId
+from cbfs.errors import AuthError, IntegrityError, NotFoundError
+from cbfs.ids import CommitId, ObjectId
+from cbfs.manifest.confinement import check_confined
+from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent, read_extent
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.objects.placement import StoredObject
 from cbfs.recent import Recent
 from cbfs.tree.nodes import NodeCache, Nodes, Piece
+from cbfs.volume.attached import Attached
 from cbfs.volume.catalog import HEAD, Commit, Head, Tally
+from cbfs.volume.foreign import CommitReader
 from cbfs.volume.reader import ObjectCache, ObjectReader
 from cbfs.volume.store import ObjectStore
 from cbfs.volume.uploader import BYTES_IN_FLIGHT, Uploader
+from cbfs.volume.vetting import Vetting
 
 _HEIGHT_LIFETIME = 60.0
+_MOST_REPORTED = 20
 
 
 def manifest_hash_key(key: VolumeKey | None) -> SecretKey:
@@ -37,7 +49,18 @@ class Repository:
         state: VolumeState,
         hash_key: SecretKey,
         cache: ObjectCache | None = None,
+        *,
+        prefixes: Prefixes | None = None,
+        attached: Attached | None = None,
     ) -> None:
+        self.prefixes = prefixes or Prefixes(None)
+        self.attached = attached
+        self.vetting = Vetting(ledger, state.volume.volume_id, self.prefixes, self.commit_reader)
+        self.waiting_changes: tuple[CommitId, ...] = ()
+        self.unfolded: dict[CommitId, str] = {}
+        self.borrowed: dict[ObjectId, StoredObject] = {}
+        """The objects of a sealed change that is being folded in, which no catalog of the volume describes yet."""
+        self.pointed_at = 0
         self.ledger = ledger
         self.store = store
         self.state = state
@@ -67,13 +90,71 @@ class Repository:
         if state.volume.commit_number >= self.volume.commit_number:
             self.state, self._heard_at = state, trio.current_time()
 
-    async def latest(self) -> Commit:
+    async def _is_owners(self) -> bool:
+        has_account = self.ledger.has_credentials and self.attached is None
+        return has_account and await self.ledger.credentials.account() == self.volume.owner
+
+    async def acts_for_owner(self) -> bool:
+        return self.store.access.may_write and await self._is_owners()
+
+    async def _review(self) -> Review | None:
         known = self.volume.commit_number
-        state = await self.ledger.volume(self.volume.volume_id)
-        self.accept(state)
-        if state.volume.commit_number < known:
-            raise IntegrityError(f"the ledger has gone back from commit {known} to {state.volume.commit_number}")
-        return await self.load(self.state.latest)
+        tip = await self.ledger.tip(self.volume.volume_id)
+        self.accept(tip.state)
+        if (number := tip.state.volume.commit_number) < known:
+            raise IntegrityError(f"the ledger has gone back from commit {known} to {number}")
+        self.waiting_changes = tip.changes
+        self.unfolded = {each: why for each, why in self.unfolded.items() if each in tip.changes}
+        # Another task may have heard of a later commit meanwhile, of which this answer says nothing.
+        return tip.review if number == self.volume.commit_number else await self._review()
+
+    async def latest_record(self) -> tuple[CommitRecord | None, CommitRecord | None]:
+        """Of the last commit that stands, and of the ledger's last. Only a runner's commit is fetched for this."""
+        while owners := await self._review():
+            last = self.state.latest
+            async with self.vetting.lock:
+                while last and (known := self.vetting.resume(owners)).through < last.number:
+                    if not await self.vetting.judge_next(await self.commit(known.sound), known.through + 1):
+                        break
+                if last and known.through > owners.through and await self._is_owners():
+                    await self.vetting.report(owners)
+            if last and known.through == last.number:
+                return (await self.commit(known.sound)).record, last
+        return self.state.latest, self.state.latest
+
+    async def latest(self) -> Commit:
+        sound, last = await self.latest_record()
+        commit = await self.load(sound)
+        return replace(commit, left_out_to=(last.number, last.root)) if last and last != sound else commit
+
+    def about_jobs(self) -> tuple[str, ...]:
+        """What this client has left out, or could not fold in."""
+        unfolded = (f"a job's sealed change cannot be folded in: {why}" for why in self.unfolded.values())
+        return (*list(self.vetting.left_out.values())[-_MOST_REPORTED:], *unfolded)
+
+    def commit_reader(self, is_trusted: bool) -> CommitReader:
+        return CommitReader(self._nursery, self.store, self.hash_key, self.reader.read_cached if is_trusted else None)
+
+    async def check_own_prefix(self, draft: Draft) -> None:
+        """A merge can carry a runner's change out of its prefix, after a file that the owner has moved."""
+        if self.attached:
+            try:
+                await trio.to_thread.run_sync(check_confined, draft, self.attached.prefix)
+            except AuthError:
+                raise AuthError(
+                    "the job's directory, or a file that it changed, was moved or removed meanwhile"
+                ) from None
+
+    async def submit(self, parent: Commit, request: CommitManifest) -> VolumeState:
+        if self.attached:
+            state = await self.ledger.commit_as_runner(
+                self.attached.token.terms.token_id, CommitOnto(parent.number, request)
+            )
+            self.vetting.trust(state.volume.commit_number)
+            return state
+        if parent.left_out_to:
+            return await self.ledger.commit_onto(self.volume.volume_id, CommitOnto(parent.number, request))
+        return await self.ledger.commit(self.volume.volume_id, request)
 
     async def holds(self, revision: Revision) -> bool:
         """Whether the ledger's history, as of the last answer, passes through this revision."""
@@ -131,16 +212,22 @@ class Repository:
 
     async def describe(self, object_id: ObjectId) -> StoredObject:
         """Finds an object's descriptor, even if later commits have released the object."""
-        stored = self._described.get(object_id)
-        stored = stored or await self._in_catalog(self._consulted or await self.load(self.state.latest), object_id)
+        stored = self._described.get(object_id) or self.borrowed.get(object_id)
+        stored = stored or await self._in_catalog(self._consulted or await self._known_latest(), object_id)
         if stored is None and (standing := await self.ledger.object_standing(self.volume.volume_id, object_id)):
             released = standing.record.released
             commit = await (self.commit(released.commit_number - 1) if released else self.latest())
             stored = await self._in_catalog(commit, object_id)
+            # The commit before the one that released it may have been left out.
+            stored = stored or await self._in_catalog(await self.commit(standing.record.added_in), object_id)
         if stored is None:
             raise IntegrityError(f"no commit of this volume describes object {object_id}")
         self.note_stored(stored)
         return stored
+
+    async def _known_latest(self) -> Commit:
+        record = self.state.latest
+        return await (self.latest() if record and record.path_prefix != WHOLE_VOLUME else self.load(record))
 
     async def _in_catalog(self, commit: Commit, object_id: ObjectId) -> StoredObject | None:
         packs = commit.catalog_packs()

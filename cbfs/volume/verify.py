@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import trio
 
+from cbfs.auth.tokens import WHOLE_VOLUME
 from cbfs.errors import IntegrityError, UnavailableError
 from cbfs.ids import ObjectId
 from cbfs.manifest.links import required
@@ -44,6 +45,8 @@ async def verify(repository: Repository, repair: bool, progress: Callable[[int],
     report = Verification()
     objects: dict[ObjectId, StoredObject] = {}
     record = repository.state.latest
+    if record and record.path_prefix != WHOLE_VOLUME:
+        record, _ = await repository.latest_record()
 
     def list_objects(commit: Commit) -> None:
         objects.update((entry.stored.object_id, entry.stored) for entry in commit.objects(repository.nodes))

@@ -30,6 +30,7 @@ from cbfs.volume.packer import PackKind
 from cbfs.volume.publish import Publisher
 from cbfs.volume.rebalancing import Rebalancing, rebalance
 from cbfs.volume.repository import Repository
+from cbfs.volume.sealed_changes import catch_up
 from cbfs.volume.verify import Verification, verify
 
 T = TypeVar("T")
@@ -124,7 +125,7 @@ class Volume:
         await trio.to_thread.run_sync(flush)
         await self._uploader.drain()
 
-    async def edit(self, action: Callable[[Draft], None]) -> None:
+    async def edit(self, action: Callable[[Draft], object]) -> None:
         """Runs `action` in a thread, on a draft whose changes are kept only if it returns."""
         if self._read_only:
             raise InvalidError("the volume was opened read-only")
@@ -227,6 +228,8 @@ class Volume:
         async with self._changing, self._draft_lock:
             await self._send_data()
             self._start_from((await self._publisher.publish(self._uploader, check_message(message))).commit)
+            if self.repository.waiting_changes:
+                self._start_from(await catch_up(self.repository))
             return self.head
 
     async def compact(self, *, progress: Progress = no_progress) -> Compaction:

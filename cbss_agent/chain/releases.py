@@ -8,9 +8,8 @@ from cbfs.chain.instructions import Extension, opcode
 from cbfs.codec import U8, U64, decode, encode
 from cbfs.crypto.hashes import keccak256
 from cbfs.errors import AuthError
-from cbfs.ids import Address, Digest
+from cbfs.ids import Address, Digest, JobId
 from cbss_agent.chain.committees import CeremonyId, ProxyId, Scope
-from cbss_agent.chain.jobs import JobId
 from cbss_agent.chain.signed import Signed
 from cbss_agent.chain.standing import StandingQuery
 from cbss_agent.threshold.envelope import SecretId

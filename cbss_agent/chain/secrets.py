@@ -19,6 +19,9 @@ class Policy:
     tee_required: bool = False
     hosts: tuple[str, ...] | None = None
 
+    def allows(self, actor: Address, actor_owner: Address | None, secret_owner: Address) -> bool:
+        return actor_owner == secret_owner if self.actors is None else actor in self.actors
+
 
 @dataclass(frozen=True, slots=True)
 class Secret:

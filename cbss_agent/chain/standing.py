@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from cbfs.codec import U64
 from cbfs.errors import AuthError, CapacityError, NotFoundError
-from cbfs.ids import Address
+from cbfs.ids import Address, JobId
 from cbss_agent.chain.actors import Actor
 from cbss_agent.chain.committees import Proxy, ReleaseKey
-from cbss_agent.chain.jobs import Assignment, JobId
+from cbss_agent.chain.jobs import Assignment
 from cbss_agent.chain.secrets import Ciphertext, Policy, SecretVersion, VersionState
 from cbss_agent.threshold.envelope import SecretId
 
@@ -44,21 +44,25 @@ class Standing:
 
     def check_job(self, at_height: int) -> None:
         query, job = self.query, self.assignment
-        if job is None or query.runner not in job.runners or job.actor != query.actor or at_height > job.until:
+        if job is None or job.actor != query.actor or not job.includes(query.runner, at_height):
             raise AuthError("the runner is not assigned to that job of that actor")
 
     def check_manifest(self) -> None:
+        if self.assignment and self.query.secret_id in self.assignment.volume_keys:
+            return
         declared = [each.secrets if each else () for each in (self.actor, self.assignment)]
         if not all(self.query.secret_id in secrets for secrets in declared):
             raise AuthError("the key is not declared by both the actor's manifest and the job")
 
     def check_policy(self, actor_owner: Address | None = None) -> None:
         """`actor_owner` stands in for an actor that is yet to be deployed."""
-        owner, actors = self.actor.owner if self.actor else actor_owner, self.policy.actors
-        if not (owner == self.query.secret_id.account if actors is None else self.query.actor in actors):
+        owner = self.actor.owner if self.actor else actor_owner
+        if not self.policy.allows(self.query.actor, owner, self.query.secret_id.account):
             raise AuthError(f"its policy does not allow the actor {self.query.actor}")
         if self.policy.tee_required and not self.is_attested:
             raise AuthError("its policy requires a runner with a trusted attestation, and this one has none")
+        if self.policy.hosts is not None and not (self.assignment and self.assignment.keeps_to_hosts):
+            raise AuthError("its policy names hosts, so only an http job can have it")
 
     def check_funds(self) -> None:
         if not self.can_pay:

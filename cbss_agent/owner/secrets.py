@@ -2,12 +2,14 @@
 
 import builtins
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import trio
 
 from cbfs import tags
 from cbfs.chain.names import PAYLOAD_VOLUME
+from cbfs.chain.records import StorageCommitment
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.codec import decode
 from cbfs.crypto.keys import Sealer
@@ -20,6 +22,7 @@ from cbfs.volume.repository import Repository
 from cbss_agent import payloads
 from cbss_agent.chain.client import SecretsLedger
 from cbss_agent.chain.committees import AccountScope, ProxyId, ReleaseKey, Scope, SecretScope
+from cbss_agent.chain.jobs import volume_key_id, volume_key_name
 from cbss_agent.chain.releases import Receipt, Release, ReleaseRequest
 from cbss_agent.chain.secrets import (
     Ciphertext,
@@ -88,7 +91,7 @@ class Secrets:
         return named
 
     async def list(self) -> dict[str, Secret]:
-        live = (pair for pair in (await self._named()).values() if pair[1].active_versions)
+        live = (pair for pair in (await self._named()).values() if pair[1].active_versions and "/" not in pair[0])
         return dict(sorted(live, key=lambda pair: pair[0]))
 
     async def get(self, key: str, *, even_deleted: bool = False) -> Secret:
@@ -142,6 +145,16 @@ class Secrets:
                 # A resharing, or another `set`, came between the wrapping and the transaction.
                 continue
         return await self._set_all(values, policy)
+
+    async def keep_volume_key(self, volume: StorageCommitment) -> None:
+        """Gives the committee a private volume's key, once, so that it can be released to the volume's jobs."""
+        for attempt in reversed(range(_ATTEMPTS)):
+            if (kept := await self.chain.secret(volume_key_id(volume).key_hash)) and kept.active_versions:
+                return
+            key = await self._ledger.credentials.unwrap_volume_key(volume.volume_id, volume.key)
+            with suppress(*[ConflictError][:attempt]):
+                await self._set_all({volume_key_name(volume): bytes(key)}, None)
+                return
 
     async def _set_all(self, values: Mapping[str, bytes], policy: Policy | None) -> dict[str, int]:
         release_key, volume = await self.committees.account_key(), await payloads.open_volume(self._client)

@@ -5,11 +5,12 @@ import trio
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.instructions import Instruction
 from cbfs.errors import CbfsError, NotFoundError
-from cbfs.ids import Nonce
+from cbfs.ids import JobId, Nonce
 from cbfs.local.messages import Message
 from cbfs.tasks import task_group
 from cbss_agent.chain.actors import DeployActor, local_actor, local_salt
-from cbss_agent.chain.jobs import JobId, OpenLocalJob, RegisterRunner
+from cbss_agent.chain.jobs import OpenLocalJob, job_id_of
+from cbss_agent.chain.runners import RegisterRunner
 from cbss_agent.chain.standing import Standing, StandingQuery
 from cbss_agent.references import Reference
 from cbss_agent.release.client import ReleaseClient, Released
@@ -47,7 +48,7 @@ class LocalRunner:
         steps += [] if standing.actor else [DeployActor(local_salt(secret_id), (secret_id,))]
         steps.append(OpenLocalJob(nonce, standing.query.actor, (secret_id,), parameters.max_local_job_blocks))
         await self._ledger.submit_all(steps)
-        self._jobs[secret_id] = JobId.of(self._releases.runner, nonce)
+        self._jobs[secret_id] = job_id_of(self._releases.runner, nonce)
 
     async def release(self, reference: Reference) -> Released:
         return await self._release(await self._standing(reference.secret_id(self._releases.runner)))

@@ -20,7 +20,7 @@ from cbfs.database import Table, ordinal
 from cbfs.errors import CapacityError, ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.ids import CommitId, ObjectId, VolumeId
 from cbfs.text import size_text
-from ledger.actors import retention, volumes
+from ledger.actors import retention, reviews, volumes
 from ledger.context import Context
 
 _PAGE_SIZE = 32
@@ -76,10 +76,26 @@ def append(context: Context, volume_id: VolumeId, entry: CommitRecord) -> None:
     COMMIT_IDS.put(context.state, volume_id + entry.commit_id, entry.number)
 
 
-def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: CommitManifest) -> VolumeState:
-    volume = volumes.writable(context, caller.wallet_address, volume_id)
+def check_parent(volume: StorageCommitment, request: CommitManifest) -> None:
     if (request.parent_number, request.parent_root) != (volume.commit_number, volume.manifest_root):
         raise ConflictError(f"the volume has moved on to commit {volume.commit_number}")
+
+
+def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: CommitManifest) -> VolumeState:
+    """The owner's, which vouches for all that it is built on."""
+    volume = volumes.writable(context, caller.wallet_address, volume_id)
+    check_parent(volume, request)
+    state = apply(context, caller, volume, request, WHOLE_VOLUME)
+    reviews.close(context, volume_id)
+    if folded := reviews.waiting_changes(context, volume_id).get(request.commit_id):
+        reviews.CHANGES.delete(context.state, folded)
+    return state
+
+
+def apply(
+    context: Context, caller: Delegate, volume: StorageCommitment, request: CommitManifest, prefix: str
+) -> VolumeState:
+    volume_id = volume.volume_id
     if COMMIT_IDS.get(context.state, volume_id + request.commit_id) is not None:
         raise ConflictError("this commit has been applied already")
     if request.head.pack.object_id not in {added.object_id for added in request.uploaded}:
@@ -97,7 +113,7 @@ def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: Com
         context.height,
         context.time_ms,
         caller.cbfs_public_key,
-        WHOLE_VOLUME,
+        prefix,
         request.head,
     )
     append(context, volume_id, entry)

@@ -13,12 +13,14 @@ _KEPT = 100_000
 _PAGE_SIZE = 256
 
 
-def emit(context: Context, topic: str, subject: bytes) -> None:
+def emit(context: Context, topic: str, subject: bytes) -> int:
+    """Returns its number."""
     number = _COUNT.get(context.state, b"") or 0
     _EVENTS.put(context.state, ordinal(number), Event(number, context.height, topic, subject))
     _COUNT.put(context.state, b"", number + 1)
     if number >= _KEPT:
         _EVENTS.delete(context.state, ordinal(number - _KEPT))
+    return number
 
 
 def page(context: Context, start: int) -> tuple[Event, ...]:

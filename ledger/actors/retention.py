@@ -1,11 +1,14 @@
 """What the ledger vouches is still stored. A commit may name nothing else, and a relay may collect nothing here."""
 
 from cbfs.chain.records import ObjectRecord, SnapshotRecord
-from cbfs.database import Table
+from cbfs.database import Table, ordinal
 from cbfs.ids import VolumeId
+from ledger.actors import reviews
 from ledger.context import Context
 
 SNAPSHOTS = Table[SnapshotRecord]("ras:snapshot", SnapshotRecord)
+JOB_ROOTS = Table[bool]("ras:job-root", bool)
+"""By volume, commit and job: the volume as it was before a job that may still be undone."""
 
 
 def is_recent(context: Context, released_at: int) -> bool:
@@ -21,4 +24,13 @@ def is_retained(context: Context, volume_id: VolumeId, found: ObjectRecord) -> b
     if found.released is None or is_recent(context, found.released.height):
         return True
     lived = range(found.added_in, found.released.commit_number)
+    job_root = next(JOB_ROOTS.keys(context.state, volume_id, ordinal(lived.start)), None)
+    if job_root and int.from_bytes(job_root[:8]) in lived:
+        return True
+    anchor = reviews.ANCHORS.get(context.state, volume_id)
+    if anchor is not None and lived.stop > anchor:
+        return True
+    # Only the objects of a sealed change are released by the commit that adds them.
+    if not lived and (oldest := next(reviews.CHANGES.keys(context.state, volume_id), None)):
+        return found.released.height >= int.from_bytes(oldest[:8])
     return any(snapshot.commit_number in lived for _, snapshot in SNAPSHOTS.scan(context.state, volume_id))

@@ -1,11 +1,12 @@
 """The Storage Manager (0x0A), third part: names that keep a commit's objects for as long as they exist."""
 
 from cbfs.chain.names import check_snapshot_name
-from cbfs.chain.records import SnapshotRecord
+from cbfs.chain.records import SnapshotRecord, StorageCommitment
 from cbfs.chain.requests import CreateSnapshot
+from cbfs.database import ordinal
 from cbfs.errors import CapacityError, ConflictError, NotFoundError
 from cbfs.ids import EMPTY_ROOT, Address, VolumeId
-from ledger.actors import commits, retention, volumes
+from ledger.actors import commits, retention, reviews, volumes
 from ledger.actors.retention import SNAPSHOTS
 from ledger.context import Context
 
@@ -14,19 +15,29 @@ def of_volume(context: Context, volume_id: VolumeId) -> tuple[SnapshotRecord, ..
     return tuple(snapshot for _, snapshot in SNAPSHOTS.scan(context.state, volume_id))
 
 
+def check_kept(context: Context, volume: StorageCommitment, number: int) -> None:
+    """Raises unless all that the commit names is still vouched for."""
+    volume_id, anchor = volume.volume_id, reviews.ANCHORS.get(context.state, volume.volume_id)
+    if number > volume.commit_number:
+        raise NotFoundError(f"the volume has no commit {number}")
+    if (
+        0 < number < (volume.commit_number if anchor is None else anchor)
+        and all(snapshot.commit_number != number for snapshot in of_volume(context, volume_id))
+        and next(retention.JOB_ROOTS.keys(context.state, volume_id + ordinal(number)), None) is None
+        and not retention.is_recent(context, commits.record(context, volume_id, number + 1).height)
+    ):
+        raise NotFoundError(f"commit {number} is older than the ledger keeps history")
+
+
 def create(context: Context, caller: Address, volume_id: VolumeId, request: CreateSnapshot) -> SnapshotRecord:
     volume, number = volumes.writable(context, caller, volume_id), request.commit_number
     key = volume_id + check_snapshot_name(request.name).encode()
     if SNAPSHOTS.get(context.state, key):
         raise ConflictError(f"a snapshot named {request.name} exists already; delete it or choose another name")
-    existing = of_volume(context, volume_id)
-    if len(existing) >= context.parameters.max_snapshots_per_volume:
+    if len(of_volume(context, volume_id)) >= context.parameters.max_snapshots_per_volume:
         raise CapacityError(f"a volume may have {context.parameters.max_snapshots_per_volume} snapshots")
     root = commits.record(context, volume_id, number).root if number else EMPTY_ROOT
-    if 0 < number < volume.commit_number and all(snapshot.commit_number != number for snapshot in existing):
-        superseded_at = commits.record(context, volume_id, number + 1).height
-        if not retention.is_recent(context, superseded_at):
-            raise NotFoundError(f"commit {number} is older than the ledger keeps history")
+    check_kept(context, volume, number)
     snapshot = SnapshotRecord(request.name, number, root, context.time_ms)
     SNAPSHOTS.put(context.state, key, snapshot)
     return snapshot

@@ -50,6 +50,7 @@ class Tree:
         self.on_stale: Callable[[Stale], None] = lambda _: None
         self.on_renumbered: Callable[[dict[int, int]], None] = lambda _: None
         self.byte_limit = 2**63
+        self.has_met_limit = False
         self.change_limit = MOST_CHANGES_WHILE_SYNCING
         self._read_piece = read_piece
 
@@ -85,6 +86,7 @@ class Tree:
         if state.change_count >= self.change_limit:
             raise CacheFull
         if growth > 0 and not self.has_quota_for(growth):
+            self.has_met_limit = True
             raise Refusal(errno.EDQUOT)
 
     def has_quota_for(self, growth: int) -> bool:

@@ -29,6 +29,7 @@ class Welcome:
     private: bool
     erasure: str
     quota_bytes: U64
+    write_only: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +66,9 @@ class Outcome:
     damaged_shards: U64
     thin_objects: U64
     lost: tuple[str, ...] = ()
+    token_room: U64 | None = None
+    """What is left of a runner token's quota."""
+    about_jobs: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

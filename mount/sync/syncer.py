@@ -47,6 +47,9 @@ class Syncer:
         self.thin_objects = 0
         self.at_commit: int | None = None
         self.kernel_is_attached = False
+        self.about_jobs: tuple[str, ...] = ()
+        self.holds_back = False
+        """A write-only mount cannot read back what it has sent, so it sends nothing until it ends."""
         self.scrubber: Scrubber | None = None
         self._commits_awaited = 0
         self._tree = tree
@@ -83,7 +86,7 @@ class Syncer:
             log.info("sync has caught up")
         self.problem = error
         self._failing_since = min(self._failing_since, trio.current_time()) if error else math.inf
-        self._tree.change_limit = limits.MOST_CHANGES if error else limits.MOST_CHANGES_WHILE_SYNCING
+        self._tree.change_limit = limits.MOST_CHANGES if error or self.holds_back else limits.MOST_CHANGES_WHILE_SYNCING
 
     def _is_long_outage(self) -> bool:
         return trio.current_time() > self._failing_since + self._settings.outage_patience
@@ -123,8 +126,10 @@ class Syncer:
     async def watch_pressure(self) -> None:
         """Keeps the clean cache out of the spool's way, and syncs early when changes pile up."""
         state, settings = self._state, self._settings
-        if not self.problem and (
-            len(state.draft.changes) > _EARLY_CHANGES or state.spool.size > state.spool.limit // 2
+        if (
+            not self.problem
+            and not self.holds_back
+            and (len(state.draft.changes) > _EARLY_CHANGES or state.spool.size > state.spool.limit // 2)
         ):
             self._wanted.set()
         if state.spool.size != self._trimmed_at:
@@ -138,7 +143,7 @@ class Syncer:
         compact_spool(self._state)
         if await self._durability.reclaim():
             return True
-        if self._is_long_outage():
+        if self._is_long_outage() or self.holds_back:
             return False
         had_changes, cycle = not self._state.is_clean, self._running
         if cycle:
@@ -178,7 +183,7 @@ class Syncer:
             await self._publish()
         scrubber, is_awaited = self.scrubber, self._commits_awaited > 0
         has_news = state.draft.changes and (is_awaited or scrubber is None or scrubber.has_news())
-        if not has_news and not self._message:
+        if self.holds_back or not (has_news or self._message):
             await self._pull()
             return
         try:
@@ -219,7 +224,8 @@ class Syncer:
         for path in outcome.lost:
             state.report_damage("unsent data was lost, and reads as an I/O error", path, is_loss=True)
         self.damaged_shards += outcome.damaged_shards
-        self.thin_objects = outcome.thin_objects
+        self.thin_objects, self.about_jobs = outcome.thin_objects, outcome.about_jobs
         # The manifest takes room too, so writes stop a little short of the ledger's limit.
         room = outcome.room_bytes - (outcome.room_bytes + state.snapshot.revision.file_bytes) // _LEDGER_MARGIN
+        room = room if outcome.token_room is None else min(room, outcome.token_room)
         tree.byte_limit = min(self._quota_bytes, state.snapshot.revision.file_bytes + room)

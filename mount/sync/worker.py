@@ -3,11 +3,14 @@
 import logging
 import os
 import socket
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import dataclass
 
 import trio
 
+from cbfs.auth.runner_tokens import RunnerToken
+from cbfs.auth.tokens import AccessMode
 from cbfs.chain.records import Visibility, VolumeState
 from cbfs.codec import Format
 from cbfs.crypto.keys import SecretKey
@@ -21,9 +24,12 @@ from cbfs.processors import leaving_one_core_free
 from cbfs.relays.upload import probe_relays
 from cbfs.tasks import background_tasks
 from cbfs.text import printable
+from cbfs.volume.attached import Attached
 from cbfs.volume.client import Client
+from cbfs.volume.packer import PackKind
 from cbfs.volume.publish import Publication, Publisher, diverged
 from cbfs.volume.repository import Repository
+from cbfs.volume.sealed_changes import catch_up, leave
 from cbfs.volume.top_up import keep_topping_up
 from mount.cache.directory import CacheDirectory
 from mount.cache.journal import journal_path
@@ -43,6 +49,8 @@ _BYTES_IN_FLIGHT = 16 * 2**20
 """Less than a command sends at once, because a mount shares its memory with the work that it serves."""
 _SAVED_VOLUME = Format[VolumeState](VolumeState)
 
+Attach = Callable[[], Awaitable[Attached]]
+
 
 @dataclass(frozen=True, slots=True)
 class _Opened:
@@ -52,7 +60,12 @@ class _Opened:
 
 
 class SyncWorker:
-    def __init__(self, client: Client, settings: CacheSettings, *, in_background: bool = False) -> None:
+    def __init__(
+        self, client: Client, settings: CacheSettings, *, in_background: bool = False, attach: Attach | None = None
+    ) -> None:
+        """With `attach`, it works under a runner's token."""
+        self._attach = attach
+        self._data_sent = 0
         self._politeness = leaving_one_core_free if in_background else nullcontext
         self._client = client
         self._settings = settings
@@ -77,33 +90,40 @@ class SyncWorker:
 
     async def keep_topping_up(self) -> None:
         await self._is_open.wait()
-        await keep_topping_up((await self.open()).repository.store)
+        # A runner may not move shards, so it leaves this to the relays.
+        if not self._attach:
+            await keep_topping_up((await self.open()).repository.store)
 
     async def open(self) -> _Opened:
         async with self._opening:
             if self._opened is None:
-                settings, state = self._settings, await self._volume_state()
+                settings, attached = self._settings, await self._attach() if self._attach else None
+                state = await self._volume_state(attached)
                 cache_key = await self._client.ledger.credentials.cache_key(state.volume.volume_id)
                 objects = BoundedObjects(self._directory.objects, cache_key, settings.size)
-                repository = await self._client.repository(
-                    state,
-                    read_only=settings.read_only,
-                    mount_sync_interval=round(settings.sync_interval),
-                    cache=objects,
-                )
+                if attached:
+                    repository = await self._client.attached_repository(attached, cache=objects)
+                else:
+                    repository = await self._client.repository(
+                        state,
+                        read_only=settings.read_only,
+                        mount_sync_interval=round(settings.sync_interval),
+                        cache=objects,
+                    )
                 repository.bytes_in_flight = _BYTES_IN_FLIGHT
                 self._opened = _Opened(repository, objects, cache_key)
                 self._is_open.set()
             return self._opened
 
-    async def _volume_state(self) -> VolumeState:
+    async def _volume_state(self, attached: Attached | None) -> VolumeState:
         """The ledger's word, or this cache's memory of it while the ledger is away."""
         directory, name = self._directory, self._settings.volume
         saved = None
         with suppress(FileNotFoundError, DecodeError):
             saved = _SAVED_VOLUME.load(directory.volume_file.read_bytes())
         try:
-            state = await self._client.ledger.open_volume(name)
+            ledger = self._client.ledger
+            state = await (ledger.volume(attached.token.terms.volume_id) if attached else ledger.open_volume(name))
         except UnavailableError:
             if saved and saved.volume.volume_name == name:
                 return saved
@@ -134,6 +154,7 @@ class SyncWorker:
                     private,
                     str(volume.erasure),
                     volume.quota_bytes,
+                    _write_only_token(repository) is not None,
                 )
             case protocol.Pull():
                 return await self._pull(repository, request)
@@ -149,7 +170,7 @@ class SyncWorker:
                     ",".join(f"{index}@{relay.profile.endpoint.address}" for index, relay in relays if relay).encode()
                 )
             case protocol.Probe():
-                await repository.latest()
+                await (repository.ledger.info() if _write_only_token(repository) else repository.latest())
                 await probe_relays(self._client.pool, volume.erasure)
             case protocol.Verified():
                 repository.store.thin.clear()
@@ -162,17 +183,19 @@ class SyncWorker:
         return Done()
 
     async def _pull(self, repository: Repository, request: protocol.Pull) -> Outcome:
-        commit = await (repository.latest() if request.target is None else repository.commit(request.target))
+        if _write_only_token(repository):
+            return self._outcome(repository, None)
+        commit = await (catch_up(repository) if request.target is None else repository.commit(request.target))
         if request.target is None and not await repository.holds(request.base):
             raise diverged(request.base)
         if commit.head.revision == request.base:
-            return _outcome(repository, None)
+            return self._outcome(repository, None)
         found: tuple[Difference, ...] = ()
         if request.with_differences:
             old = Snapshot(repository.nodes.forgiving(), request.base)
             found = await trio.to_thread.run_sync(differences, old, Draft(old), repository.snapshot(commit))
         repository.consult(commit)
-        return _outcome(repository, Update(commit.head.revision, True, (), found))
+        return self._outcome(repository, Update(commit.head.revision, True, (), found))
 
     async def _publish(self, opened: _Opened, request: protocol.Publish) -> Outcome | Failure:
         repository = opened.repository
@@ -185,12 +208,20 @@ class SyncWorker:
             packing = self._current_packing(opened)
             publisher.lost = packing.damaged
             await trio.to_thread.run_sync(packing.pack, draft)
-            publication = await publisher.publish(packing.uploader, request.message)
+            if token := _write_only_token(repository):
+                publisher.in_doubt = True
+                publication = await leave(repository, token.terms.token_id, draft, packing.uploader, request.commit_id)
+            else:
+                if repository.waiting_changes:
+                    await catch_up(repository)
+                publication = await publisher.publish(packing.uploader, request.message)
         except CbfsError as error:
             if not isinstance(error, UnavailableError | CapacityError):
                 self._packing = None
             return Failure(error.code, str(error), not_committed=not publisher.in_doubt)
         self._packing = None
+        sent = (stored.descriptor for stored in packing.uploader.stored.values())
+        self._data_sent += sum(each.size_bytes for each in sent if each.object_path == PackKind.DATA)
         update, lost = await trio.to_thread.run_sync(
             _describe,
             base,
@@ -200,7 +231,18 @@ class SyncWorker:
             packing,
             request.with_differences,
         )
-        return _outcome(repository, update, lost)
+        return self._outcome(repository, update, lost)
+
+    def _outcome(self, repository: Repository, update: Update | None, lost: tuple[str, ...] = ()) -> Outcome:
+        state, traffic, attached = repository.state, repository.store.traffic, repository.attached
+        room = max(0, state.max_size_bytes - state.volume.raw_size_bytes)
+        token_room = max(0, attached.token.terms.max_bytes - self._data_sent) if attached else None
+        # An attached mount shows one directory, and must not tell of names outside it.
+        about_jobs = () if attached else repository.about_jobs()
+        thin = 0 if attached else len(repository.store.thin)
+        outcome = Outcome(update, room, traffic.damaged_shards, thin, lost, token_room, about_jobs)
+        traffic.damaged_shards = 0
+        return outcome
 
     def _current_packing(self, opened: _Opened) -> Packing:
         if self._packing is None:
@@ -212,12 +254,9 @@ def _identity(state: VolumeState) -> object:
     return state.volume.volume_id, state.volume.created_at_ms, state.volume.key
 
 
-def _outcome(repository: Repository, update: Update | None, lost: tuple[str, ...] = ()) -> Outcome:
-    state, traffic = repository.state, repository.store.traffic
-    room = max(0, state.max_size_bytes - state.volume.raw_size_bytes)
-    outcome = Outcome(update, room, traffic.damaged_shards, len(repository.store.thin), lost)
-    traffic.damaged_shards = 0
-    return outcome
+def _write_only_token(repository: Repository) -> RunnerToken | None:
+    token = repository.attached.token if repository.attached else None
+    return token if token and token.terms.access_mode is AccessMode.WRITE_ONLY else None
 
 
 def _describe(
@@ -240,7 +279,10 @@ def _describe(
 
 
 async def serve(
-    connection: socket.socket, connect: AbstractAsyncContextManager[Client], settings: CacheSettings
+    connection: socket.socket,
+    connect: AbstractAsyncContextManager[Client],
+    settings: CacheSettings,
+    attach: Attach | None = None,
 ) -> None:
     """Answers the FUSE process until it goes away."""
     pipe = Pipe(trio.SocketStream(trio.socket.from_stdlib_socket(connection)))
@@ -251,7 +293,7 @@ async def serve(
             await pipe.send(Answer(question.serial, reply))
 
     async with connect as client, background_tasks() as nursery:
-        worker = SyncWorker(client, settings, in_background=True)
+        worker = SyncWorker(client, settings, in_background=True, attach=attach)
         nursery.start_soon(worker.keep_topping_up)
         try:
             while True:

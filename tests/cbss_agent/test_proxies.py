@@ -11,10 +11,10 @@ from cbfs import tags
 from cbfs.crypto.keys import SecretKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, UnavailableError
+from cbfs.ids import JobId
 from cbfs.tasks import background_tasks
 from cbss_agent.chain.ceremonies import Phase
 from cbss_agent.chain.committees import AccountScope, ProxyStatus, RequestAccountDkg
-from cbss_agent.chain.jobs import JobId
 from cbss_agent.chain.releases import ReleaseRequest
 from cbss_agent.chain.secrets import OwnCommittee, Policy
 from cbss_agent.chain.signed import Signed

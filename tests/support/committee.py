@@ -20,8 +20,9 @@ from cbss_agent.chain.actors import DeployActor, local_actor, local_salt
 from cbss_agent.chain.ceremonies import EndPhase, Phase, PostStatement
 from cbss_agent.chain.client import SecretsLedger
 from cbss_agent.chain.committees import AccountScope, ProxyId, RegisterProxy, RequestAccountDkg
-from cbss_agent.chain.jobs import JobId, OpenLocalJob, RegisterRunner
+from cbss_agent.chain.jobs import OpenLocalJob, job_id_of
 from cbss_agent.chain.releases import ReleaseRequest, Served, SubmitReleaseReceipt, authentic_request
+from cbss_agent.chain.runners import RegisterRunner
 from cbss_agent.chain.secrets import Ciphertext, SetSecret
 from cbss_agent.chain.signed import Signed
 from cbss_agent.threshold import curve, ibe
@@ -161,7 +162,7 @@ class Room:
             actor,
             wallet.address,
             self.key.scope,
-            JobId.of(wallet.address, nonce),
+            job_id_of(wallet.address, nonce),
             HpkeSecret.random().public_key,
             self.bench.seconds,
             self.key.committee.epoch,

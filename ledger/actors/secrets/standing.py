@@ -4,7 +4,7 @@ from cbss_agent.chain.releases import ReleaseRequest
 from cbss_agent.chain.secrets import Policy
 from cbss_agent.chain.standing import Standing, StandingQuery
 from ledger.actors import attestations, deployments
-from ledger.actors.jobs.local_jobs import ASSIGNMENTS
+from ledger.actors.jobs.records import ASSIGNMENTS
 from ledger.actors.jobs.runner_registry import RUNNERS
 from ledger.actors.secrets import keys, proxies, versions
 from ledger.context import Context
@@ -16,7 +16,7 @@ def of_release(context: Context, query: StandingQuery) -> Standing:
     version = versions.find(context, query.secret_id, query.version or latest)
     key = keys.find(context, version.scope) if version else None
     members = key.committee.members if key and query.with_proxies else ()
-    actor = deployments.ACTORS.get(context.state, query.actor)
+    actor, runner = deployments.ACTORS.get(context.state, query.actor), RUNNERS.get(context.state, query.runner)
     return Standing(
         query=query,
         height=context.height,
@@ -26,7 +26,7 @@ def of_release(context: Context, query: StandingQuery) -> Standing:
         proxies=tuple(proxies.existing(context, member) for member in members),
         actor=actor,
         assignment=ASSIGNMENTS.get(context.state, query.job_id),
-        is_runner=RUNNERS.get(context.state, query.runner) is not None,
+        is_runner=runner is not None and runner.stake >= context.parameters.min_runner_stake,
         is_attested=attestations.is_attested(context, query.runner),
         can_pay=actor is None or deployments.can_pay_fee(context, actor),
     )

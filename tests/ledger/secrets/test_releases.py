@@ -7,10 +7,9 @@ from cbfs.chain.instructions import Transfer
 from cbfs.codec import decode
 from cbfs.crypto.signing import SigningKey
 from cbfs.errors import AuthError, CapacityError, ConflictError, NotFoundError
-from cbfs.ids import Digest
+from cbfs.ids import Digest, JobId
 from cbss_agent.chain.actors import Attestation, SubmitAttestation, TrustAttestor, local_actor
 from cbss_agent.chain.committees import CeremonyId, ProxyStatus, RequestReshare, VouchForProxy
-from cbss_agent.chain.jobs import JobId
 from cbss_agent.chain.releases import (
     ChallengeState,
     Equivocation,

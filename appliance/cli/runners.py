@@ -1,0 +1,166 @@
+"""`runner`."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from appliance.cli import options
+from appliance.cli.output import print_json, print_table, say
+from appliance.cli.session import ready_home, with_client
+from appliance.home import Home
+from appliance.service.configuration import daemon_options, load
+from cbfs.text import printable
+
+if TYPE_CHECKING:
+    from cbfs.volume.client import Client
+
+_pool = click.option("--pool", metavar="NAME", default="default", show_default=True, help="One of your pools.")
+
+
+def _is_placed(flags: dict[str, Any]) -> bool:
+    return bool(flags["config"] or flags["data_dir"] or os.environ.get("STATE_DIRECTORY"))
+
+
+@click.group()
+def runner() -> None:
+    """The runners that carry out jobs."""
+
+
+@runner.command()
+@daemon_options("runner")
+def serve(**flags: Any) -> None:
+    """Run one runner in the foreground. It takes HTTP jobs, and the commands and MCP servers that you name.
+
+    With no --join it works for this CBFS_HOME's account alone, and keeps its data there unless told otherwise.
+
+    \b
+    Example:  cbfs runner serve --allow-command python3 --allow-command sh
+    """
+    from appliance.servers.runner import RunnerOperator
+
+    if not _is_placed(flags):
+        defaults = {"data_dir": str(Home().path / "runner"), "listen": "127.0.0.1:0", "metrics": "off"}
+        flags |= {name: value for name, value in defaults.items() if flags[name] is None}
+        if not (flags["join"] or flags["join_file"]):
+            ready_home()
+    configuration = load("runner", flags.pop("config"), flags)
+    RunnerOperator(configuration.data_dir, configuration.join, may_create=True).serve(configuration)
+
+
+@runner.command()
+@options.as_json
+def status(as_json: bool) -> None:
+    """List the runners as the ledger has them, with those of your pools that each is in.
+
+    \b
+    Example:  cbfs runner status
+    """
+    from cbss_agent.chain.entitlements import Realm
+    from cbss_agent.chain.job_routes import JobsLedger
+    from cbss_agent.chain.runners import REPUTATION_UNIT
+
+    async def describe(client: "Client") -> list[dict[str, Any]]:
+        chain, own, rows = JobsLedger(client.ledger), await client.ledger.credentials.account(), []
+        for listed in await chain.runners():
+            found, scopes = (
+                listed.runner,
+                [each.right.scope for each in await chain.entitlements(listed.runner.address)],
+            )
+            pools = (
+                each.subject for each in scopes if each.realm is Realm.RUNNER_POOL and each.subject.startswith(own)
+            )
+            rows.append(
+                {
+                    "address": str(found.address),
+                    "status": listed.health.name.lower(),
+                    "flagged": listed.is_flagged,
+                    "active_jobs": found.active_jobs,
+                    "stake": found.stake,
+                    "reputation": found.reputation / REPUTATION_UNIT,
+                    "price": found.offer.price if found.offer else 0,
+                    "capabilities": found.offer.capabilities if found.offer else (),
+                    "pools": [pool.removeprefix(own).decode(errors="replace") for pool in pools],
+                }
+            )
+        return rows
+
+    rows = with_client(ready_home(), describe)
+    if as_json:
+        print_json(rows)
+        return
+    shown = [
+        (
+            *(row["address"], row["status"] + ", crashes often" * row["flagged"], row["active_jobs"], row["stake"]),
+            *(
+                f"{row['reputation']:.1f}",
+                printable(",".join(row["pools"])) or "-",
+                printable(" ".join(row["capabilities"])),
+            ),
+        )
+        for row in rows
+    ]
+    print_table([("ADDRESS", "STATUS", "JOBS", "STAKE", "REPUTATION", "POOLS", "OFFERS"), *shown])
+
+
+@runner.command()
+@click.argument("address")
+@_pool
+def admit(address: str, pool: str) -> None:
+    """Trust the runner at ADDRESS with the jobs of a pool, and so with their keys and volumes.
+
+    \b
+    Example:  cbfs runner admit 0x19e7...
+    """
+    from cbfs.ids import Address
+    from cbss_agent.owner.jobs import Jobs
+
+    parsed = Address.parse(address)
+    with_client(ready_home(), lambda client: Jobs(client).admit(parsed, pool))
+    say(f"The runner is in the pool {printable(pool)}.")
+
+
+@runner.command()
+@click.argument("address")
+@_pool
+def dismiss(address: str, pool: str) -> None:
+    """Take the runner at ADDRESS out of a pool. It finishes the jobs that it has.
+
+    \b
+    Example:  cbfs runner dismiss 0x19e7...
+    """
+    from cbfs.errors import NotFoundError
+    from cbfs.ids import Address
+    from cbss_agent.owner.jobs import Jobs
+
+    parsed = Address.parse(address)
+    if not with_client(ready_home(), lambda client: Jobs(client).dismiss(parsed, pool)):
+        raise NotFoundError(f"that runner is not in the pool {printable(pool)}; see `cbfs runner status`")
+    say(f"The runner is out of the pool {printable(pool)}.")
+
+
+@runner.command()
+@options.server_directory
+@click.option(
+    "--to", "recipient", metavar="ADDRESS", help="Send the stake, and all that it has earned, to this account."
+)
+def deregister(recipient: str | None, **flags: Any) -> None:
+    """Stop a runner from being given jobs. Run again a day later, it frees the stake.
+
+    \b
+    Example:  cbfs runner deregister --config /etc/cbfs/runner.toml --to 0x19e7...
+    """
+    import trio
+
+    from appliance.servers.runner import RunnerOperator
+    from cbfs.ids import Address
+
+    directory = options.data_directory("runner", flags) if _is_placed(flags) else Home().path / "runner"
+    sent = trio.run(RunnerOperator(directory).deregister, Address.parse(recipient) if recipient else None)
+    if sent is None:
+        say("The runner gets no more jobs, and its stake is unbonding. Starting it again undoes this.")
+    else:
+        say(f"Sent {sent} CBY to {recipient}." if recipient else "The stake is in the runner's wallet.")
+
+
+COMMANDS = (runner,)

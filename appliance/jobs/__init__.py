@@ -1,0 +1,1 @@
+"""Running jobs on this machine: their mounts, their sandbox and their bounds."""

@@ -1,0 +1,91 @@
+"""`cbfs run --attach`: mounts under runner tokens, for as long as one command runs."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from appliance.home import Home
+from appliance.jobs import mounts
+from appliance.mounts import mounting, publishing
+from appliance.mounts.registry import MountRecord
+from appliance.startup import Say, ask, ensure_up
+from cbfs.errors import AuthError, CapacityError, CbfsError, InvalidError, UnsentError
+from cbfs.text import printable
+from cbss_agent.attaching import Attach
+from mount.kernel import mountpoint
+
+_AGENT_TIMEOUT = 600
+
+
+def _placed(home: Home, wanted: Sequence[Attach], say: Say) -> list[Attach]:
+    places = [mountpoint.canonical(each.directory) for each in wanted]
+    if sum(inner.is_relative_to(outer) for inner in places for outer in places) > len(places):
+        raise InvalidError("each attachment needs a directory of its own, outside the others")
+    mountpoint.check_fuse(False)
+    for place in places:
+        mounting.clear_the_way(home, place, (), say)
+        mountpoint.prepare(place)
+    return [each._replace(directory=str(place)) for each, place in zip(wanted, places, strict=True)]
+
+
+def _finish(record: MountRecord, say: Say) -> CbfsError | None:
+    """What cannot be sent under the token stays in the cache, where `cbfs commit` finds it."""
+    failure: CbfsError | None = None
+    try:
+        if record.is_live():
+            if mounts.has_met_quota(record):
+                failure = CapacityError(f"it met its quota on volume {record.volume}")
+            with suppress(CbfsError):
+                ensure_up(record.home, say)
+            mounts.commit_and_stop(record)
+        elif record.cache.has_unsent():
+            raise UnsentError(f"the mount at {printable(record.path)} died; `cbfs commit` sends what it had")
+    except CbfsError as error:
+        failure = error
+    if not record.is_live() and not record.cache.has_unsent():
+        mounts.clear_away(record)
+    record.forget_if_spent()
+    return failure
+
+
+def run_attached(
+    home: Home, wanted: Sequence[Attach], secrets: Sequence[str], command: Callable[[], int], say: Say
+) -> int:
+    """Returns the command's status, or the exit code of the job's failure if the command succeeded."""
+    wanted, status, failure = _placed(home, wanted, say), None, None
+    volumes = sorted({each.volume for each in wanted})
+    for volume in volumes:
+        publishing.sync_mounts(home, volume)
+    job = ask(home, "agent", "open_job", _AGENT_TIMEOUT, attachments=wanted, pid=os.getpid())["job"]
+    records = [mounts.record_of(home, job, index, each, secrets) for index, each in enumerate(wanted)]
+    try:
+        for record in records:
+            record.save()
+            mounts.start(record, commits_if_orphaned=True).wait()
+            os.stat(Path(record.path))
+        status = command()
+    finally:
+        failure = next(iter([error for record in records if (error := _finish(record, say))]), None)
+        # The ledger may not learn a file's name, which the text of most errors can hold.
+        reason = str(failure) if isinstance(failure, CapacityError) else "its changes were not all sent" * bool(failure)
+        try:
+            closed = ask(
+                home,
+                "agent",
+                "close_job",
+                _AGENT_TIMEOUT,
+                job=job,
+                status=status,
+                reason=reason or "it did not start" * (status is None),
+            )
+            for warning in closed["warnings"]:
+                say(f"Warning: {warning}")
+            failure = failure or (AuthError(closed["reason"]) if closed["reason"] else None)
+        except CbfsError as error:
+            say(f"Warning: job {job[:12]} could not be closed, and frees its prefix in a minute: {error}")
+    for volume in volumes:
+        publishing.sync_mounts(home, volume)
+    if failure:
+        say(f"cbfs: job {job[:12]} has failed: {failure}")
+    return status or (failure.exit_code if failure else 0)

@@ -1,0 +1,94 @@
+"""What the ledger keeps of the volumes that jobs are given, and of what their runners have done to them."""
+
+from dataclasses import dataclass
+
+from cbfs.auth.runner_tokens import RunnerTerms
+from cbfs.auth.tokens import AccessMode
+from cbfs.chain.records import HeadLocation, VolumeState
+from cbfs.chain.requests import CommitManifest
+from cbfs.codec import U64
+from cbfs.ids import Address, CommitId, Digest, JobId, ObjectId, VolumeId
+
+
+@dataclass(frozen=True, slots=True)
+class Attachment:
+    """`base_commit` is the volume before the job, which is kept. `name` is the directory that a command sees."""
+
+    volume_id: VolumeId
+    access_mode: AccessMode
+    path_prefix: str
+    sealed_prefix: bytes
+    max_bytes: U64
+    base_commit: U64
+    name: str
+
+    @property
+    def writes(self) -> bool:
+        return self.access_mode is not AccessMode.READ_ONLY
+
+
+@dataclass(frozen=True, slots=True)
+class IssuedToken:
+    terms: RunnerTerms
+    sealed_prefix: bytes
+    secret_hash: Digest
+    committed_bytes: U64 = 0
+
+
+@dataclass(frozen=True, slots=True)
+class RunnerCommit:
+    """A commit under a runner token, for as long as it can still be left out.
+
+    It was made from the tree of commit `base`, and `gained` and `lost` are its live objects against that commit's.
+    """
+
+    job_id: JobId
+    runner: Address
+    sealed_prefix: bytes
+    base: U64
+    gained: tuple[ObjectId, ...]
+    lost: tuple[ObjectId, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Review:
+    """The owner has checked the commits up to `through`, of which `sound` is the last that stands."""
+
+    through: U64
+    sound: U64
+
+
+@dataclass(frozen=True, slots=True)
+class SealedChange:
+    """A tree of its own that a write-only runner has left. The commit with its id folds it into the volume."""
+
+    commit_id: CommitId
+    job_id: JobId
+    path_prefix: str
+    sealed_prefix: bytes
+    root: Digest
+    head: HeadLocation
+    objects: tuple[ObjectId, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Tip:
+    """`review` is None when the last commit is known to stand. `changes` are those not folded in yet, oldest first."""
+
+    state: VolumeState
+    review: Review | None
+    changes: tuple[CommitId, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class CommitOnto:
+    """A commit that is made from the tree of commit `base`, and so leaves out any that came after it."""
+
+    base: U64
+    manifest: CommitManifest
+
+
+@dataclass(frozen=True, slots=True)
+class ReviewCommits:
+    review: Review
+    left_out: tuple[U64, ...]

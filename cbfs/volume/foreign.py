@@ -1,0 +1,77 @@
+"""Reading a commit that a runner wrote, apart from the caches that everything else trusts."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+import trio
+
+from cbfs.chain.records import CommitRecord
+from cbfs.crypto.keys import SecretKey
+from cbfs.errors import CbfsError, IntegrityError
+from cbfs.ids import ObjectId
+from cbfs.objects.placement import StoredObject
+from cbfs.tree.nodes import Nodes, NotCached, Piece, PieceReader
+from cbfs.volume.catalog import HEAD, Commit
+from cbfs.volume.reader import ObjectReader
+from cbfs.volume.store import ObjectStore
+
+
+class CommitReader:
+    """It finds objects through its own commit's catalog alone. `cached` is tried first, and may raise NotCached."""
+
+    def __init__(
+        self, nursery: trio.Nursery, store: ObjectStore, hash_key: SecretKey, cached: PieceReader | None = None
+    ) -> None:
+        self.nodes = Nodes(hash_key, self._reading(lambda piece: trio.from_thread.run(self._read, piece)))
+        self._nodes_at_hand = Nodes(hash_key, self._reading(lambda piece: self._reader.read_cached(piece)))
+        self._reader = ObjectReader(nursery, store, self.describe, None)
+        self.read_failure: CbfsError | None = None
+        self._cached = cached
+        self._commit: Commit | None = None
+        self._packs: Mapping[ObjectId, StoredObject] = {}
+
+    def _reading(self, read: PieceReader) -> Callable[[Piece], bytes]:
+        def cached_or_read(piece: Piece) -> bytes:
+            with suppress(NotCached):
+                if self._cached:
+                    return self._cached(piece)
+            return read(piece)
+
+        return cached_or_read
+
+    async def _read(self, piece: Piece) -> bytes:
+        try:
+            return await self._reader.read(piece)
+        except CbfsError as error:
+            self.read_failure = error.detached()
+            raise
+
+    def use(self, commit: Commit) -> Commit:
+        self._commit, self._packs = commit, {key: entry.stored for key, entry in commit.catalog_packs().items()}
+        return commit
+
+    async def load(self, record: CommitRecord) -> Commit:
+        pack, position = record.head.pack, record.head.position
+        self._commit, self._packs = None, {pack.object_id: pack}
+        head = HEAD.load(await self._read(Piece(pack.object_id, position, pack.descriptor.size_bytes - position)))
+        if (head.revision.commit_number, head.revision.root) != (
+            record.number,
+            record.root,
+        ) or not head.revision.used_numbers:
+            raise IntegrityError("its head is not the one that the ledger records")
+        return self.use(Commit(record, head))
+
+    async def describe(self, object_id: ObjectId) -> StoredObject:
+        commit, stored = self._commit, self._packs.get(object_id)
+        while stored is None and commit:
+            try:
+                entry = commit.catalog_entry(self._nodes_at_hand, object_id)
+                stored, commit = entry.stored if entry else None, None
+            except NotCached as miss:
+                # A catalog that needed itself to be found would be waited for until the fetch's deadline.
+                if miss.piece.object_id not in self._packs:
+                    break
+                await self._reader.read(miss.piece)
+        if stored is None or stored.object_id != object_id:
+            raise IntegrityError(f"its catalog does not describe object {object_id}")
+        return stored

@@ -1,0 +1,90 @@
+"""Checking one commit of a runner's, by making it again from what it changed. Runs in a worker thread.
+
+Staying inside the prefix is not enough. A commit rewrites nodes and counts that other files depend on, so those must be
+exactly what an honest writer would have made.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+
+from cbfs.chain.attachments import RunnerCommit
+from cbfs.errors import IntegrityError
+from cbfs.ids import ObjectId
+from cbfs.manifest import layout
+from cbfs.manifest.confinement import check_confined
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.items import item_changes
+from cbfs.manifest.paths import Names
+from cbfs.manifest.snapshot import Snapshot
+from cbfs.tree.comparison import compare, leads_to
+from cbfs.tree.nodes import Nodes
+from cbfs.volume import catalog
+from cbfs.volume.catalog import CatalogEntry, Commit
+
+_Entries = Mapping[ObjectId, CatalogEntry | None]
+
+
+def _redraft(base: Snapshot, items: Mapping[bytes, bytes | None]) -> Draft:
+    """Only inodes and extents are taken. The names follow from them."""
+    inodes, spans = dict[int, bytes | None](), dict[int, dict[bytes, bytes | None]]()
+    for key, value in items.items():
+        number, kind = layout.split_prefix(key.ljust(layout.PREFIX_SIZE, b"\xff"))
+        if kind == layout.INODE:
+            inodes[number] = value
+        elif kind == layout.SPAN:
+            spans.setdefault(number, {})[key] = value
+    draft = Draft(base)
+    for number in inodes.keys() | spans.keys():
+        before = after = base.inode(number)
+        if number in inodes:
+            after = layout.INODE_VALUE.load(value) if (value := inodes[number]) is not None else None
+        if (inode := after or before) is None or inode.number != number:
+            raise IntegrityError(f"it holds something of inode {number} and not the inode")
+        draft.change(before, after)
+        if after and number in spans:
+            values = filter(None, (value for _, value in sorted((base.spans(number) | spans[number]).items())))
+            draft.set_content(number, [extent for value in values for extent in layout.span_extents(value)])
+    return draft
+
+
+def _recount(old: _Entries, new: _Entries, gains: Counter[ObjectId]) -> tuple[set[ObjectId], set[ObjectId]]:
+    """The objects that come and go."""
+    for object_id in old.keys() | new.keys() | gains.keys():
+        was, now = old.get(object_id), new.get(object_id)
+        is_described = now is None or (now.stored == was.stored if was else now.stored.object_id == object_id)
+        if (now.live_bytes if now else 0) != (was.live_bytes if was else 0) + gains[object_id] or not is_described:
+            raise IntegrityError(f"its catalog is wrong about object {object_id}")
+    before, after = ({key for key, entry in entries.items() if entry} for entries in (old, new))
+    return after - before, before - after
+
+
+def inspect(old_nodes: Nodes, old: Commit, new_nodes: Nodes, new: Commit, made: RunnerCommit, prefix: Names) -> None:
+    """Raises AuthError if it oversteps the prefix, and IntegrityError or DecodeError if it is malformed."""
+    was, now = old.head.revision, new.head.revision
+    base, manifest = Snapshot(old_nodes, was), compare(old_nodes, was.tree, new_nodes, now.tree)
+    draft = _redraft(base, manifest.items)
+    check_confined(draft, prefix)
+    changes = item_changes(draft, base)
+    if not leads_to(old_nodes, was.tree, changes.items, layout.FANOUT_BITS, now.tree):
+        raise IntegrityError("its manifest is not what its inodes make")
+    if replace(draft.next_revision(was, now.tree), commit_number=now.commit_number) != now:
+        raise IntegrityError("its totals are not what its inodes make")
+
+    listed = compare(old_nodes, old.head.catalog, new_nodes, new.head.catalog)
+    if not leads_to(old_nodes, old.head.catalog, listed.items, catalog.FANOUT_BITS, new.head.catalog):
+        raise IntegrityError("its catalog is not a tree")
+    changes.live_bytes.update(manifest.live_bytes)
+    before = {key: old.catalog_entry(old_nodes, key) for key in {*map(ObjectId, listed.items), *changes.live_bytes}}
+    after = before | {
+        ObjectId(key): catalog.ENTRY.load(value) if value is not None else None for key, value in listed.items.items()
+    }
+    for pieces, sign in ((old.head.renumbering, -1), (new.head.renumbering, 1)):
+        for piece in pieces:
+            listed.live_bytes[piece.object_id] += sign * piece.length
+    objects, packs = (
+        _recount(before, after, changes.live_bytes),
+        _recount(old.catalog_packs(), new.catalog_packs(), listed.live_bytes),
+    )
+    if (objects[0] | packs[0], objects[1] | packs[1]) != (set(made.gained), set(made.lost)):
+        raise IntegrityError("what it told the ledger to keep and release is not what its catalog says")

@@ -1,0 +1,86 @@
+"""Runners, and what each offers to do."""
+
+import enum
+from dataclasses import dataclass
+
+from cbfs.chain.instructions import Extension, opcode
+from cbfs.codec import U32, U64, U128
+from cbfs.ids import Address
+from cbfs.transport.endpoint import Endpoint
+
+REPUTATION_UNIT = 10**9
+"""One point. A single job moves a reputation by less than a thousandth of that."""
+
+MOUNTS = "mount"
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """`capabilities` are those of tasks, and `MOUNTS`. `submitters` are those that it works for, or None for all."""
+
+    capabilities: tuple[str, ...]
+    endpoint: Endpoint
+    max_concurrent: U32 = 8
+    price: U64 = 0
+    max_job_value: U64 = 0
+    submitters: tuple[Address, ...] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Runner:
+    """One with no offer runs only its own account's local jobs. `bonded` is the part of its stake that jobs hold."""
+
+    address: Address
+    stake: U128
+    offer: Offer | None = None
+    last_heartbeat: U64 = 0
+    reputation: U64 = 50 * REPUTATION_UNIT
+    active_jobs: U32 = 0
+    bonded: U128 = 0
+    failures: U32 = 0
+    jailed_until: U64 | None = None
+    crashes: tuple[U64, ...] = ()
+    leaving_since: U64 | None = None
+    is_stopped: bool = False
+
+    @property
+    def points(self) -> int:
+        return (self.reputation + REPUTATION_UNIT // 2) // REPUTATION_UNIT
+
+
+class Health(enum.IntEnum):
+    HEALTHY = 0
+    SILENT = 1
+    JAILED = 2
+    UNDERSTAKED = 3
+    LEAVING = 4
+
+
+@dataclass(frozen=True, slots=True)
+class ListedRunner:
+    runner: Runner
+    health: Health
+    is_flagged: bool
+
+
+@opcode(10)
+@dataclass(frozen=True, slots=True)
+class RegisterRunner(Extension):
+    """`stake` is the total bond wanted. With no offer, the one that it has made stands."""
+
+    stake: U64
+    offer: Offer | None = None
+
+
+@opcode(11)
+@dataclass(frozen=True, slots=True)
+class RunnerHeartbeat(Extension):
+    """One that is stopping says so, and its jobs go to others at once."""
+
+    is_stopping: bool = False
+
+
+@opcode(12)
+@dataclass(frozen=True, slots=True)
+class DeregisterRunner(Extension):
+    """The first stops new jobs. One sent after the unbonding period returns the stake."""

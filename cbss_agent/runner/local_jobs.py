@@ -1,0 +1,84 @@
+"""Jobs that this machine runs for its own user, to give one command a runner's tokens."""
+
+import json
+from contextlib import suppress
+
+import trio
+
+from cbfs.chain.instructions import Instruction
+from cbfs.errors import CbfsError, ConflictError
+from cbfs.ids import JobId, Nonce
+from cbfs.local.messages import Message
+from cbfs.local.streams import Operation
+from cbfs.processes import wait_for_exit
+from cbfs.volume.client import Client
+from cbss_agent.attaching import Attach
+from cbss_agent.chain.jobs import AttachLocally, EndJob, RenewJob, job_id_of
+from cbss_agent.chain.runners import RegisterRunner
+from cbss_agent.owner import attachments
+from cbss_agent.owner.jobs import Jobs
+from cbss_agent.runner.entitled import Entitled
+
+_RENEWALS_IN_A_LEASE = 3
+_TIME_TO_COMMIT = 5.0
+
+
+class LocalJobs:
+    def __init__(self, nursery: trio.Nursery, client: Client, entitled: Entitled) -> None:
+        self._nursery = nursery
+        self._client = client
+        self._ledger = client.ledger
+        self._jobs = Jobs(client)
+        self._entitled = entitled
+        self._holds: dict[JobId, trio.CancelScope] = {}
+        self._opening = trio.Lock()
+
+    def operations(self) -> dict[str, Operation]:
+        return {"open_job": self._open, "close_job": self._close, "attachment": self._entitled.operation}
+
+    async def _open(self, arguments: Message) -> Message:
+        """The ledger is told a directory's place in the list, and not its name on this machine."""
+        own, nonce = await self._ledger.credentials.account(), Nonce.random()
+        job_id, least = job_id_of(own, nonce), (await self._ledger.parameters()).min_runner_stake
+        wanted = [Attach(*each)._replace(directory=str(index)) for index, each in enumerate(arguments["attachments"])]
+        # One at a time, since commands that start together would only race to commit their prefixes.
+        async with self._opening:
+            prepared = tuple([await attachments.prepare(self._client, each) for each in wanted])
+            runner, actor = await self._jobs.chain.runner(own), await self._jobs.deploy(())
+            steps: list[Instruction] = [] if runner and runner.stake >= least else [RegisterRunner(least)]
+            steps += AttachLocally(nonce, actor, prepared), self._entitled.acceptance(job_id, 0, len(prepared))
+            await self._ledger.submit_all(steps)
+        self._holds[job_id] = trio.CancelScope()
+        self._nursery.start_soon(self._hold, job_id, arguments["pid"], self._holds[job_id])
+        return {"job": str(job_id)}
+
+    async def _hold(self, job_id: JobId, pid: int, scope: trio.CancelScope) -> None:
+        with scope:
+            while True:
+                with trio.move_on_after((await self._ledger.parameters()).local_job_lease / _RENEWALS_IN_A_LEASE):
+                    await wait_for_exit(pid)
+                    break
+                with suppress(CbfsError):
+                    await self._ledger.submit(RenewJob(job_id))
+            # Its mounts are committing. What they do not manage to send stays in their caches.
+            await trio.sleep(_TIME_TO_COMMIT)
+            del self._holds[job_id]
+            with suppress(CbfsError):
+                await self._close({"job": str(job_id), "reason": "its command was killed", "status": None})
+
+    async def _close(self, arguments: Message) -> Message:
+        job_id = JobId.parse(arguments["job"])
+        self._entitled.forget(job_id)
+        self._holds.pop(job_id, trio.CancelScope()).cancel()
+        with suppress(ConflictError):
+            await self._ledger.submit(
+                EndJob(job_id, arguments["reason"], json.dumps({"status": arguments["status"]}).encode())
+            )
+        job = await self._jobs.chain.job(job_id)
+        warnings = [
+            each
+            for volume in await self._jobs.volumes(job)
+            if volume.attachment.writes
+            for each in await volume.collect()
+        ]
+        return {"reason": (await self._jobs.chain.job(job_id)).reason, "warnings": warnings}

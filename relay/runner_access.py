@@ -1,0 +1,93 @@
+"""Runner tokens at a relay: whether the ledger still has one, and how much has been stored under it."""
+
+import hmac
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import trio
+
+from cbfs.auth.runner_tokens import RunnerTerms, RunnerToken, secret_hash
+from cbfs.auth.tokens import prefix_contains
+from cbfs.chain.attachments import IssuedToken
+from cbfs.chain.client import LedgerClient
+from cbfs.chain.parameters import Parameters
+from cbfs.errors import AuthError, CbfsError, UnavailableError
+from cbfs.ids import TokenId
+from cbfs.objects.erasure import Erasure
+from cbfs.recent import Recent
+from cbfs.relays.protocol import Scope
+from relay.token_rules import Need
+
+_ASKED_AGAIN_AFTER_MS = 1000
+_MOST_REMEMBERED = 4096
+
+
+def check_token(token: RunnerToken, issued: IssuedToken | None, scope: Scope, need: Need) -> None:
+    terms = token.terms
+    if issued is None:
+        raise AuthError("the token's job has ended")
+    if terms != issued.terms or not hmac.compare_digest(secret_hash(token.secret), issued.secret_hash):
+        raise AuthError("the token is not the one that the ledger issued")
+    if terms.volume_id != scope.volume_id:
+        raise AuthError("the token is for another volume")
+    if need is Need.DELETE:
+        raise AuthError("no runner may delete")
+    if terms.access_mode not in need.value:
+        raise AuthError(f"a {terms.access_mode.name} token does not allow a {need.name.lower()}")
+    if not prefix_contains(terms.path_prefix, scope.path):
+        raise AuthError("the path is outside the token's prefix")
+
+
+@dataclass(frozen=True, slots=True)
+class Allowance:
+    """A relay has at most one shard of an object, so its share of a quota is one part in K."""
+
+    terms: RunnerTerms
+    most_bytes: int
+
+    @classmethod
+    def of(cls, terms: RunnerTerms, parameters: Parameters, erasure: Erasure) -> "Allowance":
+        return cls(terms, (terms.max_bytes + parameters.token_bookkeeping_bytes) // erasure.k)
+
+
+@dataclass(slots=True)
+class _Answer:
+    token: IssuedToken
+    fetched_ms: int
+    asked_ms: int
+
+
+class RunnerTokens:
+    """While the ledger is away, its last word on a token holds for as long as its word on anything else."""
+
+    def __init__(self, ledger: LedgerClient, parameters: Parameters, elapsed: Callable[[], int]) -> None:
+        self._ledger = ledger
+        self._parameters = parameters
+        self._elapsed = elapsed
+        self._answers = Recent[TokenId, _Answer | None](_MOST_REMEMBERED)
+        self._asking = trio.Lock()
+
+    def _recent(self, token_id: TokenId) -> IssuedToken | None:
+        known, now = self._answers.get(token_id), self._elapsed()
+        if known and now - known.fetched_ms <= self._parameters.relay_max_staleness_ms:
+            return known.token if now - known.asked_ms < _ASKED_AGAIN_AFTER_MS else None
+        return None
+
+    async def issued(self, token_id: TokenId) -> IssuedToken | None:
+        if token := self._recent(token_id):
+            return token
+        async with self._asking:
+            return self._recent(token_id) or await self._ask(token_id)
+
+    async def _ask(self, token_id: TokenId) -> IssuedToken | None:
+        asked_ms = self._elapsed()
+        try:
+            token = await self._ledger.runner_token(token_id)
+        except CbfsError as error:
+            if known := self._answers.get(token_id):
+                known.asked_ms = self._elapsed()
+            if token := self._recent(token_id):
+                return token
+            raise UnavailableError(f"it cannot check tokens without a fresh view of the ledger: {error}") from None
+        self._answers.put(token_id, _Answer(token, asked_ms, asked_ms) if token else None)
+        return token
