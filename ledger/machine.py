@@ -60,5 +60,5 @@ def _apply_transaction(context: Context, encoded: bytes) -> Digest:
     accounts.use_nonce(context, transaction.sender, transaction.nonce)
     cycles, cells = metering.cost(context, transaction.sender, transaction.instruction)
     RULES[type(transaction.instruction)](context, transaction.sender, transaction.instruction)
-    metering.charge(context, transaction.sender, cycles, cells, transaction.gas)
+    metering.charge(context, transaction.sender, cycles, cells + len(transaction.metadata), transaction.gas)
     return transaction.signing_hash()

@@ -69,7 +69,7 @@ def render(unit: str, command: Iterable[str], user: str, hidden: Iterable[Path])
     return (
         unit.replace("=/usr/bin/cbfs ", f"={' '.join(map(_quoted, command))} ")
         .replace("\nUser=root\n", f"\nUser={user}\n")
-        .replace("\nPrivateTmp=yes\n", "\nPrivateTmp=yes\n" + (binds if "DynamicUser=yes" in unit else ""))
+        .replace("\nPrivateTmp=yes\n", "\nPrivateTmp=yes\n" + (binds if "ProtectHome=tmpfs" in unit else ""))
     )
 
 

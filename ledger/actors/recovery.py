@@ -11,7 +11,7 @@ from cbfs.database import ordinal
 from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError
 from cbfs.ids import Address, VolumeId
 from cbfs.relays.pointer import SignedPointer
-from ledger.actors import commits, volumes
+from ledger.actors import commits, reviews, volumes
 from ledger.actors.custody.collection import ENDED
 from ledger.context import Context
 
@@ -53,6 +53,7 @@ def begin(context: Context, caller: Address, signed: SignedPointer) -> VolumeSta
         if record.released is None:
             commits.OBJECTS.put(context.state, volume.volume_id + key, replace(record, released=release))
     commits.append(context, volume.volume_id, replace(commit, height=context.height))
+    reviews.close(context, volume.volume_id)
     volumes.RECOVERING.put(context.state, volume.volume_id, True)
     advanced = replace(
         volumes.resized(volume, 0, 0),

@@ -11,6 +11,7 @@ has() {
 # Prints a line for each unmet need: its packages on Debian, Fedora, Arch and Alpine, between colons.
 unmet_needs() {
     has fusermount3 || echo "fuse3:fuse3:fuse3:fuse3"
+    has bwrap || echo "bubblewrap:bubblewrap:bubblewrap:bubblewrap"
     # pyfuse3 is published as source only, so it is compiled here.
     has pkg-config || echo "pkg-config:pkgconf-pkg-config:pkgconf:pkgconf"
     pkg-config --exists fuse3 2>/dev/null || echo "libfuse3-dev:fuse3-devel:fuse3:fuse3-dev"

@@ -2,6 +2,7 @@
 
 from ledger.actors.accounts import ACCOUNTS, BURNED
 from ledger.actors.custody.membership import STANDINGS
+from ledger.actors.jobs.records import JOBS
 from ledger.actors.jobs.runner_registry import RUNNERS
 from ledger.actors.relay_registry import RELAYS
 from ledger.actors.secrets.ceremonies import CEREMONIES
@@ -15,6 +16,7 @@ PLACES = {
     "relay stakes": (RELAYS, lambda profile: profile.stake_amount),
     "claimable": (STANDINGS, lambda standing: standing.claimable),
     "runner stakes": (RUNNERS, lambda runner: runner.stake),
+    "escrow": (JOBS, lambda job: job.escrow),
     "proxy stakes": (PROXIES, lambda proxy: proxy.stake),
     "ceremony bonds": (CEREMONIES, lambda ceremony: ceremony.bond),
     "challenge bonds": (PENDING, lambda challenge: challenge.bond),

@@ -8,7 +8,7 @@ from cbfs.database import Table, ordinal
 from cbfs.errors import InvalidError
 from cbfs.ids import EMPTY_ROOT, ObjectId, VolumeId
 from ledger import timers
-from ledger.actors import accounts, commits, retention, volumes
+from ledger.actors import accounts, commits, retention, reviews, volumes
 from ledger.actors.custody import claims
 from ledger.actors.relay_registry import RELAYS
 from ledger.context import Context
@@ -61,7 +61,8 @@ def purge(context: Context, subject: bytes) -> None:
     if volume is None or volume.status is not VolumeStatus.GARBAGE_COLLECTING:
         return
     left = _ROWS_IN_ONE_TICK
-    for table in (commits.OBJECTS, commits.COMMITS, commits.COMMIT_IDS, commits.ROOTS, retention.SNAPSHOTS):
+    history = commits.OBJECTS, commits.COMMITS, commits.COMMIT_IDS, commits.ROOTS, retention.SNAPSHOTS
+    for table in (*history, retention.JOB_ROOTS, *reviews.TABLES):
         left -= table.clear(context.state, subject, left)
     for _, profile in list(RELAYS.scan(context.state)):
         left -= claims.drop_some_of_volume(context, profile.node_id, volume.volume_id, left)
