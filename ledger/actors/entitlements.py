@@ -31,13 +31,13 @@ _ROLES = Table[Role]("role", Role)
 _ROLES_HELD = Table[bool]("role-held", bool)
 
 _MOST_HELD, _MOST_ROLES, _MOST_RIGHTS_IN_A_ROLE, _DEEPEST = 256, 64, 16, 5
-_LONGEST_NAME = 128
+LONGEST_NAME = 128
 
 
 def _authority(context: Context, right: Right) -> Address | None:
     realm, subject = right.scope
-    if max(len(subject), len(right.detail)) > _LONGEST_NAME:
-        raise InvalidError(f"a scope or an action is named in at most {_LONGEST_NAME} bytes")
+    if max(len(subject), len(right.detail)) > LONGEST_NAME:
+        raise InvalidError(f"a scope or an action is named in at most {LONGEST_NAME} bytes")
     if realm is Realm.ACTOR:
         actor = deployments.ACTORS.get(context.state, subject)
         return actor.owner if actor else None
@@ -146,10 +146,8 @@ def delegate(context: Context, sender: Address, request: DelegateEntitlement) ->
 
 
 def create_role(context: Context, sender: Address, request: CreateRole) -> None:
-    if not (0 < len(request.name) <= _LONGEST_NAME and 0 < len(set(request.rights)) <= _MOST_RIGHTS_IN_A_ROLE):
-        raise InvalidError(
-            f"a role has a name of up to {_LONGEST_NAME} bytes, and 1 to {_MOST_RIGHTS_IN_A_ROLE} rights"
-        )
+    if not (0 < len(request.name) <= LONGEST_NAME and 0 < len(set(request.rights)) <= _MOST_RIGHTS_IN_A_ROLE):
+        raise InvalidError(f"a role has a name of up to {LONGEST_NAME} bytes, and 1 to {_MOST_RIGHTS_IN_A_ROLE} rights")
     _check_terms(context, sender, request.rights, request.constraints)
     if _ROLES.get(context.state, role_id := role_id_of(sender, request.name)):
         raise ConflictError("that role exists already")
@@ -206,12 +204,20 @@ def _after_use(context: Context, entitlement: Entitlement, amount: int) -> Usage
     return new if all(most is None or used <= most for used, most in limits) else None
 
 
-def use(context: Context, grantee: Address, right: Right, amount: int) -> bool:
+def _charged(context: Context, grantee: Address, right: Right, amount: int) -> list[Entitlement]:
     """A use counts against every entitlement above as well, so that handing one on does not multiply it."""
     for line in _covering(context, grantee, right):
-        usages = [usage for each in line if (usage := _after_use(context, each, amount))]
-        if len(usages) == len(line):
-            for entitlement, usage in zip(line, usages, strict=True):
-                _ENTITLEMENTS.put(context.state, entitlement.entitlement_id, replace(entitlement, usage=usage))
-            return True
-    return False
+        after = [replace(each, usage=usage) for each in line if (usage := _after_use(context, each, amount))]
+        if len(after) == len(line):
+            return after
+    return []
+
+
+def can_use(context: Context, grantee: Address, right: Right, amount: int) -> bool:
+    return bool(_charged(context, grantee, right, amount))
+
+
+def use(context: Context, grantee: Address, right: Right, amount: int) -> bool:
+    for entitlement in (line := _charged(context, grantee, right, amount)):
+        _ENTITLEMENTS.put(context.state, entitlement.entitlement_id, entitlement)
+    return bool(line)

@@ -65,7 +65,8 @@ def submit(context: Context, sender: Address, request: SubmitJob) -> None:
     job = Job(job_id, 0, sender, actor.address, spec, spec.attachments, height, context.time_ms, JobState.QUEUED, 0, 0)
     job = records.add(context, replace(job, escrow=escrow))
     volume_keys = reservations.reserve(context, job, actor)
-    listed, needed = runner_registry.listing(context), _fewest(spec)
+    listed = runner_registry.listing(context)
+    _, _, needed = _committee(spec, _sizing(context, listed))
     # One that is silent may be restarting, and the job can wait for it.
     if (able := sum(_is_able(context, job, spec, each.runner) for each in listed)) < needed:
         raise UnavailableError(
@@ -76,12 +77,18 @@ def submit(context: Context, sender: Address, request: SubmitJob) -> None:
     records.ASSIGNMENTS.put(
         context.state, job_id, Assignment(job_id, job.actor, (), secrets, 0, volume_keys, keeps_to_hosts)
     )
-    _assign(context, records.enter(context, job, JobState.QUEUED, context.parameters.job_queue_blocks), listed)
+    job = records.enter(context, job, JobState.QUEUED, context.parameters.job_queue_blocks)
+    # Otherwise it would take a place that has just come free from the jobs that were waiting for it.
+    if not records.IS_QUEUE_WOKEN.get(context.state, b""):
+        _assign(context, job, listed)
 
 
-def _fewest(spec: JobSpec) -> int:
+def _committee(spec: JobSpec, sizing: _Sizing) -> tuple[int, int, int]:
+    """How many runners the job takes, how many must agree, and the fewest that it can start with."""
     wanted = spec.verification
-    return max(verification.fewest_runners(wanted.mode), min(wanted.threshold, selection.SMALLEST_COMMITTEE))
+    size = min(wanted.runners, sizing.size)
+    threshold = wanted.threshold if size == wanted.runners else min(wanted.threshold, -(-2 * size // 3))
+    return size, threshold, max(threshold, verification.fewest_runners(wanted.mode))
 
 
 def _bond(context: Context, spec: JobSpec) -> int:
@@ -108,16 +115,21 @@ def _is_free(listed: ListedRunner) -> bool:
     return listed.health is Health.HEALTHY and runner.active_jobs < (runner.offer.max_concurrent if runner.offer else 0)
 
 
-def _committee_size(context: Context, listed: tuple[ListedRunner, ...]) -> int:
-    """Worked out once in each epoch that has a job for several runners."""
+def _sizing(context: Context, listed: tuple[ListedRunner, ...]) -> _Sizing:
+    """It is fixed for an epoch by the first draw of several runners, and so never while all of them are silent."""
     old, epoch = _SIZING.get(context.state, b""), context.height // context.parameters.committee_recompute_period
     if old and old.epoch == epoch:
-        return old.size
+        return old
     stakes = [each.runner.stake for each in listed if each.health is Health.HEALTHY]
     index = selection.concentration(stakes)
     index = selection.smoothed(old.concentration, index) if old else index
-    _SIZING.put(context.state, b"", sizing := _Sizing(epoch, index, selection.committee_size(len(stakes), index)))
-    return sizing.size
+    return _Sizing(epoch, index, selection.committee_size(len(stakes), index))
+
+
+def _has_room(context: Context, job: Job, spec: JobSpec, runner: Runner) -> bool:
+    return runner.bonded + _bond(context, spec) <= runner.stake and (
+        spec.pool is None or entitlements.can_use(context, runner.address, pool_membership(spec.pool), job.escrow)
+    )
 
 
 def _candidates(
@@ -125,9 +137,7 @@ def _candidates(
 ) -> list[Runner]:
     """One that has failed this job gets it again only if too few others can, and it has been heard from since."""
     free = (each.runner for each in listed if _is_free(each))
-    able = [
-        each for each in free if _is_able(context, job, spec, each) and each.bonded + _bond(context, spec) <= each.stake
-    ]
+    able = [each for each in free if _is_able(context, job, spec, each) and _has_room(context, job, spec, each)]
     failed = {seat.runner for attempt in job.attempts for seat in attempt.seats if seat.step >= Step.TIMED_OUT}
     untried = [each for each in able if each.address not in failed]
     if len(untried) >= needed:
@@ -137,18 +147,14 @@ def _candidates(
 
 def _assign(context: Context, job: Job, listed: tuple[ListedRunner, ...]) -> bool:
     spec, assignment = job.spec, records.ASSIGNMENTS.get(context.state, job.job_id)
-    if (
-        spec is None
-        or assignment is None
-        or len(_candidates(context, job, spec, listed, _fewest(spec))) < _fewest(spec)
-    ):
+    if spec is None or assignment is None:
         return False
-    wanted = spec.verification
-    size = min(wanted.runners, _committee_size(context, listed)) if wanted.runners > 1 else 1
-    threshold = wanted.threshold if size == wanted.runners else min(wanted.threshold, -(-2 * size // 3))
-    runners = {each.address: each for each in _candidates(context, job, spec, listed, max(threshold, _fewest(spec)))}
-    if (size := min(size, len(runners))) < threshold:
+    size, threshold, needed = _committee(spec, sizing := _sizing(context, listed))
+    runners = {each.address: each for each in _candidates(context, job, spec, listed, needed)}
+    if len(runners) < needed:
         return False
+    if (size := min(size, len(runners))) > 1:
+        _SIZING.put(context.state, b"", sizing)
     candidates = tuple(Candidate(each.address, each.stake, each.reputation) for each in runners.values())
     draw = Draw(*context.round(), context.height, candidates)
     committee, bond, seats = selection.select(job.job_id, draw, size), _bond(context, spec), []
@@ -156,6 +162,8 @@ def _assign(context: Context, job: Job, listed: tuple[ListedRunner, ...]) -> boo
         seats.append(Seat(runner.address, runner.offer.price if runner.offer else 0, bond))
         runner_registry.save(context, replace(runner, active_jobs=runner.active_jobs + 1, bonded=runner.bonded + bond))
         records.SEATED.put(context.state, runner.address + job.job_id, True)
+        if spec.pool is not None:
+            entitlements.use(context, runner.address, pool_membership(spec.pool), job.escrow)
     attempt = Attempt(draw, tuple(seats), selection.aggregator_of(job.job_id, committee), threshold)
     job = records.enter(context, replace(job, attempts=(*job.attempts, attempt)), JobState.RUNNING, spec.timeout_blocks)
     chosen = tuple(seat.runner for seat in seats)
@@ -166,6 +174,7 @@ def _assign(context: Context, job: Job, listed: tuple[ListedRunner, ...]) -> boo
 
 def assign_queued(context: Context, _: bytes) -> None:
     """Oldest first."""
+    records.IS_QUEUE_WOKEN.delete(context.state, b"")
     listed = runner_registry.listing(context)
     for _, job_id in list(records.QUEUE.scan(context.state)):
         if not any(map(_is_free, listed)):

@@ -6,16 +6,20 @@ from cbfs.auth.runner_tokens import RunnerTerms
 from cbfs.chain.attachments import IssuedToken
 from cbfs.errors import AuthError, ConflictError, InvalidError
 from cbfs.ids import Address, JobId
+from cbfs.text import printable
+from cbss_agent.chain.job_specs import JobSpec
 from cbss_agent.chain.jobs import AcceptJob, EndJob, Job, JobState, Seat, Step, token_id_of
 from cbss_agent.chain.runners import RunnerHeartbeat
 from ledger import timers
 from ledger.actors import events
-from ledger.actors.jobs import records, runner_registry, settlement, verdicts
+from ledger.actors.jobs import records, runner_registry, settlement, validation, verdicts
 from ledger.actors.runner_tokens import TOKENS
 from ledger.context import Context
 from ledger.timers import Timer
 
 _LONGEST_NOTE = 1024
+_LAST_ATTEMPT = 255
+"""An attempt's number is one byte."""
 
 
 def seat_at(context: Context, job_id: JobId, attempt: int, runner: Address, *steps: Step) -> tuple[Job, Seat]:
@@ -51,7 +55,7 @@ def end(context: Context, sender: Address, request: EndJob) -> None:
     if max(len(request.reason), len(request.result)) > _LONGEST_NOTE or (job.spec and not request.reason):
         raise InvalidError(f"a job is called off with a reason of 1 to {_LONGEST_NOTE} characters")
     if request.reason:
-        settlement.call_off(context, job, request.reason)
+        settlement.call_off(context, job, printable(request.reason.encode()))
     else:
         settlement.end(context, job, result=request.result)
 
@@ -65,11 +69,12 @@ def heartbeat(context: Context, sender: Address, beat: RunnerHeartbeat) -> None:
         watch(context, job.job_id)
 
 
-def drop(context: Context, job: Job, seat: Seat, step: Step) -> Job:
+def drop(context: Context, job: Job, seat: Seat, step: Step, *, is_excused: bool = False) -> Job:
     """Ends the part of a runner that has not delivered. It loses its bond if it had taken the job on."""
-    if not runner_registry.existing(context, seat.runner).is_stopped:
+    settlement.shut_out(context, job, seat.runner)
+    if not is_excused and not runner_registry.existing(context, seat.runner).is_stopped:
         runner_registry.score(context, seat.runner, 0)
-    if seat.step is not Step.ASSIGNED and step is not Step.CRASHED:
+    if not is_excused and seat.step is not Step.ASSIGNED and step is not Step.CRASHED:
         runner_registry.take_stake(context, seat.runner, seat.bond)
     if step is Step.SLASHED:
         runner_registry.slash_for_hiding(context, seat.runner)
@@ -77,15 +82,15 @@ def drop(context: Context, job: Job, seat: Seat, step: Step) -> Job:
     return records.with_seat(job, replace(seat, step=step))
 
 
-def _due_at(context: Context, job: Job, seat: Seat) -> int:
-    """The last height at which a runner that has not committed yet is still waited for."""
+def _due_at(context: Context, job: Job, spec: JobSpec, seat: Seat) -> int:
+    """The last height at which a runner that has not committed yet is not at fault.
+
+    A deadline too short for the work is not its fault, or a submitter could jail any runner and burn its bond.
+    """
     runner, parameters = runner_registry.existing(context, seat.runner), context.parameters
     heard_until = -1 if runner.is_stopped else runner.last_heartbeat + parameters.runner_heartbeat_timeout
-    return min(
-        heard_until,
-        job.since + parameters.job_accept_blocks if seat.step is Step.ASSIGNED else job.deadline,
-        job.deadline,
-    )
+    for_work = max(spec.timeout_blocks, validation.ample_timeout(spec))
+    return min(heard_until, job.since + (parameters.job_accept_blocks if seat.step is Step.ASSIGNED else for_work))
 
 
 def watch(context: Context, subject: bytes) -> None:
@@ -94,10 +99,11 @@ def watch(context: Context, subject: bytes) -> None:
         return
     is_overdue = context.height > job.deadline
     if job.spec and job.state is JobState.RUNNING:
-        for seat in job.attempts[-1].seats:
-            if seat.step < Step.COMMITTED and context.height > (due := _due_at(context, job, seat)):
-                job = drop(context, job, seat, Step.TIMED_OUT)
-            elif seat.step < Step.COMMITTED:
+        spec = job.spec
+        for seat in (each for each in job.attempts[-1].seats if each.step < Step.COMMITTED):
+            if context.height > (due := _due_at(context, job, spec, seat)) or is_overdue:
+                job = drop(context, job, seat, Step.TIMED_OUT, is_excused=context.height <= due)
+            else:
                 timers.schedule(context, due + 1, Timer.JOB, subject)
         advance(context, job)
     elif is_overdue and job.state is JobState.REVEALING:
@@ -122,7 +128,7 @@ def advance(context: Context, job: Job) -> None:
             records.enter(context, job, JobState.REVEALING, parameters.reveal_window_blocks)
         else:
             verdicts.settle(context, job)
-    elif len(job.attempts) > parameters.max_job_reselections:
+    elif len(job.attempts) > min(parameters.max_job_reselections, _LAST_ATTEMPT):
         absent = {seat.runner for each in job.attempts for seat in each.seats if seat.step >= Step.TIMED_OUT}
         settlement.end(context, job, reason=f"these runners did not deliver: {', '.join(map(str, sorted(absent)))}")
     else:

@@ -1,5 +1,6 @@
 """The tables of jobs."""
 
+import re
 from dataclasses import replace
 from itertools import islice
 
@@ -13,16 +14,18 @@ from ledger.actors import events
 from ledger.context import Context
 from ledger.timers import Timer
 
-JOBS = Table[Job]("job", Job)
+JOBS = Table[Job]("job:record", Job)
 ASSIGNMENTS = Table[Assignment]("job:assignment", Assignment)
 OUTCOMES = Table[Outcome]("job:outcome", Outcome)
 QUEUE = Table[JobId]("job:queue", JobId)
+IS_QUEUE_WOKEN = Table[bool]("job:queue-woken", bool)
 SEATED = Table[bool]("job:seated", bool)
 """By runner and job."""
 
 _COUNT = Table[int]("job:count", U64)
 _OPEN = Table[int]("job:open-count", U64)
 _SUBMITTED = Table[JobId]("job:submitted", JobId)
+_DIGITS = re.compile(f"[0-9a-f]{{1,{2 * JobId.SIZE}}}")
 _PAGE_SIZE = 32
 _LAST_NUMBER = 2**64 - 1
 
@@ -34,11 +37,10 @@ def existing(context: Context, job_id: JobId) -> Job:
 
 
 def by_digits(context: Context, digits: str) -> Job:
-    try:
-        start = bytes.fromhex(digits[: len(digits) // 2 * 2])
-    except ValueError:
-        raise InvalidError("a job is named by the first hexadecimal digits of its id") from None
-    near = (start + rest for rest in JOBS.keys(context.state, start[: JobId.SIZE]))
+    if not _DIGITS.fullmatch(digits):
+        raise InvalidError("a job is named by the first hexadecimal digits of its id")
+    start = bytes.fromhex(digits[: len(digits) // 2 * 2])
+    near = (start + rest for rest in JOBS.keys(context.state, start))
     found = list(islice((each for each in near if each.hex().startswith(digits)), 2))
     if len(found) > 1:
         raise ConflictError(f"more than one job's id starts with {digits}; give more digits")
@@ -103,6 +105,7 @@ def forget(context: Context, job: Job) -> None:
 def wake_queue(context: Context) -> None:
     """A draw needs an entry's beacon, which a batch does not have, so it is left to the next tick."""
     if next(QUEUE.keys(context.state), None) is not None:
+        IS_QUEUE_WOKEN.put(context.state, b"", True)
         timers.schedule(context, context.height, Timer.JOB_QUEUE)
 
 

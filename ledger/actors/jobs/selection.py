@@ -1,6 +1,7 @@
 """Drawing a job's runners. It is integer arithmetic on what the job's record holds, so anyone can repeat it."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import isqrt
 
 from cbfs import tags
@@ -59,6 +60,7 @@ def smoothed(earlier: int, now: int) -> int:
     return (now + 7 * earlier) // 8
 
 
+@lru_cache(maxsize=64)
 def committee_size(active: int, index: int) -> int:
     """The least M with M * index >= 2 log2(active), found by comparing powers, within the bounds of a committee."""
     target = max(active, 1) ** (2 * BASIS_POINTS)

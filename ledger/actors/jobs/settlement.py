@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from cbfs.database import ordinal
+from cbfs.ids import Address
 from cbss_agent.chain.jobs import Former, Job, JobState, Seat, Step, token_id_of
 from ledger.actors import accounts
 from ledger.actors.jobs import records, runner_registry
@@ -13,13 +14,21 @@ from ledger.actors.runner_tokens import TOKENS, WRITERS
 from ledger.context import Context
 
 
+def shut_out(context: Context, job: Job, runner: Address) -> None:
+    """Ends its use of the job's volumes and keys."""
+    for index in range(len(job.attachments)):
+        TOKENS.delete(context.state, token_id_of(job.job_id, len(job.attempts) - 1, runner, index))
+    if (old := records.ASSIGNMENTS.get(context.state, job.job_id)) and runner in old.runners:
+        others = tuple(each for each in old.runners if each != runner)
+        new = replace(old, runners=others, former=(*old.former, Former(runner, context.height)))
+        records.ASSIGNMENTS.put(context.state, job.job_id, new)
+
+
 def close_attempt(context: Context, job: Job) -> None:
     if job.state not in (JobState.RUNNING, JobState.REVEALING):
         return
-    seats = job.attempts[-1].seats
-    for seat in seats:
-        for index in range(len(job.attachments)):
-            TOKENS.delete(context.state, token_id_of(job.job_id, len(job.attempts) - 1, seat.runner, index))
+    for seat in job.attempts[-1].seats:
+        shut_out(context, job, seat.runner)
         if job.spec:
             runner = runner_registry.existing(context, seat.runner)
             runner_registry.save(
@@ -27,9 +36,6 @@ def close_attempt(context: Context, job: Job) -> None:
             )
             records.SEATED.delete(context.state, seat.runner + job.job_id)
     records.OUTCOMES.clear(context.state, job.job_id)
-    if assignment := records.ASSIGNMENTS.get(context.state, job.job_id):
-        former = (*assignment.former, *(Former(seat.runner, context.height) for seat in seats))
-        records.ASSIGNMENTS.put(context.state, job.job_id, replace(assignment, runners=(), former=former))
     records.wake_queue(context)
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from cbfs.errors import InvalidError
 from cbss_agent.chain.job_specs import CommandTask, HttpTask, JobSpec, LlmTask, McpTask, Task
 from cbss_agent.placeholders.syntax import check_key_name
+from ledger.actors.entitlements import LONGEST_NAME
 from ledger.actors.jobs import verification
 
 _BOUNDS = {
@@ -26,7 +27,9 @@ def _check_task(task: Task) -> None:
     match task:
         case LlmTask():
             raise InvalidError("the job type llm is not built; call the model's API with an http job")
-        case HttpTask() if not task.url.lower().startswith(("http://", "https://")) or not task.method.isalpha():
+        case HttpTask() if (
+            not task.url.lower().startswith(("http://", "https://")) or not task.method.encode().isalpha()
+        ):
             raise InvalidError("an http job needs a method, and a URL that starts with http:// or https://")
         case CommandTask() if not (task.arguments and task.arguments[0]) or "\0" in "".join(task.arguments):
             raise InvalidError("a command job needs a command, with no NUL in it")
@@ -36,6 +39,10 @@ def _check_task(task: Task) -> None:
 
 def _is_object(text: str) -> bool:
     return isinstance(json.loads(text, parse_int=str), dict)
+
+
+def ample_timeout(spec: JobSpec) -> int:
+    return spec.bounds.max_wall_time_seconds + _BLOCKS_AROUND_THE_WORK
 
 
 def validated(spec: JobSpec) -> JobSpec:
@@ -54,11 +61,13 @@ def validated(spec: JobSpec) -> JobSpec:
         or len(spec.secrets) > _MOST_SECRETS
     ):
         raise InvalidError(f"a job may have {_MOST_SECRETS} keys, each with a name of its own")
+    if len(spec.pool or b"") > LONGEST_NAME:
+        raise InvalidError(f"a pool is named in at most {LONGEST_NAME} bytes")
     if spec.attachments and not isinstance(spec.task, CommandTask):
         raise InvalidError("only a command job can have volumes")
     if spec.verification.runners > 1 and any(each.writes for each in spec.attachments):
         raise InvalidError("a job that writes to a volume takes one runner, since more would share a prefix")
-    timeout = spec.timeout_blocks or spec.bounds.max_wall_time_seconds + _BLOCKS_AROUND_THE_WORK
+    timeout = spec.timeout_blocks or ample_timeout(spec)
     if timeout > _LONGEST_TIMEOUT:
         raise InvalidError(f"a job's timeout is at most {_LONGEST_TIMEOUT} blocks")
     return replace(spec, timeout_blocks=timeout)

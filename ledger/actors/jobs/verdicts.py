@@ -30,7 +30,10 @@ def _why_not(spec: JobSpec, outcomes: dict[Address, Outcome], agreed: int, thres
 
 
 def settle(context: Context, job: Job) -> None:
-    """Without a verdict nobody is paid, and only a bond on a result that fails its checks is lost."""
+    """Without a verdict nobody is paid.
+
+    A bond is lost on a result that breaks the schema. Checks cost none, since a submitter can set one that none passes.
+    """
     spec, attempt = job.spec, job.attempts[-1]
     if spec is None:
         return

@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from decimal import Context, Decimal, DecimalException
+from decimal import ROUND_UP, Context, Decimal, DecimalException
 
 from cbfs.errors import InvalidError
 from cbfs.ids import Address
@@ -11,8 +11,13 @@ from cbss_agent.chain.job_specs import Check, CheckKind, Mode, Verification
 
 _FEWEST_RUNNERS = {Mode.MAJORITY_VOTE: 3, Mode.STRUCTURED_MATCH: 2, Mode.DETERMINISTIC: 2}
 _NUMBERS_TAKEN = {CheckKind.NUMERIC_TOLERANCE: 1, CheckKind.NUMERIC_RANGE: 2}
-_MOST_CHECKS, _MOST_FIELDS, _LONGEST_FIELD, _DEEPEST = 16, 16, 256, 64
-_ARITHMETIC = Context(prec=60, traps=[])
+_MOST_FIELDS, _MOST_STEPS = 16, 8
+"""In all of a job's checks, and in one field. Each step may parse a whole result, while the ledger waits."""
+
+_LONGEST_FIELD, _DEEPEST = 256, 64
+_ARITHMETIC = Context(prec=60, rounding=ROUND_UP, traps=[])
+"""A difference that is too fine or too small to hold must not round into the tolerance."""
+
 _ABSENT = object()
 
 Results = dict[Address, object]
@@ -32,10 +37,14 @@ def _is_shallow(text: bytes) -> bool:
     return True
 
 
+def _refuse(constant: str) -> None:
+    raise ValueError(f"JSON has no {constant}")
+
+
 def _parsed(text: bytes) -> object:
     try:
         if _is_shallow(text):
-            return json.loads(text.decode(), parse_float=Decimal, parse_int=Decimal, parse_constant=str)
+            return json.loads(text.decode(), parse_float=Decimal, parse_int=Decimal, parse_constant=_refuse)
     except (ValueError, DecimalException):
         pass
     return _ABSENT
@@ -107,6 +116,8 @@ def _validate_check(check: Check) -> None:
         raise InvalidError(
             f"the check {name} takes {('fields', 'a field and a number', 'a field and two numbers')[count]}"
         )
+    if any(each.count(".") >= _MOST_STEPS for each in arguments):
+        raise InvalidError(f"a field is at most {_MOST_STEPS} names deep")
     if count and not all(isinstance(_parsed(each.encode()), Decimal) for each in arguments[1:]):
         raise InvalidError(f"the check {name} takes its numbers in decimal, such as 0.5")
 
@@ -115,10 +126,10 @@ def validate(verification: Verification, most_runners: int) -> None:
     mode, runners, fewest = verification.mode, verification.runners, fewest_runners(verification.mode)
     if mode is Mode.SEMANTIC_SIMILARITY:
         raise InvalidError(f"the verification mode {mode.label} is not built")
-    if len(verification.checks) > _MOST_CHECKS:
-        raise InvalidError(f"a job may have {_MOST_CHECKS} checks")
     for check in verification.checks:
         _validate_check(check)
+    if sum(len(each.arguments) - _NUMBERS_TAKEN.get(each.kind, 0) for each in verification.checks) > _MOST_FIELDS:
+        raise InvalidError(f"a job's checks may name {_MOST_FIELDS} fields in all")
     if not fewest <= runners <= (most_runners if fewest > 1 else 1):
         counts = f"{fewest} to {most_runners} runners" if fewest > 1 else "one runner"
         raise InvalidError(f"the verification mode {mode.label} takes {counts}")
