@@ -1,5 +1,8 @@
 """One open volume: its commits, and the snapshots and objects that they name."""
 
+import math
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
 from dataclasses import replace
 
 import trio
@@ -32,6 +35,7 @@ from cbfs.volume.vetting import Vetting
 
 _HEIGHT_LIFETIME = 60.0
 _MOST_REPORTED = 20
+_MOST_CONSULTED = 4
 
 
 def manifest_hash_key(key: VolumeKey | None) -> SecretKey:
@@ -74,7 +78,7 @@ class Repository:
         self._heard_at = trio.current_time()
         self._commits = Recent[int, Commit](16)
         self._described = Recent[ObjectId, StoredObject](2048)
-        self._consulted: Commit | None = None
+        self._consulted: list[Commit] = []
 
     @property
     def volume(self) -> StorageCommitment:
@@ -191,7 +195,7 @@ class Repository:
 
     def consult(self, commit: Commit) -> None:
         """Says whose catalog is likely to describe the objects that are asked for next."""
-        self._consulted = commit
+        self._consulted = [commit, *(each for each in self._consulted if each.number != commit.number)][:_MOST_CONSULTED]
         for object_id, entry in commit.catalog_packs().items():
             self._described.put(object_id, entry.stored)
 
@@ -212,18 +216,32 @@ class Repository:
 
     async def describe(self, object_id: ObjectId) -> StoredObject:
         """Finds an object's descriptor, even if later commits have released the object."""
-        stored = self._described.get(object_id) or self.borrowed.get(object_id)
-        stored = stored or await self._in_catalog(self._consulted or await self._known_latest(), object_id)
-        if stored is None and (standing := await self.ledger.object_standing(self.volume.volume_id, object_id)):
-            released = standing.record.released
-            commit = await (self.commit(released.commit_number - 1) if released else self.latest())
-            stored = await self._in_catalog(commit, object_id)
+        if stored := self._described.get(object_id) or self.borrowed.get(object_id):
+            return stored
+        failure = IntegrityError(f"no commit of this volume describes object {object_id}")
+        async with aclosing(self._likely_to_describe(object_id)) as commits:
+            async for commit in commits:
+                try:
+                    commit = await self.commit(commit) if isinstance(commit, int) else commit
+                    if stored := await self._in_catalog(commit, object_id):
+                        self.note_stored(stored)
+                        return stored
+                except IntegrityError as error:
+                    # That commit's catalog may have been collected, while a snapshot keeps the object.
+                    failure = IntegrityError(str(error))
+        raise failure
+
+    async def _likely_to_describe(self, object_id: ObjectId) -> AsyncGenerator[Commit | int]:
+        consulted = list(self._consulted)
+        yield consulted[0] if consulted else await self._known_latest()
+        if standing := await self.ledger.object_standing(self.volume.volume_id, object_id):
+            added_in, released = standing.record.added_in, standing.record.released
+            for commit in consulted[1:]:
+                if added_in <= commit.number < (released.commit_number if released else math.inf):
+                    yield commit
+            yield released.commit_number - 1 if released else await self.latest()
             # The commit before the one that released it may have been left out.
-            stored = stored or await self._in_catalog(await self.commit(standing.record.added_in), object_id)
-        if stored is None:
-            raise IntegrityError(f"no commit of this volume describes object {object_id}")
-        self.note_stored(stored)
-        return stored
+            yield added_in
 
     async def _known_latest(self) -> Commit:
         record = self.state.latest

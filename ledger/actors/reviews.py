@@ -4,6 +4,7 @@ from cbfs.chain.attachments import Review, RunnerCommit, SealedChange
 from cbfs.codec import U64
 from cbfs.database import Table, ordinal
 from cbfs.ids import CommitId, JobId, VolumeId
+from ledger.actors import events
 from ledger.context import Context
 
 REVIEWS = Table[Review]("ras:review", Review)
@@ -13,18 +14,19 @@ ANCHORS = Table[int]("ras:review-anchor", U64)
 RUNNER_COMMITS = Table[RunnerCommit]("ras:runner-commit", RunnerCommit)
 LEFT_OUT = Table[JobId]("ras:left-out", JobId)
 CHANGES = Table[SealedChange]("ras:sealed-change", SealedChange)
-"""By volume, height and commit id."""
+"""By volume, height, order of arrival and commit id."""
 
 TABLES = (REVIEWS, ANCHORS, RUNNER_COMMITS, LEFT_OUT, CHANGES)
 
 
 def waiting_changes(context: Context, volume_id: VolumeId) -> dict[CommitId, bytes]:
     """Each with its key, oldest first."""
-    return {CommitId(key[8:]): volume_id + key for key in CHANGES.keys(context.state, volume_id)}
+    return {CommitId(key[-CommitId.SIZE :]): volume_id + key for key in CHANGES.keys(context.state, volume_id)}
 
 
 def change_key(context: Context, volume_id: VolumeId, commit_id: CommitId) -> bytes:
-    return volume_id + ordinal(context.height) + commit_id
+    serial = events.emit(context, "ras.change.sealed", volume_id + commit_id)
+    return volume_id + ordinal(context.height) + ordinal(serial) + commit_id
 
 
 def close(context: Context, volume_id: VolumeId) -> None:

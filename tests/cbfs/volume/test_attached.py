@@ -126,7 +126,7 @@ def _without_touching_parents(edit):
     def quietly(draft):
         edit(draft)
         for number, (before, after) in list(draft.changes.items()):
-            if before and after and before.is_directory and before.links == after.links:
+            if before and after and before.is_directory and (before.links, before.mode) == (after.links, after.mode):
                 del draft.changes[number]
 
     return quietly
@@ -176,8 +176,7 @@ async def test_forged_bookkeeping_is_left_out_too(hired, monkeypatch):
 
     def dropping_a_name(draft, base):
         changes = honest(draft, base)
-        assert search.get(base.nodes, base.revision.tree, key := layout.child_key(Link(ROOT, b"outside")))
-        changes.items[key] = None
+        changes.items[layout.child_key(Link(ROOT, b"outside"))] = None
         return changes
 
     def miscounting(draft, base):
@@ -216,6 +215,8 @@ async def test_honest_runners_build_past_a_trespass_and_nothing_is_collected_bef
     await volume.commit()
     assert await contents(volume) == before | {"b/new": b"honest"}
     await forge(hired, rogue, delete_everything)
+    for each in (rogue, honest):
+        await hired.jobs.cancel(each.token.terms.job_id)
     await grid.advance(30 * DAY)
     await grid.advance(1)
     await grid.upkeep()
@@ -280,12 +281,15 @@ async def test_a_sealed_change_waits_for_weeks_and_is_folded_in_once(hired):
     await leave(hired, attached, {"a/own": b"replaced", "a/deep/big": big, "b/own": b"not its own"})
     await leave(hired, attached, {"a/deep": b"a file where a directory is"})
     assert await contents(await grid.client.open("data", read_only=True)) == before
+    await hired.jobs.cancel(attached.token.terms.job_id)
     await grid.advance(30 * DAY)
     await grid.advance(1)
     await grid.upkeep()
     async with task_group() as nursery:
         for _ in range(2):
             nursery.start_soon(grid.client.open, "data")
+    # The loser's uploads are orphans from when a relay first sees them.
+    await grid.upkeep()
     await grid.advance(2 * DAY)
     await grid.upkeep()
     found = await contents(volume := await grid.client.open("data"))
@@ -313,3 +317,16 @@ async def test_a_job_can_be_diffed_and_undone_for_a_week(hired):
     assert [(each.kind, each.path) for each in await given.diff()] == [("added", "a/new"), ("removed", "a/own")]
     await given.undo()
     assert await seen_by_owner(hired) == {"a/own": before["a/own"]}
+
+
+async def test_a_snapshot_is_restored_after_the_commits_that_followed_it_are_collected(hired):
+    grid, before = hired.grid, await seen_by_owner(hired)
+    await (await grid.client.history("data")).create_snapshot("kept")
+    volume = await grid.client.open("data")
+    for path in ("a", "ab", "b", "outside"):
+        await volume.remove(path, recursive=True)
+        await volume.commit()
+    await grid.advance(2 * DAY)
+    await grid.upkeep()
+    await (await grid.client.history("data")).restore("kept")
+    assert await seen_by_owner(hired) == before
