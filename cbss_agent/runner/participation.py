@@ -61,7 +61,7 @@ class _Part:
 
 def encoded(result: object) -> bytes:
     """Equal results give equal bytes."""
-    return json.dumps(result, sort_keys=True, separators=(",", ":")).encode()
+    return json.dumps(result, sort_keys=True, separators=(",", ":"), allow_nan=False).encode()
 
 
 class Participant:
