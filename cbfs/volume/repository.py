@@ -195,7 +195,9 @@ class Repository:
 
     def consult(self, commit: Commit) -> None:
         """Says whose catalog is likely to describe the objects that are asked for next."""
-        self._consulted = [commit, *(each for each in self._consulted if each.number != commit.number)][:_MOST_CONSULTED]
+        self._consulted = [commit, *(each for each in self._consulted if each.number != commit.number)][
+            :_MOST_CONSULTED
+        ]
         for object_id, entry in commit.catalog_packs().items():
             self._described.put(object_id, entry.stored)
 

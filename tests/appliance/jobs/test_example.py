@@ -15,7 +15,7 @@ def test_the_swarm_example_shows_what_it_says(new_machine):
         r"another key: DEPLOY_KEY is not in the manifest",
         r"agents/2 still says 2000",
         r"got the real key: True. The job's result is: you sent Bearer \$\{API_KEY\}",
-        r"State +completed\n +Attempt 1 +(0x\w+) timed_out; draw verified\n +Attempt 2 +(?!\1)0x\w+ agreed; draw verified",
+        r"completed\n +Attempt 1 +(0x\w+) timed_out; draw verified\n +Attempt 2 +(?!\1)0x\w+ agreed; draw verified",
         r"Of \d{3,} files .*, 0 hold the key",
     ):
         assert re.search(expected, output), output

@@ -16,7 +16,6 @@ from cbfs.manifest.inode import ROOT, Link
 from cbfs.manifest.links import add_link, move_link
 from cbfs.manifest.merge import Merged
 from cbfs.tasks import task_group
-from cbfs.tree import search
 from cbfs.volume import commit_writer, sealed_changes
 from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.volume import Volume
