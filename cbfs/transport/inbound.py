@@ -19,7 +19,7 @@ from cbfs.transport.budget import Budget
 from cbfs.transport.connection import Connection
 from cbfs.transport.engines import Engine, Quic
 from cbfs.transport.frames import FrameParser, OversizedFrameError, Reset
-from cbfs.transport.limits import Peer, Peers, source_of
+from cbfs.transport.limits import Peer, Peers, ServerLoad, source_of
 from cbfs.transport.udp import Route, UdpSocket
 
 logger = logging.getLogger(__name__)
@@ -45,8 +45,8 @@ class Service:
     handler: Handler
     nursery: trio.Nursery
     budget: Budget
-    peers: Peers
     by_id: dict[bytes, "Inbound"] = field(default_factory=dict)
+    peers: Peers = field(default_factory=lambda: Peers(None, ServerLoad()))
 
 
 @dataclass

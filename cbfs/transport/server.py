@@ -67,7 +67,7 @@ async def serve(
     try:
         async with task_group() as nursery:
             peers = Peers(limits, load or ServerLoad())
-            service = Service(engines.load(engine), udp, handler, nursery, Budget(MAX_BUFFERED_BYTES), peers)
+            service = Service(engines.load(engine), udp, handler, nursery, Budget(MAX_BUFFERED_BYTES), peers=peers)
             listener = _Listener(service, certificate, sock.getsockname()[1])
             task_status.started()
             while True:
