@@ -1,7 +1,14 @@
-"""qh3, whose packet handling is native code."""
+"""qh3, whose packet handling is native code.
+
+It frames data for several streams at once, and sends the frames as the congestion window allows. It forgets a
+finished stream when its events are read, even if such a frame still waits, and sending that frame then breaks the
+connection beyond repair. Only a reset, a stop or a probe's copy can outlive its stream. So for a while after any of
+those, frames are sent before events are read, and events wait while a full window may be keeping frames back.
+"""
 
 import dataclasses
 import logging
+import math
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
@@ -22,6 +29,12 @@ if TYPE_CHECKING:
 
 MAX_DATAGRAM_SIZE = 65000
 
+_WARY_SECONDS = 2.0
+# A slow link can keep the window full for longer than a client waits for a sign of life.
+_LONGEST_HOLD = 0.25
+_STREAM_FORGOTTEN = "reserved stream is missing"
+_FRAME_DOES_NOT_FIT = "packet builder capacity exhausted"
+
 _SHARED = QuicConfiguration(
     alpn_protocols=[engines.ALPN],
     cipher_suites=[CipherSuite.AES_128_GCM_SHA256, CipherSuite.CHACHA20_POLY1305_SHA256],
@@ -41,6 +54,10 @@ logging.getLogger("quic").addFilter(lambda record: not str(record.msg).startswit
 
 class _Connection(QuicConnection):
     reset_token: bytes | None = None
+    _now = 0.0
+    _wary_until = -math.inf
+    _held_until = math.inf
+    _sent_early: tuple[tuple[bytes, engines.Address], ...] = ()
 
     def _create_tls(self, remote_source_cid: bytes | None) -> QuicTlsBridge:
         # Neither parameter has a setting. A client would announce 1472 bytes whatever it can take, which
@@ -55,6 +72,44 @@ class _Connection(QuicConnection):
         bridge.tls.handshake_extensions = [(extension, rewritten.data)]
         return bridge
 
+    def receive_many_datagrams(self, datagrams: list[bytes], addr: engines.Address, now: float) -> None:
+        self._now = now
+        super().receive_many_datagrams(datagrams, addr, now)
+
+    def handle_timer(self, now: float) -> None:
+        self._now = now
+        super().handle_timer(now)
+        if self._handshake_complete and self._require_core().pto_count:
+            self._wary_until = now + _WARY_SECONDS
+
+    def datagrams_to_send(self, now: float) -> list[tuple[bytes, engines.Address]]:
+        self._now = now
+        outgoing, self._sent_early = list(self._sent_early), ()
+        try:
+            while self._core and (transmit := self._core.poll_transmit(now)):
+                outgoing.append(transmit[:2])
+        except (RuntimeError, ValueError) as error:
+            if not str(error).endswith((_STREAM_FORGOTTEN, _FRAME_DOES_NOT_FIT)):
+                raise
+            # An unproven address may be sent three times what came from it, and qh3 raises when the rest of that is
+            # less than a frame. A handshake goes on with the client's next packet. After a change of address it
+            # cannot, since the challenge is queued behind that frame.
+            if self._is_client or self._handshake_complete:
+                raise ConnectionAbortedError(f"qh3 cannot go on: {error}") from error
+        return outgoing
+
+    def _drain_core(self) -> None:
+        if self._now < self._wary_until:
+            self._sent_early = tuple(self.datagrams_to_send(self._now))
+            core = self._require_core()
+            room = core.congestion_window - core.bytes_in_flight
+            if room < self.configuration.max_datagram_size and core.state == "connected":
+                self._held_until = min(self._held_until, self._now + _LONGEST_HOLD)
+                if self._now < self._held_until:
+                    return
+        self._held_until = math.inf
+        super()._drain_core()
+
     def can_open_stream(self) -> bool:
         # Despite its name, this limit counts every stream since the connection began.
         return self.get_next_available_stream_id() // 4 < self.max_concurrent_bidi_streams
@@ -63,6 +118,7 @@ class _Connection(QuicConnection):
         return self._stream_can_send(stream_id)
 
     def abort_stream(self, stream_id: int, code: int) -> None:
+        self._wary_until = self._now + _WARY_SECONDS
         # Each call raises if the stream is already complete, and there is no way to ask first.
         with suppress(ValueError):
             self.reset_stream(stream_id, code)
