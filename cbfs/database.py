@@ -1,5 +1,8 @@
 """Typed tables in one LMDB database, each under its own key prefix."""
 
+import errno
+import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +12,7 @@ import lmdb
 
 from cbfs.codec import Format
 from cbfs.durable import make_directory
-from cbfs.errors import CapacityError
+from cbfs.errors import CapacityError, CbfsError, IntegrityError, InvalidError
 
 T = TypeVar("T")
 
@@ -18,14 +21,31 @@ Transaction = lmdb.Transaction
 _ADDRESS_SPACE = 2**36
 """Reserved, not used: the file grows with its content."""
 
+MAX_KEY_SIZE = 511
+"""LMDB's limit depends on its build, and the servers of one ledger must all refuse the same keys."""
+
+# What LMDB makes it for its default of 126 readers.
+_LOCK_FILE_SIZE = 8192
+_NEXT_TO_NO_ROOM = 1 << 20
+_DAMAGE = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.VersionMismatchError)
+
 
 class Database:
     """A transaction stays in the thread that began it, and never spans an `await`."""
 
     def __init__(self, directory: Path) -> None:
-        make_directory(directory)
         self._directory = directory
-        self._environment = lmdb.open(str(directory), map_size=_ADDRESS_SPACE, mode=0o600, readahead=False)
+        is_new = not os.path.exists(data := directory / "data.mdb")
+        try:
+            make_directory(directory)
+            _allocate_lock_file(directory / "lock.mdb")
+            self._environment = lmdb.open(str(directory), map_size=_ADDRESS_SPACE, mode=0o600, readahead=False)
+        except (lmdb.Error, OSError) as error:
+            explained = self._explained(error)
+            if is_new and isinstance(explained, CapacityError):
+                # Half of its header would pass for damage ever after.
+                data.unlink(missing_ok=True)
+            raise explained from None
         # A killed process leaves its reader slots taken, and they would pin old pages for ever.
         self._environment.reader_check()
 
@@ -41,8 +61,33 @@ class Database:
         try:
             with self._environment.begin(write=True) as transaction:
                 yield transaction
-        except (lmdb.MapFullError, lmdb.DiskError) as error:
-            raise CapacityError(f"no room is left for {self._directory}: {error}") from None
+        except lmdb.Error as error:
+            raise self._explained(error) from None
+
+    def _explained(self, error: Exception) -> CbfsError:
+        if isinstance(error, _DAMAGE):
+            return IntegrityError(f"the database in {self._directory} is damaged ({error}); restore it from a backup")
+        # LMDB reports a write that the disk took only part of as an I/O error.
+        is_cut_short = _mentions(error, errno.EIO) and shutil.disk_usage(self._directory).free < _NEXT_TO_NO_ROOM
+        if is_cut_short or isinstance(error, lmdb.MapFullError) or _mentions(error, errno.ENOSPC, errno.EDQUOT):
+            return CapacityError(f"no room is left for {self._directory}: {error}")
+        return CbfsError(f"cannot use the database in {self._directory}: {error}")
+
+
+def _mentions(error: Exception, *numbers: int) -> bool:
+    """Older releases of the binding give the error's number only as text."""
+    return any(os.strerror(number) in str(error) for number in numbers)
+
+
+def _allocate_lock_file(path: Path) -> None:
+    """LMDB would map a sparse one, and on a full disk its first write there ends the process with SIGBUS."""
+    # One that is in use must be left alone: closing any descriptor of it drops this process's locks.
+    if not path.exists() or path.stat().st_size < _LOCK_FILE_SIZE:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
+        try:
+            os.posix_fallocate(descriptor, 0, _LOCK_FILE_SIZE)
+        finally:
+            os.close(descriptor)
 
 
 class Table(Generic[T]):
@@ -55,7 +100,10 @@ class Table(Generic[T]):
         return None if value is None else self._format.load(bytes(value))
 
     def put(self, transaction: Transaction, key: bytes, value: T) -> None:
-        transaction.put(self._prefix + key, self._format.dump(value))
+        whole = self._prefix + key
+        if len(whole) > MAX_KEY_SIZE:
+            raise InvalidError(f"a name is too long to store, by {len(whole) - MAX_KEY_SIZE} bytes; shorten it")
+        transaction.put(whole, self._format.dump(value))
 
     def delete(self, transaction: Transaction, key: bytes) -> None:
         transaction.delete(self._prefix + key)

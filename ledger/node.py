@@ -160,15 +160,24 @@ class LedgerNode:
                 last, key = self._catch_up(), self._beacon_key
                 beacon = key.sign(self.genesis.network.chain_id, last.index + 1) if key else None
                 entry = Entry(max(self.height, last.height), self._clock(), payload, beacon)
+                is_logged = False
                 try:
                     with self._state.writing() as state:
                         answer = machine.apply(state, self.genesis, entry)
                         if not self._append(last.index + 1, entry):
                             raise _LostRace
+                        is_logged = True
                 except _LostRace:
                     if self._catch_up() == last:
                         raise self._disagreement() from None
                     continue
+                except CbfsError as error:
+                    if is_logged:
+                        # The entry will be applied from the log, so the caller must not take this for a refusal.
+                        raise UnavailableError(
+                            f"the ledger took the request, but is yet to apply it: {error}"
+                        ) from None
+                    raise
                 self._resume(entry.height)
                 if last.index % _CHECKPOINT_INTERVAL == 0:
                     # The entry stands, and the next trim takes these too.

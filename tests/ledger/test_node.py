@@ -1,11 +1,12 @@
 import shutil
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import pytest
 
 from cbfs.database import Database
-from cbfs.errors import AuthError, ConflictError
+from cbfs.errors import AuthError, CapacityError, ConflictError, UnavailableError
 from cbfs.ids import Nonce, PublicKey
+from ledger.log.entries import Tick
 from ledger.log.local import LocalLog
 
 
@@ -26,6 +27,25 @@ async def test_the_log_alone_rebuilds_the_same_state(bench):
     assert (await bench.owner.volume(bench.volume_id)).volume.commit_number == 3
     bench.close()
     assert dump(bench.directory / "state") == before
+
+
+async def test_an_entry_that_is_in_the_log_is_not_reported_as_refused(bench, monkeypatch):
+    writing = bench.node._state.writing
+
+    @contextmanager
+    def writing_to_a_full_disk():
+        with writing() as state:
+            yield state
+            raise CapacityError("no room")
+
+    index = bench.node.position.index
+    monkeypatch.setattr(bench.node._state, "writing", writing_to_a_full_disk)
+    with pytest.raises(UnavailableError, match="yet to apply"):
+        bench.node.submit(Tick())
+    monkeypatch.undo()
+    assert bench.node.position.index == index
+    bench.node.refresh()
+    assert bench.node.position.index == index + 1
 
 
 async def test_the_height_stands_still_while_the_ledger_is_stopped(bench):

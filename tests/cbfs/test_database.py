@@ -1,0 +1,50 @@
+import subprocess
+import sys
+from contextlib import closing
+
+import pytest
+
+from cbfs.database import MAX_KEY_SIZE, Database, Table
+from cbfs.errors import IntegrityError, InvalidError
+
+TABLE = Table[bytes]("t", bytes)
+SMALL_DISK = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=256k none "$0" && exec "$@"']
+FILL = """
+import sys
+from pathlib import Path
+import pytest
+from cbfs.database import Database, Table
+from cbfs.errors import CapacityError
+
+disk, table = Path(sys.argv[1]), Table("t", bytes)
+database = Database(disk / "first")
+with pytest.raises(CapacityError), database.writing() as transaction:
+    table.put(transaction, b"large", bytes(2**20))
+with pytest.raises(CapacityError):
+    Database(disk / "second")
+with database.writing() as transaction:
+    assert table.get(transaction, b"large") is None
+    table.put(transaction, b"small", b"fits")
+"""
+
+
+def test_a_full_disk_is_named_when_it_cuts_a_write_short_and_when_a_database_is_made(tmp_path):
+    if subprocess.run([*SMALL_DISK, tmp_path, "true"], capture_output=True, timeout=60, check=False).returncode:
+        pytest.skip("a small disk needs user namespaces")
+    subprocess.run([*SMALL_DISK, tmp_path, sys.executable, "-c", FILL, tmp_path], timeout=60, check=True)
+
+
+def test_a_key_that_is_too_long_is_refused_and_reads_as_absent(tmp_path):
+    longest = bytes(MAX_KEY_SIZE - len("t:"))
+    with closing(Database(tmp_path)) as database, database.writing() as transaction:
+        TABLE.put(transaction, longest, b"value")
+        with pytest.raises(InvalidError, match="too long"):
+            TABLE.put(transaction, longest + b"x", b"value")
+        assert TABLE.get(transaction, longest + b"x") is None
+        assert list(TABLE.keys(transaction)) == [longest]
+
+
+def test_a_file_that_is_no_database_is_reported_as_damage(tmp_path):
+    (tmp_path / "data.mdb").write_bytes(b"junk" * 4096)
+    with pytest.raises(IntegrityError, match="backup"):
+        Database(tmp_path)
