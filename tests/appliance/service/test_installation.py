@@ -2,6 +2,7 @@ import re
 import shutil
 import sys
 import zipfile
+from functools import cache
 
 import pytest
 
@@ -9,7 +10,7 @@ from appliance.service.configuration import load
 from appliance.service.keys import keys_of
 from tests.support.machine import ROOT, Machine, run
 
-UNITS = [f"cbfs-{name}.service" for name in ("agent", "ledger", "mount@", "proxy", "relay@")]
+UNITS = [f"cbfs-{name}.service" for name in ("agent", "ledger", "mount@", "proxy", "relay@", "runner")]
 needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd-analyze is not installed")
 
 
@@ -40,6 +41,32 @@ def test_the_installed_units_verify_and_the_servers_are_confined(machine):
     assert not re.search(r"(?m)^(Private|Protect|NoNewPrivileges|SystemCall|Restrict)", mount)
 
 
+def settings(unit, name):
+    return re.findall(rf"(?m)^{name}=(.*)", (ROOT / f"systemd/cbfs-{unit}.service").read_text())
+
+
+@cache
+def system_calls(name):
+    if not name.startswith("@"):
+        return {name}
+    members = re.findall(r"(?m)^ +([@\w-]+)$", run(["systemd-analyze", "syscall-filter", name]).stdout.decode())
+    return set().union(*map(system_calls, members))
+
+
+@needs_systemd
+def test_the_units_let_their_daemons_look_after_their_children():
+    allowed = set()
+    for line in settings("agent", "SystemCallFilter"):
+        named = set().union(*map(system_calls, line.removeprefix("~").split()))
+        allowed = allowed - named if line.startswith("~") else allowed | named
+    assert {"pidfd_open", "prctl", "sched_setaffinity", "setpriority", "setrlimit", "setsid"} <= allowed
+    for unit in ("agent", "mount@", "runner"):
+        assert settings(unit, "OOMPolicy") == ["continue"]
+    # Each of these implies NoNewPrivileges, or covers a part of /proc, after which bubblewrap cannot mount its own.
+    breaking = r"DynamicUser|NoNew\w+|Lock\w+|MemoryDeny\w+|Private(?:Devices|Users)|Restrict\w+|SystemCall\w+"
+    assert not settings("runner", rf"(?:{breaking}|Protect(?:Clock|Hostname|Kernel\w+))")
+
+
 def test_the_examples_are_readable_valid_and_never_overwritten(machine, monkeypatch):
     monkeypatch.setenv("STATE_DIRECTORY", "/state")
     directory = machine.directory / "root/etc/cbfs"
@@ -64,7 +91,7 @@ def test_uninstalling_removes_only_what_installing_wrote(machine):
     assert b"Kept" in machine("systemd", "install", "--root", root).stderr
     machine("systemd", "uninstall", "--root", root)
     left = {path.name for path in root.rglob("*") if not path.is_dir()}
-    assert left == {"cbfs-proxy.service", "environment", "ledger.toml", "proxy.toml", "relay-1.toml"}
+    assert left == {"cbfs-proxy.service", "environment", "ledger.toml", "proxy.toml", "relay-1.toml", "runner.toml"}
     assert "not a user's name" in machine.refusal("systemd", "install", "--root", root, "--user", "a\nb", code=2)
 
 
