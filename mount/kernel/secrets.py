@@ -7,7 +7,6 @@ from contextlib import suppress
 
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
-from cbfs.errors import CbfsError
 from cbfs.manifest.inode import Inode
 from mount.kernel.files import APPENDS, FLAG_BITS, WRITES
 from mount.kernel.handlers import handler
@@ -58,8 +57,7 @@ class SecretHandlers(MetadataHandlers):
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         sees_nothing = flags & os.O_TRUNC or (flags & os.O_APPEND and flags & os.O_ACCMODE == os.O_WRONLY)
         if not sees_nothing and await self._is_concerned(inode) and await self._update(inode):
-            with suppress(CbfsError):
-                await self.guarded(self._resolver.grants.refresh_unless_recent())
+            await self.guarded(self._resolver.grants.refresh_unless_recent())
             if withheld := await self._update(inode):
                 log.warning("a file could not be opened: %s", withheld.error)
                 raise FUSEError(errno.EACCES if withheld.is_refusal else errno.EIO)
