@@ -12,11 +12,31 @@ from pathlib import Path
 
 from appliance import startup
 from appliance.home import read_document, write_document
+from appliance.jobs import mounts
+from cbss_agent.attaching import Attach
 from tests.support.machine import Machine
 from tests.support.trees import noise
 
 PASSPHRASE = "frozen"
+SECRET = b"a-frozen-value"
 MTIME_NS = 1_700_000_000_123_456_789
+
+
+def fill_with_secrets_and_jobs(cbfs):
+    """From the second archive on. It leaves a reshared key, a job that can be undone, and a change that is sealed."""
+    for value in (b"replaced", SECRET):
+        cbfs("secrets", "set", "FROZEN", input=value)
+    cbfs("secrets", "reshare")
+    cbfs("volume", "create", "swarm")
+    cbfs("run", "--secret", "FROZEN", "--attach", "swarm:a:rw=out", "--", "sh", "-c", "echo $FROZEN > out/.env")
+    # `cbfs run` would fold its change in at once, so the agent is asked for the job alone.
+    wanted = Attach("swarm", "b", "wo", str(cbfs.directory / "out"))
+    job = startup.ask(cbfs.home, "agent", "open_job", attachments=[wanted], pid=os.getpid())["job"]
+    record = mounts.record_of(cbfs.home, job, 0, wanted, ())
+    mounts.start(record, commits_if_orphaned=False).wait()
+    Path(record.path, "sealed").write_bytes(noise(1000, 5))
+    mounts.commit_and_stop(record)
+    mounts.clear_away(record)
 
 
 def fill(cbfs):
@@ -36,6 +56,7 @@ def fill(cbfs):
     first.pull()
     cbfs("volume", "create", "site", "--public", "--erasure", "2+1")
     cbfs("put", "-", "index", "--volume", "site", "-m", "a message", input=noise(1000, 2))
+    fill_with_secrets_and_jobs(cbfs)
     cbfs("put", "-", "staged", "--no-commit", input=noise(1000, 3))
     (first / "in flight").write_bytes(noise(1000, 4))
     with cbfs.cluster_frozen():

@@ -6,12 +6,31 @@ from pathlib import Path
 
 import pytest
 
-from tests.frozen.freeze import MTIME_NS, PASSPHRASE
+from tests.frozen.freeze import MTIME_NS, PASSPHRASE, SECRET
 from tests.support.trees import noise
 
 
-@pytest.mark.parametrize("archive", ["home-1.tar.xz"])
-def test_a_frozen_home_opens_with_its_history_and_its_unsent_changes(new_machine, archive):
+def check_secrets_and_jobs(cbfs):
+    assert cbfs("run", "--no-mask", "--secret", "FROZEN", "--", "printenv", "FROZEN").stdout == SECRET + b"\n"
+    assert len(cbfs.json("secrets", "versions", "FROZEN")) == 2
+    sealing, writing = cbfs.json("job", "list")
+    assert [each["path"] for each in cbfs.json("job", "diff", sealing["id"])] == ["b", "b/sealed"]
+    assert cbfs("get", "b/sealed", "-", "--volume", "swarm").stdout == noise(1000, 5)
+    assert cbfs("run", "--attach", "swarm:a:ro=in", "--", "cat", "in/.env").stdout == b"${FROZEN}\n"
+    assert writing["state"] == "completed"
+
+
+def check_that_it_gains_proxies(cbfs):
+    cbfs("secrets", "set", "KEY", input=b"value")
+    assert cbfs("run", "--secret", "KEY", "--", "printenv", "KEY").stdout == b"value\n"
+    assert len(cbfs.json("proxy", "status")) == 5
+
+
+@pytest.mark.parametrize(
+    ("archive", "check_more"),
+    [("home-1.tar.xz", check_that_it_gains_proxies), ("home-2.tar.xz", check_secrets_and_jobs)],
+)
+def test_a_frozen_home_opens_with_its_history_and_its_unsent_changes(new_machine, archive, check_more):
     cbfs = new_machine(CBFS_PASSPHRASE=PASSPHRASE)
     with tarfile.open(Path(__file__).with_name(archive)) as tar:
         tar.extraction_filter = getattr(tarfile, "data_filter", None)
@@ -44,7 +63,4 @@ def test_a_frozen_home_opens_with_its_history_and_its_unsent_changes(new_machine
         [conflict] = mount.status()["conflicts"]
         assert [(mount / name).read_text() for name in ("project/notes", conflict)] == ["first\n", "second\n"]
         mount.go_cold()
-
-    cbfs("secrets", "set", "KEY", input=b"value")
-    assert cbfs("run", "--secret", "KEY", "--", "printenv", "KEY").stdout == b"value\n"
-    assert len(cbfs.json("proxy", "status")) == 5
+    check_more(cbfs)
