@@ -79,6 +79,8 @@ async def _register(station: Station, settings: RelaySettings, endpoint: Endpoin
 
 async def send_heartbeat(station: Station) -> None:
     shards = station.shards
+    if station.are_records_failing:
+        return
     try:
         with suppress(NotFoundError):
             await station.ledger.submit(RelayHeartbeat(station.node_id, shards.room(), shards.used_bytes, shards.count))

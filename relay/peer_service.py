@@ -5,7 +5,15 @@ from contextlib import suppress
 
 from cbfs.codec import decode, encode
 from cbfs.crypto.hashes import digest
-from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, InvalidError, NotFoundError
+from cbfs.errors import (
+    AuthError,
+    CapacityError,
+    CbfsError,
+    ConflictError,
+    InvalidError,
+    NotFoundError,
+    UnavailableError,
+)
 from cbfs.ids import Digest, NodeId, VolumeId
 from cbfs.objects import proof
 from cbfs.objects.placement import PlacementRecord
@@ -66,6 +74,9 @@ class PeerService:
         return shard
 
     async def _sync_peers(self, _: NodeId, __: Request) -> bytes:
+        if self._station.are_records_failing:
+            # While it answers the roll, nobody replaces it.
+            raise UnavailableError("its records are failing")
         return encode(self._station.peers.view(self._station.run_id))
 
     def _check(self, sender: NodeId, held: PlacementRecord | None, record: PlacementRecord) -> None:

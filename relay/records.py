@@ -1,6 +1,7 @@
 """A relay's mutable records: placements under compare-and-swap, root pointers, and what upkeep has learnt."""
 
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
@@ -34,6 +35,7 @@ class Holding:
 _HOLDINGS = Table[Holding]("holding", Holding)
 _SPENT = Table[int]("runner-bytes", U64)
 """By the last height of a runner's token, and its id."""
+_PROBE = Table[bool]("probe", bool)
 _LEDGER = Table[Digest]("ledger", Digest)
 _DISPLACED = Table[SignedPointer]("displaced-pointer", SignedPointer)
 _PLACEMENTS = Table[PlacementRecord]("placement", PlacementRecord)
@@ -46,6 +48,11 @@ class RecordStore:
 
     def close(self) -> None:
         self._database.close()
+
+    def probe(self) -> None:
+        """Raises if nothing can be written. A full disk passes: that relay still serves, and must go on collecting."""
+        with suppress(CapacityError), self._database.writing() as transaction:
+            _PROBE.put(transaction, b"", True)
 
     def placement(self, volume_id: VolumeId, object_id: ObjectId) -> PlacementRecord | None:
         with self._database.reading() as transaction:
@@ -157,7 +164,10 @@ class RecordStore:
         return known in (None, genesis_hash)
 
     def accept_ledger(self, genesis_hash: Digest) -> None:
-        """The operator's word that the recovery is over. Whatever this ledger does not know is then an orphan."""
+        """The operator's word that the recovery is over. In a volume that this ledger has, the rest are then orphans.
+
+        A volume that it has not heard of is kept, since its owner may yet come to recover it.
+        """
         with self._database.writing() as transaction:
             _LEDGER.put(transaction, b"", genesis_hash)
             _DISPLACED.clear(transaction, b"")

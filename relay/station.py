@@ -39,6 +39,7 @@ class Station:
     """`settled` has the objects that were found in order, oldest look first. Upkeep comes back to them slowly.
 
     `suspects` are objects whose shard has just failed to read, whatever the time on its file says.
+    `degraded_since` has the height at which this relay first left an object's repair to a lower index.
     """
 
     keys: RelayKeys
@@ -51,8 +52,10 @@ class Station:
     run_id: Nonce = field(default_factory=Nonce.random)
     is_leaving: bool = False
     may_collect: bool = True
+    are_records_failing: bool = False
     settled: dict[VolumeId, dict[ObjectId, None]] = field(default_factory=dict)
     suspects: set[tuple[VolumeId, ObjectId]] = field(default_factory=set)
+    degraded_since: dict[tuple[VolumeId, ObjectId], int] = field(default_factory=dict)
     served: Counter[VolumeId] = field(default_factory=Counter)
     counts: Counter[str] = field(default_factory=Counter)
     work_waiting: trio.Event = field(default_factory=trio.Event)

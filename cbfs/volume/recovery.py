@@ -8,7 +8,7 @@ import trio
 
 from cbfs.auth.envelope import RequestSummary, SignedRequest
 from cbfs.chain.charter import check_charter
-from cbfs.chain.records import VolumeState
+from cbfs.chain.records import VolumeState, VolumeStatus
 from cbfs.chain.recovery import RecoveredObjects
 from cbfs.chain.requests import AddedObject
 from cbfs.clock import wall_clock
@@ -33,8 +33,8 @@ class Recovered:
     reason: str = ""
 
 
-async def _pointers(client: Client) -> list[SignedPointer]:
-    """The newest for each volume and incarnation, of all that the owner's wallet has really signed."""
+async def _pointers(client: Client) -> tuple[list[SignedPointer], int]:
+    """The newest that the owner has really signed for each volume and incarnation, and how many relays answered."""
     credentials, own = client.ledger.credentials, await client.ledger.credentials.account()
 
     async def ask(relay: RelayConnection) -> tuple[SignedPointer, ...]:
@@ -59,11 +59,25 @@ async def _pointers(client: Client) -> list[SignedPointer]:
             check_charter(volume := signed.pointer.volume, volume.volume_id)
             if volume.owner == own:
                 newest[volume.volume_id, volume.created_at_ms] = signed
-    return sorted(newest.values(), key=lambda each: (each.pointer.volume.volume_name, -each.pointer.order[0]))
+    by_name = sorted(newest.values(), key=lambda each: (each.pointer.volume.volume_name, -each.pointer.order[0]))
+    return by_name, len(answers)
 
 
-async def _recover(client: Client, signed: SignedPointer) -> None:
+async def _undelete_if_written_since(client: Client, signed: SignedPointer) -> None:
+    """A backup can date from while the volume was deleted. A later commit shows that it was brought back."""
+    then = signed.pointer.volume
+    for known in await client.ledger.volumes():
+        is_same = (known.volume_id, known.created_at_ms) == (then.volume_id, then.created_at_ms)
+        if is_same and known.status is VolumeStatus.DELETED and known.commit_number < signed.pointer.commit.number:
+            await client.ledger.undelete_volume(known.volume_id)
+
+
+async def _recover(client: Client, signed: SignedPointer, answers: int) -> None:
+    # An old pointer is as well signed as the latest, and only another relay's answer can show it up.
+    if answers < (needed := signed.pointer.volume.erasure.k):
+        raise UnavailableError(f"only {answers} of the {needed} relays needed answered; start the others and try again")
     ledger, volume_id = client.ledger, signed.pointer.volume.volume_id
+    await _undelete_if_written_since(client, signed)
     state = await ledger.post(VolumeState, "/ras/recovery", signed, challenged=True)
     repository = await client.repository(replace(state, latest=signed.pointer.commit), read_only=True)
     commit = await repository.load(signed.pointer.commit)
@@ -80,10 +94,11 @@ async def _recover(client: Client, signed: SignedPointer) -> None:
 async def recover(client: Client) -> list[Recovered]:
     """Each volume comes back at its last commit. It can be run again, and leaves alone what the ledger has."""
     outcomes = []
-    for signed in await _pointers(client):
+    pointers, answers = await _pointers(client)
+    for signed in pointers:
         name, number = signed.pointer.volume.volume_name, signed.pointer.commit.number
         try:
-            await _recover(client, signed)
+            await _recover(client, signed, answers)
             outcomes.append(Recovered(name, number, "recovered"))
         except CbfsError as error:
             outcomes.append(

@@ -3,6 +3,7 @@
 import logging
 from contextlib import suppress
 
+import lmdb
 import trio
 
 from cbfs.chain.custody import (
@@ -41,7 +42,7 @@ async def keep_up_with_duties(station: Station) -> None:
             until_next = duties.next_challenge_at - duties.height
             is_open = parameters.por_challenge_interval - until_next < parameters.por_response_window
             pause = min(until_next + 1, pause if is_open else parameters.repair_check_interval)
-        except (CbfsError, OSError) as error:
+        except (CbfsError, OSError, lmdb.Error) as error:
             log.warning("the relay could not see to its duties: %s", error)
         await trio.sleep(_LEAST_PAUSE)
         with trio.move_on_after(max(0, pause - _LEAST_PAUSE)):

@@ -1,11 +1,13 @@
 """A round of upkeep: ask the ledger and the other holders about each object that needs a look, and act."""
 
 import logging
+import random
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
+import lmdb
 import trio
 
 from cbfs.chain.custody import (
@@ -19,9 +21,11 @@ from cbfs.chain.custody import (
     emptiness_claim,
 )
 from cbfs.chain.records import RelayStatus
+from cbfs.chain.requests import AuthorityQuery
 from cbfs.codec import decode
 from cbfs.errors import CbfsError, ConflictError
 from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
+from cbfs.objects.erasure import Erasure
 from cbfs.relays.pointer import POINTER
 from cbfs.relays.protocol import Operation
 from cbfs.tasks import task_group
@@ -37,6 +41,7 @@ _REVISIT_PERIOD = 86_400
 _BLOCKS_TO_AWAIT_A_COMMIT = 3600
 _REPAIRS_AT_ONCE = 4
 _LEAST_PAUSE = 1.0
+_FIRST_RETRY = 4.0
 
 
 class Upkeep:
@@ -46,26 +51,48 @@ class Upkeep:
         self._station = station
         self._situation: frozenset[object] = frozenset()
         self._has_shards_to_drain = False
+        self._should_retry = False
         self._missing: dict[VolumeId, int] = {}
         self._working = trio.Lock()
 
     async def run(self) -> None:
-        station = self._station
+        """After a lost race, or with a drain unfinished, it comes back soon, and less soon while no shard moves."""
+        station, retry = self._station, _FIRST_RETRY
+        usual = pause = station.parameters.repair_check_interval - _LEAST_PAUSE
         while True:
             await trio.sleep(_LEAST_PAUSE)
-            with trio.move_on_after(station.parameters.repair_check_interval - _LEAST_PAUSE):
+            with trio.move_on_after(pause):
                 await station.work_waiting.wait()
-            station.work_waiting = trio.Event()
+            station.work_waiting, moved = trio.Event(), self._shards_moved()
             try:
                 await self.round()
             except (CbfsError, OSError) as error:
                 log.warning("a round of upkeep was cut short: %s", error)
+            except lmdb.Error as error:
+                log.error("the relay's records are failing, so the others will replace it: %s", error)
             except Exception:
                 log.exception("a round of upkeep failed")
+            if not self._should_retry or self._shards_moved() != moved:
+                retry = _FIRST_RETRY
+            # By lot, or the relays that collided would collide again.
+            pause = min(usual, random.uniform(retry / 2, retry)) if self._should_retry else usual
+            retry = min(2 * retry, 2 * usual)
+
+    def _shards_moved(self) -> int:
+        return self._station.counts["shards_drained"] + self._station.counts["shards_replaced"]
 
     async def round(self) -> None:
         async with self._working:
-            await self._round()
+            self._should_retry = has_passed_probe = False
+            try:
+                await self._station.on_disk(self._station.records.probe)
+                has_passed_probe = True
+                await self._round()
+            except (lmdb.Error, CbfsError) as error:
+                if isinstance(error, lmdb.Error) or not has_passed_probe:
+                    self._station.are_records_failing = self._should_retry = True
+                raise
+            self._station.are_records_failing = False
         self._station.counts["upkeep_rounds"] += 1
 
     async def _round(self) -> None:
@@ -88,7 +115,9 @@ class Upkeep:
             except (CbfsError, OSError) as error:
                 self._has_shards_to_drain = True
                 log.warning("volume %s could not be seen to: %s", volume_id, error)
-        if own and own.profile.status is RelayStatus.DRAINING and not self._has_shards_to_drain:
+        is_draining = own is not None and own.profile.status is RelayStatus.DRAINING
+        self._should_retry |= is_draining
+        if is_draining and not self._has_shards_to_drain:
             signature = station.keys.identity.sign(emptiness_claim(info.network.chain_id, station.node_id))
             with suppress(ConflictError):
                 await station.ledger.submit(DisableRelay(station.node_id, signature))
@@ -129,8 +158,15 @@ class Upkeep:
             Survey, "/ras/survey", SurveyQuery(station.node_id, volume_id, marks, tuple(page))
         )
 
+    async def _erasure(self, volume_id: VolumeId, survey: Survey) -> Erasure | None:
+        if not any(verdict.fate is Fate.LIVE for verdict in survey.verdicts):
+            return None
+        view = await self._station.ledger.authority(AuthorityQuery((volume_id,), ()))
+        return next((volume.erasure for volume in view.volumes), None)
+
     async def _see_to_page(self, volume_id: VolumeId, page: list[ObjectId], files: dict[ObjectId, list[int]]) -> None:
         station, survey = self._station, await self._survey(volume_id, page)
+        erasure = await self._erasure(volume_id, survey)
         cases, doomed, stored = list[Case](), list[Case](), {}
         for object_id, verdict in zip(page, survey.verdicts, strict=True):
             holding = stored[object_id] = station.records.holding(volume_id, object_id)
@@ -141,7 +177,9 @@ class Upkeep:
                 station.suspects.discard((volume_id, object_id))
                 holding = replace(holding, modified_ns=0)
             record = station.records.placement(volume_id, object_id)
-            case = Case(volume_id, object_id, files.get(object_id, ()), verdict, holding, record)
+            case = Case(
+                volume_id, object_id, files.get(object_id, ()), verdict, holding, record, volume_erasure=erasure
+            )
             is_doomed = station.may_collect and may_delete(
                 survey, verdict.fate, holding, station.parameters.orphan_shard_ttl
             )
@@ -168,6 +206,7 @@ class Upkeep:
         )
         for case in doomed:
             station.unsettle(volume_id, case.object_id)
+            station.degraded_since.pop((volume_id, case.object_id), None)
 
     def _collect(self, volume_id: VolumeId, doomed: list[Case], survey: Survey) -> None:
         station = self._station
@@ -213,6 +252,7 @@ class Upkeep:
             for _ in range(_REPAIRS_AT_ONCE):
                 nursery.start_soon(work, remaining)
         self._has_shards_to_drain |= any(case.record for case in wanted)
+        self._should_retry |= any(isinstance(each, ConflictError) for each in failures)
         if failures:
             station.counts["repairs_failed"] += len(failures)
             log.warning("%d objects of volume %s could not be put in order: %s", len(failures), volume_id, failures[0])

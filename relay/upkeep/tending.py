@@ -10,12 +10,16 @@ from cbfs.codec import decode
 from cbfs.errors import CapacityError, CbfsError
 from cbfs.ids import NodeId, ObjectId, VolumeId
 from cbfs.objects import proof
+from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import PlacementRecord
 from cbfs.relays.protocol import Operation, Scope
 from relay.peer_protocol import Rank, Replica, Stock
 from relay.records import Holding
 from relay.station import Station
 from relay.upkeep import repair
+
+_DEATHS_BEFORE_A_DEPUTY_ACTS = 6
+"""In multiples of `relay_dead_after`, for each holder that comes before it."""
 
 
 @dataclass(slots=True)
@@ -35,6 +39,7 @@ class Case:
     outsiders: dict[NodeId, Stock] = field(default_factory=dict)
     claim: int | None = None
     is_settled: bool = False
+    volume_erasure: Erasure | None = None
 
     def wants_roots(self, own: NodeId) -> bool:
         """For its own proofs, or to see that a shard which has moved away has arrived."""
@@ -92,16 +97,21 @@ class Tending:
         if index is not None:
             if not await self._check_own(index):
                 return
-            is_provable = case.holding.roots and case.verdict.ciphertext_size == self._record.layout.ciphertext_size
-            case.claim = index if is_provable and case.verdict.fate is Fate.LIVE else None
-            if self._is_leader():
+            case.claim = index if self._is_provable() else None
+            if (place := self._place_in_line()) == 0:
                 is_done &= await self._bring_others_up_to_date()
-                is_done &= await self._replace_lost()
+            is_done &= await self._replace_lost(place)
             if station.is_leaving:
                 await self._hand_over_own(index)
                 return
             is_done &= case.claim is not None or case.verdict.fate is not Fate.LIVE or not self._could_have_roots()
         case.is_settled = await self._drop_moved(index) and is_done
+
+    def _is_provable(self) -> bool:
+        """The ledger checks a proof against the volume's code and the size that the writer gave, true or not."""
+        case, layout = self._case, self._record.layout
+        is_as_listed = (layout.erasure, layout.ciphertext_size) == (case.volume_erasure, case.verdict.ciphertext_size)
+        return is_as_listed and bool(case.holding.roots) and case.verdict.fate is Fate.LIVE
 
     async def _check_own(self, index: int) -> bool:
         """It is read if its file has changed, its turn has come or its root is needed. False if it has had to go."""
@@ -123,7 +133,7 @@ class Tending:
                 return False
             modified = station.shards.modified_ns(case.volume_id, case.object_id, index)
         case.holding = replace(holding, verified_at=self._height, modified_ns=modified or 0)
-        if lacks_roots:
+        if lacks_roots and len(shard) == record.layout.erasure.shard_size(record.layout.ciphertext_size):
             own_root = await station.on_disk(proof.shard_root, shard)
             each = [
                 own_root if node == station.node_id else case.stocks[node].shard_root
@@ -141,15 +151,15 @@ class Tending:
         stocks = self._case.stocks.values()
         return len(stocks) == self._record.layout.erasure.total - 1 and not all(stock.shard_root for stock in stocks)
 
-    def _is_leader(self) -> bool:
-        """The lowest index among the holders that answer and have this record."""
+    def _place_in_line(self) -> int:
+        """By index, among the holders that answer and have this record. The first is the leader."""
         own, rank, stocks = self._station.node_id, Rank.of(self._record), self._case.stocks
         able = (
             node
             for _, node in sorted(self._record.assignments)
             if node == own or (node in stocks and stocks[node].rank == rank)
         )
-        return next(able) == own
+        return list(able).index(own)
 
     async def _bring_others_up_to_date(self) -> bool:
         case, rank, is_done = self._case, Rank.of(self._record), True
@@ -162,7 +172,8 @@ class Tending:
                     is_done = False
         return is_done
 
-    async def _replace_lost(self) -> bool:
+    async def _replace_lost(self, place: int) -> bool:
+        """A leader can answer and yet do nothing, with a full disk or no ledger, so the others follow in turn."""
         station, volume_id = self._station, self._case.volume_id
         kept = {
             index
@@ -171,7 +182,12 @@ class Tending:
         }
         lost = [index for index in range(self._record.layout.erasure.total) if index not in kept]
         if not (lost := lost[: len(repair.spares(station, self._record))] if lost else []):
+            station.degraded_since.pop((volume_id, self._record.object_id), None)
             return True
+        if place:
+            since = station.degraded_since.setdefault((volume_id, self._record.object_id), self._height)
+            if self._height - since < place * _DEATHS_BEFORE_A_DEPUTY_ACTS * station.parameters.relay_dead_after:
+                return False
         shards = await repair.rebuild(station, volume_id, self._record)
         for index in lost:
             self._record = await repair.hand_over(station, volume_id, self._record, index, shards[index])

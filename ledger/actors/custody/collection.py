@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from cbfs.chain.custody import MOST_SURVEYED, Fate, PointerMark, Survey, SurveyQuery, Verdict
 from cbfs.chain.records import StorageCommitment, VolumeStatus
+from cbfs.codec import U64
 from cbfs.database import Table, ordinal
 from cbfs.errors import InvalidError
 from cbfs.ids import EMPTY_ROOT, ObjectId, VolumeId
@@ -18,6 +19,7 @@ from ledger.timers import Timer
 ENDED = Table[bool]("ras:ended", bool)
 """By volume and incarnation. It is the only ground on which a whole volume's shards are deleted."""
 
+_LAST_COMMITS = Table[int]("ras:ended-at", U64)
 _ROWS_IN_ONE_TICK = 20_000
 
 
@@ -28,18 +30,27 @@ def _is_followed(context: Context, volume: StorageCommitment | None, mark: Point
     return record is None or record.root == mark.root
 
 
+def _has_ended(mark: PointerMark, last_commits: dict[int, int | None]) -> bool:
+    """A backup may end a volume that was in truth undeleted, or paid for, and written to again."""
+    last = last_commits.get(mark.incarnation, -1)
+    return last is None or mark.commit_number <= last
+
+
 def survey(context: Context, query: SurveyQuery) -> Survey:
     if len(query.objects) > MOST_SURVEYED:
         raise InvalidError(f"a survey is of at most {MOST_SURVEYED} objects")
     logged = replace(context, height=position(context.state).height)
     volume_id, volume = query.volume_id, volumes.find(logged, query.volume_id)
-    ended = [int.from_bytes(key) for key, _ in ENDED.scan(context.state, volume_id)]
+    ended = {
+        int.from_bytes(key): _LAST_COMMITS.get(context.state, volume_id + key)
+        for key in ENDED.keys(context.state, volume_id)
+    }
     if volume and volume.status is VolumeStatus.GARBAGE_COLLECTING:
-        ended, volume = [*ended, volume.created_at_ms], None
+        ended, volume = ended | {volume.created_at_ms: volume.commit_number}, None
     is_in_doubt = (
         (volume is None and not ended)
         or volumes.is_recovering(context, volume_id)
-        or not all(mark.incarnation in ended or _is_followed(context, volume, mark) for mark in query.pointers)
+        or not all(_has_ended(mark, ended) or _is_followed(context, volume, mark) for mark in query.pointers)
     )
 
     def verdict(object_id: ObjectId) -> Verdict:
@@ -70,5 +81,6 @@ def purge(context: Context, subject: bytes) -> None:
         timers.schedule(context, context.height + 1, Timer.PURGE, subject)
         return
     ENDED.put(context.state, subject + ordinal(volume.created_at_ms), True)
+    _LAST_COMMITS.put(context.state, subject + ordinal(volume.created_at_ms), volume.commit_number)
     volumes.forget(context, volume)
     accounts.credit(context, volume.owner, volume.balance_reserved)

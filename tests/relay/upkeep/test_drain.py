@@ -5,8 +5,9 @@ import pytest
 from cbfs.chain.custody import DrainRelay
 from cbfs.chain.records import RelayStatus
 from cbfs.crypto.hashes import digest
-from cbfs.errors import CapacityError, UnavailableError
+from cbfs.errors import CapacityError, ConflictError, UnavailableError
 from cbfs.ids import ObjectId
+from relay.upkeep import repair
 from tests.support.custody import (
     FILES,
     assert_whole,
@@ -17,6 +18,7 @@ from tests.support.custody import (
     rounds_until,
 )
 from tests.support.trees import noise
+from tests.support.waiting import eventually
 
 
 async def drain(grid, *indices):
@@ -90,4 +92,25 @@ async def test_relays_that_drain_on_the_small_side_of_a_partition_keep_their_sha
     monkeypatch.undo()
     await rounds_until(grid, lambda: statuses(grid, 0, 1) == {RelayStatus.DISABLED} and is_in_order(grid, volume))
     assert [len(records(grid, index, volume)) for index in (0, 1, 6, 7)] == [0, 0, 3, 3]
+    await assert_whole(grid)
+
+
+async def test_a_relay_that_loses_a_race_to_drain_tries_again_unasked(grid, monkeypatch):
+    hand_over, lost = repair.hand_over, set()
+
+    async def lose_once(station, volume_id, record, *rest):
+        if record.object_id not in lost:
+            lost.add(record.object_id)
+            raise ConflictError("the placement has changed meanwhile")
+        return await hand_over(station, volume_id, record, *rest)
+
+    async def is_empty():
+        return not grid.shard_files(0)
+
+    await filled(grid)
+    await grid.cluster.grow(7)
+    monkeypatch.setattr(repair, "hand_over", lose_once)
+    await drain(grid, 0)
+    grid.station(0).work_waiting.set()
+    await eventually(is_empty)
     await assert_whole(grid)

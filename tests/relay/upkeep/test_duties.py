@@ -1,7 +1,8 @@
 import pytest
 
-from relay.upkeep.duties import fetch_duties
-from tests.support.custody import assert_whole, filled
+from cbfs.objects.erasure import Erasure
+from relay.upkeep.duties import fetch_duties, see_to
+from tests.support.custody import FILES, assert_whole, committed, filled, records
 from tests.support.waiting import eventually
 
 INTERVAL = 10_000
@@ -38,3 +39,19 @@ async def test_relays_meet_real_challenges_heal_first_if_they_must_and_never_blu
     await grid.advance(1001)
     stakes = [(await fetch_duties(grid.station(index))).profile.stake_amount for index in range(6)]
     assert stakes == [10_000 - grid.station(0).parameters.por_miss_penalty] * 3 + [10_000] * 3
+
+
+@pytest.mark.parameters(por_challenge_interval=INTERVAL, por_response_window=1000)
+async def test_no_relay_answers_for_an_object_that_is_not_coded_as_its_volume_says(grid):
+    """The ledger would check the proof against the wrong shape, and punish it as false."""
+    volume = await grid.client.create("data")
+    volume.repository.store.erasure = Erasure(2, 1)
+    await committed(volume, FILES)
+    await grid.upkeep()
+    await grid.upkeep()
+    assert {each.layout.erasure.k for index in range(6) for each in records(grid, index, volume).values()} == {2}
+    await grid.advance(INTERVAL)
+    for station in map(grid.station, range(6)):
+        await see_to(station, await fetch_duties(station))
+    await grid.advance(1001)
+    assert {(await fetch_duties(grid.station(index))).profile.stake_amount for index in range(6)} == {10_000}

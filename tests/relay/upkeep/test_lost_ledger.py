@@ -1,5 +1,7 @@
 import shutil
 
+import pytest
+
 from cbfs.volume.recovery import recover
 from ledger.backup import back_up
 from tests.support.custody import (
@@ -70,3 +72,26 @@ async def test_a_new_ledger_has_nothing_deleted_until_the_operator_accepts_it(tm
         await wait_out_every_window(grid)
         assert len(shards_on_disk(grid)) == len(everything) // 2
         await assert_whole(grid)
+
+
+@pytest.mark.parametrize("is_in_time", [True, False])
+async def test_a_backup_from_while_a_volume_was_deleted_does_not_cost_what_was_written_later(tmp_path, is_in_time):
+    async with quiet_grid(tmp_path / "grid") as grid:
+        await filled(grid)
+        await grid.client.delete("data")
+    ledger = grid.home.cluster / "ledger"
+    back_up(ledger, tmp_path / "backup")
+    async with quiet_grid(tmp_path / "grid", grid.wallet) as grid:
+        await grid.client.undelete("data")
+        await committed(await grid.client.open("data"), LATER)
+    shutil.rmtree(ledger)
+    (tmp_path / "backup").rename(ledger)
+
+    async with quiet_grid(tmp_path / "grid", grid.wallet) as grid:
+        if is_in_time:
+            assert [each.outcome for each in await recover(grid.client)] == ["recovered"]
+        await wait_out_every_window(grid)
+        if is_in_time:
+            await assert_whole(grid, FILES | LATER)
+        else:
+            assert grid.count("shards_collected") == 0
