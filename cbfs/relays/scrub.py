@@ -29,8 +29,19 @@ class Scrub:
         """Reads each shard from the relay that should have it."""
         records = await find_placements(self._pool, self._access, self._stored)
         self._versions = {relay: record.version for relay, record in records.items()}
-        newest = max([self._stored.placement(), *records.values()], key=lambda record: record.version)
-        self._assigned = {relay: index for index, node in newest.assignments if (relay := self._pool.get(node))}
+        newest_first = sorted([self._stored.placement(), *records.values()], key=lambda record: -record.version)
+        accounts = list(dict.fromkeys(frozenset(record.assignments) for record in newest_first))
+        # Any one relay can claim the highest version, so an object is not lost on that record's word alone.
+        for assignments in accounts:
+            await self._check_at(assignments)
+            if len(self.sound) >= self._stored.descriptor.erasure.k:
+                return
+        if len(accounts) > 1:
+            await self._check_at(accounts[0])
+
+    async def _check_at(self, assignments: frozenset[Assignment]) -> None:
+        self.sound, self._shards = {}, {}
+        self._assigned = {relay: index for index, node in sorted(assignments) if (relay := self._pool.get(node))}
         is_up = {relay: not self._pool.is_absent(relay) or await relay.answers() for relay in self._assigned}
         asked = [relay for relay in self._assigned if is_up[relay]]
         found, failures = await on_each(asked, self._read, len(asked))
