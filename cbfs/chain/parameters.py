@@ -47,6 +47,7 @@ class Parameters:
     storage_fee_per_gib_epoch: int = 0
     storage_fee_burn_bps: int = 1000
     transfer_fee_per_gib: int = 0
+    attachment_fee: int = 0
     max_reads_billed_per_epoch: int = 10
     min_basefee: int = 0
     """The specification's is 10,000. Every price is zero unless a genesis names it."""

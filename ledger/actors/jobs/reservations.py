@@ -11,7 +11,7 @@ from cbfs.ids import JobId
 from cbss_agent.chain.actors import Actor
 from cbss_agent.chain.jobs import Job, volume_key_id
 from cbss_agent.threshold.envelope import SecretId
-from ledger.actors import snapshots, volumes
+from ledger.actors import accounts, snapshots, volumes
 from ledger.actors.jobs import records, settlement
 from ledger.actors.retention import JOB_ROOTS
 from ledger.actors.runner_tokens import WRITERS
@@ -61,4 +61,6 @@ def reserve(context: Context, job: Job, actor: Actor) -> tuple[SecretId, ...]:
             snapshots.check_kept(context, volume, attachment.base_commit)
             WRITERS.put(context.state, volume.volume_id + job.job_id + bytes([index]), attachment.path_prefix)
             JOB_ROOTS.put(context.state, volume.volume_id + ordinal(attachment.base_commit) + job.job_id, True)
+    if fee := context.parameters.attachment_fee * len({each.volume_id for each in job.attachments}):
+        accounts.burn(context, job.submitter, fee)
     return tuple(dict.fromkeys(keys))
