@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import shutil
 import signal
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -70,6 +71,9 @@ async def run_mount(
             opening = Session.open(settings.cache, worker, secrets=secrets, globs=settings.resolve)
             async with opening as session, background_tasks() as nursery:
                 await _Mount(settings, session, worker).run(nursery, on_ready, on_stopping)
+        # Nothing mounts a job's cache again, and a holder that was killed cannot remove it.
+        if settings.holder and not (settings.holder.commits and CacheDirectory(settings.cache.directory).has_unsent()):
+            shutil.rmtree(settings.cache.directory, ignore_errors=True)
 
 
 class _Mount:
@@ -81,11 +85,11 @@ class _Mount:
         self._serving = trio.CancelScope()
         self._detached = trio.Event()
         self._unmounting: trio.Event | None = None
-        self._is_abandoned = False
+        self._commits_unasked = settings.holder is None or settings.holder.commits
 
     async def run(self, nursery: trio.Nursery, on_ready: Callable[[], None], on_stopping: Callable[[], None]) -> None:
         session = self._session
-        session.syncer.at_commit = self._settings.at_commit
+        session.syncer.at_commit, session.syncer.sends_early = self._settings.at_commit, self._commits_unasked
         # Differences are needed by any cycle that may still be running when the kernel attaches.
         session.syncer.kernel_is_attached = not session.tree.state.is_clean
         nursery.start_soon(session.syncer.run)
@@ -122,18 +126,17 @@ class _Mount:
             on_stopping()
             if self._unmounting is not None:
                 await self._unmounting.wait()
-            elif not session.tree.state.is_clean and not self._is_abandoned:
+            elif not session.tree.state.is_clean and self._commits_unasked:
                 session.syncer.holds_back = False
                 await session.commit(None)
 
     async def _end_with(self, holder: Holder) -> None:
         await wait_for_exit(holder.pid)
-        self._is_abandoned = not holder.commits
         self._serving.cancel()
 
     async def _abandon(self, _: Message) -> Message:
         """Ends without sending anything more."""
-        self._is_abandoned = True
+        self._commits_unasked = False
         self._serving.cancel()
         if self._unmounting:
             self._unmounting.set()

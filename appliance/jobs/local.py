@@ -29,7 +29,7 @@ def _placed(home: Home, wanted: Sequence[Attach], say: Say) -> list[Attach]:
     return [each._replace(directory=str(place)) for each, place in zip(wanted, places, strict=True)]
 
 
-def _finish(record: MountRecord, say: Say) -> CbfsError | None:
+def _finish(record: MountRecord, say: Say, *, has_run: bool) -> CbfsError | None:
     """What cannot be sent under the token stays in the cache, where `cbfs commit` finds it."""
     failure: CbfsError | None = None
     try:
@@ -41,6 +41,10 @@ def _finish(record: MountRecord, say: Say) -> CbfsError | None:
             mounts.commit_and_stop(record)
         elif record.cache.has_unsent():
             raise UnsentError(f"the mount at {printable(record.path)} died; `cbfs commit` sends what it had")
+        elif has_run and not record.read_only:
+            raise UnsentError(
+                f"the mount at {printable(record.path)} ended before the command; what came later is not in the volume"
+            )
     except CbfsError as error:
         failure = error
     if not record.is_live() and not record.cache.has_unsent():
@@ -63,10 +67,13 @@ def run_attached(
         for record in records:
             record.save()
             mounts.start(record, commits_if_orphaned=True).wait()
+            # Until its lock was taken, another command could take it for a dead mount and drop the record.
+            record.save()
             os.stat(Path(record.path))
         status = command()
     finally:
-        failure = next(iter([error for record in records if (error := _finish(record, say))]), None)
+        failures = [_finish(record, say, has_run=status is not None) for record in records]
+        failure = next(filter(None, failures), None)
         # The ledger may not learn a file's name, which the text of most errors can hold.
         reason = str(failure) if isinstance(failure, CapacityError) else "its changes were not all sent" * bool(failure)
         try:
@@ -79,7 +86,7 @@ def run_attached(
                 status=status,
                 reason=reason or "it did not start" * (status is None),
             )
-            for warning in closed["warnings"]:
+            for warning in dict.fromkeys(closed["warnings"]):
                 say(f"Warning: {warning}")
             failure = failure or (AuthError(closed["reason"]) if closed["reason"] else None)
         except CbfsError as error:

@@ -79,7 +79,7 @@ class Sandbox:
             "/proc",
         ]
         words += ["--die-with-parent"] * (not is_server) + ["--share-net"] * (is_server or self.isolation == "files")
-        for scratch in ("/tmp", WORKING_DIRECTORY):
+        for scratch in ("/tmp", "/dev/shm", WORKING_DIRECTORY):
             words += ["--size", str(scratch_bytes), "--tmpfs", scratch]
         for path in shown:
             if not any(path != other and path.is_relative_to(other) for other in shown):
@@ -89,4 +89,6 @@ class Sandbox:
                 words += ["--tmpfs", str(path), "--remount-ro", str(path)]
         for name, path in attached.items():
             words += ["--bind", str(path), f"{WORKING_DIRECTORY}/{name}"]
-        return [*words, "--remount-ro", "/", "--chdir", WORKING_DIRECTORY, "--", *command]
+        # Both are in memory, and have no bound on their size.
+        words += ["--remount-ro", "/dev", "--remount-ro", "/"]
+        return [*words, "--chdir", WORKING_DIRECTORY, "--", *command]

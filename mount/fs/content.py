@@ -37,6 +37,8 @@ def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
     if growth == 1 or not tree.has_quota_for(growth):
         growth -= extent_lists.allocated(extent_lists.window(old, offset, end))
     tree.admit(growth)
+    if tree.allowance and home is tree.state.draft and not tree.allowance.take(number, offset, end):
+        tree.refuse_for_quota()
     # `posix_fallocate` is emulated with a zero byte per block. As extents, those would shred the file.
     new = [] if data == b"\0" and growth else [tree.state.spool.append(offset, data)]
     if number not in home.contents:

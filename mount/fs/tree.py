@@ -4,6 +4,7 @@ import errno
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NoReturn
 
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent, Unsent, read_extent
@@ -12,6 +13,7 @@ from cbfs.manifest.numbers import Numbering
 from cbfs.tree.nodes import PieceReader
 from mount.cache.spool import CacheFull
 from mount.cache.state import LocalState
+from mount.fs.allowance import Allowance
 from mount.fs.identities import Identities
 
 MOST_CHANGES_WHILE_SYNCING = 25_000
@@ -51,6 +53,7 @@ class Tree:
         self.on_renumbered: Callable[[dict[int, int]], None] = lambda _: None
         self.byte_limit = 2**63
         self.has_met_limit = False
+        self.allowance: Allowance | None = None
         self.change_limit = MOST_CHANGES_WHILE_SYNCING
         self._read_piece = read_piece
 
@@ -86,8 +89,11 @@ class Tree:
         if state.change_count >= self.change_limit:
             raise CacheFull
         if growth > 0 and not self.has_quota_for(growth):
-            self.has_met_limit = True
-            raise Refusal(errno.EDQUOT)
+            self.refuse_for_quota()
+
+    def refuse_for_quota(self) -> NoReturn:
+        self.has_met_limit = True
+        raise Refusal(errno.EDQUOT)
 
     def has_quota_for(self, growth: int) -> bool:
         """Unlinked files are never stored, so they use none of it."""

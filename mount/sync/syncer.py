@@ -11,6 +11,7 @@ from mount.cache.compaction import compact_spool
 from mount.cache.durability import Durability
 from mount.fs import tree as limits
 from mount.fs.adoption import adopt
+from mount.fs.allowance import Allowance
 from mount.fs.tree import Tree
 from mount.secrets.scrubbing import Scrubber
 from mount.settings import CacheSettings
@@ -50,6 +51,8 @@ class Syncer:
         self.about_jobs: tuple[str, ...] = ()
         self.holds_back = False
         """A write-only mount cannot read back what it has sent, so it sends nothing until it ends."""
+        self.sends_early = True
+        """False for a job that may yet be stopped, and should then leave nothing. A full cache is sent all the same."""
         self.scrubber: Scrubber | None = None
         self._commits_awaited = 0
         self._tree = tree
@@ -86,7 +89,10 @@ class Syncer:
             log.info("sync has caught up")
         self.problem = error
         self._failing_since = min(self._failing_since, trio.current_time()) if error else math.inf
-        self._tree.change_limit = limits.MOST_CHANGES if error or self.holds_back else limits.MOST_CHANGES_WHILE_SYNCING
+        self._tree.change_limit = limits.MOST_CHANGES_WHILE_SYNCING if self._is_eager() else limits.MOST_CHANGES
+
+    def _is_eager(self) -> bool:
+        return self.sends_early and not self.holds_back and not self.problem
 
     def _is_long_outage(self) -> bool:
         return trio.current_time() > self._failing_since + self._settings.outage_patience
@@ -126,10 +132,8 @@ class Syncer:
     async def watch_pressure(self) -> None:
         """Keeps the clean cache out of the spool's way, and syncs early when changes pile up."""
         state, settings = self._state, self._settings
-        if (
-            not self.problem
-            and not self.holds_back
-            and (len(state.draft.changes) > _EARLY_CHANGES or state.spool.size > state.spool.limit // 2)
+        if self._is_eager() and (
+            len(state.draft.changes) > _EARLY_CHANGES or state.spool.size > state.spool.limit // 2
         ):
             self._wanted.set()
         if state.spool.size != self._trimmed_at:
@@ -227,5 +231,6 @@ class Syncer:
         self.thin_objects, self.about_jobs = outcome.thin_objects, outcome.about_jobs
         # The manifest takes room too, so writes stop a little short of the ledger's limit.
         room = outcome.room_bytes - (outcome.room_bytes + state.snapshot.revision.file_bytes) // _LEDGER_MARGIN
-        room = room if outcome.token_room is None else min(room, outcome.token_room)
+        if outcome.token_room is not None:
+            room, tree.allowance = min(room, outcome.token_room), Allowance(state, outcome.token_room)
         tree.byte_limit = min(self._quota_bytes, state.snapshot.revision.file_bytes + room)

@@ -1,8 +1,10 @@
 """`cbfs run --attach`."""
 
 import os
+import shlex
 import subprocess
 
+from cbfs.errors import UnsentError
 from mount.kernel import mountpoint
 from tests.support.machine import kill
 from tests.support.waiting import wait_until
@@ -72,6 +74,13 @@ def test_a_prefix_is_held_while_its_command_runs_and_is_committed_if_that_is_kil
     wait_until(lambda: not cbfs.status()["mounts"])
     assert cbfs("get", "a/x", "-", "--volume", volume).stdout == b"saved\n"
     assert not os.listdir(tmp_path / "out")
+    assert not list((cbfs.home.caches / volume).glob("job-*"))
+
+
+def test_a_run_fails_if_its_mount_ends_before_its_command(cbfs, volume, tmp_path):
+    script = f"{shlex.join(cbfs.command)} unmount out; echo late > out/x"
+    message = attached(cbfs, volume, tmp_path, script, "a:rw=out", expect=UnsentError.exit_code).stderr.decode()
+    assert "ended before the command" in message
 
 
 def test_an_attachment_that_cannot_be_is_refused_before_the_command_starts(cbfs, volume, tmp_path):

@@ -77,6 +77,9 @@ def test_a_job_is_held_to_its_sandbox_its_bounds_and_its_keys(cbfs, volume, runn
             "memory bound of 16 MiB": shell("x=$(head -c 50M /dev/zero | tr '\\0' a); sleep 600", memory=2**24),
             "UNDECLARED, which it does not declare": shell("echo ${UNDECLARED}"),
         }
+        filling = shell("for x in /dev/x /dev/shm/x; do head -c 20M /dev/zero > $x; done; wc -c < $x", memory=2**24)
+        assert (filled := runner.result(filling))["stdout"] == f"{2**24}\n"
+        assert "/dev/x: Read-only file system" in filled["stderr"]
         noisy, looked = shell("seq 100000"), runner.result(shell(look, stdin=b"input\n", secrets=["MCP_KEY"]))
         assert (looked["status"], looked["stdout"]) == (4, "${MCP_KEY}\ninput\n1\n")
         assert (output := runner.result(noisy))["truncated"] == output["stdout"].endswith("\n100000\n") is True

@@ -1,0 +1,32 @@
+"""What a job may still send. An overwrite uses it up too, although the volume does not grow."""
+
+from collections.abc import Iterable
+
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.extents import Extent, Unsent
+from mount.cache.state import LocalState
+
+
+def _unsent(extents: Iterable[Extent]) -> int:
+    return sum(extent.length for extent in extents if isinstance(extent.source, Unsent))
+
+
+class Allowance:
+    """Counting what is unsent walks every changed file, so it is done again only when the room seems used up."""
+
+    def __init__(self, state: LocalState, room: int) -> None:
+        self._state = state
+        self._room = room
+        self._surely_left = 0
+
+    def take(self, number: int, start: int, end: int) -> bool:
+        """Whether a write fits. One over bytes that were never sent costs nothing."""
+        draft = self._state.draft
+        cost = end - start - _unsent(extent_lists.window(draft.content(number), start, end))
+        if cost > max(0, self._surely_left):
+            changed = {number for layer in self._state.layers() for number in layer.contents}
+            self._surely_left = self._room - sum(_unsent(draft.content(each)) for each in changed if draft.inode(each))
+            if cost > self._surely_left:
+                return False
+        self._surely_left -= cost
+        return True
