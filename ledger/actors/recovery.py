@@ -8,7 +8,7 @@ from cbfs.chain.recovery import RecoveredObjects
 from cbfs.chain.requests import CreateVolume
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.database import ordinal
-from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError
+from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, InvalidError
 from cbfs.ids import Address, VolumeId
 from cbfs.relays.pointer import SignedPointer
 from ledger.actors import commits, reviews, volumes
@@ -25,7 +25,11 @@ def _volume_to_advance(context: Context, then: StorageCommitment) -> StorageComm
             raise ConflictError(f"the ledger has volume {known.volume_name}, and is not behind the relays")
         return known
     if known and known.commit_number:
-        raise ConflictError(f"the ledger has another volume named {known.volume_name}, with commits of its own")
+        # Not a conflict, which `cbfs recover` takes to mean that nothing is missing.
+        raise IntegrityError(
+            f"a new volume named {known.volume_name} has commits of its own; to get the old one back, start again "
+            "from a new ledger and do not run `cbfs relay accept-ledger` before that"
+        )
     if known:
         volumes.forget(context, known)
         reserve = known.balance_reserved

@@ -9,7 +9,7 @@ from cbfs.chain.records import VolumeState
 from cbfs.chain.recovery import RecoveredObjects
 from cbfs.chain.requests import AddedObject
 from cbfs.chain.volume_id import volume_id_of
-from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError
+from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, InvalidError
 from cbfs.ids import Digest
 from cbfs.relays.pointer import RootPointer, SignedPointer
 from tests.support.depot import Depot
@@ -99,7 +99,7 @@ async def test_a_new_volume_of_the_same_name_gives_way_only_if_it_has_no_commit(
     await depot.create(reserve=70)
     if is_used:
         await depot.commit()
-        with pytest.raises(ConflictError, match="commits of its own"):
+        with pytest.raises(IntegrityError, match="commits of its own"):
             await begin(depot.owner, signed)
     else:
         assert (await begin(depot.owner, signed)).volume.balance_reserved == 70
