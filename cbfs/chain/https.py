@@ -37,6 +37,10 @@ _FAILURES = (
 )
 
 
+def time_allowed(body_size: int) -> float:
+    return REQUEST_TIMEOUT + body_size * _SECONDS_PER_BODY_BYTE
+
+
 @functools.cache
 def _pinned_context(fingerprint: Fingerprint) -> ssl.SSLContext:
     class PinnedConnection(ssl.SSLObject):
@@ -79,7 +83,7 @@ class PinnedHttps:
         for endpoint in sorted(self._locate(), key=lambda each: self._failed_at.get(each, -math.inf)):
             pool, url = self._pool(endpoint.fingerprint), f"https://{endpoint.address}{path}"
             try:
-                with trio.fail_after(REQUEST_TIMEOUT + len(body) * _SECONDS_PER_BODY_BYTE):
+                with trio.fail_after(time_allowed(len(body))):
                     response = await pool.request(
                         method, url, headers=list(headers.items()), content=body, extensions=_TIMEOUTS
                     )
@@ -140,5 +144,5 @@ def _refusal(response: httpcore.Response) -> CbfsError:
     try:
         refusal = json.loads(response.content)
         return from_code(str(refusal["code"]), str(refusal["message"]))
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         return UnavailableError(f"the ledger answered with HTTP status {response.status}")

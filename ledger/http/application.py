@@ -18,6 +18,7 @@ from cbfs.chain.transaction import BATCH, MAX_TRANSACTION_SIZE
 from cbfs.codec import Format
 from ledger import replication
 from ledger.calls import Access
+from ledger.http.admission import Bodies
 from ledger.log.entries import TransactionBatch, WalletTransaction
 from ledger.node import LedgerNode
 from ledger.routes import find_route
@@ -26,6 +27,9 @@ _BINARY = "application/octet-stream"
 _CHUNK_SIZE = 2**20
 MAX_BODY_SIZE = 16 * 2**20
 MAX_BATCH_SIZE = 2 * 2**20
+MAX_BATCH_LENGTH = 4096
+MAX_QUERY_SIZE = 2**20
+"""A query is answered in the event loop, and its work grows with the ids that it lists."""
 
 _STATUSES: dict[type[errors.CbfsError], int] = {
     errors.AuthError: 401,
@@ -34,15 +38,6 @@ _STATUSES: dict[type[errors.CbfsError], int] = {
     errors.CapacityError: 413,
     errors.UnavailableError: 503,
 }
-
-
-async def _read_body(request: Request, limit: int) -> bytes:
-    body = bytearray()
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > limit:
-            raise errors.CapacityError(f"the request's body is larger than {limit} bytes")
-    return bytes(body)
 
 
 async def _chunks(file: IO[bytes]) -> AsyncIterator[bytes]:
@@ -55,6 +50,7 @@ async def _chunks(file: IO[bytes]) -> AsyncIterator[bytes]:
 def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
     """With the ledger's directory, it also answers the ledger's other servers."""
     writer, hasher = trio.CapacityLimiter(1), trio.CapacityLimiter(1)
+    bodies = Bodies()
 
     async def be_current() -> None:
         if node.is_shared:
@@ -78,22 +74,26 @@ def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
             await be_current()
             return Format[LedgerInfo](LedgerInfo).dump(node.info())
         if (method, path) == ("POST", "/transactions"):
-            transaction = WalletTransaction(await _read_body(request, MAX_TRANSACTION_SIZE))
-            return await trio.to_thread.run_sync(node.submit, transaction, limiter=writer)
+            async with bodies.read(request, MAX_TRANSACTION_SIZE) as body:
+                return await trio.to_thread.run_sync(node.submit, WalletTransaction(body), limiter=writer)
         if (method, path) == ("POST", "/transactions/batch"):
-            batch = TransactionBatch(BATCH.load(await _read_body(request, MAX_BATCH_SIZE)))
-            if not batch.encoded:
-                raise errors.InvalidError("a batch needs a transaction")
-            return await trio.to_thread.run_sync(node.submit, batch, limiter=writer)
+            async with bodies.read(request, MAX_BATCH_SIZE) as body:
+                batch = TransactionBatch(BATCH.load(body))
+                if not batch.encoded:
+                    raise errors.InvalidError("a batch needs a transaction")
+                if len(batch.encoded) > MAX_BATCH_LENGTH:
+                    raise errors.CapacityError(f"a batch holds at most {MAX_BATCH_LENGTH} transactions")
+                return await trio.to_thread.run_sync(node.submit, batch, limiter=writer)
         route = find_route(method, path)
         if route.access is Access.QUERY:
             await be_current()
         if route.access is Access.QUERY and "X-Cbfs-Signature" not in request.headers:
             return node.query(route, path, None)
-        signed = SignedRequest.from_http(method, path, request.headers, await _read_body(request, MAX_BODY_SIZE))
-        if route.access is Access.QUERY:
-            return node.query(route, path, signed)
-        return await trio.to_thread.run_sync(node.submit, signed, limiter=writer)
+        async with bodies.read(request, MAX_QUERY_SIZE if route.access is Access.QUERY else MAX_BODY_SIZE) as body:
+            signed = SignedRequest.from_http(method, path, request.headers, body)
+            if route.access is Access.QUERY:
+                return node.query(route, path, signed)
+            return await trio.to_thread.run_sync(node.submit, signed, limiter=writer)
 
     async def handle(request: Request) -> Response:
         try:

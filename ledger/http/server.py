@@ -4,14 +4,20 @@ import logging
 import os
 import socket
 import ssl
+from contextlib import suppress
 from pathlib import Path
+from typing import cast
 
 import trio
+from hypercorn.app_wrappers import ASGIWrapper
 from hypercorn.config import Config
-from hypercorn.trio import serve as serve_asgi
+from hypercorn.trio.tcp_server import TCPServer
+from hypercorn.trio.worker_context import WorkerContext
 
+from cbfs.chain.https import REQUEST_TIMEOUT
 from cbfs.errors import ConflictError
 from ledger import replication
+from ledger.http.admission import Connections
 from ledger.http.application import application
 from ledger.node import LedgerNode
 
@@ -21,12 +27,12 @@ _KEEP_ALIVE = 90
 """Longer than a client keeps a connection, so that the server never closes one that is about to be used."""
 
 
-class _Config(Config):
-    def create_ssl_context(self) -> ssl.SSLContext | None:
-        context = super().create_ssl_context()
-        if context:
-            context.minimum_version = ssl.TLSVersion.TLSv1_3
-        return context
+class _Connection(TCPServer):
+    """Hypercorn would keep a connection that its client has closed for the rest of the keep-alive time."""
+
+    async def _read_data(self) -> None:
+        await super()._read_data()
+        await self.context.terminated.set()
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -45,9 +51,9 @@ async def serve(
     *,
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
-    """Runs until cancelled, and takes the listener over."""
-    config = _Config()
-    config.bind = [f"fd://{listener.detach()}"]
+    """Runs until cancelled, and takes the listener over. Hypercorn's own loop would accept without limit."""
+    config = Config()
+    config.ssl_handshake_timeout = REQUEST_TIMEOUT
     config.certfile = config.keyfile = str(directory / CERTIFICATE_FILE)
     config.alpn_protocols = ["http/1.1"]
     config.keep_alive_timeout = _KEEP_ALIVE
@@ -55,4 +61,18 @@ async def serve(
     config.include_server_header = config.include_date_header = False
     config.errorlog = logging.getLogger("hypercorn")
     config.errorlog.setLevel(logging.WARNING)
-    await serve_asgi(application(node, directory), config, task_status=task_status)  # type: ignore[arg-type]
+    tls = cast(ssl.SSLContext, config.create_ssl_context())
+    tls.minimum_version = ssl.TLSVersion.TLSv1_3
+    app = ASGIWrapper(application(node, directory))  # type: ignore[arg-type]
+    connections = Connections()
+
+    async def attend(stream: trio.SocketStream) -> None:
+        # The peer may be gone before it can be named.
+        with suppress(OSError), connections.admit(stream.socket.getpeername()[0]) as is_admitted:
+            if is_admitted:
+                secured = trio.SSLStream(stream, tls, server_side=True, https_compatible=True)
+                await _Connection(app, config, WorkerContext(None), {}, secured).run()
+
+    with trio.socket.from_stdlib_socket(socket.socket(fileno=listener.detach())) as accepting:
+        task_status.started()
+        await trio.serve_listeners(attend, [trio.SocketListener(accepting)])
