@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from cbfs.codec import Format
+from cbfs.errors import IntegrityError
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import Inode, Link
 
@@ -28,9 +29,14 @@ _SPAN_VALUE = Format[tuple[Extent, ...]](tuple[Extent, ...])
 INODE_VALUE = Format[Inode](Inode)
 
 prefix = _PREFIX.pack
-split_prefix = _PREFIX.unpack_from
 
 CONFLICTS = prefix(0, CONFLICT)
+
+
+def split_prefix(key: bytes) -> tuple[int, int]:
+    if len(key) < PREFIX_SIZE:
+        raise IntegrityError("the manifest holds a key that is cut short")
+    return _PREFIX.unpack_from(key)
 
 
 def child_key(link: Link) -> bytes:
@@ -50,6 +56,8 @@ def child_value(number: int) -> bytes:
 
 
 def child_number(value: bytes) -> int:
+    if len(value) != 8:
+        raise IntegrityError("the manifest holds a name that leads to no inode")
     return int.from_bytes(value, "little")
 
 

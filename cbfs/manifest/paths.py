@@ -4,7 +4,7 @@ import os
 import stat
 from collections.abc import Iterator
 
-from cbfs.errors import ConflictError, InvalidError, NotFoundError
+from cbfs.errors import ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.inode import MAX_NAME_SIZE, ROOT, SELF, Inode, Link
 from cbfs.manifest.links import add_link, child_of, remove_link, required
@@ -43,10 +43,19 @@ def resolve(view: View, names: Names) -> Inode:
     return inode
 
 
+def _enter(visited: set[int], directory: int) -> None:
+    if directory in visited:
+        raise IntegrityError(f"the manifest has directory {directory} in more than one place")
+    visited.add(directory)
+
+
 def path_of(view: View, link: Link) -> bytes:
-    names = [link.name]
+    names, visited = [link.name], set[int]()
     while link.parent != ROOT:
-        link = required(view, link.parent).links[0]
+        _enter(visited, link.parent)
+        if not (links := required(view, link.parent).links):
+            raise IntegrityError(f"directory {link.parent} does not lead to the root")
+        link = links[0]
         names.append(link.name)
     return b"/".join(reversed(names))
 
@@ -54,12 +63,14 @@ def path_of(view: View, link: Link) -> bytes:
 def walk(view: View, directory: Inode, prefix: Names = ()) -> Iterator[tuple[Names, Inode]]:
     """Everything below a directory, by name, each directory before what it holds."""
     stack = [(prefix, iter(sorted(view.children(directory.number))))]
+    visited = {directory.number}
     while stack:
         above, remaining = stack[-1]
         for name, number in remaining:
             inode = required(view, number)
             yield (*above, name), inode
             if inode.is_directory:
+                _enter(visited, number)
                 stack.append(((*above, name), iter(sorted(view.children(number)))))
                 break
         else:
@@ -80,10 +91,11 @@ def make_directories(draft: Draft, names: Names, numbering: Numbering, now_ns: i
 
 
 def remove_tree(draft: Draft, parent: Inode, name: bytes, now_ns: int) -> None:
-    doomed = [Link(parent.number, name)]
+    doomed, visited = [Link(parent.number, name)], set[int]()
     for link in doomed:
         inode = child_of(draft, *link)
         if inode and inode.is_directory:
+            _enter(visited, inode.number)
             doomed += [Link(inode.number, child) for child, _ in draft.children(inode.number)]
     for link in reversed(doomed):
         if inode := child_of(draft, *link):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from cbfs.codec import I64, U64
+from cbfs.errors import IntegrityError, InvalidError
 from cbfs.ids import EMPTY_ROOT, Digest
 from cbfs.manifest import layout
 from cbfs.manifest.extents import Extent, Lost
@@ -42,6 +43,10 @@ class Revision:
     file_bytes: U64
     created_at_ns: I64
 
+    def __post_init__(self) -> None:
+        if not self.used_numbers:
+            raise InvalidError("a revision has used at least its root's number")
+
     @classmethod
     def empty(cls, created_at_ms: int) -> "Revision":
         return cls(0, None, (Run(ROOT, ROOT),), 1, 0, created_at_ms * 1_000_000)
@@ -69,6 +74,8 @@ class Snapshot:
             value = search.get(self.nodes, self._tree, layout.prefix(number, layout.INODE))
             if value is not None:
                 inode = layout.INODE_VALUE.load(value)
+                if inode.number != number:
+                    raise IntegrityError(f"the manifest holds inode {inode.number} in the place of {number}")
                 self._inodes.put(number, inode)
             elif number == ROOT:
                 born = self.revision.created_at_ns

@@ -4,6 +4,7 @@ A node's hash covers its keys and values but not where its children are stored, 
 equal roots however they were written.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from cbfs.ids import Digest, ObjectId
 from cbfs.recent import Recent
 
 _CACHED_NODE_BYTES = 6 * 2**20
+MAX_LEVEL = 32
+"""Twice what the 64 bits of a key's hash can build at the narrowest fan-out in use."""
 
 
 class Piece(NamedTuple):
@@ -65,6 +68,21 @@ NODE = Format[Node](Node)
 PieceReader = Callable[[Piece], bytes]
 
 
+class Place(NamedTuple):
+    """Where a walk meets a node, and so what the node must be. Of a root nothing is known.
+
+    A writer has the key of the hashes. Without this it could make a few nodes into a tree of any size.
+    """
+
+    ref: NodeRef
+    level: int = MAX_LEVEL + 1
+    after: bytes | None = None
+    last: bytes | None = None
+
+    def child(self, node: Branch, at: int) -> "Place":
+        return Place(node.children[at], node.level - 1, node.keys[at - 1] if at else self.after, node.keys[at])
+
+
 class NotCached(Exception):
     """Raised by a reader that may not wait. The caller fetches the piece and starts again."""
 
@@ -102,12 +120,25 @@ class Nodes:
     def load(self, ref: NodeRef) -> Node:
         node = self._cache.get(ref)
         if node is None:
+            if len({piece.object_id for piece in ref.pieces}) < len(ref.pieces):
+                raise IntegrityError(f"manifest node {ref.hash.hex()[:16]} names one pack twice")
             encoded = b"".join(map(self._read, ref.pieces))
             node = NODE.load(encoded)
             entries = node.values if isinstance(node, Leaf) else node.children
             if self.hash(node, encoded) != ref.hash or not 0 < len(node.keys) == len(entries):
                 raise IntegrityError(f"manifest node {ref.hash.hex()[:16]} fails its hash")
+            has_bad_level = isinstance(node, Branch) and not 0 < node.level <= MAX_LEVEL
+            if has_bad_level or not all(map(operator.lt, node.keys, node.keys[1:])):
+                raise IntegrityError(f"manifest node {ref.hash.hex()[:16]} is malformed")
             self._cache.put(ref, node, len(encoded) + 64 * len(entries))
+        return node
+
+    def load_at(self, place: Place) -> Node:
+        node = self.load(place.ref)
+        if place.last is not None and node.keys:
+            starts_early = place.after is not None and node.keys[0] <= place.after
+            if starts_early or (node.level, node.keys[-1]) != (place.level, place.last):
+                raise IntegrityError(f"manifest node {place.ref.hash.hex()[:16]} is in the wrong place in its tree")
         return node
 
 

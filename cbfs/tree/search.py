@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from cbfs.tree.nodes import Branch, Leaf, NodeRef, Nodes
+from cbfs.tree.nodes import Branch, Leaf, NodeRef, Nodes, Place
 
 
 def get(nodes: Nodes, root: NodeRef | None, key: bytes) -> bytes | None:
@@ -21,13 +21,15 @@ def get(nodes: Nodes, root: NodeRef | None, key: bytes) -> bytes | None:
 
 def scan(nodes: Nodes, root: NodeRef | None, prefix: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
     """Yields the items whose keys start with `prefix`, in order."""
-    if root is None:
-        return
-    node = nodes.load(root)
+    return _scan(nodes, Place(root), prefix) if root else iter(())
+
+
+def _scan(nodes: Nodes, place: Place, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
+    node = nodes.load_at(place)
     for at in range(bisect_left(node.keys, prefix), len(node.keys)):
         key = node.keys[at]
         if isinstance(node, Branch):
-            yield from scan(nodes, node.children[at], prefix)
+            yield from _scan(nodes, place.child(node, at), prefix)
         if not key.startswith(prefix):
             return
         if isinstance(node, Leaf):
@@ -39,37 +41,29 @@ class _Item(NamedTuple):
     value: bytes
 
 
-class _Subtree(NamedTuple):
-    level: int
-    ref: NodeRef
-
-
-_ROOT_LEVEL = 256
-
-
-def _open_top(nodes: Nodes, stack: list[_Item | _Subtree], top: _Subtree) -> None:
-    node = nodes.load(top.ref)
+def _open_top(nodes: Nodes, stack: list[_Item | Place], top: Place) -> None:
+    node = nodes.load_at(top)
     stack.pop()
     if isinstance(node, Leaf):
         stack.extend(map(_Item, reversed(node.keys), reversed(node.values)))
     else:
-        stack.extend(_Subtree(node.level - 1, child) for child in reversed(node.children))
+        stack.extend(top.child(node, at) for at in reversed(range(len(node.keys))))
 
 
 def difference(
     nodes: Nodes, old: NodeRef | None, new: NodeRef | None
 ) -> Iterator[tuple[bytes, bytes | None, bytes | None]]:
     """Yields `(key, old value, new value)` in key order. Subtrees that both share are never loaded."""
-    left: list[_Item | _Subtree] = [_Subtree(_ROOT_LEVEL, old)] if old else []
-    right: list[_Item | _Subtree] = [_Subtree(_ROOT_LEVEL, new)] if new else []
+    left: list[_Item | Place] = [Place(old)] if old else []
+    right: list[_Item | Place] = [Place(new)] if new else []
     while left or right:
         a, b = left[-1] if left else None, right[-1] if right else None
-        if isinstance(a, _Subtree) and isinstance(b, _Subtree) and a.ref.hash == b.ref.hash:
+        if isinstance(a, Place) and isinstance(b, Place) and a.ref.hash == b.ref.hash:
             left.pop()
             right.pop()
-        elif isinstance(a, _Subtree) and not (isinstance(b, _Subtree) and b.level > a.level):
+        elif isinstance(a, Place) and not (isinstance(b, Place) and b.level > a.level):
             _open_top(nodes, left, a)
-        elif isinstance(b, _Subtree):
+        elif isinstance(b, Place):
             _open_top(nodes, right, b)
         elif isinstance(a, _Item) and (b is None or a.key < b.key):
             left.pop()
@@ -86,12 +80,14 @@ def difference(
 
 def node_refs(nodes: Nodes, root: NodeRef | None) -> Iterator[tuple[bytes, NodeRef]]:
     """Yields every node with its last key, loading only the branches."""
-    if root is None:
-        return
-    node = nodes.load(root)
-    yield node.keys[-1], root
+    return _node_refs(nodes, Place(root)) if root else iter(())
+
+
+def _node_refs(nodes: Nodes, place: Place) -> Iterator[tuple[bytes, NodeRef]]:
+    node = nodes.load_at(place)
+    yield node.keys[-1], place.ref
     if isinstance(node, Branch) and node.level == 1:
         yield from zip(node.keys, node.children, strict=True)
     elif isinstance(node, Branch):
-        for child in node.children:
-            yield from node_refs(nodes, child)
+        for at in range(len(node.keys)):
+            yield from _node_refs(nodes, place.child(node, at))

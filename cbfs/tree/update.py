@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cbfs.ids import Digest, ObjectId
-from cbfs.tree.nodes import NODE, Branch, Leaf, Node, NodeRef, Nodes, Piece
+from cbfs.tree.nodes import NODE, Branch, Leaf, Node, NodeRef, Nodes, Piece, Place
 from cbfs.tree.search import get, node_refs
 
 PieceWriter = Callable[[bytes], list[Piece]]
@@ -42,7 +42,7 @@ def update(
     if root is None:
         builder.add_items({key: changes[key] for key in keys})
     else:
-        builder.rewrite(root, keys, changes)
+        builder.rewrite(Place(root), keys, changes)
     return builder.finish()
 
 
@@ -65,19 +65,19 @@ class _Builder:
     def _rank(self, key: bytes) -> int:
         return self._nodes.boundary_bits(key) // self._fanout_bits
 
-    def rewrite(self, ref: NodeRef, keys: list[bytes], changes: Mapping[bytes, bytes | None]) -> None:
-        node = self._nodes.load(ref)
-        self._opened[ref.hash] = (ref, node)
+    def rewrite(self, place: Place, keys: list[bytes], changes: Mapping[bytes, bytes | None]) -> None:
+        node = self._nodes.load_at(place)
+        self._opened[place.ref.hash] = (place.ref, node)
         if isinstance(node, Leaf):
             items: dict[bytes, bytes | None] = dict(zip(node.keys, node.values, strict=True))
             items.update((key, changes[key]) for key in keys)
             self.add_items(dict(sorted(items.items())))
             return
         start = 0
-        for last_key, child in zip(node.keys, node.children, strict=True):
+        for at, (last_key, child) in enumerate(zip(node.keys, node.children, strict=True)):
             end = len(keys) if last_key is node.keys[-1] else bisect_right(keys, last_key, start)
             if end > start or not self._add_subtree(node.level, last_key, child):
-                self.rewrite(child, keys[start:end], changes)
+                self.rewrite(place.child(node, at), keys[start:end], changes)
             start = end
 
     def add_items(self, items: Mapping[bytes, bytes | None]) -> None:

@@ -54,10 +54,7 @@ class CommitReader:
         pack, position = record.head.pack, record.head.position
         self._commit, self._packs = None, {pack.object_id: pack}
         head = HEAD.load(await self._read(Piece(pack.object_id, position, pack.descriptor.size_bytes - position)))
-        if (head.revision.commit_number, head.revision.root) != (
-            record.number,
-            record.root,
-        ) or not head.revision.used_numbers:
+        if (head.revision.commit_number, head.revision.root) != (record.number, record.root):
             raise IntegrityError("its head is not the one that the ledger records")
         return self.use(Commit(record, head))
 

@@ -29,7 +29,7 @@ def _redraft(base: Snapshot, items: Mapping[bytes, bytes | None]) -> Draft:
     """Only inodes and extents are taken. The names follow from them."""
     inodes, spans = dict[int, bytes | None](), dict[int, dict[bytes, bytes | None]]()
     for key, value in items.items():
-        number, kind = layout.split_prefix(key.ljust(layout.PREFIX_SIZE, b"\xff"))
+        number, kind = layout.split_prefix(key)
         if kind == layout.INODE:
             inodes[number] = value
         elif kind == layout.SPAN:

@@ -8,7 +8,7 @@ from cbfs.manifest.inode import ROOT, Link
 from cbfs.manifest.items import item_changes
 from cbfs.manifest.links import required
 from cbfs.manifest.snapshot import Revision, Snapshot
-from cbfs.tree.nodes import Nodes, Piece
+from cbfs.tree.nodes import NODE, NodeRef, Nodes, Piece
 from cbfs.tree.update import update
 
 
@@ -25,6 +25,11 @@ class MemoryPacks:
         object_id = ObjectId(len(self.objects).to_bytes(32))
         self.objects[object_id] = data
         return [Piece(object_id, 0, len(data))]
+
+    def store(self, node):
+        """With its right hash, whatever it holds."""
+        encoded = NODE.dump(node)
+        return NodeRef(self.nodes.hash(node, encoded), tuple(self.write(encoded)))
 
     def read(self, piece):
         self.reads += 1
