@@ -1,5 +1,6 @@
 """The whole state as a stream, for a server that is new or has fallen behind the log."""
 
+import os
 from collections.abc import Iterator
 from typing import IO
 
@@ -31,14 +32,17 @@ def write(state: Transaction, file: IO[bytes]) -> None:
 
 def restore(database: Database, file: IO[bytes]) -> None:
     """Replaces the state, or leaves it alone if the stream is not whole."""
+    start, end = file.tell(), file.seek(0, os.SEEK_END)
+    file.seek(start)
     with database.writing() as state:
         cursor = state.cursor()
         while cursor.first():
             cursor.delete()
         while len(head := file.read(4)) == len(_END) and head != _END:
             key_size, value_size = int.from_bytes(head), int.from_bytes(file.read(4))
-            if not 0 < len(key := file.read(key_size)) < 512:
+            # `read` sets aside all that it is asked for, however little is there.
+            if not 0 < key_size < 512 or key_size + value_size > end - file.tell():
                 break
-            state.put(key, file.read(value_size))
-        if file.read() != state_hash(state):
+            state.put(file.read(key_size), file.read(value_size))
+        if head != _END or file.read(Digest.SIZE + 1) != state_hash(state):
             raise IntegrityError("the checkpoint is cut short or damaged")

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from cbfs.errors import CbfsError, UnavailableError, from_code
+from cbfs.errors import CbfsError, DecodeError, UnavailableError, from_code
 
 VERSION = 1
 MAX_REQUEST_SIZE = 2**20
@@ -42,11 +42,13 @@ def answer_line(answer: Message | CbfsError) -> bytes:
 def read_answer(line: bytes, peer: str) -> Message:
     if not line.endswith(b"\n"):
         raise UnavailableError(f"{peer} stopped before it answered")
-    document = json.loads(line)
-    if "error" in document:
-        raise from_code(document["error"], document["message"])
-    result: Message = document["result"]
-    return result
+    try:
+        document = json.loads(line)
+        if "error" in document:
+            raise from_code(document["error"], document["message"])
+        return {**document["result"]}
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise DecodeError(f"the answer of {peer} is malformed") from None
 
 
 @contextmanager
