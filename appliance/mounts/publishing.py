@@ -1,5 +1,6 @@
 """Publishing all that this machine holds for a volume, and having its mounts show the result."""
 
+import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -113,7 +114,11 @@ def _publish_dead(record: MountRecord, timeout: float | None, say: Say, message:
     with taking_turns(record.home, "mounting"):
         if record.is_live():
             return _commit_live(record, timeout, say, message)
-        return publish_left_over(record.home, record.settings().cache, timeout, message, say)
+        head = publish_left_over(record.home, record.settings().cache, timeout, message, say)
+        if record.attachment:
+            # No later mount would use a job's cache again.
+            shutil.rmtree(record.cache_dir, ignore_errors=True)
+        return head
 
 
 def _commit_live(record: MountRecord, timeout: float | None, say: Say, message: str) -> Message:

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shlex
 import subprocess
 
 from cbfs.errors import UnsentError
@@ -93,3 +94,12 @@ def test_an_attachment_that_cannot_be_is_refused_before_the_command_starts(cbfs,
             "run", "--attach", f"{volume}:{wanted}", "--", "touch", "ran", code=code, cwd=tmp_path
         )
     assert not (tmp_path / "ran").exists()
+
+
+def test_what_a_cancelled_command_wrote_is_kept_for_its_owner_to_commit(cbfs, volume, tmp_path):
+    program = shlex.join(cbfs.command)
+    script = f"echo kept > out/x; {program} job cancel $({program} job list -n 1 | awk 'NR == 2 {{ print $1 }}')"
+    assert b"`cbfs commit`" in attached(cbfs, volume, tmp_path, script, "a:wo=out", expect=9).stderr
+    cbfs("commit", "--volume", volume)
+    assert cbfs("get", "a/x", "-", "--volume", volume).stdout == b"kept\n"
+    assert not list((cbfs.home.caches / volume).glob("job-*"))
