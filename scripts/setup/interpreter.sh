@@ -1,5 +1,5 @@
 # shellcheck shell=sh
-# Chooses the Python that .venv is made from: CBFS_PYTHON, or else the first that is new enough.
+# Chooses the Python that .venv is made from: CBFS_PYTHON, or else the first that the pins have wheels for.
 
 # Prints the real path, such as /usr/bin/python3.11. When a system upgrade removes that version,
 # .venv's link to it breaks, and the environment is made again.
@@ -11,17 +11,25 @@ if sys.version_info < (3, 11):
 print(os.path.realpath(sys.executable))' 2>/dev/null
 }
 
+# The pinned coincurve has no wheel for Python 3.14 or later.
+is_past_the_wheels() {
+    case $("$1" --version 2>&1) in
+        "Python 3.1"[4-9]* | "Python 3."[2-9][0-9]*) return 0 ;;
+        *) return 1 ;;
+    esac
+}
+
 find_python() {
     if [ -n "${CBFS_PYTHON:-}" ]; then
         real_path_if_new_enough "$CBFS_PYTHON"
         return
     fi
-    for candidate in python3 python3.13 python3.12 python3.11 python3.14; do
-        if real_path_if_new_enough "$candidate"; then
+    for candidate in python3 python3.13 python3.12 python3.11; do
+        if ! is_past_the_wheels "$candidate" && real_path_if_new_enough "$candidate"; then
             return
         fi
     done
-    return 1
+    real_path_if_new_enough python3 || real_path_if_new_enough python3.14
 }
 
 why_no_python() {

@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 REAL_TOOLS = ["cat", "cksum", "cp", "cut", "env", "flock", "ls", "mkdir", "paste", "readlink", "rm", "sort"]
 SYSTEM_TOOLS = ["fusermount3", "gcc", "getfattr", "git", "make", "pkg-config", "rsync", "sqlite3"]
-SYSTEM_TOOLS += ["etcd", "ip", "systemd-analyze"]
+SYSTEM_TOOLS += ["bwrap", "etcd", "ip", "systemd-analyze"]
 
 # Like the real installers, these two write to standard output and swallow standard input.
 PYTHON = """
@@ -177,6 +177,16 @@ def test_an_old_python_is_named_and_a_newer_one_beside_it_is_used(machine):
     assert "3.11 or newer is needed, and python3 is Python 3.10.4" in machine.run(status=1)[1]
     machine.program("bin/python3.12", PYTHON)
     machine.run()
+
+
+def test_a_python_too_new_for_the_wheels_is_the_last_choice_and_is_warned_of(machine):
+    machine.program("bin/python3", f'[ "$1" != --version ] || echo Python 3.14.0{PYTHON}')
+    assert "no wheel for Python 3.14.0" in machine.run()[1]
+    shutil.rmtree(machine.checkout / ".venv")
+    machine.program("bin/python3.13", PYTHON)
+    messages = machine.run()[1]
+    assert "bin/python3.13" in messages
+    assert "no wheel" not in messages
 
 
 def test_the_test_script_adds_its_tools_to_the_environment_in_place(machine):
