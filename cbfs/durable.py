@@ -39,8 +39,11 @@ def replace_file(
         write(descriptor, data, 0)
         os.fsync(descriptor)
         os.replace(draft, path)
-    except BaseException:
+    except BaseException as error:
         draft.unlink(missing_ok=True)
+        if isinstance(error, OSError) and error.errno and not error.filename:
+            # Otherwise a message would say that a disk is full, and not which.
+            error.filename = os.fspath(path)
         raise
     finally:
         os.close(descriptor)

@@ -44,7 +44,7 @@ def publish_left_over(home: Home, settings: CacheSettings, timeout: float | None
 
 def warn_of_thin_objects(count: int, say: Say) -> None:
     if count:
-        say(f"Warning: {counted(count, 'object')} missed a relay that was away or slow; run `cbfs verify --repair`.")
+        say(f"Warning: {counted(count, 'object')} missed a relay (away, slow or full); run `cbfs verify --repair`.")
 
 
 def concluded(head: Message, say: Say) -> Message:

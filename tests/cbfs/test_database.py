@@ -10,10 +10,11 @@ from cbfs.errors import IntegrityError, InvalidError
 TABLE = Table[bytes]("t", bytes)
 SMALL_DISK = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=256k none "$0" && exec "$@"']
 FILL = """
-import sys
+import shutil, sys
 from pathlib import Path
 import pytest
 from cbfs.database import Database, Table
+from cbfs.durable import replace_file
 from cbfs.errors import CapacityError
 
 disk, table = Path(sys.argv[1]), Table("t", bytes)
@@ -25,6 +26,17 @@ with pytest.raises(CapacityError):
 with database.writing() as transaction:
     assert table.get(transaction, b"large") is None
     table.put(transaction, b"small", b"fits")
+database.close()
+shutil.rmtree(disk / "first")
+
+# Room for the lock file and half of the header, and then for all of it.
+(disk / "filler").write_bytes(bytes(shutil.disk_usage(disk).free - 3 * 4096))
+with pytest.raises(CapacityError):
+    Database(disk / "third")
+with pytest.raises(OSError, match="named"):
+    replace_file(disk / "named", bytes(2**20))
+(disk / "filler").unlink()
+Database(disk / "third")
 """
 
 
