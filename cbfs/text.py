@@ -8,7 +8,13 @@ _UNITS = ("B", "KiB", "MiB", "GiB", "TiB", "PiB")
 
 def printable(name: str | bytes | os.PathLike[str]) -> str:
     """One line with no terminal escapes. A byte that cannot be shown appears as `\\xNN`."""
-    text = os.fsencode(name).decode(errors="surrogateescape")
+    try:
+        text = os.fsencode(name).decode(errors="surrogateescape")
+    except UnicodeEncodeError:
+        # Text from another machine, such as a commit's message, need not fit this one's locale.
+        text = str(name).encode(errors="backslashreplace").decode()
+    if text.isprintable():
+        return text
     return "".join(
         character
         if character.isprintable()

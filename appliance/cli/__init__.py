@@ -1,110 +1,65 @@
-"""The `cbfs` command. Its modules import the heavy libraries inside the commands that need them."""
+"""The `cbfs` command. Its modules import the heavy libraries inside the commands that need them.
+
+This one imports nothing that the interpreter has not, so that a Ctrl-C is in its hands from the start.
+"""
 
 import gc
-import io
 import os
 import sys
-from contextlib import suppress
-
-import click
-
-from appliance.cli import (
-    agent,
-    attestation,
-    cluster,
-    files,
-    history,
-    identity,
-    jobs,
-    ledger,
-    mcp,
-    mounts,
-    proxies,
-    relays,
-    runners,
-    running,
-    secrets,
-    systemd,
-    upkeep,
-    volumes,
-)
-from cbfs.errors import CbfsError, first_leaf
-from cbfs.text import printable
 
 _INTERRUPTED = 130
-_PIPE_CLOSED = 141
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="cbfs", message="cbfs %(version)s")
-def cbfs() -> None:
-    """An encrypted, erasure-coded filesystem for AI coding agents.
+def __getattr__(name: str) -> object:
+    if name != "cbfs":
+        raise AttributeError(f"module 'appliance.cli' has no attribute {name!r}")
+    from appliance.cli.catalogue import cbfs
 
-    \b
-    Start with:  cbfs mount /mnt/workspace
-    State lives under CBFS_HOME (default ~/.cbfs). CBFS_PASSPHRASE unlocks keys without a prompt.
-    """
+    return cbfs
 
 
-for _module in (
-    mounts,
-    files,
-    history,
-    cluster,
-    identity,
-    volumes,
-    secrets,
-    running,
-    mcp,
-    jobs,
-    runners,
-    upkeep,
-    relays,
-    proxies,
-    ledger,
-    attestation,
-    agent,
-    systemd,
-):
-    for _command in _module.COMMANDS:
-        cbfs.add_command(_command)
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Nurseries wrap one, and so do class bodies and extension modules that were being loaded."""
+    if isinstance(error, BaseExceptionGroup) and any(map(_is_interrupt, error.exceptions)):
+        return True
+    return error is not None and (
+        isinstance(error, KeyboardInterrupt) or _is_interrupt(error.__cause__ or error.__context__)
+    )
 
 
-def _fail(message: object, exit_code: int) -> int:
-    click.echo(f"cbfs: {message}", err=True)
-    return exit_code
+def _interrupt_again(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Python drops a Ctrl-C that lands in a finaliser, and every import runs one."""
+    if not isinstance(unraisable.exc_value, KeyboardInterrupt):
+        sys.__unraisablehook__(unraisable)
+        return
+    import signal
+    import threading
+
+    # Sent at once, it would land in this hook and be dropped in turn.
+    threading.Timer(0.01, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
 
 
-def _run() -> int:
+def _leave(exit_code: int, last_words: str = "") -> None:
+    """Everything is closed by now, and taking the interpreter apart would only make the user wait."""
     try:
-        result = cbfs.main(systemd.rerouted(sys.argv[1:], cbfs.commands), prog_name="cbfs", standalone_mode=False)
-        sys.stdout.flush()
-        return result if isinstance(result, int) else 0
-    except BaseException as raised:
-        error = first_leaf(raised)
-        if isinstance(error, CbfsError):
-            return _fail(error, error.exit_code)
-        if isinstance(error, click.ClickException):
-            error.show()
-            return error.exit_code
-        if isinstance(error, click.Abort | KeyboardInterrupt | EOFError):
-            return _fail("interrupted", _INTERRUPTED)
-        if isinstance(error, BrokenPipeError):
-            return _PIPE_CLOSED
-        if isinstance(error, OSError):
-            name = error.filename if isinstance(error.filename, str | bytes | os.PathLike) else None
-            return _fail(f"{printable(name)}: {error.strerror}" if name else error.strerror or error, 1)
-        raise
+        try:
+            sys.stderr.write(last_words)
+            sys.stderr.flush()
+        finally:
+            sys.stdout.flush()
+    finally:
+        os._exit(exit_code)
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
-    # Most of what a command allocates is modules, which the collector would walk again and again for nothing.
-    gc.set_threshold(100_000, 10, 10)
-    exit_code = _run()
-    # Everything is closed by now, and taking the interpreter apart would only make the user wait.
-    for stream in (sys.stdout, sys.stderr):
-        with suppress(OSError):
-            stream.flush()
-    os._exit(exit_code)
+    try:
+        sys.unraisablehook = _interrupt_again
+        # Most of what a command allocates is modules, which the collector would walk again and again for nothing.
+        gc.set_threshold(100_000, 10, 10)
+        from appliance.cli.outcome import run
+
+        _leave(run())
+    except BaseException as error:
+        if _is_interrupt(error):
+            _leave(_INTERRUPTED, "cbfs: interrupted\n")
+        raise

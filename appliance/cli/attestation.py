@@ -2,14 +2,18 @@
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, suggestions
 from appliance.cli.output import say
 from appliance.cli.session import ready_home, with_client
 
 
 @click.group()
 def tee() -> None:
-    """Attestations, for secrets that require an attested runner. No hardware quote is parsed."""
+    """Attestations, for secrets that require an attested runner. No hardware quote is parsed.
+
+    \b
+    Example:  cbfs tee trust 9d61b19d...
+    """
 
 
 @tee.command()
@@ -31,7 +35,13 @@ def trust(key: str, revoke: bool) -> None:
 
 @tee.command()
 @click.argument("runner", metavar="ADDRESS")
-@click.option("--key-file", metavar="F", required=True, help="The attestor's Ed25519 key. It is made if absent.")
+@click.option(
+    "--key-file",
+    metavar="F",
+    shell_complete=suggestions.files,
+    required=True,
+    help="The attestor's Ed25519 key. It is made if absent.",
+)
 @click.option(
     "--valid-for", metavar="S", default="1d", show_default=True, callback=options.duration(1), help="How long."
 )

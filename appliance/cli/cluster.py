@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from appliance.cli import options
-from appliance.cli.output import print_json, print_table, progress_bar, say
+from appliance.cli.output import print_json, print_line, print_table, progress_bar, say
 from appliance.cli.session import ready_home, with_client
 from appliance.home import Home
 from appliance.startup import ask
@@ -32,25 +32,25 @@ def status(as_json: bool) -> None:
     if as_json:
         print_json(report)
         return
-    click.echo("Mounts:" if report["mounts"] else "Mounts: none")
+    print_line("Mounts:" if report["mounts"] else "Mounts: none")
     for mount in report["mounts"]:
         _print_mount(mount)
     for left in report["unsent"]:
         source = f"the dead mount at {printable(left['path'])}" if left["path"] else "staged puts"
-        click.echo(
+        print_line(
             f"Unsent: changes to {left['volume']} from {source}; `cbfs commit --volume {left['volume']}` sends them"
         )
     for warning in report["warnings"]:
-        click.echo(f"Warning: {warning}")
+        print_line(f"Warning: {warning}")
     ledger = report["ledger"]
     hints = {
         "up": f", at height {ledger['height']}",
         "stopped": "; `cbfs up` starts it",
         "not configured": "; `cbfs mount DIR` sets it up",
     }
-    click.echo(f"Ledger: {ledger['status']}{hints.get(ledger['status']) or ': ' + str(ledger['problem'])}")
+    print_line(f"Ledger: {ledger['status']}{hints.get(ledger['status']) or ': ' + str(ledger['problem'])}")
     if relays := report["relays"]:
-        click.echo(f"Relays: {sum(relay['status'] == 'active' for relay in relays)} of {len(relays)} active")
+        print_line(f"Relays: {sum(relay['status'] == 'active' for relay in relays)} of {len(relays)} active")
         print_table([(r["node_id"][:12], r["address"], r["status"], size_text(r["used_bytes"])) for r in relays], "  ")
 
 
@@ -58,7 +58,7 @@ def _print_mount(mount: Message) -> None:
     pending = f"{counted(mount['pending_changes'], 'change')} ({size_text(mount['pending_bytes'])}) unsent"
     state = pending if mount["pending_changes"] or mount["pending_bytes"] else "nothing unsent"
     commit = f", commit {mount['commit']}" if "commit" in mount else ""
-    click.echo(f"  {printable(mount['path'])}: {mount['volume']}{' (read-only)' * mount['read_only']}{commit}, {state}")
+    print_line(f"  {printable(mount['path'])}: {mount['volume']}{' (read-only)' * mount['read_only']}{commit}, {state}")
     notes = [f"offline, working from the cache: {mount['problem']}"] if mount.get("offline") else []
     notes += [f"sync is failing: {mount['problem']}"] if mount["problem"] and not notes else []
     notes += [f"conflict copy: {printable(path)}" for path in mount["conflicts"]]
@@ -70,7 +70,7 @@ def _print_mount(mount: Message) -> None:
     if mount.get("thin_objects"):
         notes.append(f"{counted(mount['thin_objects'], 'object')} got fewer shards; run `cbfs verify --repair`")
     for note in notes:
-        click.echo(f"    {note}")
+        print_line(f"    {note}")
 
 
 @click.command()
@@ -102,11 +102,11 @@ def verify(volume: str, repair: bool, as_json: bool) -> int:
         print_json({name: getattr(report, name) for name in names})
     else:
         repaired = f", {report.repaired} repaired" if repair else ""
-        click.echo(f"{counted(report.objects, 'object')}: {report.degraded} degraded, {report.lost} lost{repaired}")
+        print_line(f"{counted(report.objects, 'object')}: {report.degraded} degraded, {report.lost} lost{repaired}")
         for address, count in sorted(report.bad_shards.items()):
-            click.echo(f"  relay {address}: {counted(count, 'shard')} missing, damaged or out of reach")
+            print_line(f"  relay {address}: {counted(count, 'shard')} missing, damaged or out of reach")
         for path in report.lost_files:
-            click.echo(f"  {printable(path)}: part was lost before it was sent; rewrite, remove or restore it")
+            print_line(f"  {printable(path)}: part was lost before it was sent; rewrite, remove or restore it")
     if report.lost or not report.complete:
         say("Some objects cannot be read. If relays are only down, bring them back and verify again.")
     elif report.degraded:
@@ -166,9 +166,11 @@ def down(timeout: float | None, force: bool) -> None:
     \b
     Example:  cbfs down
     """
+    from appliance.cli.progress import sending
     from appliance.shutdown import take_down
 
-    take_down(Home(), timeout, force=force, say=say)
+    with sending(home := Home(), "Stopping"):
+        take_down(home, timeout, force=force, say=say)
 
 
 @click.command()
@@ -181,9 +183,11 @@ def retire(timeout: float | None) -> None:
     \b
     Example:  cbfs retire
     """
+    from appliance.cli.progress import sending
     from appliance.cluster.retirement import retire
 
-    retire(home := Home(), timeout, say)
+    with sending(home := Home(), "Retiring"):
+        retire(home, timeout, say)
     say(f"The embedded cluster is retired. The governor's key stays in {printable(home.cluster)}: keep a copy.")
 
 

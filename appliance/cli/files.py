@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, suggestions
 from appliance.cli.output import local_time, print_json, print_table, progress_bar, report_commit, say
+from appliance.cli.progress import working
 from appliance.cli.session import ready_home, with_client
 from cbfs.errors import InvalidError, NotFoundError
 from cbfs.text import counted, printable
@@ -22,7 +23,7 @@ _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlin
 
 
 @click.command()
-@click.argument("local")
+@click.argument("local", shell_complete=suggestions.files)
 @click.argument("path", required=False)
 @options.volume
 @click.option("--no-commit", is_flag=True, help="Keep it on this machine until `cbfs commit`.")
@@ -81,7 +82,7 @@ def put(local: str, path: str | None, volume: str, no_commit: bool, message: str
 
 @click.command()
 @click.argument("path")
-@click.argument("local", required=False)
+@click.argument("local", shell_complete=suggestions.files, required=False)
 @options.volume
 def get(path: str, local: str | None, volume: str) -> None:
     """Fetch a committed file or tree, to standard output if LOCAL is -.
@@ -172,9 +173,10 @@ def rm(paths: tuple[str, ...], volume: str, recursive: bool, message: str, as_js
         return await opened.commit(message)
 
     home = ready_home()
-    publishing.publish_staged(home, volume, None, "", say)
-    head = with_client(home, remove)
-    publishing.sync_mounts(home, volume)
+    with working("Removing"):
+        publishing.publish_staged(home, volume, None, "", say)
+        head = with_client(home, remove)
+        publishing.sync_mounts(home, volume)
     report_commit(head, as_json)
 
 

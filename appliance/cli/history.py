@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from appliance.cli import options
-from appliance.cli.output import local_time, print_json, print_table, report_commit, say
+from appliance.cli import options, suggestions
+from appliance.cli.output import local_time, print_json, print_line, print_table, report_commit, say
+from appliance.cli.progress import sending
 from appliance.cli.session import ready_home, with_client
 from appliance.home import DEFAULT_VOLUME, Home
 from cbfs.chain.names import LATEST, check_snapshot_name
@@ -47,13 +48,18 @@ def log(volume: str, limit: int | None, as_json: bool) -> None:
     """
     collected: list[dict[str, Any]] = []
 
-    async def show(history: "History") -> None:
+    async def show(history: "History") -> bool:
+        has_any = False
         async for entry in history.log(limit):
-            collected.append(_describe_commit(entry)) if as_json else click.echo(_commit_line(entry))
+            collected.append(_describe_commit(entry)) if as_json else print_line(_commit_line(entry))
+            has_any = True
+        return has_any
 
-    with_history(ready_home(), volume, show)
+    has_any = with_history(ready_home(), volume, show)
     if as_json:
         print_json(collected)
+    elif not has_any:
+        say("No commits yet. A mount makes one a few seconds after a change, and `cbfs commit` makes one now.")
 
 
 def _describe_commit(entry: "LogEntry") -> dict[str, Any]:
@@ -127,7 +133,11 @@ def _harmless(text: bytes) -> str:
 @click.argument("ref")
 @click.argument("path", required=False)
 @click.option(
-    "--volume", metavar="NAME", callback=options.volume_name, help="By default the one that PATH is in, or workspace."
+    "--volume",
+    metavar="NAME",
+    callback=options.volume_name,
+    shell_complete=suggestions.volumes,
+    help="By default the one that PATH is in, or workspace.",
 )
 @options.message
 @options.as_json
@@ -150,9 +160,10 @@ def restore(ref: str, path: str | None, volume: str | None, message: str, as_jso
     volume, inside = mounted or (volume or DEFAULT_VOLUME, path or "")
     # HEAD~1 means what `cbfs log` showed, so it is looked up before anything more is committed.
     number = with_history(home, volume, lambda history: history.resolve(ref))
-    publishing.commit_everything(home, volume, None, "", say)
-    head = with_history(home, volume, lambda history: history.restore(number, inside, message=message))
-    publishing.sync_mounts(home, volume)
+    with sending(home, "Restoring", volume):
+        publishing.commit_everything(home, volume, None, "", say)
+        head = with_history(home, volume, lambda history: history.restore(number, inside, message=message))
+        publishing.sync_mounts(home, volume)
     report_commit(head, as_json)
     what = printable(inside) if inside.strip("./") else "everything"
     say(f"Restored {what} in {volume}. To undo this: cbfs restore {head.number - 1} --volume {volume}")
@@ -160,7 +171,11 @@ def restore(ref: str, path: str | None, volume: str | None, message: str, as_jso
 
 @click.group()
 def snapshot() -> None:
-    """Names for commits. A commit with a name is kept until the name is deleted."""
+    """Names for commits. A commit with a name is kept until the name is deleted.
+
+    \b
+    Example:  cbfs snapshot create before-refactoring
+    """
 
 
 def _describe_snapshot(record: "SnapshotRecord") -> dict[str, Any]:
@@ -183,7 +198,8 @@ def create(name: str | None, volume: str, ref: str | None, as_json: bool) -> Non
     chosen = check_snapshot_name(time.strftime("%Y-%m-%dT%H.%M.%S") if name is None else name)
     home = ready_home()
     if ref is None:
-        commit_everything(home, volume, None, "", say)
+        with sending(home, "Committing", volume):
+            commit_everything(home, volume, None, "", say)
     record = with_history(home, volume, lambda history: history.create_snapshot(chosen, ref or LATEST))
     print_json(_describe_snapshot(record)) if as_json else click.echo(f"{record.name}: commit {record.commit_number}")
 

@@ -4,7 +4,7 @@ import os
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, suggestions
 from appliance.cli.output import local_time, print_json, print_table, say
 from appliance.cli.session import ready_home
 from appliance.home import Home
@@ -44,7 +44,11 @@ def login(as_json: bool) -> None:
 
 @click.group()
 def auth() -> None:
-    """The wallet's delegation: the key that signs for it from day to day."""
+    """The wallet's delegation: the key that signs for it from day to day.
+
+    \b
+    Example:  cbfs auth status
+    """
 
 
 @auth.command()
@@ -101,7 +105,7 @@ def export_account() -> None:
 
 
 @auth.command("import")
-@click.argument("source", metavar="[STRING|FILE]", default="-")
+@click.argument("source", metavar="[STRING|FILE]", shell_complete=suggestions.files, default="-")
 @options.as_json
 def import_account(source: str, as_json: bool) -> None:
     """Join a cluster: as the account that `auth export` gave, or as a new one with what `invite` gave.

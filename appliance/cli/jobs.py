@@ -36,7 +36,11 @@ def _with_job(name: str, work: "Callable[[Client, Jobs, Job], Awaitable[T]]") ->
 
 @click.group()
 def job() -> None:
-    """Have a runner make a request, call a tool or run a command, with only the keys and folders that you name."""
+    """Have a runner make a request, call a tool or run a command, with only the keys and folders that you name.
+
+    \b
+    Example:  cbfs job submit --wait -- sh -c date
+    """
 
 
 def _task(command: tuple[str, ...], flags: dict[str, Any]) -> "Task":

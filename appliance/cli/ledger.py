@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, suggestions
 from appliance.cli.output import print_json, print_table, say
 from appliance.cli.session import ready_home, with_client
 from appliance.home import Home
@@ -94,12 +94,21 @@ def invite(balance: int | None) -> None:
 
 @click.group()
 def ledger() -> None:
-    """The ledger's servers. With no --config or --data-dir, the embedded cluster's."""
+    """The ledger's servers. With no --config or --data-dir, the embedded cluster's.
+
+    \b
+    Example:  cbfs ledger status
+    """
 
 
 @ledger.command()
 @click.option("--name", default="cbfs", show_default=True, help="The network's name.")
-@click.option("--parameters", metavar="F", help="A TOML file of genesis parameters, such as prices.")
+@click.option(
+    "--parameters",
+    metavar="F",
+    shell_complete=suggestions.files,
+    help="A TOML file of genesis parameters, such as prices.",
+)
 @daemon_options("ledger")
 def init(name: str, parameters: str | None, **flags: Any) -> None:
     """Found a new ledger.
@@ -230,7 +239,7 @@ def status(as_json: bool, **flags: Any) -> int:
 
 
 @ledger.command()
-@click.argument("destination", metavar="DIR")
+@click.argument("destination", metavar="DIR", shell_complete=suggestions.directories)
 @options.server_directory
 def backup(destination: str, **flags: Any) -> None:
     """Copy the ledger, while it runs, into a new directory that `cbfs ledger serve` can start from.

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, suggestions
 from appliance.cli.history import with_history
 from appliance.cli.output import print_json, say
+from appliance.cli.progress import sending, working
 from appliance.cli.session import ready_home, with_client
 from appliance.home import DEFAULT_VOLUME, Home
 from cbfs.errors import InvalidError, NotFoundError
@@ -25,13 +26,18 @@ _LEAST_SYNC_INTERVAL = 1
 
 
 @click.command()
-@click.argument("directory", metavar="DIR")
+@click.argument("directory", metavar="DIR", shell_complete=suggestions.directories)
 @options.volume
 @click.option("--foreground", is_flag=True, help="Stay attached and log to the terminal. Ctrl-C commits and unmounts.")
 @click.option("--read-only", is_flag=True, help="Refuse writes, and follow what others commit.")
 @click.option("--at", "ref", metavar="REF", help="Show the volume as it was at a snapshot or commit. Read-only.")
 @click.option("--prefix", metavar="PATH", default="", help="Show only this directory of the volume.")
-@click.option("--cache-dir", metavar="D", help="Keep the cache here instead of under CBFS_HOME.")
+@click.option(
+    "--cache-dir",
+    metavar="D",
+    shell_complete=suggestions.directories,
+    help="Keep the cache here instead of under CBFS_HOME.",
+)
 @click.option(
     "--cache-size",
     metavar="N",
@@ -106,7 +112,7 @@ def _run_in_foreground(notifier: "Notifier", record: "MountRecord", ready: Calla
 
 
 @click.command()
-@click.argument("directory", metavar="DIR")
+@click.argument("directory", metavar="DIR", shell_complete=suggestions.directories)
 @options.timeout
 @click.option("--force", is_flag=True, help="Unmount even if programs are using it. They get errors from then on.")
 def unmount(directory: str, timeout: float | None, force: bool) -> None:
@@ -119,7 +125,8 @@ def unmount(directory: str, timeout: float | None, force: bool) -> None:
     from mount.kernel.mountpoint import canonical
 
     path = canonical(directory)
-    head = mounting.unmount(Home(), path, timeout, force=force, say=say)
+    with sending(home := Home(), "Unmounting"):
+        head = mounting.unmount(home, path, timeout, force=force, say=say)
     say(f"Unmounted {printable(path)}" + (f" at commit {head['commit']}." if head else "."))
 
 
@@ -144,12 +151,13 @@ _volume_of_directory = click.option(
     "--volume",
     metavar="NAME",
     callback=options.volume_name,
+    shell_complete=suggestions.volumes,
     help="The volume. By default the one at DIR, or workspace.",
 )
 
 
 @click.command()
-@click.argument("directory", metavar="[DIR]", required=False)
+@click.argument("directory", metavar="[DIR]", shell_complete=suggestions.directories, required=False)
 @_volume_of_directory
 @options.message
 @options.timeout
@@ -168,13 +176,14 @@ def commit(directory: str | None, volume: str | None, message: str, timeout: flo
         head = await (await client.open(name)).commit(message)
         return {"commit": head.number, "root": str(head.root)}
 
-    head = commit_everything(home, name, timeout, message, say) or with_client(home, record_message)
-    sync_mounts(home, name)
+    with sending(home, "Committing", name):
+        head = commit_everything(home, name, timeout, message, say) or with_client(home, record_message)
+        sync_mounts(home, name)
     print_json(head) if as_json else click.echo(head["root"])
 
 
 @click.command()
-@click.argument("directory", metavar="[DIR]", required=False)
+@click.argument("directory", metavar="[DIR]", shell_complete=suggestions.directories, required=False)
 @_volume_of_directory
 @options.timeout
 @options.as_json
@@ -192,7 +201,8 @@ def pull(directory: str | None, volume: str | None, timeout: float | None, as_js
     ]
     if not mounts:
         raise NotFoundError(f"volume {name} is not mounted here; `cbfs mount DIR` mounts it")
-    heads = [record.ask("pull", patience_for(timeout), timeout=timeout) for record in mounts]
+    with working("Pulling"):
+        heads = [record.ask("pull", patience_for(timeout), timeout=timeout) for record in mounts]
     print_json(heads[-1]) if as_json else click.echo(heads[-1]["root"])
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
+from appliance.cli import suggestions
 from appliance.home import DEFAULT_VOLUME
 from appliance.units import parse_duration, parse_size
 from cbfs.chain.names import check_message, check_volume_name
@@ -55,6 +56,7 @@ volume = click.option(
     default=DEFAULT_VOLUME,
     show_default=True,
     callback=volume_name,
+    shell_complete=suggestions.volumes,
     help="The volume.",
 )
 message = click.option(
@@ -75,8 +77,12 @@ timeout = click.option(
 
 
 def server_directory(command: Callable[..., T]) -> Callable[..., T]:
-    command = click.option("--data-dir", metavar="D", help="Act on the server that is kept here.")(command)
-    return click.option("--config", metavar="F", help="Or on the one that this file configures.")(command)
+    command = click.option(
+        "--data-dir", metavar="D", shell_complete=suggestions.directories, help="Act on the server that is kept here."
+    )(command)
+    return click.option(
+        "--config", metavar="F", shell_complete=suggestions.files, help="Or on the one that this file configures."
+    )(command)
 
 
 def data_directory(role: str, flags: dict[str, Any]) -> Path:

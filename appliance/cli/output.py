@@ -1,20 +1,43 @@
 """Results go to standard output; messages and progress bars go to standard error."""
 
 import json
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING
 
 import click
+
+from cbfs.text import printable
 
 if TYPE_CHECKING:
     from cbfs.volume.volume import Committed
 
 
+def _write_message(text: str) -> None:
+    click.echo(text, err=True)
+
+
+_writers: list[Callable[[str], None]] = [_write_message]
+
+
 def say(message: str) -> None:
-    click.echo(message, err=True)
+    """Whatever a message quotes, a terminal finds no escapes in it."""
+    _writers[-1]("\n".join(map(printable, message.split("\n"))))
+
+
+@contextmanager
+def said_through(write: Callable[[str], None]) -> Iterator[None]:
+    """Lets a progress display put messages above itself."""
+    _writers.append(write)
+    try:
+        yield
+    finally:
+        _writers.remove(write)
+
+
+def print_line(line: str) -> None:
+    click.echo(printable(line))
 
 
 def print_json(document: object) -> None:
@@ -29,8 +52,8 @@ def report_commit(head: "Committed", as_json: bool) -> None:
 
 
 def print_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:
-    """Plain columns: nothing in a cell is read as markup, and a pipe gets the same text as a terminal."""
-    cells = [[str(cell) for cell in row] for row in rows]
+    """Plain columns: nothing in a cell is read as markup or an escape, and a pipe gets the same text as a terminal."""
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         padded = [cell.ljust(width) for cell, width in zip(row[:-1], widths, strict=False)]
@@ -41,20 +64,8 @@ def local_time(unix_ms: int) -> str:
     return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(unix_ms // 1000))
 
 
-@contextmanager
-def progress_bar(label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    if not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    from rich import progress
-    from rich.console import Console
+def progress_bar(label: str, total: int | None = None) -> AbstractContextManager[Callable[[int], None]]:
+    """Yields a function that takes each count of bytes."""
+    from appliance.cli.progress import counting
 
-    columns = (
-        label,
-        progress.BarColumn(),
-        progress.DownloadColumn(binary_units=True),
-        progress.TransferSpeedColumn(),
-    )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda count: bar.advance(task, count)
+    return counting(label, total)

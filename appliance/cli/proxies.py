@@ -53,7 +53,11 @@ def describe_key(key: "ReleaseKey") -> dict[str, Any]:
 
 @click.group()
 def proxy() -> None:
-    """The proxies that hold the shares of release keys."""
+    """The proxies that hold the shares of release keys.
+
+    \b
+    Example:  cbfs proxy status
+    """
 
 
 @proxy.command()

@@ -68,7 +68,11 @@ def _operator(prefix: str | None, flags: dict[str, Any]) -> "RelayOperator":
 
 @click.group()
 def relay() -> None:
-    """The relays that keep the shards."""
+    """The relays that keep the shards.
+
+    \b
+    Example:  cbfs relay status
+    """
 
 
 @relay.command()

@@ -24,7 +24,11 @@ def _is_placed(flags: dict[str, Any]) -> bool:
 
 @click.group()
 def runner() -> None:
-    """The runners that carry out jobs."""
+    """The runners that carry out jobs.
+
+    \b
+    Example:  cbfs runner serve --allow-command sh
+    """
 
 
 @runner.command()

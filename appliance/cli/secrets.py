@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, suggestions
 from appliance.cli.output import local_time, print_json, print_table, say
+from appliance.cli.progress import working
 from appliance.cli.session import home_with_proxies, with_client
 from cbfs.errors import InvalidError
 from cbfs.text import counted, printable
@@ -42,13 +43,19 @@ def with_secrets(work: "Callable[[Secrets], Awaitable[T]]", *, changes: bool = F
 
 @click.group()
 def secrets() -> None:
-    """Keep values with the threshold committee, so that files hold only ${KEY}."""
+    """Keep values with the threshold committee, so that files hold only ${KEY}.
+
+    \b
+    Example:  cbfs secrets import .env --rewrite
+    """
 
 
 @secrets.command("set")
 @_key
 @click.argument("value", required=False)
-@click.option("--from-file", metavar="F", help="Take the value from this file, byte for byte.")
+@click.option(
+    "--from-file", metavar="F", shell_complete=suggestions.files, help="Take the value from this file, byte for byte."
+)
 @click.option("--committee-override", is_flag=True, help="Give this version a release key of its own.")
 @click.option("--threshold", metavar="T/N", help="That key's committee: T of N proxies. The default is 4/5.")
 @click.option("--proxy", "chosen", metavar="ID", multiple=True, help="Have this proxy in that committee.")
@@ -93,7 +100,7 @@ def set_secret(
 
 
 @secrets.command("import")
-@click.argument("file", metavar="FILE")
+@click.argument("file", metavar="FILE", shell_complete=suggestions.files)
 @click.option("--rewrite", is_flag=True, help="Then put ${KEY} in the file in place of each value.")
 @click.option("--only", metavar="KEY", multiple=True, help="Import just this key. May be repeated.")
 @options.as_json
@@ -109,7 +116,8 @@ def import_file(file: str, rewrite: bool, only: tuple[str, ...], as_json: bool) 
     forbid_core_dumps()
     importing = EnvImport(file, only, rewrite=rewrite)
     home = home_with_proxies()
-    report = with_secrets(lambda own: importing.run(home, own), changes=True, home=home)
+    with working("Importing"):
+        report = with_secrets(lambda own: importing.run(home, own), changes=True, home=home)
     if as_json:
         print_json({name: getattr(report, name) for name in ("imported", "unchanged", "skipped", "rewritten")})
         return
@@ -340,7 +348,9 @@ def reshare(key: str | None, chosen: tuple[str, ...], as_json: bool) -> None:
     async def run(own: "Secrets") -> dict[str, Any]:
         return describe_key(await own.reshare(key, await proxy_ids(own.chain, chosen)))
 
-    report = with_secrets(run)
+    home = home_with_proxies()
+    with working("Resharing"):
+        report = with_secrets(run, home=home)
     members = ", ".join(member[:12] for member in report["members"])
     print_json(report) if as_json else say(f"Epoch {report['epoch']}: {report['threshold']} of {members}.")
     if len(report["holders"]) <= report["threshold"]:

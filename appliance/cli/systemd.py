@@ -1,7 +1,6 @@
 """`systemd install` and `uninstall`, and the helpers that mount(8) and umount(8) run."""
 
 import os
-from collections.abc import Container
 from pathlib import Path
 
 import click
@@ -95,12 +94,6 @@ def umount_helper(arguments: tuple[str, ...]) -> int:
     from appliance.service import mount_helper
 
     return mount_helper.unmount(arguments, say)
-
-
-def rerouted(arguments: list[str], commands: Container[str]) -> list[str]:
-    """Where the helper is not installed, mount(8) runs mount.fuse3, which runs `cbfs SOURCE DIR -o OPTIONS`."""
-    is_from_mount = len(arguments) == 4 and arguments[2] == "-o" and arguments[0] not in commands
-    return ["mount-helper", *arguments] if is_from_mount else arguments
 
 
 COMMANDS = (systemd, mount_helper, umount_helper)

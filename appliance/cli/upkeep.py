@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, suggestions
 from appliance.cli.output import print_json, print_table, progress_bar, say
+from appliance.cli.progress import working
 from appliance.cli.session import ready_home, with_client
 from appliance.home import Home
 from cbfs.errors import IntegrityError, UnavailableError
@@ -42,7 +43,13 @@ def compact(volume: str, as_json: bool) -> None:
 
 
 @click.command()
-@click.option("--volume", metavar="NAME", callback=options.volume_name, help="Only this volume, and not all of yours.")
+@click.option(
+    "--volume",
+    metavar="NAME",
+    callback=options.volume_name,
+    shell_complete=suggestions.volumes,
+    help="Only this volume, and not all of yours.",
+)
 @options.as_json
 def rebalance(volume: str | None, as_json: bool) -> int:
     """Move shards from the fuller relays to the emptier ones, as after adding a relay.
@@ -84,7 +91,8 @@ def recover(as_json: bool) -> int:
 
     home = Home()
     prepare(home, say)
-    outcomes = with_client(home, recover_volumes)
+    with working("Recovering"):
+        outcomes = with_client(home, recover_volumes)
     if as_json:
         print_json([asdict(each) for each in outcomes])
     else:

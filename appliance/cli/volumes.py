@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, suggestions
 from appliance.cli.output import local_time, print_json, print_table, say
 from appliance.cli.session import ready_home, with_client
 from cbfs.errors import ConflictError
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from cbfs.volume.client import Client
     from cbfs.volume.volume import Volume
 
-_name = click.argument("name", callback=options.volume_name)
+_name = click.argument("name", callback=options.volume_name, shell_complete=suggestions.volumes)
 _amount = click.IntRange(0, 2**63)
 
 
@@ -44,11 +44,15 @@ def _report(volume: "StorageCommitment", as_json: bool, message: str) -> None:
 
 @click.group()
 def volume() -> None:
-    """Create, inspect and delete volumes."""
+    """Create, inspect and delete volumes.
+
+    \b
+    Example:  cbfs volume create scratch
+    """
 
 
 @volume.command()
-@_name
+@click.argument("name", callback=options.volume_name)
 @click.option("--public", is_flag=True, help="Store it unencrypted, for anyone to read. This cannot be changed later.")
 @click.option("--erasure", metavar="K+M", default="4+2", show_default=True, help="Data and parity shards per object.")
 @click.option(
@@ -99,7 +103,7 @@ def list_volumes(as_json: bool) -> None:
 
 
 @volume.command()
-@click.argument("name", required=False, callback=options.volume_name)
+@click.argument("name", required=False, callback=options.volume_name, shell_complete=suggestions.volumes)
 @options.volume
 @options.as_json
 def info(name: str | None, volume: str, as_json: bool) -> None:

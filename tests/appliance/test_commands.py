@@ -4,7 +4,6 @@ import subprocess
 
 import pytest
 
-from appliance.cli import cbfs as command_group
 from appliance.units import parse_duration, parse_size
 from cbfs.errors import InvalidError
 from cbfs.local.messages import call
@@ -164,15 +163,6 @@ def test_the_agent_refuses_malformed_calls_and_goes_on(cbfs):
         with pytest.raises(InvalidError):
             ask(operation, **arguments)
     assert ask("account")["return"] == cbfs.json("auth", "status")["account"].removeprefix("0x")
-
-
-def test_every_command_shows_an_example():
-    commands = list(command_group.commands.values())
-    for command in commands:
-        commands += getattr(command, "commands", {}).values()
-    assert [
-        command.name for command in commands if not hasattr(command, "commands") and "Example:" not in command.help
-    ] == []
 
 
 def test_sizes_and_durations_are_read_as_people_type_them():

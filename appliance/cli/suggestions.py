@@ -1,0 +1,38 @@
+"""What the Tab key offers for a value. Nothing here starts a daemon, prompts or waits for long."""
+
+from contextlib import suppress
+
+import click
+
+from appliance.home import DEFAULT_VOLUME, Home
+from cbfs.errors import CbfsError
+
+_PATIENCE = 1.5
+
+# Only their completion is borrowed. As a type, click.Path would stat the path, and that can hang in a dead mount.
+files = click.Path().shell_complete
+directories = click.Path(file_okay=False).shell_complete
+
+
+def volumes(_: click.Context, __: click.Parameter, start: str) -> list[str]:
+    """The ledger's list if it can be had at once, and otherwise the volumes that have been used on this machine."""
+    from appliance.startup import is_running
+
+    home = Home()
+    listed = _listed_volumes(home) if is_running(home, "agent") else set()
+    names = listed or {DEFAULT_VOLUME, *(path.name for path in home.caches.glob("*"))}
+    return sorted(name for name in names if name.startswith(start))
+
+
+def _listed_volumes(home: Home) -> set[str]:
+    import trio
+
+    from appliance.connection import connect
+
+    async def ask() -> set[str]:
+        with trio.move_on_after(_PATIENCE), suppress(CbfsError, ExceptionGroup):
+            async with connect(home) as client:
+                return {each.volume_name for each in await client.volumes()}
+        return set()
+
+    return trio.run(ask)
