@@ -49,7 +49,7 @@ def _shown(label: Callable[[], str], done: Callable[[], int] | None, total: int 
         if ended.wait(_DELAY):
             return
         display = _display(counts_bytes=done is not None)
-        task = display.add_task("", total=total)
+        task = display.add_task(printable(label()), total=total)
         with display, output.said_through(lambda text: display.console.out(text, highlight=False)):
             while True:
                 display.update(task, description=printable(label()), completed=done() if done else 0, refresh=True)
