@@ -66,7 +66,8 @@ async def test_each_bad_token_is_refused_by_name_and_the_relay_goes_on(grid):
     good = bench.token()
     for token, reason in [
         (b"", "a token is required"),
-        (b"\0" + good[1:], "version 0"),
+        (b"\0" + good[1:], "unreadable"),
+        (b"\3" + good[1:], "version 3"),
         (good[:-1], "unreadable"),
         (good + bytes(16384), "larger than 16 KiB"),
         (bench.with_terms(wallet=Wallet.random()), "not signed by its wallet"),
