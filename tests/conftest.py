@@ -17,12 +17,6 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "parameters: genesis parameters for the test's own ledger")
 
 
-def pytest_collection_modifyitems(config, items):
-    """The tests that start processes go first, so that no long one is left to run alone at the end."""
-    first = [config.rootpath / "tests" / name for name in ("bench", "appliance", "frozen", "mount")]
-    items.sort(key=lambda item: next((n for n, top in enumerate(first) if item.path.is_relative_to(top)), len(first)))
-
-
 @pytest.fixture(autouse=True)
 def no_unexpected_errors(request, caplog):
     yield
