@@ -2,7 +2,6 @@
 
 import os
 import shlex
-import shlex
 import subprocess
 
 from cbfs.errors import UnsentError
