@@ -239,5 +239,5 @@ def test_the_filesystem_matches_a_real_directory(tmp_path):
 
 def test_a_kernel_mount_matches_a_real_directory(tmp_path, mount):
     run_state_machine_as_test(
-        lambda: ThroughTheKernel(tmp_path, mount), settings=settings(max_examples=6, stateful_step_count=70)
+        lambda: ThroughTheKernel(tmp_path, mount), settings=settings(max_examples=12, stateful_step_count=70)
     )

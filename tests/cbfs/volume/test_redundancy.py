@@ -64,8 +64,7 @@ async def test_a_flipped_byte_in_any_shard_is_read_around_reported_and_repaired(
         assert (content, report.objects, report.degraded, report.lost) == (CONTENT, 3, 3, 0)
         assert list(report.bad_shards.values()) == [3]
         assert (await stored.verify(repair=True)).repaired == 3
-    # A spare can overtake a bad shard, so a read need not meet every one. `verify` has, above.
-    assert reported > 0
+    assert reported >= 12
     assert (await stored.verify()).healthy
 
 
