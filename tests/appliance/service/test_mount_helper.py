@@ -8,7 +8,8 @@ from cbfs.errors import InvalidError
 from tests.support.machine import kill, run
 
 needs_root = pytest.mark.skipif(
-    os.geteuid() != 0 or subprocess.run(["unshare", "-m", "true"], check=False).returncode != 0,
+    not os.environ.get("CI")
+    and (os.geteuid() != 0 or subprocess.run(["unshare", "-m", "true"], check=False).returncode != 0),
     reason="a private mount namespace needs root",
 )
 
