@@ -10,7 +10,7 @@ from appliance.home import DEFAULT_VOLUME, Home, read_document, write_document
 from appliance.service.credentials import find_passphrase
 from appliance.units import parse_duration
 from cbfs import locks
-from cbfs.errors import CbfsError, ConflictError, UnavailableError
+from cbfs.errors import CbfsError, ConflictError, InvalidError, UnavailableError
 from cbfs.local.messages import Message, NotRunningError, call
 from cbfs.text import printable
 
@@ -98,7 +98,7 @@ def _start(home: Home, agent_orders: Message | None, start_cluster: bool) -> Non
         return
     from appliance.daemons.launch import Launch
 
-    cluster = Launch(home, "cluster", "cluster", {}) if start_cluster else None
+    cluster = Launch(home, "cluster", "cluster", {}) if start_cluster and not _service_starts_cluster(home) else None
     # The agent reads which chain it signs for from a file that the first start of the cluster writes.
     if cluster and not home.connection_file.exists():
         cluster.wait()
@@ -107,6 +107,18 @@ def _start(home: Home, agent_orders: Message | None, start_cluster: bool) -> Non
     for launch in (cluster, agent):
         if launch:
             launch.wait()
+
+
+def _service_starts_cluster(home: Home) -> bool:
+    """A cluster that a command started would end with that user's login, and before the mounts' last commits."""
+    if not is_running(home, "agent-service"):
+        return False
+    try:
+        ask(home, "agent", "start_cluster", _TURN_TIMEOUT)
+    except (NotRunningError, InvalidError):
+        # The service is starting, and has not yet taken the place of the agent before it.
+        return False
+    return True
 
 
 def _prompt() -> Callable[[str], str] | None:

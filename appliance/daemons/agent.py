@@ -2,7 +2,7 @@
 
 import hmac
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -46,7 +46,9 @@ def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
     trio.run(serve, home, orders, ready)
 
 
-async def serve(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+async def serve(
+    home: Home, orders: dict[str, Any], ready: Callable[[], None], more: Mapping[str, Operation] | None = None
+) -> None:
     keystore = Keystore(home.path, SealingKey.parse(orders["sealing_key"]))
     if orders["create_keys"] and not keystore.exists():
         keystore.create()
@@ -75,6 +77,7 @@ async def serve(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -
         operations: dict[str, Operation] = {
             **LocalJobs(nursery, client, Entitled(client.ledger, releases, wallet)).operations(),
             **agent.operations(),
+            **(more or {}),
             "check_passphrase": check_passphrase,
             "overview": overview,
             "proxy_sealing_key": proxy_sealing_key,

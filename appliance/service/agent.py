@@ -10,6 +10,7 @@ import trio
 from appliance import startup
 from appliance.daemons import agent
 from appliance.daemons.keeper import configure_process
+from appliance.daemons.launch import Launch
 from appliance.home import Home
 from appliance.service.notify import Notifier
 from cbfs import locks
@@ -23,6 +24,28 @@ from cbss_agent.protocol import PEER
 log = logging.getLogger(__name__)
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+class _Cluster:
+    """The embedded cluster is this process's to stop, unless it was running before and has not been restarted."""
+
+    def __init__(self, home: Home) -> None:
+        self._home = home
+        self._is_ours = not startup.is_running(home, "cluster")
+
+    async def start(self, _: Message) -> Message:
+        """The caller has the turn."""
+        self._is_ours = True
+        await trio.to_thread.run_sync(lambda: Launch(self._home, "cluster", "cluster", {}).wait())
+        return {}
+
+    def stop(self) -> None:
+        if not self._is_ours:
+            return
+        with startup.taking_turns(self._home):
+            # A command may have started an agent of its own since, and then it needs the cluster.
+            if not startup.is_running(self._home, "agent"):
+                startup.stop(self._home, "cluster")
 
 
 def serve(home: Home) -> None:
@@ -40,20 +63,19 @@ def serve(home: Home) -> None:
     noted: list[int] = []
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda received, _: noted.append(received))
-    cluster_was_running = startup.is_running(home, "cluster")
+    cluster = _Cluster(home)
     try:
         lock = startup.claim_agent(home)
         try:
-            trio.run(_run, home, orders, notifier, noted)
+            trio.run(_run, home, orders, notifier, noted, cluster)
         finally:
             os.close(lock)
     finally:
         notifier.stopping()
-        if not cluster_was_running:
-            _stop_cluster(home)
+        cluster.stop()
 
 
-async def _run(home: Home, orders: Message, notifier: Notifier, noted: list[int]) -> None:
+async def _run(home: Home, orders: Message, notifier: Notifier, noted: list[int], cluster: _Cluster) -> None:
     listening = trio.Event()
 
     def on_listening() -> None:
@@ -83,11 +105,4 @@ async def _run(home: Home, orders: Message, notifier: Notifier, noted: list[int]
         async with background_tasks() as nursery:
             nursery.start_soon(notifier.pet_watchdog)
             nursery.start_soon(supervise)
-            await agent.serve(home, orders, on_listening)
-
-
-def _stop_cluster(home: Home) -> None:
-    with startup.taking_turns(home):
-        # A command may have started an agent of its own since, and then it needs the cluster.
-        if not startup.is_running(home, "agent"):
-            startup.stop(home, "cluster")
+            await agent.serve(home, orders, on_listening, {"start_cluster": cluster.start})

@@ -40,6 +40,14 @@ def test_the_agent_sets_up_a_home_serves_commands_and_takes_its_cluster_down(new
     agent.send_signal(signal.SIGINT)
     assert (agent.wait(60), is_up(machine)) == (0, [False, True])
 
+    agent = start(supervisor, machine, "agent", "serve", CBFS_PASSPHRASE="open sesame", INHERITED="from the unit")
+    supervisor.expect("READY=1")
+    machine("up", "--listen", "127.0.0.1")
+    with open(f"/proc/{machine.status()['ledger']['pid']}/environ", "rb") as variables:
+        assert b"INHERITED=from the unit" in variables.read()
+    agent.terminate()
+    assert (agent.wait(60), is_up(machine)) == (0, [False, False])
+
 
 @pytest.mark.parametrize("ending", ["signal during start-up", "down"])
 def test_the_agent_leaves_nothing_running(new_machine, supervisor, ending):
