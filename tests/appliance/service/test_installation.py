@@ -67,6 +67,11 @@ def test_the_units_let_their_daemons_look_after_their_children():
     assert not settings("runner", rf"(?:{breaking}|Protect(?:Clock|Hostname|Kernel\w+))")
 
 
+def test_a_mount_stops_before_the_agent_and_never_because_of_it():
+    assert "cbfs-agent.service" in settings("mount@", "After")[0].split()
+    assert not settings("mount@", "(?:Requires|Requisite|BindsTo|PartOf|StopPropagatedFrom)")
+
+
 def test_the_examples_are_readable_valid_and_never_overwritten(machine, monkeypatch):
     monkeypatch.setenv("STATE_DIRECTORY", "/state")
     directory = machine.directory / "root/etc/cbfs"
