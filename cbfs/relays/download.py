@@ -109,12 +109,8 @@ class ShardFetch:
                         nursery.start_soon(self._ask, relay, index)
                 if not self._waiting:
                     continue
-                elapsed = trio.current_time() - started
-                is_connected = any(relay.round_trip < math.inf for _, relay in self._waiting)
-                patience = max(NOTICEABLE, elapsed) if is_connected else elapsed / 2
-                patience = patience if self._shards else _FIRST_ANSWER_PATIENCE
                 self._changed = trio.Event()
-                with trio.move_on_after(patience if queue else math.inf) as wait:
+                with trio.move_on_after(self._patience(trio.current_time() - started) if queue else math.inf) as wait:
                     await self._changed.wait()
                 spares += wait.cancelled_caught
             if spares:
@@ -122,12 +118,20 @@ class ShardFetch:
                     if relay.round_trip < math.inf:
                         relay.note_lag()
 
+    def _patience(self, elapsed: float) -> float:
+        """How long to wait for the next answer before asking for a spare."""
+        if not self._shards:
+            return _FIRST_ANSWER_PATIENCE
+        is_connected = any(relay.round_trip < math.inf for _, relay in self._waiting)
+        return max(NOTICEABLE, elapsed) if is_connected else elapsed / 2
+
     async def _ask(self, relay: RelayConnection, index: int) -> None:
         try:
             self._shards[index] = await fetch_shard(self._access, relay, self._stored.descriptor, index)
         except CbfsError as error:
             self._failures.append(error.detached())
-            if isinstance(error, IntegrityError | NotFoundError) and await self._should_have(relay, index):
+            is_missing = isinstance(error, NotFoundError)
+            if isinstance(error, IntegrityError) or (is_missing and await self._should_have(relay, index)):
                 self.damaged += 1
                 log.warning("shard %d of object %s is damaged: %s", index, self._stored.object_id, error)
         self._waiting.discard((index, relay))

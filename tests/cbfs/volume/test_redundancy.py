@@ -1,3 +1,4 @@
+import math
 from functools import partial
 from itertools import combinations, count
 
@@ -5,6 +6,8 @@ import pytest
 import trio
 
 from cbfs import IntegrityError, UnavailableError
+from cbfs.relays.connection import RelayConnection
+from cbfs.relays.download import ShardFetch
 from tests.support.trees import noise
 from tests.support.waiting import eventually
 
@@ -51,7 +54,11 @@ async def test_two_stopped_relays_do_not_stop_a_read_and_three_are_an_outage(gri
         await read_afresh(grid)
 
 
-async def test_a_flipped_byte_in_any_shard_is_read_around_reported_and_repaired(grid, stored):
+async def test_a_flipped_byte_in_any_shard_is_read_around_reported_and_repaired(grid, stored, monkeypatch):
+    # On a busy machine a spare could overtake the damaged shard, or its relay be taken for a slow one.
+    monkeypatch.setattr(ShardFetch, "_patience", lambda *_: math.inf)
+    monkeypatch.setattr(RelayConnection, "is_farther_than", lambda *_: False)
+    monkeypatch.setattr(RelayConnection, "doubtful", False)
     reported = 0
     for index in range(6):
         for path in grid.shard_files(index):
