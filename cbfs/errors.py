@@ -43,6 +43,10 @@ class UnavailableError(CbfsError):
     exit_code = 5
 
 
+class NotNowError(UnavailableError):
+    """The ledger's rules turned a request down for the time being. Its server is well, and applied nothing."""
+
+
 class IntegrityError(CbfsError):
     """Stored bytes are missing or fail their hash."""
 

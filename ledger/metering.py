@@ -7,7 +7,7 @@ from cbfs.chain.prices import Basefees
 from cbfs.chain.transaction import Gas
 from cbfs.codec import U64, encode
 from cbfs.database import Table
-from cbfs.errors import CapacityError, UnavailableError
+from cbfs.errors import CapacityError, NotNowError
 from cbfs.ids import Address
 from cbss_agent.chain.committees import RotateCommittee
 from cbss_agent.chain.secrets import DeleteSecret, OwnCommittee, SetSecret
@@ -101,7 +101,7 @@ def charge(context: Context, payer: Address, cycles: int, cells: int, gas: Gas |
         used.cycles_used > _BLOCK_CAP_IN_TARGETS * parameters.cycle_target
         or used.cells_used > _BLOCK_CAP_IN_TARGETS * parameters.cell_target
     ):
-        raise UnavailableError("this block is full; try again in a second")
+        raise NotNowError("this block is full; try again in a second")
     tip = 0
     if gas:
         if cycles > gas.cycles_limit or cells > gas.cells_limit:

@@ -23,6 +23,9 @@ from cbfs.transport.endpoint import Endpoint, Fingerprint
 Locator = Callable[[], Sequence[Endpoint]]
 """Gives the ledger's servers. It is asked at each request, because an embedded ledger can change port."""
 
+RULING_HEADER = "x-cbfs-ruling"
+"""Marks a 503 that is the rules' answer, which every other server would give too."""
+
 REQUEST_TIMEOUT = 10.0
 _SECONDS_PER_BODY_BYTE = 1 / 50_000
 _KEEP_ALIVE = 60.0
@@ -87,7 +90,7 @@ class PinnedHttps:
                     response = await pool.request(
                         method, url, headers=list(headers.items()), content=body, extensions=_TIMEOUTS
                     )
-                if response.status < HTTPStatus.INTERNAL_SERVER_ERROR:
+                if response.status < HTTPStatus.INTERNAL_SERVER_ERROR or _is_ruling(response):
                     break
                 problems.append(f"{endpoint.address}: {_refusal(response)}")
                 may_have_landed = True
@@ -138,6 +141,10 @@ def _problem(endpoint: Endpoint, error: Exception) -> str:
     if isinstance(error, trio.TooSlowError | httpcore.TimeoutException):
         return f"{endpoint.address} did not answer in time"
     return f"{endpoint.address}: {str(error) or 'the connection was lost'}"
+
+
+def _is_ruling(response: httpcore.Response) -> bool:
+    return any(name.lower() == RULING_HEADER.encode() for name, _ in response.headers)
 
 
 def _refusal(response: httpcore.Response) -> CbfsError:

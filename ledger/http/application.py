@@ -13,6 +13,7 @@ from starlette.routing import Route
 
 from cbfs import errors
 from cbfs.auth.envelope import SignedRequest
+from cbfs.chain.https import RULING_HEADER
 from cbfs.chain.records import LedgerInfo
 from cbfs.chain.transaction import BATCH, MAX_TRANSACTION_SIZE
 from cbfs.codec import Format
@@ -37,6 +38,7 @@ _STATUSES: dict[type[errors.CbfsError], int] = {
     errors.ConflictError: 409,
     errors.CapacityError: 413,
     errors.UnavailableError: 503,
+    errors.NotNowError: 503,
 }
 
 
@@ -101,7 +103,8 @@ def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
                 return await answer_server(request, directory)
             return Response(await answer(request), media_type=_BINARY)
         except errors.CbfsError as error:
-            return JSONResponse({"code": error.code, "message": str(error)}, _STATUSES.get(type(error), 400))
+            headers = {RULING_HEADER: "1"} if isinstance(error, errors.NotNowError) else None
+            return JSONResponse({"code": error.code, "message": str(error)}, _STATUSES.get(type(error), 400), headers)
         except ClientDisconnect:
             return Response(status_code=400)
 

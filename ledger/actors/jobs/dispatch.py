@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from cbfs.codec import U8, U32, U64
 from cbfs.database import Table
-from cbfs.errors import AuthError, NotFoundError, UnavailableError
+from cbfs.errors import AuthError, NotFoundError, NotNowError
 from cbfs.ids import Address
 from cbss_agent.chain.actors import Actor
 from cbss_agent.chain.entitlements import job_submission, pool_membership
@@ -69,9 +69,10 @@ def submit(context: Context, sender: Address, request: SubmitJob) -> None:
     _, _, needed = _committee(spec, _sizing(context, listed))
     # One that is silent may be restarting, and the job can wait for it.
     if (able := sum(_is_able(context, job, spec, each.runner) for each in listed)) < needed:
-        raise UnavailableError(
+        raise NotNowError(
             f"the job needs {needed} of the runners, and {able} of {len(listed)} offer {spec.task.capability} "
             f"{'in its pool ' * (spec.pool is not None)}on its terms; `cbfs runner serve` starts one"
+            f"{', and `cbfs runner admit` adds one to the pool' * (spec.pool is not None)}"
         )
     secrets, keeps_to_hosts = tuple(each.secret_id for each in spec.secrets), isinstance(spec.task, HttpTask)
     records.ASSIGNMENTS.put(

@@ -93,7 +93,7 @@ def test_a_job_is_held_to_its_sandbox_its_bounds_and_its_keys(cbfs, volume, runn
         with pytest.raises(JobFailed, match=r"127\.0\.0\.1"):
             runner.http("POST", api[0], json={})
         assert not api[1]
-        with pytest.raises(UnavailableError, match="offer command:bash"):
+        with pytest.raises(UnavailableError, match=r"^the job needs .* offer command:bash"):
             runner.start(["bash"])
         with pytest.raises(InvalidError, match="semantic-similarity is not built"):
             runner.http("GET", api[0], verify="semantic-similarity", runners=3)
