@@ -1,5 +1,6 @@
 # shellcheck shell=sh
-# Chooses the Python that .venv is made from: CBFS_PYTHON, or else the first that the pins have wheels for.
+# Chooses the Python that .venv is made from: CBFS_PYTHON, or the distribution's, or else the first that the pins
+# have wheels for.
 
 # Prints the real path, such as /usr/bin/python3.11. When a system upgrade removes that version,
 # .venv's link to it breaks, and the environment is made again.
@@ -19,11 +20,29 @@ is_past_the_wheels() {
     esac
 }
 
+has_venv() {
+    "$1" -I -c 'import ensurepip, venv' 2>/dev/null
+}
+
+has_headers() {
+    [ -f "$("$1" -I -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h" ]
+}
+
+# Distributions build theirs with profile-guided optimisation. pyenv by default does not, and its Python takes two
+# fifths longer. One that lacks a part is passed over, since getting that needs root.
+distributions_python() {
+    candidate=$(command -v env)
+    candidate=${candidate%/*}/python3
+    has_venv "$candidate" && has_headers "$candidate" && ! is_past_the_wheels "$candidate" &&
+        real_path_if_new_enough "$candidate"
+}
+
 find_python() {
     if [ -n "${CBFS_PYTHON:-}" ]; then
         real_path_if_new_enough "$CBFS_PYTHON"
         return
     fi
+    distributions_python && return
     for candidate in python3 python3.13 python3.12 python3.11; do
         if ! is_past_the_wheels "$candidate" && real_path_if_new_enough "$candidate"; then
             return

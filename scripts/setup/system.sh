@@ -19,9 +19,8 @@ unmet_needs() {
         echo "gcc libc6-dev:gcc glibc-devel:gcc:gcc musl-dev linux-headers"
 
     version=$("$1" -I -c 'import sys; print("%d.%d" % sys.version_info[:2])')
-    "$1" -I -c 'import ensurepip, venv' 2>/dev/null || echo "python$version-venv:python3:python:python3"
-    [ -f "$("$1" -I -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h" ] ||
-        echo "python$version-dev:python3-devel:python:python3-dev"
+    has_venv "$1" || echo "python$version-venv:python3:python:python3"
+    has_headers "$1" || echo "python$version-dev:python3-devel:python:python3-dev"
 
     if [ "$2" = dev ]; then
         has git || echo "git:git:git:git"

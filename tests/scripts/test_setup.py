@@ -179,6 +179,16 @@ def test_an_old_python_is_named_and_a_newer_one_beside_it_is_used(machine):
     machine.run()
 
 
+def test_the_distributions_python_is_preferred_while_it_is_whole(machine):
+    (machine.directory / "shims").mkdir()
+    machine.program("shims/python3", PYTHON)
+    path = f"{machine.directory}/shims:{machine.directory}/bin"
+    assert "bin/python3" in machine.run(PATH=path)[1]
+    shutil.rmtree(machine.checkout / ".venv")
+    machine.program("bin/python3", f"case $* in *ensurepip*) exit 1 ;; esac{PYTHON}")
+    assert "shims/python3" in machine.run(PATH=path)[1]
+
+
 def test_a_python_too_new_for_the_wheels_is_the_last_choice_and_is_warned_of(machine):
     machine.program("bin/python3", f'[ "$1" != --version ] || echo Python 3.14.0{PYTHON}')
     assert "no wheel for Python 3.14.0" in machine.run()[1]
