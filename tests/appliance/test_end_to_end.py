@@ -2,8 +2,8 @@
 
 import errno
 import os
+import shlex
 import shutil
-import subprocess
 import sys
 import sysconfig
 import time
@@ -135,6 +135,14 @@ def peak_mebibytes(pid):
     return int(fields["VmHWM"].split()[0]) / 1024
 
 
+# A child's peak starts at its parent's, and the test runner's own can be past the limit.
+PEAK_OF_CHILDREN = """
+import resource, subprocess, sys
+subprocess.run(["bash", "-o", "pipefail", "-c", sys.argv[1]], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def test_no_process_holds_a_large_file_in_memory(new_machine, tmp_path):
     cbfs, size = new_machine(), 400 * 2**20
     mount = cbfs.mount("--cache-size", "128MiB")
@@ -145,14 +153,10 @@ def test_no_process_holds_a_large_file_in_memory(new_machine, tmp_path):
     pids = [*mount.status()["pids"], cbfs.status()["ledger"]["pid"], cbfs.json("auth", "status")["pid"]]
     peaks = [peak_mebibytes(pid) for pid in pids]
 
-    reader = subprocess.Popen([*cbfs.command, "get", "large", "-"], env=cbfs.environment, stdout=subprocess.PIPE)
-    writer = subprocess.Popen([*cbfs.command, "put", "-", "copy"], env=cbfs.environment, stdin=reader.stdout)
-    reader.stdout.close()
-    for process in (reader, writer):
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = status
-        peaks.append(usage.ru_maxrss / 1024)
-    assert (reader.returncode, writer.returncode, (mount / "copy").stat().st_size) == (0, 0, size)
+    copying = f"{shlex.join(cbfs.command)} get large - | {shlex.join(cbfs.command)} put - copy"
+    measured = run([sys.executable, "-c", PEAK_OF_CHILDREN, copying], env=cbfs.environment)
+    peaks.append(int(measured.stdout.split()[-1]) / 1024)
+    assert (mount / "copy").stat().st_size == size
     assert max(peaks) < 300, peaks
     mount.kill()
     shutil.rmtree(cbfs.home.caches)
