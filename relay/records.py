@@ -2,23 +2,26 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
+from typing import TypeVar
 
 from cbfs.auth.runner_tokens import RunnerTerms
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.codec import I64, U64, encode
 from cbfs.crypto.hashes import digest
-from cbfs.database import Database, Table, ordinal
-from cbfs.errors import CapacityError, ConflictError, InvalidError
+from cbfs.database import Database, Table, Transaction, ordinal
+from cbfs.errors import CapacityError, ConflictError, DecodeError, InvalidError
 from cbfs.ids import Digest, ObjectId, VolumeId
+from cbfs.immutable import immutable
 from cbfs.objects.placement import PlacementRecord
 from cbfs.relays.pointer import SignedPointer
 from cbfs.text import size_text
 
+T = TypeVar("T")
 
-@dataclass(frozen=True, slots=True)
+
+@immutable
 class Holding:
     """What upkeep knows of an object. Times are heights, but for that of its shard's file when it was last read.
 
@@ -42,6 +45,14 @@ _PLACEMENTS = Table[PlacementRecord]("placement", PlacementRecord)
 _POINTERS = Table[SignedPointer]("pointer", SignedPointer)
 
 
+def _if_sound(table: Table[T], transaction: Transaction, key: bytes) -> T | None:
+    """A record that has rotted counts as a lost one, which upkeep gets back from the other holders."""
+    try:
+        return table.get(transaction, key)
+    except DecodeError:
+        return None
+
+
 class RecordStore:
     def __init__(self, data_directory: Path) -> None:
         self._database = Database(data_directory / "records")
@@ -56,12 +67,12 @@ class RecordStore:
 
     def placement(self, volume_id: VolumeId, object_id: ObjectId) -> PlacementRecord | None:
         with self._database.reading() as transaction:
-            return _PLACEMENTS.get(transaction, volume_id + object_id)
+            return _if_sound(_PLACEMENTS, transaction, volume_id + object_id)
 
     def swap_placement(self, volume_id: VolumeId, record: PlacementRecord, expected_version: int) -> None:
         """Sending the record that is already held succeeds, so that a call can be repeated."""
         with self._database.writing() as transaction:
-            held = _PLACEMENTS.get(transaction, volume_id + record.object_id)
+            held = _if_sound(_PLACEMENTS, transaction, volume_id + record.object_id)
             if held == record:
                 return
             if (version := held.version if held else 0) != expected_version:
@@ -77,7 +88,7 @@ class RecordStore:
 
     def swap_by_hash(self, volume_id: VolumeId, old_hash: Digest | None, new: PlacementRecord) -> None:
         with self._database.writing() as transaction:
-            held = _PLACEMENTS.get(transaction, volume_id + new.object_id)
+            held = _if_sound(_PLACEMENTS, transaction, volume_id + new.object_id)
             if held != new and (digest(encode(held)) if held else None) != old_hash:
                 raise ConflictError("the placement has changed meanwhile")
             _PLACEMENTS.put(transaction, volume_id + new.object_id, new)
@@ -131,7 +142,7 @@ class RecordStore:
 
     def holding(self, volume_id: VolumeId, object_id: ObjectId) -> Holding | None:
         with self._database.reading() as transaction:
-            return _HOLDINGS.get(transaction, volume_id + object_id)
+            return _if_sound(_HOLDINGS, transaction, volume_id + object_id)
 
     def save_holdings(self, volume_id: VolumeId, holdings: Mapping[ObjectId, Holding]) -> None:
         with self._database.writing() as transaction:
@@ -143,7 +154,7 @@ class RecordStore:
     ) -> None:
         with self._database.writing() as transaction:
             for key in (volume_id + object_id for object_id in object_ids):
-                if only_if is None or _PLACEMENTS.get(transaction, key) == only_if:
+                if only_if is None or _if_sound(_PLACEMENTS, transaction, key) == only_if:
                     _PLACEMENTS.delete(transaction, key)
                     _HOLDINGS.delete(transaction, key)
 

@@ -54,6 +54,20 @@ async def test_missing_corrupt_and_wiped_shards_come_back_with_no_client(grid):
     await assert_whole(grid, {"file": b"x" * 100_000})
 
 
+async def test_records_that_have_rotted_come_back_with_their_shards(grid):
+    volume = await filled(grid)
+    await grid.upkeep()
+    whole = shards_on_disk(grid)
+    with grid.station(0).records._database.writing() as transaction:
+        keys = [key for key, _ in transaction.cursor() if key.startswith((b"placement:", b"holding:"))]
+        for key in keys:
+            transaction.put(key, b"\1rot")
+    assert len(keys) == 6
+    grid.wipe(0)
+    await rounds_until(grid, lambda: shards_on_disk(grid) == whole)
+    assert is_in_order(grid, volume)
+
+
 async def test_rot_that_leaves_no_trace_on_the_file_is_healed_once_a_peer_or_the_scrub_meets_it(grid, monkeypatch):
     volume = await filled(grid)
     monkeypatch.setattr(grid.station(0).shards, "modified_ns", lambda *_: 1)
