@@ -220,11 +220,11 @@ class LedgerNode:
         return last
 
     def _apply(self, index: int, encoded: bytes) -> Position:
-        try:
-            with self._state.writing() as state:
+        with self._state.writing() as state:
+            try:
                 machine.apply(state, self.genesis, ENTRY.load(encoded))
-                return position(state)
-        except CbfsError as error:
-            raise IntegrityError(
-                f"entry {index} of the log cannot be applied ({error}); is this server older than the others?"
-            ) from None
+            except CbfsError as error:
+                raise IntegrityError(
+                    f"entry {index} of the log cannot be applied ({error}); is this server older than the others?"
+                ) from None
+            return position(state)

@@ -262,3 +262,15 @@ def test_the_height_stands_still_while_the_log_is_lost_or_full(tmp_path, etcd, b
         node.submit(Tick())
         seconds[0] += 2
         assert (node.position.height, node.height, node.is_cut_off) == (start, start + 2, False)
+
+
+def test_a_full_disk_is_not_taken_for_an_entry_that_cannot_be_applied(tmp_path):
+    Genesis(Network(1, "test"), Parameters(), {}).save(tmp_path / GENESIS_FILE)
+    with LedgerNode.open(tmp_path) as node:
+        node.submit(Tick())
+        [(index, entry)] = node._log.read_from(1)
+        node._log.append(index + 1, entry)
+        # LMDB rounds this up to what it holds.
+        node._state._environment.set_mapsize(1)
+        with pytest.raises(CapacityError, match="no room is left"):
+            node.refresh()
