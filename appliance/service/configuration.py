@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
+from appliance.cli import suggestions
 from appliance.service import values
 from appliance.service.credentials import credential, read_text
 from appliance.service.keys import KEYS, PORTS, keys_of
 from appliance.service.values import Origin
 from cbfs.errors import InvalidError
+from cbfs.immutable import immutable
 from cbfs.text import printable
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -20,11 +22,12 @@ _Given = dict[str, tuple[object, Origin]]
 
 _LOOPBACK = "127.0.0.1"
 _LAST_PORT = 0xFFFF
+_COMPLETIONS = {"DIR": suggestions.directories, "FILE": suggestions.files, "PATH": suggestions.files}
 _JOIN_KEYS = frozenset(("join", "join_file"))
 _LONGEST_KEY_SHOWN = 32
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Configuration:
     role: str
     data_dir: Path
@@ -58,9 +61,11 @@ def daemon_options(role: str) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for key in reversed(keys_of(role)):
             text, repeats = key.help.format(port=PORTS[role]), key.parse in values.REPEATED
-            command = click.option(key.flag, metavar=key.metavar, multiple=repeats, help=text)(command)
+            command = click.option(
+                key.flag, metavar=key.metavar, multiple=repeats, help=text, shell_complete=_COMPLETIONS.get(key.metavar)
+            )(command)
         text = "A TOML file whose keys are these flags, with _ for -. Flags win over it."
-        return click.option("--config", metavar="FILE", help=text)(command)
+        return click.option("--config", metavar="FILE", help=text, shell_complete=suggestions.files)(command)
 
     return decorate
 

@@ -85,6 +85,11 @@ def test_completion_offers_commands_paths_and_volumes_and_makes_nothing(tmp_path
     assert offered("um") == []
     assert offered("snapshot", "c") == ["create"]
     assert (offered("mount", ""), offered("put", "")) == (["dir"], ["file"])
+    assert [offered("runner", "serve", flag, "") for flag in ("--data-dir", "--config", "--expose")] == [
+        ["dir"],
+        ["file"],
+        ["file"],
+    ]
     assert offered("ls", "--volume", "") == ["workspace"]
     assert list(tmp_path.iterdir()) == []
 
