@@ -40,7 +40,8 @@ async def keep_up_with_duties(station: Station) -> None:
             duties = await fetch_duties(station)
             await see_to(station, duties)
             until_next = duties.next_challenge_at - duties.height
-            is_open = parameters.por_challenge_interval - until_next < parameters.por_response_window
+            issued_at = duties.next_challenge_at - parameters.por_challenge_interval
+            is_open = issued_at > 0 and duties.height - issued_at < parameters.por_response_window
             pause = min(until_next + 1, pause if is_open else parameters.repair_check_interval)
         except (CbfsError, OSError, lmdb.Error) as error:
             log.warning("the relay could not see to its duties: %s", error)
