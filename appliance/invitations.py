@@ -2,7 +2,6 @@
 
 import base64
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass
 
 from appliance.allowances import transfer_fee, welcome_balance
 from cbfs.auth.credentials import Identity
@@ -16,6 +15,7 @@ from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError, DecodeError, InvalidError
 from cbfs.ids import Address
+from cbfs.immutable import immutable
 from cbfs.transport.endpoint import Endpoint
 
 _PREFIX = "cbfs-"
@@ -23,24 +23,24 @@ _CHECK_SIZE = 4
 _USED = "that invitation has been used; each is for one newcomer, and `cbfs invite` prints another"
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Voucher:
     """A wallet made for the purpose, whose tokens the newcomer moves to its own."""
 
     wallet: Wallet
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Account:
     wallet: Wallet
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ServerPassword:
     secret: SecretKey
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Invitation:
     network: Network
     ledgers: tuple[Endpoint, ...]

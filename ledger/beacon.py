@@ -4,7 +4,6 @@ A key has one valid signature for a round, so whoever orders the log cannot try 
 know it before its entry is in place. The first key to be used is the only one that is ever accepted.
 """
 
-from dataclasses import dataclass
 from pathlib import Path
 
 from py_arkworks_bls12381 import G1Point
@@ -14,6 +13,7 @@ from cbfs.codec import Format
 from cbfs.database import Table, Transaction, ordinal
 from cbfs.durable import replace_file
 from cbfs.errors import IntegrityError
+from cbfs.immutable import immutable
 from cbss_agent.threshold import curve
 from cbss_agent.threshold.points import G1Bytes, G2Bytes, ScalarBytes
 
@@ -22,7 +22,7 @@ PINNED_KEY = Table[G2Bytes]("beacon-key", G2Bytes)
 _STORED = Format[ScalarBytes](ScalarBytes)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Beacon:
     public_key: G2Bytes
     signature: G1Bytes

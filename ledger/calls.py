@@ -3,7 +3,6 @@
 import enum
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeVar, get_type_hints
 
 from cbfs.auth.envelope import SignedRequest
@@ -15,6 +14,7 @@ from cbfs.chain.records import (
 from cbfs.codec import Format
 from cbfs.errors import AuthError
 from cbfs.ids import Address, VolumeId
+from cbfs.immutable import immutable
 from ledger.actors import accounts, delegations, volumes
 from ledger.context import Context
 
@@ -27,7 +27,7 @@ class Access(enum.Enum):
     CHALLENGED_MUTATION = enum.auto()
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Call:
     context: Context
     arguments: dict[str, str]
@@ -75,7 +75,7 @@ class Call:
         return volumes.existing(self.context, self.volume_id)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Route:
     method: str
     pattern: re.Pattern[str]

@@ -1,7 +1,6 @@
 """All that a rule may read: the tables, the genesis, and the block's height and time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from cbfs.auth.delegation import Network
 from cbfs.chain.parameters import Parameters
@@ -9,6 +8,7 @@ from cbfs.crypto.hashes import keccak256
 from cbfs.database import Transaction
 from cbfs.errors import InvalidError
 from cbfs.ids import Address, Digest
+from cbfs.immutable import immutable
 from cbss_agent.threshold.points import G1Bytes
 
 
@@ -17,7 +17,7 @@ def _no_round() -> tuple[int, G1Bytes]:
     raise InvalidError("an instruction that draws lots must be sent on its own")
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Context:
     state: Transaction
     network: Network

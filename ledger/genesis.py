@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-from dataclasses import dataclass
 from pathlib import Path
 
 from cbfs.auth.delegation import Network
@@ -10,11 +9,12 @@ from cbfs.chain.parameters import Parameters
 from cbfs.durable import replace_file
 from cbfs.errors import DecodeError
 from cbfs.ids import Address
+from cbfs.immutable import immutable
 
 _VERSION = 1
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Genesis:
     network: Network
     parameters: Parameters

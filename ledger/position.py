@@ -1,12 +1,11 @@
 """How far the state has followed the log."""
 
-from dataclasses import dataclass
-
 from cbfs.codec import U64
 from cbfs.database import Table, Transaction
+from cbfs.immutable import immutable
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Position:
     """The last entry applied."""
 

@@ -2,10 +2,10 @@
 
 from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import asynccontextmanager, closing
-from dataclasses import dataclass
 from itertools import islice
 
 from cbfs.errors import CbfsError, IntegrityError, UnsentError
+from cbfs.immutable import immutable
 from cbfs.local.messages import Message
 from cbfs.manifest.paths import path_of
 from cbfs.tasks import background_tasks
@@ -40,7 +40,7 @@ def _inherited_needles(
     return {needle.identity: needle for needle in needles}
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Session:
     settings: CacheSettings
     welcome: Welcome

@@ -1,13 +1,14 @@
 """What a mount is asked to be."""
 
-from dataclasses import dataclass
 from pathlib import Path
+
+from cbfs.immutable import immutable
 
 DEFAULT_CACHE_SIZE = 10 * 2**30
 DEFAULT_SYNC_INTERVAL = 5.0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class CacheSettings:
     volume: str
     directory: Path
@@ -23,7 +24,7 @@ class CacheSettings:
         return self.size * 3 // 4
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Holder:
     """The process that a job's mount ends with. `commits` says whether the mount then sends what it has."""
 
@@ -31,7 +32,7 @@ class Holder:
     commits: bool
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class MountSettings:
     """`at_commit` pins a read-only mount to one commit. `prefix` is the directory shown as the root."""
 

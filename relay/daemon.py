@@ -4,7 +4,6 @@ import logging
 import socket
 from collections.abc import Callable
 from contextlib import closing, suppress
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +17,7 @@ from cbfs.chain.instructions import RegisterRelay, RelayHeartbeat, possession_cl
 from cbfs.chain.records import Region, RelayStatus
 from cbfs.clock import Clock, boot_time_ms, wall_clock
 from cbfs.errors import CbfsError, NotFoundError
+from cbfs.immutable import immutable
 from cbfs.relays.pool import RelayPool
 from cbfs.tasks import every, task_group
 from cbfs.transport.certificate import Certificate
@@ -41,7 +41,7 @@ _RECOUNT_INTERVAL = 3600.0
 _NO_REGION = Region(bytes(Region.SIZE))
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RelaySettings:
     data_directory: Path
     advertised_host: str
@@ -52,7 +52,7 @@ class RelaySettings:
     limits: PeerLimits | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RunningRelay:
     station: Station
     upkeep: Upkeep

@@ -1,6 +1,5 @@
 """A relay's own keys. They lie unsealed, mode 0600, because a server must start unattended."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 from cbfs.codec import Format
@@ -8,10 +7,11 @@ from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.durable import make_directory, replace_file
 from cbfs.ids import NodeId
+from cbfs.immutable import immutable
 from cbfs.relays.protocol import node_id_of
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RelayKeys:
     """The wallet bonds the stake, the identity key signs handshakes, and the delegated key requests."""
 

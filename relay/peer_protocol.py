@@ -1,6 +1,6 @@
 """What relays ask of one another. Each request is signed by its sender's identity key, for one recipient."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from cbfs import tags
@@ -8,6 +8,7 @@ from cbfs.codec import U64, Format, View, encode
 from cbfs.crypto.hashes import digest
 from cbfs.crypto.signing import SigningKey
 from cbfs.ids import Digest, NodeId, Nonce, ObjectId, VolumeId
+from cbfs.immutable import immutable
 from cbfs.objects.placement import PlacementRecord
 from cbfs.relays.protocol import Operation, Request, node_id_of
 
@@ -20,7 +21,7 @@ _TAGS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class PeerToken:
     sender: NodeId
     timestamp_ms: U64
@@ -52,20 +53,20 @@ class Rank(NamedTuple):
         return cls(record.version, digest(encode(record)))
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Replica:
     volume_id: VolumeId
     record: PlacementRecord
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class PlacementUpdate:
     volume_id: VolumeId
     old_record_hash: Digest
     record: PlacementRecord
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class PushedShard:
     """`record` is the new one, which names the recipient."""
 
@@ -75,7 +76,7 @@ class PushedShard:
     shard: View
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class PeerView:
     """`run_id` changes when the relay restarts or finds that it has lost something. It reached the rest at `height`."""
 
@@ -89,7 +90,7 @@ class Question(NamedTuple):
     wants_root: bool
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Inventory:
     """`pointer` is the volume's, which a relay that joined after the last commit has no other way to get."""
 

@@ -13,6 +13,7 @@ from cbfs.chain.client import LedgerClient
 from cbfs.chain.parameters import Parameters
 from cbfs.errors import AuthError, CbfsError, UnavailableError
 from cbfs.ids import TokenId
+from cbfs.immutable import immutable
 from cbfs.objects.erasure import Erasure
 from cbfs.recent import Recent
 from cbfs.relays.protocol import Scope
@@ -38,7 +39,7 @@ def check_token(token: RunnerToken, issued: IssuedToken | None, scope: Scope, ne
         raise AuthError("the path is outside the token's prefix")
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Allowance:
     """A relay has at most one shard of an object, so its share of a quota is one part in K."""
 

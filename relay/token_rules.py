@@ -2,7 +2,6 @@
 
 import enum
 import functools
-from dataclasses import dataclass
 
 from cbfs.auth import delegation
 from cbfs.auth.delegation import Network
@@ -10,6 +9,7 @@ from cbfs.auth.tokens import AccessMode, OwnerClaims, OwnerToken, max_lifetime_m
 from cbfs.chain.records import StorageCommitment, VolumeStatus
 from cbfs.crypto.signing import is_signed_by
 from cbfs.errors import AuthError
+from cbfs.immutable import immutable
 from cbfs.relays.protocol import Scope
 
 
@@ -19,7 +19,7 @@ class Need(enum.Enum):
     DELETE = (AccessMode.READ_WRITE,)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Standing:
     """What the ledger says of a request's volume and of its token's delegation."""
 

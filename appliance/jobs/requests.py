@@ -3,9 +3,9 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 from cbfs.errors import InvalidError
+from cbfs.immutable import immutable
 from cbfs.text import printable
 from cbss_agent.attaching import Attach
 from cbss_agent.chain.job_specs import (
@@ -55,7 +55,7 @@ def _check(text: str) -> Check:
     return Check(kinds[name], tuple(arguments.split(",")))
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Terms:
     """Everything about a job but its task. A `pool` of None lets any runner of the ledger have it, with its keys."""
 

@@ -5,10 +5,10 @@ import re
 import shutil
 import subprocess
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from cbfs.errors import AuthError, InvalidError
+from cbfs.immutable import immutable
 from cbfs.text import printable
 
 WORKING_DIRECTORY = "/job"
@@ -40,7 +40,7 @@ def _installations(program: str) -> Iterable[Path]:
         path = Path(os.path.normpath(path.parent / path.readlink()))
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Sandbox:
     """`isolation` is `full`, `files`, which leaves commands the network, or `off`."""
 

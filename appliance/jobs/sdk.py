@@ -3,7 +3,6 @@
 import base64
 import json as json_module
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NoReturn
 from urllib.parse import urlencode
 
@@ -14,6 +13,7 @@ from appliance.jobs.reports import result_of
 from appliance.jobs.requests import Terms
 from cbfs.errors import AuthError, CbfsError, InvalidError
 from cbfs.ids import JobId
+from cbfs.immutable import immutable
 from cbfs.volume.client import Client
 from cbss_agent.chain.job_specs import CommandTask, Task
 from cbss_agent.owner.jobs import Jobs
@@ -32,7 +32,7 @@ class JobFailed(CbfsError):
     """The job ended with no result. The text names the job and the cause."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Response:
     job_id: str
     status: int

@@ -4,7 +4,7 @@ import os
 import shutil
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -18,6 +18,7 @@ from appliance.jobs.sandbox import WORKING_DIRECTORY, Sandbox, check_variables
 from appliance.mounts.registry import MountRecord
 from cbfs.chain.client import LedgerClient
 from cbfs.errors import AuthError, CapacityError, CbfsError, UnavailableError, UnsentError
+from cbfs.immutable import immutable
 from cbfs.local.messages import Message
 from cbfs.tasks import background_tasks
 from cbfs.text import printable, size_text
@@ -37,7 +38,7 @@ _QUOTA_INTERVAL = 0.5
 _MOST_NAMES_LOOKED_UP = 32
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Rules:
     """What the operator allows: each command's program and each MCP server's command line, by name."""
 

@@ -3,13 +3,13 @@
 import dataclasses
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from hashlib import blake2b
 from pathlib import Path
 from typing import Any
 
 from appliance.home import Home, read_document, write_document
 from cbfs import locks
+from cbfs.immutable import immutable
 from cbfs.local.messages import Message, call
 from cbfs.text import printable
 from mount.cache.directory import CacheDirectory
@@ -18,7 +18,7 @@ from mount.settings import DEFAULT_CACHE_SIZE, DEFAULT_SYNC_INTERVAL, CacheSetti
 _ABORT_PATIENCE = 5
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class MountRecord:
     home: Home
     path: str

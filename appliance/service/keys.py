@@ -1,15 +1,14 @@
 """Every configuration key. Each is also a flag, and all but `join_file` are fields of `Configuration`."""
 
-from dataclasses import dataclass
-
 from appliance.service import values
+from cbfs.immutable import immutable
 
 PORTS = {"relay": 9600, "proxy": 9601, "ledger": 9500, "runner": 9700}
 _ALL = tuple(PORTS)
 _RELAY, _PEERS, _LEDGER, _RUNNER = ("relay",), ("relay", "proxy"), ("ledger",), ("runner",)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Key:
     name: str
     roles: tuple[str, ...]

@@ -4,11 +4,11 @@ import getopt
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from appliance.units import parse_duration, parse_size
 from cbfs.chain.names import check_volume_name
 from cbfs.errors import InvalidError
+from cbfs.immutable import immutable
 from cbfs.text import printable
 
 _USAGE = "usage: mount -t fuse.cbfs VOLUME DIR [-o OPTIONS]"
@@ -27,7 +27,7 @@ _WITHOUT_EFFECT = frozenset(
 )
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Request:
     volume: str
     directory: str

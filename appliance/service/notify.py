@@ -3,8 +3,9 @@
 import logging
 import os
 import socket
-from dataclasses import dataclass
 from typing import Self
+
+from cbfs.immutable import immutable
 
 log = logging.getLogger(__name__)
 
@@ -12,7 +13,7 @@ _SEND_TIMEOUT = 5.0
 _MICROSECONDS = 1_000_000
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Notifier:
     address: str | None = None
     watchdog_seconds: float | None = None

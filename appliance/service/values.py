@@ -3,12 +3,12 @@
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 from appliance.service.credentials import credential
 from appliance.units import parse_size
 from cbfs.errors import InvalidError
+from cbfs.immutable import immutable
 from cbfs.text import printable
 
 LOG_LEVELS = ("debug", "info", "warning", "error")
@@ -25,7 +25,7 @@ _TYPE_NAMES = {
 }
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Origin:
     where: str
     """The flag, or the file and the key."""

@@ -1,7 +1,6 @@
 """The DelegationCert: a wallet's statement that an Ed25519 key acts for it in storage matters."""
 
 import functools
-from dataclasses import dataclass
 
 from cbfs.clock import DAY_MS
 from cbfs.codec import U64, encode
@@ -9,6 +8,7 @@ from cbfs.crypto.hashes import keccak256
 from cbfs.crypto.wallet import Wallet, signer_of
 from cbfs.errors import AuthError
 from cbfs.ids import Address, Digest, PublicKey
+from cbfs.immutable import immutable
 
 SCOPE = "cbfs"
 AUDIENCE = "cowboy:cbfs"
@@ -16,7 +16,7 @@ MAX_LIFETIME_MS = 30 * DAY_MS
 _ISSUER_CLOCK_LEAD_MS = 60_000
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Network:
     """Names one ledger, so that nothing signed for it is accepted by another."""
 
@@ -24,7 +24,7 @@ class Network:
     name: str
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class DelegationTerms:
     wallet_address: Address
     cbfs_public_key: PublicKey
@@ -38,7 +38,7 @@ class DelegationTerms:
         return keccak256(encode(self))
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class DelegationCert:
     terms: DelegationTerms
     signature: bytes

@@ -2,7 +2,6 @@
 
 import base64
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from cbfs import tags
 from cbfs.auth.delegation import DelegationCert, Network, check_signature, check_terms
@@ -11,11 +10,12 @@ from cbfs.crypto.hashes import digest
 from cbfs.crypto.signing import is_signed_by
 from cbfs.errors import AuthError, CbfsError
 from cbfs.ids import Digest, Nonce
+from cbfs.immutable import immutable
 
 TIMESTAMP_WINDOW_MS = 30_000
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RequestSummary:
     """What the delegated key signs. `nonce` is a challenge's id when `challenged` is set."""
 
@@ -30,7 +30,7 @@ class RequestSummary:
         return encode(self, prefix=tags.LEDGER_REQUEST + encode(chain_id, U64))
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Signature:
     """A delegated key's signature, with the certificate that says whose key it is."""
 
@@ -38,7 +38,7 @@ class Signature:
     value: bytes
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class SignedRequest:
     summary: RequestSummary
     signature: Signature

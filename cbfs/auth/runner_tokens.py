@@ -9,11 +9,12 @@ from cbfs.crypto.hashes import digest
 from cbfs.crypto.keys import SecretKey
 from cbfs.errors import AuthError, DecodeError
 from cbfs.ids import Address, Digest, JobId, TokenId, VolumeId
+from cbfs.immutable import immutable
 
 RUNNER_VERSION = 0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RunnerTerms:
     """`path_prefix` is blinded if the volume is private. The window is in blocks, and closes early with the job."""
 

@@ -9,6 +9,7 @@ from cbfs.codec import U32, U64, Format
 from cbfs.crypto.signing import SigningKey
 from cbfs.errors import AuthError, DecodeError
 from cbfs.ids import Address, VolumeId
+from cbfs.immutable import immutable
 
 OWNER_VERSION = 1
 MAX_TOKEN_SIZE = 16 * 1024
@@ -31,7 +32,7 @@ def prefix_contains(prefix: str, path: str) -> bool:
     return ".." not in inner and inner[: len(outer)] == outer
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Grant:
     """What a token's holder asks to be allowed."""
 
@@ -43,7 +44,7 @@ class Grant:
     sync_interval: U32 = 0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class OwnerClaims:
     volume_id: VolumeId
     volume_name: str

@@ -1,16 +1,15 @@
 """What the ledger keeps of the volumes that jobs are given, and of what their runners have done to them."""
 
-from dataclasses import dataclass
-
 from cbfs.auth.runner_tokens import RunnerTerms
 from cbfs.auth.tokens import AccessMode
 from cbfs.chain.records import HeadLocation, VolumeState
 from cbfs.chain.requests import CommitManifest
 from cbfs.codec import U64
 from cbfs.ids import Address, CommitId, Digest, JobId, ObjectId, VolumeId
+from cbfs.immutable import immutable
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Attachment:
     """`base_commit` is the volume before the job, which is kept. `name` is the directory that a command sees."""
 
@@ -27,7 +26,7 @@ class Attachment:
         return self.access_mode is not AccessMode.READ_ONLY
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class IssuedToken:
     terms: RunnerTerms
     sealed_prefix: bytes
@@ -35,7 +34,7 @@ class IssuedToken:
     committed_bytes: U64 = 0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RunnerCommit:
     """A commit under a runner token, for as long as it can still be left out.
 
@@ -50,7 +49,7 @@ class RunnerCommit:
     lost: tuple[ObjectId, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Review:
     """The owner has checked the commits up to `through`, of which `sound` is the last that stands."""
 
@@ -58,7 +57,7 @@ class Review:
     sound: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class SealedChange:
     """A tree of its own that a write-only runner has left. The commit with its id folds it into the volume."""
 
@@ -71,7 +70,7 @@ class SealedChange:
     objects: tuple[ObjectId, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Tip:
     """`review` is None when the last commit is known to stand. `changes` are those not folded in yet, oldest first."""
 
@@ -80,7 +79,7 @@ class Tip:
     changes: tuple[CommitId, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class CommitOnto:
     """A commit that is made from the tree of commit `base`, and so leaves out any that came after it."""
 
@@ -88,7 +87,7 @@ class CommitOnto:
     manifest: CommitManifest
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ReviewCommits:
     review: Review
     left_out: tuple[U64, ...]

@@ -3,8 +3,6 @@
 The ledger is trusted for order alone. Unsigned, its word that a volume is public would have a client upload plaintext.
 """
 
-from dataclasses import dataclass
-
 from cbfs import tags
 from cbfs.chain.records import StorageCommitment, Visibility
 from cbfs.chain.volume_id import volume_id_of
@@ -14,10 +12,11 @@ from cbfs.crypto.volume_key import WrappedKey
 from cbfs.crypto.wallet import signer_of
 from cbfs.errors import AuthError
 from cbfs.ids import Digest, VolumeId
+from cbfs.immutable import immutable
 from cbfs.objects.erasure import Erasure
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Charter:
     volume_id: VolumeId
     visibility: Visibility

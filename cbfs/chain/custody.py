@@ -1,7 +1,6 @@
 """What relays and the ledger say to each other about the shards that relays keep."""
 
 import enum
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cbfs import tags
@@ -9,6 +8,7 @@ from cbfs.chain.instructions import Extension, opcode
 from cbfs.chain.records import RelayProfile
 from cbfs.codec import U8, U32, U64, U128, encode
 from cbfs.ids import Digest, NodeId, ObjectId, VolumeId
+from cbfs.immutable import immutable
 
 MOST_SURVEYED = 1024
 
@@ -21,7 +21,7 @@ class PointerMark(NamedTuple):
     root: Digest
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class SurveyQuery:
     """`pointers` are the owner's signed word, as this relay has it, of how far the volume has got."""
 
@@ -47,7 +47,7 @@ class Verdict(NamedTuple):
     ciphertext_size: U64 = 0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Survey:
     """Judged at `logged_height`. No later entry has a lower height, so what has expired by then stays expired.
 
@@ -62,7 +62,7 @@ class Survey:
     verdicts: tuple[Verdict, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ShardChallenge:
     volume_id: VolumeId
     object_id: ObjectId
@@ -72,7 +72,7 @@ class ShardChallenge:
     deadline: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RelayStanding:
     """`misses` counts failed challenges since the last that was met."""
 
@@ -83,7 +83,7 @@ class RelayStanding:
     transfers_reported_in: U64 | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RelayDuties:
     height: U64
     profile: RelayProfile | None
@@ -93,13 +93,13 @@ class RelayDuties:
 
 
 @opcode(52)
-@dataclass(frozen=True, slots=True)
+@immutable
 class DrainRelay(Extension):
     node_id: NodeId
 
 
 @opcode(53)
-@dataclass(frozen=True, slots=True)
+@immutable
 class DisableRelay(Extension):
     """`signature` is the identity key's, of `emptiness_claim`."""
 
@@ -112,7 +112,7 @@ def emptiness_claim(chain_id: int, node_id: NodeId) -> bytes:
 
 
 @opcode(54)
-@dataclass(frozen=True, slots=True)
+@immutable
 class UnstakeRelay(Extension):
     node_id: NodeId
 
@@ -123,7 +123,7 @@ class Claim(NamedTuple):
 
 
 @opcode(55)
-@dataclass(frozen=True, slots=True)
+@immutable
 class ReportShards(Extension):
     """A claimed shard earns rent, and can be challenged."""
 
@@ -134,7 +134,7 @@ class ReportShards(Extension):
 
 
 @opcode(56)
-@dataclass(frozen=True, slots=True)
+@immutable
 class AnswerChallenge(Extension):
     node_id: NodeId
     deadline: U64
@@ -149,20 +149,20 @@ class Served(NamedTuple):
 
 
 @opcode(57)
-@dataclass(frozen=True, slots=True)
+@immutable
 class ReportTransfers(Extension):
     node_id: NodeId
     served: tuple[Served, ...]
 
 
 @opcode(58)
-@dataclass(frozen=True, slots=True)
+@immutable
 class ClaimSettlement(Extension):
     node_id: NodeId
 
 
 @opcode(59)
-@dataclass(frozen=True, slots=True)
+@immutable
 class ReinstateRelay(Extension):
     """Ends a drain, or an eviction once its time is served. The stake is made up to the minimum."""
 

@@ -1,29 +1,29 @@
 """The system instructions that a wallet can sign, by opcode."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypeVar
 
 from cbfs import tags
 from cbfs.chain.records import Region
 from cbfs.codec import U32, U64, encode
 from cbfs.ids import Address, NodeId, PublicKey, VolumeId
+from cbfs.immutable import immutable
 from cbfs.transport.endpoint import Endpoint
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Transfer:
     to: Address
     amount: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class TopUpVolume:
     volume_id: VolumeId
     amount: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RegisterRelay:
     """Also updates a registered relay. `possession` is the identity key's signature of `possession_claim`."""
 
@@ -39,7 +39,7 @@ def possession_claim(chain_id: int, operator: Address) -> bytes:
     return tags.RELAY_REGISTRATION + encode(chain_id, U64) + operator
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RelayHeartbeat:
     node_id: NodeId
     capacity_bytes: U64

@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from cbfs.errors import InvalidError
+from cbfs.immutable import immutable
 
 _DAY = 86_400
 _DIVISORS = {
@@ -13,7 +13,7 @@ _DIVISORS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Parameters:
     max_volumes_per_account: int = 256
     max_volume_size: int = 100 * 2**30

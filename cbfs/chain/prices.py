@@ -1,15 +1,14 @@
 """What storage and transactions cost. A basefee is in billionths of a CBY."""
 
-from dataclasses import dataclass
-
 from cbfs.chain.parameters import Parameters
 from cbfs.chain.records import StorageCommitment
 from cbfs.codec import U64
+from cbfs.immutable import immutable
 
 GIBIBYTE = 2**30
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Basefees:
     """Of the block at `height`, with what that block has used so far."""
 

@@ -1,18 +1,18 @@
 """What the ledger stores and answers with."""
 
 import enum
-from dataclasses import dataclass
 
 from cbfs.auth.delegation import Network
 from cbfs.codec import U8, U16, U32, U64, U128, FixedBytes
 from cbfs.crypto.volume_key import WrappedKey
 from cbfs.ids import Address, CommitId, Digest, NodeId, ObjectId, PublicKey, VolumeId
+from cbfs.immutable import immutable
 from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import StoredObject
 from cbfs.transport.endpoint import Endpoint
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class LedgerInfo:
     network: Network
     genesis_hash: Digest
@@ -21,7 +21,7 @@ class LedgerInfo:
     """The genesis parameters, as JSON."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Event:
     """`subject` is the bincode of the ids that the topic is about."""
 
@@ -31,13 +31,13 @@ class Event:
     subject: bytes
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Account:
     balance: U128 = 0
     nonce: U64 = 0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class AccountSummary:
     address: Address
     account: Account
@@ -58,7 +58,7 @@ class VolumeStatus(enum.IntEnum):
     GARBAGE_COLLECTING = 3
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class StorageCommitment:
     """A volume. `raw_size_bytes` counts its live objects whole; `quota_bytes` bounds its files' bytes."""
 
@@ -84,7 +84,7 @@ class StorageCommitment:
     balance_reserved: U128
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class HeadLocation:
     """A commit's head record fills `pack` from `position` to its end."""
 
@@ -92,7 +92,7 @@ class HeadLocation:
     position: U32
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class CommitRecord:
     number: U64
     root: Digest
@@ -104,7 +104,7 @@ class CommitRecord:
     head: HeadLocation
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class VolumeState:
     volume: StorageCommitment
     latest: CommitRecord | None
@@ -112,13 +112,13 @@ class VolumeState:
     max_size_bytes: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Release:
     commit_number: U64
     height: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ObjectRecord:
     """An object that some commit has named. It is live unless `released` is set."""
 
@@ -129,7 +129,7 @@ class ObjectRecord:
     released: Release | None
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ObjectStanding:
     """While an object is `retained`, no relay may collect it and a commit may name it."""
 
@@ -137,7 +137,7 @@ class ObjectStanding:
     retained: bool
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class SnapshotRecord:
     name: str
     commit_number: U64
@@ -155,7 +155,7 @@ class RelayStatus(enum.IntEnum):
     DISABLED = 2
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RelayProfile:
     node_id: NodeId
     operator: Address
@@ -171,20 +171,20 @@ class RelayProfile:
     status: RelayStatus
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ListedRelay:
     profile: RelayProfile
     health: U8
     assignable: bool
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Delegate:
     wallet_address: Address
     cbfs_public_key: PublicKey
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class AuthorityView:
     """The answer to an `AuthorityQuery`: the volumes that exist, and the delegates that are revoked."""
 

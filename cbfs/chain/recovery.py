@@ -1,11 +1,10 @@
 """The bodies of the requests that put a volume back on a ledger which has lost it."""
 
-from dataclasses import dataclass
-
 from cbfs.chain.requests import AddedObject
+from cbfs.immutable import immutable
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RecoveredObjects:
     """The volume takes commits again after the page that `is_last`."""
 

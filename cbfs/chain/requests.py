@@ -1,15 +1,14 @@
 """The bodies of `/ras/*` requests."""
 
-from dataclasses import dataclass
-
 from cbfs.chain.records import Delegate, HeadLocation, Visibility
 from cbfs.codec import U64
 from cbfs.crypto.volume_key import WrappedKey
 from cbfs.ids import CommitId, Digest, ObjectId, VolumeId
+from cbfs.immutable import immutable
 from cbfs.objects.erasure import Erasure
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class CreateVolume:
     """A quota of 0 asks for the largest that the ledger allows."""
 
@@ -22,14 +21,14 @@ class CreateVolume:
     reserve: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class AddedObject:
     object_id: ObjectId
     ciphertext_size: U64
     proof_root: Digest
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class CommitManifest:
     """`uploaded` were all sent at or after the height `uploaded_since`. `revived` were released earlier."""
 
@@ -44,13 +43,13 @@ class CommitManifest:
     released: tuple[ObjectId, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class CreateSnapshot:
     name: str
     commit_number: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class AuthorityQuery:
     volumes: tuple[VolumeId, ...]
     delegates: tuple[Delegate, ...]

@@ -1,6 +1,6 @@
 """Transactions in the chain's canonical encoding: minimal varints, and one valid form for each value."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from cbfs.chain.instructions import BY_OPCODE, OPCODES, Instruction, Transfer
 from cbfs.codec import Format, decode, encode
@@ -8,6 +8,7 @@ from cbfs.crypto.hashes import keccak256
 from cbfs.crypto.wallet import SIGNATURE_SIZE, Wallet, signer_of
 from cbfs.errors import AuthError, DecodeError
 from cbfs.ids import Address, Digest
+from cbfs.immutable import immutable
 
 _SYSTEM = 0
 _ABSENT = b"\0"
@@ -16,7 +17,7 @@ MAX_TRANSACTION_SIZE = 128 * 1024
 BATCH = Format[tuple[bytes, ...]](tuple[bytes, ...])
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Gas:
     cycles_limit: int = 0
     cells_limit: int = 0
@@ -26,7 +27,7 @@ class Gas:
     max_priority_fee_per_cell: int = 0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Transaction:
     """The reserved access list and the three origin fields of deferred transactions are always absent."""
 

@@ -1,7 +1,5 @@
 """A private volume's data key, its wrapping under the owner's wallet, and the keys derived from it."""
 
-from dataclasses import dataclass
-
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
@@ -11,13 +9,14 @@ from cbfs.crypto.hashes import digest
 from cbfs.crypto.keys import Sealer, SecretKey
 from cbfs.errors import AuthError
 from cbfs.ids import EMPTY_ROOT, Digest, VolumeId
+from cbfs.immutable import immutable
 
 
 class VolumeKey(SecretKey):
     pass
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class WrappedKey:
     wrapped_dek: bytes
     wrapping_key_hash: Digest

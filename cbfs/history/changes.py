@@ -2,8 +2,9 @@
 
 import enum
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+from cbfs.immutable import immutable
 from cbfs.manifest.inode import Inode
 from cbfs.manifest.paths import path_of
 from cbfs.manifest.snapshot import Snapshot
@@ -17,7 +18,7 @@ class ChangeKind(enum.StrEnum):
     METADATA = "metadata"
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class PathChange:
     """A renamed directory is one change, however much it holds. Times alone are not a change."""
 

@@ -3,7 +3,7 @@
 import re
 import time
 from collections.abc import AsyncIterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import trio
 
@@ -15,6 +15,7 @@ from cbfs.history.changes import PathChange, path_changes
 from cbfs.history.patch import unified_diff
 from cbfs.history.restore import restore_path, restore_tree
 from cbfs.ids import Digest
+from cbfs.immutable import immutable
 from cbfs.manifest import paths
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.numbers import Numbering
@@ -34,7 +35,7 @@ _NUMBER = re.compile(r"[0-9]{1,18}")
 _ROOT = re.compile(r"[0-9a-f]{8,64}")
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class LogEntry:
     """`tally` is None, and `message` empty, for a commit whose head can no longer be read."""
 

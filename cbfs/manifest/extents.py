@@ -2,35 +2,35 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from operator import itemgetter
 from typing import NamedTuple
 
 from cbfs.codec import U32, U64
 from cbfs.errors import IntegrityError
 from cbfs.ids import ObjectId
+from cbfs.immutable import immutable
 from cbfs.tree.nodes import Piece, PieceReader
 
 INLINE_LIMIT = 256
 """Content of at most this many bytes sits in the manifest."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Stored:
     object_id: ObjectId
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Inline:
     data: bytes
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Lost:
     """Bytes that were written but whose only copy was destroyed. Reading them is an error, never zeros."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Unsent:
     """Bytes in a segment of a mount's spool. No committed manifest has these."""
 

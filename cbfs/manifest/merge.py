@@ -10,9 +10,9 @@
 import random
 import stat
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from cbfs.errors import IntegrityError
+from cbfs.immutable import immutable
 from cbfs.manifest.draft import Change, Draft
 from cbfs.manifest.extents import Extent, ExtentReader, chunks
 from cbfs.manifest.inode import Inode, Link, Xattr
@@ -23,7 +23,7 @@ from cbfs.manifest.snapshot import View
 _LARGEST_COMPARED = 8 * 2**20
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Merged:
     draft: Draft
     renumbered: dict[int, int]

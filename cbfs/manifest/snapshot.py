@@ -2,12 +2,12 @@
 
 import stat
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 from cbfs.codec import I64, U64
 from cbfs.errors import IntegrityError, InvalidError
 from cbfs.ids import EMPTY_ROOT, Digest
+from cbfs.immutable import immutable
 from cbfs.manifest import layout
 from cbfs.manifest.extents import Extent, Lost
 from cbfs.manifest.inode import ROOT, SELF, Inode, Link
@@ -32,7 +32,7 @@ class View(Numbered, Protocol):
     def content(self, number: int) -> Sequence[Extent]: ...
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Revision:
     """All that is needed to read one commit's files. Commit 0 is the empty volume."""
 

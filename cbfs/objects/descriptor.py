@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -13,6 +12,7 @@ from cbfs.crypto.keys import NONCE_SIZE, TAG_SIZE
 from cbfs.crypto.volume_key import VolumeKey
 from cbfs.errors import IntegrityError, InvalidError
 from cbfs.ids import Digest, Nonce, ObjectId, VolumeId
+from cbfs.immutable import immutable
 from cbfs.objects.erasure import Code, Erasure
 from cbfs.objects.proof import object_root
 from cbfs.transport.frames import MAX_SHARD_SIZE
@@ -22,7 +22,7 @@ class EncryptionNonce(FixedBytes):
     SIZE = NONCE_SIZE
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ObjectName:
     """Fixes an object's id before its bytes are known. The path says only what kind of pack it is."""
 
@@ -35,7 +35,7 @@ class ObjectName:
         return ObjectId(digest(self.volume_id + self.object_path.encode() + self.write_id))
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ObjectDescriptor:
     object_path: str
     write_id: Nonce

@@ -3,13 +3,13 @@
 import enum
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import cast
 
 import zfec
 
 from cbfs.codec import U8
 from cbfs.errors import IntegrityError, InvalidError
+from cbfs.immutable import immutable
 
 DATA_SHARDS = range(2, 17)
 PARITY_SHARDS = range(1, 9)
@@ -21,7 +21,7 @@ class Code(enum.IntEnum):
     ZFEC = 0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Erasure:
     k: U8 = 4
     m: U8 = 2

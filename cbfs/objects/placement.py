@@ -1,11 +1,11 @@
 """Which relay holds which shard. A placement record is enough to repair an object without its key."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cbfs.codec import U8, U64
 from cbfs.errors import InvalidError
 from cbfs.ids import Digest, NodeId, ObjectId
+from cbfs.immutable import immutable
 from cbfs.objects.descriptor import ObjectDescriptor
 from cbfs.objects.erasure import Code, Erasure
 
@@ -15,7 +15,7 @@ class Assignment(NamedTuple):
     node_id: NodeId
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ShardLayout:
     """The part of a placement record that never changes."""
 
@@ -25,7 +25,7 @@ class ShardLayout:
     shard_hashes: tuple[Digest, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class PlacementRecord:
     """An index with no assignment is a shard that no relay has taken yet."""
 
@@ -46,7 +46,7 @@ class PlacementRecord:
         return next((index for index, node in self.assignments if node == node_id), None)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class StoredObject:
     """A descriptor, with the relays that first took its shards. They are a hint: shards can move."""
 

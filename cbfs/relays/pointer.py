@@ -1,7 +1,5 @@
 """The signed pointer at a volume's well-known address. With the wallet, it stands in for a lost ledger."""
 
-from dataclasses import dataclass
-
 from cbfs import tags
 from cbfs.auth.delegation import check_signature
 from cbfs.auth.envelope import Signature
@@ -11,6 +9,7 @@ from cbfs.crypto.hashes import digest
 from cbfs.crypto.signing import is_signed_by
 from cbfs.errors import AuthError
 from cbfs.ids import ObjectId, VolumeId
+from cbfs.immutable import immutable
 
 LISTING_METHOD = "LIST_POINTERS"
 """Of the signed request with which an owner asks one relay, named as its path, for all of their pointers."""
@@ -20,7 +19,7 @@ def pointer_address(volume_id: VolumeId) -> ObjectId:
     return ObjectId(digest(volume_id + tags.MANIFEST_ADDRESS))
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class RootPointer:
     volume: StorageCommitment
     commit: CommitRecord
@@ -34,7 +33,7 @@ class RootPointer:
         return self.volume.created_at_ms, self.commit.number
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class SignedPointer:
     pointer: RootPointer
     signature: Signature

@@ -1,7 +1,7 @@
 """The messages between a client and a relay. Each travels as the payload of one frame."""
 
 import enum
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from cbfs.codec import U8, U64, View, encode, encode_parts
 from cbfs.crypto.hashes import digest, keccak256
@@ -15,6 +15,7 @@ from cbfs.errors import (
     UnavailableError,
 )
 from cbfs.ids import Digest, NodeId, Nonce, ObjectId, PublicKey, VolumeId
+from cbfs.immutable import immutable
 from cbfs.objects.placement import PlacementRecord
 
 HANDSHAKE_WINDOW_MS = 30_000
@@ -59,7 +60,7 @@ ERRORS: dict[Status, type[CbfsError]] = {
 }
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Request:
     request_id: Nonce
     op: Operation
@@ -75,7 +76,7 @@ class Request:
         return b"".join([without_payload, sum(map(len, parts)).to_bytes(_LENGTH_SIZE, "little"), *parts])
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Response:
     """The payload of a refusal is its reason, in UTF-8."""
 
@@ -84,7 +85,7 @@ class Response:
     payload: bytes = field(repr=False)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Scope:
     """Starts the payload of every request about a volume. `path` is the subtree that the caller works in."""
 
@@ -92,14 +93,14 @@ class Scope:
     path: str
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class PutShard:
     scope: Scope
     shard_hash: Digest
     shard: View
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class PutPlacement:
     """`expected_version` is 0 when the relay should have no record yet."""
 
@@ -108,7 +109,7 @@ class PutPlacement:
     expected_version: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Handshake:
     node_id: NodeId
     timestamp_ms: U64

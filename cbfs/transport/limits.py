@@ -16,11 +16,12 @@ from typing import Protocol
 import trio
 
 from cbfs.errors import InvalidError
+from cbfs.immutable import immutable
 
 Source = ipaddress.IPv4Address | ipaddress.IPv6Network
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class PeerLimits:
     connections: int = 64
     """Past this, the longest idle one is closed, or the new one if none is idle."""

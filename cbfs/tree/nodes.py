@@ -6,7 +6,6 @@ equal roots however they were written.
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -16,6 +15,7 @@ from cbfs.codec import U8, U32, Format, encode
 from cbfs.crypto.keys import SecretKey
 from cbfs.errors import IntegrityError
 from cbfs.ids import Digest, ObjectId
+from cbfs.immutable import immutable
 from cbfs.recent import Recent
 
 _CACHED_NODE_BYTES = 6 * 2**20
@@ -36,7 +36,7 @@ class NodeRef(NamedTuple):
     pieces: tuple[Piece, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Leaf:
     keys: tuple[bytes, ...]
     values: tuple[bytes, ...]
@@ -46,7 +46,7 @@ class Leaf:
         return 0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Branch:
     """Each key is the last one under its child."""
 
@@ -55,7 +55,7 @@ class Branch:
     children: tuple[NodeRef, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class _BranchContent:
     level: U8
     keys: tuple[bytes, ...]

@@ -6,17 +6,17 @@ The root is the lowest node that has every key under it.
 
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Set
-from dataclasses import dataclass
 from typing import Any
 
 from cbfs.ids import Digest, ObjectId
+from cbfs.immutable import immutable
 from cbfs.tree.nodes import NODE, Branch, Leaf, Node, NodeRef, Nodes, Piece, Place
 from cbfs.tree.search import get, node_refs
 
 PieceWriter = Callable[[bytes], list[Piece]]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Rewritten:
     root: NodeRef | None
     written: list[Piece]

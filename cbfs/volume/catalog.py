@@ -5,12 +5,12 @@ itself ends the newest of them, and the ledger's commit record describes that on
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from cbfs.auth.tokens import WHOLE_VOLUME
 from cbfs.chain.records import CommitRecord
 from cbfs.codec import U32, U64, Format
 from cbfs.ids import Digest, ObjectId
+from cbfs.immutable import immutable
 from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.snapshot import Revision
 from cbfs.objects.placement import StoredObject
@@ -20,7 +20,7 @@ from cbfs.tree.nodes import NodeRef, Nodes, Piece
 FANOUT_BITS = 4
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class CatalogEntry:
     """`live_bytes` counts a byte once for each extent or node that names it."""
 
@@ -28,7 +28,7 @@ class CatalogEntry:
     live_bytes: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Tally:
     """How many inodes a commit added, changed and removed. A directory's times do not count as a change."""
 
@@ -37,7 +37,7 @@ class Tally:
     removed: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Head:
     """`renumbering` holds what the merge that made this commit did to its writer's inode numbers."""
 
@@ -55,7 +55,7 @@ RENUMBERING = Format[tuple[Renumbering, ...]](tuple[Renumbering, ...])
 HEAD = Format[Head](Head)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Commit:
     """A point in a volume's history. Commit 0, the empty volume, has no record.
 

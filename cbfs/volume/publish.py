@@ -2,7 +2,6 @@
 
 import logging
 import random
-from dataclasses import dataclass
 from functools import partial
 
 import trio
@@ -11,6 +10,7 @@ from cbfs.chain.records import CommitRecord, VolumeState
 from cbfs.crypto.hashes import digest
 from cbfs.errors import CapacityError, CbfsError, ConflictError, IntegrityError, InvalidError
 from cbfs.ids import CommitId
+from cbfs.immutable import immutable
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import ExtentReader
 from cbfs.manifest.merge import Merged, merge
@@ -29,7 +29,7 @@ _MOST_ATTEMPTS = 50
 _POINTER_TIMEOUT = 2.0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Publication:
     commit: Commit
     merged: bool

@@ -11,6 +11,7 @@ import trio
 
 from cbfs.errors import CbfsError, IntegrityError, UnavailableError
 from cbfs.ids import ObjectId
+from cbfs.immutable import immutable
 from cbfs.objects.placement import StoredObject
 from cbfs.tree.nodes import NotCached, Piece
 from cbfs.volume.packer import PackKind
@@ -45,7 +46,7 @@ class _Fetch:
     outcome: bytes | CbfsError = b""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class _Outage:
     first: float
     last: float

@@ -1,7 +1,7 @@
 """Rebuilding a lost ledger's record of an account's volumes from the pointers that the relays hold."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal
 
 import trio
@@ -16,6 +16,7 @@ from cbfs.codec import decode, encode
 from cbfs.crypto.hashes import digest
 from cbfs.errors import CbfsError, ConflictError, UnavailableError
 from cbfs.ids import Nonce, VolumeId
+from cbfs.immutable import immutable
 from cbfs.relays.connection import RelayConnection
 from cbfs.relays.pointer import LISTING_METHOD, SignedPointer
 from cbfs.relays.protocol import Operation, Request
@@ -25,7 +26,7 @@ from cbfs.volume.client import Client
 _PAGE_SIZE = 20_000
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Recovered:
     name: str
     commit_number: int

@@ -6,7 +6,6 @@ import stat
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
-from dataclasses import dataclass
 from typing import BinaryIO, TypeVar
 
 import trio
@@ -15,6 +14,7 @@ from cbfs.chain.names import check_message
 from cbfs.chain.records import StorageCommitment
 from cbfs.errors import CapacityError, ConflictError, InvalidError
 from cbfs.ids import CommitId, Digest
+from cbfs.immutable import immutable
 from cbfs.manifest import paths
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent
@@ -45,7 +45,7 @@ def no_progress(_: int) -> None:
     pass
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Entry:
     """`path` is from the volume's root, decoded as `os.fsdecode` does. `mode` includes the file's type."""
 
@@ -67,7 +67,7 @@ class Entry:
         return stat.S_ISDIR(self.mode)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Committed:
     number: int
     root: Digest

@@ -1,18 +1,17 @@
 """What participants sign. Each message names its ceremony, epoch, sender and recipient, and so fits nowhere else."""
 
-from dataclasses import dataclass
-
 from cbfs import tags
 from cbfs.codec import U64, decode
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import DecodeError
+from cbfs.immutable import immutable
 from cbss_agent.chain.ceremonies import Phase, Terms
 from cbss_agent.chain.committees import CeremonyId, ProxyId
 from cbss_agent.chain.signed import Signed
 from cbss_agent.threshold.points import G2Bytes, ScalarBytes
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Share:
     """A point of a dealer's polynomial. It is signed before it is encrypted, so that a wrong one is evidence."""
 
@@ -20,14 +19,14 @@ class Share:
     blinding: ScalarBytes
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Deal:
     """A signed share, under HPKE."""
 
     sealed: bytes
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Statement:
     """What one participant tells all the others in one phase. A phase uses only its own fields.
 
@@ -49,7 +48,7 @@ class Statement:
     signature: bytes = b""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Message:
     """A statement is for everyone, and has no recipient."""
 

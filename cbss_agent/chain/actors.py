@@ -1,16 +1,15 @@
 """Actors, in whose name secrets are asked for, and the attestations that some secrets ask of runners."""
 
-from dataclasses import dataclass
-
 from cbfs import tags
 from cbfs.chain.instructions import Extension, opcode
 from cbfs.codec import U64, encode
 from cbfs.crypto.hashes import keccak256
 from cbfs.ids import Address, Digest, PublicKey
+from cbfs.immutable import immutable
 from cbss_agent.threshold.envelope import SecretId
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Actor:
     """No code runs on this ledger, so an actor is an owner and a manifest. `debt` is release fees not yet paid."""
 
@@ -34,7 +33,7 @@ def local_actor(user: Address, secret_id: SecretId) -> Address:
 
 
 @opcode(2)
-@dataclass(frozen=True, slots=True)
+@immutable
 class DeployActor(Extension):
     """Sent again for the same salt, it replaces the manifest, which may only shrink."""
 
@@ -42,7 +41,7 @@ class DeployActor(Extension):
     secrets: tuple[SecretId, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Attestation:
     """An attestor's word that a runner is in an enclave. `measurement` is recorded and not interpreted."""
 
@@ -57,14 +56,14 @@ class Attestation:
 
 
 @opcode(60)
-@dataclass(frozen=True, slots=True)
+@immutable
 class TrustAttestor(Extension):
     key: PublicKey
     trusted: bool
 
 
 @opcode(61)
-@dataclass(frozen=True, slots=True)
+@immutable
 class SubmitAttestation(Extension):
     attestation: Attestation
     signature: bytes

@@ -1,11 +1,11 @@
 """A key generation or a resharing as the ledger tracks it, and the instructions that move it along."""
 
 import enum
-from dataclasses import dataclass
 
 from cbfs.chain.instructions import Extension, opcode
 from cbfs.codec import U8, U64
 from cbfs.ids import Address
+from cbfs.immutable import immutable
 from cbss_agent.chain.committees import CeremonyId, Committee, Proxy, ProxyId, Scope
 from cbss_agent.chain.releases import Challenge
 from cbss_agent.chain.signed import Signed
@@ -27,7 +27,7 @@ class Phase(enum.IntEnum):
     FAILED = 10
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Terms:
     """A resharing has a `prior` committee, whose members deal. In a key generation the new members do."""
 
@@ -50,7 +50,7 @@ class Terms:
         return self.members.index(member) + 1
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Ceremony:
     """The phase ends when nobody is `awaited`, or on request after `phase_ends` if enough have spoken."""
 
@@ -64,7 +64,7 @@ class Ceremony:
     awaited: tuple[ProxyId, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Board:
     """A ceremony with every statement made in it so far. All participants read the same one."""
 
@@ -74,7 +74,7 @@ class Board:
     height: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class DutyQuery:
     """`shares` are the ceremonies from which the proxy has one."""
 
@@ -82,7 +82,7 @@ class DutyQuery:
     shares: tuple[CeremonyId, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Duties:
     """`spent` is the ledger's word that those shares will never serve again. Nothing is erased without it."""
 
@@ -94,13 +94,13 @@ class Duties:
 
 
 @opcode(85)
-@dataclass(frozen=True, slots=True)
+@immutable
 class PostStatement(Extension):
     statement: Signed
 
 
 @opcode(86)
-@dataclass(frozen=True, slots=True)
+@immutable
 class EndPhase(Extension):
     ceremony_id: CeremonyId
     phase: Phase

@@ -1,7 +1,6 @@
 """Proxies, the release keys that committees of them hold, and the instructions about both."""
 
 import enum
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cbfs import tags
@@ -9,6 +8,7 @@ from cbfs.chain.instructions import Extension, opcode
 from cbfs.codec import U8, U16, U64, U128, FixedBytes, encode
 from cbfs.crypto.hashes import keccak256
 from cbfs.ids import Address, Digest
+from cbfs.immutable import immutable
 from cbfs.transport.endpoint import Endpoint
 from cbss_agent.threshold.points import G2Bytes, HpkeKey
 
@@ -40,7 +40,7 @@ class ProxyStatus(enum.IntEnum):
     GONE = 3
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Proxy:
     """`health_bps` is as of `health_at`. `unhealthy_since` is when it last fell below the governance floor."""
 
@@ -57,7 +57,7 @@ class Proxy:
     unhealthy_since: U64 | None
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ListedProxy:
     proxy: Proxy
     eligible: bool
@@ -65,12 +65,12 @@ class ListedProxy:
     committees: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class AccountScope:
     account: Address
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class SecretScope:
     account: Address
     key_hash: Digest
@@ -84,7 +84,7 @@ def scope_key(scope: Scope) -> bytes:
     return encode(scope, Scope)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Committee:
     """One epoch of a release key. A member's index is its place in `members`, counted from 1."""
 
@@ -110,7 +110,7 @@ class PriorCommittee(NamedTuple):
     expires_at: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ReleaseKey:
     """`holders` signed that they have their share. `size` is how many members the committee should have."""
 
@@ -131,7 +131,7 @@ class MemberSignature(NamedTuple):
     signature: bytes
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Rotation:
     scope: Scope
     committee: Committee
@@ -141,7 +141,7 @@ class Rotation:
 
 
 @opcode(72)
-@dataclass(frozen=True, slots=True)
+@immutable
 class RegisterProxy(Extension):
     """Also moves a registered proxy, or raises its stake to `stake`. Its HPKE key cannot change."""
 
@@ -151,13 +151,13 @@ class RegisterProxy(Extension):
 
 
 @opcode(73)
-@dataclass(frozen=True, slots=True)
+@immutable
 class DeregisterProxy(Extension):
     """Starts the sender's unbonding. Sent again after that has ended, it returns the stake."""
 
 
 @opcode(74)
-@dataclass(frozen=True, slots=True)
+@immutable
 class RotateCommittee(Extension):
     rotation: Rotation
     new_signatures: tuple[MemberSignature, ...]
@@ -165,19 +165,19 @@ class RotateCommittee(Extension):
 
 
 @opcode(77)
-@dataclass(frozen=True, slots=True)
+@immutable
 class RequestAccountDkg(Extension):
     pass
 
 
 @opcode(81)
-@dataclass(frozen=True, slots=True)
+@immutable
 class ExpireDkgPending(Extension):
     scope: Scope
 
 
 @opcode(83)
-@dataclass(frozen=True, slots=True)
+@immutable
 class RequestReshare(Extension):
     """Only the key's owner may name the new members. With none named, those that cannot serve are replaced."""
 
@@ -186,13 +186,13 @@ class RequestReshare(Extension):
 
 
 @opcode(84)
-@dataclass(frozen=True, slots=True)
+@immutable
 class ForcedDeregisterProxy(Extension):
     proxy_id: ProxyId
 
 
 @opcode(87)
-@dataclass(frozen=True, slots=True)
+@immutable
 class VouchForProxy(Extension):
     """The governor's word, which ends a proxy's soak or its suspension."""
 

@@ -1,7 +1,6 @@
 """Entitlements: who may do what, where, and how often."""
 
 import enum
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cbfs import tags
@@ -9,6 +8,7 @@ from cbfs.chain.instructions import Extension, opcode
 from cbfs.codec import U8, U64, encode
 from cbfs.crypto.hashes import keccak256
 from cbfs.ids import Address, Digest
+from cbfs.immutable import immutable
 
 
 class Realm(enum.IntEnum):
@@ -47,7 +47,7 @@ class RateLimit(NamedTuple):
     blocks: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Constraints:
     """None is no limit. Amounts are of a job's escrow. `delegation_depth` is how often it can be handed on."""
 
@@ -61,7 +61,7 @@ class Constraints:
     revocable: bool = True
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Usage:
     uses: U64 = 0
     amount: U64 = 0
@@ -69,7 +69,7 @@ class Usage:
     uses_in_window: U64 = 0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Entitlement:
     """`origin` is the entitlement that it was delegated from, or its role. `granted_at` is an event's number."""
 
@@ -87,7 +87,7 @@ class Entitlement:
         return keccak256(tags.ENTITLEMENT_ID + self.grantee + encode(self.right) + (self.origin or b""))
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Role:
     owner: Address
     name: bytes
@@ -108,7 +108,7 @@ def job_submission(actor: Address) -> Right:
 
 
 @opcode(30)
-@dataclass(frozen=True, slots=True)
+@immutable
 class GrantEntitlement(Extension):
     grantee: Address
     right: Right
@@ -116,13 +116,13 @@ class GrantEntitlement(Extension):
 
 
 @opcode(31)
-@dataclass(frozen=True, slots=True)
+@immutable
 class RevokeEntitlement(Extension):
     entitlement_id: Digest
 
 
 @opcode(32)
-@dataclass(frozen=True, slots=True)
+@immutable
 class DelegateEntitlement(Extension):
     entitlement_id: Digest
     delegatee: Address
@@ -130,7 +130,7 @@ class DelegateEntitlement(Extension):
 
 
 @opcode(33)
-@dataclass(frozen=True, slots=True)
+@immutable
 class CreateRole(Extension):
     name: bytes
     rights: tuple[Right, ...]
@@ -138,14 +138,14 @@ class CreateRole(Extension):
 
 
 @opcode(34)
-@dataclass(frozen=True, slots=True)
+@immutable
 class AssignRole(Extension):
     role_id: Digest
     assignee: Address
 
 
 @opcode(35)
-@dataclass(frozen=True, slots=True)
+@immutable
 class RevokeRole(Extension):
     role_id: Digest
     assignee: Address

@@ -1,12 +1,12 @@
 """What a submitter asks for. Every member of the ledger can read it, so it holds placeholders and never values."""
 
 import enum
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cbfs.chain.attachments import Attachment
 from cbfs.codec import U8, U32, U64
 from cbfs.ids import Address
+from cbfs.immutable import immutable
 from cbss_agent.threshold.envelope import SecretId
 
 
@@ -15,7 +15,7 @@ class Header(NamedTuple):
     value: str
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class HttpTask:
     method: str
     url: str
@@ -27,7 +27,7 @@ class HttpTask:
         return "http"
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class McpTask:
     """`server` is the name under which a runner's operator lists it. `arguments` is a JSON object."""
 
@@ -40,7 +40,7 @@ class McpTask:
         return f"mcp:{self.server}"
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class CommandTask:
     arguments: tuple[str, ...]
     stdin: bytes = b""
@@ -50,7 +50,7 @@ class CommandTask:
         return f"command:{self.arguments[0]}"
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class LlmTask:
     """It has a tag, so that it can be refused by name."""
 
@@ -65,7 +65,7 @@ class LlmTask:
 Task = HttpTask | McpTask | CommandTask | LlmTask
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Bounds:
     """`max_retries` is for a request that found no server to connect to."""
 
@@ -76,7 +76,7 @@ class Bounds:
     max_output_tokens: U32 = 0
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ResultSchema:
     max_return_bytes: U32 = 64 * 1024
     expected_execution_ms: U64 = 0
@@ -111,7 +111,7 @@ class CheckKind(enum.IntEnum):
         return self.name.lower().replace("_", "-")
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Check:
     """`arguments` are fields, written `body.price`, and then any numbers, in decimal."""
 
@@ -119,7 +119,7 @@ class Check:
     arguments: tuple[str, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Verification:
     mode: Mode = Mode.NONE
     runners: U8 = 1
@@ -137,7 +137,7 @@ class NamedSecret(NamedTuple):
         return SecretId.of(self.account, self.key)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class JobSpec:
     """A `timeout_blocks` of 0 is the wall time and two minutes more. With no `pool`, any runner may be drawn."""
 

@@ -1,7 +1,6 @@
 """Jobs, and what they entitle their runners to."""
 
 import enum
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cbfs import tags
@@ -11,6 +10,7 @@ from cbfs.chain.records import StorageCommitment
 from cbfs.codec import U8, U64, U128, encode
 from cbfs.crypto.hashes import keccak256
 from cbfs.ids import Address, Digest, JobId, Nonce, TokenId
+from cbfs.immutable import immutable
 from cbss_agent.chain.job_specs import JobSpec
 from cbss_agent.chain.signed import Signed
 from cbss_agent.threshold.envelope import SecretId
@@ -41,7 +41,7 @@ class Former(NamedTuple):
     until: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Assignment:
     """What a job lets its runners ask for, up to the height `until`.
 
@@ -68,7 +68,7 @@ class Candidate(NamedTuple):
     reputation: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Draw:
     """All that is needed to work a selection out again. `beacon` is the ledger's signature of `round`."""
 
@@ -92,7 +92,7 @@ class Step(enum.IntEnum):
     SLASHED = 8
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Seat:
     runner: Address
     price: U64
@@ -101,7 +101,7 @@ class Seat:
     commitment: Digest | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Attempt:
     """A local job has one, with no draw."""
 
@@ -123,7 +123,7 @@ class JobState(enum.IntEnum):
     FAILED = 4
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Job:
     """A local job has no `spec`. `deadline` is of its present state. `result` is JSON, and `reason` why it failed."""
 
@@ -154,7 +154,7 @@ class Job:
         return self.job_id.hex()[:12]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Outcome:
     """What a runner signs. `data` is the result, or in UTF-8 the reason why there is none."""
 
@@ -170,7 +170,7 @@ def commitment_to(outcome: Signed) -> Digest:
 
 
 @opcode(20)
-@dataclass(frozen=True, slots=True)
+@immutable
 class OpenLocalJob(Extension):
     """A job that its submitter runs itself, for a mount or a command. Nothing is selected, verified or paid."""
 
@@ -181,7 +181,7 @@ class OpenLocalJob(Extension):
 
 
 @opcode(21)
-@dataclass(frozen=True, slots=True)
+@immutable
 class SubmitJob(Extension):
     nonce: Nonce
     actor: Address
@@ -189,7 +189,7 @@ class SubmitJob(Extension):
 
 
 @opcode(22)
-@dataclass(frozen=True, slots=True)
+@immutable
 class AttachLocally(Extension):
     """A local job with volumes. It keeps its prefixes from other jobs for as long as it is renewed."""
 
@@ -199,13 +199,13 @@ class AttachLocally(Extension):
 
 
 @opcode(23)
-@dataclass(frozen=True, slots=True)
+@immutable
 class RenewJob(Extension):
     job_id: JobId
 
 
 @opcode(24)
-@dataclass(frozen=True, slots=True)
+@immutable
 class EndJob(Extension):
     """The submitter's. With a reason the job has failed, and only a local job can end without one."""
 
@@ -215,7 +215,7 @@ class EndJob(Extension):
 
 
 @opcode(25)
-@dataclass(frozen=True, slots=True)
+@immutable
 class AcceptJob(Extension):
     """Has the job's tokens issued. There is a hash for each attachment, of a secret that the runner keeps."""
 
@@ -225,7 +225,7 @@ class AcceptJob(Extension):
 
 
 @opcode(26)
-@dataclass(frozen=True, slots=True)
+@immutable
 class CommitResult(Extension):
     job_id: JobId
     attempt: U8
@@ -233,7 +233,7 @@ class CommitResult(Extension):
 
 
 @opcode(27)
-@dataclass(frozen=True, slots=True)
+@immutable
 class RevealResults(Extension):
     """A runner's own `Outcome`, or from the aggregator anyone's."""
 
@@ -249,7 +249,7 @@ class CrashSignal(enum.IntEnum):
     OTHER = 4
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Crash:
     job_id: JobId
     attempt: U8
@@ -257,7 +257,7 @@ class Crash:
 
 
 @opcode(28)
-@dataclass(frozen=True, slots=True)
+@immutable
 class AttestCrash(Extension):
     """A `Crash` that the runner has signed, perhaps beforehand, so that a watchdog can send it."""
 

@@ -1,7 +1,7 @@
 """A release: the runner's request, a proxy's answer and receipt, and the evidence that either can become."""
 
 import enum
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from cbfs import tags
 from cbfs.chain.instructions import Extension, opcode
@@ -9,6 +9,7 @@ from cbfs.codec import U8, U64, decode, encode
 from cbfs.crypto.hashes import keccak256
 from cbfs.errors import AuthError
 from cbfs.ids import Address, Digest, JobId
+from cbfs.immutable import immutable
 from cbss_agent.chain.committees import CeremonyId, ProxyId, Scope
 from cbss_agent.chain.signed import Signed
 from cbss_agent.chain.standing import StandingQuery
@@ -16,7 +17,7 @@ from cbss_agent.threshold.envelope import SecretId
 from cbss_agent.threshold.points import G1Bytes, HpkeKey
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ReleaseRequest:
     """The nonce is a new X25519 public key. Answers are sealed to it, so a copied request gains its copier nothing."""
 
@@ -52,7 +53,7 @@ def authentic_request(signed: Signed) -> ReleaseRequest:
     return request
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Served:
     """A proxy's word on one request.
 
@@ -69,7 +70,7 @@ class Served:
     signature: G1Bytes = field(repr=False)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Receipt:
     proxy_id: ProxyId
     served_at: U64
@@ -78,7 +79,7 @@ class Receipt:
     signed: Signed
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Release:
     """It is complete at `threshold` receipts, and takes no more."""
 
@@ -88,7 +89,7 @@ class Release:
 
 
 @opcode(76)
-@dataclass(frozen=True, slots=True)
+@immutable
 class SubmitReleaseReceipt(Extension):
     request: Signed
     receipt: Signed
@@ -100,27 +101,27 @@ class Fault(enum.IntEnum):
     EQUIVOCATION = 2
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class InvalidPartial:
     request: Signed
     response: Signed
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class DkgSabotage:
     """A share as its dealer signed it, in a ceremony that is still open."""
 
     share: Signed
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Equivocation:
     first: Signed
     second: Signed
 
 
 @opcode(75)
-@dataclass(frozen=True, slots=True)
+@immutable
 class SlashProxy(Extension):
     proxy_id: ProxyId
     evidence: InvalidPartial | DkgSabotage | Equivocation
@@ -139,7 +140,7 @@ class Excuse(enum.IntEnum):
     NEVER_RECEIVED = 2
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Challenge:
     release_id: Digest
     proxy_id: ProxyId
@@ -155,7 +156,7 @@ def challenge_hash(request: Signed, proxy_id: ProxyId) -> Digest:
 
 
 @opcode(79)
-@dataclass(frozen=True, slots=True)
+@immutable
 class SubmitLivenessChallenge(Extension):
     request: Signed
     proxy_id: ProxyId
@@ -163,14 +164,14 @@ class SubmitLivenessChallenge(Extension):
 
 
 @opcode(80)
-@dataclass(frozen=True, slots=True)
+@immutable
 class LivenessChallengeResponse(Extension):
     release_id: Digest
     excuse: Excuse
 
 
 @opcode(82)
-@dataclass(frozen=True, slots=True)
+@immutable
 class ExpireLivenessChallenge(Extension):
     release_id: Digest
     proxy_id: ProxyId

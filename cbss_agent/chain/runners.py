@@ -1,11 +1,11 @@
 """Runners, and what each offers to do."""
 
 import enum
-from dataclasses import dataclass
 
 from cbfs.chain.instructions import Extension, opcode
 from cbfs.codec import U32, U64, U128
 from cbfs.ids import Address
+from cbfs.immutable import immutable
 from cbfs.transport.endpoint import Endpoint
 
 REPUTATION_UNIT = 10**9
@@ -14,7 +14,7 @@ REPUTATION_UNIT = 10**9
 MOUNTS = "mount"
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Offer:
     """`capabilities` are those of tasks, and `MOUNTS`. `submitters` are those that it works for, or None for all."""
 
@@ -26,7 +26,7 @@ class Offer:
     submitters: tuple[Address, ...] | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Runner:
     """One with no offer runs only its own account's local jobs. `bonded` is the part of its stake that jobs hold."""
 
@@ -56,7 +56,7 @@ class Health(enum.IntEnum):
     LEAVING = 4
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ListedRunner:
     runner: Runner
     health: Health
@@ -64,7 +64,7 @@ class ListedRunner:
 
 
 @opcode(10)
-@dataclass(frozen=True, slots=True)
+@immutable
 class RegisterRunner(Extension):
     """`stake` is the total bond wanted. With no offer, the one that it has made stands."""
 
@@ -73,7 +73,7 @@ class RegisterRunner(Extension):
 
 
 @opcode(11)
-@dataclass(frozen=True, slots=True)
+@immutable
 class RunnerHeartbeat(Extension):
     """One that is stopping says so, and its jobs go to others at once."""
 
@@ -81,6 +81,6 @@ class RunnerHeartbeat(Extension):
 
 
 @opcode(12)
-@dataclass(frozen=True, slots=True)
+@immutable
 class DeregisterRunner(Extension):
     """The first stops new jobs. One sent after the unbonding period returns the stake."""

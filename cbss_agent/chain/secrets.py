@@ -1,17 +1,17 @@
 """Secrets and their versions. The ledger has a key's hash, and its name only sealed for the owner."""
 
 import enum
-from dataclasses import dataclass
 
 from cbfs.chain.instructions import Extension, opcode
 from cbfs.codec import U8, U64
 from cbfs.ids import Address, Digest
+from cbfs.immutable import immutable
 from cbfs.objects.placement import StoredObject
 from cbss_agent.chain.committees import ProxyId, Scope
 from cbss_agent.threshold.envelope import SecretId, WrappedDek
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Policy:
     """With no actor list, a secret is open to its owner's actors alone. With no host list, it may go anywhere."""
 
@@ -23,7 +23,7 @@ class Policy:
         return actor_owner == secret_owner if self.actors is None else actor in self.actors
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Secret:
     """It outlives its last version, so that no version number, and hence no identity, is used twice."""
 
@@ -36,7 +36,7 @@ class Secret:
     updated_at_ms: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Ciphertext:
     """`payload` is an object of the owner's payload volume, sent at or after the height `uploaded_since`."""
 
@@ -52,7 +52,7 @@ class VersionState(enum.IntEnum):
     DELETED = 2
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class SecretVersion:
     """Only an active one has a ciphertext. A deleted one keeps `wrap_epoch`, by which evidence is judged."""
 
@@ -64,7 +64,7 @@ class SecretVersion:
     created_at_ms: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class OwnCommittee:
     """Asks for a release key that serves one version alone."""
 
@@ -74,7 +74,7 @@ class OwnCommittee:
 
 
 @opcode(68)
-@dataclass(frozen=True, slots=True)
+@immutable
 class SetSecret(Extension):
     """`version` must be the next, since the ciphertext is bound to it. A policy of None keeps the present one."""
 
@@ -86,27 +86,27 @@ class SetSecret(Extension):
 
 
 @opcode(69)
-@dataclass(frozen=True, slots=True)
+@immutable
 class UpdateSecretPolicy(Extension):
     key_hash: Digest
     policy: Policy
 
 
 @opcode(70)
-@dataclass(frozen=True, slots=True)
+@immutable
 class DeleteSecretVersion(Extension):
     key_hash: Digest
     version: U64
 
 
 @opcode(71)
-@dataclass(frozen=True, slots=True)
+@immutable
 class DeleteSecret(Extension):
     key_hash: Digest
 
 
 @opcode(78)
-@dataclass(frozen=True, slots=True)
+@immutable
 class FinalizeSecretVersion(Extension):
     key_hash: Digest
     version: U64

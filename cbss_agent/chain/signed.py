@@ -1,14 +1,15 @@
 """A wallet's signature over exact bytes. Evidence is these bytes, kept and forwarded as they came."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from cbfs.codec import encode
 from cbfs.crypto.hashes import keccak256
 from cbfs.crypto.wallet import Wallet, signer_of
 from cbfs.ids import Address, Digest
+from cbfs.immutable import immutable
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Signed:
     body: bytes = field(repr=False)
     signature: bytes

@@ -1,10 +1,9 @@
 """All that the ledger knows about one release, and the rule that proxies, runners and the ledger all judge it by."""
 
-from dataclasses import dataclass
-
 from cbfs.codec import U64
 from cbfs.errors import AuthError, CapacityError, NotFoundError
 from cbfs.ids import Address, JobId
+from cbfs.immutable import immutable
 from cbss_agent.chain.actors import Actor
 from cbss_agent.chain.committees import Proxy, ReleaseKey
 from cbss_agent.chain.jobs import Assignment
@@ -12,7 +11,7 @@ from cbss_agent.chain.secrets import Ciphertext, Policy, SecretVersion, VersionS
 from cbss_agent.threshold.envelope import SecretId
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class StandingQuery:
     """Version 0 is the latest active one. The members' records are sent only if asked for."""
 
@@ -24,7 +23,7 @@ class StandingQuery:
     with_proxies: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Standing:
     query: StandingQuery
     height: U64

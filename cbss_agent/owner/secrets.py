@@ -3,7 +3,6 @@
 import builtins
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 import trio
 
@@ -16,6 +15,7 @@ from cbfs.crypto.keys import Sealer
 from cbfs.crypto.volume_key import derive
 from cbfs.errors import ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.ids import Digest
+from cbfs.immutable import immutable
 from cbfs.tasks import task_group
 from cbfs.volume.client import Client
 from cbfs.volume.repository import Repository
@@ -45,7 +45,7 @@ _ATTEMPTS = 5
 _UPLOADS_AT_ONCE = 8
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class AuditedRelease:
     key: str
     request: ReleaseRequest

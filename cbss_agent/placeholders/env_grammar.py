@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from cbfs.immutable import immutable
+
 _BLANK = re.compile(r"(?:\s+|#[^\r\n]*)*")
 _HEAD = re.compile(r"(?:export[^\S\r\n]+)?([^=#\s]+)[^\S\r\n]*=([^\S\r\n]*)")
 _QUOTED = {quote: re.compile(rf"{quote}(?:[^{quote}\\]+|\\.)*({quote})?", re.DOTALL) for quote in "'\""}
@@ -26,7 +28,7 @@ class Assignment:
     quote: str
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Malformed:
     start: int
     end: int

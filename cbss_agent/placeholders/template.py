@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from cbfs.errors import InvalidError
+from cbfs.immutable import immutable
 from cbss_agent.placeholders.escaping import double_quoted
 from cbss_agent.placeholders.syntax import PLACEHOLDER, Edit, decode_losslessly, encode_losslessly, encoding_of
 
@@ -27,7 +28,7 @@ class Change(NamedTuple):
         return f"Change({self.start}, {self.end}, <hidden>)"
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Slot:
     start: int
     end: int

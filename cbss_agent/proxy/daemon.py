@@ -3,7 +3,6 @@
 import logging
 import socket
 from contextlib import closing
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import Locator
 from cbfs.clock import Clock, wall_clock
 from cbfs.errors import CbfsError, UnavailableError
+from cbfs.immutable import immutable
 from cbfs.tasks import task_group
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 CERTIFICATE_FILE = "tls.pem"
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class ProxySettings:
     data_directory: Path
     keys: ProxyKeys

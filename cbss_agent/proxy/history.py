@@ -1,6 +1,5 @@
 """What a proxy has served: a day's release ids against replay, and the receipts that it has yet to send."""
 
-from dataclasses import dataclass
 from itertools import islice, takewhile
 from pathlib import Path
 
@@ -8,11 +7,12 @@ from cbfs.clock import DAY_MS
 from cbfs.codec import U64
 from cbfs.database import Database, Table, ordinal
 from cbfs.ids import Digest
+from cbfs.immutable import immutable
 from cbss_agent.chain.committees import CeremonyId
 from cbss_agent.chain.signed import Signed
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Unsent:
     """What a receipt is made from. It is signed when it is sent, which keeps that work from delaying the answer."""
 

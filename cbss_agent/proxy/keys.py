@@ -11,12 +11,13 @@ from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.durable import make_directory, replace_file
 from cbfs.errors import AuthError, IntegrityError
+from cbfs.immutable import immutable
 from cbfs.text import printable
 from cbss_agent.chain.committees import ProxyId
 from cbss_agent.threshold.hpke import HpkeSecret
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class _KeyFile:
     is_sealed: bool
     content: bytes

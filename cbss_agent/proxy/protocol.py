@@ -1,38 +1,37 @@
 """The calls that a proxy answers over QUIC. Each is safe for anyone to make."""
 
-from dataclasses import dataclass
-
 from cbfs.codec import U64, Format
+from cbfs.immutable import immutable
 from cbss_agent.chain.committees import CeremonyId, ProxyId
 from cbss_agent.chain.signed import Signed
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class PartialSign:
     """Answered by SealedPartial."""
 
     request: Signed
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class SealedPartial:
     """The signed response, under HPKE to the request's nonce."""
 
     sealed: bytes
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Health:
     """Answered by Vitals."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Vitals:
     shares: U64
     unsent_receipts: U64
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class FetchDeal:
     """Answered by Signed. The recipient asks, so that one who has crashed can ask again."""
 
@@ -40,22 +39,22 @@ class FetchDeal:
     member: ProxyId
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Nudge:
     """Says that the ledger has news. Answered by Done."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class SendReceipts:
     """Answered by Done, once no receipt is waiting out its jitter."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Done:
     pass
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Refusal:
     code: str
     message: str

@@ -1,11 +1,10 @@
 """What the parts of one running proxy share."""
 
-from dataclasses import dataclass
-
 from cbfs import tags
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.parameters import Parameters
 from cbfs.codec import decode
+from cbfs.immutable import immutable
 from cbss_agent.chain.client import SecretsLedger
 from cbss_agent.chain.releases import ReleaseRequest, Served
 from cbss_agent.chain.signed import Signed
@@ -17,7 +16,7 @@ from cbss_agent.proxy.shares import ShareStore
 from cbss_agent.threshold.points import G1Bytes
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Station:
     keys: ProxyKeys
     parameters: Parameters

@@ -1,6 +1,6 @@
 """Releasing a secret to a runner that a job entitles to it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import trio
 
@@ -8,6 +8,7 @@ from cbfs import tags
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import UnavailableError
 from cbfs.ids import Address
+from cbfs.immutable import immutable
 from cbfs.objects.placement import StoredObject
 from cbfs.recent import Recent
 from cbfs.tasks import task_group
@@ -33,7 +34,7 @@ _ATTEMPTS = 2
 """A resharing, a restart or a first connection can spoil one."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Released:
     version: int
     policy: Policy

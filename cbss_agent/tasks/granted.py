@@ -1,9 +1,11 @@
 """A value that has been released for one job."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
+
+from cbfs.immutable import immutable
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Granted:
     """`hosts` are those that its policy lets it go to, or None for any."""
 

@@ -1,12 +1,12 @@
 """A secret's data key, wrapped to one version's identity, as the ledger keeps it."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cbfs.codec import U8, U64, encode
 from cbfs.crypto.hashes import keccak256
 from cbfs.errors import InvalidError
 from cbfs.ids import Address, Digest
+from cbfs.immutable import immutable
 from cbfs.objects.descriptor import EncryptionNonce
 from cbss_agent.threshold.points import G2Bytes
 
@@ -30,7 +30,7 @@ def base_aad(secret_id: SecretId, version: int, wrap_epoch: int) -> bytes:
     return secret_id.canonical + encode(version, U64) + encode(wrap_epoch, U64)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class WrappedDek:
     version: U8
     ciphertext: bytes

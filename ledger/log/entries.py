@@ -1,33 +1,33 @@
 """What the log orders, and the small interface that a log's back end gives."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Protocol
 
 from cbfs.auth.envelope import SignedRequest
 from cbfs.codec import U64, Format
+from cbfs.immutable import immutable
 from cbfs.transport.endpoint import Endpoint
 from ledger.beacon import Beacon
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class WalletTransaction:
     encoded: bytes
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Tick:
     """Fires the timers that are due, and records the height so that a restart does not set it back."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class TransactionBatch:
     """Applied whole or not at all."""
 
     encoded: tuple[bytes, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Announcement:
     """A server's word of where it listens."""
 
@@ -37,7 +37,7 @@ class Announcement:
 Payload = WalletTransaction | SignedRequest | Tick | TransactionBatch | Announcement
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Entry:
     height: U64
     time_ms: U64

@@ -18,9 +18,9 @@ import struct
 from base64 import b64decode, b64encode
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 from cbfs.errors import CapacityError, DecodeError, IntegrityError, InvalidError, NotFoundError, UnavailableError
+from cbfs.immutable import immutable
 from ledger.log.gateway import Answer, CompactedError, Gateway, Message
 from ledger.log.gateway import EtcdSettings as EtcdSettings
 
@@ -35,7 +35,7 @@ _TOKEN_SIZE = 16
 _HEADER = struct.Struct(f">B{_TOKEN_SIZE}sH")
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class _Record:
     token: bytes
     parts: int

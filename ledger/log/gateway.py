@@ -7,7 +7,6 @@ httpcore reads no proxy variable.
 import json
 import ssl
 import time
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 from urllib.parse import urlsplit
@@ -15,6 +14,7 @@ from urllib.parse import urlsplit
 import httpcore
 
 from cbfs.errors import AuthError, CapacityError, CbfsError, InvalidError, UnavailableError
+from cbfs.immutable import immutable
 
 MEMBER_TIMEOUT = 2.0
 # Enough for a frozen leader to be given up on, and for an election at etcd's default pace.
@@ -29,7 +29,7 @@ _BROKEN = (httpcore.TimeoutException, httpcore.NetworkError, httpcore.ProtocolEr
 Message = dict[str, Any]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class EtcdSettings:
     urls: tuple[str, ...]
     ca: Path | None = None
@@ -38,7 +38,7 @@ class EtcdSettings:
     key: Path | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Answer:
     body: Message
     repeated: bool

@@ -1,11 +1,11 @@
 """What the journal records. Each record takes the tree from one consistent state to the next."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cbfs.codec import U64, Format
 from cbfs.ids import CommitId
+from cbfs.immutable import immutable
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent
@@ -29,7 +29,7 @@ class Splice(NamedTuple):
     extents: tuple[Extent, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Delta:
     """A file's first splice covers all of it, so that replaying a delta never reads the base."""
 
@@ -71,13 +71,13 @@ class Delta:
         return (extent for splice in self.splices for extent in splice.extents)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class FrozenDelta:
     commit_id: CommitId
     delta: Delta
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Checkpoint:
     """Starts every journal file. `boot_id` tells a later reader whether the page cache has survived."""
 
@@ -87,14 +87,14 @@ class Checkpoint:
     delta: Delta
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Freeze:
     """The changes so far are on their way to the ledger under this id. Later ones lie on top of them."""
 
     commit_id: CommitId
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Synced:
     """The data of the first `count` records of this file has reached the disk."""
 

@@ -4,12 +4,12 @@ import logging
 import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from cbfs.crypto.keys import SecretKey
 from cbfs.durable import sync_directory
 from cbfs.ids import CommitId
+from cbfs.immutable import immutable
 from cbfs.manifest.draft import Draft, Nothing
 from cbfs.manifest.extents import Unsent
 from cbfs.manifest.snapshot import Revision, Snapshot
@@ -31,7 +31,7 @@ def current_boot_id() -> bytes:
     return Path("/proc/sys/kernel/random/boot_id").read_bytes().strip()
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class DiskSync:
     """One flush to stable storage. `run` blocks, and touches nothing that the mount's thread changes."""
 

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cbfs.codec import U64
+from cbfs.immutable import immutable
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.draft import Draft, Nothing
 from cbfs.manifest.extents import Extent, Unsent
@@ -34,7 +34,7 @@ class Difference(NamedTuple):
         return cls(number, bool(new and (old is None or old.version != new.version)), old_size, tuple(names))
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Update:
     """A commit to move to. It holds the frozen batch, if there is one.
 

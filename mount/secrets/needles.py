@@ -12,6 +12,7 @@ from cbfs.codec import U32, U64, Format
 from cbfs.crypto.keys import SecretKey
 from cbfs.durable import replace_file
 from cbfs.errors import DecodeError, IntegrityError
+from cbfs.immutable import immutable
 from mount.cache.blocks import file_sealer
 
 CONTEXT_SIZE = 256
@@ -76,7 +77,7 @@ class Needle:
         return at if at >= 0 else None
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Hit:
     start: int
     needle: Needle

@@ -2,13 +2,14 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from itertools import accumulate
 
+from cbfs.immutable import immutable
 from mount.secrets.needles import KeyVersion
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Span:
     """Stored bytes from `start` to `end` that read as `shown`. They were written so here, or else are resolved."""
 

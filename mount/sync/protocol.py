@@ -1,6 +1,6 @@
 """What the FUSE process asks of its worker. Both run the same release, so these carry no version."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Protocol, TypeVar
 
 import trio
@@ -9,6 +9,7 @@ from cbfs.codec import U32, U64, decode, encode
 from cbfs.crypto.keys import SecretKey
 from cbfs.errors import CbfsError, UnavailableError, from_code
 from cbfs.ids import CommitId, ObjectId
+from cbfs.immutable import immutable
 from cbfs.manifest.snapshot import Revision
 from cbfs.tree.nodes import Piece
 from mount.fs.adoption import Update
@@ -16,12 +17,12 @@ from mount.fs.adoption import Update
 R = TypeVar("R")
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Hello:
     """Answered by Welcome."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Welcome:
     empty: Revision
     hash_key: SecretKey
@@ -32,12 +33,12 @@ class Welcome:
     write_only: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Probe:
     """Fails unless a commit could be made now."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Pull:
     """Answered by Outcome. `target` is a commit number, or None for the latest."""
 
@@ -46,7 +47,7 @@ class Pull:
     with_differences: bool
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Publish:
     """Answered by Outcome. The worker reads the batch from the journal."""
 
@@ -57,7 +58,7 @@ class Publish:
     with_differences: bool
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Outcome:
     """`room_bytes` is how much more the ledger will let the volume store. Damage is counted since the last outcome."""
 
@@ -71,31 +72,31 @@ class Outcome:
     about_jobs: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Read:
     """Answered by Data."""
 
     piece: Piece
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Locate:
     """Answered by Data: `index@address,...` for the object's shards."""
 
     object_id: ObjectId
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Data:
     data: bytes = field(repr=False)
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Prefetch:
     object_ids: tuple[ObjectId, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Trim:
     """Shrinks the clean cache to `budget` bytes, or further if the disk is full."""
 
@@ -103,17 +104,17 @@ class Trim:
     disk_full: bool
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Verified:
     """Says that every object has been found at full redundancy."""
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Done:
     pass
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Failure:
     """`not_committed` is the worker's word that a batch has not reached the ledger, and will not."""
 
@@ -138,13 +139,13 @@ class Link(Protocol):
         ...
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Question:
     serial: U32
     request: Request
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class Answer:
     serial: U32
     reply: Reply

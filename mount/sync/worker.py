@@ -5,7 +5,6 @@ import os
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
-from dataclasses import dataclass
 
 import trio
 
@@ -16,6 +15,7 @@ from cbfs.codec import Format
 from cbfs.crypto.keys import SecretKey
 from cbfs.durable import replace_file
 from cbfs.errors import CapacityError, CbfsError, ConflictError, DecodeError, UnavailableError
+from cbfs.immutable import immutable
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.paths import path_of
@@ -52,7 +52,7 @@ _SAVED_VOLUME = Format[VolumeState](VolumeState)
 Attach = Callable[[], Awaitable[Attached]]
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class _Opened:
     repository: Repository
     objects: BoundedObjects

@@ -1,11 +1,12 @@
 """The Job Dispatcher (0x02), first part: taking a job, and finding its runners."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from cbfs.codec import U8, U32, U64
 from cbfs.database import Table
 from cbfs.errors import AuthError, NotFoundError, NotNowError
 from cbfs.ids import Address
+from cbfs.immutable import immutable
 from cbss_agent.chain.actors import Actor
 from cbss_agent.chain.entitlements import job_submission, pool_membership
 from cbss_agent.chain.job_specs import HttpTask, JobSpec, Mode
@@ -19,7 +20,7 @@ from ledger.context import Context
 from ledger.timers import Timer
 
 
-@dataclass(frozen=True, slots=True)
+@immutable
 class _Sizing:
     epoch: U64
     concentration: U32
