@@ -1,7 +1,11 @@
+import gc
 import logging
+import shutil
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from mount.kernel.mountpoint import mounted_filesystems
 
 pytest.register_assert_rewrite("tests.support")
 pytest_plugins = ["tests.support.fixtures"]
@@ -15,6 +19,34 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     config.addinivalue_line("markers", "logs_errors: the test expects entries at level ERROR")
     config.addinivalue_line("markers", "parameters: genesis parameters for the test's own ledger")
+
+
+def pytest_collection_finish():
+    # Otherwise the collector walks every module and test again and again.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 20)
+
+
+_HAS_FAILED = pytest.StashKey[bool]()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    item.stash[_HAS_FAILED] = report.failed or item.stash.get(_HAS_FAILED, False)
+    return report
+
+
+@pytest.fixture(autouse=True)
+def nothing_left_behind(request, tmp_path_factory):
+    """A run writes gigabytes, which pytest would keep and then take a minute over removing. A failure's files stay."""
+    base = tmp_path_factory.getbasetemp()
+    before = set(base.iterdir())
+    yield
+    made = [path for path in set(base.iterdir()) - before if not path.is_symlink()]
+    assert not [point for point in mounted_filesystems() if any(map(point.is_relative_to, made))]
+    for path in () if request.node.stash[_HAS_FAILED] else made:
+        shutil.rmtree(path, ignore_errors=True)
 
 
 @pytest.fixture(autouse=True)

@@ -76,7 +76,8 @@ def test_diff_lists_paths_and_its_patch_applies(cbfs, mount, tmp_path):
     assert not (tmp_path / "copy/gone").exists()
 
 
-def test_a_mount_at_a_commit_is_read_only_and_stays_there(cbfs, mount):
+def test_a_mount_at_a_commit_is_read_only_and_stays_there(cbfs, volume):
+    mount = cbfs.mount("--sync-interval", "1h", volume=volume)
     (mount / "file").write_text("then")
     root = mount.commit()["root"]
     past = cbfs.mount("--at", root, "--sync-interval", "1", volume=mount.volume)

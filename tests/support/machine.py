@@ -18,17 +18,26 @@ from appliance.mounts import registry
 from appliance.overview import overview
 from cbfs.errors import UnsentError
 from mount.kernel import mountpoint
+from tests.support import forking
 from tests.support.grid import write_parameters
 from tests.support.waiting import wait_until
 
 ROOT = Path(__file__).parents[2]
 COMMAND_TIMEOUT = 120
+_COMMAND = [sys.executable, "-m", "appliance.cli"]
+_VARIABLES = {"PYTHONPATH": str(ROOT), "PYTHON_KEYRING_BACKEND": "keyring.backends.null.Keyring"}
+_READ_AT_START = ("PYTHON", "LC_", "LANG")
 _serials = itertools.count(1)
 
 
 def run(command, *, expect=0, **options):
     options.setdefault("stdin", None if "input" in options else subprocess.DEVNULL)
-    result = subprocess.run(command, capture_output=True, timeout=COMMAND_TIMEOUT, check=False, **options)
+    return _checked(
+        subprocess.run(command, capture_output=True, timeout=COMMAND_TIMEOUT, check=False, **options), expect
+    )
+
+
+def _checked(result, expect):
     assert b"Traceback" not in result.stderr, result.stderr.decode()
     assert expect is None or result.returncode == expect, (result.returncode, result.stderr.decode())
     return result
@@ -69,23 +78,30 @@ def kill(*pids):
 
 
 class Machine:
-    def __init__(self, directory, command=(sys.executable, "-m", "appliance.cli"), parameters=None, **variables):
+    def __init__(self, directory, command=_COMMAND, parameters=None, **variables):
         self.directory = directory
         self.home = Home(directory / "home")
         self.command = list(command)
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("CBFS_")}
-        self.environment = inherited | {
-            "CBFS_HOME": str(self.home.path),
-            "PYTHONPATH": str(ROOT),
-            "PYTHON_KEYRING_BACKEND": "keyring.backends.null.Keyring",
-            **variables,
-        }
+        self.environment = inherited | _VARIABLES | {"CBFS_HOME": str(self.home.path), **variables}
         if parameters:
             write_parameters(self.home, parameters)
 
-    def __call__(self, *arguments, env=(), **options):
-        options.setdefault("cwd", self.directory)
-        return run([*self.command, *arguments], env={**self.environment, **dict(env)}, **options)
+    def __call__(self, *arguments, env=(), expect=0, **options):
+        options = {"cwd": self.directory, "env": self.environment | dict(env), **options}
+        if forking.IS_WANTED and self._is_ordinary(options):
+            return _checked(forking.run(arguments, timeout=COMMAND_TIMEOUT, **options), expect)
+        return run([*self.command, *arguments], expect=expect, **options)
+
+    def _is_ordinary(self, options):
+        usual = os.environ | _VARIABLES
+        return (
+            self.command == _COMMAND
+            and options.keys() <= {"cwd", "env", "input"}
+            and all(
+                usual.get(name) == value for name, value in options["env"].items() if name.startswith(_READ_AT_START)
+            )
+        )
 
     def refusal(self, *arguments, code, **options):
         """The message of a command that must fail, in a line or two."""

@@ -1,5 +1,7 @@
 import uuid
 from contextlib import ExitStack, closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 
@@ -8,9 +10,10 @@ from tests.support.etcd import Etcd
 
 
 @pytest.fixture(scope="module")
-def etcd(tmp_path_factory):
+def etcd():
     """One member, shared by the tests that do it no harm."""
-    with Etcd(tmp_path_factory.mktemp("etcd")) as running:
+    # It can be first asked for amid a test, whose own directories go when it ends.
+    with TemporaryDirectory() as directory, Etcd(Path(directory)) as running:
         yield running
 
 
