@@ -45,12 +45,26 @@ _PLACEMENTS = Table[PlacementRecord]("placement", PlacementRecord)
 _POINTERS = Table[SignedPointer]("pointer", SignedPointer)
 
 
-def _if_sound(table: Table[T], transaction: Transaction, key: bytes) -> T | None:
+_ROTTED_HOLDING = Holding(first_seen=0, committed_in=2**64 - 1)
+"""The object may have been committed, so it is kept until the ledger lists it again."""
+
+
+def _if_sound(table: Table[T], transaction: Transaction, key: bytes, otherwise: T | None = None) -> T | None:
     """A record that has rotted counts as a lost one, which upkeep gets back from the other holders."""
     try:
         return table.get(transaction, key)
     except DecodeError:
-        return None
+        return otherwise
+
+
+def _pointers(
+    transaction: Transaction, volume_id: bytes
+) -> list[tuple[Table[SignedPointer], bytes, SignedPointer | None]]:
+    return [
+        (table, volume_id + rest, _if_sound(table, transaction, volume_id + rest))
+        for table in (_POINTERS, _DISPLACED)
+        for rest in table.keys(transaction, volume_id)
+    ]
 
 
 class RecordStore:
@@ -95,12 +109,16 @@ class RecordStore:
 
     def pointer(self, volume_id: VolumeId) -> SignedPointer | None:
         with self._database.reading() as transaction:
-            return _POINTERS.get(transaction, volume_id)
+            return _if_sound(_POINTERS, transaction, volume_id)
 
     def pointers(self, volume_id: bytes = b"") -> list[SignedPointer]:
         """With those of earlier volumes of the same name, which a new ledger may need."""
         with self._database.reading() as transaction:
-            return [signed for table in (_POINTERS, _DISPLACED) for _, signed in table.scan(transaction, volume_id)]
+            return [signed for _, _, signed in _pointers(transaction, volume_id) if signed]
+
+    def has_rotted_pointer(self, volume_id: VolumeId) -> bool:
+        with self._database.reading() as transaction:
+            return any(signed is None for _, _, signed in _pointers(transaction, volume_id))
 
     def take_pointer(self, volume_id: VolumeId, signed: SignedPointer) -> None:
         held, volume = self.pointer(volume_id), signed.pointer.volume
@@ -114,7 +132,7 @@ class RecordStore:
         """An older pointer is dropped: two writers' pointers can arrive in either order."""
         volume_id = signed.pointer.volume.volume_id
         with self._database.writing() as transaction:
-            held = _POINTERS.get(transaction, volume_id)
+            held = _if_sound(_POINTERS, transaction, volume_id)
             if held is None or held.pointer.order < signed.pointer.order:
                 if held and held.pointer.order[0] != signed.pointer.order[0]:
                     _DISPLACED.put(transaction, volume_id + ordinal(held.pointer.order[0]), held)
@@ -123,10 +141,9 @@ class RecordStore:
     def forget_pointers(self, volume_id: VolumeId, incarnations: Collection[int]) -> None:
         if any(signed.pointer.order[0] in incarnations for signed in self.pointers(volume_id)):
             with self._database.writing() as transaction:
-                for table in (_POINTERS, _DISPLACED):
-                    for key, signed in list(table.scan(transaction, volume_id)):
-                        if signed.pointer.order[0] in incarnations:
-                            table.delete(transaction, volume_id + key)
+                for table, key, signed in _pointers(transaction, volume_id):
+                    if signed and signed.pointer.order[0] in incarnations:
+                        table.delete(transaction, key)
 
     def volumes(self) -> set[VolumeId]:
         with self._database.reading() as transaction:
@@ -142,7 +159,7 @@ class RecordStore:
 
     def holding(self, volume_id: VolumeId, object_id: ObjectId) -> Holding | None:
         with self._database.reading() as transaction:
-            return _if_sound(_HOLDINGS, transaction, volume_id + object_id)
+            return _if_sound(_HOLDINGS, transaction, volume_id + object_id, _ROTTED_HOLDING)
 
     def save_holdings(self, volume_id: VolumeId, holdings: Mapping[ObjectId, Holding]) -> None:
         with self._database.writing() as transaction:

@@ -154,9 +154,12 @@ class Upkeep:
         station = self._station
         pointers = (each.pointer for each in station.records.pointers(volume_id))
         marks = tuple(PointerMark(*each.order, each.commit.root) for each in pointers)
-        return await station.ledger.post(
+        # It may have named a commit that the ledger has forgotten.
+        has_rotted = station.records.has_rotted_pointer(volume_id)
+        survey = await station.ledger.post(
             Survey, "/ras/survey", SurveyQuery(station.node_id, volume_id, marks, tuple(page))
         )
+        return replace(survey, is_in_doubt=True) if has_rotted else survey
 
     async def _erasure(self, volume_id: VolumeId, survey: Survey) -> Erasure | None:
         if not any(verdict.fate is Fate.LIVE for verdict in survey.verdicts):

@@ -32,6 +32,14 @@ def records(grid, index, volume):
     return {each: store.placement(volume_id, each) for each in store.objects(volume_id)}
 
 
+def rot_records(grid, index, *tables):
+    with grid.station(index).records._database.writing() as transaction:
+        keys = [key for key, _ in transaction.cursor() if key.startswith(tables)]
+        for key in keys:
+            transaction.put(key, b"\1rot")
+    return len(keys)
+
+
 def head_holders(grid, volume):
     """The relays that first took the newest commit's head, by the index of their shard."""
     return [grid.index_of(node_id) for _, node_id in sorted(volume.repository.state.latest.head.pack.holders)]

@@ -13,6 +13,7 @@ from tests.support.custody import (
     head_holders,
     is_in_order,
     records,
+    rot_records,
     rounds_until,
     shards_on_disk,
 )
@@ -58,14 +59,11 @@ async def test_records_that_have_rotted_come_back_with_their_shards(grid):
     volume = await filled(grid)
     await grid.upkeep()
     whole = shards_on_disk(grid)
-    with grid.station(0).records._database.writing() as transaction:
-        keys = [key for key, _ in transaction.cursor() if key.startswith((b"placement:", b"holding:"))]
-        for key in keys:
-            transaction.put(key, b"\1rot")
-    assert len(keys) == 6
+    assert rot_records(grid, 0, b"placement:", b"holding:", b"pointer:") == 7
     grid.wipe(0)
     await rounds_until(grid, lambda: shards_on_disk(grid) == whole)
     assert is_in_order(grid, volume)
+    assert grid.station(0).records.pointer(volume.info.volume_id).pointer.commit.number == 1
 
 
 async def test_rot_that_leaves_no_trace_on_the_file_is_healed_once_a_peer_or_the_scrub_meets_it(grid, monkeypatch):

@@ -11,6 +11,7 @@ from tests.support.custody import (
     committed,
     filled,
     quiet_grid,
+    rot_records,
     rounds_until,
     shards_on_disk,
 )
@@ -52,6 +53,26 @@ async def test_a_restored_ledger_costs_no_shard_of_the_commits_that_it_has_forgo
         assert grid.count("shards_collected") > 0
         await assert_whole(grid, FILES | LATER)
         await assert_whole(grid, name="younger")
+
+
+async def test_a_rotted_record_is_no_reason_to_delete_what_a_restored_ledger_has_forgotten(tmp_path):
+    async with quiet_grid(tmp_path / "grid") as grid:
+        await filled(grid)
+    back_up(ledger := grid.home.cluster / "ledger", tmp_path / "backup")
+    async with quiet_grid(tmp_path / "grid", grid.wallet) as grid:
+        # The first relay alone gets the pointer, and the others know of the commit from the ledger.
+        for index in range(1, 6):
+            grid.station(index).records.advance_pointer = lambda _: None
+        await committed(await grid.client.open("data"), LATER)
+        await grid.upkeep(*range(1, 6))
+        everything = shards_on_disk(grid)
+        assert (rot_records(grid, 0, b"pointer:"), rot_records(grid, 1, b"holding:")) == (1, 6)
+    shutil.rmtree(ledger)
+    (tmp_path / "backup").rename(ledger)
+    async with quiet_grid(tmp_path / "grid", grid.wallet) as grid:
+        grid.station(0).records.advance_pointer = lambda _: None
+        await wait_out_every_window(grid)
+        assert shards_on_disk(grid) == everything
 
 
 async def test_a_new_ledger_has_nothing_deleted_until_the_operator_accepts_it(tmp_path):
