@@ -15,7 +15,7 @@ from pathlib import Path
 from bench.peers.install import install
 from bench.processes import run
 from bench.sections import everyday, growth, idle, latency, network, secrets
-from bench.setting import Setting
+from bench.setting import STANDARD_LIBRARY, Setting
 
 _SECTIONS = {
     "small-files": everyday.small_files,
@@ -35,6 +35,12 @@ def main() -> None:
     parser.add_argument(
         "--tools", type=Path, default=Path("~/.cache/cbfs-bench").expanduser(), help="where peers are installed"
     )
+    parser.add_argument(
+        "--library",
+        type=Path,
+        default=STANDARD_LIBRARY,
+        help="the tree of small files; by default this Python's standard library, of which Debian ships a third",
+    )
     parser.add_argument("--in-namespace", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if os.geteuid() != 0:
@@ -47,7 +53,7 @@ def main() -> None:
     run(["ip", "link", "set", "lo", "up"])
     print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
     with tempfile.TemporaryDirectory() as scratch:
-        setting = Setting(Path(scratch), arguments.tools, arguments.runs)
+        setting = Setting(Path(scratch), arguments.tools, arguments.runs, arguments.library)
         for name in arguments.only or _SECTIONS:
             _SECTIONS[name](setting)
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 MEBIBYTE = 2**20
+STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 _serials = itertools.count()
 
 
@@ -22,6 +23,7 @@ class Setting:
     scratch: Path
     tools: Path
     runs: int
+    library: Path = STANDARD_LIBRARY
 
     @contextmanager
     def directory(self) -> Iterator[Path]:
@@ -35,7 +37,7 @@ class Setting:
 
     @functools.cached_property
     def library_archive(self) -> Path:
-        """The sources of this Python's standard library."""
+        """The sources of a Python's standard library."""
 
         def keep(member: tarfile.TarInfo) -> tarfile.TarInfo | None:
             skipped = member.name.endswith(("site-packages", "__pycache__", ".so", ".a"))
@@ -43,7 +45,7 @@ class Setting:
 
         path = self.scratch / "library.tar"
         with tarfile.open(path, "w") as archive:
-            archive.add(sysconfig.get_path("stdlib"), "library", filter=keep)
+            archive.add(self.library, "library", filter=keep)
         return path
 
     def random_file(self, mebibytes: int) -> Path:
