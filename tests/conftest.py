@@ -27,26 +27,27 @@ def pytest_collection_finish():
     gc.set_threshold(20_000, 10, 20)
 
 
-_HAS_FAILED = pytest.StashKey[bool]()
+_MADE, _HAS_FAILED = pytest.StashKey[list](), pytest.StashKey[bool]()
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
+    """A run writes gigabytes, which pytest would keep and then take a minute over removing. A failure's files stay."""
     report = yield
     item.stash[_HAS_FAILED] = report.failed or item.stash.get(_HAS_FAILED, False)
+    if report.when == "teardown" and not item.stash[_HAS_FAILED]:
+        for path in item.stash.get(_MADE, ()):
+            shutil.rmtree(path, ignore_errors=True)
     return report
 
 
 @pytest.fixture(autouse=True)
-def nothing_left_behind(request, tmp_path_factory):
-    """A run writes gigabytes, which pytest would keep and then take a minute over removing. A failure's files stay."""
+def no_mount_left_behind(request, tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     before = set(base.iterdir())
     yield
-    made = [path for path in set(base.iterdir()) - before if not path.is_symlink()]
+    made = request.node.stash[_MADE] = [path for path in set(base.iterdir()) - before if not path.is_symlink()]
     assert not [point for point in mounted_filesystems() if any(map(point.is_relative_to, made))]
-    for path in () if request.node.stash[_HAS_FAILED] else made:
-        shutil.rmtree(path, ignore_errors=True)
 
 
 @pytest.fixture(autouse=True)
