@@ -16,6 +16,7 @@ from appliance.connection import connect, ledgers_of
 from appliance.home import Home
 from appliance.mounts import mounting, registry
 from appliance.overview import overview
+from appliance.proxy_survey import shortage
 from appliance.startup import ask, is_running
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.records import RelayStatus
@@ -129,6 +130,8 @@ async def _cluster(home: Home) -> AsyncIterator[Finding]:
             with suppress(CbfsError):
                 async with connect(home) as client:
                     findings += await _wallets(client.ledger)
+                    if warning := await shortage(home, client.ledger):
+                        findings.append(Finding("warning", "Proxies", warning))
         for finding in findings:
             yield finding
 

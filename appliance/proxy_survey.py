@@ -1,4 +1,4 @@
-"""What `cbfs proxy status` shows."""
+"""What `cbfs proxy status` shows, and whether there are proxies to spare."""
 
 from appliance.cluster.plan import Plan
 from appliance.home import Home
@@ -37,3 +37,17 @@ async def survey(home: Home, ledger: LedgerClient) -> list[Message]:
         }
         rows.append(row | ({} if place is None else {"data_dir": str(plan.proxy_directory(place))}))
     return rows
+
+
+async def shortage(home: Home, ledger: LedgerClient) -> str | None:
+    """A warning, if this account's secrets cannot outlive the loss of one more proxy."""
+    chain = SecretsLedger(ledger)
+    needed = max((key.committee.threshold for key in await chain.release_keys()), default=0)
+    if not needed or (eligible := sum(each.eligible for each in await chain.proxies())) > needed:
+        return None
+    more = needed + 1 - eligible
+    cure = (
+        f"`cbfs up --proxies {len(Plan(home).proxies) + more}`" if home.has_embedded_cluster else "`cbfs proxy serve`"
+    )
+    risk = "losing one loses them" if eligible == needed else "those that are leaving must keep running"
+    return f"your secrets need {needed} proxies and {eligible} are eligible, so {risk}; add {more} with {cure}"

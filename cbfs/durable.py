@@ -34,7 +34,11 @@ def replace_file(
 ) -> None:
     """Puts `data` at `path`, mode 0600. `scratch` is a directory on the same filesystem for the draft."""
     draft = (scratch or path.parent) / f".draft-{os.urandom(8).hex()}"
-    descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    try:
+        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except OSError as error:
+        error.filename = os.fspath(scratch or path)
+        raise
     try:
         write(descriptor, data, 0)
         os.fsync(descriptor)

@@ -1,10 +1,27 @@
 """`tee`."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
 import click
 
 from appliance.cli import options, suggestions
 from appliance.cli.output import say
 from appliance.cli.session import ready_home, with_client
+from cbfs.errors import DecodeError, InvalidError
+from cbfs.text import printable
+
+if TYPE_CHECKING:
+    from cbfs.codec import FixedBytes
+
+Bytes = TypeVar("Bytes", bound="FixedBytes")
+
+
+def _parsed(kind: type[Bytes], text: str, source: str) -> Bytes:
+    try:
+        return kind.parse(text)
+    except InvalidError:
+        raise InvalidError(f"{source} must be {2 * kind.SIZE} hexadecimal digits") from None
 
 
 @click.group()
@@ -29,7 +46,7 @@ def trust(key: str, revoke: bool) -> None:
     from cbfs.ids import PublicKey
     from cbss_agent.chain.actors import TrustAttestor
 
-    govern(ready_home(), TrustAttestor(PublicKey.parse(key), not revoke))
+    govern(ready_home(), TrustAttestor(_parsed(PublicKey, key, "KEY, which `cbfs tee attest` names,"), not revoke))
     say(f"The ledger {'no longer ' * revoke}trusts that key.")
 
 
@@ -52,8 +69,6 @@ def attest(runner: str, key_file: str, valid_for: float, measurement: str) -> No
     \b
     Example:  cbfs tee attest 0x19e7... --key-file attestor.key
     """
-    from pathlib import Path
-
     from appliance.connection import network_of
     from cbfs.clock import wall_clock
     from cbfs.codec import encode
@@ -62,10 +77,10 @@ def attest(runner: str, key_file: str, valid_for: float, measurement: str) -> No
     from cbfs.ids import Address, Digest
     from cbss_agent.chain.actors import Attestation, SubmitAttestation
 
-    subject, path = (Address.parse(runner), Digest.parse(measurement)), Path(key_file)
+    subject, path = (_parsed(Address, runner, "ADDRESS"), _parsed(Digest, measurement, "--measurement")), Path(key_file)
     if not path.exists():
         replace_file(path, SigningKey.random().hex().encode() + b"\n")
-    key = SigningKey.parse(path.read_text(errors="replace").strip())
+    key = _parsed(SigningKey, path.read_text(errors="replace").strip(), f"the key in {printable(path)}")
     until_ms = wall_clock() + round(1000 * valid_for)
     attestation = Attestation(network_of(ready_home()).chain_id, *subject, until_ms, key.public_key)
     say(f"Signed by {key.public_key}.")
@@ -74,22 +89,33 @@ def attest(runner: str, key_file: str, valid_for: float, measurement: str) -> No
 
 @tee.command()
 @click.argument("attestation")
-def submit(attestation: str) -> None:
-    """Put an attestation of this account, as a runner, on the ledger.
+@options.server_directory
+def submit(attestation: str, **flags: Any) -> None:
+    """Put an attestation on the ledger, as the runner that it is of.
+
+    That is this account or the runner that `cbfs runner serve` keeps in its home, unless you name another.
 
     \b
     Example:  cbfs tee submit "$(cbfs tee attest 0x19e7... --key-file attestor.key)"
     """
+    import trio
+
+    from appliance.servers.runner import RunnerOperator
     from cbfs.codec import decode
-    from cbfs.errors import InvalidError
     from cbss_agent.chain.actors import SubmitAttestation
 
     try:
         instruction = decode(SubmitAttestation, bytes.fromhex(attestation))
-    except ValueError:
+    except (ValueError, DecodeError):
         raise InvalidError("that is not what `cbfs tee attest` prints") from None
-    with_client(ready_home(), lambda client: client.ledger.submit(instruction))
-    say("This account's runner is attested.")
+    subject = instruction.attestation.runner
+    if flags["config"] or flags["data_dir"]:
+        trio.run(RunnerOperator(options.data_directory("runner", flags)).submit, instruction)
+    elif own := RunnerOperator.if_kept_in((home := ready_home()).path / "runner", subject):
+        trio.run(own.submit, instruction)
+    else:
+        with_client(home, lambda client: client.ledger.submit(instruction))
+    say(f"The runner {subject} is attested.")
 
 
 COMMANDS = (tee,)

@@ -51,7 +51,10 @@ def status(as_json: bool) -> None:
     print_line(f"Ledger: {ledger['status']}{hints.get(ledger['status']) or ': ' + str(ledger['problem'])}")
     if relays := report["relays"]:
         print_line(f"Relays: {sum(relay['status'] == 'active' for relay in relays)} of {len(relays)} active")
-        print_table([(r["node_id"][:12], r["address"], r["status"], size_text(r["used_bytes"])) for r in relays], "  ")
+        # The figure of one that has stopped is missing or old.
+        sizes = [size_text(r["used_bytes"]) if r["status"] not in ("stopped", "disabled") else "-" for r in relays]
+        rows = [(r["node_id"][:12], r["address"], r["status"], size) for r, size in zip(relays, sizes, strict=True)]
+        print_table(rows, "  ")
 
 
 def _print_mount(mount: Message) -> None:

@@ -152,7 +152,13 @@ def serve(**flags: Any) -> None:
 
 @proxy.command()
 @click.option("--network", metavar="quic://HOST:PORT", help="Where others reach it, if not where it is set to listen.")
-@click.option("--stake", type=click.IntRange(0, 2**63), default=10_000, show_default=True, help="The total to bond.")
+@click.option(
+    "--stake",
+    type=click.IntRange(0, 2**63),
+    default=10_000,
+    show_default=True,
+    help="The total to bond. It never falls.",
+)
 @daemon_options("proxy")
 def register(network: str | None, stake: int, **flags: Any) -> None:
     """Make a proxy's keys and bond its stake; or move it, or raise its stake.
@@ -167,9 +173,12 @@ def register(network: str | None, stake: int, **flags: Any) -> None:
 
     configuration = load("proxy", flags.pop("config"), flags)
     operator = ProxyOperator(configuration.data_dir, configuration.join, may_create=True)
-    trio.run(operator.register, network or format_address(configuration.advertise, configuration.listen[1]), stake)
+    listed = trio.run(
+        operator.register, network or format_address(configuration.advertise, configuration.listen[1]), stake
+    )
     proxy_id = operator.keys.proxy_id
-    say(f"Registered. It joins committees after its soak period, or after `cbfs proxy vouch {proxy_id.short}`.")
+    waiting = f" It joins committees after its soak period, or after `cbfs proxy vouch {proxy_id.short}`."
+    say(f"Registered, with {listed.proxy.stake} CBY bonded.{waiting * (not listed.eligible)}")
     click.echo(str(proxy_id))
 
 
@@ -191,6 +200,7 @@ def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
     import trio
 
     from appliance.governance import govern
+    from appliance.proxy_survey import shortage
     from appliance.servers.proxy import ProxyOperator, nudge_all
     from cbfs.ids import Address
     from cbss_agent.chain.committees import ForcedDeregisterProxy
@@ -200,6 +210,8 @@ def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
     if prefix is not None:
         govern(home := home_with_proxies(), ForcedDeregisterProxy(_proxy_id(prefix)))
         with_client(home, lambda client: nudge_all(client.ledger))
+        if warning := with_client(home, lambda client: shortage(home, client.ledger)):
+            say(f"Warning: {warning}.")
     else:
         operator = ProxyOperator(options.data_directory("proxy", flags))
         if operator.member.is_guest:
@@ -208,7 +220,7 @@ def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
             stake = f"{sent} CBY went to {recipient}." if recipient else "Its stake is in its wallet."
             say(f"The proxy is gone. {stake}")
             return
-    say("The proxy is unbonding, and its keys are being reshared; `cbfs proxy status` shows how many it has left.")
+    say("The proxy is unbonding. Its keys, which `cbfs proxy status` counts, move once enough others are eligible.")
 
 
 proxy.add_command(deregister, "drain")

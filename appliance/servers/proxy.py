@@ -21,7 +21,7 @@ from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint, parse_address
 from cbfs.transport.server import bind
 from cbss_agent.chain.client import SecretsLedger
-from cbss_agent.chain.committees import DeregisterProxy, Proxy, ProxyStatus, RegisterProxy
+from cbss_agent.chain.committees import DeregisterProxy, ListedProxy, Proxy, ProxyStatus, RegisterProxy
 from cbss_agent.proxy.daemon import CERTIFICATE_FILE, ProxyService, ProxySettings, run_proxy
 from cbss_agent.proxy.keys import ProxyKeys
 from cbss_agent.proxy.pool import ProxyPool
@@ -63,12 +63,15 @@ class ProxyOperator:
         wanted = stake or (0 if proxy else (await ledger.parameters()).min_proxy_stake)
         await self.member.have(wanted - (proxy.stake if proxy else 0))
 
-    async def register(self, address: str, stake: int) -> None:
+    async def register(self, address: str, stake: int) -> ListedProxy:
         fingerprint = Certificate.load_or_create(self._directory / CERTIFICATE_FILE).fingerprint
         endpoint = Endpoint(*parse_address(address.removeprefix("quic://")), fingerprint)
         async with ledger_as(self.member.home, self.keys.wallet) as ledger:
             await self._fund(ledger, stake)
             await ledger.submit(RegisterProxy(self.keys.hpke_secret.public_key, endpoint, stake))
+            return next(
+                each for each in await SecretsLedger(ledger).proxies() if each.proxy.proxy_id == self.keys.proxy_id
+            )
 
     async def deregister(self, recipient: Address | None) -> int | None:
         """Returns None while it is unbonding, and after that how much went to the recipient."""

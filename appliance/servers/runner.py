@@ -18,6 +18,7 @@ from appliance.servers.member import Member, ledger_as, limits_of, occupying
 from appliance.service.configuration import Configuration
 from appliance.service.supervision import Started, run_service
 from cbfs.auth.credentials import Identity
+from cbfs.chain.instructions import Instruction
 from cbfs.codec import Format
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
@@ -94,6 +95,15 @@ class RunnerOperator:
         self._directory = directory
         self.wallet = _WALLET.load((directory / _WALLET_FILE).read_bytes())
         self.member = Member(directory, self.wallet, invitation)
+
+    @classmethod
+    def if_kept_in(cls, directory: Path, address: Address) -> "RunnerOperator | None":
+        found = cls(directory) if (directory / _WALLET_FILE).exists() else None
+        return found if found and found.wallet.address == address else None
+
+    async def submit(self, instruction: Instruction) -> None:
+        async with ledger_as(self.member.home, self.wallet) as ledger:
+            await ledger.submit(instruction)
 
     def _own_home(self) -> Home:
         home = Home(self._directory / "work")

@@ -22,7 +22,9 @@ class AddressGuard:
         except ValueError:
             raise InvalidError(f"{printable(str(address))} is not an IP address") from None
         if not self._permits(parsed):
-            raise AuthError(f"{printable(str(parsed))} is not a public address, and this runner does not allow it")
+            raise AuthError(
+                f"{printable(str(parsed))} is not a public address, and this runner's --allow-network lacks it"
+            )
 
     def _permits(self, address: IPv4Address | IPv6Address) -> bool:
         if isinstance(address, IPv6Address) and (inner := _embedded(address)) is not None:

@@ -24,11 +24,11 @@ def _holds(context: Context, attestation: Attestation) -> bool:
 def submit(context: Context, sender: Address, request: SubmitAttestation) -> None:
     attestation = request.attestation
     if (attestation.chain_id, attestation.runner) != (context.network.chain_id, sender):
-        raise AuthError("the attestation is of another runner, or for another chain")
+        raise AuthError("the attestation is of another runner, or for another chain; name its --data-dir")
     if not is_signed_by(attestation.attestor, attestation.signing_bytes(), request.signature):
         raise AuthError("the attestation is not signed by the key that it names")
     if not _holds(context, attestation):
-        raise AuthError("the attestation has expired, or the ledger does not trust its key")
+        raise AuthError("the attestation has expired, or the ledger does not trust its key; see `cbfs tee trust`")
     _ATTESTATIONS.put(context.state, sender, attestation)
 
 

@@ -138,6 +138,8 @@ def test_versions_policies_and_attestations(cbfs, tmp_path):
     cbfs("secrets", "policy", "V", "--own-actors", "--tee-required")
     assert "attestation" in cbfs.refusal("run", "--secret", "V", "--", "true", code=4)
     account = cbfs.json("auth", "status")["account"]
+    assert "not what `cbfs tee attest` prints" in cbfs.refusal("tee", "submit", "", code=2)
+    assert "no/such/key:" in cbfs.refusal("tee", "attest", account, "--key-file", "no/such/key", code=1)
     attested = cbfs("tee", "attest", account, "--key-file", tmp_path / "attestor")
     cbfs("tee", "trust", attested.stderr.split()[-1].rstrip(b"."))
     cbfs("tee", "submit", attested.stdout.strip())
@@ -161,8 +163,10 @@ def test_a_proxy_of_ones_own_joins_a_committee_and_leaves_it(new_machine):
             wait_until(lambda: proxy_id in cbfs.json("proxy", "reshare-status")[0]["holders"])
             cbfs("proxy", "drain", "--data-dir", "own")
             wait_until(lambda: proxy_id not in cbfs.json("proxy", "reshare-status")[0]["members"])
+            assert b"losing one loses them; add 1 with `cbfs up --proxies 6`" in cbfs("doctor", expect=None).stdout
             assert b"10000 CBY" in cbfs("proxy", "deregister", "--data-dir", "own").stderr
         finally:
             server.send_signal(signal.SIGTERM)
     assert (server.returncode, value_of(cbfs, "KEY")) == (0, TOKEN)
     assert json.loads((cbfs.directory / "own/audit.log").read_text().splitlines()[0])["event"] == "share stored"
+    assert b"3 are eligible" in cbfs("proxy", "deregister", embedded[1]["proxy_id"]).stderr

@@ -74,6 +74,7 @@ def submit(context: Context, sender: Address, request: SubmitJob) -> None:
             f"the job needs {needed} of the runners, and {able} of {len(listed)} offer {spec.task.capability} "
             f"{'in its pool ' * (spec.pool is not None)}on its terms; `cbfs runner serve` starts one"
             f"{', and `cbfs runner admit` adds one to the pool' * (spec.pool is not None)}"
+            f"{'; it must also be attested, with `cbfs tee`' * spec.verification.tee_required}"
         )
     secrets, keeps_to_hosts = tuple(each.secret_id for each in spec.secrets), isinstance(spec.task, HttpTask)
     records.ASSIGNMENTS.put(

@@ -69,7 +69,9 @@ def begin(
     if find(context, scope):
         raise ConflictError("a ceremony for this key is under way; `cbfs proxy reshare-status` shows it")
     if not 2 <= threshold <= size <= parameters.max_committee_size:
-        raise InvalidError(f"a committee is T of N, with 2 <= T <= N <= {parameters.max_committee_size}")
+        raise InvalidError(
+            f"a committee is T of N, with 2 <= T <= N <= {parameters.max_committee_size}, and not {threshold} of {size}"
+        )
     if len(members) < threshold:
         raise CapacityError(f"this needs {threshold} eligible proxies and there are {len(members)}; add proxies")
     accounts.debit(context, requester, bond)

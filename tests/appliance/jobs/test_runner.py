@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -104,6 +105,13 @@ def test_a_job_is_held_to_its_sandbox_its_bounds_and_its_keys(cbfs, volume, runn
             shell("true", secrets=["MCP_KEY"])
         assert "only an http job" in cbfs.refusal("run", "--secret", "MCP_KEY", "--", "true", code=4)
         cbfs("secrets", "delete", "MCP_KEY")
+    attested_only = "job", "submit", "--wait", "--tee-required", "--", "sh", "-c", "true"
+    assert "must also be attested" in cbfs.refusal(*attested_only, code=5)
+    address = re.search(r"runner (0x\w+) is serving", (tmp_path / "runner-0.log").read_text())[1]
+    attested = cbfs("tee", "attest", address, "--key-file", tmp_path / "attestor")
+    cbfs("tee", "trust", attested.stderr.split()[-1].rstrip(b"."))
+    cbfs("tee", "submit", attested.stdout.strip(), "--data-dir", tmp_path / "runner-0")
+    cbfs(*attested_only)
     endless = cbfs("job", "submit", "--", "sh", "-c", "sleep 600").stdout.decode().strip()
     wait_until(lambda: f"{endless[:12]} of" in (tmp_path / "runner-0.log").read_text())
     cbfs("job", "cancel", endless)
