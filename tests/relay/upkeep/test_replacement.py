@@ -94,23 +94,31 @@ async def test_two_leaders_who_race_end_with_one_record_and_no_spare_copy(grid, 
     await assert_whole(grid)
 
 
-async def test_two_leaders_who_swap_at_once_agree_afterwards(grid):
+@pytest.mark.parametrize("second_tries", [(6, 7), (7, 6)], ids=["the same spare", "another spare"])
+async def test_two_leaders_who_swap_at_once_agree_afterwards(grid, monkeypatch, second_tries):
+    """One that a spare refuses goes on to the next, with a higher version."""
     volume = await filled(grid)
     await grid.cluster.grow(8)
     await grid.upkeep()
     volume_id, old = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
     leaders = [grid.station(index) for index in head_holders(grid, volume)[:2]]
-    shards = await repair.rebuild(leaders[0], volume_id, old)
+    shards, swapped = await repair.rebuild(leaders[0], volume_id, old), []
+
+    def spares(station, _):
+        return [grid.station(index).node_id for index in ((6, 7) if station is leaders[0] else second_tries)]
 
     async def lead(station, index):
         with suppress(ConflictError):
-            await repair.hand_over(station, volume_id, old, index, shards[index])
+            swapped.append(await repair.hand_over(station, volume_id, old, index, shards[index]))
 
+    monkeypatch.setattr(repair, "spares", spares)
     async with task_group() as nursery:
         nursery.start_soon(lead, leaders[0], 4)
         nursery.start_soon(lead, leaders[1], 5)
+    monkeypatch.undo()
     await rounds_until(grid, lambda: is_in_order(grid, volume))
-    assert {each.version for index in (6, 7) for each in records(grid, index, volume).values()} == {2}
+    [agreed] = [each for index in (6, 7) for each in records(grid, index, volume).values()]
+    assert agreed in swapped
     await assert_whole(grid)
 
 
