@@ -1,5 +1,6 @@
 import pytest
 
+from cbfs.tree.nodes import Nodes
 from tests.support.custody import quiet_grid
 
 
@@ -8,3 +9,12 @@ async def grid(tmp_path, request):
     marker = request.node.get_closest_marker("parameters")
     async with quiet_grid(tmp_path / "grid", **marker.kwargs if marker else {}) as opened:
         yield opened
+
+
+@pytest.fixture
+def one_leaf(monkeypatch):
+    """So that a commit releases all of the one before it.
+
+    A volume's key decides where its trees are cut, and a leaf that is cut off and never changes keeps its pack alive.
+    """
+    monkeypatch.setattr(Nodes, "boundary_bits", lambda *_: 0)

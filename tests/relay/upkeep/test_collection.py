@@ -33,6 +33,7 @@ async def after(grid, blocks):
     return shards_on_disk(grid)
 
 
+@pytest.mark.usefixtures("one_leaf")
 async def test_orphans_and_released_objects_go_after_a_day_unless_a_snapshot_needs_them(grid):
     volume, history = await filled(grid), await grid.client.history("data")
     await history.create_snapshot("first")
@@ -143,6 +144,7 @@ async def test_a_client_back_after_a_week_commits_nothing_that_has_been_collecte
     await assert_whole(grid, NEW | {"note": noise(1000)})
 
 
+@pytest.mark.usefixtures("one_leaf")
 async def test_a_relay_that_cannot_reach_the_ledger_deletes_nothing(grid, monkeypatch):
     async def unreachable(*_):
         raise UnavailableError("the ledger does not answer")

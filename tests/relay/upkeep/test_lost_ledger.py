@@ -75,6 +75,7 @@ async def test_a_rotted_record_is_no_reason_to_delete_what_a_restored_ledger_has
         assert shards_on_disk(grid) == everything
 
 
+@pytest.mark.usefixtures("one_leaf")
 async def test_a_new_ledger_has_nothing_deleted_until_the_operator_accepts_it(tmp_path):
     async with quiet_grid(tmp_path / "grid") as grid:
         await committed(await filled(grid, {"file": noise(50_000, 2)}), FILES)
