@@ -202,7 +202,7 @@ def test_a_python_too_new_for_the_wheels_is_the_last_choice_and_is_warned_of(mac
 def test_the_test_script_adds_its_tools_to_the_environment_in_place(machine):
     machine.run()
     machine.uninstall("rsync")
-    assert machine.run("test", "-k", "a or b")[0] == f"[{machine.checkout}][-n][4][--dist][worksteal][-k][a or b]"
+    assert machine.run("test", "-k", "a or b")[0] == f"[{machine.checkout}][-n][3][--dist][worksteal][-k][a or b]"
     assert "rsync" in machine.log()
     assert "--requirement requirements-dev.txt" in machine.log()
     assert machine.run("test")[1] == machine.run()[1] == ""
