@@ -62,10 +62,11 @@ async def follow_others(station: Station, case: Case) -> bool:
     own = Rank.of(case.record) if case.record else None
     others = sorted((stock.rank, node) for node, stock in (case.stocks | case.outsiders).items() if stock.rank)
     ahead = [(rank, node_id) for rank, node_id in others if own is None or rank > own]
-    is_alone = not ahead and case.record is not None and not case.seconders()
-    if case.record and is_alone:
-        votes = Counter(rank for rank, _ in others)
-        ahead = [(rank, node_id) for rank, node_id in others if votes[rank] >= case.record.layout.erasure.k]
+    is_stranded = not ahead and case.record is not None and (case.is_adrift() or not case.seconders())
+    if case.record:
+        # What K relays hold comes first: the highest record may be one that a leader left behind when it lost a race.
+        votes, k = Counter(rank for rank, _ in others if rank != own), case.record.layout.erasure.k
+        ahead = [(rank, node_id) for rank, node_id in (others if is_stranded else ahead) if votes[rank] >= k] or ahead
     if not ahead:
         return False
     rank, node_id = ahead[-1]
@@ -75,8 +76,9 @@ async def follow_others(station: Station, case: Case) -> bool:
         return False
     if case.record and theirs.layout != case.record.layout:
         return False
-    # A leader that lost its race leaves a record on a spare, and the holders take none from a relay that theirs omits.
-    if is_alone and theirs.index_of(station.node_id) is not None:
+    # The holders take no record from a relay that theirs omits. One that it names can still bring them round.
+    allies = [station.node_id, *(node_id for rank, node_id in others if rank == own)]
+    if is_stranded and any(theirs.index_of(each) is not None for each in allies):
         return False
     await station.on_disk(station.records.replace_placement, case.volume_id, case.record, theirs)
     case.record, case.claim = theirs, case.verdict.claimed_index

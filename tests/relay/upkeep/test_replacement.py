@@ -122,6 +122,31 @@ async def test_two_leaders_who_swap_at_once_agree_afterwards(grid, monkeypatch, 
     await assert_whole(grid)
 
 
+@pytest.mark.parametrize(("erasure", "has_heard_early"), [("2+1", False), ("4+2", True)])
+async def test_a_lost_race_leaves_nothing_on_the_relay_that_the_winner_replaced(
+    grid, monkeypatch, erasure, has_heard_early
+):
+    """The loser's record is the higher, and still names that relay, which nobody tells of the winner's."""
+    volume = await filled(grid, erasure=erasure)
+    await grid.cluster.grow(8)
+    await grid.upkeep()
+    volume_id, old = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
+    first, second, *_, replaced = head_holders(grid, volume)
+    winner, loser, last = grid.station(first), grid.station(second), old.layout.erasure.total - 1
+    shards = await repair.rebuild(winner, volume_id, old)
+    monkeypatch.setattr(repair, "spares", lambda station, _: [grid.station(6 if station is winner else 7).node_id])
+    won = await repair.hand_over(winner, volume_id, old, last, shards[last])
+    with pytest.raises(ConflictError):
+        await repair.hand_over(loser, volume_id, replace(old, version=2), 0, shards[0])
+    monkeypatch.undo()
+    if has_heard_early:
+        grid.station(replaced).records.replace_placement(volume_id, old, records(grid, 7, volume)[old.object_id])
+    await grid.upkeep(replaced)
+    await rounds_until(grid, lambda: is_in_order(grid, volume))
+    assert (records(grid, 6, volume), grid.shard_files(7)) == ({old.object_id: won}, [])
+    await assert_whole(grid)
+
+
 async def test_a_write_that_reached_five_relays_gets_its_sixth_shard_from_the_relays(grid):
     volume = await grid.client.create("data")
     grid.station(0).shards.capacity_bytes, capacity = 0, grid.station(0).shards.capacity_bytes
