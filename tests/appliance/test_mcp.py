@@ -32,7 +32,9 @@ def bare(tmp_path):
 def wrapped(machine, script):
     """The wrapper, and the process ids that `script` prints first."""
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen([*machine.command, "mcp", "sh", "-c", script], env=machine.environment, **pipes) as process:
+    # Under `nohup`, the command would inherit an ignored SIGHUP.
+    command = ["env", "--default-signal", *machine.command, "mcp", "sh", "-c", script]
+    with subprocess.Popen(command, env=machine.environment, **pipes) as process:
         try:
             pids = process.stderr.readline().decode().split()
             assert [is_alive(pid) for pid in pids] == [True, True]
