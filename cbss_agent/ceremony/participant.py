@@ -71,6 +71,7 @@ class Participant:
         self.notes = notes
         self._wallet = wallet
         self._hpke_secret = hpke_secret
+        self._verdicts: dict[tuple[Message, sharing.Commitments | None], bool] = {}
 
     def deal_for(self, member: ProxyId) -> Signed | None:
         return dict(zip(self.terms.members, self.notes.deals, strict=False)).get(member)
@@ -106,17 +107,24 @@ class Participant:
         late = {dealer: deal for (dealer, member), deal in transcript.delivered.items() if member == self.proxy_id}
         return self._received() | late
 
+    def _is_sound(self, transcript: Transcript, message: Message) -> bool:
+        """Most phases ask again, and each check is three multiplications in G2."""
+        question = message, transcript.commitments.get(message.sender)
+        if question not in self._verdicts:
+            self._verdicts[question] = transcript.is_sound(message)
+        return self._verdicts[question]
+
     def _sound_shares(self, transcript: Transcript) -> dict[ProxyId, tuple[Message, Signed]]:
         opened = (self._open(dealer, signed) for dealer, signed in self._deals(transcript).items())
         shown = (signed for (_, member), signed in transcript.justified.items() if member == self.proxy_id)
         found = [*filter(None, opened), *((decode(Message, signed.body), signed) for signed in shown)]
-        return {message.sender: (message, signed) for message, signed in found if transcript.is_sound(message)}
+        return {message.sender: (message, signed) for message, signed in found if self._is_sound(transcript, message)}
 
     def _complaints(self, transcript: Transcript, deals: Mapping[ProxyId, Signed]) -> tuple[Signed, ...]:
         exhibits = []
         for dealer in deals.keys() & transcript.commitments.keys():
             opened = self._open(dealer, deals[dealer])
-            if opened is None or not transcript.is_sound(opened[0]):
+            if opened is None or not self._is_sound(transcript, opened[0]):
                 exhibits.append(opened[1] if opened else deals[dealer])
         return tuple(exhibits)
 

@@ -76,7 +76,7 @@ class Transcript:
 
     def contradicts_extraction(self, message: Message) -> bool:
         extracted = self._extractions.get(message.sender)
-        return extracted is not None and self.is_sound(message) and not self._fits(message, extracted, blinded=False)
+        return extracted is not None and not self._fits(message, extracted, blinded=False) and self.is_sound(message)
 
     @cached_property
     def missed(self) -> set[tuple[ProxyId, ProxyId]]:
