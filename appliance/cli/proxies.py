@@ -192,7 +192,7 @@ def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
     """Take a proxy out: as its operator with --config or --data-dir, or as the governor by ID.
 
     Keep it running until its keys have been reshared. After the unbonding period, the operator runs this again to
-    get the stake back.
+    get the stake back. `drain` and `deregister` are one command.
 
     \b
     Example:  cbfs proxy deregister 3fa1
