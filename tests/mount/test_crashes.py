@@ -11,6 +11,7 @@ import pytest
 
 from bench import soak
 from cbfs.errors import CbfsError
+from tests.support import forking
 from tests.support.machine import ROOT, is_alive, kill, refused
 from tests.support.trees import noise
 from tests.support.waiting import wait_until
@@ -32,7 +33,8 @@ STEPS = [
 def rigged(new_machine, tmp_path):
     points = tmp_path / "points"
     points.mkdir()
-    cbfs = new_machine(PYTHONPATH=f"{ROOT}:{ROOT / 'tests/support/crash_points'}", CRASH_POINTS=str(points))
+    loading = {} if forking.IS_WANTED else {"PYTHONPATH": f"{ROOT}:{forking.CRASH_POINTS}"}
+    cbfs = new_machine(CRASH_POINTS=str(points), **loading)
     return cbfs, cbfs.mount("--sync-interval", "1h"), points
 
 

@@ -9,6 +9,7 @@ import gc
 import json
 import os
 import pkgutil
+import runpy
 import select
 import signal
 import socket
@@ -23,6 +24,7 @@ from types import SimpleNamespace
 import trio
 
 IS_WANTED = not os.environ.get("CBFS_TEST_FRESH")
+CRASH_POINTS = Path(__file__).with_name("crash_points")
 _LONGEST_ORDER = 2**17
 _DAEMONS = "appliance.daemons"
 _LOADED_LATE = ("appliance.scripting", "appliance.secret_access", "cbfs.transport.engines.qh3")
@@ -113,6 +115,9 @@ def _become(order, server, streams):
     server.set_inheritable(False)
     if order["is_daemon"]:
         os.setsid()
+        if "CRASH_POINTS" in os.environ:
+            sys.orig_argv = [_DAEMONS, *order["arguments"]]
+            runpy.run_path(str(CRASH_POINTS / "sitecustomize.py"))
         if order["arguments"][0] == "mount":
             trio.lowlevel.open_process = functools.partial(_open_worker, server)
         sys.exit(daemon(*order["arguments"]))

@@ -1,4 +1,4 @@
-"""Loaded into a mount's processes by the fault tests, through PYTHONPATH. The product has no such hooks.
+"""Loaded into a mount's processes by the fault tests, through PYTHONPATH or at a fork. The product has no such hooks.
 
 A test writes `<point>` in the directory CRASH_POINTS. The next time that point is passed, the file is removed
 and obeyed: it holds either process ids to kill, or the word `raise`.
