@@ -133,7 +133,11 @@ class Etcd:
 
     def _wait_for(self, member):
         def serves():
-            assert self._processes[member].poll() is None, (self.directory / f"member{member}.log").read_text()[-2000:]
+            for each, process in self._processes.items():
+                log = self.directory / f"member{each}.log"
+                assert process.poll() is None, (
+                    f"member {each} ended with {process.returncode}: {log.read_text()[-2000:]}"
+                )
             try:
                 return self.call("kv/range", {"key": "AA=="}, member)
             except UnavailableError:
