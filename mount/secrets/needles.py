@@ -84,6 +84,8 @@ class Hit:
     text: bytes = field(repr=False)
     fitness: int = 0
     """The length of the key's name, if that is earlier on the line. It chooses between keys that have one value."""
+    is_over_spans: bool = False
+    """The stored range has placeholders for parts of `text` already, and the needle's length is that range's."""
 
     @property
     def end(self) -> int:

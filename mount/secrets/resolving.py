@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 
 from cbfs.errors import CbfsError, IntegrityError, InvalidError
 from cbfs.manifest.inode import ROOT, Inode, Link
@@ -103,9 +104,7 @@ class Resolver:
     def _remember_lines(self, path: bytes, text: bytes, view: View) -> None:
         """A line that comes back unchanged gets its very placeholders back, even for a value too short to look for."""
         for start, end, spans in _lines(text, view.spans) if b"\0" not in text else ():
-            line = View(0, (span.moved(-start) for span in spans))
-            parts = line.parts(0, end - start + line.growth)
-            shown = b"".join(text[start + p.start : start + p.stop] if isinstance(p, range) else p for p in parts)
+            shown = View(0, (span.moved(-start) for span in spans)).show(text[start:end])
             # A line that is only a value is for the rule about values, with its least length.
             if sum(span.end - span.start for span in spans) < len(text[start:end].strip()):
                 keys = {key for _, _, key in self.grants.source.find(text[start:end])}
@@ -121,9 +120,23 @@ class Resolver:
         )
         lines = [needle for (shown_at, _), needle in self._lines.items() if shown_at == path] if path else []
         try:
-            return hits_in(self._text(inode), 0, lines) if lines else []
+            stored = self._text(inode) if lines else b""
         except IntegrityError:
             return []
+        return list(_lines_as_written(stored, self.files.view(inode), lines)) if stored else []
+
+
+def _lines_as_written(stored: bytes, view: View, lines: list[Needle]) -> Iterator[Hit]:
+    """A sync may have taken a value out of a line before the line was whole, or before its file had this name."""
+    written = View(view.version, (span for span in view.spans if span.was_written))
+    resolved = View(view.version, (span for span in view.spans if not span.was_written))
+    for hit in hits_in(written.show(stored), 0, lines):
+        if written.splits(hit.start) or written.splits(hit.end):
+            continue
+        start, end = written.stored_offset(hit.start), written.stored_offset(hit.end)
+        if stored[start:end] != hit.needle.stored and not resolved.overlaps_stored(start, end):
+            needle = replace(hit.needle, length=end - start)
+            yield replace(hit, start=start, needle=needle, is_over_spans=written.overlaps_stored(start, end))
 
 
 def _lines(text: bytes, spans: list[Span]) -> Iterator[tuple[int, int, list[Span]]]:

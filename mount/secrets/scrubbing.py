@@ -99,8 +99,8 @@ class Scrubber:
             return
         view, chosen = self.files.view(inode), list[Hit]()
         for hit in sorted(found, key=lambda hit: (hit.start, -hit.end, -hit.fitness)):
-            is_free = (not chosen or chosen[-1].end <= hit.start) and not view.overlaps_stored(hit.start, hit.end)
-            if is_free and hit.end <= before:
+            is_free = hit.is_over_spans or not view.overlaps_stored(hit.start, hit.end)
+            if is_free and (not chosen or chosen[-1].end <= hit.start) and hit.end <= before:
                 chosen.append(hit)
         if chosen:
             self.files.hide(inode, chosen)

@@ -88,8 +88,10 @@ class ShownFiles:
         for hit in hits:
             start = hit.start + distance
             new.append(Span(start, start + len(hit.needle.stored), hit.text, hit.needle.sources, True))
-            distance += len(hit.needle.stored) - len(hit.text)
-        spans = sorted([*shifted(self.view(inode).spans, edits), *new], key=lambda span: (span.start, span.end))
+            distance += len(hit.needle.stored) - hit.needle.length
+        wider = [hit for hit in hits if hit.is_over_spans]
+        kept = (span for span in self.view(inode).spans if not any(hit.start <= span.start < hit.end for hit in wider))
+        spans = sorted([*shifted(kept, edits), *new], key=lambda span: (span.start, span.end))
         self._rewrite(inode, edits, spans)
 
     def _rewrite(self, inode: Inode, edits: Sequence[tuple[int, int, bytes]], spans: list[Span]) -> View:

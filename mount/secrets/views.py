@@ -72,6 +72,14 @@ class View:
             stored = self.stored_offset(position)
             yield range(stored, stored + end - position)
 
+    def show(self, stored: bytes) -> bytes:
+        parts = self.parts(0, len(stored) + self.growth)
+        return b"".join(stored[part.start : part.stop] if isinstance(part, range) else part for part in parts)
+
+    def splits(self, offset: int) -> bool:
+        """Whether a shown offset is inside a span."""
+        return bool(self.touched(offset, offset))
+
     def overlaps_stored(self, start: int, end: int) -> bool:
         index = bisect_right(self.spans, start, key=lambda span: span.end)
         return index < len(self.spans) and self.spans[index].start < end

@@ -97,6 +97,25 @@ def test_an_edit_by_any_route_gives_the_volume_its_placeholders_back(mount, edit
     assert report["unchanged"] == ["PORT"]
 
 
+@pytest.mark.parametrize(
+    ("first", "then"),
+    [
+        ("(cat .env; echo N=1) > new", "mv new .env"),
+        ("(cat .env; echo N=1) > new; ln new twin", "cat new; mv twin .env; cat .env; rm new"),
+        ("(cat .env; echo N=1) > new; head -c -10 new > .env", "tail -c 10 new >> .env"),
+    ],
+)
+def test_a_commit_in_the_middle_of_an_edit_changes_nothing_about_its_result(mount, first, then):
+    text = "A=$<TOKEN>\nB=${AWKWARD}\nURL=${PORT}/${TOKEN}:${PORT}\n"
+    (mount / ".env").write_text(text)
+    shown = (mount / ".env").read_text()
+    mount.shell(first)
+    mount.commit()
+    mount.shell(then)
+    assert in_volume(mount, ".env") == text + "N=1\n"
+    assert (mount / ".env").read_text() == shown + "N=1\n"
+
+
 def test_any_text_file_is_stored_with_the_placeholder_and_reads_as_written(cbfs, mount):
     text = "x" * (2**20 - 9) + TOKEN + f" 5432 {TOKEN}\n"
     (mount / "log").write_text(text)

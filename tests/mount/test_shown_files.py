@@ -6,12 +6,13 @@ import pytest
 
 from appliance.mounts.secret_source import AgentSource
 from cbfs.errors import UnavailableError
-from cbfs.manifest.inode import ROOT
+from cbfs.manifest.inode import ROOT, Link
 from cbss_agent.references import by_key
 from mount.fs import content, namespace
 from mount.secrets.globs import Globs
 from mount.secrets.grants import CHECK_INTERVAL, Grants, Withheld
 from mount.secrets.needles import Fingerprints
+from mount.secrets.resolving import Resolver
 from mount.secrets.scrubbing import Scrubber
 from tests.support.writers import KEY, Shared, Writer
 
@@ -19,8 +20,9 @@ VALUES = {"SHORTER": b"secret-1", "LONGER": b"secret-1-and-more", "X": b"zzzzzzz
 
 
 class Source(AgentSource):
-    def __init__(self):
-        self._names, self.answers = by_key(tuple(VALUES)), {key: (1, value) for key, value in VALUES.items()}
+    def __init__(self, **more):
+        self.answers = {key: (1, value) for key, value in (VALUES | more).items()}
+        self._names = by_key(tuple(self.answers))
 
     async def fetch(self, known):
         return self.answers
@@ -65,6 +67,35 @@ async def test_a_file_reads_as_written_whatever_is_done_and_no_commit_holds_a_va
     committed = repr(shared.contents())
     assert len(shared.commits) > 3
     assert not any(value.decode() in committed for value in VALUES.values())
+
+
+@pytest.mark.parametrize("seed", range(12))
+async def test_lines_written_back_regain_their_placeholders_wherever_the_syncs_fall(tmp_path, seed):
+    choose, source, needles = random.Random(seed), Source(PIN=b"4711"), {}
+    writer, grants = Writer(Shared(), tmp_path), Grants(source, needles, Fingerprints(tmp_path / "fingerprints", KEY))
+    await grants.refresh()
+    tree, scrubber = writer.tree, Scrubber(writer.tree, AlwaysCached(), needles)
+    resolver, files = Resolver(tree, scrubber, grants, Globs([])), scrubber.files
+    text = b"A=$<X>\nB=${PIN}/${LONGER}:${PIN}\nplain\nC=${PIN}\nD=${X}${SHORTER}!\n"
+    number = namespace.create(tree, ROOT, b".env", 0o100644, 0, 0).number
+    content.write(tree, number, 0, text)
+    for _ in range(5):
+        resolver.update(number)
+        shown, at = files.read(number, 0, 999), 0
+        assert b"$" not in shown
+        number = namespace.create(tree, ROOT, b"new", 0o100644, 0, 0).number
+        tree.identities.references[number], files.writers[number] = 1, [False]
+        renamed_at = choose.choice([0, choose.randrange(len(shown)), len(shown)])
+        for end in sorted({renamed_at, len(shown), *choose.sample(range(len(shown)), 6)}):
+            at += files.write(number, at, shown[at:end]) if end else 0
+            await scrubber.freeze(whole=False)
+            while writer.state.frozen or writer.update:
+                writer.step()
+            if end == renamed_at:
+                namespace.rename(tree, Link(ROOT, b"new"), Link(ROOT, b".env"), 0)
+        del files.writers[number]
+        scrubber.scrub(tree.inode(number))
+        assert (content.read(tree, number, 0, 999), files.read(number, 0, 999)) == (text, shown)
 
 
 async def test_the_end_that_a_freeze_leaves_out_survives_a_crash_and_causes_no_idle_commit(tmp_path):
