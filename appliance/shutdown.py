@@ -1,5 +1,6 @@
 """Stopping everything under one home."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from appliance import startup
@@ -31,6 +32,9 @@ def take_down(home: Home, timeout: float | None, *, force: bool, say: Say) -> No
         except CbfsError as error:
             failures.append(error)
     if not any(record.is_live() for record in registry.records(home)):
+        # An agent that is merely restarted leaves its jobs open, so that their mounts can go on.
+        with suppress(CbfsError):
+            startup.ask(home, "agent", "call_off_jobs", reason="`cbfs down` took its mounts away")
         with startup.taking_turns(home):
             stopped = [startup.stop(home, daemon) for daemon in ("agent", "cluster")]
         what = "the embedded cluster and the key agent" if home.has_embedded_cluster else "the key agent"

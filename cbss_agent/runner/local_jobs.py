@@ -34,7 +34,12 @@ class LocalJobs:
         self._opening = trio.Lock()
 
     def operations(self) -> dict[str, Operation]:
-        return {"open_job": self._open, "close_job": self._close, "attachment": self._entitled.operation}
+        return {
+            "open_job": self._open,
+            "close_job": self._close,
+            "call_off_jobs": self._call_off_all,
+            "attachment": self._entitled.operation,
+        }
 
     async def _open(self, arguments: Message) -> Message:
         """The ledger is told a directory's place in the list, and not its name on this machine."""
@@ -65,6 +70,11 @@ class LocalJobs:
             del self._holds[job_id]
             with suppress(CbfsError):
                 await self._close({"job": str(job_id), "reason": "its command was killed", "status": None})
+
+    async def _call_off_all(self, arguments: Message) -> Message:
+        for job_id in list(self._holds):
+            await self._close({"job": str(job_id), "reason": arguments["reason"], "status": None})
+        return {}
 
     async def _close(self, arguments: Message) -> Message:
         job_id = JobId.parse(arguments["job"])

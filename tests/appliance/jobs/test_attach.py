@@ -77,6 +77,15 @@ def test_a_prefix_is_held_while_its_command_runs_and_is_committed_if_that_is_kil
     assert not list((cbfs.home.caches / volume).glob("job-*"))
 
 
+def test_taking_the_home_down_keeps_a_commands_work_and_ends_its_job(new_machine, tmp_path):
+    cbfs = new_machine()
+    script = f"echo saved > out/x; {shlex.join(cbfs.command)} down"
+    attached(cbfs, cbfs.new_volume(), tmp_path, script, "a:rw=out", expect=UnsentError.exit_code)
+    [job] = cbfs.json("job", "list")
+    assert (job["state"], job["reason"]) == ("failed", "`cbfs down` took its mounts away")
+    assert "a/x" in {each["path"] for each in cbfs.json("job", "diff", job["id"])}
+
+
 def test_a_run_fails_if_its_mount_ends_before_its_command(cbfs, volume, tmp_path):
     script = f"{shlex.join(cbfs.command)} unmount out; echo late > out/x"
     message = attached(cbfs, volume, tmp_path, script, "a:rw=out", expect=UnsentError.exit_code).stderr.decode()
