@@ -1,6 +1,7 @@
 """What `cbfs proxy status` shows, and whether there are proxies to spare."""
 
 from appliance.cluster.plan import Plan
+from appliance.cluster.proxies import count_staying
 from appliance.home import Home
 from cbfs.chain.client import LedgerClient
 from cbfs.local.messages import Message
@@ -43,11 +44,10 @@ async def shortage(home: Home, ledger: LedgerClient) -> str | None:
     """A warning, if this account's secrets cannot outlive the loss of one more proxy."""
     chain = SecretsLedger(ledger)
     needed = max((key.committee.threshold for key in await chain.release_keys()), default=0)
-    if not needed or (eligible := sum(each.eligible for each in await chain.proxies())) > needed:
+    listed = await chain.proxies() if needed else ()
+    if not needed or (eligible := sum(each.eligible for each in listed)) > needed:
         return None
     more = needed + 1 - eligible
-    cure = (
-        f"`cbfs up --proxies {len(Plan(home).proxies) + more}`" if home.has_embedded_cluster else "`cbfs proxy serve`"
-    )
+    cure = f"up --proxies {count_staying(Plan(home), listed) + more}" if home.has_embedded_cluster else "proxy serve"
     risk = "losing one loses them" if eligible == needed else "those that are leaving must keep running"
-    return f"your secrets need {needed} proxies and {eligible} are eligible, so {risk}; add {more} with {cure}"
+    return f"your secrets need {needed} proxies and {eligible} are eligible, so {risk}; add {more} with `cbfs {cure}`"

@@ -19,6 +19,7 @@ from appliance.servers import ledger
 from cbfs.auth.credentials import Identity
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.instructions import Transfer
+from cbfs.chain.records import RelayStatus
 from cbfs.crypto.signing import SigningKey
 from cbfs.errors import InvalidError
 from cbfs.ids import Address
@@ -76,7 +77,7 @@ class EmbeddedCluster:
                 identity = Identity(wallet, SigningKey.random(), node.genesis.network)
                 async with LedgerClient.open(lambda: [endpoint], identity) as operator, background_tasks() as members:
                     cluster = cls(plan, node, endpoint, operator, members)
-                    await cluster.grow(len(plan.relays) or DEFAULT_RELAYS)
+                    await cluster._run_relays(0 if plan.relays else DEFAULT_RELAYS)
                     yield cluster
 
     async def admit(self, address: Address) -> None:
@@ -86,15 +87,21 @@ class EmbeddedCluster:
                 await self.operator.submit(Transfer(address, _WELCOME_BALANCE))
 
     async def grow(self, count: int) -> None:
-        """Runs relays up to `count`, making those that are new."""
-        if not len(self._plan.relays) <= count <= MOST_RELAYS:
-            raise InvalidError(f"the embedded cluster can have {len(self._plan.relays)} to {MOST_RELAYS} relays")
+        """Those that are drained, or draining, are not among the `count`."""
         async with self._growing:
-            self._plan.relays += [{"port": 0} for _ in range(count - len(self._plan.relays))]
-            async with task_group() as starting:
-                for index in set(range(count)) - self._relays.running.keys():
-                    starting.start_soon(self.start_relay, index)
-            self._plan.save()
+            profiles = [each.profile for each in await self.operator.relays()]
+            drained = {str(each.node_id) for each in profiles if each.status is not RelayStatus.ACTIVE}
+            staying = sum(entry.get("node_id") not in drained for entry in self._plan.relays)
+            if not staying <= count <= MOST_RELAYS:
+                raise InvalidError(f"the embedded cluster can have {staying} to {MOST_RELAYS} relays")
+            await self._run_relays(count - staying)
+
+    async def _run_relays(self, new: int) -> None:
+        self._plan.relays += [{"port": 0} for _ in range(new)]
+        async with task_group() as starting:
+            for index in set(range(len(self._plan.relays))) - self._relays.running.keys():
+                starting.start_soon(self.start_relay, index)
+        self._plan.save()
 
     async def start_relay(self, index: int) -> None:
         directory, entry = self._plan.relay_directory(index), self._plan.relays[index]

@@ -4,7 +4,7 @@ Their keys are sealed under one that comes from the wallet. Otherwise a copy of 
 share, and open every secret without the passphrase.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
 import trio
@@ -19,9 +19,16 @@ from cbfs.errors import InvalidError, NotFoundError
 from cbfs.ids import Address
 from cbfs.tasks import task_group
 from cbfs.transport.limits import PeerLimits
-from cbss_agent.chain.committees import VouchForProxy
+from cbss_agent.chain.client import SecretsLedger
+from cbss_agent.chain.committees import ListedProxy, ProxyStatus, VouchForProxy
 from cbss_agent.proxy.daemon import ProxyService, ProxySettings, run_proxy
 from cbss_agent.proxy.keys import ProxyKeys
+
+
+def count_staying(plan: Plan, listed: Iterable[ListedProxy]) -> int:
+    """One that has no id yet is about to start."""
+    staying = {str(each.proxy.proxy_id) for each in listed if each.proxy.status < ProxyStatus.UNBONDING}
+    return sum("proxy_id" not in entry or entry["proxy_id"] in staying for entry in plan.proxies)
 
 
 class EmbeddedProxies:
@@ -56,10 +63,12 @@ class EmbeddedProxies:
                     raise
 
     async def grow(self, count: int) -> None:
-        if not len(self._plan.proxies) <= count <= MOST_PROXIES:
-            raise InvalidError(f"the embedded cluster can have {len(self._plan.proxies)} to {MOST_PROXIES} proxies")
+        """Those that have left, or are leaving, are not among the `count`."""
         async with self._changing:
-            await self._grow(count)
+            staying = count_staying(self._plan, await SecretsLedger(self._operator).proxies())
+            if not staying <= count <= MOST_PROXIES:
+                raise InvalidError(f"the embedded cluster can have {staying} to {MOST_PROXIES} proxies")
+            await self._grow(len(self._plan.proxies) + count - staying)
 
     async def _grow(self, count: int) -> None:
         self._plan.proxies += [{"port": 0} for _ in range(count - len(self._plan.proxies))]

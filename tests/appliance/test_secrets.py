@@ -163,10 +163,12 @@ def test_a_proxy_of_ones_own_joins_a_committee_and_leaves_it(new_machine):
             wait_until(lambda: proxy_id in cbfs.json("proxy", "reshare-status")[0]["holders"])
             cbfs("proxy", "drain", "--data-dir", "own")
             wait_until(lambda: proxy_id not in cbfs.json("proxy", "reshare-status")[0]["members"])
-            assert b"losing one loses them; add 1 with `cbfs up --proxies 6`" in cbfs("doctor", expect=None).stdout
+            assert b"losing one loses them; add 1 with `cbfs up --proxies 5`" in cbfs("doctor", expect=None).stdout
             assert b"10000 CBY" in cbfs("proxy", "deregister", "--data-dir", "own").stderr
         finally:
             server.send_signal(signal.SIGTERM)
     assert (server.returncode, value_of(cbfs, "KEY")) == (0, TOKEN)
     assert json.loads((cbfs.directory / "own/audit.log").read_text().splitlines()[0])["event"] == "share stored"
     assert b"3 are eligible" in cbfs("proxy", "deregister", embedded[1]["proxy_id"]).stderr
+    cbfs("up", "--proxies", "5")
+    assert [row["status"] for row in cbfs.json("proxy", "status")].count("active") == 5

@@ -43,7 +43,7 @@ async def test_a_relay_waits_for_a_spare_hands_over_even_what_is_uncommitted_and
     with pytest.raises(CapacityError, match="draining"):
         await volume.repository.store.access.put_shard(relay, ObjectId.random(), 0, b"new", digest(b"new"))
 
-    await grid.cluster.grow(7)
+    await grid.cluster.grow(6)
     await rounds_until(grid, lambda: statuses(grid, 0) == {RelayStatus.DISABLED})
     assert (grid.shard_files(0), grid.count("shards_drained")) == ([], 4)
     await volume.commit()
