@@ -84,7 +84,9 @@ def _keep(launch: Launch, parent: int) -> int:
     child = _fork(lambda: _execute(launch, keeper))
     if launch.terminal is None:
         # The command stays in our caller's job. The keeper leaves, so as not to repeat what is sent to the whole job.
-        os.setpgid(0, 0)
+        # It leaves the session too. Otherwise the command's exit could orphan the caller's process group, and the
+        # kernel hangs up on such a group if any process in it is stopped.
+        os.setsid()
     status = _supervise(launch, parent, child)
     if launch.terminal is not None:
         # The end of a session hangs up on its foreground group, which may hold servers that the command left running.

@@ -103,6 +103,19 @@ def test_a_server_left_behind_neither_holds_us_nor_is_ended(start, runner):
     os.kill(server, signal.SIGKILL)
 
 
+@either_way
+def test_the_commands_end_hangs_up_on_nobody_in_the_callers_group(start, runner, masked):
+    script = """
+        sleep 60 & kill -STOP $!
+        until grep -q stopped /proc/$!/status; do :; done
+        "$@"
+        kill -TERM $!; kill -CONT $!; wait $!
+    """
+    until_the_keeper_has_left = 'until [ "$(cut -d" " -f5 /proc/$PPID/stat)" = $PPID ]; do :; done'
+    caller = start(["sh", "-c", script, "sh", *runner("sh", "-c", until_the_keeper_has_left, masked=masked)])
+    assert caller.wait(30) == 128 + signal.SIGTERM
+
+
 def test_a_closed_output_ends_the_command(start, runner, read_until):
     process = start(runner("yes"))
     read_until(process.stdout, b"y\n")
