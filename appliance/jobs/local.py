@@ -90,7 +90,7 @@ def run_attached(
                 say(f"Warning: {warning}")
             failure = failure or (AuthError(closed["reason"]) if closed["reason"] else None)
         except CbfsError as error:
-            say(f"Warning: job {job[:12]} could not be closed, and frees its prefix in a minute: {error}")
+            say(f"Warning: job {job[:12]} may hold its prefix for another minute: {error}")
     for volume in volumes:
         publishing.sync_mounts(home, volume)
     if failure:

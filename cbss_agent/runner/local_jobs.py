@@ -73,7 +73,8 @@ class LocalJobs:
 
     async def _call_off_all(self, arguments: Message) -> Message:
         for job_id in list(self._holds):
-            await self._close({"job": str(job_id), "reason": arguments["reason"], "status": None})
+            with suppress(CbfsError):
+                await self._close({"job": str(job_id), "reason": arguments["reason"], "status": None})
         return {}
 
     async def _close(self, arguments: Message) -> Message:
