@@ -28,7 +28,7 @@ async def open_volume(client: Client) -> Repository:
     try:
         state = await client.ledger.open_volume(PAYLOAD_VOLUME)
     except NotFoundError:
-        parity = max(1, min(_MOST_PARITY_SHARDS, len(await client.ledger.relays()) - _DATA_SHARDS))
+        parity = max(1, min(_MOST_PARITY_SHARDS, len(await client.ledger.active_relays()) - _DATA_SHARDS))
         with suppress(ConflictError):
             await client.create(PAYLOAD_VOLUME, public=True, erasure=Erasure(_DATA_SHARDS, parity))
         state = await client.ledger.open_volume(PAYLOAD_VOLUME)

@@ -19,7 +19,6 @@ from appliance.servers import ledger
 from cbfs.auth.credentials import Identity
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.instructions import Transfer
-from cbfs.chain.records import RelayStatus
 from cbfs.crypto.signing import SigningKey
 from cbfs.errors import InvalidError
 from cbfs.ids import Address
@@ -89,9 +88,8 @@ class EmbeddedCluster:
     async def grow(self, count: int) -> None:
         """Those that are drained, or draining, are not among the `count`."""
         async with self._growing:
-            profiles = [each.profile for each in await self.operator.relays()]
-            drained = {str(each.node_id) for each in profiles if each.status is not RelayStatus.ACTIVE}
-            staying = sum(entry.get("node_id") not in drained for entry in self._plan.relays)
+            active = set(map(str, await self.operator.active_relays()))
+            staying = sum("node_id" not in entry or entry["node_id"] in active for entry in self._plan.relays)
             if not staying <= count <= MOST_RELAYS:
                 raise InvalidError(f"the embedded cluster can have {staying} to {MOST_RELAYS} relays")
             await self._run_relays(count - staying)

@@ -25,6 +25,7 @@ from cbfs.chain.records import (
     LedgerInfo,
     ListedRelay,
     ObjectStanding,
+    RelayStatus,
     SnapshotRecord,
     StorageCommitment,
     VolumeState,
@@ -36,7 +37,7 @@ from cbfs.clock import Clock, wall_clock
 from cbfs.codec import U64, Format
 from cbfs.crypto.hashes import digest
 from cbfs.errors import AuthError, ConflictError
-from cbfs.ids import Address, CommitId, Digest, Nonce, ObjectId, PublicKey, TokenId, VolumeId
+from cbfs.ids import Address, CommitId, Digest, NodeId, Nonce, ObjectId, PublicKey, TokenId, VolumeId
 from cbfs.transport.endpoint import Endpoint
 
 T = TypeVar("T")
@@ -109,6 +110,10 @@ class LedgerClient:
 
     async def relays(self) -> tuple[ListedRelay, ...]:
         return await self.get_open(tuple[ListedRelay, ...], "/ras/relays")
+
+    async def active_relays(self) -> set[NodeId]:
+        """Those that are not drained or draining, whether or not they are up."""
+        return {each.profile.node_id for each in await self.relays() if each.profile.status is RelayStatus.ACTIVE}
 
     async def me(self) -> AccountSummary:
         return await self.get(AccountSummary, "/ras/auth/me")

@@ -65,7 +65,7 @@ class Client:
     ) -> Volume:
         """A quota of 0 is the most that the ledger allows."""
         volume_id, erasure = await self._own_id(name), Erasure.parse(str(erasure))
-        if (count := len(await self.ledger.relays())) < erasure.total:
+        if (count := len(await self.ledger.active_relays())) < erasure.total:
             raise CapacityError(
                 f"erasure {erasure} needs {erasure.total} relays and the cluster has {count}; "
                 f"add relays (`cbfs up --relays {erasure.total}` for the embedded cluster)"

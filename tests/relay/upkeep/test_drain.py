@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from cbfs.chain.custody import DrainRelay
+from cbfs.chain.custody import DrainRelay, UnstakeRelay
 from cbfs.chain.records import RelayStatus
 from cbfs.crypto.hashes import digest
 from cbfs.errors import CapacityError, ConflictError, UnavailableError
@@ -49,6 +49,18 @@ async def test_a_relay_waits_for_a_spare_hands_over_even_what_is_uncommitted_and
     await volume.commit()
     await rounds_until(grid, lambda: is_in_order(grid, volume))
     await assert_whole(grid, files)
+
+
+@pytest.mark.parameters(relay_unstake_delay=0)
+async def test_a_relay_that_has_left_is_not_counted_and_the_advice_replaces_it(grid):
+    await drain(grid, 0)
+    await rounds_until(grid, lambda: statuses(grid, 0) == {RelayStatus.DISABLED})
+    with pytest.raises(CapacityError, match=r"the cluster has 5; .*--relays 6"):
+        await grid.client.create("new")
+    await grid.station(0).ledger.submit(UnstakeRelay(grid.station(0).node_id))
+    await grid.cluster.grow(6)
+    await grid.client.create("new")
+    assert len(await grid.client.ledger.active_relays()) == 6
 
 
 async def test_readers_and_a_returning_relay_find_shards_when_all_the_first_holders_have_gone(grid, tmp_path):
