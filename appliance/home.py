@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cbfs.durable import make_directory, replace_file
-from cbfs.errors import DecodeError
+from cbfs.errors import DecodeError, NewerVersionError
 from cbfs.text import printable
 
 DEFAULT_VOLUME = "workspace"
@@ -50,13 +50,15 @@ class Home:
 def read_document(path: Path) -> dict[str, Any] | None:
     try:
         document: dict[str, Any] = json.loads(path.read_bytes())
-        if document.pop("version") == _VERSION:
+        if (version := document.pop("version")) == _VERSION:
             return document
+        if version < _VERSION:
+            raise ValueError(version)
     except FileNotFoundError:
         return None
     except (ValueError, KeyError, TypeError, AttributeError):
         raise DecodeError(f"{printable(path)} is damaged; restore it from your backup") from None
-    raise DecodeError(f"{printable(path)} was written by a newer release; upgrade cbfs")
+    raise NewerVersionError(f"{printable(path)} was written by a newer release; upgrade cbfs")
 
 
 def write_document(path: Path, document: dict[str, Any]) -> None:

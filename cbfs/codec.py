@@ -22,11 +22,11 @@ import os
 import struct
 import types
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
-from cbfs.errors import DecodeError, InvalidError
+from cbfs.errors import DecodeError, InvalidError, NewerVersionError
 
 U8 = Annotated[int, "B"]
 U16 = Annotated[int, "H"]
@@ -274,21 +274,43 @@ def decode(kind: type[T], data: bytes, start: int = 0) -> T:
     return value  # type: ignore[no-any-return]
 
 
-class Format(Generic[T]):
-    """A stored or transmitted form: one version byte, then the bincode."""
+class Older(NamedTuple):
+    """A released version of a format: its type, and the function that turns it into the version after it."""
 
-    def __init__(self, kind: Any, version: int = 1) -> None:
+    kind: Any
+    upgrade: Callable[[Any], Any]
+
+
+class Format(Generic[T]):
+    """A stored or transmitted form: one version byte, then the bincode.
+
+    It writes `version`, and also reads the versions in `older`, which must run up to it without a gap.
+    """
+
+    def __init__(self, kind: Any, version: int = 1, older: Mapping[int, Older] | None = None) -> None:
         self._kind = kind
+        self._version = version
         self._prefix = bytes([version])
+        self._older = older or {}
+        if older and sorted(older) != list(range(version - len(older), version)):
+            raise ValueError(f"the older versions of {_name(kind)} must run up to {version} without a gap")
 
     def dump(self, value: T) -> bytes:
         return encode(value, self._kind, prefix=self._prefix)
 
     def load(self, data: bytes) -> T:
-        if data[:1] != self._prefix:
-            found = f"has format version {data[0]}" if data else "is empty"
-            raise DecodeError(
-                f"{_name(self._kind)} {found}, and this release reads version {self._prefix[0]}; "
-                "if a newer release wrote it, upgrade cbfs"
+        if data[:1] == self._prefix:
+            return decode(self._kind, data, 1)  # type: ignore[no-any-return]
+        if not data:
+            raise DecodeError(f"{_name(self._kind)} is empty")
+        if (found := data[0]) > self._version:
+            raise NewerVersionError(
+                f"{_name(self._kind)} has format version {found}, and this release reads up to version "
+                f"{self._version}; if a newer release wrote it, upgrade cbfs"
             )
-        return decode(self._kind, data, 1)  # type: ignore[no-any-return]
+        if found not in self._older:
+            raise DecodeError(f"{_name(self._kind)} has format version {found}, which no release wrote")
+        value = decode(self._older[found].kind, data, 1)
+        for version in range(found, self._version):
+            value = self._older[version].upgrade(value)
+        return value  # type: ignore[no-any-return]

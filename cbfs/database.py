@@ -3,16 +3,17 @@
 import errno
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import lmdb
 
-from cbfs.codec import Format
+from cbfs.codec import Format, Older
 from cbfs.durable import make_directory
-from cbfs.errors import CapacityError, CbfsError, IntegrityError, InvalidError
+from cbfs.errors import CapacityError, CbfsError, DecodeError, IntegrityError, InvalidError, NewerVersionError
+from cbfs.store_version import require_version
 
 T = TypeVar("T")
 
@@ -31,13 +32,17 @@ _DAMAGE = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.
 
 
 class Database:
-    """A transaction stays in the thread that began it, and never spans an `await`."""
+    """A transaction stays in the thread that began it, and never spans an `await`.
 
-    def __init__(self, directory: Path) -> None:
+    `version` is that of the whole store. Raise it whenever the version of one of its tables rises.
+    """
+
+    def __init__(self, directory: Path, version: int = 1) -> None:
         self._directory = directory
         is_new = not os.path.exists(data := directory / "data.mdb")
         try:
             make_directory(directory)
+            require_version(directory, version)
             _allocate_lock_file(directory / "lock.mdb")
             self._environment = lmdb.open(str(directory), map_size=_ADDRESS_SPACE, mode=0o600, readahead=False)
         except (lmdb.Error, OSError) as error:
@@ -91,13 +96,23 @@ def _allocate_lock_file(path: Path) -> None:
 
 
 class Table(Generic[T]):
-    def __init__(self, prefix: str, kind: Any) -> None:
+    """Each row is a `Format`, so one of an older version is upgraded when it is read, and stays as it is until put."""
+
+    def __init__(self, prefix: str, kind: Any, version: int = 1, older: Mapping[int, Older] | None = None) -> None:
+        self._name = prefix
         self._prefix = prefix.encode() + b":"
-        self._format = Format[T](kind)
+        self._format = Format[T](kind, version, older)
+
+    def _load(self, value: bytes) -> T:
+        try:
+            return self._format.load(value)
+        except NewerVersionError:
+            # A newer release would have raised the version of the store, which would then not have opened.
+            raise DecodeError(f"a row of the table {self._name} is damaged: it claims version {value[0]}") from None
 
     def get(self, transaction: Transaction, key: bytes) -> T | None:
         value = transaction.get(self._prefix + key)
-        return None if value is None else self._format.load(bytes(value))
+        return None if value is None else self._load(bytes(value))
 
     def put(self, transaction: Transaction, key: bytes, value: T) -> None:
         whole = self._prefix + key
@@ -131,7 +146,7 @@ class Table(Generic[T]):
             for key, value in cursor:
                 if not bytes(key).startswith(whole):
                     return
-                yield bytes(key)[len(whole) :], self._format.load(bytes(value))
+                yield bytes(key)[len(whole) :], self._load(bytes(value))
 
 
 def ordinal(number: int) -> bytes:

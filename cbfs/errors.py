@@ -81,6 +81,10 @@ class DecodeError(CbfsError):
     code = "malformed"
 
 
+class NewerVersionError(DecodeError):
+    """A newer release wrote this. It is not damage, so it must not be dropped, repaired or overwritten."""
+
+
 def from_code(code: str, message: str) -> CbfsError:
     """Rebuilds an error that crossed a socket."""
     kinds = {kind.code: kind for kind in CbfsError.__subclasses__() if kind.__module__ == __name__}

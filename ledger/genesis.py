@@ -7,7 +7,7 @@ from pathlib import Path
 from cbfs.auth.delegation import Network
 from cbfs.chain.parameters import Parameters
 from cbfs.durable import replace_file
-from cbfs.errors import DecodeError
+from cbfs.errors import DecodeError, NewerVersionError
 from cbfs.ids import Address
 from cbfs.immutable import immutable
 
@@ -39,6 +39,8 @@ class Genesis:
     def parse(cls, text: bytes) -> "Genesis":
         try:
             document = json.loads(text)
+            if document["version"] > _VERSION:
+                raise NewerVersionError("the genesis file was written by a newer release; upgrade cbfs")
             if document["version"] != _VERSION:
                 raise ValueError(f"it has version {document['version']}")
             return cls(

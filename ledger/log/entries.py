@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from cbfs.auth.envelope import SignedRequest
-from cbfs.codec import U64, Format
+from cbfs.codec import U64, Format, Older
 from cbfs.immutable import immutable
 from cbfs.transport.endpoint import Endpoint
 from ledger.beacon import Beacon
@@ -45,13 +45,16 @@ class Entry:
     beacon: Beacon | None = None
 
 
-class _EntryFormat(Format[Entry]):
-    def load(self, data: bytes) -> Entry:
-        """Version 1 ends before the beacon."""
-        return super().load(b"\2" + data[1:] + b"\0" if data[:1] == b"\1" else data)
+@immutable
+class _EntryWithoutBeacon:
+    height: U64
+    time_ms: U64
+    payload: Payload
 
 
-ENTRY = _EntryFormat(Entry, 2)
+ENTRY = Format[Entry](
+    Entry, 2, {1: Older(_EntryWithoutBeacon, lambda old: Entry(old.height, old.time_ms, old.payload))}
+)
 
 
 class Log(Protocol):

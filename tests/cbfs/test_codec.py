@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbfs.codec import I64, U8, U16, U32, U64, U128, FixedBytes, Format, decode, encode
-from cbfs.errors import DecodeError, InvalidError
+from cbfs.codec import I64, U8, U16, U32, U64, U128, FixedBytes, Format, Older, decode, encode
+from cbfs.errors import DecodeError, InvalidError, NewerVersionError
 
 
 class Colour(enum.IntEnum):
@@ -86,5 +86,19 @@ def test_a_value_that_does_not_fit_is_refused(value, kind):
 
 def test_a_format_names_a_version_that_it_does_not_know():
     assert Format(Point).load(Format(Point).dump(Point(1, 2))) == Point(1, 2)
-    with pytest.raises(DecodeError, match="version 2"):
+    with pytest.raises(NewerVersionError, match=r"version 2.*upgrade"):
         Format(Point).load(Format(Point, 2).dump(Point(1, 2)))
+    for damaged in (b"", Format(Point, 0).dump(Point(1, 2))):
+        with pytest.raises(DecodeError) as caught:
+            Format(Point).load(damaged)
+        assert not isinstance(caught.value, NewerVersionError)
+
+
+def test_a_format_reads_every_older_version_and_writes_the_newest():
+    form = Format(Point, 3, {1: Older(bool, int), 2: Older(U8, lambda x: Point(x, 9))})
+    assert [form.load(each) for each in (b"\1\1", b"\2\7")] == [Point(1, 9), Point(7, 9)]
+    assert form.dump(Point(1, 2)) == b"\3" + encode(Point(1, 2))
+    with pytest.raises(DecodeError, match="trailing"):
+        form.load(b"\2\7\0")
+    with pytest.raises(ValueError, match="gap"):
+        Format(Point, 3, {1: Older(bool, int)})

@@ -4,8 +4,9 @@ from contextlib import closing
 
 import pytest
 
+from cbfs.codec import Older
 from cbfs.database import MAX_KEY_SIZE, Database, Table
-from cbfs.errors import IntegrityError, InvalidError
+from cbfs.errors import DecodeError, IntegrityError, InvalidError, NewerVersionError
 
 TABLE = Table[bytes]("t", bytes)
 SMALL_DISK = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=256k none "$0" && exec "$@"']
@@ -60,3 +61,28 @@ def test_a_file_that_is_no_database_is_reported_as_damage(tmp_path):
     (tmp_path / "data.mdb").write_bytes(b"junk" * 4096)
     with pytest.raises(IntegrityError, match="backup"):
         Database(tmp_path)
+
+
+def test_a_newer_release_reads_old_rows_and_then_an_older_one_keeps_out(tmp_path):
+    newer = Table[str]("t", str, 2, {1: Older(bytes, bytes.hex)})
+    with closing(Database(tmp_path)) as database, database.writing() as transaction:
+        TABLE.put(transaction, b"old", b"\xab")
+    with closing(Database(tmp_path, 2)) as database, database.writing() as transaction:
+        newer.put(transaction, b"new", "cd")
+        assert dict(newer.scan(transaction)) == {b"new": "cd", b"old": "ab"}
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(NewerVersionError, match="upgrade"):
+        Database(tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    (tmp_path / "version").write_bytes(b"\0\n")
+    with pytest.raises(IntegrityError, match="damaged"):
+        Database(tmp_path, 2)
+
+
+def test_a_row_whose_version_has_rotted_is_damaged_and_not_newer(tmp_path):
+    with closing(Database(tmp_path)) as database, database.writing() as transaction:
+        TABLE.put(transaction, b"key", b"value")
+        transaction.put(b"t:key", b"\x81" + transaction.get(b"t:key")[1:])
+        with pytest.raises(DecodeError, match="damaged") as caught:
+            TABLE.get(transaction, b"key")
+    assert not isinstance(caught.value, NewerVersionError)

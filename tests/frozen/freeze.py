@@ -18,6 +18,8 @@ from tests.support.machine import Machine
 from tests.support.trees import noise
 
 PASSPHRASE = "frozen"
+BACKUP = "backup"
+"""From the third archive on: a backup of the ledger, beside the home."""
 SECRET = b"a-frozen-value"
 MTIME_NS = 1_700_000_000_123_456_789
 
@@ -57,6 +59,7 @@ def fill(cbfs):
     cbfs("volume", "create", "site", "--public", "--erasure", "2+1")
     cbfs("put", "-", "index", "--volume", "site", "-m", "a message", input=noise(1000, 2))
     fill_with_secrets_and_jobs(cbfs)
+    cbfs("ledger", "backup", BACKUP)
     cbfs("put", "-", "staged", "--no-commit", input=noise(1000, 3))
     (first / "in flight").write_bytes(noise(1000, 4))
     with cbfs.cluster_frozen():
@@ -80,6 +83,13 @@ def freeze(archive):
             shutil.rmtree(path)
         with tarfile.open(archive, "w:xz") as tar:
             tar.add(cbfs.home.path, "home")
+            tar.add(cbfs.directory / BACKUP, BACKUP)
+
+
+def thaw(name, directory):
+    with tarfile.open(Path(__file__).with_name(name)) as tar:
+        tar.extraction_filter = getattr(tarfile, "data_filter", None)
+        tar.extractall(directory)
 
 
 if __name__ == "__main__":

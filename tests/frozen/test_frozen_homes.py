@@ -1,12 +1,11 @@
 """What an earlier release stored must open, whole."""
 
 import os
-import tarfile
-from pathlib import Path
+import shutil
 
 import pytest
 
-from tests.frozen.freeze import MTIME_NS, PASSPHRASE, SECRET
+from tests.frozen.freeze import BACKUP, MTIME_NS, PASSPHRASE, SECRET, thaw
 from tests.support.trees import noise
 
 
@@ -28,13 +27,15 @@ def check_that_it_gains_proxies(cbfs):
 
 @pytest.mark.parametrize(
     ("archive", "check_more"),
-    [("home-1.tar.xz", check_that_it_gains_proxies), ("home-2.tar.xz", check_secrets_and_jobs)],
+    [
+        ("home-1.tar.xz", check_that_it_gains_proxies),
+        ("home-2.tar.xz", check_secrets_and_jobs),
+        ("home-3.tar.xz", check_secrets_and_jobs),
+    ],
 )
 def test_a_frozen_home_opens_with_its_history_and_its_unsent_changes(new_machine, archive, check_more):
     cbfs = new_machine(CBFS_PASSPHRASE=PASSPHRASE)
-    with tarfile.open(Path(__file__).with_name(archive)) as tar:
-        tar.extraction_filter = getattr(tarfile, "data_filter", None)
-        tar.extractall(cbfs.directory)
+    thaw(archive, cbfs.directory)
     assert len(cbfs.json("status")["unsent"]) == 2
     for volume in ("workspace", "site"):
         cbfs("verify", "--volume", volume)
@@ -64,3 +65,17 @@ def test_a_frozen_home_opens_with_its_history_and_its_unsent_changes(new_machine
         assert [(mount / name).read_text() for name in ("project/notes", conflict)] == ["first\n", "second\n"]
         mount.go_cold()
     check_more(cbfs)
+
+
+def test_a_frozen_backup_takes_the_place_of_a_lost_ledger(new_machine):
+    cbfs = new_machine(CBFS_PASSPHRASE=PASSPHRASE)
+    thaw("home-3.tar.xz", cbfs.directory)
+    for lost in (cbfs.home.cluster / "ledger", cbfs.home.caches, cbfs.home.mounts):
+        shutil.rmtree(lost)
+    (cbfs.directory / BACKUP).rename(cbfs.home.cluster / "ledger")
+    assert cbfs("get", "project/hard", "-").stdout == noise(20_000, 1)
+    assert cbfs("get", "index", "-", "--volume", "site").stdout == noise(1000, 2)
+    assert (cbfs.mount("--at", "early") / "project/link").read_text() == "old\n"
+    assert cbfs("run", "--no-mask", "--secret", "FROZEN", "--", "printenv", "FROZEN").stdout == SECRET + b"\n"
+    cbfs("put", "-", "later", input=b"after the restore")
+    assert cbfs("get", "later", "-").stdout == b"after the restore"
