@@ -1,0 +1,16 @@
+"""What a quota allows a volume to store.
+
+A quota counts the bytes of files, which only a client can see. The ledger and the relays see whole objects, which also
+hold manifests and bytes that have been overwritten, so they enforce a looser limit that follows from the quota.
+"""
+
+_SHARES = 3
+"""One for the files, one for overwriting all of them in a single commit, and one for manifests and dead bytes."""
+
+_LEAST_LIMIT = 64 * 1024
+"""Room for the manifest of a volume whose quota is tiny."""
+
+
+def stored_limit(quota_bytes: int) -> int:
+    """The most that a volume's live objects may add up to, before erasure coding."""
+    return _SHARES * quota_bytes + _LEAST_LIMIT
