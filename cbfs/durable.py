@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -19,7 +20,13 @@ def make_directory(directory: Path) -> None:
         return
     make_directory(directory.parent)
     directory.mkdir(mode=0o700, exist_ok=True)
-    sync_directory(directory.parent)
+    try:
+        sync_directory(directory.parent)
+    except OSError:
+        # Otherwise the next call would take the name for durable.
+        with suppress(OSError):
+            directory.rmdir()
+        raise
 
 
 def write_all(descriptor: int, data: bytes | bytearray | memoryview, position: int) -> None:

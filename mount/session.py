@@ -28,6 +28,7 @@ from mount.sync.protocol import Hello, Link, Welcome, expect
 from mount.sync.syncer import Syncer
 
 _NAMED_PATHS = 5
+_DISK_FAILED = ", but the cache's disk is failing, so they may not survive a restart of this machine"
 
 
 def _inherited_needles(
@@ -94,15 +95,15 @@ class Session:
         return {"commit": revision.commit_number, "root": str(revision.root)}
 
     async def commit(self, timeout: float | None, message: str = "") -> Message:
-        """If it fails, the error names what is unsent, and all of that is on disk."""
+        """If it fails, the error names what is unsent, and says so if that is not on disk."""
         state = self.tree.state
         try:
             await self.syncer.commit(timeout, message)
         except CbfsError as error:
             if state.is_clean:
                 raise
-            await self.durability.sync_to_disk()
-            raise UnsentError(f"could not commit: {error}\n{self._describe_unsent()}") from None
+            at_risk = "" if await self.durability.try_sync_to_disk() else _DISK_FAILED
+            raise UnsentError(f"could not commit: {error}\n{self._describe_unsent()}{at_risk}") from None
         return self.outcome()
 
     def outcome(self) -> Message:

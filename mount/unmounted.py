@@ -56,11 +56,15 @@ async def stage(
             state.replace(repository.snapshot(await repository.latest()), state.draft)
         else:
             state.layers()[0].base = Snapshot(repository.nodes, state.snapshot.revision)
+        # Replay trusts a cache's first checkpoint, so that must not be the one that names the new data.
+        await session.durability.sync_to_disk()
         trial = Draft(state.draft)
 
         def sink(offset: int, data: bytes) -> list[Extent]:
             trio.from_thread.check_cancelled()
             progress(len(data))
+            if state.spool.needs_sync:
+                trio.from_thread.run(session.durability.sync_to_disk)
             starts = range(0, len(data), CHUNK_SIZE)
             return [state.spool.append(offset + start, data[start : start + CHUNK_SIZE]) for start in starts]
 
@@ -68,6 +72,7 @@ async def stage(
             await trio.to_thread.run_sync(action, Importer(trial, sink, session.tree.numbering, time.time_ns()))
             check_quota(repository.volume, state.file_bytes, trial.added_bytes)
             state.draft.absorb(trial)
+            await session.durability.sync_to_disk()
         except CacheFull:
             raise CapacityError(
                 "there is no room to stage this; run `cbfs commit`, or put it without --no-commit"

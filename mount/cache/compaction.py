@@ -9,7 +9,7 @@ from contextlib import suppress
 from cbfs.errors import IntegrityError
 from cbfs.manifest.extents import Unsent
 from mount.cache.spool import CacheFull
-from mount.cache.state import LocalState, unsent_ranges
+from mount.cache.state import LocalState, unsent_extents
 
 _SPARSE_SHARE = 4
 _MOST_MOVED = 2**21
@@ -19,9 +19,9 @@ _STEP = 2**20
 def compact_spool(state: LocalState) -> None:
     """Moves a bounded amount. What a frozen batch names stays where the worker expects it."""
     spool, live = state.spool, Counter[int]()
-    for segment, length in unsent_ranges([state.draft, state.orphans]):
-        live[segment] += length
-    pinned = {spool.active, *(segment for segment, _ in unsent_ranges(state.layers()[:-1]))}
+    for segment, extent in unsent_extents([state.draft, state.orphans]):
+        live[segment] += extent.length
+    pinned = {spool.active, *(segment for segment, _ in unsent_extents(state.layers()[:-1]))}
     chosen, moved = set(), 0
     for segment, size in reversed(live.most_common()):
         if segment not in pinned and size < spool.sizes.get(segment, 0) // _SPARSE_SHARE and moved < _MOST_MOVED:

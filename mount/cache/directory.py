@@ -72,6 +72,11 @@ class CacheDirectory:
         finally:
             os.close(descriptor)
 
+    def remove_drafts(self) -> None:
+        """A crash leaves one of any file that was being replaced."""
+        for path in self.path.glob(".draft-*"):
+            path.unlink(missing_ok=True)
+
     def clear(self) -> None:
         for directory in (self.journal, self.spool, self.objects):
             shutil.rmtree(directory, ignore_errors=True)

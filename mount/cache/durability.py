@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import trio
 
+from cbfs.tasks import background_tasks
 from mount.cache.state import LocalState
 
 log = logging.getLogger(__name__)
@@ -14,12 +15,15 @@ log = logging.getLogger(__name__)
 FLUSH_DELAY = 0.2
 """Well inside the second within which a closed file must survive this process being killed."""
 
+_FAILING = "the cache's disk failed"
+
 
 class Durability:
     def __init__(self, state: LocalState) -> None:
         self.armed = False
         self._state = state
         self._changed = trio.Event()
+        self._sync_needed = trio.Event()
         self._syncing = trio.Lock()
         self._thread = trio.CapacityLimiter(1)
 
@@ -28,6 +32,18 @@ class Durability:
         self._changed.set()
 
     async def flush_after_changes(self, then: Callable[[], Awaitable[None]]) -> None:
+        async with background_tasks() as nursery:
+            nursery.start_soon(self._sync_when_needed)
+            await self._flush_after_changes(then)
+
+    async def _sync_when_needed(self) -> None:
+        """A sync cycle does this too, but only at its ends, and an upload between them may take hours."""
+        while True:
+            await self._sync_needed.wait()
+            await self.try_sync_to_disk()
+            self._sync_needed = trio.Event()
+
+    async def _flush_after_changes(self, then: Callable[[], Awaitable[None]]) -> None:
         failing = False
         while True:
             await self._changed.wait()
@@ -41,28 +57,50 @@ class Durability:
                     log.exception("the journal could not be written")
                 failing = True
                 self.arm()
+            if self._state.spool.needs_sync:
+                self._sync_needed.set()
             # A worker that is stuck must not hold up the next flush.
             with trio.move_on_after(FLUSH_DELAY):
                 await then()
 
     async def sync_to_disk(self, *, force: bool = False) -> None:
+        """Raises OSError unless every change so far is on disk, whatever earlier syncs failed."""
         async with self._syncing:
-            if sync := self._state.begin_disk_sync(force=force):
-                succeeded = False
-                try:
-                    with trio.CancelScope(shield=True):
-                        await trio.to_thread.run_sync(sync.run, limiter=self._thread)
-                    succeeded = True
-                finally:
-                    self._state.end_disk_sync(sync, succeeded=succeeded)
+            try:
+                await self._sync(force)
+            except OSError as error:
+                self._state.report_damage(
+                    f"{_FAILING} ({error.strerror}); `fsync` fails until the changes are written again or published"
+                )
+                # The journal's own pages may be among those dropped, so a new one is written soon.
+                self.arm()
+                raise
+            self._state.withdraw_damage(_FAILING)
+
+    async def _sync(self, force: bool) -> None:
+        if sync := self._state.begin_disk_sync(force=force):
+            succeeded = False
+            try:
+                with trio.CancelScope(shield=True):
+                    await trio.to_thread.run_sync(sync.run, limiter=self._thread)
+                succeeded = True
+            finally:
+                self._state.end_disk_sync(sync, succeeded=succeeded)
+
+    async def try_sync_to_disk(self, *, force: bool = False) -> bool:
+        """For work that must go on when the disk fails, since publishing is then the way to save the data."""
+        try:
+            await self.sync_to_disk(force=force)
+        except OSError:
+            return False
+        return True
 
     async def reclaim(self) -> bool:
-        """Deletes old journals and spent segments. Returns whether any segment went."""
+        """Deletes old journals and spent segments, unless the disk fails. Returns whether any segment went."""
         garbage = self._state.garbage()
-        await self.sync_to_disk()
-        if garbage:
-            # Replay must find on disk the mark that spares it from looking for these segments.
-            await self.sync_to_disk(force=True)
+        # With the second sync, replay finds on disk the mark that spares it from looking for these segments.
+        if not await self.try_sync_to_disk() or (garbage and not await self.try_sync_to_disk(force=True)):
+            return False
         await trio.to_thread.run_sync(_delete, self._state.superseded_files(garbage))
         return bool(garbage)
 

@@ -5,7 +5,7 @@ before the first such record, which leaves the tree as it was at some moment aft
 Within one boot nothing can be missing that way, so missing data is damage, and is left to read as EIO.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from cbfs.crypto.keys import SecretKey
 from cbfs.errors import IntegrityError
 from cbfs.ids import CommitId
 from cbfs.manifest.draft import Draft, Nothing
-from cbfs.manifest.extents import Unsent
+from cbfs.manifest.extents import Extent, Unsent
 from cbfs.manifest.snapshot import Revision
 from mount.cache.journal import JournalReader, generations, journal_path
 from mount.cache.records import Checkpoint, Delta, Freeze, LoggedDraft, Record, Synced
@@ -36,6 +36,8 @@ class Replayed:
     revision: Revision
     reached: tuple[int, int] = (0, 0)
     """The journal's generation, and how many of its records were applied."""
+    unsynced: set[int] = field(default_factory=set)
+    """Spool segments with data that was written in this boot, and that no sync is known to have put on disk."""
     frozen: Batch | None = None
     draft: LoggedDraft = field(default_factory=lambda: LoggedDraft(Nothing()))
 
@@ -84,12 +86,14 @@ def recover(
         reader = JournalReader(journal_path(directory, generation), cache_key)
         # An older generation is deleted only after a newer one is on disk with all its data.
         trusted = int(generation == found[0])
-        same_boot = True
-        for record in reader:
+        same_boot, synced, last_named = True, 0, dict[int, int]()
+        for index, record in enumerate(reader):
+            last_named.update((segment, index) for segment, _ in _unsent_extents(record))
             if isinstance(record, Checkpoint):
                 same_boot = record.boot_id == boot_id
             elif isinstance(record, Synced):
-                trusted = max(trusted, record.count)
+                synced = max(synced, record.count)
+        trusted = max(trusted, synced)
         if reader.torn:
             report("the journal ends in a damaged record; changes after the last whole one are lost")
 
@@ -103,18 +107,24 @@ def recover(
 
         if state := replay(reader, lacks_data):
             state.reached = (generation, state.reached[1])
+            state.unsynced = {segment for segment, index in last_named.items() if same_boot and index >= synced}
             return state
     return None
 
 
-def _has_data(record: Record, spool: SpoolReader) -> bool:
+def _unsent_extents(record: Record) -> Iterator[tuple[int, Extent]]:
     deltas = [record] if isinstance(record, Delta) else []
     if isinstance(record, Checkpoint):
         deltas = [record.delta, *([record.frozen.delta] if record.frozen else [])]
+    for extent in (extent for delta in deltas for extent in delta.extents()):
+        if isinstance(extent.source, Unsent):
+            yield extent.source.segment, extent
+
+
+def _has_data(record: Record, spool: SpoolReader) -> bool:
     try:
-        for extent in (extent for delta in deltas for extent in delta.extents()):
-            if isinstance(extent.source, Unsent):
-                spool.read(extent.source.segment, extent.position, extent.length)
+        for segment, extent in _unsent_extents(record):
+            spool.read(segment, extent.position, extent.length)
     except IntegrityError:
         return False
     return True

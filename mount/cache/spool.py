@@ -4,12 +4,14 @@ Space is reserved when a segment is opened, so a write that was accepted cannot 
 """
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from cbfs.crypto.keys import Sealer, SecretKey
 from cbfs.durable import make_directory, replace_file, write_all
 from cbfs.errors import IntegrityError
+from cbfs.immutable import immutable
 from cbfs.manifest.extents import Extent, Unsent
 from cbfs.recent import Recent
 from mount.cache.ballast import is_disk_full
@@ -17,12 +19,24 @@ from mount.cache.blocks import BLOCK_SIZE, SLOT_SIZE, file_sealer, read_blocks, 
 
 _SEGMENT_SIZES = (2 * 2**20, 8 * 2**20)
 
+MOST_OPEN_SEGMENTS = 256
+
 
 class CacheFull(Exception):
     """A change must wait until a sync has made room."""
 
     def __init__(self, *, disk: bool = False) -> None:
         self.disk = disk
+
+
+@immutable
+class SuspectSegment:
+    """A segment that must be written again before a sync can count it, and the blocks in it that files still use."""
+
+    segment: int
+    path: Path
+    sealer: Sealer
+    needed_blocks: set[int]
 
 
 class SpoolReader:
@@ -60,7 +74,10 @@ class Spool(SpoolReader):
         self.limit = limit
         self.sizes = {int(entry.name, 16): entry.stat().st_size for entry in os.scandir(directory)}
         self.size = sum(self.sizes.values())
-        self.unsynced = set(self.sizes)
+        self.unsynced: dict[int, int] = {}
+        """A descriptor for each, open since its write: Linux forgets the writeback errors of a file that is closed."""
+        self.suspect: set[int] = set()
+        """Segments that may have pages which can be read, but which no sync will write."""
         self._capacity = min(max(limit // 8 // BLOCK_SIZE * BLOCK_SIZE, _SEGMENT_SIZES[0]), _SEGMENT_SIZES[1])
         self._source: Unsent | None = None
         self._descriptor = -1
@@ -86,9 +103,36 @@ class Spool(SpoolReader):
 
     def _write(self, source: Unsent, blocks: bytes | memoryview) -> None:
         sealed = seal_blocks(self._sealer(source.segment), blocks, self._sealed_blocks)
+        if source.segment not in self.unsynced:
+            if len(self.unsynced) >= MOST_OPEN_SEGMENTS:
+                self.suspect.add(oldest := next(iter(self.unsynced)))
+                self._stop_watching([oldest])
+            self.unsynced[source.segment] = os.dup(self._descriptor)
         write_all(self._descriptor, sealed, self._sealed_blocks * SLOT_SIZE)
         self._sealed_blocks += len(blocks) // BLOCK_SIZE
-        self.unsynced.add(source.segment)
+
+    def _stop_watching(self, segments: Iterable[int]) -> None:
+        for segment in self.unsynced.keys() & segments:
+            with suppress(OSError):
+                os.close(self.unsynced.pop(segment))
+
+    @property
+    def needs_sync(self) -> bool:
+        """Whether so many segments are unsynced that some will soon have to be closed, and so written twice."""
+        return len(self.unsynced) > MOST_OPEN_SEGMENTS // 2
+
+    def take_suspects(self, live: Iterable[tuple[int, Extent]]) -> list[SuspectSegment]:
+        """The suspect segments that hold any of the live extents. The others no longer matter."""
+        if self.active in self.suspect:
+            self.retire()
+        needed: dict[int, set[int]] = {}
+        for segment, (_, length, _, position) in live:
+            if segment in self.suspect:
+                blocks = range(position // BLOCK_SIZE, -(-(position + length) // BLOCK_SIZE))
+                needed.setdefault(segment, set()).update(blocks)
+        self._stop_watching(self.suspect)
+        self.suspect = set()
+        return [SuspectSegment(each, Path(self.path(each)), self._sealer(each), needed[each]) for each in needed]
 
     def seal_tail(self) -> None:
         """Writes out the last partial block. The next append starts a new one."""
@@ -104,6 +148,7 @@ class Spool(SpoolReader):
             replace_file(
                 path, os.pread(self._descriptor, self.sizes[self._source.segment], 0), scratch=self._directory.parent
             )
+            self._stop_watching([self._source.segment])
             os.close(self._descriptor)
             self._descriptor = os.open(path, os.O_RDWR)
 
@@ -155,9 +200,11 @@ class Spool(SpoolReader):
         """Returns the files for the caller to delete."""
         for segment in segments:
             self.size -= self.sizes.pop(segment, 0)
-        self.unsynced -= segments
+        self._stop_watching(segments)
+        self.suspect -= segments
         return [self.path(segment) for segment in segments]
 
     def close(self) -> None:
         with suppress(OSError):
             self.retire()
+        self._stop_watching(self.sizes)

@@ -7,19 +7,18 @@ from contextlib import suppress
 from pathlib import Path
 
 from cbfs.crypto.keys import SecretKey
-from cbfs.durable import sync_directory
 from cbfs.ids import CommitId
-from cbfs.immutable import immutable
 from cbfs.manifest.draft import Draft, Nothing
-from cbfs.manifest.extents import Unsent
+from cbfs.manifest.extents import Extent, Unsent
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.tree.nodes import Nodes
 from mount.cache.ballast import Ballast
 from mount.cache.directory import CacheDirectory
+from mount.cache.disk_sync import DiskSync
 from mount.cache.journal import JournalWriter, generations, journal_path
 from mount.cache.records import Checkpoint, Delta, Freeze, FrozenDelta, LoggedDraft, Record, Synced
 from mount.cache.replay import Batch, Replayed, recover
-from mount.cache.spool import Spool
+from mount.cache.spool import Spool, SpoolReader
 
 log = logging.getLogger(__name__)
 
@@ -29,28 +28,6 @@ _MOST_REPORTS = 20
 
 def current_boot_id() -> bytes:
     return Path("/proc/sys/kernel/random/boot_id").read_bytes().strip()
-
-
-@immutable
-class DiskSync:
-    """One flush to stable storage. `run` blocks, and touches nothing that the mount's thread changes."""
-
-    generation: int
-    count: int
-    journal: int
-    segments: dict[int, str]
-    directories: list[Path]
-
-    def run(self) -> None:
-        try:
-            for path in self.segments.values():
-                with suppress(FileNotFoundError), open(path, "rb", buffering=0) as segment:
-                    os.fdatasync(segment)
-            os.fdatasync(self.journal)
-            for directory in self.directories:
-                sync_directory(directory)
-        finally:
-            os.close(self.journal)
 
 
 class LocalState:
@@ -71,9 +48,13 @@ class LocalState:
         self._directory = directory
         self._key = cache_key
         self._boot_id = boot_id
+        # This comes first, so that a cache from a newer release is refused before anything in it is changed.
+        replayed = recover(
+            directory.journal, cache_key, SpoolReader(directory.spool, cache_key), boot_id, self.report_damage
+        )
+        directory.remove_drafts()
         self.spool = Spool(directory.spool, cache_key, spool_limit)
         self.ballast = Ballast(directory.ballast, min(_BALLAST_SIZE, spool_limit // 16))
-        replayed = recover(directory.journal, cache_key, self.spool, boot_id, self.report_damage)
         if replayed is None and directory.has_unsent():
             self.report_damage(
                 "the journal is missing or unreadable; changes that were not yet sent are lost", is_loss=True
@@ -81,6 +62,8 @@ class LocalState:
         elif replayed and replayed.reached < directory.synced():
             self.report_damage("the journal was cut short; changes that had been synced are lost", is_loss=True)
         replayed = replayed or Replayed(empty)
+        # A sync may have failed in the process that wrote these, and that error is not reported a second time.
+        self.spool.suspect = replayed.unsynced
         self.snapshot = Snapshot(nodes, replayed.revision)
         self.frozen = replayed.frozen
         self.draft = replayed.draft
@@ -90,8 +73,10 @@ class LocalState:
         self._generation = max([*generations(directory.journal), directory.synced()[0]])
         self._synced = (0, 0)
         self._synced_segments: set[int] = set()
+        self._failed_generation: int | None = None
         self._marked_unsent = directory.has_unsent()
         self._marker_is_synced = False
+        self._marker_is_suspect = self._marked_unsent
 
     def report_damage(self, message: str, path: str = "", *, is_loss: bool = False) -> None:
         """The path is for the user alone, and never reaches the log."""
@@ -100,6 +85,10 @@ class LocalState:
             log.error("%s", message)
             self.damage = [*self.damage[-_MOST_REPORTS + 1 :], report]
             self.unreported_losses += [report] if is_loss else []
+
+    def withdraw_damage(self, start: str) -> None:
+        """Ends the reports that begin with these words."""
+        self.damage = [report for report in self.damage if not report.startswith(start)]
 
     def layers(self) -> list[Draft]:
         return [self.frozen.draft, self.draft] if self.frozen else [self.draft]
@@ -122,7 +111,7 @@ class LocalState:
         return self._journal.size if self._journal else 0
 
     def unsent_bytes(self) -> int:
-        return sum(length for _, length in unsent_ranges(self.layers()))
+        return sum(extent.length for _, extent in unsent_extents(self.layers()))
 
     def flush(self) -> JournalWriter:
         """Hands every change to the operating system, after which killing this process loses none."""
@@ -158,32 +147,63 @@ class LocalState:
 
     def begin_disk_sync(self, *, force: bool = False) -> DiskSync | None:
         """Returns None if everything is on disk already. Only one may be under way."""
+        spool = self.spool
+        if spool.suspect:
+            # Only live data is written again, so the journal must name no other.
+            self.restart_journal()
         journal = self.flush()
-        if self._synced == (journal.generation, journal.count) and not force:
+        if self._synced == (journal.generation, journal.count) and not (force or spool.needs_sync):
             return None
-        segments = {segment: self.spool.path(segment) for segment in self.spool.unsynced}
-        self.spool.unsynced = set()
+        descriptor = os.dup(journal.descriptor)
+        try:
+            suspects = spool.take_suspects(unsent_extents([*self.layers(), self.orphans])) if spool.suspect else []
+        except OSError:
+            os.close(descriptor)
+            raise
+        segments, spool.unsynced = spool.unsynced, {}
+        has_new_marker = self._marked_unsent and not self._marker_is_synced
         new_names = (
             (self._directory.journal, self._synced[0] != journal.generation),
             (self._directory.spool, not segments.keys() <= self._synced_segments),
-            (self._directory.path, self._marked_unsent and not self._marker_is_synced),
+            (self._directory.path, has_new_marker),
         )
         directories = [directory for directory, is_new in new_names if is_new]
-        return DiskSync(journal.generation, journal.count, os.dup(journal.descriptor), segments, directories)
+        marker = self._directory.unsent_marker if has_new_marker and self._marker_is_suspect else None
+        return DiskSync(journal.generation, journal.count, descriptor, segments, suspects, marker, directories)
 
     def end_disk_sync(self, sync: DiskSync, *, succeeded: bool) -> None:
         if not succeeded:
-            self.spool.unsynced |= sync.segments.keys()
-            self.restart_journal()
+            self._distrust(sync)
             return
-        self._synced = (sync.generation, sync.count)
+        self._synced, self._failed_generation = (sync.generation, sync.count), None
         self._directory.note_synced(*self._synced)
         self._synced_segments = set(sync.segments) or self._synced_segments
-        self._marker_is_synced |= self._directory.path in sync.directories
+        if self._directory.path in sync.directories:
+            self._marker_is_synced, self._marker_is_suspect = True, False
         if (journal := self._journal) and journal.generation == sync.generation:
             is_all = journal.count == sync.count
-            self._append(journal, Synced(sync.count))
+            try:
+                self._append(journal, Synced(sync.count))
+            except OSError:
+                # Without this record, replay would look for segments that may soon be deleted.
+                self.restart_journal()
+                raise
             self._synced = (sync.generation, sync.count + is_all)
+
+    def _distrust(self, sync: DiskSync) -> None:
+        """The next sync writes again all that this one covered."""
+        self.spool.suspect |= sync.segments.keys() | {each.segment for each in sync.suspects} - sync.rewritten
+        self._marker_is_suspect |= self._directory.path in sync.directories
+        self.restart_journal()
+        # Each failure starts a journal, so those between the last synced one and this must not pile up.
+        earlier, self._failed_generation = self._failed_generation, sync.generation
+        with suppress(OSError):
+            if earlier and self._synced[0] < earlier < sync.generation and self._has_journal_before(earlier):
+                journal_path(self._directory.journal, earlier).unlink()
+
+    def _has_journal_before(self, generation: int) -> bool:
+        """Replay trusts the oldest journal's checkpoint, so one that was never synced must not become the oldest."""
+        return any(other < generation for other in generations(self._directory.journal))
 
     def freeze(self, then: Callable[[], None] | None = None) -> Batch:
         """Sets the changes so far apart. They must be on disk before they are published.
@@ -217,7 +237,7 @@ class LocalState:
 
     def garbage(self) -> set[int]:
         """Segments that nothing names any more. They may go once the journal says so on disk."""
-        live = {segment for segment, _ in unsent_ranges([*self.layers(), self.orphans])}
+        live = {segment for segment, _ in unsent_extents([*self.layers(), self.orphans])}
         if self.spool.active not in live:
             self.spool.retire()
         return self.spool.sizes.keys() - live
@@ -241,9 +261,10 @@ class LocalState:
             self._journal = None
 
 
-def unsent_ranges(drafts: Iterable[Draft]) -> Iterable[tuple[int, int]]:
+def unsent_extents(drafts: Iterable[Draft]) -> Iterable[tuple[int, Extent]]:
+    """Each with its segment."""
     for draft in drafts:
         for extents in draft.contents.values():
-            for _, length, source, _ in extents:
-                if isinstance(source, Unsent):
-                    yield source.segment, length
+            for extent in extents:
+                if isinstance(source := extent.source, Unsent):
+                    yield source.segment, extent
