@@ -179,4 +179,5 @@ def _tell_kernel(tree: Tree, differences: Sequence[Difference], renumbered: dict
                     tree.former_sizes.setdefault(held, set()).add(old_size)
             (stale.contents if content_changed else stale.attributes).update(identities.held_ids(number))
             stale.names.update((held, name) for parent, name in names for held in identities.held_ids(parent))
+            stale.moved.update(identities.held_ids(number) if names else ())
     tree.on_stale(stale)

@@ -35,6 +35,8 @@ class Stale:
     attributes: set[int] = field(default_factory=set)
     contents: set[int] = field(default_factory=set)
     names: set[tuple[int, bytes]] = field(default_factory=set)
+    moved: set[int] = field(default_factory=set)
+    """Inodes whose names have changed."""
 
 
 class Tree:

@@ -10,6 +10,7 @@ import pyfuse3
 import trio
 
 from mount.fs.tree import Stale
+from mount.kernel.moved import MovedDirectories
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +18,8 @@ _ALREADY_FORGOTTEN = (errno.ENOENT, errno.ENODEV, errno.ENOTCONN)
 
 
 class Invalidator:
-    def __init__(self) -> None:
+    def __init__(self, moved: MovedDirectories | None = None) -> None:
+        self._moved = moved
         self._queued = Stale()
         self._wanted = trio.Event()
         self._delivered = trio.Event()
@@ -27,6 +29,7 @@ class Invalidator:
         self._queued.attributes |= stale.attributes
         self._queued.contents |= stale.contents
         self._queued.names |= stale.names
+        self._queued.moved |= stale.moved
         self._wanted.set()
 
     async def drain(self) -> None:
@@ -41,6 +44,9 @@ class Invalidator:
             stale, delivered = self._queued, self._delivered
             self._queued, self._wanted, self._delivered = Stale(), trio.Event(), trio.Event()
             await trio.to_thread.run_sync(_deliver, stale, limiter=self._thread)
+            if self._moved:
+                for names in await self._moved.paths(stale.moved):
+                    await trio.to_thread.run_sync(self._moved.look_up, names, limiter=self._thread)
             delivered.set()
 
 
