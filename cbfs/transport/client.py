@@ -15,10 +15,14 @@ from cbfs.transport.budget import Budget
 from cbfs.transport.endpoint import Endpoint
 from cbfs.transport.outbound import ConnectionLostError, Outbound, longer_pause
 from cbfs.transport.path import find_path
+from cbfs.transport.progress import Progress, allowing_for
 
 MAX_BYTES_IN_FLIGHT = 8 << 20
 MAX_CALLS_IN_FLIGHT = 64
-# An attempt outlives the call that began it, so that short deadlines still add up to a connection.
+# Larger requests may take only half of the calls, so that a small one never waits for room behind them.
+_SMALL_REQUEST = 16 << 10
+_LEAST_BULK_CHARGE = 2 * MAX_BYTES_IN_FLIGHT // MAX_CALLS_IN_FLIGHT
+# For each step. An attempt outlives the call that began it, so that short deadlines still add up to a connection.
 CONNECT_TIMEOUT = 20.0
 # How long a server may ignore pings. It doubles when that was too little, lest retries bury a slow server.
 PATIENCE, MAX_PATIENCE = 3.0, 24.0
@@ -33,7 +37,8 @@ class _Attempt:
 
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     settled: trio.Event = field(default_factory=trio.Event)
-    began: float = field(default_factory=trio.current_time)
+    step_began: float = field(default_factory=trio.current_time)
+    """The steps are finding the path, the handshake and the greeting."""
     connection: Outbound | None = None
     failure: CbfsError | None = None
 
@@ -48,7 +53,10 @@ class _Attempt:
 
 
 class Channel:
-    """`greet` runs on each new connection before any call does. Background tasks run in `nursery`."""
+    """`greet` runs on each new connection before any call does. Background tasks run in `nursery`.
+
+    The channel's bytes also count towards `whole`.
+    """
 
     def __init__(
         self,
@@ -57,31 +65,47 @@ class Channel:
         *,
         greet: Greet | None = None,
         engine: str | None = None,
+        whole: Progress | None = None,
     ) -> None:
         self.endpoint = endpoint
+        self.progress = Progress(whole)
         self._nursery = nursery
         self._greet = greet
         self._engine_name = engines.choose(engine)
-        self._budget = Budget(MAX_BYTES_IN_FLIGHT)
+        self._bulk_bytes = Budget(MAX_BYTES_IN_FLIGHT)
+        self._calls = Budget(MAX_CALLS_IN_FLIGHT)
         self._patience = PATIENCE
         self._attempt: _Attempt | None = None
         self._closed = False
 
-    async def call(self, payload: bytes, *, timeout: float, connect_timeout: float = math.inf) -> bytes:
+    async def call(
+        self,
+        payload: bytes,
+        *,
+        timeout: float = math.inf,
+        stall_timeout: float = math.inf,
+        connect_timeout: float = math.inf,
+    ) -> bytes:
         """Returns the server's reply. `timeout` covers waiting for room, connecting and the exchange.
 
+        `stall_timeout` covers the same, but starts again whenever the channel makes progress.
         `connect_timeout` ends the call sooner if the server is not just slow but gives no sign of life.
         """
         frames.check_size(payload)
-        # With a least charge, one budget bounds both bytes and streams.
-        charge = max(len(payload), MAX_BYTES_IN_FLIGHT // MAX_CALLS_IN_FLIGHT)
         with trio.move_on_after(max(timeout, 0)):
-            await trio.lowlevel.checkpoint_if_cancelled()
-            await self._budget.take(charge)
-            try:
-                return await self._call_until_answered(payload, connect_timeout)
-            finally:
-                self._budget.give_back(charge)
+            with self.progress.watch(stall_timeout):
+                await trio.lowlevel.checkpoint_if_cancelled()
+                if len(payload) <= _SMALL_REQUEST:
+                    return await self._call_in_turn(payload, connect_timeout)
+                charge = max(len(payload), _LEAST_BULK_CHARGE)
+                await self._bulk_bytes.take(charge)
+                try:
+                    return await self._call_in_turn(payload, connect_timeout)
+                finally:
+                    self._bulk_bytes.give_back(charge)
+            raise UnavailableError(
+                f"{self.endpoint.address} did not answer, and made no progress for {stall_timeout:g} s"
+            )
         raise UnavailableError(f"{self.endpoint.address} did not answer within {timeout:g} s")
 
     def close(self) -> None:
@@ -91,6 +115,13 @@ class Channel:
             attempt.scope.cancel()
             if attempt.connection:
                 attempt.connection.end("the channel was closed")
+
+    async def _call_in_turn(self, payload: bytes, connect_timeout: float) -> bytes:
+        await self._calls.take(1)
+        try:
+            return await self._call_until_answered(payload, connect_timeout)
+        finally:
+            self._calls.give_back(1)
 
     async def _call_until_answered(self, payload: bytes, connect_timeout: float) -> bytes:
         pause = 0.0
@@ -107,11 +138,12 @@ class Channel:
 
     async def _connection(self, timeout: float) -> Outbound:
         attempt = self._current_attempt()
-        if not attempt.settled.is_set():
-            with trio.move_on_at(attempt.began + timeout):
-                await attempt.settled.wait()
-            if not attempt.settled.is_set():
+        while not attempt.settled.is_set():
+            deadline = attempt.step_began + allowing_for(self.progress.round_trip, timeout)
+            if deadline <= trio.current_time():
                 raise UnavailableError(f"{self.endpoint.address} does not answer")
+            with trio.move_on_at(deadline):
+                await attempt.settled.wait()
         return attempt.greeted_connection()
 
     def _current_attempt(self) -> _Attempt:
@@ -143,11 +175,18 @@ class Channel:
     async def _establish(self, attempt: _Attempt, tasks: trio.Nursery) -> None:
         failure: CbfsError | None = ConnectionLostError(f"could not connect to {self.endpoint.address}")
         try:
-            with trio.move_on_after(CONNECT_TIMEOUT):
+            with trio.move_on_after(CONNECT_TIMEOUT) as patience:
+
+                def begin_step() -> None:
+                    attempt.step_began = trio.current_time()
+                    patience.deadline = attempt.step_began + CONNECT_TIMEOUT
+
                 connection = attempt.connection = await self._open()
+                begin_step()
                 tasks.start_soon(connection.keep_time)
                 tasks.start_soon(connection.listen)
                 await connection.handshake()
+                begin_step()
                 if self._greet:
                     await self._greet(connection.call)
                 failure = None
@@ -167,7 +206,7 @@ class Channel:
             cause = getattr(error, "strerror", error)
             raise UnavailableError(f"cannot reach {self.endpoint.address}: {cause}") from error
         try:
-            return Outbound(engine, self.endpoint, path, self._patience)
+            return Outbound(engine, self.endpoint, path, self._patience, self.progress)
         except BaseException:
             path.udp.close()
             raise

@@ -16,17 +16,19 @@ import trio
 
 from cbfs.transport import frames
 from cbfs.transport.engines import Closure, Engine, Quic
+from cbfs.transport.sender import Sender
 from cbfs.transport.udp import Route, UdpSocket
 
 logger = logging.getLogger(__name__)
 
 
 class Connection(ABC):
-    def __init__(self, engine: Engine, quic: Quic, udp: UdpSocket, route: Route) -> None:
+    def __init__(self, engine: Engine, quic: Quic, udp: UdpSocket, route: Route, queue_delay: float) -> None:
         self.established = False
         self.ended = False
         self._events = engine.events
         self._quic = quic
+        self._sender = Sender(quic, quic.datagram_size(), queue_delay)
         self._udp = udp
         self._route = route
         self._alarm = trio.CancelScope()
@@ -36,6 +38,9 @@ class Connection(ABC):
 
     @abstractmethod
     def _on_data(self, stream_id: int, data: bytes, last: bool) -> None: ...
+
+    @abstractmethod
+    def _on_acknowledged(self, count: int) -> None: ...
 
     @abstractmethod
     def _on_reset(self, stream_id: int, code: int) -> None: ...
@@ -57,19 +62,21 @@ class Connection(ABC):
         if self.ended:
             return
         try:
-            self._quic.receive_many_datagrams(datagrams, route.peer, trio.current_time())
+            now = trio.current_time()
+            self._quic.receive_many_datagrams(datagrams, route.peer, now)
+            if count := self._sender.count_acknowledged(now):
+                self._on_acknowledged(count)
             self._dispatch()
             self._transmit()
         except Exception as error:
             self._fail(error)
 
     def send_frame(self, stream_id: int, payload: bytes) -> None:
-        header = frames.header_for(payload)
+        frames.check_size(payload)
         if self.ended:
             return
         try:
-            self._quic.send_stream_data(stream_id, header)
-            self._quic.send_stream_data(stream_id, payload, end_stream=True)
+            self._sender.add(stream_id, payload)
             self._transmit()
         except Exception as error:
             self._fail(error)
@@ -78,10 +85,14 @@ class Connection(ABC):
         if self.ended:
             return
         try:
-            self._quic.abort_stream(stream_id, code)
+            self._reset(stream_id, code)
             self._transmit()
         except Exception as error:
             self._fail(error)
+
+    def _reset(self, stream_id: int, code: int) -> None:
+        self._sender.drop(stream_id)
+        self._quic.abort_stream(stream_id, code)
 
     def end(self, reason: str) -> None:
         """Tells the peer once and does not linger: a peer that misses it is reset, or times out."""
@@ -140,7 +151,9 @@ class Connection(ABC):
     def _transmit(self) -> None:
         if self.ended:
             return
-        self._send(self._quic.datagrams_to_send(trio.current_time()))
+        now = trio.current_time()
+        self._sender.fill(now)
+        self._send(self._quic.datagrams_to_send(now))
         # The alarm only ever moves closer: ringing early now and then is cheaper than moving it each time.
         due = min(self._quic.get_timer() or math.inf, self._check_at())
         if due < self._alarm.deadline:

@@ -20,7 +20,9 @@ from cbfs.transport.connection import Connection
 from cbfs.transport.engines import Engine, Quic
 from cbfs.transport.frames import FrameParser, OversizedFrameError, Reset
 from cbfs.transport.limits import Peer, Peers, ServerLoad, source_of
+from cbfs.transport.progress import allowing_for
 from cbfs.transport.udp import Route, UdpSocket
+from cbfs.transport.window import DOWNLOAD_DELAY
 
 logger = logging.getLogger(__name__)
 
@@ -61,7 +63,7 @@ class Inbound(Connection):
     """Set once the connection is established."""
 
     def __init__(self, service: Service, quic: Quic, route: Route, first_id: bytes) -> None:
-        super().__init__(service.engine, quic, service.udp, route)
+        super().__init__(service.engine, quic, service.udp, route, DOWNLOAD_DELAY)
         self._service = service
         self._budget = Budget(MAX_BYTES_PER_CONNECTION)
         self._arriving: dict[int, _Request] = {}
@@ -154,7 +156,7 @@ class Inbound(Connection):
         self._refused.add(stream_id)
         if code == Reset.BUSY:
             self._service.peers.load.refused_requests += 1
-        self._quic.abort_stream(stream_id, code)
+        self._reset(stream_id, code)
 
     def _forget(self, stream_id: int) -> None:
         if request := self._arriving.pop(stream_id, None):
@@ -189,14 +191,21 @@ class Inbound(Connection):
 
     def _dispatch(self) -> None:
         if self._unread:
-            self._hold_unread(self._quic.unacknowledged_bytes())
+            self._hold_unread(self._sender.held + self._quic.unacknowledged_bytes())
         super()._dispatch()
+
+    def _on_acknowledged(self, count: int) -> None:
+        if self._unread:
+            self._put_off_unread_check()
+
+    def _put_off_unread_check(self) -> None:
+        self._unread_due = trio.current_time() + allowing_for(self._quic.round_trip(), UNREAD_TIMEOUT)
 
     def _hold_unread(self, unread: int) -> None:
         if not unread:
             self._unread_due = math.inf
-        elif unread < self._unread or not self._unread:
-            self._unread_due = trio.current_time() + UNREAD_TIMEOUT
+        elif not self._unread:
+            self._put_off_unread_check()
         change, self._unread = unread - self._unread, unread
         self._peer.count(replies=change)
 
@@ -209,11 +218,12 @@ class Inbound(Connection):
             self._refused.remove(stream_id)
         else:
             # A stream counts against the client's limit until both of its directions have ended.
-            self._quic.abort_stream(stream_id, Reset.CANCELLED)
+            self._reset(stream_id, Reset.CANCELLED)
 
     def _on_other(self, event: Any) -> None:
         kind = type(event)
         if kind is self._events.StopSendingReceived:
+            self._sender.drop(event.stream_id)
             if scope := self._running.get(event.stream_id):
                 scope.cancel()
         elif kind is self._events.ConnectionIdIssued:
@@ -230,7 +240,7 @@ class Inbound(Connection):
             self.end("its handshake took too long")
             return
         if self._unread_due <= now:
-            self._unread_due = now + UNREAD_TIMEOUT
+            self._put_off_unread_check()
             if self._peer.is_crowded():
                 self.end("it left its replies unread")
                 return

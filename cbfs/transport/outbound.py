@@ -19,6 +19,8 @@ from cbfs.transport.endpoint import Endpoint, Fingerprint
 from cbfs.transport.engines import Closure, Engine
 from cbfs.transport.frames import FrameParser, Reset
 from cbfs.transport.path import Path
+from cbfs.transport.progress import Progress, allowing_for
+from cbfs.transport.window import UPLOAD_DELAY
 
 PING_INTERVAL = 0.5
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.01, 0.5
@@ -42,11 +44,12 @@ class _Call:
 
 
 class Outbound(Connection):
-    def __init__(self, engine: Engine, endpoint: Endpoint, path: Path, patience: float) -> None:
-        super().__init__(engine, engine.client(path.datagram_size), path.udp, path.route)
+    def __init__(self, engine: Engine, endpoint: Endpoint, path: Path, patience: float, progress: Progress) -> None:
+        super().__init__(engine, engine.client(path.datagram_size), path.udp, path.route, UPLOAD_DELAY)
         self.went_silent = False
         self._endpoint = endpoint
         self._patience = patience
+        self._progress = progress
         self._padding = path.datagram_size
         self._failure: CbfsError | None = None
         self._reset_token: bytes | None = None
@@ -167,19 +170,25 @@ class Outbound(Connection):
     def _on_data(self, stream_id: int, data: bytes, last: bool) -> None:
         self._heard()
         if call := self._calls.get(stream_id):
+            self._progress.report(received=len(data))
             try:
                 call.parser.feed(data)
                 if last:
                     self._settle(stream_id, call.parser.finish())
             except DecodeError as error:
                 self._settle(stream_id, DecodeError(f"bad reply from {self._endpoint.address}: {error}"))
-                self._quic.abort_stream(stream_id, Reset.MALFORMED)
+                self._reset(stream_id, Reset.MALFORMED)
+
+    def _on_acknowledged(self, count: int) -> None:
+        self._heard()
+        self._progress.report(sent=count)
+        self._progress.round_trip = self._quic.round_trip()
 
     def _on_reset(self, stream_id: int, code: int) -> None:
         self._heard()
         if stream_id in self._calls:
             self._settle(stream_id, self._refusal(code))
-            self._quic.abort_stream(stream_id, code)
+            self._reset(stream_id, code)
 
     def _refusal(self, code: int) -> CbfsError | None:
         address = self._endpoint.address
@@ -207,7 +216,7 @@ class Outbound(Connection):
 
     def _check(self, now: float) -> None:
         # Counting pings, not seconds, keeps a pause of this process from being blamed on the server.
-        if self._unanswered_pings * PING_INTERVAL >= self._patience:
+        if self._unanswered_pings * PING_INTERVAL >= allowing_for(self._quic.round_trip(), self._patience):
             self.went_silent = True
             self.end("the server went silent")
             return

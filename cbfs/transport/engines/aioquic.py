@@ -58,6 +58,12 @@ class _Connection(QuicConnection):
     def unacknowledged_bytes(self) -> int:
         return sum(len(stream.sender._buffer) for stream in self._streams.values() if not stream.is_finished)
 
+    def datagram_size(self) -> int:
+        return self.configuration.max_datagram_size
+
+    def round_trip(self) -> float:
+        return self._loss._rtt_smoothed
+
     def peer_certificate_der(self) -> bytes:
         chain = self.tls.peer_certificates
         return chain[0].public_bytes(Encoding.DER) if chain else b""

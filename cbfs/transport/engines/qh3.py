@@ -129,6 +129,12 @@ class _Connection(QuicConnection):
         # It does not tell what it keeps of data that was lost, or acknowledged out of order.
         return self.get_send_buffer_size() + self._require_core().bytes_in_flight
 
+    def datagram_size(self) -> int:
+        return self.configuration.max_datagram_size
+
+    def round_trip(self) -> float:
+        return (self._core and self._core.smoothed_rtt) or 0.0
+
     def peer_certificate_der(self) -> bytes:
         certificate = self.get_peercert()
         return certificate.public_bytes() if certificate else b""

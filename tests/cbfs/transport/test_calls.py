@@ -166,7 +166,7 @@ async def test_callers_wait_for_room_and_cancelling_frees_it(default_network, si
             calls.start_soon(call, channel, bytes(size))
         await default_network.until(lambda: gate.inside == room)
         with pytest.raises(UnavailableError):
-            await channel.call(b"pass", timeout=0.05)
+            await channel.call(bytes(size), timeout=0.05)
         assert gate.entered == room
         calls.cancel_scope.cancel()
     assert await call(channel, b"pass") == b"pass"

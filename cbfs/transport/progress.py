@@ -1,0 +1,106 @@
+"""How far transfers have got, and giving up on one only when it has stopped getting anywhere."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import trio
+
+LEAST_PROGRESS = 16 << 10
+"""Fewer bytes than this do not restart a wait, so a peer cannot keep one alive with a trickle."""
+
+_RATE_PERIOD = 10.0
+_SAMPLE_INTERVAL = 0.25
+# A peer that serves other calls for ever must not be able to keep one waiting for ever.
+_MOST_BYTES_AHEAD = 80 << 20
+_ROUND_TRIPS_ALLOWED = 4
+_LONGEST_ROUND_TRIP = 5.0
+
+
+def allowing_for(round_trip: float, patience: float) -> float:
+    """Adds the time that packets spend in the link's queues, where silence is not the peer's fault."""
+    return patience + _ROUND_TRIPS_ALLOWED * min(round_trip, _LONGEST_ROUND_TRIP)
+
+
+class Meter:
+    """Counts bytes, and knows their recent rate. Any thread may read `total`."""
+
+    def __init__(self) -> None:
+        self.total = 0
+        self._samples: deque[tuple[float, int]] = deque(maxlen=int(_RATE_PERIOD / _SAMPLE_INTERVAL))
+
+    def add(self, count: int, now: float) -> None:
+        if not self._samples or now >= self._samples[-1][0] + _SAMPLE_INTERVAL:
+            self._samples.append((now, self.total))
+        self.total += count
+
+    def rate(self) -> float:
+        """Bytes per second, over the last ten seconds or since bytes began to move in them."""
+        now = trio.current_time()
+        for time, total in self._samples:
+            if time >= now - _RATE_PERIOD:
+                return (self.total - total) / max(now - time, _SAMPLE_INTERVAL)
+        return 0.0
+
+
+class Stall:
+    """Cancels `scope` once `patience` seconds have passed without progress."""
+
+    def __init__(self, patience: float) -> None:
+        self.scope = trio.move_on_at(trio.current_time() + patience)
+        self._patience = patience
+        self._uncounted = 0
+
+    def advance(self, count: int) -> None:
+        self._uncounted += count
+        if self._uncounted >= LEAST_PROGRESS:
+            self.restart()
+
+    def restart(self) -> None:
+        self._uncounted = 0
+        self.scope.deadline = trio.current_time() + self._patience
+
+
+class Progress:
+    """The payload bytes that one channel has moved. They also count towards `whole`, which is all of a client's."""
+
+    def __init__(self, whole: "Progress | None" = None) -> None:
+        self.sent = Meter()
+        """Bytes that the peer has acknowledged."""
+        self.received = Meter()
+        self.round_trip = 0.0
+        """Of packets lately, with the time that they spend in queues."""
+        self._whole = whole
+        self._stalls: dict[Stall, int] = {}
+        self._announced = 0
+        self._announced_at = -math.inf
+
+    @property
+    def moved(self) -> int:
+        return self.sent.total + self.received.total
+
+    def report(self, *, sent: int = 0, received: int = 0) -> None:
+        now = trio.current_time()
+        for progress in (self, self._whole) if self._whole else (self,):
+            if sent:
+                progress.sent.add(sent, now)
+            if received:
+                progress.received.add(received, now)
+        # Moving every deadline for every packet would slow a fast link down.
+        if now >= self._announced_at + _SAMPLE_INTERVAL and (moved := self.moved) >= self._announced + LEAST_PROGRESS:
+            self._announced, self._announced_at = moved, now
+            for stall, moved_before in self._stalls.items():
+                if moved - moved_before < _MOST_BYTES_AHEAD:
+                    stall.restart()
+
+    @contextmanager
+    def watch(self, patience: float) -> Iterator[trio.CancelScope]:
+        """Cancels the block when the channel stalls. Calls take turns, so the bytes of any of them are progress."""
+        stall = Stall(allowing_for(self.round_trip, patience))
+        self._stalls[stall] = self.moved
+        try:
+            with stall.scope:
+                yield stall.scope
+        finally:
+            del self._stalls[stall]

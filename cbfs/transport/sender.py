@@ -1,0 +1,92 @@
+"""Hands one connection's frames to its engine no faster than the window allows, and small ones first.
+
+Frames of like size go one after another, so that a lost connection wastes at most one. A frame that is much smaller
+than those under way takes turns with them, and one of a packet or two does not wait at all.
+"""
+
+from dataclasses import dataclass
+
+from cbfs.transport import frames
+from cbfs.transport.engines import Quic
+from cbfs.transport.window import Window
+
+# Larger datagrams exist only on fast paths, where the window is many times their size.
+_ETHERNET_DATAGRAM = 1472
+# A packet's header and tag, and a stream frame's header.
+_PACKET_OVERHEAD = 44
+
+
+@dataclass(slots=True)
+class _Frame:
+    header: bytes
+    rest: memoryview
+
+
+class Sender:
+    def __init__(self, quic: Quic, datagram_size: int, delay: float) -> None:
+        self.held = 0
+        """Bytes that the engine has not been given yet."""
+        self._quic = quic
+        self._packet_size = min(datagram_size, _ETHERNET_DATAGRAM) - _PACKET_OVERHEAD
+        self._window = Window(self._packet_size, delay)
+        self._in_flight = 0
+        self._started: dict[int, _Frame] = {}
+        self._queued: dict[int, _Frame] = {}
+
+    def add(self, stream_id: int, payload: bytes) -> None:
+        header = frames.header_for(payload)
+        if len(payload) <= 2 * self._packet_size:
+            self._write(stream_id, header + payload, is_last=True)
+            return
+        # This takes the stream's id and sends nothing: a header would start the server's wait for the rest.
+        self._quic.send_stream_data(stream_id, b"")
+        self._queued[stream_id] = _Frame(header, memoryview(payload))
+        self.held += len(payload)
+        self._start_frames()
+
+    def drop(self, stream_id: int) -> None:
+        """Call it before the stream is reset."""
+        if frame := self._started.pop(stream_id, None) or self._queued.pop(stream_id, None):
+            self.held -= len(frame.rest)
+            self._start_frames()
+
+    def count_acknowledged(self, now: float) -> int:
+        """How many bytes the peer has acknowledged since the last call."""
+        if not self._in_flight:
+            return 0
+        # The engines count packets' headers too, and forget lost packets until they send them again.
+        count = max(0, self._in_flight - self._quic.unacknowledged_bytes())
+        self._in_flight -= count
+        self._window.on_acknowledged(count, now)
+        return count
+
+    def fill(self, now: float) -> None:
+        while self._started and (packets := (self._window.size - self._in_flight) // self._packet_size) > 0:
+            stream_id = next(iter(self._started))
+            if not self._quic.can_send_stream_data(stream_id):
+                self.drop(stream_id)
+                continue
+            frame = self._started.pop(stream_id)
+            size = packets * self._packet_size - len(frame.header)
+            part, frame.rest = frame.rest[:size], frame.rest[size:]
+            self.held -= len(part)
+            if frame.header:
+                self._write(stream_id, frame.header, is_last=False)
+                frame.header = b""
+            self._write(stream_id, part, is_last=not frame.rest)
+            if frame.rest:
+                self._started[stream_id] = frame
+            else:
+                self._start_frames()
+        self._window.on_sent(self._in_flight, now)
+
+    def _write(self, stream_id: int, data: bytes | memoryview, *, is_last: bool) -> None:
+        self._in_flight += len(data)
+        self._quic.send_stream_data(stream_id, data, end_stream=is_last)
+
+    def _start_frames(self) -> None:
+        smallest = min((len(frame.rest) for frame in self._started.values()), default=None)
+        for stream_id, frame in list(self._queued.items()):
+            if smallest is None or 2 * len(frame.rest) <= smallest:
+                self._started[stream_id] = self._queued.pop(stream_id)
+                smallest = len(frame.rest)
