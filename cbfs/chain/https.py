@@ -8,9 +8,11 @@ import functools
 import hashlib
 import json
 import math
+import random
+import socket
 import ssl
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping, Sequence
+from contextlib import aclosing, asynccontextmanager
 from http import HTTPStatus
 from typing import IO
 
@@ -18,7 +20,9 @@ import httpcore
 import trio
 
 from cbfs.errors import AuthError, CbfsError, UnavailableError, from_code
+from cbfs.immutable import immutable
 from cbfs.transport.endpoint import Endpoint, Fingerprint
+from cbfs.transport.progress import LEAST_PROGRESS, Stall
 
 Locator = Callable[[], Sequence[Endpoint]]
 """Gives the ledger's servers. It is asked at each request, because an embedded ledger can change port."""
@@ -27,10 +31,18 @@ RULING_HEADER = "x-cbfs-ruling"
 """Marks a 503 that is the rules' answer, which every other server would give too."""
 
 REQUEST_TIMEOUT = 10.0
+"""How long a request may go without progress, in either direction."""
+MAX_ANSWER_SIZE = 64 * 2**20
 _SECONDS_PER_BODY_BYTE = 1 / 50_000
+# The ledger applies a request before it answers, and a large one takes it longer.
+_WORK_PER_BODY_BYTE = 1 / 500_000
+_RATE_LIMIT_PATIENCE = 120.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
 _KEEP_ALIVE = 60.0
 _DOWNLOAD_PATIENCE = 600.0
-_TIMEOUTS = {"timeout": {"connect": 4.0}}
+_CONNECT_TIMEOUT = 4.0
+# Otherwise the kernel takes megabytes of a body at once, and their way over a slow link cannot be followed.
+_SOCKET_OPTIONS = [(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, LEAST_PROGRESS)]
 _FAILURES = (
     httpcore.NetworkError,
     httpcore.ProtocolError,
@@ -38,6 +50,17 @@ _FAILURES = (
     ssl.SSLError,
     trio.BrokenResourceError,
 )
+
+
+@immutable
+class _Answer:
+    status: int
+    is_ruling: bool
+    content: bytes
+
+
+class _OversizedAnswerError(Exception):
+    pass
 
 
 def time_allowed(body_size: int) -> float:
@@ -84,17 +107,13 @@ class PinnedHttps:
         """
         problems, may_have_landed, impostors = [], False, []
         for endpoint in sorted(self._locate(), key=lambda each: self._failed_at.get(each, -math.inf)):
-            pool, url = self._pool(endpoint.fingerprint), f"https://{endpoint.address}{path}"
             try:
-                with trio.fail_after(time_allowed(len(body))):
-                    response = await pool.request(
-                        method, url, headers=list(headers.items()), content=body, extensions=_TIMEOUTS
-                    )
-                if response.status < HTTPStatus.INTERNAL_SERVER_ERROR or _is_ruling(response):
+                response = await self._exchange_when_admitted(endpoint, method, path, headers, body)
+                if response.status < HTTPStatus.INTERNAL_SERVER_ERROR or response.is_ruling:
                     break
                 problems.append(f"{endpoint.address}: {_refusal(response)}")
                 may_have_landed = True
-            except (trio.TooSlowError, *_FAILURES) as error:
+            except (trio.TooSlowError, _OversizedAnswerError, *_FAILURES) as error:
                 problems.append(_problem(endpoint, error))
                 may_have_landed |= not isinstance(error, httpcore.ConnectError | httpcore.ConnectTimeout)
             except AuthError as error:
@@ -115,24 +134,68 @@ class PinnedHttps:
             )
         raise _refusal(response)
 
+    async def _exchange_when_admitted(
+        self, endpoint: Endpoint, method: str, path: str, headers: Mapping[str, str], body: bytes
+    ) -> _Answer:
+        """A server that limits this client's rate has applied nothing, so the request is sent again after a pause."""
+        pause, deadline = _FIRST_PAUSE, trio.current_time() + _RATE_LIMIT_PATIENCE
+        while True:
+            answer = await self._exchange(endpoint, method, path, headers, body)
+            if answer.status != HTTPStatus.TOO_MANY_REQUESTS or trio.current_time() > deadline:
+                return answer
+            await trio.sleep(random.uniform(pause / 2, pause))
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    async def _exchange(
+        self, endpoint: Endpoint, method: str, path: str, headers: Mapping[str, str], body: bytes
+    ) -> _Answer:
+        stall = Stall(REQUEST_TIMEOUT + len(body) * _WORK_PER_BODY_BYTE)
+
+        async def chunks() -> AsyncGenerator[bytes]:
+            for start in range(0, len(body), LEAST_PROGRESS):
+                yield body[start : start + LEAST_PROGRESS]
+                stall.restart()
+
+        is_large = len(body) > LEAST_PROGRESS
+        with stall.scope:
+            async with (
+                aclosing(chunks()) as content,
+                self._pool(endpoint.fingerprint).stream(
+                    method,
+                    f"https://{endpoint.address}{path}",
+                    headers=[*headers.items(), *([("Content-Length", str(len(body)))] if is_large else [])],
+                    content=content if is_large else body,
+                    extensions={"timeout": {"connect": self._connect_timeout(endpoint)}},
+                ) as response,
+            ):
+                stall.restart()
+                return await _read_answer(response, stall)
+        raise trio.TooSlowError
+
+    def _connect_timeout(self, endpoint: Endpoint) -> float:
+        """A server that has failed is the last to be asked, so no other waits while it is given longer."""
+        return _CONNECT_TIMEOUT * (2 if endpoint in self._failed_at else 1)
+
     async def download(self, endpoint: Endpoint, path: str, headers: Mapping[str, str], file: IO[bytes]) -> None:
         """For an answer that is too large for memory, and may be slow to begin."""
         pool, url = self._pool(endpoint.fingerprint), f"https://{endpoint.address}{path}"
-        timeouts = {"timeout": {**_TIMEOUTS["timeout"], "read": _DOWNLOAD_PATIENCE}}
+        timeouts = {"timeout": {"connect": REQUEST_TIMEOUT, "read": _DOWNLOAD_PATIENCE}}
         try:
             async with pool.stream("GET", url, headers=list(headers.items()), extensions=timeouts) as response:
                 if response.status != HTTPStatus.OK:
-                    await response.aread()
-                    raise _refusal(response)
+                    raise _refusal(await _read_answer(response, Stall(math.inf)))
                 async for chunk in response.aiter_stream():
                     file.write(chunk)
-        except _FAILURES as error:
+        except (_OversizedAnswerError, *_FAILURES) as error:
             raise UnavailableError(_problem(endpoint, error)) from None
 
     def _pool(self, fingerprint: Fingerprint) -> httpcore.AsyncConnectionPool:
         if fingerprint not in self._pools:
             self._pools[fingerprint] = httpcore.AsyncConnectionPool(
-                _pinned_context(fingerprint), max_connections=16, keepalive_expiry=_KEEP_ALIVE
+                _pinned_context(fingerprint),
+                max_connections=16,
+                keepalive_expiry=_KEEP_ALIVE,
+                socket_options=_SOCKET_OPTIONS,
             )
         return self._pools[fingerprint]
 
@@ -143,11 +206,18 @@ def _problem(endpoint: Endpoint, error: Exception) -> str:
     return f"{endpoint.address}: {str(error) or 'the connection was lost'}"
 
 
-def _is_ruling(response: httpcore.Response) -> bool:
-    return any(name.lower() == RULING_HEADER.encode() for name, _ in response.headers)
+async def _read_answer(response: httpcore.Response, stall: Stall) -> _Answer:
+    content = bytearray()
+    async for chunk in response.aiter_stream():
+        content += chunk
+        stall.advance(len(chunk))
+        if len(content) > MAX_ANSWER_SIZE:
+            raise _OversizedAnswerError(f"its answer is larger than {MAX_ANSWER_SIZE} bytes")
+    is_ruling = any(name.lower() == RULING_HEADER.encode() for name, _ in response.headers)
+    return _Answer(response.status, is_ruling, bytes(content))
 
 
-def _refusal(response: httpcore.Response) -> CbfsError:
+def _refusal(response: _Answer) -> CbfsError:
     try:
         refusal = json.loads(response.content)
         return from_code(str(refusal["code"]), str(refusal["message"]))

@@ -22,10 +22,12 @@ from cbfs.relays.protocol import (
     handshake_hash,
 )
 from cbfs.transport.client import Channel
+from cbfs.transport.progress import Progress
 
 NOTICEABLE = 0.05
 FAR_FACTOR = 3
-CALL_TIMEOUT = 60.0
+STALL_TIMEOUT = 60.0
+"""How long a call waits while nothing moves to or from its relay."""
 _CONNECT_TIMEOUT = 6.0
 _PROBE_TIMEOUT = 2.0
 _PROBE_PAUSE = 0.5
@@ -35,7 +37,9 @@ _MAX_REASON = 300
 
 
 class RelayConnection:
-    def __init__(self, nursery: trio.Nursery, profile: RelayProfile, clock: Clock) -> None:
+    def __init__(
+        self, nursery: trio.Nursery, profile: RelayProfile, clock: Clock, whole: Progress | None = None
+    ) -> None:
         self.profile = profile
         self.silent = False
         """The last call got no answer. Until a ping does, calls fail at once instead of each waiting."""
@@ -47,7 +51,8 @@ class RelayConnection:
         self._late_answers = 0
         self._late_at = -math.inf
         self._clock = clock
-        self._channel = Channel(nursery, profile.endpoint, greet=self._greet)
+        self._channel = Channel(nursery, profile.endpoint, greet=self._greet, whole=whole)
+        self.progress = self._channel.progress
         self._probing = trio.Lock()
         self._probed_at = -math.inf
         self._lagged_at = -math.inf
@@ -86,7 +91,7 @@ class RelayConnection:
     async def call(self, request: Request, body: object = None) -> bytes:
         if self.silent and not await self.answers():
             raise UnavailableError(f"{self} does not answer")
-        return await self._exchange(request, CALL_TIMEOUT, body)
+        return await self._exchange(request, STALL_TIMEOUT, body)
 
     async def answers(self) -> bool:
         """Pings the relay. Callers that ask together share one ping."""
@@ -99,11 +104,11 @@ class RelayConnection:
                 self._probed_at = trio.current_time()
         return not self.silent
 
-    async def _exchange(self, request: Request, timeout: float, body: object = None) -> bytes:
+    async def _exchange(self, request: Request, patience: float, body: object = None) -> bytes:
         frame, started = encode(request) if body is None else request.encode_with(body), trio.current_time()
         self.connecting_since = min(self.connecting_since, started)
         try:
-            reply = await self._channel.call(frame, timeout=timeout, connect_timeout=_CONNECT_TIMEOUT)
+            reply = await self._channel.call(frame, stall_timeout=patience, connect_timeout=_CONNECT_TIMEOUT)
         except UnavailableError:
             self.silent = True
             raise

@@ -15,10 +15,14 @@ from cbfs.relays.connection import NOTICEABLE, RelayConnection
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.quorum import explain, on_each
 from cbfs.tasks import background_tasks
+from cbfs.transport.progress import allowing_for
 
 log = logging.getLogger(__name__)
 
 _FIRST_ANSWER_PATIENCE = 1.0
+_SHORTEST_PATIENCE, _LONGEST_PATIENCE = 0.001, 5.0
+_LEAST_RATE = 2000
+"""Bytes per second. A relay that sends less is trickling, however full the link is."""
 
 
 async def fetch_shard(access: VolumeAccess, relay: RelayConnection, descriptor: ObjectDescriptor, index: int) -> bytes:
@@ -46,15 +50,18 @@ async def find_placements(
 
 
 class ShardFetch:
-    """Asks for K shards, and for a spare as soon as one fails or falls well behind the others."""
+    """Asks for K shards, and for a spare as soon as one fails or falls well behind the others.
 
-    def __init__(self, pool: RelayPool, access: VolumeAccess, stored: StoredObject) -> None:
+    It adds to `shards`, which may hold some from an attempt that failed.
+    """
+
+    def __init__(self, pool: RelayPool, access: VolumeAccess, stored: StoredObject, shards: dict[int, bytes]) -> None:
         self.damaged = 0
         self._pool = pool
         self._access = access
         self._stored = stored
         self._needed = stored.descriptor.erasure.k
-        self._shards: dict[int, bytes] = {}
+        self._shards = shards
         self._failures: list[CbfsError] = []
         self._asked: set[Assignment] = set()
         self._waiting: set[tuple[int, RelayConnection]] = set()
@@ -96,7 +103,7 @@ class ShardFetch:
                 item[0],
             )
         )
-        started = trio.current_time()
+        started, received_before = trio.current_time(), self._pool.progress.received.total
         spares = 0
         self._waiting = set()
         async with background_tasks() as nursery:
@@ -110,20 +117,37 @@ class ShardFetch:
                 if not self._waiting:
                     continue
                 self._changed = trio.Event()
-                with trio.move_on_after(self._patience(trio.current_time() - started) if queue else math.inf) as wait:
+                if queue:
+                    spares += await self._needs_spare(started, received_before, spares)
+                else:
                     await self._changed.wait()
-                spares += wait.cancelled_caught
             if spares:
                 for _, relay in self._waiting:
                     if relay.round_trip < math.inf:
                         relay.note_lag()
 
+    async def _needs_spare(self, started: float, received_before: int, spares: int) -> bool:
+        """Waits a while for the next answer. On a full link a spare would only slow the others down."""
+        link, began = self._pool.progress.received, trio.current_time()
+        totals = {relay: relay.progress.received.total for _, relay in self._waiting}
+        link_total, patience = link.total, self._patience(began - started)
+        with trio.move_on_after(patience):
+            await self._changed.wait()
+            return False
+        stalled = sum(relay.progress.received.total - total < _LEAST_RATE * patience for relay, total in totals.items())
+        if stalled > spares:
+            return True
+        usual_rate = (link.total - received_before) / (began - started + patience)
+        return link.total - link_total < usual_rate * patience / 2
+
     def _patience(self, elapsed: float) -> float:
-        """How long to wait for the next answer before asking for a spare."""
+        """How long to wait for the next answer before thinking of a spare."""
+        round_trip = min(relay.progress.round_trip for _, relay in self._waiting)
         if not self._shards:
-            return _FIRST_ANSWER_PATIENCE
+            return allowing_for(round_trip, _FIRST_ANSWER_PATIENCE)
         is_connected = any(relay.round_trip < math.inf for _, relay in self._waiting)
-        return max(NOTICEABLE, elapsed) if is_connected else elapsed / 2
+        patience = max(NOTICEABLE, elapsed) if is_connected else max(elapsed / 2, _SHORTEST_PATIENCE)
+        return min(patience, allowing_for(round_trip, _LONGEST_PATIENCE))
 
     async def _ask(self, relay: RelayConnection, index: int) -> None:
         try:

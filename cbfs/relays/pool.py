@@ -14,6 +14,7 @@ from cbfs.clock import Clock
 from cbfs.errors import UnavailableError
 from cbfs.ids import NodeId
 from cbfs.relays.connection import RelayConnection
+from cbfs.transport.progress import Progress, allowing_for
 
 T = TypeVar("T")
 
@@ -23,6 +24,8 @@ _RELISTING_PATIENCE = 2.0
 
 class RelayPool:
     def __init__(self, nursery: trio.Nursery, ledger: LedgerClient, clock: Clock) -> None:
+        self.progress = Progress()
+        """Of all the connections together."""
         self._nursery = nursery
         self._ledger = ledger
         self._clock = clock
@@ -37,7 +40,8 @@ class RelayPool:
             if trio.current_time() - self._listed_at <= max_age:
                 return
             try:
-                with trio.move_on_after(_RELISTING_PATIENCE if self._listed else math.inf):
+                round_trip = max((each.progress.round_trip for each in self._connections.values()), default=0.0)
+                with trio.move_on_after(allowing_for(round_trip, _RELISTING_PATIENCE) if self._listed else math.inf):
                     await self.relist()
             except UnavailableError:
                 if not self._listed:
@@ -69,7 +73,9 @@ class RelayPool:
         if connection is None or connection.profile.endpoint != listed.profile.endpoint:
             if connection:
                 connection.close()
-            connection = self._connections[node_id] = RelayConnection(self._nursery, listed.profile, self._clock)
+            connection = self._connections[node_id] = RelayConnection(
+                self._nursery, listed.profile, self._clock, self.progress
+            )
         return connection
 
     def listing(self) -> list[ListedRelay]:

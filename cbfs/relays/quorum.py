@@ -9,20 +9,31 @@ import trio
 from cbfs.errors import AuthError, CapacityError, CbfsError, IntegrityError, UnavailableError
 from cbfs.relays.connection import FAR_FACTOR, NOTICEABLE, RelayConnection
 from cbfs.tasks import background_tasks
+from cbfs.transport.progress import LEAST_PROGRESS, allowing_for
 
 T = TypeVar("T")
 
 _PATIENCE = 3.0
+_MOST_EXTRA_PATIENCE = 10.0
+# A transfer that takes this long is held up by the link, and not by any relay's distance.
+_SLOW_TRANSFER = 1.0
+# How many times slower than the quorum's last relay another may be, and still be waited for.
+_SLOWEST_PACE, _SLOWEST_PACE_OF_A_LAGGARD = 4, 2
 
 
 class Quorum:
-    """Counts answers. Once it has enough, it still waits a while for the rest, unless they are known to be slow."""
+    """Counts answers. Once it has enough, it still waits a while for the rest, unless they are known to be slow.
+
+    On a slow link it waits for as long as their bytes keep pace with those of the relays that have answered.
+    """
 
     def __init__(self, enough: int) -> None:
         self.successes = 0
         self.failures: list[CbfsError] = []
         self._enough = enough
-        self._waiting: set[RelayConnection] = set()
+        self._waiting: dict[RelayConnection, int] = {}
+        """With the bytes that each had moved before it was asked."""
+        self._moved_by_last = 0
         self._usual_round_trip = 0.0
         self._started = math.inf
         self._reached = math.inf
@@ -31,12 +42,12 @@ class Quorum:
 
     def expect(self, relay: RelayConnection) -> None:
         self._started = min(self._started, trio.current_time())
-        self._waiting.add(relay)
+        self._waiting[relay] = relay.progress.moved
 
     def settle(self, relay: RelayConnection, error: Exception | None = None) -> None:
         if relay not in self._waiting:
             return
-        self._waiting.remove(relay)
+        moved = relay.progress.moved - self._waiting.pop(relay)
         self._changed.set()
         now = trio.current_time()
         if isinstance(error, CbfsError):
@@ -51,13 +62,26 @@ class Quorum:
             if self.successes <= self._enough:
                 self._usual_round_trip = max(self._usual_round_trip, relay.round_trip)
             if self.successes == self._enough:
-                self._reached = now
+                self._reached, self._moved_by_last = now, moved
 
     def _patience(self, relay: RelayConnection) -> float:
-        if relay.silent or relay.is_lagging:
+        return 0.0 if relay.silent else max(self._patience_for_answer(relay), self._patience_for_bytes(relay))
+
+    def _patience_for_bytes(self, relay: RelayConnection) -> float:
+        """It grows with the bytes that the relay moves, so it runs out only if they stop or fall far behind."""
+        took = self._reached - self._started
+        if took < _SLOW_TRANSFER or self._moved_by_last < LEAST_PROGRESS:
+            return 0.0
+        pace = _SLOWEST_PACE_OF_A_LAGGARD if relay.is_lagging else _SLOWEST_PACE
+        share = (relay.progress.moved - self._waiting[relay]) / self._moved_by_last
+        return took * (pace * min(share, pace) - 1)
+
+    def _patience_for_answer(self, relay: RelayConnection) -> float:
+        if relay.is_lagging:
             return 0.0
         if relay.round_trip <= NOTICEABLE + FAR_FACTOR * self._usual_round_trip:
-            return _PATIENCE + self._reached - self._started
+            extra = min(self._reached - self._started, _MOST_EXTRA_PATIENCE)
+            return allowing_for(relay.progress.round_trip, _PATIENCE + extra)
         # It is far away, or has not even connected in the time that the others took to answer.
         return max(0.0, min(relay.connecting_since, self._started) + FAR_FACTOR * NOTICEABLE - self._reached)
 

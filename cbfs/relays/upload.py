@@ -1,11 +1,13 @@
 """Storing one object: its shards first, then the record of where they went."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 
 import trio
 
 from cbfs.errors import ConflictError, UnavailableError
+from cbfs.ids import NodeId
 from cbfs.objects.descriptor import ObjectDescriptor
 from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
@@ -49,20 +51,31 @@ async def probe_relays(pool: RelayPool, erasure: Erasure) -> None:
         raise explain(f"only {len(answered)} of the {needed} relays needed answer", failures)
 
 
+@dataclass(slots=True)
+class SealedObject:
+    """Kept across attempts: relays that took some shards would refuse those of a second encryption."""
+
+    descriptor: ObjectDescriptor
+    shards: list[bytes]
+    attempts: int = 0
+    taken: dict[NodeId, int] = field(default_factory=dict)
+    """The index of the shard that each relay has taken, which a later attempt does not send again."""
+
+
 class Upload:
     """One attempt. A slow relay is not waited for: its shard and its record follow in the background."""
 
-    def __init__(
-        self, pool: RelayPool, access: VolumeAccess, descriptor: ObjectDescriptor, shards: Sequence[bytes], attempt: int
-    ) -> None:
+    def __init__(self, pool: RelayPool, access: VolumeAccess, sealed: SealedObject) -> None:
+        sealed.attempts += 1
         self.on_complete: Callable[[], object] = lambda: None
         """Called if the last of K+M relays takes its part after `run` has returned."""
         self._pool = pool
         self._access = access
-        self._descriptor = descriptor
-        self._shards = dict(enumerate(shards))
-        self._attempt = attempt
-        self._needed = write_quorum(descriptor.erasure)
+        self._descriptor = sealed.descriptor
+        self._shards = dict(enumerate(sealed.shards))
+        self._attempt = sealed.attempts
+        self._taken = sealed.taken
+        self._needed = write_quorum(sealed.descriptor.erasure)
         self._spares: list[RelayConnection] = []
         self._holders: dict[int, RelayConnection] = {}
         self._placing: set[int] = set()
@@ -77,11 +90,9 @@ class Upload:
         return self._told.successes == self._descriptor.erasure.total
 
     async def run(self) -> StoredObject:
-        erasure = self._descriptor.erasure
-        candidates = await writable_relays(self._pool, erasure)
+        candidates = await writable_relays(self._pool, self._descriptor.erasure)
         keeping_up = [relay for relay in candidates if relay.backlog < _LONGEST_BACKLOG]
-        candidates = keeping_up if len(keeping_up) >= self._needed else candidates
-        self._holders, self._spares = dict(enumerate(candidates[: erasure.total])), candidates[erasure.total :]
+        self._assign(keeping_up if len(keeping_up) >= self._needed else candidates)
         self._shards = {index: self._shards[index] for index in self._holders}
         for index, relay in self._holders.items():
             self._placed.expect(relay)
@@ -102,6 +113,16 @@ class Upload:
             relay.backlog += self._descriptor.ciphertext_size
         return stored
 
+    def _assign(self, candidates: list[RelayConnection]) -> None:
+        """A relay keeps the shard that it took in an earlier attempt, and the others go to the best of the rest."""
+        # A silent relay that another could stand in for must not make every attempt fail.
+        usable = [relay for place, relay in enumerate(candidates) if place < len(self._shards) or not relay.silent]
+        kept = {self._taken[node]: relay for relay in usable if (node := relay.profile.node_id) in self._taken}
+        self._spares = [relay for relay in candidates if relay not in kept.values()]
+        for index in self._shards:
+            if index in kept or self._spares:
+                self._holders[index] = kept.get(index) or self._spares.pop(0)
+
     async def _require(self, quorum: Quorum, what: str) -> None:
         if not await quorum.wait():
             summary = f"only {quorum.successes} of the {self._needed} relays needed took {what}"
@@ -118,6 +139,9 @@ class Upload:
             try:
                 await self._tell(relay, self._record)
             except Exception as error:
+                if not isinstance(error, UnavailableError):
+                    # It may be refusing the record because it no longer has the shard.
+                    self._taken.pop(relay.profile.node_id, None)
                 self._told.settle(relay, error)
             else:
                 self._told.settle(relay)
@@ -129,7 +153,10 @@ class Upload:
         while True:
             relay = self._holders[index]
             try:
-                await self._access.put_shard(relay, descriptor.object_id, index, shard, descriptor.shard_hashes[index])
+                if self._taken.get(relay.profile.node_id) != index:
+                    shard_hash = descriptor.shard_hashes[index]
+                    await self._access.put_shard(relay, descriptor.object_id, index, shard, shard_hash)
+                    self._taken[relay.profile.node_id] = index
             except Exception as error:
                 self._placed.settle(relay, error)
                 self._told.settle(relay, error)

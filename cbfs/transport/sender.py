@@ -5,6 +5,7 @@ than those under way takes turns with them, and one of a packet or two does not 
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 from cbfs.transport import frames
 from cbfs.transport.engines import Quic
@@ -82,7 +83,8 @@ class Sender:
 
     def _write(self, stream_id: int, data: bytes | memoryview, *, is_last: bool) -> None:
         self._in_flight += len(data)
-        self._quic.send_stream_data(stream_id, data, end_stream=is_last)
+        # Both engines take a view, though only one says so.
+        self._quic.send_stream_data(stream_id, cast(bytes, data), end_stream=is_last)
 
     def _start_frames(self) -> None:
         smallest = min((len(frame.rest) for frame in self._started.values()), default=None)

@@ -26,7 +26,6 @@ from cbfs.volume.uploader import Uploader
 log = logging.getLogger(__name__)
 
 _MOST_ATTEMPTS = 50
-_POINTER_TIMEOUT = 2.0
 
 
 @immutable
@@ -136,7 +135,4 @@ async def publish_pointer(repository: Repository, state: VolumeState) -> None:
     data = POINTER.dump(SignedPointer(pointer, signature))
     address = pointer_address(pointer.volume.volume_id)
     put = partial(store.access.put_shard, object_id=address, index=0, shard=data, shard_hash=digest(data))
-    with trio.move_on_after(_POINTER_TIMEOUT):
-        await on_each(
-            [relay for relay in store.pool.all() if not store.pool.is_absent(relay)], put, store.erasure.m + 1
-        )
+    await on_each([relay for relay in store.pool.all() if not store.pool.is_absent(relay)], put, store.erasure.m + 1)

@@ -4,6 +4,7 @@ import logging
 import threading
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
@@ -12,6 +13,7 @@ import trio
 from cbfs.errors import CbfsError, IntegrityError, UnavailableError
 from cbfs.ids import ObjectId
 from cbfs.immutable import immutable
+from cbfs.objects.descriptor import object_capacity
 from cbfs.objects.placement import StoredObject
 from cbfs.tree.nodes import NotCached, Piece
 from cbfs.volume.packer import PackKind
@@ -22,7 +24,8 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 READ_AHEAD_BYTES = 16 * 2**20
-FETCH_DEADLINE = 60.0
+_READ_AHEAD_SECONDS = 4.0
+"""On a slow link, less is read ahead: it may never be wanted, and other reads would wait behind it."""
 _SHORT_OUTAGE = 4.0
 _RETRY_PAUSE = 0.3
 _MEMORY_BYTES = 32 * 2**20
@@ -44,6 +47,14 @@ class ObjectCache(Protocol):
 class _Fetch:
     done: trio.Event = field(default_factory=trio.Event)
     outcome: bytes | CbfsError = b""
+    waits_for: "_Fetch | None" = None
+    """The fetch of a part of the catalog, in which this object's descriptor is being looked up."""
+
+    def depends_on(self, other: "_Fetch") -> bool:
+        return self is other or (self.waits_for is not None and self.waits_for.depends_on(other))
+
+
+_current_fetch: ContextVar[_Fetch | None] = ContextVar("fetch", default=None)
 
 
 @immutable
@@ -81,7 +92,8 @@ class ObjectReader:
         self._memory_lock = threading.Lock()
         self._outage: _Outage | None = None
         self._fetches: dict[ObjectId, _Fetch] = {}
-        self.read_ahead_objects = max(1, READ_AHEAD_BYTES // (store.erasure.k * 2**20))
+        self._object_size = object_capacity(store.erasure)
+        self.read_ahead_objects = max(1, READ_AHEAD_BYTES // self._object_size)
         self._slots = trio.CapacityLimiter(self.read_ahead_objects + 2)
         self._disk = trio.CapacityLimiter(2)
 
@@ -100,6 +112,10 @@ class ObjectReader:
             return self.read_cached(piece)
         except NotCached:
             fetch = self._start(piece.object_id)
+        if waiter := _current_fetch.get():
+            if fetch.depends_on(waiter):
+                raise IntegrityError(f"the descriptor of object {piece.object_id} cannot be found without reading it")
+            waiter.waits_for = fetch
         await fetch.done.wait()
         if isinstance(fetch.outcome, CbfsError):
             raise fetch.outcome.detached()
@@ -120,8 +136,9 @@ class ObjectReader:
                 await self.read(miss.piece)
 
     def prefetch(self, object_ids: Iterable[ObjectId]) -> None:
+        affordable = self._store.pool.progress.received.rate() * _READ_AHEAD_SECONDS // self._object_size
         for object_id in object_ids:
-            if len(self._fetches) > self.read_ahead_objects:
+            if len(self._fetches) > min(max(1, affordable), self.read_ahead_objects):
                 return
             if object_id not in self._memory and not (self._cache and self._cache.holds(object_id)):
                 self._start(object_id)
@@ -148,14 +165,14 @@ class ObjectReader:
 
     async def _fetch(self, object_id: ObjectId) -> None:
         fetch = self._fetches[object_id]
-        fetch.outcome = UnavailableError(f"the relays did not give an object within {FETCH_DEADLINE:.0f} s")
+        _current_fetch.set(fetch)
+        fetch.outcome = UnavailableError("the client was closed during a read")
         try:
-            with trio.move_on_after(FETCH_DEADLINE):
-                stored = await self._describe(object_id)
-                async with self._slots:
-                    plaintext = fetch.outcome = await self._fetch_through_restarts(stored)
-                    self.remember(object_id, plaintext)
-                    await self.keep(object_id, plaintext, stored.descriptor.object_path, is_wanted=True)
+            stored = await self._describe(object_id)
+            async with self._slots:
+                plaintext = fetch.outcome = await self._fetch_through_restarts(stored)
+                self.remember(object_id, plaintext)
+                await self.keep(object_id, plaintext, stored.descriptor.object_path, is_wanted=True)
         except CbfsError as error:
             fetch.outcome = error.detached()
         except Exception as error:
@@ -163,6 +180,7 @@ class ObjectReader:
             fetch.outcome = CbfsError(f"a fetch failed with {type(error).__name__}")
         finally:
             del self._fetches[object_id]
+            fetch.waits_for = None
             fetch.done.set()
 
     async def _fetch_through_restarts(self, stored: StoredObject) -> bytes:

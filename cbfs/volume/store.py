@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import trio
 
 from cbfs.crypto.volume_key import VolumeKey
+from cbfs.errors import UnavailableError
 from cbfs.ids import ObjectId
 from cbfs.objects.descriptor import ObjectDescriptor, ObjectName, open_object, seal_object
 from cbfs.objects.erasure import Erasure
@@ -12,7 +13,10 @@ from cbfs.objects.placement import StoredObject
 from cbfs.relays.access import VolumeAccess
 from cbfs.relays.download import ShardFetch
 from cbfs.relays.pool import RelayPool
-from cbfs.relays.upload import Upload
+from cbfs.relays.upload import SealedObject, Upload
+
+_KEPT_SHARD_BYTES = 16 * 2**20
+"""Of fetches that failed, so that the next attempt asks only for the rest."""
 
 
 @dataclass(slots=True)
@@ -24,15 +28,6 @@ class Traffic:
     damaged_shards: int = 0
 
 
-@dataclass(slots=True)
-class SealedObject:
-    """Kept across attempts: relays that took some shards would refuse those of a second encryption."""
-
-    descriptor: ObjectDescriptor
-    shards: list[bytes]
-    attempts: int = 0
-
-
 class ObjectStore:
     def __init__(self, pool: RelayPool, access: VolumeAccess, key: VolumeKey | None, erasure: Erasure) -> None:
         self.pool = pool
@@ -42,6 +37,7 @@ class ObjectStore:
         self.thin: dict[ObjectId, StoredObject] = {}
         """Stored while a relay was away or slow, and so far with fewer than K+M shards."""
         self._became_thin = trio.Event()
+        self._unfinished: dict[ObjectDescriptor, dict[int, bytes]] = {}
         self._key = key
         # Its own threads: those of the default pool may all be walking trees and waiting for these.
         self._threads = trio.CapacityLimiter(2)
@@ -51,8 +47,7 @@ class ObjectStore:
         return SealedObject(*await trio.to_thread.run_sync(seal_object, *arguments, limiter=self._threads))
 
     async def store(self, sealed: SealedObject) -> StoredObject:
-        sealed.attempts += 1
-        upload = Upload(self.pool, self.access, sealed.descriptor, sealed.shards, sealed.attempts)
+        upload = Upload(self.pool, self.access, sealed)
         stored = await upload.run()
         self.traffic.stored_bytes += sealed.descriptor.size_bytes
         if not upload.is_complete:
@@ -67,9 +62,13 @@ class ObjectStore:
             await self._became_thin.wait()
 
     async def fetch(self, stored: StoredObject) -> bytes:
-        fetch = ShardFetch(self.pool, self.access, stored)
+        shards = self._unfinished.pop(stored.descriptor, {})
+        fetch = ShardFetch(self.pool, self.access, stored, shards)
         try:
-            shards = await fetch.run()
+            await fetch.run()
+        except UnavailableError:
+            self._keep_unfinished(stored.descriptor, shards)
+            raise
         finally:
             self.traffic.damaged_shards += fetch.damaged
         plaintext = await trio.to_thread.run_sync(
@@ -77,3 +76,9 @@ class ObjectStore:
         )
         self.traffic.fetched_bytes += len(plaintext)
         return plaintext
+
+    def _keep_unfinished(self, descriptor: ObjectDescriptor, shards: dict[int, bytes]) -> None:
+        if shards:
+            self._unfinished[descriptor] = shards
+        while sum(len(shard) for kept in self._unfinished.values() for shard in kept.values()) > _KEPT_SHARD_BYTES:
+            del self._unfinished[next(iter(self._unfinished))]

@@ -8,9 +8,10 @@ from cbfs.errors import CbfsError
 from cbfs.ids import ObjectId
 from cbfs.objects.descriptor import ObjectName, object_capacity
 from cbfs.objects.placement import StoredObject
+from cbfs.relays.upload import SealedObject
 from cbfs.volume.packer import Packer, PackKind
 from cbfs.volume.reader import ObjectReader
-from cbfs.volume.store import ObjectStore, SealedObject
+from cbfs.volume.store import ObjectStore
 
 METADATA_PACK_BYTES = 512 * 1024
 """Small, because a cold lookup fetches a whole pack for one node."""
