@@ -22,7 +22,7 @@ import trio
 from cbfs.errors import AuthError, CbfsError, UnavailableError, from_code
 from cbfs.immutable import immutable
 from cbfs.transport.endpoint import Endpoint, Fingerprint
-from cbfs.transport.progress import LEAST_PROGRESS, Stall
+from cbfs.transport.progress import Stall
 
 Locator = Callable[[], Sequence[Endpoint]]
 """Gives the ledger's servers. It is asked at each request, because an embedded ledger can change port."""
@@ -34,15 +34,15 @@ REQUEST_TIMEOUT = 10.0
 """How long a request may go without progress, in either direction."""
 MAX_ANSWER_SIZE = 64 * 2**20
 _SECONDS_PER_BODY_BYTE = 1 / 50_000
-# The ledger applies a request before it answers, and a large one takes it longer.
-_WORK_PER_BODY_BYTE = 1 / 500_000
 _RATE_LIMIT_PATIENCE = 120.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
 _KEEP_ALIVE = 60.0
 _DOWNLOAD_PATIENCE = 600.0
 _CONNECT_TIMEOUT = 4.0
-# Otherwise the kernel takes megabytes of a body at once, and their way over a slow link cannot be followed.
-_SOCKET_OPTIONS = [(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, LEAST_PROGRESS)]
+# What the kernel has taken of a body is out of sight, so it may take little, and is given time to send that slowly.
+_CHUNK_SIZE = 256 * 1024
+_SLOWEST_RATE = 16_000
+_SOCKET_OPTIONS = [(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _CHUNK_SIZE)]
 _FAILURES = (
     httpcore.NetworkError,
     httpcore.ProtocolError,
@@ -149,14 +149,14 @@ class PinnedHttps:
     async def _exchange(
         self, endpoint: Endpoint, method: str, path: str, headers: Mapping[str, str], body: bytes
     ) -> _Answer:
-        stall = Stall(REQUEST_TIMEOUT + len(body) * _WORK_PER_BODY_BYTE)
+        stall = Stall(REQUEST_TIMEOUT + min(len(body), 2 * _CHUNK_SIZE) / _SLOWEST_RATE)
 
         async def chunks() -> AsyncGenerator[bytes]:
-            for start in range(0, len(body), LEAST_PROGRESS):
-                yield body[start : start + LEAST_PROGRESS]
+            for start in range(0, len(body), _CHUNK_SIZE):
+                yield body[start : start + _CHUNK_SIZE]
                 stall.restart()
 
-        is_large = len(body) > LEAST_PROGRESS
+        is_large = len(body) > _CHUNK_SIZE
         with stall.scope:
             async with (
                 aclosing(chunks()) as content,
