@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,7 +21,7 @@ T = TypeVar("T")
 Transaction = lmdb.Transaction
 
 _ADDRESS_SPACE = 2**36
-"""Reserved, not used: the file grows with its content."""
+"""Reserved at first, not used: the file grows with its content, and the map is enlarged when it is half full."""
 
 MAX_KEY_SIZE = 511
 """LMDB's limit depends on its build, and the servers of one ledger must all refuse the same keys."""
@@ -39,6 +40,8 @@ class Database:
 
     def __init__(self, directory: Path, version: int = 1) -> None:
         self._directory = directory
+        self._counting = threading.Lock()
+        self._transactions = 0
         is_new = not os.path.exists(data := directory / "data.mdb")
         try:
             make_directory(directory)
@@ -53,21 +56,54 @@ class Database:
             raise explained from None
         # A killed process leaves its reader slots taken, and they would pin old pages for ever.
         self._environment.reader_check()
+        self._page_size = self._environment.stat()["psize"]
 
     def close(self) -> None:
         self._environment.close()
 
-    def reading(self) -> Transaction:
-        return self._environment.begin()
+    @contextmanager
+    def reading(self) -> Iterator[Transaction]:
+        transaction = self._begin(write=False)
+        try:
+            with transaction:
+                yield transaction
+        finally:
+            self._end()
 
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
         """On disk when the block ends, or undone if it raises."""
         try:
-            with self._environment.begin(write=True) as transaction:
-                yield transaction
+            transaction = self._begin(write=True)
+            try:
+                with transaction:
+                    yield transaction
+            finally:
+                self._end()
         except lmdb.Error as error:
             raise self._explained(error) from None
+
+    def _begin(self, *, write: bool) -> Transaction:
+        """The map can move only while this process has no transaction, so it is grown long before it must be."""
+        with self._counting:
+            if not self._transactions:
+                self._grow_map()
+            self._transactions += 1
+        try:
+            return self._environment.begin(write=write)
+        except BaseException:
+            self._end()
+            raise
+
+    def _end(self) -> None:
+        with self._counting:
+            self._transactions -= 1
+
+    def _grow_map(self) -> None:
+        info = self._environment.info()
+        used = (info["last_pgno"] + 1) * self._page_size
+        if 2 * used > info["map_size"]:
+            self._environment.set_mapsize(4 * used)
 
     def _explained(self, error: Exception) -> CbfsError:
         if isinstance(error, _DAMAGE):

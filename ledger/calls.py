@@ -12,13 +12,23 @@ from cbfs.chain.records import (
     Visibility,
 )
 from cbfs.codec import Format
-from cbfs.errors import AuthError
+from cbfs.errors import AuthError, CapacityError, InvalidError
 from cbfs.ids import Address, VolumeId
 from cbfs.immutable import immutable
+from ledger import rule_versions
 from ledger.actors import accounts, delegations, volumes
 from ledger.context import Context
 
 T = TypeVar("T")
+
+MAX_BODY_SIZE = 16 * 2**20
+"""Of a mutation that lists objects."""
+
+MAX_MUTATION_SIZE = 64 * 1024
+MAX_QUERY_SIZE = 2**20
+"""Most queries are answered in the event loop, and their work grows with the ids that they list."""
+
+_LONGEST_PATH = 512
 
 
 class Access(enum.Enum):
@@ -82,8 +92,17 @@ class Route:
     access: Access
     answer: Format[Any]
     rule: Callable[[Call], Any]
+    largest_body: int
+    is_upkeep: bool
+    """It may take long, and nobody is waiting for it, so it must not hold up other requests."""
 
     def run(self, context: Context, path: str, request: SignedRequest | None) -> bytes:
+        # A mutation is logged whole, even what its rule does not read.
+        if request and context.refuses_from(rule_versions.BOUNDED):
+            if len(request.body) > self.largest_body:
+                raise CapacityError(f"the request's body is larger than {self.largest_body} bytes")
+            if len(path) > _LONGEST_PATH:
+                raise InvalidError(f"a request's path is at most {_LONGEST_PATH} characters")
         match = self.pattern.fullmatch(path)
         caller = delegations.authenticate(context, request) if request else None
         call = Call(context, match.groupdict() if match else {}, request, caller)
@@ -97,8 +116,11 @@ class Route:
 ROUTES: list[Route] = []
 
 
-def route(signature: str, access: Access = Access.QUERY) -> Callable[[Callable[[Call], T]], Callable[[Call], T]]:
+def route(
+    signature: str, access: Access = Access.QUERY, *, lists_objects: bool = False, is_upkeep: bool = False
+) -> Callable[[Callable[[Call], T]], Callable[[Call], T]]:
     """Registers a rule. Its return annotation is the format of its answer."""
+    largest_body = MAX_QUERY_SIZE if access is Access.QUERY else MAX_BODY_SIZE if lists_objects else MAX_MUTATION_SIZE
 
     def register(rule: Callable[[Call], T]) -> Callable[[Call], T]:
         method, path = signature.split()
@@ -110,6 +132,8 @@ def route(signature: str, access: Access = Access.QUERY) -> Callable[[Callable[[
                 access,
                 Format[Any](get_type_hints(rule, include_extras=True)["return"]),
                 rule,
+                largest_body,
+                is_upkeep,
             )
         )
         return rule

@@ -9,6 +9,8 @@ from blake3 import blake3
 from cbfs.database import Database, Transaction
 from cbfs.errors import IntegrityError
 from cbfs.ids import Digest
+from ledger import activation
+from ledger.position import position
 
 _END = b"\xff" * 4
 
@@ -31,7 +33,7 @@ def write(state: Transaction, file: IO[bytes]) -> None:
 
 
 def restore(database: Database, file: IO[bytes]) -> None:
-    """Replaces the state, or leaves it alone if the stream is not whole."""
+    """Replaces the state, or leaves it alone if the stream is not whole or follows rules that this release lacks."""
     start, end = file.tell(), file.seek(0, os.SEEK_END)
     file.seek(start)
     with database.writing() as state:
@@ -46,3 +48,4 @@ def restore(database: Database, file: IO[bytes]) -> None:
             state.put(file.read(key_size), file.read(value_size))
         if head != _END or file.read(Digest.SIZE + 1) != state_hash(state):
             raise IntegrityError("the checkpoint is cut short or damaged")
+        activation.check_known(position(state).rules)

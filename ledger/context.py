@@ -10,6 +10,7 @@ from cbfs.errors import InvalidError
 from cbfs.ids import Address, Digest
 from cbfs.immutable import immutable
 from cbss_agent.threshold.points import G1Bytes
+from ledger import rule_versions
 
 
 def _no_round() -> tuple[int, G1Bytes]:
@@ -25,8 +26,18 @@ class Context:
     height: int
     time_ms: int
     governor: Address | None = None
+    rules: int = rule_versions.NEWEST
+    is_proposed: bool = False
+    """The entry is not in the log yet, so this server alone is judging it."""
     round: Callable[[], tuple[int, G1Bytes]] = _no_round
     """The entry's index, and the beacon's signature of it."""
+
+    def refuses_from(self, version: int) -> bool:
+        """Whether a refusal that came with `version` applies.
+
+        A refused entry leaves no trace, so a server applies it to new entries even before the version is activated.
+        """
+        return self.is_proposed or self.rules >= version
 
     def seed(self) -> Digest:
         """Randomness that no sender could know before its entry had a place in the log."""

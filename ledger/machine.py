@@ -9,28 +9,42 @@ from cbfs.chain.transaction import Transaction
 from cbfs.codec import Format
 from cbfs.database import Transaction as State
 from cbfs.ids import Digest
-from ledger import beacon, metering, timers
-from ledger.actors import accounts, servers
+from ledger import activation, beacon, metering, timers
+from ledger.actors import accounts, delegations, servers
 from ledger.context import Context
 from ledger.genesis import Genesis
-from ledger.log.entries import Announcement, Entry, TransactionBatch, WalletTransaction
-from ledger.position import POSITION, Position, position
+from ledger.log.entries import Activation, Announcement, Entry, Payload, TransactionBatch, WalletTransaction
+from ledger.position import Position, has_position, position, save_position
 from ledger.routes import find_route
 from ledger.rules import RULES, TIMER_HANDLERS
 
 
 def initialise(state: State, genesis: Genesis) -> None:
-    if POSITION.get(state, b"") is None:
-        POSITION.put(state, b"", Position(0, 0))
+    activation.check_known(position(state).rules)
+    if not has_position(state):
+        save_position(state, Position(0, 0))
         for address, balance in genesis.balances.items():
             accounts.ACCOUNTS.put(state, address, Account(balance))
 
 
-def apply(state: State, genesis: Genesis, entry: Entry) -> bytes:
+def authenticate(context: Context, payload: Payload) -> None:
+    """Refuses what no member has signed, and what has been applied before. It only reads, and `apply` checks again."""
+    if isinstance(payload, SignedRequest):
+        delegations.check_unused(context, delegations.authenticate(context, payload), payload)
+    elif isinstance(payload, WalletTransaction | TransactionBatch):
+        # A batch stops at its first fault, so the rest are reached only behind a member's own transaction.
+        for encoded in payload.encoded[:1] if isinstance(payload, TransactionBatch) else [payload.encoded]:
+            transaction = Transaction.decode(encoded)
+            transaction.verify(context.network.chain_id)
+            accounts.check_unused(context, transaction.sender, transaction.nonce)
+
+
+def apply(state: State, genesis: Genesis, entry: Entry, *, is_proposed: bool = False) -> bytes:
     """Returns the answer for the sender. If it raises, the caller must discard `state`."""
-    index, payload = position(state).index + 1, entry.payload
-    POSITION.put(state, b"", Position(index, entry.height))
-    context = context_of(state, genesis, entry.height, entry.time_ms)
+    last, payload = position(state), entry.payload
+    index = last.index + 1
+    save_position(state, Position(index, entry.height, last.rules))
+    context = replace(context_of(state, genesis, entry.height, entry.time_ms), is_proposed=is_proposed)
     if isinstance(payload, TransactionBatch):
         digests = tuple(_apply_transaction(context, encoded) for encoded in payload.encoded)
         return Format[tuple[Digest, ...]](tuple[Digest, ...]).dump(digests)
@@ -45,13 +59,15 @@ def apply(state: State, genesis: Genesis, entry: Entry) -> bytes:
         return answer
     if isinstance(payload, Announcement):
         servers.announce(context, payload.endpoint)
+    elif isinstance(payload, Activation):
+        activation.activate(context, payload.version)
     elif entry.beacon:
         timers.fire(context, TIMER_HANDLERS)
     return b""
 
 
 def context_of(state: State, genesis: Genesis, height: int, time_ms: int) -> Context:
-    return Context(state, genesis.network, genesis.parameters, height, time_ms, genesis.governor)
+    return Context(state, genesis.network, genesis.parameters, height, time_ms, genesis.governor, position(state).rules)
 
 
 def _apply_transaction(context: Context, encoded: bytes) -> Digest:

@@ -1,13 +1,12 @@
 """One ledger server's state and log, and the clocks that stamp its blocks.
 
-The height counts the seconds in which the ledger could have been used. The monotonic clock stops while the machine
-sleeps, and time without the log is taken off, so no window that ends in deletion can pass while nobody could act.
+The height counts the seconds in which the ledger could have been used. Time for which the machine sleeps, the process
+is paused or the log is out of reach is left out, so no window that ends in deletion can pass while nobody could act.
 """
 
 import dataclasses
 import json
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -18,15 +17,19 @@ from cbfs.chain.records import LedgerInfo
 from cbfs.clock import Clock, wall_clock
 from cbfs.crypto.hashes import digest
 from cbfs.database import Database
-from cbfs.errors import CbfsError, IntegrityError, UnavailableError
+from cbfs.errors import CapacityError, CbfsError, ConflictError, IntegrityError, NewerVersionError, UnavailableError
 from cbfs.ids import Digest
-from ledger import checkpoints, machine, timers
+from ledger import checkpoints, machine, rule_versions, timers
+from ledger.actors.accounts import NoAccountError
 from ledger.beacon import BeaconKey
 from ledger.calls import Route
+from ledger.context import Context
 from ledger.genesis import Genesis
-from ledger.log.entries import ENTRY, Entry, Log, Payload, Tick
+from ledger.log.entries import ENTRY, Activation, Entry, Log, Payload, Tick
 from ledger.log.local import LocalLog
+from ledger.log.trimming import Trimmer
 from ledger.position import Position, position
+from ledger.running_time import RunningTime
 
 GENESIS_FILE = "genesis.json"
 _CHECKPOINT_INTERVAL = 1000
@@ -35,6 +38,10 @@ _BLOCKS_BETWEEN_SHARED_ENTRIES = 5
 
 class _LostRace(Exception):
     """Another writer appended to the log first."""
+
+
+class OutdatedError(UnavailableError):
+    """The ledger's other servers have moved to rules that this one lacks, so it can never go on."""
 
 
 class LedgerNode:
@@ -59,6 +66,7 @@ class LedgerNode:
         self._clock = clock
         self._uptime = uptime
         self._beacon_key = beacon_key
+        self._trimmer = Trimmer(log, _CHECKPOINT_INTERVAL)
         self._writing = threading.Lock()
         self._refreshes = 0
         self._outcome: CbfsError | None = None
@@ -70,6 +78,9 @@ class LedgerNode:
         self._height_at_zero = self.position.height - uptime()
         if not self.is_shared:
             self._catch_up()
+            # On a full disk the ledger must still answer queries. Its upkeep tries again.
+            with suppress(CapacityError, UnavailableError):
+                self.activate_rules(rule_versions.NEWEST)
 
     @classmethod
     @contextmanager
@@ -78,13 +89,16 @@ class LedgerNode:
         directory: Path,
         *,
         clock: Clock = wall_clock,
-        uptime: Callable[[], float] = time.monotonic,
+        uptime: Callable[[], float] | None = None,
         log: Log | None = None,
     ) -> Iterator["LedgerNode"]:
-        """It closes the log. With none given, that is the local one in `directory`."""
+        """It closes the log. With none given, that is the local one in `directory`.
+
+        With no `uptime` given, it uses a `RunningTime`, and `height` must then be read every second.
+        """
         genesis_text = (directory / GENESIS_FILE).read_bytes()
         with closing(Database(directory / "state")) as state, closing(log or LocalLog(directory / "log")) as opened:
-            node = cls(genesis_text, state, opened, clock, uptime, BeaconKey.load_or_create(directory))
+            node = cls(genesis_text, state, opened, clock, uptime or RunningTime(), BeaconKey.load_or_create(directory))
             try:
                 yield node
             finally:
@@ -110,9 +124,25 @@ class LedgerNode:
         parameters = json.dumps(dataclasses.asdict(self.genesis.parameters))
         return LedgerInfo(self.genesis.network, self._genesis_hash, self.height, parameters)
 
-    def query(self, route: Route, path: str, request: SignedRequest | None) -> bytes:
+    @contextmanager
+    def reading(self) -> Iterator[Context]:
         with self._state.reading() as state:
-            return route.run(machine.context_of(state, self.genesis, self.height, self._clock()), path, request)
+            yield machine.context_of(state, self.genesis, self.height, self._clock())
+
+    def query(self, route: Route, path: str, request: SignedRequest | None) -> bytes:
+        with self.reading() as context:
+            return route.run(context, path, request)
+
+    def authenticate(self, payload: Payload) -> None:
+        with self.reading() as context:
+            machine.authenticate(context, payload)
+
+    def activate_rules(self, version: int) -> None:
+        """Every server of the ledger must have that version: one that does not will stop."""
+        while (present := self.position.rules) < version:
+            # Another server may get there first.
+            with suppress(ConflictError):
+                self.submit(Activation(present + 1))
 
     def state_hash(self) -> tuple[Position, Digest]:
         with self._state.reading() as state:
@@ -124,7 +154,10 @@ class LedgerNode:
 
     def restore_checkpoint(self, file: IO[bytes]) -> None:
         with self._writing:
-            checkpoints.restore(self._state, file)
+            try:
+                checkpoints.restore(self._state, file)
+            except NewerVersionError as error:
+                raise OutdatedError(str(error)) from None
             self.is_behind = False
 
     def blocks_until_tick(self) -> int | None:
@@ -155,6 +188,13 @@ class LedgerNode:
 
     def submit(self, payload: Payload) -> bytes:
         """Blocks until the entry is in the log and applied. What the rules refuse never enters the log."""
+        try:
+            self.authenticate(payload)
+        except NoAccountError:
+            if not self.is_shared:
+                raise
+            self.refresh()
+            self.authenticate(payload)
         with self._writing:
             while True:
                 last, key = self._catch_up(), self._beacon_key
@@ -163,7 +203,7 @@ class LedgerNode:
                 is_logged = False
                 try:
                     with self._state.writing() as state:
-                        answer = machine.apply(state, self.genesis, entry)
+                        answer = machine.apply(state, self.genesis, entry, is_proposed=True)
                         if not self._append(last.index + 1, entry):
                             raise _LostRace
                         is_logged = True
@@ -179,19 +219,21 @@ class LedgerNode:
                         ) from None
                     raise
                 self._resume(entry.height)
-                if last.index % _CHECKPOINT_INTERVAL == 0:
-                    # The entry stands, and the next trim takes these too.
-                    with suppress(CbfsError):
-                        self._log.trim(max(0, last.index - _CHECKPOINT_INTERVAL))
+                # The entry stands, and the next trim takes these too.
+                with suppress(CbfsError):
+                    self._trimmer.trim_if_due()
                 return answer
 
     def _append(self, index: int, entry: Entry) -> bool:
         encoded = ENTRY.dump(entry)
         try:
-            return self._log.append(index, encoded)
+            is_appended = self._log.append(index, encoded)
         except CbfsError:
             self._height_when_cut_off, self._refused_index = entry.height, index
             raise
+        if is_appended:
+            self._trimmer.note(index, len(encoded))
+        return is_appended
 
     def _resume(self, height: int) -> None:
         if self.is_cut_off or height > self.height:
@@ -212,9 +254,11 @@ class LedgerNode:
                         raise UnavailableError("this ledger server is behind the log, and is fetching a checkpoint")
                     raise IntegrityError("the ledger's state is older than its log's last checkpoint; restore a backup")
                 last = self._apply(index, encoded)
+                self._trimmer.note(index, len(encoded))
         except CbfsError as error:
             self._height_when_cut_off = height
-            raise (UnavailableError(str(error)) if self.is_shared else error) from None
+            kind = OutdatedError if isinstance(error, NewerVersionError) else UnavailableError
+            raise (kind(str(error)) if self.is_shared else error) from None
         if self._refused_index is None or last.index >= self._refused_index:
             self._resume(max(height, last.height))
         return last
@@ -223,6 +267,8 @@ class LedgerNode:
         with self._state.writing() as state:
             try:
                 machine.apply(state, self.genesis, ENTRY.load(encoded))
+            except NewerVersionError:
+                raise
             except CbfsError as error:
                 raise IntegrityError(
                     f"entry {index} of the log cannot be applied ({error}); is this server older than the others?"

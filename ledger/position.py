@@ -1,20 +1,47 @@
-"""How far the state has followed the log."""
+"""How far the state has followed the log, and which rules it has reached."""
 
-from cbfs.codec import U64
+from cbfs.codec import U32, U64, Older
 from cbfs.database import Table, Transaction
 from cbfs.immutable import immutable
+from ledger import rule_versions
 
 
 @immutable
 class Position:
-    """The last entry applied."""
+    """The last entry applied. Its layout must stay as it is: `rules` is how an older release knows to keep out."""
 
+    index: U64
+    height: U64
+    rules: U32 = rule_versions.ORIGINAL
+
+
+@immutable
+class _OriginalPosition:
     index: U64
     height: U64
 
 
-POSITION = Table[Position]("position", Position)
+_POSITION = Table[Position](
+    "position", Position, 2, {1: Older(_OriginalPosition, lambda old: Position(old.index, old.height))}
+)
 
 
 def position(state: Transaction) -> Position:
-    return POSITION.get(state, b"") or Position(0, 0)
+    return _POSITION.get(state, b"") or Position(0, 0)
+
+
+def has_position(state: Transaction) -> bool:
+    return _POSITION.get(state, b"") is not None
+
+
+def save_position(state: Transaction, new: Position) -> None:
+    """The original rules keep the original row, so that their state hashes stay the same.
+
+    A release that has only those rules cannot read the newer row, and so stops where it would apply the wrong ones.
+    """
+    if new.rules == rule_versions.ORIGINAL:
+        Table[_OriginalPosition]("position", _OriginalPosition).put(
+            state, b"", _OriginalPosition(new.index, new.height)
+        )
+    else:
+        _POSITION.put(state, b"", new)

@@ -20,7 +20,7 @@ from cbfs.durable import make_directory, replace_file
 from cbfs.errors import AuthError, CbfsError, UnavailableError
 from cbfs.transport.endpoint import Endpoint
 from ledger import beacon
-from ledger.node import GENESIS_FILE, LedgerNode
+from ledger.node import GENESIS_FILE, LedgerNode, OutdatedError
 
 log = logging.getLogger(__name__)
 CERTIFICATE_FILE = "tls.pem"
@@ -70,6 +70,8 @@ async def fetch_checkpoint(node: LedgerNode, directory: Path, peers: Locator) ->
                     await https.download(peer, CHECKPOINT_PATH, {HEADER: password(directory).hex()}, file)
                 file.seek(0)
                 await trio.to_thread.run_sync(node.restore_checkpoint, file)
+        except OutdatedError:
+            raise
         except CbfsError as error:
             log.info("no checkpoint from %s: %s", peer.address, error)
         else:

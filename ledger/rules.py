@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, get_type_hints
 
 from cbfs.ids import Address
-from ledger.actors import accounts, attestations, deployments, entitlements, relay_registry, volumes
+from ledger.actors import accounts, attestations, deployments, entitlements, pruning, relay_registry, volumes
 from ledger.actors.custody import challenges, claims, collection, membership, rent
 from ledger.actors.jobs import dispatch, local_jobs, progress, results, runner_registry
 from ledger.actors.secrets import ceremonies, lifecycle, liveness, proxies, receipts, resharing, rotation, slashing
@@ -79,4 +79,5 @@ TIMER_HANDLERS: dict[Timer, Handler] = {
     Timer.PURGE: collection.purge,
     Timer.JOB: progress.watch,
     Timer.JOB_QUEUE: dispatch.assign_queued,
+    Timer.PRUNE: pruning.prune,
 }

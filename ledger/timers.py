@@ -19,6 +19,7 @@ class Timer(enum.IntEnum):
     PURGE = 3
     JOB = 4
     JOB_QUEUE = 5
+    PRUNE = 6
 
 
 Handler = Callable[[Context, bytes], None]

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
@@ -54,9 +53,7 @@ class EmbeddedCluster:
 
     @classmethod
     @asynccontextmanager
-    async def open(
-        cls, home: Home, *, uptime: Callable[[], float] = time.monotonic
-    ) -> AsyncIterator["EmbeddedCluster"]:
+    async def open(cls, home: Home, *, uptime: Callable[[], float] | None = None) -> AsyncIterator["EmbeddedCluster"]:
         plan = Plan(home)
         wallet = found(home, plan)
         etcd = plan.etcd and EtcdSettings(tuple(plan.etcd["urls"]), *(each and Path(each) for each in plan.etcd["tls"]))

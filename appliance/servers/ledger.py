@@ -2,7 +2,6 @@
 
 import secrets
 import socket
-import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, closing
 from functools import partial
@@ -87,7 +86,7 @@ async def running(
     host: str,
     etcd: EtcdSettings | None,
     home: Home,
-    uptime: Callable[[], float] = time.monotonic,
+    uptime: Callable[[], float] | None = None,
 ) -> AsyncIterator[tuple[LedgerNode, Endpoint]]:
     """Enters once the server is level with the log. `home` is where it keeps its own address and the others'."""
     if not (directory / GENESIS_FILE).exists():

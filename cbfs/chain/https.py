@@ -33,7 +33,6 @@ RULING_HEADER = "x-cbfs-ruling"
 REQUEST_TIMEOUT = 10.0
 """How long a request may go without progress, in either direction."""
 MAX_ANSWER_SIZE = 64 * 2**20
-_SECONDS_PER_BODY_BYTE = 1 / 50_000
 _RATE_LIMIT_PATIENCE = 120.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
 _KEEP_ALIVE = 60.0
@@ -61,10 +60,6 @@ class _Answer:
 
 class _OversizedAnswerError(Exception):
     pass
-
-
-def time_allowed(body_size: int) -> float:
-    return REQUEST_TIMEOUT + body_size * _SECONDS_PER_BODY_BYTE
 
 
 @functools.cache

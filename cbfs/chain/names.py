@@ -22,7 +22,7 @@ def check_volume_name(name: str) -> str:
 def check_snapshot_name(name: str) -> str:
     if not _NAME.fullmatch(name):
         raise InvalidError(f"{name!r} is not a snapshot name: {_RULE}")
-    if name.isdecimal() or name == LATEST:
+    if name.encode().isdigit() or name == LATEST:
         raise InvalidError(f"{name!r} is not a snapshot name, because it already names a commit")
     return name
 

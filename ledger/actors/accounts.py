@@ -14,17 +14,30 @@ ACCOUNTS = Table[Account]("account", Account)
 BURNED = Table[int]("burned", U128)
 
 
+class NoAccountError(AuthError):
+    """It may not be so for a server that has followed the log further."""
+
+
 def member(context: Context, address: Address) -> Account:
     account = ACCOUNTS.get(context.state, address)
     if account is None:
-        raise AuthError(f"{address} has no account on this ledger; a member must send it tokens first")
+        raise NoAccountError(f"{address} has no account on this ledger; a member must send it tokens first")
     return account
+
+
+def _wrong_nonce(account: Account, nonce: int) -> ConflictError:
+    return ConflictError(f"the transaction's nonce is {nonce}, and the account's next is {account.nonce}")
+
+
+def check_unused(context: Context, sender: Address, nonce: int) -> None:
+    if nonce < (account := member(context, sender)).nonce:
+        raise _wrong_nonce(account, nonce)
 
 
 def use_nonce(context: Context, sender: Address, nonce: int) -> None:
     account = member(context, sender)
     if nonce != account.nonce:
-        raise ConflictError(f"the transaction's nonce is {nonce}, and the account's next is {account.nonce}")
+        raise _wrong_nonce(account, nonce)
     ACCOUNTS.put(context.state, sender, replace(account, nonce=nonce + 1))
 
 

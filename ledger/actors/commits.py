@@ -20,7 +20,7 @@ from cbfs.database import Table, ordinal
 from cbfs.errors import CapacityError, ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.ids import CommitId, ObjectId, VolumeId
 from cbfs.text import size_text
-from ledger.actors import retention, reviews, volumes
+from ledger.actors import quotas, retention, reviews, stored_objects, volumes
 from ledger.context import Context
 
 _PAGE_SIZE = 32
@@ -67,7 +67,7 @@ def standing(context: Context, volume_id: VolumeId, object_id: ObjectId) -> Obje
 
 def state_of(context: Context, volume: StorageCommitment) -> VolumeState:
     latest = record(context, volume.volume_id, volume.commit_number) if volume.commit_number else None
-    return VolumeState(volume, latest, context.height, context.parameters.max_volume_size)
+    return VolumeState(volume, latest, context.height, quotas.most_bytes(context, volume))
 
 
 def append(context: Context, volume_id: VolumeId, entry: CommitRecord) -> None:
@@ -100,6 +100,7 @@ def apply(
         raise ConflictError("this commit has been applied already")
     if request.head.pack.object_id not in {added.object_id for added in request.uploaded}:
         raise InvalidError("a commit must add the object that holds its head")
+    stored_objects.check_description(context, request.head.pack)
     number = volume.commit_number + 1
     gained = _add_objects(context, volume_id, number, request) - _release_objects(context, volume_id, number, request)
     size = volume.raw_size_bytes + gained
@@ -158,10 +159,17 @@ def _release_objects(context: Context, volume_id: VolumeId, number: int, request
     return size
 
 
-def _check_limits(context: Context, volume: StorageCommitment, size: int, count: int) -> None:
+def check_size(context: Context, volume: StorageCommitment, size: int) -> None:
     """A commit that does not grow the volume always passes, so that a full one can be emptied."""
+    most = quotas.most_bytes(context, volume)
+    if size > max(most, volume.raw_size_bytes):
+        is_by_quota = most < context.parameters.max_volume_size
+        reason = f" of objects, the most that its quota of {size_text(volume.quota_bytes)} allows" * is_by_quota
+        raise CapacityError(f"volume {volume.volume_name} would pass {size_text(most)}{reason}")
+
+
+def _check_limits(context: Context, volume: StorageCommitment, size: int, count: int) -> None:
     parameters = context.parameters
-    if size > max(parameters.max_volume_size, volume.raw_size_bytes):
-        raise CapacityError(f"volume {volume.volume_name} would pass {size_text(parameters.max_volume_size)}")
+    check_size(context, volume, size)
     if count > max(parameters.max_objects_per_volume, volume.object_count):
         raise CapacityError(f"volume {volume.volume_name} would pass {parameters.max_objects_per_volume} objects")

@@ -10,14 +10,14 @@ from ledger.actors import accounts
 from ledger.context import Context
 
 ACTORS = Table[Actor]("actor", Actor)
-_MOST_DECLARED = 256
+MOST_DECLARED = 256
 
 
 def deploy(context: Context, sender: Address, request: DeployActor) -> None:
     address = actor_address(sender, request.salt)
     old = ACTORS.get(context.state, address)
-    if len(request.secrets) > _MOST_DECLARED:
-        raise InvalidError(f"a manifest declares at most {_MOST_DECLARED} secrets")
+    if len(request.secrets) > MOST_DECLARED:
+        raise InvalidError(f"a manifest declares at most {MOST_DECLARED} secrets")
     if old and not set(request.secrets) <= set(old.secrets):
         raise InvalidError("an actor's manifest may lose keys and never gain them; deploy a new actor")
     ACTORS.put(context.state, address, Actor(address, sender, request.secrets, old.debt if old else 0))

@@ -11,9 +11,12 @@ from cbfs.database import ordinal
 from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, InvalidError
 from cbfs.ids import Address, VolumeId
 from cbfs.relays.pointer import SignedPointer
-from ledger.actors import commits, reviews, volumes
+from ledger import rule_versions
+from ledger.actors import commits, quotas, reviews, stored_objects, volumes
 from ledger.actors.custody.collection import ENDED
 from ledger.context import Context
+
+_LONGEST_PREFIX = 4096
 
 
 def _volume_to_advance(context: Context, then: StorageCommitment) -> StorageCommitment:
@@ -49,6 +52,9 @@ def begin(context: Context, caller: Address, signed: SignedPointer) -> VolumeSta
         raise AuthError("the volume belongs to another account")
     if then.volume_name == PAYLOAD_VOLUME or not 0 < commit.number < 2**63:
         raise InvalidError("the pointer is not to a commit that a ledger could have taken")
+    stored_objects.check_description(context, commit.head.pack)
+    if len(commit.path_prefix) > _LONGEST_PREFIX and context.refuses_from(rule_versions.BOUNDED):
+        raise InvalidError(f"a commit's prefix is at most {_LONGEST_PREFIX} characters")
     if ENDED.get(context.state, then.volume_id + ordinal(then.created_at_ms)):
         raise ConflictError(f"volume {then.volume_name} was deleted")
     volume = _volume_to_advance(context, replace(then, commit_number=commit.number))
@@ -82,6 +88,8 @@ def add_objects(context: Context, caller: Address, volume_id: VolumeId, page: Re
             size, count = size + added.ciphertext_size, count + 1
     if size > context.parameters.max_volume_size or count > context.parameters.max_objects_per_volume:
         raise CapacityError(f"volume {volume.volume_name} is larger than this ledger's genesis allows")
+    volume = volumes.save(context, volumes.resized(volume, size, count))
     if page.is_last:
         volumes.RECOVERING.delete(context.state, volume_id)
-    return commits.state_of(context, volumes.save(context, volumes.resized(volume, size, count)))
+        quotas.exempt_recovered_bytes(context, volume)
+    return commits.state_of(context, volume)

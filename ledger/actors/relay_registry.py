@@ -10,6 +10,7 @@ from cbfs.errors import AuthError, InvalidError, NotFoundError
 from cbfs.ids import Address, NodeId
 from cbfs.relays.protocol import node_id_of
 from cbfs.transport.endpoint import Endpoint
+from ledger import text
 from ledger.actors import accounts
 from ledger.context import Context
 
@@ -32,8 +33,8 @@ def operated(context: Context, sender: Address, node_id: NodeId) -> RelayProfile
     return profile
 
 
-def check_endpoint(endpoint: Endpoint) -> None:
-    if not 0 < len(endpoint.host) <= _LONGEST_HOST or not endpoint.host.isprintable():
+def check_endpoint(context: Context, endpoint: Endpoint) -> None:
+    if not 0 < len(endpoint.host) <= _LONGEST_HOST or not text.is_acceptable(context, endpoint.host):
         raise InvalidError("the daemon's host is not a host name or an address")
 
 
@@ -41,7 +42,7 @@ def register(context: Context, sender: Address, request: RegisterRelay) -> None:
     """`stake` is the total bond wanted. Registering again can raise it, and move or resize the relay."""
     if not is_signed_by(request.identity_key, possession_claim(context.network.chain_id, sender), request.possession):
         raise AuthError("the registration is not signed by the relay's identity key")
-    check_endpoint(request.endpoint)
+    check_endpoint(context, request.endpoint)
     node_id = node_id_of(request.identity_key)
     old = RELAYS.get(context.state, node_id)
     if old and old.operator != sender:

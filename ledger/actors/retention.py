@@ -1,5 +1,8 @@
 """What the ledger vouches is still stored. A commit may name nothing else, and a relay may collect nothing here."""
 
+from bisect import bisect_left
+from collections.abc import Callable
+
 from cbfs.chain.records import ObjectRecord, SnapshotRecord
 from cbfs.database import Table, ordinal
 from cbfs.ids import VolumeId
@@ -19,8 +22,17 @@ def is_fresh_upload(context: Context, uploaded_since: int) -> bool:
     return context.height - uploaded_since < context.parameters.orphan_shard_ttl
 
 
-def is_retained(context: Context, volume_id: VolumeId, found: ObjectRecord) -> bool:
-    """An object that was released and revived counts as needed by the snapshots in between as well."""
+def snapshot_commits(context: Context, volume_id: VolumeId) -> list[int]:
+    return sorted(snapshot.commit_number for _, snapshot in SNAPSHOTS.scan(context.state, volume_id))
+
+
+def is_retained(
+    context: Context, volume_id: VolumeId, found: ObjectRecord, snapshots: Callable[[], list[int]] | None = None
+) -> bool:
+    """An object that was released and revived counts as needed by the snapshots in between as well.
+
+    A caller that asks about many objects passes `snapshots`, a cached `snapshot_commits`.
+    """
     if found.released is None or is_recent(context, found.released.height):
         return True
     lived = range(found.added_in, found.released.commit_number)
@@ -33,4 +45,5 @@ def is_retained(context: Context, volume_id: VolumeId, found: ObjectRecord) -> b
     # Only the objects of a sealed change are released by the commit that adds them.
     if not lived and (oldest := next(reviews.CHANGES.keys(context.state, volume_id), None)):
         return found.released.height >= int.from_bytes(oldest[:8])
-    return any(snapshot.commit_number in lived for _, snapshot in SNAPSHOTS.scan(context.state, volume_id))
+    numbers = snapshots() if snapshots else snapshot_commits(context, volume_id)
+    return bisect_left(numbers, lived.start) < bisect_left(numbers, lived.stop)

@@ -15,7 +15,8 @@ from cbfs.errors import CapacityError, ConflictError, IntegrityError, InvalidErr
 from cbfs.ids import CommitId, ObjectId, TokenId, VolumeId
 from cbfs.text import size_text
 from cbss_agent.chain.jobs import JobState
-from ledger.actors import commits, events, retention, reviews, runner_tokens, volumes
+from ledger import rule_versions
+from ledger.actors import commits, events, retention, reviews, runner_tokens, stored_objects, volumes
 from ledger.actors.commits import OBJECTS
 from ledger.actors.jobs import records, settlement
 from ledger.actors.reviews import ANCHORS, CHANGES, LEFT_OUT, REVIEWS, RUNNER_COMMITS
@@ -142,6 +143,11 @@ def leave_change(context: Context, caller: Delegate, token_id: TokenId, manifest
     """Its objects are recorded as released, and kept, so that the commit which folds it in can name them."""
     token, volume = runner_tokens.for_writing(context, caller.wallet_address, token_id, AccessMode.WRITE_ONLY)
     volume_id, number, commit_id = volume.volume_id, volume.commit_number + 1, manifest.commit_id
+    stored_objects.check_description(context, manifest.head.pack)
+    if context.refuses_from(rule_versions.BOUNDED):
+        if manifest.revived or manifest.released:
+            raise InvalidError("a sealed change only adds objects")
+        commits.check_size(context, volume, sum(added.ciphertext_size for added in manifest.uploaded))
     waiting = reviews.waiting_changes(context, volume_id)
     if commit_id in waiting or commits.record_by_id(context, volume_id, commit_id):
         return commit_id

@@ -1,22 +1,32 @@
-"""How many connections a ledger server holds, and how much of their bodies, so that no client can use it up."""
+"""Limits on connections, on the rate of requests and on buffered bodies, so that no client can use a server up."""
 
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from ipaddress import ip_address
+from weakref import WeakValueDictionary
 
 import trio
 from starlette.requests import Request
 
-from cbfs.chain.https import time_allowed
 from cbfs.errors import CapacityError, UnavailableError
+from cbfs.rate import RateLimiter
 from cbfs.transport.limits import Source, source_of
+from cbfs.transport.progress import Stall
 
 MAX_CONNECTIONS = 2048
 MAX_CONNECTIONS_PER_PEER = 256
 MAX_BUFFERED_BYTES = 128 * 2**20
 _ALWAYS_BUFFERED = 64 * 1024
 """Of each body, so that heartbeats and small commits pass while large bodies hold all the rest."""
+
+REQUESTS_PER_SECOND, REQUEST_BURST = 200, 2000
+LOOPBACK_REQUESTS_PER_SECOND, LOOPBACK_REQUEST_BURST = 2000, 20_000
+"""On loopback every client has one address."""
+
+_SHORTEST_WAIT = 0.001
+_BODY_PATIENCE = 15.0
+"""For each 16 KiB, which is no slower than a request's signature allows for."""
 
 
 class Connections:
@@ -38,30 +48,62 @@ class Connections:
             self._held -= {source: 1}
 
 
+class Rates:
+    """A peer that is over its rate is made to wait and is not refused, so that a busy client never fails for it.
+
+    It has one request on each of its connections, so the wait is at most their number over the rate.
+    """
+
+    def __init__(self) -> None:
+        self._remote = RateLimiter[Source](REQUESTS_PER_SECOND, REQUEST_BURST)
+        self._loopback = RateLimiter[Source](LOOPBACK_REQUESTS_PER_SECOND, LOOPBACK_REQUEST_BURST)
+        self._queues = WeakValueDictionary[Source, trio.Lock]()
+
+    async def wait_for_turn(self, host: str) -> None:
+        source = source_of(host)
+        limiter = self._loopback if ip_address(host).is_loopback else self._remote
+        if source not in self._queues and limiter.allow(source, trio.current_time()):
+            return
+        async with self._queues.setdefault(source, trio.Lock()):
+            while not limiter.allow(source, trio.current_time()):
+                await trio.sleep(max(_SHORTEST_WAIT, limiter.seconds_until_allowed(source, trio.current_time())))
+
+
+def _too_large(limit: int) -> CapacityError:
+    return CapacityError(f"the request's body is larger than {limit} bytes")
+
+
+def check_declared_size(request: Request, limit: int) -> None:
+    if int(request.headers.get("Content-Length", 0)) > limit:
+        raise _too_large(limit)
+
+
+def may_be_large(request: Request) -> bool:
+    return "Transfer-Encoding" in request.headers or int(request.headers.get("Content-Length", 0)) > _ALWAYS_BUFFERED
+
+
 class Bodies:
     def __init__(self) -> None:
         self._buffered = 0
 
     @asynccontextmanager
     async def read(self, request: Request, limit: int) -> AsyncIterator[bytes]:
-        """A body counts until its request has been answered. One that trickles in is given up on."""
-        too_large = f"the request's body is larger than {limit} bytes"
-        if int(request.headers.get("Content-Length", 0)) > limit:
-            raise CapacityError(too_large)
-        body, counted, start = bytearray(), 0, trio.current_time()
+        """A body counts until its request has been answered. One that stalls or trickles in is given up on."""
+        check_declared_size(request, limit)
+        body, counted, stall = bytearray(), 0, Stall(_BODY_PATIENCE)
         try:
-            with trio.move_on_at(start + time_allowed(0)) as patience:
+            with stall.scope:
                 async for chunk in request.stream():
                     body += chunk
                     if len(body) > limit:
-                        raise CapacityError(too_large)
+                        raise _too_large(limit)
                     growth = max(0, len(body) - _ALWAYS_BUFFERED) - counted
                     if self._buffered + growth > MAX_BUFFERED_BYTES:
                         raise UnavailableError("the ledger's server is busy with other large requests")
                     self._buffered += growth
                     counted += growth
-                    patience.deadline = start + time_allowed(len(body))
-            if patience.cancelled_caught:
+                    stall.advance(len(chunk))
+            if stall.scope.cancelled_caught:
                 raise UnavailableError("the request's body came too slowly")
             whole = bytes(body)
             body.clear()

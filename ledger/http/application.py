@@ -1,7 +1,9 @@
 """Turns HTTP requests into queries and log entries. Answers are bincode; refusals are JSON."""
 
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -12,25 +14,27 @@ from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 
 from cbfs import errors
+from cbfs.auth.delegation import DelegationCert
 from cbfs.auth.envelope import SignedRequest
+from cbfs.chain.custody import ReportShards
 from cbfs.chain.https import RULING_HEADER
 from cbfs.chain.records import LedgerInfo
-from cbfs.chain.transaction import BATCH, MAX_TRANSACTION_SIZE
+from cbfs.chain.transaction import BATCH, MAX_TRANSACTION_SIZE, Transaction
 from cbfs.codec import Format
-from ledger import replication
+from ledger import replication, rule_versions
+from ledger.actors import delegations
+from ledger.actors.accounts import NoAccountError
 from ledger.calls import Access
-from ledger.http.admission import Bodies
-from ledger.log.entries import TransactionBatch, WalletTransaction
+from ledger.http.admission import Bodies, Rates, check_declared_size, may_be_large
+from ledger.log.entries import Payload, TransactionBatch, WalletTransaction
 from ledger.node import LedgerNode
 from ledger.routes import find_route
 
 _BINARY = "application/octet-stream"
 _CHUNK_SIZE = 2**20
-MAX_BODY_SIZE = 16 * 2**20
+_MOST_REFRESHERS = 40
 MAX_BATCH_SIZE = 2 * 2**20
 MAX_BATCH_LENGTH = 4096
-MAX_QUERY_SIZE = 2**20
-"""A query is answered in the event loop, and its work grows with the ids that it lists."""
 
 _STATUSES: dict[type[errors.CbfsError], int] = {
     errors.AuthError: 401,
@@ -38,8 +42,17 @@ _STATUSES: dict[type[errors.CbfsError], int] = {
     errors.ConflictError: 409,
     errors.CapacityError: 413,
     errors.UnavailableError: 503,
-    errors.NotNowError: 503,
 }
+
+
+def _status_of(error: errors.CbfsError) -> int:
+    return next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 400)
+
+
+def _is_shard_report(payload: Payload) -> bool:
+    return isinstance(payload, WalletTransaction) and isinstance(
+        Transaction.decode(payload.encoded).instruction, ReportShards
+    )
 
 
 async def _chunks(file: IO[bytes]) -> AsyncIterator[bytes]:
@@ -51,12 +64,37 @@ async def _chunks(file: IO[bytes]) -> AsyncIterator[bytes]:
 
 def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
     """With the ledger's directory, it also answers the ledger's other servers."""
-    writer, hasher = trio.CapacityLimiter(1), trio.CapacityLimiter(1)
-    bodies = Bodies()
+    writer, hasher, refreshers = (
+        trio.CapacityLimiter(1),
+        trio.CapacityLimiter(1),
+        trio.CapacityLimiter(_MOST_REFRESHERS),
+    )
+    surveyor, reporting = trio.CapacityLimiter(1), trio.Lock()
+    # A transaction's sender is not known until it has been read, so those get a budget of their own.
+    members_bodies, transaction_bodies = Bodies(), Bodies()
+    rates = Rates()
 
     async def be_current() -> None:
         if node.is_shared:
-            await trio.to_thread.run_sync(node.refresh)
+            await trio.to_thread.run_sync(node.refresh, limiter=refreshers)
+
+    async def admit(check: Callable[[], None]) -> None:
+        """A new member's account may have been opened through another server."""
+        try:
+            check()
+        except NoAccountError:
+            await be_current()
+            check()
+
+    def check_delegation(cert: DelegationCert) -> None:
+        with node.reading() as context:
+            delegations.check_delegation(context, cert)
+
+    async def submit(payload: Payload) -> bytes:
+        """A stranger takes no place in the writer's queue, and all the relays' shard reports together take one."""
+        await admit(partial(node.authenticate, payload))
+        async with reporting if _is_shard_report(payload) else nullcontext():
+            return await trio.to_thread.run_sync(node.submit, payload, limiter=writer)
 
     async def answer_server(request: Request, home: Path) -> Response:
         replication.check_password(home, request.headers.get(replication.HEADER, ""))
@@ -68,7 +106,8 @@ def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
             await trio.to_thread.run_sync(node.write_checkpoint, file, limiter=hasher)
             return StreamingResponse(_chunks(file), media_type=_BINARY)
         last, state_hash = await trio.to_thread.run_sync(node.state_hash, limiter=hasher)
-        return JSONResponse({"index": last.index, "height": node.height, "state_hash": str(state_hash)})
+        rules = {"rules": last.rules, "newest_rules": rule_versions.NEWEST}
+        return JSONResponse({"index": last.index, "height": node.height, "state_hash": str(state_hash), **rules})
 
     async def answer(request: Request) -> bytes:
         method, path = request.method, request.scope["path"]
@@ -76,35 +115,43 @@ def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
             await be_current()
             return Format[LedgerInfo](LedgerInfo).dump(node.info())
         if (method, path) == ("POST", "/transactions"):
-            async with bodies.read(request, MAX_TRANSACTION_SIZE) as body:
-                return await trio.to_thread.run_sync(node.submit, WalletTransaction(body), limiter=writer)
+            async with transaction_bodies.read(request, MAX_TRANSACTION_SIZE) as body:
+                return await submit(WalletTransaction(body))
         if (method, path) == ("POST", "/transactions/batch"):
-            async with bodies.read(request, MAX_BATCH_SIZE) as body:
+            async with transaction_bodies.read(request, MAX_BATCH_SIZE) as body:
                 batch = TransactionBatch(BATCH.load(body))
                 if not batch.encoded:
                     raise errors.InvalidError("a batch needs a transaction")
                 if len(batch.encoded) > MAX_BATCH_LENGTH:
                     raise errors.CapacityError(f"a batch holds at most {MAX_BATCH_LENGTH} transactions")
-                return await trio.to_thread.run_sync(node.submit, batch, limiter=writer)
+                return await submit(batch)
         route = find_route(method, path)
         if route.access is Access.QUERY:
             await be_current()
         if route.access is Access.QUERY and "X-Cbfs-Signature" not in request.headers:
             return node.query(route, path, None)
-        async with bodies.read(request, MAX_QUERY_SIZE if route.access is Access.QUERY else MAX_BODY_SIZE) as body:
+        check_declared_size(request, route.largest_body)
+        if may_be_large(request):
+            cert = SignedRequest.from_http(method, path, request.headers, b"").signature.cert
+            await admit(partial(check_delegation, cert))
+        async with members_bodies.read(request, route.largest_body) as body:
             signed = SignedRequest.from_http(method, path, request.headers, body)
-            if route.access is Access.QUERY:
-                return node.query(route, path, signed)
-            return await trio.to_thread.run_sync(node.submit, signed, limiter=writer)
+            if route.access is not Access.QUERY:
+                return await submit(signed)
+            if route.is_upkeep:
+                return await trio.to_thread.run_sync(node.query, route, path, signed, limiter=surveyor)
+            return node.query(route, path, signed)
 
     async def handle(request: Request) -> Response:
+        if request.client:
+            await rates.wait_for_turn(request.client.host)
         try:
             if directory and request.scope["path"] in replication.PATHS:
                 return await answer_server(request, directory)
             return Response(await answer(request), media_type=_BINARY)
         except errors.CbfsError as error:
             headers = {RULING_HEADER: "1"} if isinstance(error, errors.NotNowError) else None
-            return JSONResponse({"code": error.code, "message": str(error)}, _STATUSES.get(type(error), 400), headers)
+            return JSONResponse({"code": error.code, "message": str(error)}, _status_of(error), headers)
         except ClientDisconnect:
             return Response(status_code=400)
 

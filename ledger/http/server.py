@@ -6,15 +6,15 @@ import socket
 import ssl
 from contextlib import suppress
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import trio
 from hypercorn.app_wrappers import ASGIWrapper
 from hypercorn.config import Config
+from hypercorn.events import RawData
 from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
 
-from cbfs.chain.https import REQUEST_TIMEOUT
 from cbfs.errors import ConflictError
 from ledger import replication
 from ledger.http.admission import Connections
@@ -23,15 +23,33 @@ from ledger.node import LedgerNode
 
 CERTIFICATE_FILE = replication.CERTIFICATE_FILE
 
+_HANDSHAKE_TIMEOUT = 30
 _KEEP_ALIVE = 90
 """Longer than a client keeps a connection, so that the server never closes one that is about to be used."""
 
+_HTTP_1_ONLY = b"HTTP/1.1 505 HTTP Version Not Supported\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+
+
+class _NotHttp1(Exception):
+    """The client has asked for another protocol."""
+
+
+async def _refuse_other_protocols(event: Any) -> None:
+    if event.http_version == b"2.0" or any(name == b"upgrade" for name, _ in event.headers):
+        raise _NotHttp1
+
 
 class _Connection(TCPServer):
-    """Hypercorn would keep a connection that its client has closed for the rest of the keep-alive time."""
+    """HTTP/1.1 alone. Every limit here counts on one request for each connection, and HTTP/2 would carry many."""
 
     async def _read_data(self) -> None:
-        await super()._read_data()
+        # Hypercorn has no setting for this: it switches on HTTP/2's preface or on an upgrade, whatever ALPN chose.
+        self.protocol.protocol._check_protocol = _refuse_other_protocols  # type: ignore[union-attr, method-assign]
+        try:
+            await super()._read_data()
+        except _NotHttp1:
+            await self.protocol_send(RawData(_HTTP_1_ONLY))
+        # Hypercorn would keep a connection that its client has closed for the rest of the keep-alive time.
         await self.context.terminated.set()
 
 
@@ -53,7 +71,7 @@ async def serve(
 ) -> None:
     """Runs until cancelled, and takes the listener over. Hypercorn's own loop would accept without limit."""
     config = Config()
-    config.ssl_handshake_timeout = REQUEST_TIMEOUT
+    config.ssl_handshake_timeout = _HANDSHAKE_TIMEOUT
     config.certfile = config.keyfile = str(directory / CERTIFICATE_FILE)
     config.alpn_protocols = ["http/1.1"]
     config.keep_alive_timeout = _KEEP_ALIVE

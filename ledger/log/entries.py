@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from cbfs.auth.envelope import SignedRequest
-from cbfs.codec import U64, Format, Older
+from cbfs.codec import U32, U64, Format, Older
 from cbfs.immutable import immutable
 from cbfs.transport.endpoint import Endpoint
 from ledger.beacon import Beacon
@@ -34,7 +34,14 @@ class Announcement:
     endpoint: Endpoint
 
 
-Payload = WalletTransaction | SignedRequest | Tick | TransactionBatch | Announcement
+@immutable
+class Activation:
+    """The entries after this one follow this version of the rules."""
+
+    version: U32
+
+
+Payload = WalletTransaction | SignedRequest | Tick | TransactionBatch | Announcement | Activation
 
 
 @immutable

@@ -32,13 +32,19 @@ class LocalLog:
         return True
 
     def read_from(self, index: int) -> Iterator[tuple[int, bytes]]:
-        with self._database.reading() as transaction:
-            entries = list(_ENTRIES.scan(transaction, start=ordinal(index)))
-        return ((int.from_bytes(key), entry) for key, entry in entries)
+        """One at a time, so that a long log is never all in memory."""
+        while True:
+            with self._database.reading() as transaction:
+                found = next(_ENTRIES.scan(transaction, start=ordinal(index)), None)
+            if found is None:
+                return
+            index = int.from_bytes(found[0])
+            yield index, found[1]
+            index += 1
 
     def trim(self, before: int) -> None:
         with self._database.writing() as transaction:
-            for key, _ in list(takewhile(lambda item: item[0] < ordinal(before), _ENTRIES.scan(transaction))):
+            for key in list(takewhile(lambda key: key < ordinal(before), _ENTRIES.keys(transaction))):
                 _ENTRIES.delete(transaction, key)
 
     def close(self) -> None:

@@ -23,7 +23,7 @@ def _basefees(call: Call) -> Basefees:
     return metering.basefees(call.context)
 
 
-@route("POST /ras/survey")
+@route("POST /ras/survey", is_upkeep=True)
 def _survey(call: Call) -> Survey:
     return collection.survey(call.as_member, call.body(SurveyQuery))
 
@@ -38,6 +38,6 @@ def _recover(call: Call) -> VolumeState:
     return recovery.begin(call.context, call.wallet, call.body(SignedPointer))
 
 
-@route("POST /ras/volumes/{volume}/recovery", Access.MUTATION)
+@route("POST /ras/volumes/{volume}/recovery", Access.MUTATION, lists_objects=True)
 def _recover_objects(call: Call) -> VolumeState:
     return recovery.add_objects(call.context, call.wallet, call.volume_id, call.body(RecoveredObjects))

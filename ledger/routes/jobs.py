@@ -61,13 +61,13 @@ def _token(call: Call) -> IssuedToken | None:
     return runner_tokens.live(call.as_member, TokenId.parse(call.arguments["token"]))
 
 
-@route("POST /ras/tokens/{token}/commits", Access.MUTATION)
+@route("POST /ras/tokens/{token}/commits", Access.MUTATION, lists_objects=True)
 def _commit_as_runner(call: Call) -> VolumeState:
     token_id = TokenId.parse(call.arguments["token"])
     return runner_commits.commit_as_runner(call.context, call.caller, token_id, call.body(CommitOnto))
 
 
-@route("POST /ras/tokens/{token}/changes", Access.MUTATION)
+@route("POST /ras/tokens/{token}/changes", Access.MUTATION, lists_objects=True)
 def _leave_change(call: Call) -> CommitId:
     token_id = TokenId.parse(call.arguments["token"])
     return runner_commits.leave_change(call.context, call.caller, token_id, call.body(CommitManifest))
@@ -78,7 +78,7 @@ def _tip(call: Call) -> Tip:
     return runner_commits.tip(call.context, call.readable_volume())
 
 
-@route("POST /ras/volumes/{volume}/commits-onto", Access.MUTATION)
+@route("POST /ras/volumes/{volume}/commits-onto", Access.MUTATION, lists_objects=True)
 def _commit_onto(call: Call) -> VolumeState:
     return runner_commits.commit_as_owner(call.context, call.caller, call.volume_id, call.body(CommitOnto))
 
@@ -88,7 +88,7 @@ def _runner_commit(call: Call) -> RunnerCommit | None:
     return runner_commits.runner_commit(call.context, call.readable_id, int(call.arguments["number"]))
 
 
-@route("POST /ras/volumes/{volume}/review", Access.MUTATION)
+@route("POST /ras/volumes/{volume}/review", Access.MUTATION, lists_objects=True)
 def _review(call: Call) -> Review | None:
     return runner_commits.review(call.context, call.caller, call.volume_id, call.body(ReviewCommits))
 

@@ -87,7 +87,7 @@ def _undelete_volume(call: Call) -> StorageCommitment:
     return volumes.undelete(call.context, call.wallet, call.volume_id)
 
 
-@route("POST /ras/volumes/{volume}/commits", Access.MUTATION)
+@route("POST /ras/volumes/{volume}/commits", Access.MUTATION, lists_objects=True)
 def _commit(call: Call) -> VolumeState:
     return commits.commit(call.context, call.caller, call.volume_id, call.body(CommitManifest))
 

@@ -86,3 +86,18 @@ def test_a_row_whose_version_has_rotted_is_damaged_and_not_newer(tmp_path):
         with pytest.raises(DecodeError, match="damaged") as caught:
             TABLE.get(transaction, b"key")
     assert not isinstance(caught.value, NewerVersionError)
+
+
+def test_the_map_grows_and_never_moves_under_a_reader(tmp_path, monkeypatch):
+    monkeypatch.setattr("cbfs.database._ADDRESS_SPACE", 2**20)
+    with closing(Database(tmp_path)) as database:
+        for number in range(40):
+            with database.writing() as transaction:
+                TABLE.put(transaction, b"%d" % number, bytes([number]) * 100_000)
+            with database.reading() as reader:
+                with database.writing() as transaction:
+                    TABLE.put(transaction, b"beside %d" % number, bytes(100_000))
+                assert TABLE.get(reader, b"%d" % number) == bytes([number]) * 100_000
+    with closing(Database(tmp_path)) as database, database.writing() as transaction:
+        TABLE.put(transaction, b"after opening again", bytes(2**20))
+        assert len(list(TABLE.keys(transaction))) == 81

@@ -13,8 +13,9 @@ from cbfs.errors import CapacityError, UnavailableError
 from cbfs.tasks import background_tasks
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
+from ledger.calls import MAX_QUERY_SIZE
 from ledger.http import admission, server
-from ledger.http.application import MAX_BATCH_LENGTH, MAX_QUERY_SIZE
+from ledger.http.application import MAX_BATCH_LENGTH
 from tests.support.ledger import Bench
 from tests.support.waiting import eventually
 

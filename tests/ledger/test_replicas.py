@@ -268,8 +268,9 @@ def test_a_full_disk_is_not_taken_for_an_entry_that_cannot_be_applied(tmp_path):
     Genesis(Network(1, "test"), Parameters(), {}).save(tmp_path / GENESIS_FILE)
     with LedgerNode.open(tmp_path) as node:
         node.submit(Tick())
-        [(index, entry)] = node._log.read_from(1)
+        *_, (index, entry) = node._log.read_from(1)
         node._log.append(index + 1, entry)
+        node._state._grow_map = lambda: None
         # LMDB rounds this up to what it holds.
         node._state._environment.set_mapsize(1)
         with pytest.raises(CapacityError, match="no room is left"):

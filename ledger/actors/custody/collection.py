@@ -1,6 +1,7 @@
 """What relays may delete, and the end of a volume."""
 
 from dataclasses import replace
+from functools import cache, partial
 
 from cbfs.chain.custody import MOST_SURVEYED, Fate, PointerMark, Survey, SurveyQuery, Verdict
 from cbfs.chain.records import StorageCommitment, VolumeStatus
@@ -9,7 +10,7 @@ from cbfs.database import Table, ordinal
 from cbfs.errors import InvalidError
 from cbfs.ids import EMPTY_ROOT, ObjectId, VolumeId
 from ledger import timers
-from ledger.actors import accounts, commits, retention, reviews, volumes
+from ledger.actors import accounts, commits, quotas, retention, reviews, volumes
 from ledger.actors.custody import claims
 from ledger.actors.relay_registry import RELAYS
 from ledger.context import Context
@@ -53,11 +54,13 @@ def survey(context: Context, query: SurveyQuery) -> Survey:
         or not all(_has_ended(mark, ended) or _is_followed(context, volume, mark) for mark in query.pointers)
     )
 
+    snapshots = cache(partial(retention.snapshot_commits, context, volume_id))
+
     def verdict(object_id: ObjectId) -> Verdict:
         claimed = claims.CLAIMS.get(context.state, query.node_id + volume_id + object_id)
         if (record := commits.OBJECTS.get(context.state, volume_id + object_id) if volume else None) is None:
             return Verdict(Fate.UNKNOWN, EMPTY_ROOT, claimed if volume else None)
-        kept = Fate.RETAINED if retention.is_retained(logged, volume_id, record) else Fate.EXPIRED
+        kept = Fate.RETAINED if retention.is_retained(logged, volume_id, record, snapshots) else Fate.EXPIRED
         return Verdict(kept if record.released else Fate.LIVE, record.proof_root, claimed, record.ciphertext_size)
 
     incarnation = volume.created_at_ms if volume else None
@@ -73,7 +76,7 @@ def purge(context: Context, subject: bytes) -> None:
         return
     left = _ROWS_IN_ONE_TICK
     history = commits.OBJECTS, commits.COMMITS, commits.COMMIT_IDS, commits.ROOTS, retention.SNAPSHOTS
-    for table in (*history, retention.JOB_ROOTS, *reviews.TABLES):
+    for table in (*history, retention.JOB_ROOTS, quotas.EXEMPT_BYTES, *reviews.TABLES):
         left -= table.clear(context.state, subject, left)
     for _, profile in list(RELAYS.scan(context.state)):
         left -= claims.drop_some_of_volume(context, profile.node_id, volume.volume_id, left)

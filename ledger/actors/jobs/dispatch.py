@@ -60,6 +60,7 @@ def submit(context: Context, sender: Address, request: SubmitJob) -> None:
     """Nothing that can refuse it depends on the draw, or a submitter could try until it liked the runners."""
     context.seed()
     spec, job_id = validation.validated(request.spec), job_id_of(sender, request.nonce)
+    validation.check_key_names(context, spec)
     accounts.debit(context, sender, escrow := spec.max_price + spec.tip)
     actor = _actor(context, sender, request.actor, escrow)
     spec, height = _with_secrets_checked(context, actor, spec), context.height

@@ -15,6 +15,7 @@ from cbss_agent.chain.jobs import (
     Seat,
     job_id_of,
 )
+from ledger import rule_versions
 from ledger.actors import deployments
 from ledger.actors.jobs import records, reservations, runner_registry
 from ledger.context import Context
@@ -30,6 +31,8 @@ def open_job(context: Context, sender: Address, request: OpenLocalJob) -> None:
     _check_runner(context, sender)
     if not set(request.secrets) <= set(deployments.owned(context, sender, request.actor).secrets):
         raise AuthError("the job asks for a key that its actor's manifest does not declare")
+    if len(request.secrets) > deployments.MOST_DECLARED and context.refuses_from(rule_versions.BOUNDED):
+        raise InvalidError(f"a local job names at most {deployments.MOST_DECLARED} keys")
     if not 0 < request.blocks <= longest:
         raise InvalidError(f"a local job lasts 1 to {longest} blocks")
     records.check_new(context, job_id)

@@ -6,11 +6,10 @@ from cbfs.auth.runner_tokens import RunnerTerms
 from cbfs.chain.attachments import IssuedToken
 from cbfs.errors import AuthError, ConflictError, InvalidError
 from cbfs.ids import Address, JobId
-from cbfs.text import printable
 from cbss_agent.chain.job_specs import JobSpec
 from cbss_agent.chain.jobs import AcceptJob, EndJob, Job, JobState, Seat, Step, token_id_of
 from cbss_agent.chain.runners import RunnerHeartbeat
-from ledger import timers
+from ledger import text, timers
 from ledger.actors import events
 from ledger.actors.jobs import records, runner_registry, settlement, validation, verdicts
 from ledger.actors.runner_tokens import TOKENS
@@ -55,7 +54,7 @@ def end(context: Context, sender: Address, request: EndJob) -> None:
     if max(len(request.reason), len(request.result)) > _LONGEST_NOTE or (job.spec and not request.reason):
         raise InvalidError(f"a job is called off with a reason of 1 to {_LONGEST_NOTE} characters")
     if request.reason:
-        settlement.call_off(context, job, printable(request.reason.encode()))
+        settlement.call_off(context, job, text.escaped(request.reason.encode()))
     else:
         settlement.end(context, job, result=request.result)
 

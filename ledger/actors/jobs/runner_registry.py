@@ -14,6 +14,7 @@ from cbss_agent.chain.runners import (
     RegisterRunner,
     Runner,
 )
+from ledger import text
 from ledger.actors import accounts, events
 from ledger.actors.jobs import records
 from ledger.actors.relay_registry import check_endpoint
@@ -42,11 +43,13 @@ def least_stake(context: Context, offer: Offer | None) -> int:
     return max(context.parameters.min_runner_stake, -(-3 * offer.max_job_value // 2) if offer else 0)
 
 
-def _check_offer(offer: Offer) -> None:
-    check_endpoint(offer.endpoint)
+def _check_offer(context: Context, offer: Offer) -> None:
+    check_endpoint(context, offer.endpoint)
     if max(len(offer.capabilities), len(offer.submitters or ())) > _MOST_LISTED:
         raise InvalidError(f"a runner may list {_MOST_LISTED} capabilities and {_MOST_LISTED} accounts")
-    if not all(0 < len(each) <= _LONGEST_CAPABILITY and each.isprintable() for each in offer.capabilities):
+    if not all(
+        0 < len(each) <= _LONGEST_CAPABILITY and text.is_acceptable(context, each) for each in offer.capabilities
+    ):
         raise InvalidError(f"a capability is 1 to {_LONGEST_CAPABILITY} printable characters")
     if offer.price > offer.max_job_value:
         raise InvalidError("a runner's price cannot be more than the largest job that it stakes for")
@@ -56,7 +59,7 @@ def register(context: Context, sender: Address, request: RegisterRunner) -> None
     old = RUNNERS.get(context.state, sender) or Runner(sender, 0)
     stake, offer = max(old.stake, request.stake), request.offer or old.offer
     if offer:
-        _check_offer(offer)
+        _check_offer(context, offer)
     if stake < least_stake(context, offer):
         raise InvalidError(f"this runner must stake at least {least_stake(context, offer)} CBY")
     accounts.debit(context, sender, stake - old.stake)

@@ -6,8 +6,10 @@ from dataclasses import replace
 from cbfs.errors import InvalidError
 from cbss_agent.chain.job_specs import CommandTask, HttpTask, JobSpec, LlmTask, McpTask, Task
 from cbss_agent.placeholders.syntax import check_key_name
+from ledger import rule_versions, text
 from ledger.actors.entitlements import LONGEST_NAME
 from ledger.actors.jobs import verification
+from ledger.context import Context
 
 _BOUNDS = {
     "max_wall_time_seconds": (1, 3600),
@@ -28,7 +30,7 @@ def _check_task(task: Task) -> None:
         case LlmTask():
             raise InvalidError("the job type llm is not built; call the model's API with an http job")
         case HttpTask() if (
-            not task.url.lower().startswith(("http://", "https://")) or not task.method.encode().isalpha()
+            not task.url.encode().lower().startswith((b"http://", b"https://")) or not task.method.encode().isalpha()
         ):
             raise InvalidError("an http job needs a method, and a URL that starts with http:// or https://")
         case CommandTask() if not (task.arguments and task.arguments[0]) or "\0" in "".join(task.arguments):
@@ -37,12 +39,21 @@ def _check_task(task: Task) -> None:
             raise InvalidError("the arguments of a tool are a JSON object")
 
 
-def _is_object(text: str) -> bool:
-    return isinstance(json.loads(text, parse_int=str), dict)
+def _is_object(arguments: str) -> bool:
+    return isinstance(json.loads(arguments, parse_int=str), dict)
 
 
 def ample_timeout(spec: JobSpec) -> int:
     return spec.bounds.max_wall_time_seconds + _BLOCKS_AROUND_THE_WORK
+
+
+def check_key_names(context: Context, spec: JobSpec) -> None:
+    """What is printable in Unicode 14 is so to every later Python, which `check_key_name` asks."""
+    if context.refuses_from(rule_versions.BOUNDED):
+        for each in spec.secrets:
+            if not text.is_acceptable(context, each.key):
+                raise InvalidError("a key name must be printable UTF-8 with no whitespace")
+            check_key_name(each.key)
 
 
 def validated(spec: JobSpec) -> JobSpec:
@@ -56,10 +67,7 @@ def validated(spec: JobSpec) -> JobSpec:
         raise InvalidError(f"a job's max_return_bytes is from {_SMALLEST_RESULT} to {LARGEST_RESULT}")
     if spec.result_schema.data_format not in ("json", "binary"):
         raise InvalidError("a result's data_format is json or binary")
-    if (
-        len({check_key_name(each.key) for each in spec.secrets}) != len(spec.secrets)
-        or len(spec.secrets) > _MOST_SECRETS
-    ):
+    if len({each.key for each in spec.secrets}) != len(spec.secrets) or len(spec.secrets) > _MOST_SECRETS:
         raise InvalidError(f"a job may have {_MOST_SECRETS} keys, each with a name of its own")
     if len(spec.pool or b"") > LONGEST_NAME:
         raise InvalidError(f"a pool is named in at most {LONGEST_NAME} bytes")

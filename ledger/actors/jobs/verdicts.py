@@ -4,9 +4,9 @@ from collections import Counter
 from dataclasses import replace
 
 from cbfs.ids import Address
-from cbfs.text import printable
 from cbss_agent.chain.job_specs import JobSpec
 from cbss_agent.chain.jobs import Job, Outcome, Step
+from ledger import text
 from ledger.actors.jobs import records, runner_registry, settlement, verification
 from ledger.context import Context
 
@@ -23,7 +23,7 @@ def _fits(spec: JobSpec, outcome: Outcome) -> bool:
 def _why_not(spec: JobSpec, outcomes: dict[Address, Outcome], agreed: int, threshold: int) -> str:
     reasons = Counter(outcome.data for outcome in outcomes.values() if not outcome.succeeded)
     if len(outcomes) - reasons.total() < threshold:
-        return printable(reasons.most_common(1)[0][0][:_LONGEST_REASON]) or "its runner gave no reason"
+        return text.escaped(reasons.most_common(1)[0][0][:_LONGEST_REASON]) or "its runner gave no reason"
     return (
         f"{agreed} of {len(outcomes)} results passed {spec.verification.mode.label} verification, and {threshold} must"
     )

@@ -7,7 +7,7 @@ from ledger.actors.secrets.proxies import SERVES
 from ledger.context import Context
 
 _KEYS = Table[ReleaseKey]("cbss:release-key", ReleaseKey)
-_SPENT = Table[bool]("cbss:spent", bool)
+SPENT = Table[bool]("cbss:spent", bool)
 _ACCOUNT_PREFIX_SIZE = 4 + Address.SIZE
 
 
@@ -22,11 +22,11 @@ def of_account(context: Context, account: Address) -> tuple[ReleaseKey, ...]:
 
 
 def mark_spent(context: Context, ceremony_id: CeremonyId) -> None:
-    _SPENT.put(context.state, ceremony_id, True)
+    SPENT.put(context.state, ceremony_id, True)
 
 
 def is_spent(context: Context, ceremony_id: CeremonyId) -> bool:
-    return bool(_SPENT.get(context.state, ceremony_id))
+    return bool(SPENT.get(context.state, ceremony_id))
 
 
 def drop(context: Context, scope: Scope) -> None:

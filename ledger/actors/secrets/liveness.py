@@ -22,12 +22,12 @@ from ledger.actors.secrets.receipts import RELEASES
 from ledger.context import Context
 
 PENDING = Table[Challenge]("cbss:challenge-pending", Challenge)
-_SETTLED = Table[Challenge]("cbss:challenge", Challenge)
+SETTLED = Table[Challenge]("cbss:challenge", Challenge)
 _MOST_PENDING_FROM_ONE_RUNNER = 4
 
 
 def find(context: Context, release_id: Digest, proxy_id: ProxyId) -> Challenge | None:
-    return PENDING.get(context.state, proxy_id + release_id) or _SETTLED.get(context.state, proxy_id + release_id)
+    return PENDING.get(context.state, proxy_id + release_id) or SETTLED.get(context.state, proxy_id + release_id)
 
 
 def pending_against(context: Context, proxy_id: ProxyId) -> tuple[Challenge, ...]:
@@ -37,7 +37,7 @@ def pending_against(context: Context, proxy_id: ProxyId) -> tuple[Challenge, ...
 def _settle(context: Context, settled: Challenge, payee: Address) -> None:
     key = settled.proxy_id + settled.release_id
     PENDING.delete(context.state, key)
-    _SETTLED.put(context.state, key, settled)
+    SETTLED.put(context.state, key, settled)
     accounts.credit(context, payee, settled.bond)
 
 

@@ -8,7 +8,7 @@ from cbfs.errors import CapacityError, IntegrityError, InvalidError
 from cbfs.ids import Address
 from cbss_agent.chain.secrets import Ciphertext
 from cbss_agent.placeholders.syntax import MAX_VALUE_SIZE
-from ledger.actors import retention, volumes
+from ledger.actors import retention, stored_objects, volumes
 from ledger.actors.commits import OBJECTS
 from ledger.context import Context
 
@@ -22,6 +22,7 @@ def keep(context: Context, owner: Address, ciphertext: Ciphertext) -> None:
         raise CapacityError(f"the rent of your secrets is unpaid; run `cbfs volume top-up {PAYLOAD_VOLUME} AMOUNT`")
     if found.ciphertext_size > _LARGEST or OBJECTS.get(context.state, key):
         raise InvalidError("a secret's payload is a new object of about 64 KiB at most")
+    stored_objects.check_description(context, ciphertext.payload)
     if not retention.is_fresh_upload(context, ciphertext.uploaded_since):
         raise IntegrityError("the payload was uploaded too long ago to be trusted; send it again")
     OBJECTS.put(context.state, key, ObjectRecord(found.object_id, found.ciphertext_size, found.proof_root, 0, None))

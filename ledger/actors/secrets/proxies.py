@@ -104,7 +104,7 @@ def listing(context: Context) -> tuple[ListedProxy, ...]:
 
 def register(context: Context, sender: Address, request: RegisterProxy) -> None:
     proxy_id, parameters = ProxyId.of(sender), context.parameters
-    check_endpoint(request.endpoint)
+    check_endpoint(context, request.endpoint)
     # A key of low order would stop every dealer of every ceremony that it joined.
     hpke.check_key(request.hpke_key)
     old = PROXIES.get(context.state, proxy_id)

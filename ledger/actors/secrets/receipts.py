@@ -18,7 +18,7 @@ from ledger.actors.secrets import proxies, standing
 from ledger.context import Context
 
 RELEASES = Table[Release]("cbss:release", Release)
-_OF_ACCOUNT = Table[Digest]("cbss:account-release", Digest)
+OF_ACCOUNT = Table[Digest]("cbss:account-release", Digest)
 _COUNTS = Table[int]("cbss:release-count", U64)
 _PAGE_SIZE = 200
 
@@ -77,10 +77,12 @@ def submit(context: Context, _: Address, instruction: SubmitReleaseReceipt) -> N
 
 def _index(context: Context, account: Address, release_id: Digest) -> None:
     count = _COUNTS.get(context.state, account) or 0
-    _OF_ACCOUNT.put(context.state, account + ordinal(count), release_id)
+    OF_ACCOUNT.put(context.state, account + ordinal(count), release_id)
     _COUNTS.put(context.state, account, count + 1)
 
 
 def page(context: Context, account: Address, start: int) -> tuple[Release, ...]:
-    indexed = islice(_OF_ACCOUNT.scan(context.state, account, ordinal(start)), _PAGE_SIZE)
+    """`start` counts from the oldest release that has not been pruned."""
+    oldest = int.from_bytes(next(OF_ACCOUNT.keys(context.state, account), b""))
+    indexed = islice(OF_ACCOUNT.scan(context.state, account, ordinal(oldest + start)), _PAGE_SIZE)
     return tuple(filter(None, (RELEASES.get(context.state, release_id) for _, release_id in indexed)))
