@@ -5,6 +5,8 @@
 - An edit or a move beats a delete.
 - Names and attributes merge one by one; where both moved one file, their move stands.
 - `shape` then makes the result a tree again, and gives conflict names to those of ours whose name is taken.
+- It needs nothing of our base that may have been collected. A file that we only moved, and whose list of extents has
+  gone with the base, is kept as lost bytes.
 """
 
 import random
@@ -14,9 +16,10 @@ from collections.abc import Sequence
 from cbfs.errors import IntegrityError
 from cbfs.immutable import immutable
 from cbfs.manifest.draft import Change, Draft
-from cbfs.manifest.extents import Extent, ExtentReader, chunks
+from cbfs.manifest.expired import known_content, lost_content, over_what_is_left
+from cbfs.manifest.extents import Extent, ExtentReader, Stored, chunks
 from cbfs.manifest.inode import Inode, Link, Xattr
-from cbfs.manifest.numbers import NUMBER_GAP
+from cbfs.manifest.relocation import relocate
 from cbfs.manifest.shape import Proposal
 from cbfs.manifest.snapshot import View
 
@@ -28,11 +31,13 @@ class Merged:
     draft: Draft
     renumbered: dict[int, int]
     """Where our inodes went: to a conflict copy, or into their identical file or same-named directory."""
+    lost: frozenset[int] = frozenset()
+    """Files of the merged draft whose bytes have gone with our base."""
 
 
 def merge(ours: Draft, theirs: View, read: ExtentReader, seed: bytes, earlier: dict[int, int] | None = None) -> Merged:
     """`earlier` is how `theirs` renumbered the inodes of our base, if it came from merging that base."""
-    return _Merge(ours, theirs, read, random.Random(seed)).run(earlier or {})
+    return _Merge(over_what_is_left(ours), theirs, read, random.Random(seed)).run(earlier or {})
 
 
 def _renumber(inode: Inode, numbers: dict[int, int]) -> Inode:
@@ -83,10 +88,8 @@ class _Merge:
         self._ours = ours
         self._theirs = theirs
         self._read = read
+        self._lost: set[int] = set()
         self._proposal = Proposal(ours, theirs, chance, self._same_content)
-        # A whole gap is left, so that the numbers our writer is handing out meanwhile stay free.
-        highest = max(ours.base.last_number, theirs.last_number, *ours.changes)
-        self._spare_number = highest + NUMBER_GAP + chance.randrange(NUMBER_GAP)
 
     def run(self, earlier: dict[int, int]) -> Merged:
         renumbered = self._proposal.renumbered
@@ -101,7 +104,7 @@ class _Merge:
             # Where two of our directories became one, the change to the first stands.
             if numbers.get(number, number) not in self._proposal.inodes:
                 self._merge_inode(number, before, after)
-        return Merged(self._proposal.settle(), renumbered)
+        return Merged(self._proposal.settle(), renumbered, frozenset(self._lost))
 
     def _translated(self, change: Change, numbers: dict[int, int]) -> Change:
         before, after = (_renumber(inode, numbers) if inode else None for inode in change)
@@ -119,9 +122,8 @@ class _Merge:
         return not self._ours.base.has_used(number) or self._theirs.inode(number) is not None
 
     def _take_new_number(self, number: int) -> int:
-        self._spare_number += 1
-        self._proposal.renumbered[number] = self._spare_number
-        return self._spare_number
+        new = self._proposal.renumbered[number] = self._proposal.new_number()
+        return new
 
     def _merge_inode(self, number: int, before: Inode | None, ours: Inode | None) -> None:
         """`number` is the inode's in our draft. `before` and `ours` have the one that it goes by in their tree."""
@@ -143,6 +145,7 @@ class _Merge:
         if we_edited and not they_edited:
             merged = merged._replace(size=ours.size, allocated=ours.allocated, version=ours.version)
             self._keep(merged._replace(links=merged.links or ours.links), number)
+            self._follow_moved_bytes(number, before, theirs)
         elif we_edited and not self._same_content(ours, self._ours.content(number), theirs):
             self._keep(ours._replace(number=self._take_new_number(number)), number)
         else:
@@ -152,9 +155,20 @@ class _Merge:
             self._proposal.inodes[theirs.number] = merged._replace(links=merged.links or theirs.links)
 
     def _keep(self, inode: Inode, our_number: int) -> None:
-        self._proposal.inodes[inode.number] = inode
         if not inode.is_directory:
-            self._proposal.contents[inode.number] = self._ours.content(our_number)
+            if (extents := known_content(self._ours, our_number, inode)) is None:
+                inode, extents = lost_content(inode)
+                self._lost.add(inode.number)
+            self._proposal.contents[inode.number] = extents
+        self._proposal.inodes[inode.number] = inode
+
+    def _follow_moved_bytes(self, our_number: int, before: Inode, theirs: Inode) -> None:
+        """They may have compacted the parts that we did not edit, and the old packs do not stay for ever."""
+        extents = self._proposal.contents.get(theirs.number, ())
+        if before.allocated and any(isinstance(extent.source, Stored) for extent in extents):
+            old, new = self._ours.base.content(our_number), self._theirs.content(theirs.number)
+            if list(old) != list(new):
+                self._proposal.contents[theirs.number] = relocate(extents, old, new)
 
     def _same_content(self, ours: Inode, extents: Sequence[Extent], theirs: Inode) -> bool:
         if (stat.S_IFMT(ours.mode), ours.size, ours.device) != (

@@ -1,15 +1,19 @@
 """Makes a tree of inodes that were merged one by one: no missing parent, no cycle, no name held twice."""
 
 import random
+import stat
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Sequence
 
 from cbfs.manifest.conflicts import conflict_name
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent
-from cbfs.manifest.inode import ROOT, Inode, Link
+from cbfs.manifest.inode import ROOT, SELF, Inode, Link
 from cbfs.manifest.links import required
+from cbfs.manifest.numbers import NUMBER_GAP
 from cbfs.manifest.snapshot import View
+
+LOST_AND_FOUND = b"lost+found"
 
 SameContent = Callable[[Inode, Sequence[Extent], Inode], bool]
 
@@ -27,6 +31,14 @@ class Proposal:
         self._chance = chance
         self._same_content = same_content
         self._conflict_id = chance.getrandbits(32)
+        self._lost_and_found: int | None = None
+        # A whole gap is left, so that the numbers our writer is handing out meanwhile stay free.
+        highest = max(ours.base.last_number, theirs.last_number, *ours.changes)
+        self._spare_number = highest + NUMBER_GAP + chance.randrange(NUMBER_GAP)
+
+    def new_number(self) -> int:
+        self._spare_number += 1
+        return self._spare_number
 
     def settle(self) -> Draft:
         for was, now in self.renumbered.items():
@@ -79,9 +91,21 @@ class Proposal:
         """Brings back a directory that one side deleted while the other put something in it."""
         inode = self._get(number)
         if inode is None:
-            inode = self._theirs.inode(number) or self._ours.inode(number) or required(self._ours.base, number)
-            self.inodes[number] = inode
+            inode = self._theirs.inode(number) or self._ours.inode(number) or self._ours.base.inode(number)
+            self.inodes[number] = inode = inode or self._stand_in(number)
         return inode
+
+    def _stand_in(self, number: int) -> Inode:
+        """For a directory whose name and place have been collected with our base. As after fsck, it goes by number."""
+        root = required(self._theirs, ROOT)
+        blank = Inode(number, stat.S_IFDIR | 0o755, SELF, SELF, root.mtime_ns, root.mtime_ns, root.mtime_ns)
+        if self._lost_and_found is None:
+            found = self._holder(Link(ROOT, LOST_AND_FOUND))
+            if found is None or not found.is_directory:
+                found = blank._replace(number=self.new_number(), links=(Link(ROOT, LOST_AND_FOUND),))
+                self.inodes[found.number] = found
+            self._lost_and_found = found.number
+        return blank._replace(links=(Link(self._lost_and_found, b"#%d" % number),))
 
     def _break_cycle(self, cycle: list[int]) -> None:
         """Two sides each moved a directory into the other's. Their move stands, and ours is undone."""

@@ -65,7 +65,12 @@ class Publisher:
         if parent.number == self._base_number:
             return Merged(self._draft, {})
         theirs = self._repository.snapshot(parent)
-        return await trio.to_thread.run_sync(merge, self._draft, theirs, self._read, self._commit_id)
+        merged = await trio.to_thread.run_sync(merge, self._draft, theirs, self._read, self._commit_id)
+        if merged.lost:
+            if self.lost is None:
+                raise IntegrityError("a file that was moved here was deleted elsewhere, and has since been collected")
+            self.lost |= merged.lost
+        return merged
 
     async def _landed(self, latest: Commit) -> Publication | None:
         """Looks for an earlier attempt whose answer was lost."""
@@ -73,7 +78,31 @@ class Publisher:
         if latest.number == self._base_number:
             return None
         record = await repository.ledger.find_commit(repository.volume.volume_id, self._commit_id)
-        return await self._conclude(record) if record else None
+        if record is None:
+            return None
+        # Half of the time is left for the writer to move onto that commit.
+        retention = (await repository.ledger.parameters()).released_object_retention
+        if record.number == latest.number or repository.state.height - record.height < retention // 2:
+            return await self._conclude(record)
+        return await self._conclude_at(latest, record)
+
+    async def _conclude_at(self, latest: Commit, record: CommitRecord) -> Publication:
+        """The commit that landed may have been collected, so the writer moves onto the latest instead.
+
+        It follows only those renumbered inodes that nobody has changed since. A later edit of any other makes a copy.
+        """
+        try:
+            renumbered = (await self._conclude(record)).renumbered
+        except IntegrityError:
+            renumbered = {}
+        snapshot = self._repository.snapshot(latest)
+
+        def unchanged() -> dict[int, int]:
+            ours = {number: change.after.version for number, change in self._draft.changes.items() if change.after}
+            theirs = {old: inode.version for old, new in renumbered.items() if (inode := snapshot.inode(new))}
+            return {old: renumbered[old] for old, version in theirs.items() if ours.get(old) == version}
+
+        return Publication(latest, True, await trio.to_thread.run_sync(unchanged))
 
     async def publish(self, uploader: Uploader, message: str = "") -> Publication:
         repository = self._repository
@@ -92,7 +121,14 @@ class Publisher:
             repository.consult(parent)
             await repository.check_own_prefix(merged.draft)
             writer = CommitWriter(repository, uploader, parent)
-            request = await trio.to_thread.run_sync(writer.write, merged, self._commit_id, message)
+            try:
+                request = await trio.to_thread.run_sync(writer.write, merged, self._commit_id, message)
+            except IntegrityError:
+                # The draft may name an object whose last catalog has been collected.
+                if self._renewal:
+                    raise
+                self._renewal = Renewal(repository, uploader, self.lost)
+                continue
             if request is None:
                 return Publication(parent, parent.number != self._base_number, merged.renumbered)
             was_in_doubt, self.in_doubt = self.in_doubt, True

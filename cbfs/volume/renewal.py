@@ -4,13 +4,19 @@ A draft that has waited for more than a day can name such objects: its own early
 another writer has since deleted.
 """
 
+import random
+from collections.abc import Sequence
+
 import trio
 
 from cbfs.errors import IntegrityError
 from cbfs.ids import ObjectId
 from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.conflicts import conflict_name
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent, Lost, Stored
+from cbfs.manifest.inode import Link
+from cbfs.manifest.numbers import NUMBER_GAP
 from cbfs.volume.packer import PackKind
 from cbfs.volume.repository import Repository
 from cbfs.volume.uploader import Uploader
@@ -28,12 +34,14 @@ class Renewal:
         self._vouched: dict[ObjectId, bool] = {}
 
     def renew(self, draft: Draft) -> None:
-        for number, old in draft.contents.items():
+        for number, old in list(draft.contents.items()):
             new: list[Extent] = []
             for extent in old:
                 for part in self._copy(number, extent) if self._has_expired(extent) else [extent]:
                     extent_lists.append(new, part)
             draft.contents[number] = new
+            if _has_lost_bytes(new) and number in (self._lost or ()):
+                _keep_replaced_version(draft, number)
         self._packer.flush()
 
     def _has_expired(self, extent: Extent) -> bool:
@@ -59,3 +67,20 @@ class Renewal:
         copies = self._packer.add_extents(extent.offset, data)
         self._vouched.update((copy.piece().object_id, True) for copy in copies)
         return copies
+
+
+def _has_lost_bytes(extents: Sequence[Extent]) -> bool:
+    return any(isinstance(extent.source, Lost) for extent in extents)
+
+
+def _keep_replaced_version(draft: Draft, number: int) -> None:
+    """The version that a damaged file replaces may have the bytes that it lacks, so it stays as a conflict copy."""
+    before, after = draft.changes[number]
+    if before and after and before.allocated and not _has_lost_bytes(extents := draft.base.content(number)):
+        parent, name = after.links[0]
+        link = Link(parent, conflict_name(name, before.version % 2**32))
+        if draft.lookup(*link) is None:
+            # Past the numbers that the draft's writer is handing out meanwhile.
+            spare = draft.last_number + NUMBER_GAP + random.randrange(NUMBER_GAP)
+            draft.change(None, before._replace(number=spare, links=(link,)))
+            draft.set_content(spare, extents)

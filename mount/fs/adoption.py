@@ -6,16 +6,18 @@ from typing import NamedTuple
 
 from cbfs.codec import U64
 from cbfs.immutable import immutable
-from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.draft import Draft, Nothing
-from cbfs.manifest.extents import Extent, Unsent
+from cbfs.manifest.expired import known_content, lost_content, lost_paths, over_what_is_left
+from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import ROOT, Inode, Link, new_version
 from cbfs.manifest.links import required
 from cbfs.manifest.merge import merge
 from cbfs.manifest.numbers import Renumbering
+from cbfs.manifest.relocation import relocate
 from cbfs.manifest.snapshot import Revision, Snapshot
 from mount.fs.tree import Stale, Tree
 
+LOST_DATA = "its data was collected while this mount was away, and reads as an I/O error"
 _PRIVATE_NUMBERS = 2**62
 
 
@@ -57,18 +59,22 @@ def adopt(tree: Tree, update: Update) -> None:
         state.replace(snapshot, state.draft)
         return
 
-    ours = Draft(state.draft.base)
+    shown = over_what_is_left(state.draft)
+    ours = Draft(shown.base)
     ours.absorb(state.draft)
     ours.contents.update(relocated)
     merged = merge(ours, snapshot, tree.read_extent, os.urandom(16), renumbered)
     final = merged.renumbered
-    differences = [*update.differences, *_differences(state.draft, merged.draft)]
+    differences = [*update.differences, *_differences(shown, merged.draft)]
     # The kernel's id follows a renumbered inode, so the names that led to it must be looked up again.
-    differences += [Difference.between(old, state.draft.inode(old), None) for old, new in final.items() if old != new]
-    vanished = _vanished_open_files(tree, merged.draft, final)
+    differences += [Difference.between(old, shown.inode(old), None) for old, new in final.items() if old != new]
+    vanished = _vanished_open_files(tree, shown, merged.draft, final)
     returned = _returning_orphans(tree, merged.draft)
+    lost = lost_paths(merged.draft, merged.lost)
 
     state.replace(snapshot, merged.draft)
+    for path in lost:
+        state.report_damage(LOST_DATA, path, is_loss=True)
     for number, past in vanished.items():
         state.orphans.change(None, required(past, number)._replace(links=()))
         state.orphans.set_content(number, past.content(number))
@@ -81,28 +87,12 @@ def _relocated(later: Draft, batch: Draft, renumbered: dict[int, int], snapshot:
     """Files changed again since the batch was frozen now find the batch's bytes in its objects."""
     result = {}
     for number in later.contents.keys() & batch.contents.keys():
-        committed = snapshot.content(renumbered.get(number, number))
-        sent = batch.contents[number]
-        extents: list[Extent] = []
-        for extent in later.contents[number]:
-            for part in _relocate(extent, sent, committed):
-                extent_lists.append(extents, part)
-        # A merge may have kept an identical file with other holes, and the inode's count must stay true.
-        if extent_lists.allocated(extents) == extent_lists.allocated(later.contents[number]):
-            result[number] = extents
+        committed = snapshot.inode(renumbered.get(number, number))
+        # After a long absence the commit is a later one than the batch's, and others may have edited the file since.
+        if committed and (number in renumbered or committed.version == required(batch, number).version):
+            sent, stored = batch.contents[number], snapshot.content(committed.number)
+            result[number] = list(relocate(later.contents[number], sent, stored))
     return result
-
-
-def _relocate(extent: Extent, sent: Sequence[Extent], committed: Sequence[Extent]) -> list[Extent]:
-    if not isinstance(extent.source, Unsent):
-        return [extent]
-    parts, at = [], extent.offset
-    for old in extent_lists.window(sent, extent.offset, extent.end):
-        if old == extent.clipped(old.offset, old.end):
-            parts += [extent.clipped(at, old.offset)] if old.offset > at else []
-            parts += extent_lists.window(committed, old.offset, old.end)
-            at = old.end
-    return parts + ([extent.clipped(at, extent.end)] if at < extent.end else [])
 
 
 def _differences(old: Draft, new: Draft) -> Iterable[Difference]:
@@ -111,17 +101,21 @@ def _differences(old: Draft, new: Draft) -> Iterable[Difference]:
             yield Difference.between(number, was, now)
 
 
-def _vanished_open_files(tree: Tree, new: Draft, renumbered: dict[int, int]) -> dict[int, Draft]:
-    old, vanished = tree.state.draft, {}
+def _vanished_open_files(tree: Tree, old: Draft, new: Draft, renumbered: dict[int, int]) -> dict[int, Draft]:
+    vanished = {}
     for number in map(tree.identities.number, tree.open_counts):
         if number not in renumbered and new.inode(number) is None and (inode := old.inode(number)):
             past = vanished[number] = Draft(Nothing())
+            extents = known_content(old, number, inode)
+            if extents is None:
+                inode, extents = lost_content(inode)
             ancestry = [inode]
             for member in ancestry:
                 if past.inode(member.number) is None:
                     past.change(None, member)
-                    ancestry += [required(old, link.parent) for link in member.links if link.parent != ROOT]
-            past.set_content(number, old.content(number))
+                    parents = (old.inode(link.parent) for link in member.links if link.parent != ROOT)
+                    ancestry += filter(None, parents)
+            past.set_content(number, extents)
     return vanished
 
 

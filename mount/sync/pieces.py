@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+from cbfs.errors import IntegrityError
+from cbfs.ids import ObjectId
 from cbfs.recent import Recent
 from cbfs.tree.nodes import NotCached, Piece
 from mount.cache.objects import CachedObjects
@@ -18,11 +20,13 @@ class Pieces:
         self.objects = objects
         self._link = link
         self._held = Recent[Piece, bytes](_HELD_BYTES)
+        self._gone: dict[ObjectId, IntegrityError] = {}
 
     def read(self, piece: Piece) -> bytes:
         data = self.objects.read(piece) or self._held.get(piece)
         if data is None:
-            raise NotCached(piece)
+            gone = self._gone.get(piece.object_id)
+            raise gone.detached() if gone else NotCached(piece)
         return data
 
     async def fetch(self, piece: Piece) -> bytes:
@@ -37,8 +41,17 @@ class Pieces:
         self._held.put(piece, data, len(data))
 
     async def retrying(self, action: Callable[[], T]) -> T:
+        """An object that the relays do not have fails inside the action, which may be able to do without it."""
+        gone: dict[ObjectId, IntegrityError] = {}
         while True:
             try:
+                self._gone = gone
                 return action()
             except NotCached as miss:
-                await self.hold(miss.piece)
+                piece = miss.piece
+            finally:
+                self._gone = {}
+            try:
+                await self.hold(piece)
+            except IntegrityError as error:
+                gone[piece.object_id] = IntegrityError(*error.args)

@@ -17,8 +17,8 @@ from cbfs.durable import replace_file
 from cbfs.errors import CapacityError, CbfsError, ConflictError, DecodeError, UnavailableError
 from cbfs.immutable import immutable
 from cbfs.manifest.draft import Draft
+from cbfs.manifest.expired import lost_paths
 from cbfs.manifest.numbers import Renumbering
-from cbfs.manifest.paths import path_of
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.processors import leaving_one_core_free
 from cbfs.relays.upload import probe_relays
@@ -273,8 +273,7 @@ def _describe(
         if publication.merged and with_differences
         else ()
     )
-    damaged = (inode for number in packing.damaged if (inode := draft.inode(number)))
-    lost = tuple(printable(path_of(draft, inode.links[0])) for inode in damaged)
+    lost = lost_paths(new, {publication.renumbered.get(number, number) for number in packing.damaged})
     return Update(new.revision, publication.merged, renumbered, found), lost
 
 

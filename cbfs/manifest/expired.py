@@ -1,0 +1,44 @@
+"""Using a draft whose base may have been collected, as it is when its writer was away for days."""
+
+import copy
+from collections.abc import Iterable, Sequence
+
+from cbfs.manifest import extents as extent_lists
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.extents import Extent, Lost
+from cbfs.manifest.inode import Inode
+from cbfs.manifest.paths import path_of
+from cbfs.manifest.snapshot import Snapshot, View
+from cbfs.text import printable
+
+_LONGEST_EXTENT = 2**31
+
+
+def over_what_is_left(draft: Draft) -> Draft:
+    """For reading only. It is the same draft, except that whatever has gone from its base is absent."""
+    same, base = copy.copy(draft), draft.base
+    if isinstance(base, Draft):
+        same.base = over_what_is_left(base)
+    elif isinstance(base, Snapshot):
+        same.base = Snapshot(base.nodes.forgiving(), base.revision)
+    return same
+
+
+def known_content(view: View, number: int, inode: Inode) -> Sequence[Extent] | None:
+    """None if part of the list has gone, which would otherwise pass for a hole."""
+    extents = view.content(number)
+    return extents if extent_lists.allocated(extents) == inode.allocated else None
+
+
+def lost_content(inode: Inode) -> tuple[Inode, list[Extent]]:
+    """The same file, with every byte reading as an error."""
+    starts = range(0, inode.size, _LONGEST_EXTENT)
+    extents = [Extent(start, min(_LONGEST_EXTENT, inode.size - start), Lost(), 0) for start in starts]
+    return inode._replace(allocated=inode.size), extents
+
+
+def lost_paths(view: View, numbers: Iterable[int]) -> tuple[str, ...]:
+    """For telling the user."""
+    return tuple(
+        printable(path_of(view, inode.links[0])) for number in sorted(numbers) if (inode := view.inode(number))
+    )
