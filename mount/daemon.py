@@ -6,7 +6,7 @@ import os
 import shutil
 import signal
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 
 import pyfuse3
@@ -24,10 +24,12 @@ from cbfs.tasks import background_tasks
 from cbfs.text import printable
 from mount.cache.directory import CacheDirectory
 from mount.cache.spool import CacheFull
-from mount.kernel import mountpoint, polling
+from mount.kernel import mountpoint
+from mount.kernel.attachment import attached
 from mount.kernel.invalidation import Invalidator
 from mount.kernel.listings import ListingHandlers
 from mount.kernel.metadata import MetadataHandlers
+from mount.kernel.moved import MovedDirectories
 from mount.kernel.secrets import SecretHandlers
 from mount.secrets.source import SecretSource
 from mount.secrets.warnings import survey, warnings
@@ -81,7 +83,7 @@ class _Mount:
         self._settings = settings
         self._session = session
         self._worker = worker
-        self._invalidator = Invalidator()
+        self._invalidator = Invalidator(MovedDirectories(settings.path, session))
         self._serving = trio.CancelScope()
         self._detached = trio.Event()
         self._unmounting: trio.Event | None = None
@@ -160,43 +162,36 @@ class _Mount:
             raise InvalidError(f"the prefix {paths.show(names)} is not a directory")
         tree.identities.redirect({ROOT: root.number})
 
-    def _attach(self) -> None:
+    def _attached(self) -> AbstractContextManager[None]:
         settings = self._settings
         options = {"default_permissions", "noatime", "subtype=cbfs", f"fsname=cbfs:{settings.cache.volume}"}
         options |= {"ro"} if settings.cache.read_only else set()
         options |= {"allow_other"} if settings.allow_other else set()
-        polling.install()
         resolver = self._session.resolver
         handlers = OperationsWithSecrets(self._session, resolver) if resolver else Operations(self._session)
-        try:
-            pyfuse3.init(handlers, os.fspath(settings.path), options)
-        except RuntimeError:
-            raise CbfsError(
-                f"the kernel refused to mount {printable(settings.path)}; in a container, add `--cap-add SYS_ADMIN`"
-            ) from None
+        return attached(handlers, settings.path, options)
 
     async def _serve_kernel(self, on_ready: Callable[[], None]) -> None:
-        self._attach()
         # What start-up built lives as long as the process, so the collector need not walk it again.
         gc.freeze()
         gc.set_threshold(20_000, 20, 100)
         try:
-            async with background_tasks() as nursery:
-                self._session.tree.on_stale = self._invalidator.add
+            with self._attached():
+                async with background_tasks() as nursery:
+                    self._session.tree.on_stale = self._invalidator.add
 
-                async def serve() -> None:
-                    await pyfuse3.main(1, _MOST_REQUESTS_AT_ONCE)
-                    self._serving.cancel()
+                    async def serve() -> None:
+                        await pyfuse3.main(1, _MOST_REQUESTS_AT_ONCE)
+                        self._serving.cancel()
 
-                nursery.start_soon(serve)
-                on_ready()
-                # A notice in progress may be waiting for a request, so notices must end first.
-                with self._serving:
-                    await self._invalidator.run()
+                    nursery.start_soon(serve)
+                    on_ready()
+                    # A notice in progress may be waiting for a request, so notices must end first.
+                    with self._serving:
+                        await self._invalidator.run()
         finally:
             self._session.tree.on_stale = lambda _: None
             self._session.syncer.kernel_is_attached = False
-            pyfuse3.close(unmount=True)
             self._detached.set()
 
     async def _status(self, _: Message) -> Message:

@@ -18,14 +18,13 @@ from mount.kernel import mountpoint
 _AGENT_TIMEOUT = 600
 
 
-def _placed(home: Home, wanted: Sequence[Attach], say: Say) -> list[Attach]:
+def _placed(home: Home, wanted: Sequence[Attach]) -> list[Attach]:
     places = [mountpoint.canonical(each.directory) for each in wanted]
     if sum(inner.is_relative_to(outer) for inner in places for outer in places) > len(places):
         raise InvalidError("each attachment needs a directory of its own, outside the others")
     mountpoint.check_fuse(False)
     for place in places:
-        mounting.clear_the_way(home, place, (), say)
-        mountpoint.prepare(place)
+        mounting.prepare(home, place)
     return [each._replace(directory=str(place)) for each, place in zip(wanted, places, strict=True)]
 
 
@@ -57,7 +56,7 @@ def run_attached(
     home: Home, wanted: Sequence[Attach], secrets: Sequence[str], command: Callable[[], int], say: Say
 ) -> int:
     """Returns the command's status, or the exit code of the job's failure if the command succeeded."""
-    wanted, status, failure = _placed(home, wanted, say), None, None
+    wanted, status, failure = _placed(home, wanted), None, None
     volumes = sorted({each.volume for each in wanted})
     for volume in volumes:
         publishing.sync_mounts(home, volume)

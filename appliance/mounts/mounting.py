@@ -17,7 +17,7 @@ from appliance.startup import Say, ensure_up, taking_turns
 from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError, UnavailableError
 from cbfs.local.messages import Message
 from cbfs.text import printable
-from mount.kernel import mountpoint
+from mount.kernel import mountpoint, replacing
 
 _EXIT_TIMEOUT = 30
 _DYING_TIMEOUT = 1
@@ -71,13 +71,19 @@ def _check_secrets(wanted: MountRecord, say: Say) -> None:
         secret_access.check(wanted.home, wanted.secrets)
 
 
-def clear_the_way(home: Home, path: Path, caches: Sequence[Path], say: Say) -> None:
+def _check_places(home: Home, path: Path, caches: Sequence[Path]) -> None:
     for inner in (home.path, *caches):
         if inner.is_relative_to(path) or any(map(mountpoint.is_attached, inner.parents)):
             raise InvalidError(f"{printable(inner)} would be inside a cbfs mount; choose another place")
+
+
+def prepare(home: Home, path: Path) -> bool:
+    """Returns whether a dead mount is there. It stays until the new one takes its place, and so refuses writes."""
+    _check_places(home, path, ())
     if is_dead_mount(home, path):
-        mountpoint.detach(path, lazily=True)
-        say(f"Cleared the dead mount at {printable(path)}.")
+        return True
+    mountpoint.prepare(path)
+    return False
 
 
 def mount(
@@ -89,19 +95,22 @@ def mount(
     """An empty `cache_dir` is chosen here. `foreground` runs the daemon in this process, and says when it is ready."""
     home, path = wanted.home, Path(wanted.path)
     mountpoint.check_fuse(wanted.allow_other)
-    clear_the_way(home, path, [Path(wanted.cache_dir)] if wanted.cache_dir else [], say)
+    caches = [Path(wanted.cache_dir)] if wanted.cache_dir else []
+    _check_places(home, path, caches)
     if wanted.secrets:
         _check_secrets(wanted, say)
-    mountpoint.prepare(path)
+    prepare(home, path)
     ensure_up(home, say)
 
     def ready() -> None:
         turn.close()
+        if was_dead:
+            say(f"Cleared the dead mount at {printable(path)}.")
         say(f"Mounted {record.volume} at {printable(path)}.")
 
     with ExitStack() as turn:
         turn.enter_context(taking_turns(home, "mounting"))
-        mountpoint.prepare(path)
+        was_dead = prepare(home, path)
         record = _choose_cache(wanted)
         record.save()
         try:
@@ -132,6 +141,7 @@ def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: 
         raise NotFoundError(f"{printable(path)} is not a cbfs mount{whose}; `cbfs status` lists those that are")
     if live is None:
         mountpoint.detach(path, lazily=True)
+        _report_uncovered(path, say)
         head: Message = {}
         for record in here:
             if record.cache.has_unsent():
@@ -150,3 +160,8 @@ def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: 
         if not mountpoint.is_attached(path):
             live.is_live(_EXIT_TIMEOUT)
             live.forget_if_spent()
+            _report_uncovered(path, say)
+
+
+def _report_uncovered(path: Path, say: Say) -> None:
+    replacing.report_uncovered(path, lambda warning: say(f"Warning: {warning}"))

@@ -10,9 +10,22 @@ from pathlib import Path
 from cbfs import locks
 from cbfs.durable import make_directory
 from cbfs.errors import ConflictError, InvalidError
+from cbfs.store_version import MARK_FILE, require_version
 from cbfs.text import printable
 
-_OWN_NAMES = {"lock", "volume", "unsent", "ballast", "journal", "spool", "objects", "fingerprints", "lost+found"}
+_OWN_NAMES = {
+    MARK_FILE,
+    "lock",
+    "volume",
+    "unsent",
+    "ballast",
+    "journal",
+    "spool",
+    "objects",
+    "fingerprints",
+    "lost+found",
+}
+_VERSION = 1
 _SYNCED = struct.Struct("<QQ")
 _LOCK_PATIENCE = 1.0
 """Long enough for a killed mount's worker to notice and leave, and for another command's glance to pass."""
@@ -58,6 +71,7 @@ class CacheDirectory:
     def locked(self) -> Iterator[int]:
         """Yields the lock's descriptor, for a child process to share."""
         make_directory(self.path)
+        require_version(self.path, _VERSION)
         if strangers := [
             name for name in os.listdir(self.path) if name not in _OWN_NAMES and not name.startswith(".draft-")
         ]:

@@ -9,20 +9,32 @@ import pyfuse3
 
 from cbfs.errors import CbfsError
 from cbfs.text import printable
-from mount.kernel import polling
+from mount.kernel import mountpoint, polling, replacing
 from mount.kernel.handlers import Handlers
 
 
 @contextmanager
 def attached(handlers: Handlers, path: Path, options: set[str]) -> Iterator[None]:
-    polling.install()
+    """After an exception the mount stays there, dead, so that no write goes to the bare directory instead."""
+
+    def mount(directory: Path) -> None:
+        try:
+            pyfuse3.init(handlers, os.fspath(directory), options)
+        except RuntimeError:
+            raise CbfsError(
+                f"the kernel refused to mount {printable(path)}; in a container, add `--cap-add SYS_ADMIN`"
+            ) from None
+
+    was_moved = replacing.mount_at(path, mount, pyfuse3.close, handlers.tree.state.report_damage)
+    device = mountpoint.device_of(path)
     try:
-        pyfuse3.init(handlers, os.fspath(path), options)
-    except RuntimeError:
-        raise CbfsError(
-            f"the kernel refused to mount {printable(path)}; in a container, add `--cap-add SYS_ADMIN`"
-        ) from None
-    try:
-        yield
-    finally:
-        pyfuse3.close(unmount=True)
+        with polling.installed():
+            yield
+    except BaseException:
+        pyfuse3.close(unmount=False)
+        raise
+    # libfuse would unmount the directory by the name that it had then.
+    is_still_there = was_moved and mountpoint.device_of(path) == device
+    pyfuse3.close(unmount=not was_moved)
+    if is_still_there:
+        mountpoint.detach(path, lazily=True)

@@ -18,7 +18,7 @@ _ALREADY_FORGOTTEN = (errno.ENOENT, errno.ENODEV, errno.ENOTCONN)
 
 
 class Invalidator:
-    def __init__(self, moved: MovedDirectories | None = None) -> None:
+    def __init__(self, moved: MovedDirectories) -> None:
         self._moved = moved
         self._queued = Stale()
         self._wanted = trio.Event()
@@ -44,9 +44,8 @@ class Invalidator:
             stale, delivered = self._queued, self._delivered
             self._queued, self._wanted, self._delivered = Stale(), trio.Event(), trio.Event()
             await trio.to_thread.run_sync(_deliver, stale, limiter=self._thread)
-            if self._moved:
-                for names in await self._moved.paths(stale.moved):
-                    await trio.to_thread.run_sync(self._moved.look_up, names, limiter=self._thread)
+            for names in await self._moved.paths(stale.moved):
+                await trio.to_thread.run_sync(self._moved.look_up, names, limiter=self._thread)
             delivered.set()
 
 

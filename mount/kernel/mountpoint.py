@@ -36,6 +36,11 @@ def is_attached(path: Path) -> bool:
     return mounted_filesystems().get(path) == FILESYSTEM_TYPE
 
 
+def device_of(path: Path) -> bytes | None:
+    """Tells one mount at a path from another, and asks nothing of either."""
+    return {place: device for place, _, device in _mounts()}.get(path)
+
+
 def abort(path: Path) -> None:
     """Fails every request of a mount, those in progress too. An ordinary user needs `fusectl` to be mounted."""
     for place, kind, device in _mounts():
@@ -43,7 +48,17 @@ def abort(path: Path) -> None:
             try:
                 (_CONNECTIONS / device.partition(b":")[2].decode() / "abort").write_text("1")
             except OSError:
-                subprocess.run(["umount", "-cfi", path], capture_output=True, timeout=_HELPER_TIMEOUT, check=False)
+                _abort_by_force(path)
+
+
+def _abort_by_force(path: Path) -> None:
+    """A forced unmount aborts first. Holding the mount open makes the rest fail, so the directory stays covered."""
+    with suppress(OSError):
+        held = os.open(path, os.O_PATH)
+        try:
+            subprocess.run(["umount", "-cfi", path], capture_output=True, timeout=_HELPER_TIMEOUT, check=False)
+        finally:
+            os.close(held)
 
 
 def canonical(path: str | os.PathLike[str]) -> Path:

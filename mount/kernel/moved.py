@@ -34,10 +34,12 @@ class MovedDirectories:
         """Empty for a file, and for a directory that is gone or has left the mount's prefix."""
         draft, identities = self._session.tree.state.draft, self._session.tree.identities
         number, names = identities.number(kernel_id), list[bytes]()
+        visited = set[int]()
         while number != identities.number(ROOT):
             inode = draft.inode(number)
-            if inode is None or not inode.is_directory or not inode.links:
+            if inode is None or not inode.is_directory or not inode.links or number in visited:
                 return []
+            visited.add(number)
             number, name = inode.links[0]
             names.append(name)
         return names[::-1]

@@ -3,10 +3,16 @@
 Most of a request's cost under stock pyfuse3 is two trips through trio's scheduler. Here, a task that has
 just answered polls the device for a moment and takes the next request without yielding. Other tasks get
 a turn every millisecond, and an idle mount sleeps in trio as usual.
+
+The kernel withdraws a request whose caller is killed, so the read that follows a poll may find nothing and wait. A
+timer signal ends that wait, since EINTR is the one error that pyfuse3 goes on from. A non-blocking device would not do:
+pyfuse3 takes EAGAIN for fatal, and loses its 1 MiB buffer each time.
 """
 
 import select
-from collections.abc import Callable
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from time import perf_counter
 from types import SimpleNamespace
 
@@ -17,6 +23,8 @@ _SPIN_SECONDS = 200e-6
 _TURN_SECONDS = 1e-3
 _MOST_CREDIT = 64
 _COST_OF_A_MISS = 6
+_TICK_SECONDS = 0.01
+_IDLE_TICKS = 10
 
 
 class _NoLock:
@@ -27,8 +35,26 @@ class _NoLock:
         pass
 
 
-class _Waiter:
+class _Interrupter:
+    """Ticks from before each read until the mount has been idle for a while. A busy mount sets it only once."""
+
     def __init__(self) -> None:
+        self.ticks_since_request = _IDLE_TICKS
+
+    def resume(self) -> None:
+        self.ticks_since_request = 0
+        if not signal.getitimer(signal.ITIMER_REAL)[1]:
+            signal.setitimer(signal.ITIMER_REAL, _TICK_SECONDS, _TICK_SECONDS)
+
+    def tick(self, *_: object) -> None:
+        self.ticks_since_request += 1
+        if self.ticks_since_request >= _IDLE_TICKS:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+class _Waiter:
+    def __init__(self, interrupter: _Interrupter) -> None:
+        self._interrupter = interrupter
         self._poller: select.poll | None = None
         self._sleeping = trio.Lock()
         self._turn_ends = 0.0
@@ -36,7 +62,7 @@ class _Waiter:
         self._closed = False
 
     async def wait_readable(self, descriptor: int) -> None:
-        """Returns only when a request is there: the read that follows would block the whole process."""
+        """Returns only when a request has just been seen: the read that follows holds up the whole process."""
         if self._poller is None:
             self._poller = select.poll()
             self._poller.register(descriptor, select.POLLIN)
@@ -49,12 +75,14 @@ class _Waiter:
         while not self._closed:
             if poll(0):
                 self._credit = min(self._credit + 1, _MOST_CREDIT)
-                return
+                break
             if perf_counter() > give_up:
                 await self._sleep(descriptor, poll, spun=give_up > now)
-                if not self._closed:
-                    return
-        raise trio.ClosedResourceError
+                break
+        if self._closed:
+            raise trio.ClosedResourceError
+        if self._interrupter.ticks_since_request:
+            self._interrupter.resume()
 
     async def _sleep(self, descriptor: int, poll: Callable[[int], object], *, spun: bool) -> None:
         started = perf_counter()
@@ -74,8 +102,10 @@ class _Waiter:
         trio.lowlevel.notify_closing(descriptor)
 
 
-def install() -> None:
-    waiter = _Waiter()
+@contextmanager
+def installed() -> Iterator[None]:
+    interrupter = _Interrupter()
+    waiter = _Waiter(interrupter)
     lowlevel = SimpleNamespace(
         wait_readable=waiter.wait_readable,
         notify_closing=waiter.notify_closing,
@@ -88,3 +118,9 @@ def install() -> None:
         open_nursery=trio.open_nursery,
         ClosedResourceError=trio.ClosedResourceError,
     )
+    previous = signal.signal(signal.SIGALRM, interrupter.tick)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)

@@ -212,7 +212,7 @@ class Syncer:
         state, message = self._state, self._message
         if (batch := state.frozen) is None:
             return
-        await self._durability.sync_to_disk()
+        await self._durability.try_sync_to_disk()
         request = Publish(state.flush().generation, batch.commit_id, batch.in_doubt, message, self.kernel_is_attached)
         batch.in_doubt = True
         reply = await self._link.ask(request)

@@ -149,4 +149,23 @@ def test_a_journal_from_a_newer_release_is_left_alone(writer, tmp_path, monkeypa
         writer.fsync()
     with pytest.raises(DecodeError, match="upgrade"):
         recovered(writer, tmp_path / "copy", lambda _: None)
+    assert not (tmp_path / "copy/ballast").exists()
     assert newest_journal(tmp_path / "copy").read_bytes() == newest_journal(writer.directory.path).read_bytes()
+
+
+def test_a_cache_from_a_newer_release_is_refused_by_every_command_and_left_alone(new_machine):
+    def files():
+        return {path: path.read_bytes() for path in cache.rglob("*") if path.is_file()}
+
+    cbfs = new_machine()
+    mount = cbfs.mount("--sync-interval", "1h")
+    mount.shell("echo unsent > file; sync file")
+    cache = mount.cache
+    mount.kill()
+    (cache / "version").write_bytes(b"2\n")
+    (cache / "something new").touch()
+    before = files()
+    for command in (["mount", mount], ["commit"], ["unmount", mount]):
+        result = cbfs(*command, expect=None)
+        assert (result.returncode != 0, b"upgrade cbfs" in result.stderr) == (True, True), result.stderr
+    assert files() == before
