@@ -4,6 +4,8 @@ A quota counts the bytes of files, which only a client can see. The ledger and t
 hold manifests and bytes that have been overwritten, so they enforce a looser limit that follows from the quota.
 """
 
+from cbfs.chain.records import VolumeState
+
 _SHARES = 3
 """One for the files, one for overwriting all of them in a single commit, and one for manifests and dead bytes."""
 
@@ -14,3 +16,9 @@ _LEAST_LIMIT = 64 * 1024
 def stored_limit(quota_bytes: int) -> int:
     """The most that a volume's live objects may add up to, before erasure coding."""
     return _SHARES * quota_bytes + _LEAST_LIMIT
+
+
+def is_crowded(state: VolumeState) -> bool:
+    """Whether dead bytes or manifests have taken the room that the quota's limit keeps for writing."""
+    quota, room = state.volume.quota_bytes, state.max_size_bytes - state.volume.raw_size_bytes
+    return state.max_size_bytes >= stored_limit(quota) and room < quota

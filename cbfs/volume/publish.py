@@ -7,9 +7,10 @@ from functools import partial
 import trio
 
 from cbfs.chain.records import CommitRecord, VolumeState
+from cbfs.chain.requests import CommitManifest
 from cbfs.crypto.hashes import digest
 from cbfs.errors import CapacityError, CbfsError, ConflictError, IntegrityError, InvalidError
-from cbfs.ids import CommitId
+from cbfs.ids import CommitId, ObjectId
 from cbfs.immutable import immutable
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import ExtentReader
@@ -20,6 +21,7 @@ from cbfs.relays.quorum import on_each
 from cbfs.volume.catalog import RENUMBERING, Commit
 from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.renewal import Renewal
+from cbfs.volume.repacking import repacked
 from cbfs.volume.repository import Repository
 from cbfs.volume.uploader import Uploader
 
@@ -106,6 +108,7 @@ class Publisher:
 
     async def publish(self, uploader: Uploader, message: str = "") -> Publication:
         repository = self._repository
+        too_large: tuple[CommitManifest, CapacityError] | None = None
         for attempt in range(_MOST_ATTEMPTS):
             parent = await repository.latest()
             if not await repository.holds(self._base):
@@ -120,9 +123,8 @@ class Publisher:
                 await trio.to_thread.run_sync(self._renewal.renew, merged.draft)
             repository.consult(parent)
             await repository.check_own_prefix(merged.draft)
-            writer = CommitWriter(repository, uploader, parent)
             try:
-                request = await trio.to_thread.run_sync(writer.write, merged, self._commit_id, message)
+                request = await trio.to_thread.run_sync(self._write, uploader, parent, merged, message, too_large)
             except IntegrityError:
                 # The draft may name an object whose last catalog has been collected.
                 if self._renewal:
@@ -136,6 +138,10 @@ class Publisher:
                 state = await repository.submit(parent, request)
             except (CapacityError, IntegrityError, InvalidError) as refusal:
                 self.in_doubt = False
+                # A runner may not move files that are outside its prefix.
+                if isinstance(refusal, CapacityError) and not too_large and not repository.attached:
+                    too_large = request, refusal
+                    continue
                 if self._renewal or not isinstance(refusal, IntegrityError):
                     raise
                 self._renewal = Renewal(repository, uploader, self.lost)
@@ -148,6 +154,23 @@ class Publisher:
             if state.latest:
                 return await self._conclude(state.latest)
         raise ConflictError(f"other writers committed first {_MOST_ATTEMPTS} times running; try again")
+
+    def _write(
+        self,
+        uploader: Uploader,
+        parent: Commit,
+        merged: Merged,
+        message: str,
+        too_large: tuple[CommitManifest, CapacityError] | None,
+    ) -> CommitManifest | None:
+        """After the ledger has had no room for it, the commit also compacts the volume."""
+        vacate = set[ObjectId]()
+        if too_large:
+            refused, refusal = too_large
+            if (smaller := repacked(self._repository, uploader, parent, merged, refused)) is None:
+                raise refusal
+            merged, vacate = smaller
+        return CommitWriter(self._repository, uploader, parent, vacate).write(merged, self._commit_id, message)
 
     async def _conclude(self, record: CommitRecord) -> Publication:
         commit = await self._repository.load(record)

@@ -10,6 +10,7 @@ import trio
 
 from cbfs.auth.runner_tokens import RunnerToken
 from cbfs.auth.tokens import AccessMode
+from cbfs.chain.quota import is_crowded
 from cbfs.chain.records import Visibility, VolumeState
 from cbfs.codec import Format
 from cbfs.crypto.keys import SecretKey
@@ -26,6 +27,7 @@ from cbfs.tasks import background_tasks
 from cbfs.text import printable
 from cbfs.volume.attached import Attached
 from cbfs.volume.client import Client
+from cbfs.volume.compaction import compact
 from cbfs.volume.packer import PackKind
 from cbfs.volume.publish import Publication, Publisher, diverged
 from cbfs.volume.repository import Repository
@@ -231,6 +233,10 @@ class SyncWorker:
             packing,
             request.with_differences,
         )
+        if is_crowded(repository.state) and not repository.attached:
+            # Or dead bytes would have writes refused while the files are still under the quota.
+            with suppress(CbfsError):
+                await compact(repository)
         return self._outcome(repository, update, lost)
 
     def _outcome(self, repository: Repository, update: Update | None, lost: tuple[str, ...] = ()) -> Outcome:

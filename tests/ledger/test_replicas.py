@@ -2,7 +2,7 @@ import io
 import subprocess
 import sys
 from base64 import b64encode
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,13 +24,13 @@ from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError,
 from cbfs.ids import Address, Nonce
 from cbfs.tasks import background_tasks
 from cbfs.transport.endpoint import Fingerprint
-from ledger import replication
+from ledger import replication, rule_versions
 from ledger.backup import back_up
 from ledger.genesis import Genesis
 from ledger.http.server import listen
-from ledger.log.entries import Tick
+from ledger.log.entries import ENTRY, Activation, Entry, Tick
 from ledger.log.etcd import EtcdLog
-from ledger.node import GENESIS_FILE, LedgerNode
+from ledger.node import GENESIS_FILE, LedgerNode, OutdatedError
 from tests.support.etcd import Etcd
 from tests.support.waiting import eventually
 
@@ -55,18 +55,18 @@ class Servers:
         Genesis(self.network, Parameters(), {self.identity.address: 10**6}).save(root / "a" / GENESIS_FILE)
         move_to_etcd(root / "a", etcd.settings)
 
-    async def start(self, name, *, is_shared=True):
+    async def start(self, name, *, is_shared=True, port=0):
         directory, peers = self.root / name, [self.endpoints[each] for each in self.nodes]
         if not directory.exists():
             await replication.fetch_files(directory, peers, replication.password(self.root / "a"))
             (directory / _ETCD_MARK).touch()
         if peers:
             save_connection(Home(directory), self.network, peers)
-        await self.nursery.start(self._serve, name, self.etcd.settings if is_shared else None)
+        await self.nursery.start(self._serve, name, self.etcd.settings if is_shared else None, port)
 
-    async def _serve(self, name, etcd, task_status):
+    async def _serve(self, name, etcd, port, task_status):
         directory = self.root / name
-        with trio.CancelScope() as self.scopes[name], listen("127.0.0.1", 0) as listener:
+        with trio.CancelScope() as self.scopes[name], listen("127.0.0.1", port) as listener:
             async with running(directory, listener, "127.0.0.1", etcd, Home(directory)) as started:
                 self.nodes[name], self.endpoints[name] = started
                 task_status.started()
@@ -197,6 +197,77 @@ async def test_a_running_server_that_was_cut_off_past_the_trim_catches_up(tmp_pa
         await eventually(has_caught_up)
         assert await servers.paid("b") == 15
         assert await servers.agree()
+
+
+async def test_the_log_in_etcd_is_trimmed_by_size(tmp_path, etcd, monkeypatch):
+    monkeypatch.setattr("ledger.log.trimming.KEPT_BYTES", 1500)
+    async with two_servers(tmp_path, etcd) as servers:
+        for name in "abab":
+            await servers.pay(name, 6)
+        with closing(EtcdLog(etcd.settings, str(servers.network.chain_id))) as log:
+            assert 1000 < sum(len(entry) for _, entry in log.read_from(1)) <= 3500
+        assert await servers.agree()
+
+
+async def test_newer_rules_wait_until_every_server_has_them(tmp_path, etcd, monkeypatch):
+    async def compare_servers(directory, endpoints):
+        rows = await replication.compare_servers(directory, endpoints)
+        asked.extend(rows)
+        return [{"address": row["address"]} for row in rows] if is_other_older else rows
+
+    async def has_asked_thrice():
+        return len(asked) >= 3
+
+    async def have_moved():
+        return all(node.position.rules == rule_versions.NEWEST for node in servers.nodes.values())
+
+    async def are_listed():
+        return len(await client.servers()) == 2
+
+    asked, is_other_older = [], True
+    with monkeypatch.context() as patch:
+        patch.setattr(rule_versions, "NEWEST", rule_versions.ORIGINAL)
+        async with two_servers(tmp_path, etcd) as servers, servers.client("a") as client:
+            await eventually(are_listed)
+            patch.undo()
+            monkeypatch.setattr("ledger.upkeep.compare_servers", compare_servers)
+            monkeypatch.setattr("ledger.upkeep._ACTIVATION_PAUSE", 0.01)
+            await servers.stop("b")
+            await servers.start("b", port=servers.endpoints["b"].port)
+            await eventually(has_asked_thrice)
+            await servers.pay("b", 1)
+            assert servers.nodes["b"].position.rules == rule_versions.ORIGINAL
+            is_other_older = False
+            await eventually(have_moved)
+            assert await servers.agree()
+
+
+async def test_a_running_server_stops_when_the_others_move_to_rules_that_it_lacks(tmp_path, etcd):
+    async def serve_past_an_activation():
+        async with background_tasks() as nursery:
+            servers = Servers(tmp_path, etcd, nursery)
+            await servers.start("a")
+            entry = ENTRY.dump(Entry(0, 0, Activation(rule_versions.NEWEST + 1)))
+            with closing(EtcdLog(etcd.settings, str(servers.network.chain_id))) as log:
+                while not log.append(log.length() + 1, entry):
+                    await trio.lowlevel.checkpoint()
+            await trio.sleep(30)
+
+    with pytest.raises(UnavailableError, match="upgrade cbfs on this server"):
+        await serve_past_an_activation()
+
+
+async def test_a_checkpoint_of_newer_rules_leaves_the_state_alone(bench, monkeypatch):
+    bench.node.write_checkpoint(present := io.BytesIO())
+    with monkeypatch.context() as patch:
+        patch.setattr(rule_versions, "NEWEST", rule_versions.NEWEST + 1)
+        bench.node.activate_rules(rule_versions.NEWEST)
+        bench.node.write_checkpoint(newer := io.BytesIO())
+    bench.node.restore_checkpoint(io.BytesIO(present.getvalue()))
+    before = bench.node.state_hash()
+    with pytest.raises(OutdatedError):
+        bench.node.restore_checkpoint(io.BytesIO(newer.getvalue()))
+    assert bench.node.state_hash() == before
 
 
 async def test_a_backup_of_a_running_server_serves_alone(tmp_path, etcd):
