@@ -1,7 +1,9 @@
 """The other relays: who is there, who is gone for good, and signed calls to them."""
 
+import statistics
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from typing import TypeVar
 
 import trio
 
@@ -10,15 +12,18 @@ from cbfs.clock import Clock
 from cbfs.codec import decode, encode
 from cbfs.crypto.signing import SigningKey, is_signed_by
 from cbfs.errors import AuthError, CbfsError, DecodeError, UnavailableError
-from cbfs.ids import NodeId, Nonce, ObjectId
+from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
+from cbfs.objects.erasure import PARITY_SHARDS
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.protocol import NO_OBJECT, Operation, Request, node_id_of
 from cbfs.tasks import task_group
+from cbfs.transport.frames import MAX_FRAME_SIZE
 from relay import peer_protocol
-from relay.peer_protocol import TOKEN, WINDOW_MS, PeerView
+from relay.peer_protocol import LEAST_ANSWERED, TOKEN, WINDOW_MS, Inventory, PeerView, Question, Stock
 
-T = TypeVar("T")
-_ROLL_CALL_TIMEOUT = 8.0
+_PATIENCE = 8.0
+_SLOWER = 4
+_LEAST_BYTES_PER_SECOND = 1024
 
 
 class Peers:
@@ -31,7 +36,9 @@ class Peers:
         self._height = 0
         self._silent_before = -1
         self._unheard_since: dict[NodeId, int] = {}
-        self._seen_by_others: set[NodeId] = set()
+        self._vouchers = Counter[NodeId]()
+        self._stalled: set[NodeId] = set()
+        self._transfer_seconds: dict[NodeId, float] = {}
 
     async def authenticate(self, request: Request) -> NodeId:
         try:
@@ -59,49 +66,106 @@ class Peers:
         object_id: ObjectId = NO_OBJECT,
         index: int = 0,
     ) -> bytes:
+        """A relay that stalls, or answers a byte at a time, is asked nothing more until the next roll call."""
         if (relay := self.pool.get(node_id)) is None:
             raise UnavailableError("the ledger does not list that relay")
+        if node_id in self._stalled:
+            raise UnavailableError(f"{relay} has stalled")
         request = Request(Nonce.random(), operation, object_id, index, payload=b"" if body is None else encode(body))
-        return await relay.call(peer_protocol.sign(request, self._key, node_id, self._clock()))
+        started = trio.current_time()
+        try:
+            with trio.move_on_after(MAX_FRAME_SIZE / _LEAST_BYTES_PER_SECOND):
+                return await relay.call(peer_protocol.sign(request, self._key, node_id, self._clock()))
+            raise UnavailableError(f"{relay} is slower than {_LEAST_BYTES_PER_SECOND} bytes a second")
+        except UnavailableError:
+            if trio.current_time() - started > _PATIENCE:
+                self._stalled.add(node_id)
+            raise
+        finally:
+            if operation in (Operation.GET_SHARD, Operation.PEER_RELAY_PUSH_SHARD):
+                self._transfer_seconds[node_id] = trio.current_time() - started
+
+    def is_slow(self, node_id: NodeId) -> bool:
+        """Its last transfer took far longer than the others', so they should be asked first."""
+        usual = statistics.median_low(self._transfer_seconds.values() or [0.0])
+        return self._transfer_seconds.get(node_id, 0.0) > 1 + _SLOWER * usual
+
+    async def on_each(self, node_ids: Sequence[NodeId], action: Callable[[NodeId], Awaitable[None]]) -> None:
+        """The wait follows the pace of the quicker half, so that neither a slow link nor a slow liar decides it."""
+        started, left = trio.current_time(), set(node_ids)
+
+        async def run(node_id: NodeId) -> None:
+            await action(node_id)
+            left.remove(node_id)
+            if len(left) == len(node_ids) // 2:
+                now = trio.current_time()
+                nursery.cancel_scope.deadline = now + _PATIENCE + _SLOWER * (now - started)
+
+        async with task_group() as nursery:
+            for node_id in node_ids:
+                nursery.start_soon(run, node_id)
+
+    async def take_inventory(
+        self,
+        node_id: NodeId,
+        volume_id: VolumeId,
+        pointer: bytes,
+        questions: Sequence[Question],
+        note: Callable[[int, Stock], object],
+    ) -> None:
+        """Each answer is noted as it comes, with its question's position."""
+        done = 0
+        while True:
+            inventory = Inventory(volume_id, pointer, tuple(questions[done:]))
+            stocks = decode(tuple[Stock, ...], await self.call(node_id, Operation.INVENTORY, inventory))
+            for stock in stocks[: len(questions) - done]:
+                note(done, stock)
+                done += 1
+            if done == len(questions) or len(stocks) < LEAST_ANSWERED:
+                return
 
     async def call_the_roll(self, height: int, dead_after: int) -> None:
         """The listing must be fresh."""
-        present = {}
+        present, listed = {}, [each.profile.node_id for each in self.pool.listing()]
+        self._stalled.clear()
+        self._transfer_seconds = {
+            each: self._transfer_seconds[each] for each in listed if each in self._transfer_seconds
+        }
 
         async def ask(node_id: NodeId) -> None:
-            with suppress(CbfsError), trio.move_on_after(_ROLL_CALL_TIMEOUT):
+            with suppress(CbfsError):
                 present[node_id] = decode(PeerView, await self.call(node_id, Operation.SYNC_PEERS))
 
-        async with task_group() as nursery:
-            for listed in self.pool.listing():
-                if listed.profile.node_id != self._own:
-                    nursery.start_soon(ask, listed.profile.node_id)
+        await self.on_each([each for each in listed if each != self._own], ask)
         self.present, self._height, self._silent_before = present, height, height - dead_after
         # A relay that has lost the ledger calls no roll, and must not vouch for the dead for ever.
         recent = (view for view in present.values() if view.height >= self._silent_before)
-        self._seen_by_others = {node_id for view in recent for node_id in view.reachable}
-        unheard = {each.profile.node_id for each in self.pool.listing()} - present.keys()
-        self._unheard_since = {node_id: self._unheard_since.get(node_id, height) for node_id in unheard}
+        self._vouchers = Counter(node_id for view in recent for node_id in set(view.reachable).intersection(listed))
+        self._unheard_since = {each: self._unheard_since.get(each, height) for each in listed if each not in present}
 
     def view(self, run_id: Nonce) -> PeerView:
         return PeerView(run_id, self._height, tuple(self.present))
 
-    def _is_heard(self, node_id: NodeId) -> bool:
-        return node_id == self._own or node_id in self.present or node_id in self._seen_by_others
-
-    def is_gone(self, node_id: NodeId) -> bool:
-        """Out of the network, or long out of every relay's reach. Heartbeats alone serve no reader."""
+    def is_disabled(self, node_id: NodeId) -> bool:
         listed = self.pool.listed(node_id)
-        if listed and listed.profile.status is RelayStatus.DISABLED:
+        return listed is not None and listed.profile.status is RelayStatus.DISABLED
+
+    def is_gone(self, node_id: NodeId, most_liars: int) -> bool:
+        """Out of the network, or long out of reach, unless an honest relay reaches it. Heartbeats serve no reader."""
+        if self.is_disabled(node_id):
             return True
+        if node_id == self._own or node_id in self.present or self._vouchers[node_id] > most_liars:
+            return False
+        listed = self.pool.listed(node_id)
         since = min(listed.profile.last_heartbeat if listed else 0, self._unheard_since.get(node_id, self._height))
-        return not self._is_heard(node_id) and since < self._silent_before
+        return since < self._silent_before
 
     def situation(self) -> frozenset[object]:
         """When this changes, any object may need work."""
         listed = ((each.profile.node_id, each) for each in self.pool.listing())
         return frozenset(
-            (node_id, each.profile.status, each.assignable, self.is_gone(node_id), view and view.run_id)
+            (node_id, each.profile.status, each.assignable, gone, view and view.run_id)
             for node_id, each in listed
             for view in [self.present.get(node_id)]
+            for gone in [tuple(self.is_gone(node_id, most_liars) for most_liars in PARITY_SHARDS)]
         ) | {self._silent_before > 0}

@@ -8,13 +8,12 @@ from typing import TypeVar
 
 from cbfs.auth.runner_tokens import RunnerTerms
 from cbfs.chain.volume_id import volume_id_of
-from cbfs.codec import I64, U64, encode
-from cbfs.crypto.hashes import digest
+from cbfs.codec import I64, U64
 from cbfs.database import Database, Table, Transaction, ordinal
 from cbfs.errors import CapacityError, ConflictError, DecodeError, InvalidError
 from cbfs.ids import Digest, ObjectId, VolumeId
 from cbfs.immutable import immutable
-from cbfs.objects.placement import PlacementRecord
+from cbfs.objects.placement import LAST_VERSION, PlacementRecord
 from cbfs.relays.pointer import SignedPointer
 from cbfs.text import size_text
 
@@ -91,19 +90,16 @@ class RecordStore:
                 return
             if (version := held.version if held else 0) != expected_version:
                 raise ConflictError(f"the placement is at version {version}, not {expected_version}")
-            if record.version <= expected_version:
+            if record.version <= expected_version % LAST_VERSION:
                 raise InvalidError("a placement's version must rise")
             if held and held.layout != record.layout:
                 raise InvalidError("only the assignments of a placement can change")
             _PLACEMENTS.put(transaction, volume_id + record.object_id, record)
 
     def replace_placement(self, volume_id: VolumeId, old: PlacementRecord | None, new: PlacementRecord) -> None:
-        self.swap_by_hash(volume_id, digest(encode(old)) if old else None, new)
-
-    def swap_by_hash(self, volume_id: VolumeId, old_hash: Digest | None, new: PlacementRecord) -> None:
         with self._database.writing() as transaction:
             held = _if_sound(_PLACEMENTS, transaction, volume_id + new.object_id)
-            if held != new and (digest(encode(held)) if held else None) != old_hash:
+            if held not in (new, old):
                 raise ConflictError("the placement has changed meanwhile")
             _PLACEMENTS.put(transaction, volume_id + new.object_id, new)
 

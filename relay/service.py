@@ -14,7 +14,7 @@ from cbfs.crypto.hashes import digest
 from cbfs.crypto.signing import SigningKey
 from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, InvalidError, NotFoundError
 from cbfs.ids import Nonce
-from cbfs.objects.erasure import DATA_SHARDS, PARITY_SHARDS
+from cbfs.objects.erasure import MOST_SHARDS
 from cbfs.relays.pointer import POINTER, SignedPointer, pointer_address
 from cbfs.relays.protocol import (
     ERRORS,
@@ -44,7 +44,6 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _STATUSES = {kind: status for status, kind in ERRORS.items()}
-_MOST_SHARDS = DATA_SHARDS[-1] + PARITY_SHARDS[-1]
 _DISK_THREADS = 8
 _LEAST_CHARGED = 256
 """Or a quota would not bound the number of files."""
@@ -131,7 +130,7 @@ class RelayService:
     async def _put_shard(self, request: Request) -> bytes:
         body = decode(PutShard, request.payload)
         allowance = await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
-        if not 0 < len(body.shard) <= MAX_SHARD_SIZE or request.shard_index >= _MOST_SHARDS:
+        if not 0 < len(body.shard) <= MAX_SHARD_SIZE or request.shard_index >= MOST_SHARDS:
             raise InvalidError("a shard holds 1 byte to 1 MiB, and its index is below 24")
         is_pointer = request.shard_id == pointer_address(body.scope.volume_id)
         if is_pointer and allowance:

@@ -2,18 +2,20 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import trio
 
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.parameters import Parameters
-from cbfs.crypto.hashes import digest
+from cbfs.chain.records import StorageCommitment
+from cbfs.chain.requests import AuthorityQuery
 from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
 from cbfs.metrics import Sample
-from cbfs.objects.placement import PlacementRecord
+from cbfs.objects.placement import PlacementRecord, ShardLayout
+from cbfs.recent import Recent
+from relay.inventory import ShardInventory
 from relay.keys import RelayKeys
 from relay.peers import Peers
 from relay.records import RecordStore
@@ -34,12 +36,25 @@ _COUNTERS = {
 }
 
 
+_MOST_REMEMBERED = 16_384
+
+ObjectKey = tuple[VolumeId, ObjectId]
+
+
+class Doubt(NamedTuple):
+    """Since when a relay has not shown that it has its shard. With `needs_read`, listing it is not enough."""
+
+    since: int
+    needs_read: bool
+
+
 @dataclass(slots=True)
 class Station:
     """`settled` has the objects that were found in order, oldest look first. Upkeep comes back to them slowly.
 
-    `suspects` are objects whose shard has just failed to read, whatever the time on its file says.
-    `degraded_since` has the height at which this relay first left an object's repair to a lower index.
+    `hinted` has the objects that a peer has asked this relay to look at, of which it may know nothing.
+    `degraded_since` has the height at which this relay first found an object short of a shard.
+    `proven` has the layouts that it has checked against the ledger, and `read_at` when a peer last served a shard.
     """
 
     keys: RelayKeys
@@ -54,29 +69,42 @@ class Station:
     may_collect: bool = True
     are_records_failing: bool = False
     settled: dict[VolumeId, dict[ObjectId, None]] = field(default_factory=dict)
-    suspects: set[tuple[VolumeId, ObjectId]] = field(default_factory=set)
-    degraded_since: dict[tuple[VolumeId, ObjectId], int] = field(default_factory=dict)
+    hinted: dict[VolumeId, set[ObjectId]] = field(default_factory=dict)
+    degraded_since: dict[ObjectKey, int] = field(default_factory=dict)
+    doubts: dict[ObjectKey, dict[NodeId, Doubt]] = field(default_factory=dict)
+    audits_due: Counter[NodeId] = field(default_factory=Counter)
+    proven: Recent[ObjectKey, ShardLayout] = field(default_factory=lambda: Recent(_MOST_REMEMBERED))
+    read_at: Recent[tuple[VolumeId, ObjectId, NodeId], int] = field(default_factory=lambda: Recent(_MOST_REMEMBERED))
+    inventory: ShardInventory = field(init=False)
     served: Counter[VolumeId] = field(default_factory=Counter)
     counts: Counter[str] = field(default_factory=Counter)
     work_waiting: trio.Event = field(default_factory=trio.Event)
     news: trio.Event = field(default_factory=trio.Event)
     _threads: trio.CapacityLimiter = field(default_factory=lambda: trio.CapacityLimiter(4))
 
+    def __post_init__(self) -> None:
+        self.inventory = ShardInventory(self.shards, self.records)
+
     async def on_disk(self, action: Callable[..., T], *arguments: object) -> T:
         """Upkeep has threads of its own, so that it never holds up a client's."""
         return await trio.to_thread.run_sync(action, *arguments, limiter=self._threads)
 
+    async def volume(self, volume_id: VolumeId) -> StorageCommitment | None:
+        """As the ledger has it, or else as its owner last signed it."""
+        view, signed = await self.ledger.authority(AuthorityQuery((volume_id,), ())), self.records.pointer(volume_id)
+        return next(iter(view.volumes), signed.pointer.volume if signed else None)
+
     def unsettle(self, volume_id: VolumeId, object_id: ObjectId) -> None:
         self.settled.get(volume_id, {}).pop(object_id, None)
 
+    def forget(self, volume_id: VolumeId, object_id: ObjectId) -> None:
+        """What is in memory about an object that this relay no longer has."""
+        self.unsettle(volume_id, object_id)
+        self.degraded_since.pop((volume_id, object_id), None)
+        self.doubts.pop((volume_id, object_id), None)
+
     def sound_shard(self, volume_id: VolumeId, record: PlacementRecord, index: int) -> bytes | None:
-        with suppress(OSError):
-            shard = self.shards.get(volume_id, record.object_id, index)
-            if shard is not None and digest(shard) == record.layout.shard_hashes[index]:
-                return shard
-        if record.index_of(self.node_id) == index:
-            self.suspects.add((volume_id, record.object_id))
-        return None
+        return self.inventory.sound_shard(volume_id, record, index)
 
     def samples(self) -> Iterator[Sample]:
         yield Sample("cbfs_relay_used_bytes", "Bytes of shards", self.shards.used_bytes)

@@ -1,5 +1,7 @@
 """Which relay holds which shard. A placement record is enough to repair an object without its key."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from cbfs.codec import U8, U64
@@ -8,6 +10,8 @@ from cbfs.ids import Digest, NodeId, ObjectId
 from cbfs.immutable import immutable
 from cbfs.objects.descriptor import ObjectDescriptor
 from cbfs.objects.erasure import Code, Erasure
+
+LAST_VERSION = 2**64 - 1
 
 
 class Assignment(NamedTuple):
@@ -27,7 +31,10 @@ class ShardLayout:
 
 @immutable
 class PlacementRecord:
-    """An index with no assignment is a shard that no relay has taken yet."""
+    """An index with no assignment is a shard that no relay has taken yet.
+
+    The version is for compare-and-swap at one relay. Between relays it proves nothing, and orders nothing.
+    """
 
     object_id: ObjectId
     version: U64
@@ -44,6 +51,12 @@ class PlacementRecord:
 
     def index_of(self, node_id: NodeId) -> int | None:
         return next((index for index, node in self.assignments if node == node_id), None)
+
+    def with_holders(self, holders: Mapping[int, NodeId]) -> "PlacementRecord":
+        """The next version, in which these relays have these shards and no others. After the last comes 1."""
+        kept = {index: node for index, node in self.assignments if node not in holders.values()}
+        assignments = tuple(Assignment(*each) for each in sorted({**kept, **holders}.items()))
+        return replace(self, version=self.version % LAST_VERSION + 1, assignments=assignments)
 
 
 @immutable

@@ -1,13 +1,16 @@
 """Checking every shard of an object, and putting back those that are missing or wrong."""
 
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
 import trio
 
 from cbfs.errors import AuthError, CbfsError
+from cbfs.ids import NodeId
 from cbfs.objects.descriptor import rebuild_ciphertext
-from cbfs.objects.placement import Assignment, StoredObject
+from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
 from cbfs.relays.access import VolumeAccess
 from cbfs.relays.connection import RelayConnection
 from cbfs.relays.download import fetch_shard, find_placements
@@ -15,57 +18,74 @@ from cbfs.relays.pool import RelayPool
 from cbfs.relays.quorum import on_each
 
 
+def likeliest_first(stored: StoredObject, records: Iterable[PlacementRecord]) -> list[Assignment]:
+    """By how many relays name them, and the writer's own word breaks a tie. A version proves nothing."""
+    votes = Counter(each for record in records for each in record.assignments)
+    return sorted({*votes, *stored.holders}, key=lambda each: (-votes[each], each not in stored.holders, each))
+
+
+def likeliest_holders(ranked: Iterable[Assignment]) -> dict[int, NodeId]:
+    holders: dict[int, NodeId] = {}
+    for index, node_id in ranked:
+        if index not in holders and node_id not in holders.values():
+            holders[index] = node_id
+    return holders
+
+
 class Scrub:
+    """Each relay's record is its own view, which may be a lie. So no relay's is passed on to one that has its own."""
+
     def __init__(self, pool: RelayPool, access: VolumeAccess, stored: StoredObject) -> None:
         self.sound: dict[int, RelayConnection] = {}
         self._pool = pool
         self._access = access
         self._stored = stored
         self._shards: dict[int, bytes] = {}
-        self._versions: dict[RelayConnection, int] = {}
+        self._records: dict[RelayConnection, PlacementRecord] = {}
         self._assigned: dict[RelayConnection, int] = {}
 
     async def check(self) -> None:
-        """Reads each shard from the relay that should have it."""
-        records = await find_placements(self._pool, self._access, self._stored)
-        self._versions = {relay: record.version for relay, record in records.items()}
-        newest_first = sorted([self._stored.placement(), *records.values()], key=lambda record: -record.version)
-        accounts = list(dict.fromkeys(frozenset(record.assignments) for record in newest_first))
-        # Any one relay can claim the highest version, so an object is not lost on that record's word alone.
-        for assignments in accounts:
-            await self._check_at(assignments)
-            if len(self.sound) >= self._stored.descriptor.erasure.k:
-                return
-        if len(accounts) > 1:
-            await self._check_at(accounts[0])
-
-    async def _check_at(self, assignments: frozenset[Assignment]) -> None:
-        self.sound, self._shards = {}, {}
-        self._assigned = {relay: index for index, node in sorted(assignments) if (relay := self._pool.get(node))}
-        is_up = {relay: not self._pool.is_absent(relay) or await relay.answers() for relay in self._assigned}
-        asked = [relay for relay in self._assigned if is_up[relay]]
-        found, failures = await on_each(asked, self._read, len(asked))
-        if not found and failures and all(isinstance(failure, AuthError) for failure in failures):
+        """Reads each shard from the relay that should have it, or else from another that some record names."""
+        self._records = await find_placements(self._pool, self._access, self._stored)
+        untried = likeliest_first(self._stored, self._records.values())
+        self._assigned = self._connections(likeliest_holders(untried))
+        failures: list[CbfsError] = []
+        while holders := likeliest_holders(untried):
+            failures += await self._read(self._connections(holders))
+            used = {relay.profile.node_id for relay in self.sound.values()}
+            untried = [
+                Assignment(index, node_id)
+                for index, node_id in untried
+                if holders.get(index) != node_id and index not in self.sound and node_id not in used
+            ]
+        if not self.sound and failures and all(isinstance(failure, AuthError) for failure in failures):
             raise failures[0]
+
+    def _connections(self, holders: Mapping[int, NodeId]) -> dict[RelayConnection, int]:
+        return {relay: index for index, node_id in sorted(holders.items()) if (relay := self._pool.get(node_id))}
+
+    async def _read(self, indices: Mapping[RelayConnection, int]) -> list[CbfsError]:
+        async def read(relay: RelayConnection) -> bytes:
+            return await fetch_shard(self._access, relay, self._stored.descriptor, indices[relay])
+
+        asked = [relay for relay in indices if not self._pool.is_absent(relay) or await relay.answers()]
+        found, failures = await on_each(asked, read, len(asked))
         for relay, shard in found.items():
-            self.sound[self._assigned[relay]] = relay
-            self._shards[self._assigned[relay]] = shard
+            self.sound[indices[relay]], self._shards[indices[relay]] = relay, shard
+        return failures
 
     def failing(self) -> list[RelayConnection]:
         return [relay for relay, index in self._assigned.items() if index not in self.sound]
 
-    async def _read(self, relay: RelayConnection) -> bytes:
-        return await fetch_shard(self._access, relay, self._stored.descriptor, self._assigned[relay])
-
     async def repair(self) -> None:
-        """After `check`: a shard goes back to its own relay if that takes it, or else to one with none."""
-        descriptor = self._stored.descriptor
+        """After `check`: a shard goes back to its own relay if that keeps it, or else to one with none."""
+        descriptor, restored = self._stored.descriptor, dict[int, NodeId]()
         ciphertext = await trio.to_thread.run_sync(rebuild_ciphertext, descriptor, self._shards)
         shards = await trio.to_thread.run_sync(descriptor.erasure.split, ciphertext)
         free = [
             relay
             for relay in self._pool.for_new_shards(beside=[relay.profile.node_id for relay in self.sound.values()])
-            if relay not in self._assigned
+            if relay not in self._assigned or self._assigned[relay] in self.sound
         ]
         for index, shard in enumerate(shards):
             own = [relay for relay, assigned in self._assigned.items() if assigned == index]
@@ -79,14 +99,19 @@ class Scrub:
                     await self._access.put_shard(
                         relay, descriptor.object_id, index, shard, descriptor.shard_hashes[index]
                     )
-                    self.sound[index] = relay
+                    # A relay that says yes to everything would otherwise be given the shard at every repair.
+                    await fetch_shard(self._access, relay, descriptor, index)
+                    self.sound[index], restored[index] = relay, relay.profile.node_id
         # A relay that is only away keeps its assignment unless another has taken its shard.
-        holders = {index: relay for relay, index in self._assigned.items()} | self.sound
-        assignments = tuple(Assignment(index, holders[index].profile.node_id) for index in sorted(holders))
-        record = replace(self._stored, holders=assignments).placement(max(self._versions.values(), default=1) + 1)
+        assigned = tuple(Assignment(index, relay.profile.node_id) for relay, index in self._assigned.items())
+        sound = {index: relay.profile.node_id for index, relay in self.sound.items()}
+        first = replace(self._stored, holders=assigned).placement().with_holders(sound)
 
         async def tell(relay: RelayConnection) -> None:
-            await self._access.put_placement(relay, record, self._versions.get(relay, 0))
+            if (held := self._records.get(relay)) is None:
+                await self._access.put_placement(relay, first, 0)
+            elif set((new := held.with_holders(restored)).assignments) != set(held.assignments):
+                await self._access.put_placement(relay, new, held.version)
 
         told, _ = await on_each(list(self.sound.values()), tell, len(self.sound))
         if not told.keys() & self._assigned.keys():

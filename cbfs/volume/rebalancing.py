@@ -10,8 +10,10 @@ from cbfs.chain.records import Region
 from cbfs.errors import CbfsError, ConflictError
 from cbfs.ids import NodeId
 from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
+from cbfs.relays.connection import RelayConnection
 from cbfs.relays.download import fetch_shard, find_placements
 from cbfs.relays.quorum import explain, on_each
+from cbfs.relays.scrub import likeliest_first, likeliest_holders
 from cbfs.volume.repository import Repository
 from cbfs.volume.store import ObjectStore
 
@@ -25,7 +27,8 @@ class Rebalancing:
 
 async def _current(store: ObjectStore, stored: StoredObject) -> PlacementRecord:
     records = await find_placements(store.pool, store.access, stored)
-    return max([*records.values(), stored.placement(0)], key=lambda record: record.version)
+    holders = likeliest_holders(likeliest_first(stored, records.values()))
+    return replace(stored, holders=()).placement().with_holders(holders)
 
 
 async def _move(
@@ -38,16 +41,19 @@ async def _move(
         raise CbfsError("a relay has left")
     shard = await fetch_shard(store.access, source, descriptor, index)
     await store.access.put_shard(destination, descriptor.object_id, index, shard, descriptor.shard_hashes[index])
-    assignments = tuple(Assignment(index, target) if each == old else each for each in record.assignments)
-    new, held = (
-        replace(record, version=record.version + 1, assignments=assignments),
-        await find_placements(pool, store.access, stored),
-    )
-    await store.access.put_placement(destination, new, held[destination].version if destination in held else 0)
-    others = [relay for relay in held if relay is not destination]
-    told, failures = await on_each(
-        others, lambda relay: store.access.put_placement(relay, new, record.version), len(others)
-    )
+    await fetch_shard(store.access, destination, descriptor, index)
+    new, held = record.with_holders({index: target}), await find_placements(pool, store.access, stored)
+
+    async def tell(relay: RelayConnection) -> None:
+        """Each relay's own record is changed, since another's may be a lie."""
+        if theirs := held.get(relay):
+            await store.access.put_placement(relay, theirs.with_holders({index: target}), theirs.version)
+        else:
+            await store.access.put_placement(relay, new, 0)
+
+    await tell(destination)
+    others = [relay for relay, theirs in held.items() if relay is not destination and old in theirs.assignments]
+    told, failures = await on_each(others, tell, len(others))
     if not told:
         raise explain("no holder took the new placement", failures, ConflictError)
     return new

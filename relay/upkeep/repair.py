@@ -1,36 +1,64 @@
 """Rebuilding shards from the others, and giving shards to relays that had none."""
 
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from itertools import product
 
 from cbfs.crypto.hashes import digest
 from cbfs.errors import CapacityError, CbfsError, IntegrityError
-from cbfs.ids import NodeId, VolumeId
+from cbfs.ids import Digest, NodeId, VolumeId
 from cbfs.objects.placement import Assignment, PlacementRecord
 from cbfs.relays.protocol import Operation, Scope
 from cbfs.tasks import task_group
-from relay.peer_protocol import PlacementUpdate, PushedShard, Rank
+from relay.peer_protocol import PlacementUpdate, PushedShard, Replica, record_hash
 from relay.station import Station
 
 
-async def rebuild(station: Station, volume_id: VolumeId, record: PlacementRecord) -> list[bytes]:
-    """Every shard of the object, each checked against its hash."""
-    layout, shards = record.layout, dict[int, bytes]()
-    own = record.index_of(station.node_id)
-    if own is not None and (shard := await station.on_disk(station.sound_shard, volume_id, record, own)):
-        shards[own] = shard
-    holders = sorted(record.assignments, key=lambda each: each.node_id not in station.peers.present)
-    untried = iter([each for each in holders if each.node_id != station.node_id])
+async def fetch(station: Station, volume_id: VolumeId, record: PlacementRecord, index: int, node_id: NodeId) -> bytes:
+    shard = await station.peers.call(node_id, Operation.GET_SHARD, Scope(volume_id, ""), record.object_id, index)
+    if await station.on_disk(digest, shard) != record.layout.shard_hashes[index]:
+        raise IntegrityError("a relay served a shard that fails its hash")
+    return shard
+
+
+async def rebuild(
+    station: Station,
+    volume_id: VolumeId,
+    record: PlacementRecord,
+    keepers: Mapping[NodeId, Collection[int]] | None = None,
+) -> list[bytes]:
+    """Every shard of the object, each checked against its hash. `keepers` may have some, in the record or not."""
+    layout, peers = record.layout, station.peers
+
+    def read_own() -> dict[int, bytes]:
+        found = (
+            (index, station.shards.get(volume_id, record.object_id, index)) for index in range(layout.erasure.total)
+        )
+        return {index: shard for index, shard in found if shard and digest(shard) == layout.shard_hashes[index]}
+
+    shards = dict[int, bytes]()
+    with suppress(OSError):
+        shards = await station.on_disk(read_own)
+    listed = {Assignment(index, node_id) for node_id, indices in (keepers or {}).items() for index in indices}
+    untried = sorted(
+        (
+            each
+            for each in listed | set(record.assignments)
+            if each.node_id != station.node_id and each.shard_index < layout.erasure.total
+        ),
+        key=lambda each: (each.node_id not in peers.present, each not in listed, peers.is_slow(each.node_id), each),
+    )
+    taken = set(shards)
 
     async def fetch_one() -> None:
-        for index, node_id in untried:
-            with suppress(CbfsError):
-                shard = await station.peers.call(
-                    node_id, Operation.GET_SHARD, Scope(volume_id, ""), record.object_id, index
-                )
-                if digest(shard) == layout.shard_hashes[index]:
-                    shards[index] = shard
-                    return
+        while source := next((each for each in untried if each.shard_index not in taken), None):
+            untried.remove(source)
+            taken.add(source.shard_index)
+            try:
+                shards[source.shard_index] = await fetch(station, volume_id, record, *source)
+                return
+            except CbfsError:
+                taken.remove(source.shard_index)
 
     async with task_group() as nursery:
         for _ in range(layout.erasure.k - len(shards)):
@@ -47,14 +75,16 @@ async def rebuild(station: Station, volume_id: VolumeId, record: PlacementRecord
 
 async def put_back(station: Station, volume_id: VolumeId, record: PlacementRecord, index: int, shard: bytes) -> None:
     await station.on_disk(station.shards.put, volume_id, record.object_id, index, shard)
-    station.suspects.discard((volume_id, record.object_id))
+    station.inventory.suspects.discard((volume_id, record.object_id))
     station.counts["shards_healed"] += 1
 
 
-def spares(station: Station, record: PlacementRecord) -> list[NodeId]:
-    """The relays that could take a shard of the object, best first."""
+def spares(station: Station, volume_id: VolumeId, record: PlacementRecord) -> list[NodeId]:
+    """The relays that could take a shard of the object, best first. One that has failed to keep one comes last."""
     peers, named = station.peers, {node_id for _, node_id in record.assignments}
-    staying = [each for each in named if not (peers.is_gone(each) or (station.is_leaving and each == station.node_id))]
+    staying = [
+        each for each in named if (each in peers.present or (each == station.node_id and not station.is_leaving))
+    ]
     size = record.layout.erasure.shard_size(record.layout.ciphertext_size)
     with_room = {
         each.profile.node_id
@@ -62,37 +92,47 @@ def spares(station: Station, record: PlacementRecord) -> list[NodeId]:
         if each.profile.used_bytes + size <= each.profile.capacity_bytes
     }
     able = (peers.present.keys() & with_room) - named
-    return [relay.profile.node_id for relay in peers.pool.for_new_shards(staying) if relay.profile.node_id in able]
+    doubts = station.doubts.get((volume_id, record.object_id), {})
+    ranked = (relay.profile.node_id for relay in peers.pool.for_new_shards(staying))
+    return sorted(
+        (each for each in ranked if each in able),
+        key=lambda each: (doubts[each].since if each in doubts else -1, peers.is_slow(each)),
+    )
 
 
 async def hand_over(
-    station: Station, volume_id: VolumeId, record: PlacementRecord, index: int, shard: bytes
+    station: Station,
+    volume_id: VolumeId,
+    record: PlacementRecord,
+    index: int,
+    shard: bytes,
+    roots: tuple[Digest, ...] = (),
+    insists: bool = False,
 ) -> PlacementRecord:
-    """The shard is on its new relay before any other record says so."""
-    kept, old_hash = [each for each in record.assignments if each.shard_index != index], Rank.of(record).record_hash
+    """The shard is on its new relay before this relay's record says so. The other holders are then asked to look."""
     failure: CbfsError = CapacityError("no relay is free to take the shard")
-    for spare in spares(station, record):
-        new = replace(record, version=record.version + 1, assignments=tuple(sorted([*kept, Assignment(index, spare)])))
+    free = spares(station, volume_id, record)
+    for is_insisting, spare in product((False, True) if insists else (False,), free):
+        new = record.with_holders({index: spare})
         try:
-            push = PushedShard(volume_id, old_hash, new, shard)
+            push = PushedShard(volume_id, new, roots, is_insisting, shard)
             await station.peers.call(spare, Operation.PEER_RELAY_PUSH_SHARD, push, record.object_id, index)
         except CbfsError as error:
-            # It may have the record though its answer was lost, so the next one must outrank it.
-            failure, record = error.detached(), replace(record, version=new.version)
+            failure = error.detached()
             continue
-        await station.on_disk(station.records.swap_by_hash, volume_id, old_hash, new)
-        await _announce(station, PlacementUpdate(volume_id, old_hash, new), [node_id for _, node_id in kept])
+        await station.on_disk(station.records.replace_placement, volume_id, record, new)
+        others = [node_id for _, node_id in record.assignments]
+        await announce(station, PlacementUpdate(volume_id, record_hash(record), new), others)
         return new
     raise failure
 
 
-async def _announce(station: Station, update: PlacementUpdate, holders: list[NodeId]) -> None:
-    """One that misses it is brought up to date by the next inventory."""
+async def announce(station: Station, news: PlacementUpdate | Replica, node_ids: Iterable[NodeId]) -> None:
+    """One that misses it finds out from its next inventory."""
+    operation = Operation.REPLICATE_PLACEMENT if isinstance(news, Replica) else Operation.PEER_PLACEMENT_UPDATE
 
     async def tell(node_id: NodeId) -> None:
         with suppress(CbfsError):
-            await station.peers.call(node_id, Operation.PEER_PLACEMENT_UPDATE, update, update.record.object_id)
+            await station.peers.call(node_id, operation, news, news.record.object_id)
 
-    async with task_group() as nursery:
-        for node_id in station.peers.present.keys() & holders:
-            nursery.start_soon(tell, node_id)
+    await station.peers.on_each([each for each in node_ids if each in station.peers.present], tell)

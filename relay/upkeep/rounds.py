@@ -2,7 +2,8 @@
 
 import logging
 import random
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -21,19 +22,17 @@ from cbfs.chain.custody import (
     emptiness_claim,
 )
 from cbfs.chain.records import RelayStatus
-from cbfs.chain.requests import AuthorityQuery
-from cbfs.codec import decode
 from cbfs.errors import CbfsError, ConflictError
 from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
 from cbfs.objects.erasure import Erasure
-from cbfs.relays.pointer import POINTER
 from cbfs.relays.protocol import Operation
 from cbfs.tasks import task_group
-from relay.peer_protocol import MOST_IN_INVENTORY, Inventory, Question, Stock
+from relay.peer_protocol import MOST_IN_INVENTORY, Inventory
 from relay.records import Holding
 from relay.station import Station
+from relay.upkeep.case import Case, ask_holders, ask_outsiders, pointer_of
 from relay.upkeep.collection import may_delete
-from relay.upkeep.tending import Case, Tending, follow_others
+from relay.upkeep.tending import Tending
 
 log = logging.getLogger(__name__)
 _LEAST_REVISITED = 256
@@ -52,6 +51,7 @@ class Upkeep:
         self._situation: frozenset[object] = frozenset()
         self._has_shards_to_drain = False
         self._should_retry = False
+        self._audited_at = 0
         self._missing: dict[VolumeId, int] = {}
         self._working = trio.Lock()
 
@@ -108,10 +108,13 @@ class Upkeep:
         await peers.call_the_roll(info.height, station.parameters.relay_dead_after)
         if (situation := peers.situation()) != self._situation:
             self._situation, station.settled = situation, {}
-        self._has_shards_to_drain = False
-        for volume_id in await station.on_disk(lambda: station.shards.volumes() | station.records.volumes()):
+        if not 0 <= info.height - self._audited_at < station.parameters.repair_check_interval:
+            self._audited_at, station.audits_due = info.height, Counter(peers.present.keys())
+        self._has_shards_to_drain, hinted, station.hinted = False, station.hinted, {}
+        volumes = await station.on_disk(lambda: station.shards.volumes() | station.records.volumes())
+        for volume_id in sorted(volumes | hinted.keys()):
             try:
-                await self._see_to_volume(volume_id)
+                await self._see_to_volume(volume_id, hinted.get(volume_id, set()))
             except (CbfsError, OSError) as error:
                 self._has_shards_to_drain = True
                 log.warning("volume %s could not be seen to: %s", volume_id, error)
@@ -123,7 +126,7 @@ class Upkeep:
                 await station.ledger.submit(DisableRelay(station.node_id, signature))
                 log.info("the drain is finished")
 
-    async def _see_to_volume(self, volume_id: VolumeId) -> None:
+    async def _see_to_volume(self, volume_id: VolumeId, hinted: set[ObjectId]) -> None:
         station = self._station
         # In this order, an upload that is under way never looks like a record that has lost its shard.
         recorded = await station.on_disk(station.records.objects, volume_id)
@@ -141,10 +144,12 @@ class Upkeep:
         kept = (
             each
             for each in islice(old, max(_LEAST_REVISITED, share), None)
-            if (volume_id, each) not in station.suspects
+            if (volume_id, each) not in station.inventory.suspects
         )
         settled = station.settled[volume_id] = dict.fromkeys(each for each in kept if each in files)
-        waiting = iter([each for each in recorded | files.keys() if station.is_leaving or each not in settled])
+        waiting = iter(
+            sorted(each for each in recorded | files.keys() | hinted if station.is_leaving or each not in settled)
+        )
         page: list[ObjectId] | None = list(islice(waiting, MOST_IN_INVENTORY))
         while page is not None:
             await self._see_to_page(volume_id, page, files)
@@ -162,10 +167,8 @@ class Upkeep:
         return replace(survey, is_in_doubt=True) if has_rotted else survey
 
     async def _erasure(self, volume_id: VolumeId, survey: Survey) -> Erasure | None:
-        if not any(verdict.fate is Fate.LIVE for verdict in survey.verdicts):
-            return None
-        view = await self._station.ledger.authority(AuthorityQuery((volume_id,), ()))
-        return next((volume.erasure for volume in view.volumes), None)
+        volume = await self._station.volume(volume_id) if survey.verdicts else None
+        return volume.erasure if volume else None
 
     async def _see_to_page(self, volume_id: VolumeId, page: list[ObjectId], files: dict[ObjectId, list[int]]) -> None:
         station, survey = self._station, await self._survey(volume_id, page)
@@ -176,13 +179,8 @@ class Upkeep:
             holding = holding or Holding(survey.height)
             if verdict.fate is not Fate.UNKNOWN and station.may_collect:
                 holding = replace(holding, committed_in=survey.incarnation)
-            if (volume_id, object_id) in station.suspects:
-                station.suspects.discard((volume_id, object_id))
-                holding = replace(holding, modified_ns=0)
             record = station.records.placement(volume_id, object_id)
-            case = Case(
-                volume_id, object_id, files.get(object_id, ()), verdict, holding, record, volume_erasure=erasure
-            )
+            case = Case(volume_id, object_id, files.get(object_id, ()), verdict, holding, record, erasure)
             is_doomed = station.may_collect and may_delete(
                 survey, verdict.fate, holding, station.parameters.orphan_shard_ttl
             )
@@ -208,8 +206,7 @@ class Upkeep:
             and case.record == station.records.placement(volume_id, case.object_id)
         )
         for case in doomed:
-            station.unsettle(volume_id, case.object_id)
-            station.degraded_since.pop((volume_id, case.object_id), None)
+            station.forget(volume_id, case.object_id)
 
     def _collect(self, volume_id: VolumeId, doomed: list[Case], survey: Survey) -> None:
         station = self._station
@@ -225,68 +222,56 @@ class Upkeep:
     async def _tend(self, volume_id: VolumeId, cases: list[Case], survey: Survey) -> None:
         station, wanted = self._station, []
         for case in cases:
-            is_kept = case.verdict.fate in (Fate.LIVE, Fate.RETAINED)
             # What is not committed yet may be at any moment, so a relay that is leaving takes no chances with it.
             # And what a ledger may have forgotten must last until its owner recovers it.
-            if is_kept or (case.record and (station.is_leaving or survey.is_in_doubt)):
+            if case.is_committed or survey.is_in_doubt or (case.record and station.is_leaving):
                 wanted.append(case)
             elif case.verdict.fate is Fate.UNKNOWN:
                 case.is_settled = survey.height > case.holding.first_seen + _BLOCKS_TO_AWAIT_A_COMMIT
-        async with task_group() as nursery:
-            for node_id in station.peers.present:
-                nursery.start_soon(self._ask_holder, volume_id, node_id, wanted)
-        adrift = [case for case in wanted if case.is_adrift()]
-        async with task_group() as nursery:
-            for node_id in station.peers.present if adrift else ():
-                nursery.start_soon(self._ask_outsider, volume_id, node_id, adrift)
+        # So that the shards which are audited are not always the same.
+        random.shuffle(wanted)
         failures: list[Exception] = []
 
-        async def work(remaining: Iterator[Case]) -> None:
-            for case in remaining:
-                try:
-                    if not await follow_others(station, case) and case.record:
-                        await Tending(station, case, case.record, survey.height).run()
-                except (CbfsError, OSError) as error:
-                    failures.append(error.detached() if isinstance(error, CbfsError) else error)
-                await trio.lowlevel.checkpoint()
+        async def for_each(some: list[Case], action: Callable[[Tending], Awaitable[None]]) -> None:
+            async def work(remaining: Iterator[Case]) -> None:
+                for case in remaining:
+                    try:
+                        await action(Tending(station, case, survey.height))
+                    except (CbfsError, OSError) as error:
+                        failures.append(error.detached() if isinstance(error, CbfsError) else error)
+                    await trio.lowlevel.checkpoint()
 
-        remaining = iter(wanted)
-        async with task_group() as nursery:
-            for _ in range(_REPAIRS_AT_ONCE):
-                nursery.start_soon(work, remaining)
+            remaining = iter(some)
+            async with task_group() as nursery:
+                for _ in range(_REPAIRS_AT_ONCE):
+                    nursery.start_soon(work, remaining)
+
+        await for_each(wanted, Tending.read_own_shards)
+        await ask_holders(station, volume_id, wanted)
+        await ask_outsiders(station, volume_id, [case for case in wanted if not case.is_undisputed()])
+        await for_each(wanted, Tending.run)
+        if dropping := [case for case in wanted if case.spare_copies]:
+            copies = {(volume_id, case.object_id, index) for case in dropping for index in case.spare_copies}
+            with station.inventory.unlisted(copies):
+                for case in dropping:
+                    case.stocks = {}
+                await ask_holders(station, volume_id, dropping)
+                await for_each(dropping, Tending.drop_spare_copies)
         self._has_shards_to_drain |= any(case.record for case in wanted)
         self._should_retry |= any(isinstance(each, ConflictError) for each in failures)
         if failures:
             station.counts["repairs_failed"] += len(failures)
             log.warning("%d objects of volume %s could not be put in order: %s", len(failures), volume_id, failures[0])
 
-    async def _ask_holder(self, volume_id: VolumeId, node_id: NodeId, cases: list[Case]) -> None:
-        shared = [case for case in cases if case.record and case.record.index_of(node_id) is not None]
-        if questions := tuple(Question(case.object_id, case.wants_roots(self._station.node_id)) for case in shared):
-            for case, stock in zip(shared, await self._inventory(volume_id, node_id, questions), strict=False):
-                case.stocks[node_id] = stock
-
-    async def _ask_outsider(self, volume_id: VolumeId, node_id: NodeId, cases: list[Case]) -> None:
-        unshared = [case for case in cases if case.record is None or case.record.index_of(node_id) is None]
-        if questions := tuple(Question(case.object_id, False) for case in unshared):
-            for case, stock in zip(unshared, await self._inventory(volume_id, node_id, questions), strict=False):
-                case.outsiders[node_id] = stock
-
     async def _spread_pointer(self, volume_id: VolumeId) -> None:
         """A relay that missed the last pointer would take the objects of a forgotten commit for orphans."""
-        async with task_group() as nursery:
-            for node_id in self._station.peers.present:
-                nursery.start_soon(self._inventory, volume_id, node_id, ())
+        peers, inventory = self._station.peers, Inventory(volume_id, pointer_of(self._station, volume_id), ())
 
-    async def _inventory(
-        self, volume_id: VolumeId, node_id: NodeId, questions: tuple[Question, ...]
-    ) -> tuple[Stock, ...]:
-        pointer = self._station.records.pointer(volume_id)
-        inventory = Inventory(volume_id, POINTER.dump(pointer) if pointer else b"", questions)
-        try:
-            return decode(tuple[Stock, ...], await self._station.peers.call(node_id, Operation.INVENTORY, inventory))
-        except CbfsError:
-            return ()
+        async def tell(node_id: NodeId) -> None:
+            with suppress(CbfsError):
+                await peers.call(node_id, Operation.INVENTORY, inventory)
+
+        await peers.on_each(list(peers.present), tell)
 
     async def _report(self, volume_id: VolumeId, cases: list[Case]) -> bool:
         """Repair goes on if this fails, as it does for a relay that cannot pay the fee."""

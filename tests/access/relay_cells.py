@@ -13,7 +13,7 @@ from cbfs.ids import Nonce, ObjectId
 from cbfs.objects.descriptor import ObjectName
 from cbfs.relays.pointer import LISTING_METHOD
 from cbfs.relays.protocol import Operation, PutPlacement, PutShard, Request, Scope
-from relay.peer_protocol import Inventory, PlacementUpdate, PushedShard, Question, Rank, Replica, sign
+from relay.peer_protocol import Inventory, PlacementUpdate, PushedShard, Question, Replica, record_hash, sign
 
 
 class RelayCells:
@@ -75,7 +75,7 @@ class RelayCells:
         is_in_prefix = credential in self.runner_tokens and credential != "runner_another_prefix"
         volume_id, record = self.volume_id, self.record
         scope = Scope(volume_id, self.runner_tokens[credential].terms.path_prefix if is_in_prefix else "/")
-        newer, old_hash = replace(record, version=2), Rank.of(record).record_hash
+        newer, old_hash = replace(record, version=2), record_hash(record)
         if operation is Operation.RELAY_HANDSHAKE:
             return Nonce.random()
         if operation is Operation.LIST_POINTERS:
@@ -85,8 +85,10 @@ class RelayCells:
             Operation.PUT_PLACEMENT: PutPlacement(scope, newer, 1),
             Operation.REPLICATE_PLACEMENT: Replica(volume_id, newer),
             Operation.PEER_PLACEMENT_UPDATE: PlacementUpdate(volume_id, old_hash, newer),
-            Operation.PEER_RELAY_PUSH_SHARD: PushedShard(volume_id, old_hash, newer, self.shard),
-            Operation.INVENTORY: Inventory(volume_id, b"", (Question(record.object_id, True),)),
+            Operation.PEER_RELAY_PUSH_SHARD: PushedShard(volume_id, newer, (), False, self.shard),
+            Operation.INVENTORY: Inventory(
+                volume_id, b"", (Question.about(record.object_id, record, wants_roots=True),)
+            ),
         }
         return encode(bodies.get(operation, scope))
 

@@ -34,7 +34,7 @@ from cbss_agent.proxy.shares import ShareStore
 from relay import peer_protocol
 from relay.authority import Authority
 from relay.keys import RelayKeys
-from relay.peer_protocol import Inventory, PlacementUpdate, PushedShard, Question, Rank, Replica
+from relay.peer_protocol import Inventory, PlacementUpdate, PushedShard, Question, Replica, record_hash
 from relay.peers import Peers
 from relay.records import RecordStore
 from relay.service import RelayService
@@ -66,6 +66,7 @@ class _Relay:
         key, ledger, parameters = depot.keys[self.node_id], depot.other, await depot.other.parameters()
         shards, records = ShardStore(directory, 2**26), stack.enter_context(closing(RecordStore(directory)))
         peers = Peers(RelayPool(None, ledger, depot.clock), key, depot.clock)
+        peers.pool.get = lambda _: None
         keys = RelayKeys(depot.wallets[1], key, SigningKey.random())
         own = Station(keys, self.node_id, parameters, ledger, shards, records, peers)
         authority = Authority(ledger, NETWORK, parameters, depot.clock, depot.clock)
@@ -89,7 +90,7 @@ def relay_requests(directory, stack):
     scope, volume_id = relay.scope, relay.scope.volume_id
     descriptor, shards = seal_object(ObjectName(volume_id, "data", Nonce.random()), b"x" * 40, None, Erasure(2, 1))
     record = StoredObject(descriptor, (Assignment(0, relay.node_id), Assignment(1, relay.peer))).placement()
-    record_hash, shard = Rank.of(record).record_hash, bytes(shards[0])
+    old_hash, shard = record_hash(record), bytes(shards[0])
 
     def run(data):
         is_peer, frame = split(data, 1)
@@ -112,9 +113,13 @@ def relay_requests(directory, stack):
         form(False, Operation.WAKE),
         form(True, Operation.SYNC_PEERS),
         form(True, Operation.REPLICATE_PLACEMENT, Replica(volume_id, record)),
-        form(True, Operation.PEER_PLACEMENT_UPDATE, PlacementUpdate(volume_id, record_hash, record)),
-        form(True, Operation.PEER_RELAY_PUSH_SHARD, PushedShard(volume_id, record_hash, record, shard)),
-        form(True, Operation.INVENTORY, Inventory(volume_id, relay.pointer, (Question(record.object_id, True),))),
+        form(True, Operation.PEER_PLACEMENT_UPDATE, PlacementUpdate(volume_id, old_hash, record)),
+        form(True, Operation.PEER_RELAY_PUSH_SHARD, PushedShard(volume_id, record, (), False, shard)),
+        form(
+            True,
+            Operation.INVENTORY,
+            Inventory(volume_id, relay.pointer, (Question.about(record.object_id, record, wants_roots=True),)),
+        ),
         form(False, Operation.DELETE_SHARD, scope),
     ]
     return Target(seeds, run)

@@ -9,7 +9,7 @@ from cbfs.errors import AuthError, ConflictError, InvalidError
 from cbfs.ids import Digest, Nonce
 from cbfs.objects.placement import Assignment
 from cbfs.relays.protocol import Operation, Request, Scope
-from relay.peer_protocol import PlacementUpdate, PushedShard, Rank, Replica, sign
+from relay.peer_protocol import PlacementUpdate, PushedShard, Replica, record_hash, sign
 from tests.support.custody import assert_whole, filled, head_holders, is_in_order
 
 
@@ -21,7 +21,7 @@ async def test_a_relay_obeys_only_fresh_requests_signed_for_it_by_a_listed_holde
     target, holder = map(grid.station, head_holders(grid, volume)[:2])
     outsider, relay = grid.station(6), grid.client.pool.get(target.node_id)
     moved = replace(record, version=2, assignments=(*record.assignments[:5], Assignment(5, outsider.node_id)))
-    shard, old_hash = target.sound_shard(volume_id, record, 0), Rank.of(record).record_hash
+    shard, old_hash = target.sound_shard(volume_id, record, 0), record_hash(record)
 
     def request(operation, body):
         return Request(Nonce.random(), operation, record.object_id, 0, payload=encode(body))
@@ -35,7 +35,7 @@ async def test_a_relay_obeys_only_fresh_requests_signed_for_it_by_a_listed_holde
         read,
         request(Operation.REPLICATE_PLACEMENT, Replica(volume_id, moved)),
         request(Operation.PEER_PLACEMENT_UPDATE, PlacementUpdate(volume_id, old_hash, moved)),
-        request(Operation.PEER_RELAY_PUSH_SHARD, PushedShard(volume_id, old_hash, moved, shard)),
+        request(Operation.PEER_RELAY_PUSH_SHARD, PushedShard(volume_id, moved, (), False, shard)),
     ):
         for refused, reason in [
             (each, None),
@@ -53,12 +53,17 @@ async def test_a_relay_obeys_only_fresh_requests_signed_for_it_by_a_listed_holde
     other_layout = replace(moved, layout=replace(record.layout, ciphertext_size=1))
     for operation, body, error in [
         (Operation.DELETE_SHARD, Scope(volume_id, ""), AuthError),
-        (Operation.PEER_PLACEMENT_UPDATE, PlacementUpdate(volume_id, Digest.random(), moved), ConflictError),
-        (Operation.REPLICATE_PLACEMENT, Replica(volume_id, replace(moved, version=0)), ConflictError),
         (Operation.REPLICATE_PLACEMENT, Replica(volume_id, other_layout), ConflictError),
-        (Operation.PEER_RELAY_PUSH_SHARD, PushedShard(volume_id, old_hash, moved, b"wrong"), InvalidError),
+        (Operation.PEER_RELAY_PUSH_SHARD, PushedShard(volume_id, moved, (), False, b"wrong"), InvalidError),
     ]:
         with pytest.raises(error):
             await relay.call(signed(request(operation, body)))
+    for operation, body in [
+        (Operation.PEER_PLACEMENT_UPDATE, PlacementUpdate(volume_id, old_hash, moved)),
+        (Operation.PEER_PLACEMENT_UPDATE, PlacementUpdate(volume_id, Digest.random(), moved)),
+        (Operation.REPLICATE_PLACEMENT, Replica(volume_id, replace(moved, version=0))),
+    ]:
+        await relay.call(signed(request(operation, body)))
+        assert target.records.placement(volume_id, record.object_id) == record
     assert is_in_order(grid, volume)
     await assert_whole(grid)

@@ -1,13 +1,8 @@
-from contextlib import suppress
-from dataclasses import replace
-
 import pytest
 
 from cbfs.chain.client import LedgerClient
-from cbfs.errors import ConflictError
 from cbfs.tasks import task_group
 from relay.daemon import send_heartbeat
-from relay.peer_protocol import Rank
 from relay.upkeep import repair
 from tests.support.custody import (
     FILES,
@@ -19,6 +14,7 @@ from tests.support.custody import (
     is_in_order,
     records,
     rounds_until,
+    shards_on_disk,
 )
 
 
@@ -38,6 +34,8 @@ async def test_a_dead_relay_is_replaced_by_the_lowest_live_index_and_a_short_out
     await grid.upkeep(leader)
     record = records(grid, 6, volume)[head.object_id]
     assert (record.version, record.index_of(grid.station(6).node_id)) == (2, 0)
+    await grid.upkeep()
+    await grid.upkeep()
     assert is_in_order(grid, volume)
     assert grid.count("shards_replaced") == 3
 
@@ -68,82 +66,59 @@ async def test_neither_heartbeats_nor_a_peers_stale_view_keep_an_unreachable_rel
     await assert_whole(grid)
 
 
-@pytest.mark.parametrize("pick_first", [min, max])
-async def test_two_leaders_who_race_end_with_one_record_and_no_spare_copy(grid, monkeypatch, pick_first):
-    """The first is done before the second's swap, whether or not its record has the higher hash."""
-    volume = await filled(grid)
-    await grid.cluster.grow(8)
-    await grid.upkeep()
-    volume_id, old = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
-    leaders = [grid.station(index) for index in head_holders(grid, volume)[:2]]
-    shard = (await repair.rebuild(leaders[0], volume_id, old))[5]
-
-    def rank_with(spare):
-        kept = tuple(each._replace(node_id=spare) if each.shard_index == 5 else each for each in old.assignments)
-        return Rank.of(replace(old, version=2, assignments=kept))
-
-    spares = {grid.station(index).node_id for index in (6, 7)}
-    first = pick_first(spares, key=rank_with)
-    monkeypatch.setattr(repair, "spares", lambda station, _: [first] if station is leaders[0] else [*spares - {first}])
-    won = await repair.hand_over(leaders[0], volume_id, old, 5, shard)
-    with pytest.raises(ConflictError):
-        await repair.hand_over(leaders[1], volume_id, old, 5, shard)
-    monkeypatch.undo()
-    await rounds_until(grid, lambda: is_in_order(grid, volume))
-    assert records(grid, grid.index_of(first), volume) == {old.object_id: won}
-    await assert_whole(grid)
-
-
-@pytest.mark.parametrize("second_tries", [(6, 7), (7, 6)], ids=["the same spare", "another spare"])
-async def test_two_leaders_who_swap_at_once_agree_afterwards(grid, monkeypatch, second_tries):
-    """One that a spare refuses goes on to the next, with a higher version."""
-    volume = await filled(grid)
-    await grid.cluster.grow(8)
-    await grid.upkeep()
-    volume_id, old = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
-    leaders = [grid.station(index) for index in head_holders(grid, volume)[:2]]
-    shards, swapped = await repair.rebuild(leaders[0], volume_id, old), []
-
-    def spares(station, _):
-        return [grid.station(index).node_id for index in ((6, 7) if station is leaders[0] else second_tries)]
-
-    async def lead(station, index):
-        with suppress(ConflictError):
-            swapped.append(await repair.hand_over(station, volume_id, old, index, shards[index]))
-
-    monkeypatch.setattr(repair, "spares", spares)
-    async with task_group() as nursery:
-        nursery.start_soon(lead, leaders[0], 4)
-        nursery.start_soon(lead, leaders[1], 5)
-    monkeypatch.undo()
-    await rounds_until(grid, lambda: is_in_order(grid, volume))
-    [agreed] = [each for index in (6, 7) for each in records(grid, index, volume).values()]
-    assert agreed in swapped
-    await assert_whole(grid)
-
-
-@pytest.mark.parametrize(("erasure", "has_heard_early"), [("2+1", False), ("4+2", True)])
-async def test_a_lost_race_leaves_nothing_on_the_relay_that_the_winner_replaced(
-    grid, monkeypatch, erasure, has_heard_early
-):
-    """The loser's record is the higher, and still names that relay, which nobody tells of the winner's."""
+async def race(grid, monkeypatch, erasure, *moves):
+    """Each move is a leader's index, the index that it replaces and the spares that it tries. All start together."""
     volume = await filled(grid, erasure=erasure)
     await grid.cluster.grow(8)
     await grid.upkeep()
     volume_id, old = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
-    first, second, *_, replaced = head_holders(grid, volume)
-    winner, loser, last = grid.station(first), grid.station(second), old.layout.erasure.total - 1
-    shards = await repair.rebuild(winner, volume_id, old)
-    monkeypatch.setattr(repair, "spares", lambda station, _: [grid.station(6 if station is winner else 7).node_id])
-    won = await repair.hand_over(winner, volume_id, old, last, shards[last])
-    with pytest.raises(ConflictError):
-        await repair.hand_over(loser, volume_id, replace(old, version=2), 0, shards[0])
-    monkeypatch.undo()
-    if has_heard_early:
-        grid.station(replaced).records.replace_placement(volume_id, old, records(grid, 7, volume)[old.object_id])
-    await grid.upkeep(replaced)
+    holders = head_holders(grid, volume)
+    free = [grid.station(index).node_id for index in range(8) if index not in holders]
+    tries = {grid.station(holders[leader]).node_id: [free[each] for each in spares] for leader, _, spares in moves}
+    shards, dead = await repair.rebuild(grid.station(holders[0]), volume_id, old), {holders[move[1]] for move in moves}
+    await grid.stop(*dead)
+    await grid.advance(PAST_DEATH)
+    with monkeypatch.context() as patch:
+        patch.setattr(repair, "spares", lambda station, *_: tries[station.node_id])
+        async with task_group() as nursery:
+            for leader, index, _ in moves:
+                nursery.start_soon(
+                    repair.hand_over, grid.station(holders[leader]), volume_id, old, index, shards[index]
+                )
+    return volume, dead
+
+
+@pytest.mark.parametrize(
+    ("erasure", "moves"),
+    [
+        ("4+2", [(0, 5, [0]), (1, 5, [1])]),
+        ("2+2", [(0, 3, [0]), (1, 3, [1])]),
+        ("2+1", [(0, 2, [0]), (1, 2, [1])]),
+        ("4+2", [(0, 4, [0, 1]), (1, 5, [0, 1])]),
+        ("4+2", [(0, 4, [0, 1]), (1, 5, [1, 0])]),
+    ],
+    ids=["4+2", "2+2", "2+1", "two shards and the same spare", "two shards and another spare"],
+)
+async def test_two_leaders_who_race_end_with_one_record_and_no_spare_copy(grid, monkeypatch, erasure, moves):
+    volume, dead = await race(grid, monkeypatch, erasure, *moves)
     await rounds_until(grid, lambda: is_in_order(grid, volume))
-    assert (records(grid, 6, volume), grid.shard_files(7)) == ({old.object_id: won}, [])
+    await grid.start(*dead)
+    await rounds_until(grid, lambda: is_in_order(grid, volume))
+    assert [path for index in dead for path in grid.shard_files(index)] == []
+    await assert_whole(grid)
+
+
+@pytest.mark.parametrize("erasure", ["2+1", "4+2"])
+async def test_a_leader_that_replaces_a_live_relay_by_mistake_is_overruled(grid, erasure):
+    volume = await filled(grid, erasure=erasure)
+    await grid.cluster.grow(7)
+    await grid.upkeep()
+    before, old = shards_on_disk(grid), volume.repository.state.latest.head.pack.placement()
+    leader = grid.station(head_holders(grid, volume)[0])
+    shards = await repair.rebuild(leader, volume.info.volume_id, old)
+    await repair.hand_over(leader, volume.info.volume_id, old, 1, shards[1])
+    await rounds_until(grid, lambda: is_in_order(grid, volume))
+    assert len(shards_on_disk(grid)) == len(before)
     await assert_whole(grid)
 
 

@@ -1,0 +1,100 @@
+"""What this relay's shard files are, for itself and for its peers. Calls block, and may come from several threads.
+
+A file is read once, and known by its hash and root until it changes.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from cbfs.codec import encode
+from cbfs.crypto.hashes import digest
+from cbfs.ids import ObjectId, VolumeId
+from cbfs.objects import proof
+from cbfs.objects.erasure import MOST_SHARDS
+from cbfs.objects.placement import PlacementRecord
+from cbfs.recent import Recent
+from cbfs.transport.frames import MAX_SHARD_SIZE
+from relay.peer_protocol import LEAST_ANSWERED, KeptShard, Question, Stock, record_hash
+from relay.records import RecordStore
+from relay.shards import ShardStore
+
+ShardKey = tuple[VolumeId, ObjectId, int]
+
+_MOST_REMEMBERED = 16_384
+_MOST_READ = LEAST_ANSWERED * MAX_SHARD_SIZE
+_LONGEST_ANSWER = MAX_SHARD_SIZE // 2
+
+
+class ShardInventory:
+    def __init__(self, shards: ShardStore, records: RecordStore) -> None:
+        self.suspects: set[tuple[VolumeId, ObjectId]] = set()
+        """Objects whose shard has just failed to read, whatever the time on its file says."""
+        self._shards = shards
+        self._records = records
+        self._known = Recent[ShardKey, tuple[int, KeptShard]](_MOST_REMEMBERED)
+        self._unlisted: set[ShardKey] = set()
+
+    @contextmanager
+    def unlisted(self, shards: set[ShardKey]) -> Iterator[None]:
+        """No peer is told of these meanwhile, so none drops its own copy on the strength of them."""
+        self._unlisted = shards
+        try:
+            yield
+        finally:
+            self._unlisted = set()
+
+    def sound_shard(self, volume_id: VolumeId, record: PlacementRecord, index: int) -> bytes | None:
+        with suppress(OSError):
+            if (shard := self._shards.get(volume_id, record.object_id, index)) is None:
+                return None
+            if digest(shard) == record.layout.shard_hashes[index]:
+                return shard
+            holding = self._records.holding(volume_id, record.object_id)
+            if holding and holding.roots[index:][:1] == (proof.shard_root(shard),):
+                return shard
+        self.suspects.add((volume_id, record.object_id))
+        return None
+
+    def describe(
+        self, volume_id: VolumeId, object_id: ObjectId, indices: Sequence[int], *, rereads: bool = False
+    ) -> tuple[tuple[KeptShard, ...], int]:
+        """Those of the shards that are here and can be read, and how many bytes it took to find out."""
+        found, read = [], 0
+        rereads |= (volume_id, object_id) in self.suspects
+        for index in indices:
+            with suppress(OSError):
+                if (modified := self._shards.modified_ns(volume_id, object_id, index)) is None:
+                    continue
+                known = None if rereads else self._recall(volume_id, object_id, index, modified)
+                if known is None and (shard := self._shards.get(volume_id, object_id, index)) is not None:
+                    known, read = KeptShard(index, digest(shard), proof.shard_root(shard)), read + len(shard)
+                    self._known.put((volume_id, object_id, index), (modified, known))
+                found += [known] if known else []
+        return tuple(found), read
+
+    def _recall(self, volume_id: VolumeId, object_id: ObjectId, index: int, modified: int) -> KeptShard | None:
+        if (known := self._known.get((volume_id, object_id, index))) and known[0] == modified:
+            return known[1]
+        holding = self._records.holding(volume_id, object_id)
+        if holding and holding.modified_ns == modified and index < len(holding.roots):
+            record = self._records.placement(volume_id, object_id)
+            if record and index < record.layout.erasure.total:
+                return KeptShard(index, record.layout.shard_hashes[index], holding.roots[index])
+        return None
+
+    def answer(self, volume_id: VolumeId, questions: Sequence[Question]) -> tuple[tuple[Stock, ...], int]:
+        """It stops early if it has read or said much. Also returns how many bytes it has read."""
+        stocks: list[Stock] = []
+        read = said = 0
+        for object_id, askers_hash, shard_count, wants_roots, rereads in questions:
+            if len(stocks) >= LEAST_ANSWERED and (read >= _MOST_READ or said >= _LONGEST_ANSWER):
+                break
+            indices = range(min(shard_count, MOST_SHARDS))
+            listed = [index for index in indices if (volume_id, object_id, index) not in self._unlisted]
+            shards, size = self.describe(volume_id, object_id, listed, rereads=rereads)
+            record = self._records.placement(volume_id, object_id)
+            is_same = record is not None and record_hash(record) == askers_hash
+            holding = self._records.holding(volume_id, object_id) if wants_roots else None
+            stocks.append(Stock(is_same, None if is_same else record, shards, holding.roots if holding else ()))
+            read, said = read + size, said + len(encode(stocks[-1], Stock))
+        return tuple(stocks), read

@@ -1,0 +1,92 @@
+"""Taking a shard from another relay, which may be lying.
+
+The shard must be one that the commit anchored in the ledger. Failing that, as for an object that is not committed yet,
+more than M relays must have its layout. Only a shard of the first kind replaces a file.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from cbfs.chain.custody import Fate, Survey, SurveyQuery, Verdict
+from cbfs.chain.records import StorageCommitment
+from cbfs.crypto.hashes import digest
+from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, InvalidError
+from cbfs.ids import NodeId
+from cbfs.objects import proof
+from cbfs.transport.frames import MAX_SHARD_SIZE
+from relay.peer_protocol import PushedShard, Question, Stock
+from relay.records import Holding
+from relay.station import Station
+
+
+async def take_push(station: Station, sender: NodeId, push: PushedShard, index: int) -> None:
+    volume_id, record, shard = push.volume_id, push.record, bytes(push.shard)
+    held = station.records.placement(volume_id, record.object_id)
+    own_index = held.index_of(station.node_id) if held else None
+    if station.is_leaving:
+        raise CapacityError("it is draining")
+    if held and own_index is not None and held.index_of(sender) is None and not push.insists:
+        raise AuthError("the object is not placed on the relay that asks")
+    if record.index_of(station.node_id) != index or digest(shard) != record.layout.shard_hashes[index]:
+        raise InvalidError("the shard is not the one that the record gives this relay")
+    if not 0 < len(shard) <= MAX_SHARD_SIZE:
+        raise InvalidError("a shard holds 1 byte to 1 MiB")
+    if own_index not in (None, index) and not push.insists:
+        raise ConflictError("it holds another shard of the object")
+    query = SurveyQuery(station.node_id, volume_id, (), (record.object_id,))
+    survey = await station.ledger.post(Survey, "/ras/survey", query)
+    if (volume := await station.volume(volume_id)) is None:
+        raise AuthError("it knows of no such volume")
+    is_anchored = await station.on_disk(_is_anchored, push, index, volume, survey.verdicts[0])
+    if not is_anchored and not (held and held.layout == record.layout):
+        await _check_unanchored(station, sender, push, volume)
+    await station.on_disk(_store, station, push, index, survey.height if is_anchored else None)
+    station.unsettle(volume_id, record.object_id)
+
+
+def _is_anchored(push: PushedShard, index: int, volume: StorageCommitment, verdict: Verdict) -> bool:
+    """A shorter list of the tree's inner nodes has the same root, so the length is the volume's to say."""
+    layout = push.record.layout
+    return (
+        verdict.fate in (Fate.LIVE, Fate.RETAINED)
+        and layout.erasure == volume.erasure
+        and (len(push.roots), layout.ciphertext_size) == (layout.erasure.total, verdict.ciphertext_size)
+        and proof.root(push.roots) == verdict.proof_root
+        and proof.shard_root(push.shard) == push.roots[index]
+    )
+
+
+async def _check_unanchored(station: Station, sender: NodeId, push: PushedShard, volume: StorageCommitment) -> None:
+    record, witnesses = push.record, set[NodeId]()
+
+    async def ask(node_id: NodeId) -> None:
+        def note(_: int, stock: Stock) -> None:
+            theirs = stock.filled_in(record.object_id, record).record
+            if theirs and theirs.layout == record.layout:
+                witnesses.add(node_id)
+
+        with suppress(CbfsError):
+            questions = [Question.about(record.object_id, record)]
+            await station.peers.take_inventory(node_id, push.volume_id, b"", questions, note)
+
+    await station.peers.on_each(sorted({sender, *(each for _, each in record.assignments)} - {station.node_id}), ask)
+    if len(witnesses) <= volume.erasure.m:
+        raise AuthError("neither the ledger nor enough relays know the object")
+
+
+def _store(station: Station, push: PushedShard, index: int, anchored_at: int | None) -> None:
+    """If this relay holds another shard, or has another layout, its record is left for upkeep to judge."""
+    volume_id, record, records = push.volume_id, push.record, station.records
+    object_id, held = record.object_id, records.placement(volume_id, record.object_id)
+    files, _ = station.inventory.describe(volume_id, object_id, range(record.layout.erasure.total))
+    fits = all(each.shard_hash == record.layout.shard_hashes[each.shard_index] for each in files)
+    fits = held.layout == record.layout if held else fits
+    if anchored_at is None and not fits:
+        raise ConflictError("it has another layout for the object")
+    station.shards.put(volume_id, object_id, index, push.shard)
+    if anchored_at is not None:
+        holding = records.holding(volume_id, object_id) or Holding(anchored_at)
+        records.save_holdings(volume_id, {object_id: replace(holding, roots=push.roots)})
+    is_free = held.index_of(station.node_id) is None if held else all(each.shard_index == index for each in files)
+    if fits and is_free:
+        records.replace_placement(volume_id, held, record)

@@ -1,0 +1,124 @@
+"""Whether the other relays have the shards that they list, by this relay's own checks."""
+
+from cbfs.chain.records import RelayStatus
+from cbfs.errors import AuthError, CbfsError
+from cbfs.ids import NodeId
+from cbfs.objects.placement import PlacementRecord
+from relay.station import Doubt, Station
+from relay.upkeep import repair
+from relay.upkeep.case import Case
+from relay.upkeep.holders import Evidence
+
+_AUDITS_AFTER_A_FAILURE = 4
+"""One shard of each relay is read in each interval. Each that fails leads to more, so that a cheat is soon found."""
+
+_READ_AGAIN_AFTER = 6
+"""In multiples of `relay_dead_after`. Otherwise a liar could have every shard read in every round, by disputing it."""
+
+
+class Audit:
+    def __init__(self, station: Station, case: Case, record: PlacementRecord, height: int) -> None:
+        self._station = station
+        self._case = case
+        self._record = record
+        self._height = height
+        self._key = case.volume_id, case.object_id
+        self._failed: set[NodeId] = set()
+
+    def evidence(self, record: PlacementRecord) -> Evidence:
+        station, case = self._station, self._case
+        doubts, dead_after = station.doubts.get(self._key, {}), station.parameters.relay_dead_after
+        expired = {node_id for node_id, doubt in doubts.items() if self._height - doubt.since > dead_after}
+        # Holders serve no relay that is out of their records, so such a relay has only their word to go by.
+        unproven = (
+            {node_id for node_id in expired if doubts[node_id].needs_read}
+            if record.index_of(station.node_id) is not None
+            else set()
+        )
+        kept = {
+            node: shards for node, shards in case.keepers(record.layout).items() if node not in unproven | self._failed
+        }
+        kept[station.node_id] = case.sound(case.own, record.layout)
+        most_liars = case.most_liars(record.layout)
+        lost = {
+            node_id
+            for index, node_id in record.assignments
+            if index not in kept.get(node_id, ()) or station.peers.is_disabled(node_id)
+            if node_id != station.node_id
+            if station.peers.is_gone(node_id, most_liars) or (node_id in expired and node_id in station.peers.present)
+        }
+        records = {node_id: stock.record for node_id, stock in case.stocks.items() if stock.record}
+        listing = (each.profile for each in station.peers.pool.listing())
+        leaving = {each.node_id for each in listing if each.status is not RelayStatus.ACTIVE}
+        leaving |= {station.node_id} if station.is_leaving else set()
+        return Evidence(station.node_id, record, most_liars, records | {station.node_id: record}, kept, lost, leaving)
+
+    def _is_holder(self) -> bool:
+        return self._record.index_of(self._station.node_id) is not None
+
+    async def run(self) -> Evidence:
+        """Checks the holders, and then the relays that offer a shard whose holder is lost or has left."""
+        station, keepers = self._station, self._case.keepers(self._record.layout)
+        for index, node_id in self._record.assignments:
+            if node_id not in station.peers.present:
+                continue
+            if index not in keepers.get(node_id, ()):
+                self._doubt(node_id, needs_read=False)
+            elif self._is_holder() and self._should_read(index, node_id):
+                await self._read(index, node_id)
+            else:
+                self._clear(node_id)
+        evidence, holders = self.evidence(self._record), dict(self._record.assignments)
+        for node_id, indices in keepers.items() if self._is_holder() else ():
+            for index in sorted(indices):
+                is_open = evidence.is_vacant(index) or evidence.has_left(index, holders[index])
+                is_vouched_for = evidence.votes(index, node_id) > evidence.most_liars and evidence.keeps(node_id, index)
+                if is_open and node_id != holders.get(index) and not is_vouched_for and node_id not in self._failed:
+                    await self._read(index, node_id)
+        return self.evidence(self._record)
+
+    def _should_read(self, index: int, node_id: NodeId) -> bool:
+        station = self._station
+        if (doubt := station.doubts.get(self._key, {}).get(node_id)) and doubt.needs_read:
+            return True
+        if self._is_disputed(index, node_id):
+            read_at = station.read_at.get((*self._key, node_id))
+            if read_at is None or self._height - read_at > _READ_AGAIN_AFTER * station.parameters.relay_dead_after:
+                return True
+        if station.audits_due[node_id] > 0:
+            station.audits_due[node_id] -= 1
+            return True
+        return False
+
+    def _is_disputed(self, index: int, node_id: NodeId) -> bool:
+        """Another holder has put a relay that is up in its place."""
+        stocks = (self._case.stocks.get(each) for _, each in self._record.assignments)
+        named = (dict(stock.record.assignments).get(index) for stock in stocks if stock and stock.record)
+        return any(each != node_id and each in self._station.peers.present for each in named)
+
+    async def _read(self, index: int, node_id: NodeId) -> None:
+        station, theirs = self._station, self._case.stocks[node_id].record
+        try:
+            await repair.fetch(station, self._case.volume_id, self._record, index, node_id)
+        except CbfsError as error:
+            is_new = self._doubt(node_id, needs_read=True)
+            # One whose record omits this relay may be waiting for the same from it, so its word does for a while.
+            if not isinstance(error, AuthError) or (theirs and theirs.index_of(station.node_id) is not None):
+                self._failed.add(node_id)
+            station.audits_due[node_id] += _AUDITS_AFTER_A_FAILURE * is_new
+        else:
+            station.read_at.put((*self._key, node_id), self._height)
+            self._clear(node_id)
+
+    def _doubt(self, node_id: NodeId, *, needs_read: bool) -> bool:
+        """Returns whether its word had been enough until now."""
+        doubts = self._station.doubts.setdefault(self._key, {})
+        old = doubts.get(node_id, Doubt(self._height, False))
+        doubts[node_id] = Doubt(old.since, old.needs_read or needs_read)
+        return not old.needs_read
+
+    def _clear(self, node_id: NodeId) -> None:
+        if doubts := self._station.doubts.get(self._key):
+            doubts.pop(node_id, None)
+            if not doubts:
+                del self._station.doubts[self._key]
