@@ -14,13 +14,14 @@ from pathlib import Path
 
 from bench.peers.install import install
 from bench.processes import run
-from bench.sections import everyday, growth, idle, latency, network, secrets
+from bench.sections import everyday, growth, idle, latency, network, secrets, slow_links
 from bench.setting import STANDARD_LIBRARY, Setting
 
 _SECTIONS = {
     "small-files": everyday.small_files,
     "large-files": everyday.large_files,
     "network": network.network,
+    "slow-links": slow_links.slow_links,
     "latency": latency.latency,
     "growth": growth.growth,
     "secrets": secrets.secrets,

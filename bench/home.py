@@ -21,8 +21,8 @@ class ScratchHome:
 
     @classmethod
     @contextmanager
-    def open(cls, directory: Path) -> Iterator["ScratchHome"]:
-        home = cls(directory)
+    def open(cls, directory: Path, prefix: Sequence[str] = ()) -> Iterator["ScratchHome"]:
+        home = cls(directory, prefix)
         try:
             yield home
         finally:

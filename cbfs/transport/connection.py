@@ -64,6 +64,9 @@ class Connection(ABC):
         try:
             now = trio.current_time()
             self._quic.receive_many_datagrams(datagrams, route.peer, now)
+            if self.established and self._sender.note_losses():
+                # Until it is sent again, lost data would be counted as acknowledged.
+                self._send(self._quic.datagrams_to_send(now))
             if count := self._sender.count_acknowledged(now):
                 self._on_acknowledged(count)
             self._dispatch()

@@ -31,6 +31,7 @@ class Sender:
         self._packet_size = min(datagram_size, _ETHERNET_DATAGRAM) - _PACKET_OVERHEAD
         self._window = Window(self._packet_size, delay)
         self._in_flight = 0
+        self._losses = 0
         self._started: dict[int, _Frame] = {}
         self._queued: dict[int, _Frame] = {}
 
@@ -51,18 +52,26 @@ class Sender:
             self.held -= len(frame.rest)
             self._start_frames()
 
+    def note_losses(self) -> bool:
+        """Whether the engine has found any packet lost since the last call."""
+        before, self._losses = self._losses, self._quic.lost_packets()
+        if self._losses > before:
+            self._window.on_loss()
+        return self._losses > before
+
     def count_acknowledged(self, now: float) -> int:
         """How many bytes the peer has acknowledged since the last call."""
         if not self._in_flight:
             return 0
-        # The engines count packets' headers too, and forget lost packets until they send them again.
         count = max(0, self._in_flight - self._quic.unacknowledged_bytes())
         self._in_flight -= count
         self._window.on_acknowledged(count, now)
         return count
 
     def fill(self, now: float) -> None:
-        while self._started and (packets := (self._window.size - self._in_flight) // self._packet_size) > 0:
+        # The engines count the headers of packets in flight too, which must not cost a whole packet.
+        limit = self._window.size + self._packet_size // 4
+        while self._started and (packets := (limit - self._in_flight) // self._packet_size) > 0:
             stream_id = next(iter(self._started))
             if not self._quic.can_send_stream_data(stream_id):
                 self.drop(stream_id)

@@ -4,10 +4,11 @@ import dataclasses
 import logging
 import ssl
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from aioquic.quic import events as events
 from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.congestion.reno import RenoCongestionControl
 from aioquic.quic.connection import QuicConnection
 from aioquic.quic.packet import QuicProtocolVersion
 from aioquic.tls import CipherSuite
@@ -40,6 +41,9 @@ logging.getLogger("quic").addHandler(logging.NullHandler())
 
 
 class _Connection(QuicConnection):
+    _recoveries = 0
+    _recovery_began = 0.0
+
     def announce_reset_token(self, token: bytes) -> None:
         self._host_cids[0].stateless_reset_token = token
 
@@ -60,6 +64,12 @@ class _Connection(QuicConnection):
 
     def datagram_size(self) -> int:
         return self.configuration.max_datagram_size
+
+    def lost_packets(self) -> int:
+        # It keeps no count, so each time that it begins to recover stands for one packet.
+        began = cast(RenoCongestionControl, self._loss._cc)._congestion_recovery_start_time
+        self._recoveries, self._recovery_began = self._recoveries + (began > self._recovery_began), began
+        return self._recoveries
 
     def round_trip(self) -> float:
         return self._loss._rtt_smoothed

@@ -132,6 +132,9 @@ class _Connection(QuicConnection):
     def datagram_size(self) -> int:
         return self.configuration.max_datagram_size
 
+    def lost_packets(self) -> int:
+        return self._core.loss_total if self._core else 0
+
     def round_trip(self) -> float:
         return (self._core and self._core.smoothed_rtt) or 0.0
 
