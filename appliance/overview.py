@@ -35,6 +35,8 @@ def _mount(record: MountRecord) -> Message:
         "volume": record.volume,
         "cache_dir": record.cache_dir,
         "read_only": record.read_only,
+        # A mount that cannot ask its worker leaves these out.
+        **dict.fromkeys(("upload_left_bytes", "upload_rate", "download_rate", "seconds_left")),
     }
     try:
         return report | record.ask("status", _MOUNT_TIMEOUT)

@@ -107,6 +107,7 @@ class _Mount:
             "secrets": self._refresh_secrets,
             "superseded": self._superseded,
             "status": self._status,
+            "transfer": lambda _: session.syncer.transfer(),
             "commit": self._commit,
             "pull": self._pull,
             "verified": self._verified,
@@ -205,21 +206,28 @@ class _Mount:
                 problem = "the directory given as --prefix was removed; mount again"
             if session.resolver:
                 about_secrets = await session.pieces.retrying(partial(warnings, session.resolver))
-        return session.head() | {
-            "pids": [os.getpid(), *([self._worker.pid] if self._worker.pid else [])],
-            "pending_bytes": state.unsent_bytes(),
-            "pending_changes": state.change_count,
-            "conflicts": conflicts,
-            "problem": problem,
-            "offline": isinstance(session.syncer.problem, UnavailableError),
-            "damage": state.damage,
-            "about_jobs": session.syncer.about_jobs,
-            "secrets": list(session.resolver.grants.source.keys) if session.resolver else [],
-            "secret_warnings": about_secrets,
-            "prefix": self._settings.prefix,
-            "thin_objects": session.syncer.thin_objects,
-            "damaged_shards": session.syncer.damaged_shards,
-        }
+        transfer: Message = {}
+        with trio.move_on_after(1):
+            transfer = await session.syncer.transfer()
+        return (
+            session.head()
+            | transfer
+            | {
+                "pids": [os.getpid(), *([self._worker.pid] if self._worker.pid else [])],
+                "pending_bytes": state.unsent_bytes(),
+                "pending_changes": state.change_count,
+                "conflicts": conflicts,
+                "problem": problem,
+                "offline": isinstance(session.syncer.problem, UnavailableError),
+                "damage": state.damage,
+                "about_jobs": session.syncer.about_jobs,
+                "secrets": list(session.resolver.grants.source.keys) if session.resolver else [],
+                "secret_warnings": about_secrets,
+                "prefix": self._settings.prefix,
+                "thin_objects": session.syncer.thin_objects,
+                "damaged_shards": session.syncer.damaged_shards,
+            }
+        )
 
     def _conflicts(self) -> list[str]:
         state = self._session.tree.state

@@ -11,7 +11,7 @@ from cbfs.local.messages import Message
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.snapshot import Snapshot
-from cbfs.tasks import background_tasks
+from cbfs.tasks import background_tasks, every
 from cbfs.text import printable
 from cbfs.volume.client import Client
 from cbfs.volume.importer import CHUNK_SIZE, Importer
@@ -22,6 +22,8 @@ from mount.session import Session
 from mount.settings import CacheSettings
 from mount.sync.worker import SyncWorker
 
+_REPORT_INTERVAL = 0.5
+
 
 @asynccontextmanager
 async def _opened(client: Client, settings: CacheSettings) -> AsyncIterator[tuple[Session, SyncWorker]]:
@@ -31,7 +33,19 @@ async def _opened(client: Client, settings: CacheSettings) -> AsyncIterator[tupl
             yield session, worker
 
 
-async def publish_cache(client: Client, settings: CacheSettings, timeout: float | None, message: str = "") -> Message:
+async def publish_cache(
+    client: Client,
+    settings: CacheSettings,
+    timeout: float | None,
+    message: str = "",
+    on_left: Callable[[int], None] | None = None,
+) -> Message:
+    """`on_left` is told now and then how many bytes are left to upload."""
+
+    async def report() -> None:
+        if on_left:
+            on_left((await session.syncer.transfer())["upload_left_bytes"])
+
     async with AsyncExitStack() as stack:
         try:
             session, _ = await stack.enter_async_context(_opened(client, settings))
@@ -40,6 +54,7 @@ async def publish_cache(client: Client, settings: CacheSettings, timeout: float 
             raise UnsentError(f"could not commit: {error}\n{kept}") from None
         nursery = await stack.enter_async_context(background_tasks())
         nursery.start_soon(session.syncer.run)
+        nursery.start_soon(every, _REPORT_INTERVAL, report)
         return await session.commit(timeout, message)
 
 

@@ -1,5 +1,6 @@
 """`status`, `verify`, `up`, `down` and `retire`."""
 
+from datetime import timedelta
 from typing import TYPE_CHECKING
 
 import click
@@ -16,6 +17,8 @@ from cbfs.text import counted, printable, size_text
 if TYPE_CHECKING:
     from cbfs.volume.client import Client
     from cbfs.volume.verify import Verification
+
+_LEAST_RATE_SHOWN = 4096
 
 
 @click.command()
@@ -64,6 +67,11 @@ def _print_mount(mount: Message) -> None:
     print_line(f"  {printable(mount['path'])}: {mount['volume']}{' (read-only)' * mount['read_only']}{commit}, {state}")
     notes = [f"offline, working from the cache: {mount['problem']}"] if mount.get("offline") else []
     notes += [f"sync is failing: {mount['problem']}"] if mount["problem"] and not notes else []
+    if mount["seconds_left"] is not None:
+        left = f"{size_text(mount['upload_left_bytes'])} and {timedelta(seconds=mount['seconds_left'])} left"
+        notes.append(f"uploading at {size_text(mount['upload_rate'])}/s, {left}")
+    if (mount["download_rate"] or 0) >= _LEAST_RATE_SHOWN:
+        notes.append(f"downloading at {size_text(mount['download_rate'])}/s")
     notes += [f"conflict copy: {printable(path)}" for path in mount["conflicts"]]
     notes += [f"damage: {report}" for report in mount["damage"]]
     notes += [f"secrets: {warning}" for warning in mount.get("secret_warnings", ())]

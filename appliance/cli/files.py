@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import click
 
 from appliance.cli import options, suggestions
-from appliance.cli.output import local_time, print_json, print_table, progress_bar, report_commit, say
-from appliance.cli.progress import working
+from appliance.cli.output import local_time, print_json, print_table, report_commit, say
+from appliance.cli.progress import is_drawn, shown, working
 from appliance.cli.session import ready_home, with_client
+from appliance.cli.transfers import Fetching, Storing
 from cbfs.errors import InvalidError, NotFoundError
 from cbfs.text import counted, printable
 
@@ -58,17 +59,19 @@ def put(local: str, path: str | None, volume: str, no_commit: bool, message: str
 
     async def store(client: "Client") -> "Committed":
         opened = await client.open(volume)
+        storing.follow(opened.repository.store)
         if local == "-":
-            await opened.put(target, sys.stdin.buffer, progress=advance)
+            await opened.put(target, sys.stdin.buffer, progress=storing.advance)
         else:
-            await opened.upload(local, target, progress=advance)
+            await opened.upload(local, target, progress=storing.advance)
         head = await opened.commit(message)
         publishing.warn_of_thin_objects(len(opened.repository.store.thin), say)
         return head
 
-    with progress_bar("Storing", os.path.getsize(local) if local != "-" and os.path.isfile(local) else None) as advance:
+    storing = Storing(None if local == "-" else local)
+    with shown("Storing", storing.count):
         if no_commit:
-            publishing.stage(home, volume, stage, advance)
+            publishing.stage(home, volume, stage, storing.advance)
             head = None
         else:
             publishing.publish_staged(home, volume, None, "", say)
@@ -101,8 +104,10 @@ def get(path: str, local: str | None, volume: str) -> None:
             if target.endswith("/") or (os.path.isdir(target) and not entry.is_directory):
                 os.makedirs(target, exist_ok=True)
                 target = os.path.join(target, os.path.basename(entry.path))
-            with progress_bar("Fetching", None if entry.is_directory else entry.size) as advance:
-                await opened.download(path, target, progress=advance)
+            entries = await opened.list(path, recursive=True) if entry.is_directory and is_drawn() else [entry]
+            fetching = Fetching(client.pool, sum(each.size for each in entries if stat.S_ISREG(each.mode)))
+            with shown("Fetching", fetching.count):
+                await opened.download(path, target, progress=fetching.advance)
         return opened.repository.store.traffic.damaged_shards
 
     if damaged := with_client(ready_home(), fetch):

@@ -2,20 +2,26 @@
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 from appliance.cli import output
 from appliance.home import Home
 from cbfs.errors import CbfsError
-from cbfs.text import printable, size_text
+from cbfs.text import printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
 _DELAY = 0.5
 _INTERVAL = 0.1
+_ASKING_INTERVAL = 0.5
+
+Count = Callable[[], tuple[int, int | None] | None]
+"""Gives the bytes done and their total if that is known, or None while there are no bytes to count."""
 
 
 def _display(*, counts_bytes: bool) -> "Progress":
@@ -24,7 +30,13 @@ def _display(*, counts_bytes: bool) -> "Progress":
 
     label = progress.TextColumn("{task.description}", markup=False)
     columns = (
-        (label, progress.BarColumn(), progress.DownloadColumn(binary_units=True), progress.TransferSpeedColumn())
+        (
+            label,
+            progress.BarColumn(),
+            progress.DownloadColumn(binary_units=True),
+            progress.TransferSpeedColumn(),
+            progress.TimeRemainingColumn(),
+        )
         if counts_bytes
         else (progress.SpinnerColumn("line"), label, progress.TimeElapsedColumn())
     )
@@ -38,9 +50,14 @@ def _display(*, counts_bytes: bool) -> "Progress":
     )
 
 
+def is_drawn() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty())
+
+
 @contextmanager
-def _shown(label: Callable[[], str], done: Callable[[], int] | None, total: int | None) -> Iterator[None]:
-    if not (sys.stderr and sys.stderr.isatty()):
+def shown(label: str, count: Count) -> Iterator[None]:
+    """`count` is called from another thread, and only once the work has taken a while."""
+    if not is_drawn():
         yield
         return
     ended = threading.Event()
@@ -48,13 +65,16 @@ def _shown(label: Callable[[], str], done: Callable[[], int] | None, total: int 
     def draw() -> None:
         if ended.wait(_DELAY):
             return
-        display = _display(counts_bytes=done is not None)
-        task = display.add_task(printable(label()), total=total)
-        with display, output.said_through(lambda text: display.console.out(text, highlight=False)):
-            while True:
-                display.update(task, description=printable(label()), completed=done() if done else 0, refresh=True)
-                if ended.wait(_INTERVAL):
-                    return
+        counted = count()
+        while not ended.is_set():
+            counts_bytes = counted is not None
+            display = _display(counts_bytes=counts_bytes)
+            done, total = counted or (0, None)
+            task = display.add_task(printable(label), total=total, completed=done)
+            with display, output.said_through(partial(display.console.out, highlight=False)):
+                while not ended.wait(_INTERVAL) and ((counted := count()) is not None) == counts_bytes:
+                    done, total = counted or (0, None)
+                    display.update(task, completed=done, total=total, refresh=True)
 
     thread = threading.Thread(target=draw, daemon=True)
     try:
@@ -73,25 +93,29 @@ def counting(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
         nonlocal done
         done += count
 
-    with _shown(lambda: label, lambda: done, total):
+    with shown(label, lambda: (done, total)):
         yield advance
 
 
 def working(label: str) -> AbstractContextManager[None]:
-    return _shown(lambda: label, None, None)
+    return shown(label, lambda: None)
 
 
 def sending(home: Home, label: str, volume: str | None = None) -> AbstractContextManager[None]:
     """Counts down what this machine has yet to upload."""
-    from appliance.mounts import registry
+    from appliance.mounts.publishing import left_to_upload
     from appliance.startup import is_running
 
-    def describe() -> str:
-        with suppress(CbfsError, OSError):
-            caches = [record.cache for record in registry.records(home) if volume in (None, record.volume)]
-            if unsent := sum(cache.spool_bytes() for cache in caches):
-                return f"{label}, {size_text(unsent)} unsent"
-        return label
+    done, left, ask_at = 0, 0, 0.0
+
+    def count() -> tuple[int, int] | None:
+        nonlocal done, left, ask_at
+        if time.monotonic() >= ask_at:
+            with suppress(CbfsError, OSError):
+                before, left = left, left_to_upload(home, volume)
+                done += max(0, before - left)
+            ask_at = time.monotonic() + _ASKING_INTERVAL
+        return (done, done + left) if done + left else None
 
     # With no agent there may be a prompt for the passphrase, which must not be drawn over.
-    return _shown(describe, None, None) if is_running(home, "agent") else nullcontext()
+    return shown(label, count) if is_running(home, "agent") else nullcontext()

@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 
 _GRACE = 30
 _NUDGE_TIMEOUT = 10.0
+_MEASURE_TIMEOUT = 1.0
+
+_left_here: dict[Path, int] = {}
+"""What is left of each cache that this process is publishing, for the thread that draws the progress."""
 
 
 def patience_for(timeout: float | None) -> float | None:
@@ -37,9 +41,26 @@ def publish_left_over(home: Home, settings: CacheSettings, timeout: float | None
 
     async def publish() -> Message:
         async with connect(home) as client:
-            return await publish_cache(client, settings, timeout, message)
+            return await publish_cache(
+                client, settings, timeout, message, partial(_left_here.__setitem__, settings.directory)
+            )
 
-    return concluded(trio.run(publish), say)
+    try:
+        return concluded(trio.run(publish), say)
+    finally:
+        _left_here.pop(settings.directory, None)
+
+
+def left_to_upload(home: Home, volume: str | None) -> int:
+    """The bytes that this machine has yet to send, of one volume or of all."""
+    left = 0
+    for name, _, cache in registry.unsent_caches(home):
+        if volume in (None, name):
+            left += _left_here.get(cache.path, cache.spool_bytes())
+    for record in registry.records(home):
+        if volume in (None, record.volume) and record.is_live():
+            left += record.ask("transfer", _MEASURE_TIMEOUT)["upload_left_bytes"]
+    return left
 
 
 def warn_of_thin_objects(count: int, say: Say) -> None:

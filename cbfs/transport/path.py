@@ -12,7 +12,8 @@ from cbfs.transport.udp import Route, UdpSocket, open_socket
 
 # Loopback for each engine, a jumbo frame, Ethernet, and common tunnels, each less the IPv6 and UDP headers.
 _SIZES = (65000, 16000, 8952, 1452, 1372, 1332, 1232)
-_ETHERNET = 1452
+_ETHERNET, _ETHERNET_IPV4 = 1452, 1472
+_PATIENCE_FOR_LARGER = 0.25
 _FIRST_WAIT, _LONGEST_WAIT = 0.2, 1.0
 # A probe's header has 7 bytes beside two copies of this, and its answer grows in fours.
 _NONCE_SIZE = 8
@@ -31,7 +32,7 @@ async def find_path(host: str, port: int, ceiling: int) -> Path:
     candidates = [(family, address) for family, _, _, _, address in found]
     nonce = os.urandom(_NONCE_SIZE)
     opened: dict[Address, UdpSocket] = {}
-    wait = _FIRST_WAIT
+    wait, began = _FIRST_WAIT, trio.current_time()
     try:
         while True:
             for family, address in list(candidates):
@@ -39,9 +40,15 @@ async def find_path(host: str, port: int, ceiling: int) -> Path:
                     # The socket is kept between rounds, so that a slow answer still counts.
                     if address not in opened:
                         opened[address] = _connect(family, address)
+                    udp, route, size = opened[address], Route(address), None
+                    largest = max(min(ceiling, udp.first_hop_size() or _ETHERNET), packets.MIN_DATAGRAM_SIZE)
                     with trio.move_on_after(wait):
-                        size = await _measure(opened[address], Route(address), nonce, ceiling)
-                        return Path(opened.pop(address), Route(address), size)
+                        size = await _measure(
+                            udp, route, nonce, [min(largest, _ETHERNET_IPV4), packets.MIN_DATAGRAM_SIZE]
+                        )
+                    if size:
+                        size = await _enlarge(udp, route, size, largest, trio.current_time() - began)
+                        return Path(opened.pop(address), route, size)
                 except OSError:
                     candidates.remove((family, address))
                     if not candidates:
@@ -62,11 +69,9 @@ def _connect(family: int, address: Address) -> UdpSocket:
     return UdpSocket(sock, connected=True)
 
 
-async def _measure(udp: UdpSocket, route: Route, nonce: bytes, ceiling: int) -> int:
-    largest = max(min(ceiling, udp.first_hop_size() or _ETHERNET), packets.MIN_DATAGRAM_SIZE)
-    sizes = sorted({min(size, largest) for size in (largest, *_SIZES, packets.MIN_DATAGRAM_SIZE)})
-    # Largest first: the first answer to come back is then the best.
-    for size in reversed(sizes):
+async def _measure(udp: UdpSocket, route: Route, nonce: bytes, sizes: list[int]) -> int:
+    """The largest of `sizes` that passes. Probes go largest first, so the first answer to come back is the best."""
+    for size in sorted(set(sizes), reverse=True):
         udp.send([packets.probe(nonce, size)], route)
     while True:
         await udp.wait()
@@ -77,4 +82,16 @@ async def _measure(udp: UdpSocket, route: Route, nonce: bytes, ceiling: int) -> 
             if packets.is_probe_answer(datagram, nonce)
         ]
         if passed := [size for size in sizes if size <= max(answered, default=0)]:
-            return passed[-1]
+            return max(passed)
+
+
+async def _enlarge(udp: UdpSocket, route: Route, size: int, largest: int, round_trip: float) -> int:
+    """Tries the sizes above one that has passed. A link that is slow to carry one is better off without it."""
+    above = sorted({min(each, largest) for each in (largest, *_SIZES) if min(each, largest) > size}, reverse=True)
+    # Large probes are dear, so the likeliest goes alone.
+    rounds = [above[:1], above[1:]] if size == _ETHERNET_IPV4 else [[each for each in above if each < _ETHERNET_IPV4]]
+    with trio.move_on_after(_PATIENCE_FOR_LARGER + 2 * min(round_trip, _LONGEST_WAIT)):
+        for sizes in filter(None, rounds):
+            if (found := await _measure(udp, route, os.urandom(_NONCE_SIZE), [*sizes, size])) > size:
+                return found
+    return size

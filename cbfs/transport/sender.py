@@ -13,8 +13,8 @@ from cbfs.transport.window import Window
 
 # Larger datagrams exist only on fast paths, where the window is many times their size.
 _ETHERNET_DATAGRAM = 1472
-# A packet's header and tag, and a stream frame's header.
-_PACKET_OVERHEAD = 44
+# What qh3 leaves free for headers. A byte more would spill into a packet of its own.
+_PACKET_OVERHEAD = 64
 
 
 @dataclass(slots=True)

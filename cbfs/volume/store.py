@@ -42,6 +42,11 @@ class ObjectStore:
         # Its own threads: those of the default pool may all be walking trees and waiting for these.
         self._threads = trio.CapacityLimiter(2)
 
+    @property
+    def data_share(self) -> float:
+        """How much of an upload's bytes is not parity."""
+        return self.erasure.k / self.erasure.total
+
     async def seal(self, name: ObjectName, plaintext: bytes) -> SealedObject:
         arguments = name, plaintext, self._key, self.erasure
         return SealedObject(*await trio.to_thread.run_sync(seal_object, *arguments, limiter=self._threads))

@@ -110,6 +110,20 @@ class Verified:
 
 
 @immutable
+class Measure:
+    """Answered by Transfer."""
+
+
+@immutable
+class Transfer:
+    """In bytes of files, without parity. `sent_bytes` is of the batch being published, over all of its attempts."""
+
+    sent_bytes: U64
+    upload_rate: U64
+    download_rate: U64
+
+
+@immutable
 class Done:
     pass
 
@@ -125,8 +139,8 @@ class Failure:
 
 WORKER_DIED = Failure(UnavailableError.code, "the sync worker stopped, and is being restarted")
 
-Request = Hello | Probe | Pull | Publish | Read | Locate | Prefetch | Trim | Verified
-Reply = Welcome | Outcome | Data | Done | Failure
+Request = Hello | Probe | Pull | Publish | Read | Locate | Prefetch | Trim | Verified | Measure
+Reply = Welcome | Outcome | Data | Transfer | Done | Failure
 
 
 class Link(Protocol):

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import trio
 
 from cbfs.errors import CbfsError, UnavailableError
+from cbfs.local.messages import Message
+from cbfs.transport.progress import LEAST_PROGRESS
 from mount.cache.compaction import compact_spool
 from mount.cache.durability import Durability
 from mount.fs import tree as limits
@@ -16,7 +18,7 @@ from mount.fs.tree import Tree
 from mount.secrets.scrubbing import Scrubber
 from mount.settings import CacheSettings
 from mount.sync.pieces import Pieces
-from mount.sync.protocol import Done, Failure, Link, Outcome, Probe, Publish, Pull, Trim, expect
+from mount.sync.protocol import Done, Failure, Link, Measure, Outcome, Probe, Publish, Pull, Transfer, Trim, expect
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +65,8 @@ class Syncer:
         self._settings = settings
         self._quota_bytes = tree.byte_limit = quota_bytes
         self._failing_since = math.inf
+        self._failed_at = -math.inf
+        self._sent_at_failure = 0
         self._message = ""
         self._wanted = trio.Event()
         self._next = _Cycle()
@@ -76,6 +80,8 @@ class Syncer:
             cycle, self._next, self._wanted = self._next, _Cycle(), trio.Event()
             self._running = cycle
             cycle.error = await self._cycle()
+            if cycle.error:
+                await self._note_progress()
             self._running = None
             self._note(cycle.error)
             cycle.done.set()
@@ -88,14 +94,42 @@ class Syncer:
         elif self.problem and not error:
             log.info("sync has caught up")
         self.problem = error
-        self._failing_since = min(self._failing_since, trio.current_time()) if error else math.inf
+        if error:
+            self._failed_at = trio.current_time()
+            self._failing_since = min(self._failing_since, self._failed_at)
+        else:
+            self._failing_since, self._sent_at_failure = math.inf, 0
         self._tree.change_limit = limits.MOST_CHANGES_WHILE_SYNCING if self._is_eager() else limits.MOST_CHANGES
 
     def _is_eager(self) -> bool:
         return self.sends_early and not self.holds_back and not self.problem
 
     def _is_long_outage(self) -> bool:
-        return trio.current_time() > self._failing_since + self._settings.outage_patience
+        """Only failures prove an outage. An attempt that is still running may just be slow."""
+        return self._failed_at >= self._failing_since + self._settings.outage_patience
+
+    async def _note_progress(self) -> None:
+        """An outage is over once more of the batch has gone out. Sending the same bytes again is not more."""
+        sent = (await self._measure()).sent_bytes
+        if sent >= self._sent_at_failure + LEAST_PROGRESS and self._sent_at_failure < self._state.unsent_bytes():
+            self._failing_since = math.inf
+        self._sent_at_failure = max(sent, self._sent_at_failure)
+
+    async def _measure(self) -> Transfer:
+        reply = await self._link.ask(Measure())
+        return reply if isinstance(reply, Transfer) else Transfer(0, 0, 0)
+
+    async def transfer(self) -> Message:
+        """What is left to upload, the rates in bytes of files per second, and the time left if it can be told."""
+        moving = await self._measure()
+        left = max(0, self._state.unsent_bytes() - moving.sent_bytes)
+        is_sending = left and moving.sent_bytes and moving.upload_rate
+        return {
+            "upload_left_bytes": left,
+            "upload_rate": moving.upload_rate,
+            "download_rate": moving.download_rate,
+            "seconds_left": math.ceil(left / moving.upload_rate) if is_sending else None,
+        }
 
     async def sync(self) -> CbfsError | None:
         """Waits for a cycle that starts after this call."""
@@ -147,6 +181,8 @@ class Syncer:
         compact_spool(self._state)
         if await self._durability.reclaim():
             return True
+        if self._is_long_outage() and self._running:
+            await self._note_progress()
         if self._is_long_outage() or self.holds_back:
             return False
         had_changes, cycle = not self._state.is_clean, self._running

@@ -77,6 +77,7 @@ class SyncWorker:
         self._opening = trio.Lock()
         self._publishing = trio.Lock()
         self._packing: Packing | None = None
+        self._sent_before_packing = 0
 
     async def ask(self, request: Request) -> Reply:
         try:
@@ -174,6 +175,10 @@ class SyncWorker:
             case protocol.Probe():
                 await (repository.ledger.info() if _write_only_token(repository) else repository.latest())
                 await probe_relays(self._client.pool, volume.erasure)
+            case protocol.Measure():
+                link, share = self._client.pool.progress, repository.store.data_share
+                sent = link.sent.total - self._sent_before_packing if self._packing else 0
+                return protocol.Transfer(int(sent * share), int(link.sent.rate() * share), int(link.received.rate()))
             case protocol.Verified():
                 repository.store.thin.clear()
             case protocol.Prefetch(object_ids):
@@ -252,6 +257,7 @@ class SyncWorker:
 
     def _current_packing(self, opened: _Opened) -> Packing:
         if self._packing is None:
+            self._sent_before_packing = self._client.pool.progress.sent.total
             self._packing = Packing(SpoolReader(self._directory.spool, opened.cache_key), opened.repository.uploader())
         return self._packing
 
