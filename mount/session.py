@@ -108,11 +108,10 @@ class Session:
 
     def outcome(self) -> Message:
         """Of a commit. Each loss fails one commit, so that no script takes lost data for saved."""
-        state = self.tree.state
-        losses, state.unreported_losses = state.unreported_losses, []
-        if losses:
-            more = f" (and {len(losses) - 1} more)" if len(losses) > 1 else ""
-            raise IntegrityError(f"the cache was damaged: {losses[0]}{more}\nEverything else is committed.")
+        if losses := self.tree.state.take_losses():
+            first, count = losses
+            more = f" (and {count - 1} more)" if count > 1 else ""
+            raise IntegrityError(f"the cache was damaged: {first}{more}\nEverything else is committed.")
         return self.head() | {"thin_objects": self.syncer.thin_objects}
 
     def _describe_unsent(self) -> str:

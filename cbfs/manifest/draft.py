@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.extents import Extent
-from cbfs.manifest.inode import Inode
+from cbfs.manifest.inode import Inode, Link
 from cbfs.manifest.numbers import with_numbers
 from cbfs.manifest.snapshot import Revision, View
 from cbfs.tree.nodes import NodeRef
@@ -49,6 +49,9 @@ class Draft:
         self.added_inodes = 0
         self.added_bytes = 0
         self._names: dict[int, dict[bytes, int | None]] = {}
+        """None hides a name that the base has."""
+        self._base_links: set[Link] = set()
+        """The names that the base gives to the inodes that were moved or removed. No other name needs hiding."""
         self._last_number = 0
 
     @property
@@ -85,7 +88,7 @@ class Draft:
         return None if self._is_new(parent) else self.base.lookup(parent, name)
 
     def children(self, parent: int) -> Iterator[tuple[bytes, int]]:
-        """In no particular order."""
+        """In no particular order. The draft must not change meanwhile."""
         names = self._names.get(parent, {})
         yield from ((name, number) for name, number in names.items() if number is not None)
         if not self._is_new(parent):
@@ -108,6 +111,8 @@ class Draft:
             self.changes[number] = Change(before, new)
         self.added_bytes += (new.allocated if new else 0) - (old.allocated if old else 0)
         if old is None or new is None or old.links is not new.links:
+            if before:
+                self._base_links.update(before.links)
             self._relink(number, old, new)
 
     def _relink(self, number: int, old: Inode | None, new: Inode | None) -> None:
@@ -115,10 +120,14 @@ class Draft:
         self._last_number = max(self._last_number, number)
         if new is None:
             self.contents.pop(number, None)
-        for parent, name in old.links if old else ():
-            names = self._names.setdefault(parent, {})
-            if names.get(name, number) == number:
-                names[name] = None
+        for link in old.links if old else ():
+            names = self._names.setdefault(link.parent, {})
+            if names.get(link.name, number) == number:
+                names[link.name] = None
+                if link not in self._base_links:
+                    del names[link.name]
+                    if not names:
+                        del self._names[link.parent]
         for parent, name in new.links if new else ():
             self._names.setdefault(parent, {})[name] = number
 

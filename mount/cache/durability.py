@@ -23,7 +23,7 @@ class Durability:
         self.armed = False
         self._state = state
         self._changed = trio.Event()
-        self._sync_needed = trio.Event()
+        self._reclaim_needed = trio.Event()
         self._syncing = trio.Lock()
         self._thread = trio.CapacityLimiter(1)
 
@@ -33,15 +33,18 @@ class Durability:
 
     async def flush_after_changes(self, then: Callable[[], Awaitable[None]]) -> None:
         async with background_tasks() as nursery:
-            nursery.start_soon(self._sync_when_needed)
+            nursery.start_soon(self._reclaim_when_needed)
             await self._flush_after_changes(then)
 
-    async def _sync_when_needed(self) -> None:
+    async def _reclaim_when_needed(self) -> None:
         """A sync cycle does this too, but only at its ends, and an upload between them may take hours."""
         while True:
-            await self._sync_needed.wait()
-            await self.try_sync_to_disk()
-            self._sync_needed = trio.Event()
+            await self._reclaim_needed.wait()
+            try:
+                await self.reclaim()
+            except OSError as error:
+                log.warning("the cache could not be tidied: %s", error.strerror)
+            self._reclaim_needed = trio.Event()
 
     async def _flush_after_changes(self, then: Callable[[], Awaitable[None]]) -> None:
         failing = False
@@ -57,8 +60,8 @@ class Durability:
                     log.exception("the journal could not be written")
                 failing = True
                 self.arm()
-            if self._state.spool.needs_sync:
-                self._sync_needed.set()
+            if self._state.needs_reclaiming:
+                self._reclaim_needed.set()
             # A worker that is stuck must not hold up the next flush.
             with trio.move_on_after(FLUSH_DELAY):
                 await then()

@@ -68,6 +68,7 @@ class JournalWriter:
             self.close()
             self.path.unlink(missing_ok=True)
             raise
+        self.checkpoint_size = self.size
 
     def append(self, record: Record) -> None:
         sealed = self._sealer.seal(RECORD.dump(record), self.count.to_bytes(8))

@@ -14,6 +14,7 @@ from cbfs.manifest.snapshot import Revision, View
 
 END_OF_FILE = 2**63
 _WHOLE = [(0, END_OF_FILE)]
+_FEW_RANGES = 64
 
 
 class Edit(NamedTuple):
@@ -115,7 +116,9 @@ class LoggedDraft(Draft):
 
     def change(self, old: Inode | None, new: Inode | None) -> None:
         Draft.change(self, old, new)
-        self.unlogged.add((new or old).number)  # type: ignore[union-attr]
+        self.unlogged.add(number := (new or old).number)  # type: ignore[union-attr]
+        if new is None:
+            self._ranges.pop(number, None)
 
     def set_content(self, number: int, extents: Sequence[Extent]) -> None:
         self.contents[number] = list(extents)
@@ -129,6 +132,9 @@ class LoggedDraft(Draft):
             if ranges and ranges[-1][1] == start:
                 start = ranges.pop()[0]
             ranges.append((start, end))
+            if len(ranges) > _FEW_RANGES and len(ranges) > 2 * len(self.contents[number]):
+                # Overwrites repeat themselves, and the whole file is now the shorter record.
+                self._ranges[number] = _WHOLE
         return growth
 
     def unlogged_delta(self) -> Delta:

@@ -24,6 +24,10 @@ log = logging.getLogger(__name__)
 
 _BALLAST_SIZE = 4 * 2**20
 _MOST_REPORTS = 20
+_LONGEST_JOURNAL = 64 * 2**20
+"""Beyond twice its checkpoint."""
+_MOST_UNLOGGED = 100_000
+"""Inodes that were made and deleted while the journal could not be written."""
 
 
 def current_boot_id() -> bytes:
@@ -43,6 +47,8 @@ class LocalState:
         self.damage: list[str] = []
         """What has been lost from this cache, for `cbfs status` to show."""
         self.unreported_losses: list[str] = []
+        """The first few."""
+        self._loss_count = 0
         self.orphans = Draft(Nothing())
         """Inodes with no name left that the kernel still holds. A crash ends them, so they are not journalled."""
         self._directory = directory
@@ -70,6 +76,7 @@ class LocalState:
         (self.frozen.draft if self.frozen else self.draft).base = self.snapshot
         self._journal: JournalWriter | None = None
         self._journal_is_stale = True
+        self._has_long_journal = False
         self._generation = max([*generations(directory.journal), directory.synced()[0]])
         self._synced = (0, 0)
         self._synced_segments: set[int] = set()
@@ -84,7 +91,15 @@ class LocalState:
         if report not in self.damage:
             log.error("%s", message)
             self.damage = [*self.damage[-_MOST_REPORTS + 1 :], report]
-            self.unreported_losses += [report] if is_loss else []
+            if is_loss:
+                self.unreported_losses = [*self.unreported_losses, report][:_MOST_REPORTS]
+                self._loss_count += 1
+
+    def take_losses(self) -> tuple[str, int] | None:
+        """The first loss since the last call, and how many there have been."""
+        losses, count = self.unreported_losses, self._loss_count
+        self.unreported_losses, self._loss_count = [], 0
+        return (losses[0], count) if losses else None
 
     def withdraw_damage(self, start: str) -> None:
         """Ends the reports that begin with these words."""
@@ -115,6 +130,9 @@ class LocalState:
 
     def flush(self) -> JournalWriter:
         """Hands every change to the operating system, after which killing this process loses none."""
+        if len(self.draft.unlogged) > len(self.draft.changes) + _MOST_UNLOGGED:
+            self.restart_journal()
+            self.draft.mark_logged()
         self.spool.restore_open_segment()
         self.spool.seal_tail()
         if not self._marked_unsent and not self.is_clean:
@@ -123,6 +141,8 @@ class LocalState:
         journal = self._journal
         if journal is None or self._journal_is_stale or journal.is_tampered_with():
             journal = self._checkpoint()
+        elif journal.size > _LONGEST_JOURNAL + 2 * journal.checkpoint_size and self.draft.unlogged:
+            journal = self._start_shorter_journal(journal)
         elif self.draft.unlogged:
             self._append(journal, self.draft.unlogged_delta())
         self.draft.mark_logged()
@@ -140,6 +160,20 @@ class LocalState:
             self._journal.close()
         self._journal, self._generation, self._journal_is_stale = journal, generation, False
         return journal
+
+    def _start_shorter_journal(self, journal: JournalWriter) -> JournalWriter:
+        """A full disk may have room for one more record, such as of a deletion, and none for a checkpoint."""
+        try:
+            journal = self._checkpoint()
+            self._has_long_journal = True
+        except OSError:
+            self._append(journal, self.draft.unlogged_delta())
+        return journal
+
+    @property
+    def needs_reclaiming(self) -> bool:
+        """Whether a disk sync, and the deletions that follow one, should not wait for the next sync cycle."""
+        return self._has_long_journal or self.spool.needs_sync
 
     def restart_journal(self) -> None:
         """The next flush writes a checkpoint in a new file."""
@@ -251,6 +285,10 @@ class LocalState:
             self._directory.unsent_marker.unlink(missing_ok=True)
             self._marked_unsent = False
         old = [str(journal_path(directory, older)) for older in generations(directory) if older < generation]
+        self._has_long_journal &= generation < self._generation
+        if self.frozen and self.frozen.in_doubt:
+            # The worker may be about to read the batch from the journal before this one.
+            del old[-1:]
         return old + self.spool.forget(garbage)
 
     def close(self) -> None:

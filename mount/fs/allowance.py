@@ -19,10 +19,10 @@ class Allowance:
         self._room = room
         self._surely_left = 0
 
-    def take(self, number: int, start: int, end: int) -> bool:
-        """Whether a write fits. One over bytes that were never sent costs nothing."""
+    def take(self, number: int, start: int, end: int, stored: int) -> bool:
+        """Whether a write fits, less its holes. One over bytes that were never sent costs nothing."""
         draft = self._state.draft
-        cost = end - start - _unsent(extent_lists.window(draft.content(number), start, end))
+        cost = stored - _unsent(extent_lists.window(draft.content(number), start, end))
         if cost > max(0, self._surely_left):
             changed = {number for layer in self._state.layers() for number in layer.contents}
             self._surely_left = self._room - sum(_unsent(draft.content(each)) for each in changed if draft.inode(each))

@@ -2,9 +2,12 @@
 
 import errno
 import stat
+from collections.abc import Callable
 from typing import Any
 
-from cbfs.manifest.inode import Inode, Xattr
+from cbfs.errors import InvalidError
+from cbfs.manifest.inode import Inode, Xattr, clamp_time
+from mount.fs import acls
 from mount.fs.tree import Refusal, Tree
 
 MAX_XATTR_BYTES = 64 * 1024
@@ -14,7 +17,11 @@ _NAMESPACES = (b"user.", b"trusted.", b"security.")
 
 
 def update(tree: Tree, inode: Inode, **fields: Any) -> Inode:
-    updated = inode._replace(ctime_ns=tree.now_ns(), **fields)
+    now = tree.now_ns()
+    for name in ("atime_ns", "mtime_ns"):
+        if name in fields:
+            fields[name] = tree.clock.requested(clamp_time(fields[name]), now)
+    updated = inode._replace(ctime_ns=now, **fields)
     tree.home(inode.number).change(inode, updated)
     return updated
 
@@ -28,21 +35,49 @@ def drop_privileges(tree: Tree, inode: Inode) -> bool:
 
 
 def get_xattr(tree: Tree, number: int, name: bytes) -> bytes:
-    for xattr in tree.inode(number).xattrs:
-        if xattr.name == name:
-            return xattr.value
-    raise Refusal(errno.ENODATA if name.startswith(_NAMESPACES) else errno.ENOTSUP)
+    inode = tree.inode(number)
+    for found, value in inode.xattrs:
+        if found == name:
+            return acls.dump(acls.with_mode(acls.parse(value), inode.mode)) if name == acls.ACCESS else value
+    raise Refusal(errno.ENODATA if name.startswith(_NAMESPACES) or name in acls.NAMES else errno.ENOTSUP)
 
 
 def set_xattr(tree: Tree, number: int, name: bytes, value: bytes | None) -> None:
-    """None removes. Access control lists are refused: stored but not enforced, they would mislead."""
+    """None removes."""
     if not name.startswith(_NAMESPACES):
         raise Refusal(errno.EPERM if name.startswith(b"cbfs.") else errno.ENOTSUP)
     if value is None:
         get_xattr(tree, number, name)
-    kept = [xattr for xattr in tree.inode(number).xattrs if xattr.name != name]
-    kept += [] if value is None else [Xattr(name, value)]
-    if value is not None and sum(len(xattr.name) + len(xattr.value) for xattr in kept) > MAX_XATTR_BYTES:
-        raise Refusal(errno.ENOSPC)
+    _store_xattr(tree, tree.inode(number), name, value)
+
+
+def set_acl(tree: Tree, number: int, name: bytes, value: bytes | None, keeps_setgid: Callable[[Inode], bool]) -> None:
+    """None removes, and as on a local disk it is no error if there was none."""
+    inode = tree.inode(number)
+    try:
+        acl = acls.parse(value) if value else []
+    except InvalidError:
+        raise Refusal(errno.EINVAL) from None
+    if not acl:
+        if name in dict(inode.xattrs):
+            _store_xattr(tree, inode, name, None)
+    elif name == acls.DEFAULT:
+        if not inode.is_directory:
+            raise Refusal(errno.EACCES)
+        _store_xattr(tree, inode, name, value)
+    else:
+        mode = acls.applied_to_mode(acl, inode.mode)
+        if mode & stat.S_ISGID and not keeps_setgid(inode):
+            mode &= ~stat.S_ISGID
+        _store_xattr(tree, inode, name, value if acls.is_extended(acl) else None, mode=mode)
+
+
+def _store_xattr(tree: Tree, inode: Inode, name: bytes, value: bytes | None, **fields: Any) -> None:
+    kept = [xattr for xattr in inode.xattrs if xattr.name != name]
     tree.admit()
-    update(tree, tree.inode(number), xattrs=tuple(sorted(kept)))
+    if value is not None:
+        kept.append(Xattr(name, value))
+        if sum(len(xattr.name) + len(xattr.value) for xattr in kept) > MAX_XATTR_BYTES:
+            raise Refusal(errno.ENOSPC)
+        tree.memory.take(len(name) + len(value))
+    update(tree, inode, xattrs=tuple(sorted(kept)), **fields)

@@ -2,11 +2,13 @@
 
 import errno
 
+from cbfs import zeros
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import Inode, new_version
 from mount.cache.records import END_OF_FILE
 from mount.fs.adoption import revive
+from mount.fs.memory import EXTENT_BYTES
 from mount.fs.tree import Refusal, Tree
 
 MAX_FILE_SIZE = 2**53
@@ -25,7 +27,7 @@ def read(tree: Tree, number: int, offset: int, length: int) -> bytes:
 
 
 def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
-    """Returns how many bytes were taken."""
+    """Returns how many bytes were taken. Runs of zeros become holes."""
     if number in tree.ghosts:
         number = revive(tree, number)
     data = data[:_LARGEST_APPEND]
@@ -33,14 +35,22 @@ def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
     if end > MAX_FILE_SIZE:
         raise Refusal(errno.EFBIG)
     old = home.content(number)
-    growth = len(data)
+    runs, growth = [(offset, data)], len(data)
+    if growth >= zeros.BLOCK_SIZE:
+        runs = list(zeros.data_runs(offset, data))
+        growth = sum(len(run) for _, run in runs)
+    stored = growth
     if growth == 1 or not tree.has_quota_for(growth):
         growth -= extent_lists.allocated(extent_lists.window(old, offset, end))
     tree.admit(growth)
-    if tree.allowance and home is tree.state.draft and not tree.allowance.take(number, offset, end):
+    if tree.allowance and home is tree.state.draft and not tree.allowance.take(number, offset, end, stored):
         tree.refuse_for_quota()
     # `posix_fallocate` is emulated with a zero byte per block. As extents, those would shred the file.
-    new = [] if data == b"\0" and growth else [tree.state.spool.append(offset, data)]
+    if data == b"\0" and growth:
+        runs = []
+    # A write inside an extent also splits it in two.
+    tree.memory.take((len(runs) + 1) * EXTENT_BYTES)
+    new = [tree.state.spool.append(*run) for run in runs]
     if number not in home.contents:
         home.set_content(number, old)
     _record(tree, inode, max(inode.size, end), home.splice(number, offset, end, new))

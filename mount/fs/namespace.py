@@ -8,6 +8,8 @@ from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import MAX_LINKS, MAX_NAME_SIZE, ROOT, Inode, Link, new_version
 from cbfs.manifest.links import add_link, child_of, move_link, remove_link, required, touch_directory
+from mount.fs import acls
+from mount.fs.memory import LINK_BYTES
 from mount.fs.tree import Refusal, Tree
 
 NO_REPLACE = 1
@@ -37,18 +39,24 @@ def create(
     *,
     device: int = 0,
     target: bytes = b"",
+    umask: int = 0,
 ) -> Inode:
     directory = tree.directory(parent)
     if lookup(tree, parent, name):
         raise Refusal(errno.EEXIST)
     tree.admit(len(target))
+    mode, xattrs = acls.inherit(directory, mode, umask)
+    if xattrs:
+        tree.memory.take(sum(len(xattr.value) for xattr in xattrs))
     if directory.mode & stat.S_ISGID:
         gid = directory.gid
         mode |= stat.S_ISGID if stat.S_ISDIR(mode) else 0
     draft, now, size = tree.state.draft, tree.now_ns(), len(target)
     version = 0 if stat.S_ISDIR(mode) else new_version()
     links = (Link(parent, name),)
-    inode = Inode(tree.numbering.next(draft), mode, uid, gid, now, now, now, links, size, size, version, 0, device)
+    inode = Inode(
+        tree.numbering.next(draft), mode, uid, gid, now, now, now, links, size, size, version, 0, device, xattrs
+    )
     draft.change(None, inode)
     if target:
         draft.set_content(inode.number, extent_lists.inline(target))
@@ -67,6 +75,7 @@ def link(tree: Tree, number: int, parent: int, name: bytes) -> Inode:
     if len(inode.links) >= MAX_LINKS:
         raise Refusal(errno.EMLINK)
     tree.admit()
+    tree.memory.take(LINK_BYTES)
     return add_link(tree.state.draft, inode, directory, name, tree.now_ns())
 
 

@@ -14,7 +14,9 @@ from cbfs.tree.nodes import PieceReader
 from mount.cache.spool import CacheFull
 from mount.cache.state import LocalState
 from mount.fs.allowance import Allowance
+from mount.fs.clock import Clock
 from mount.fs.identities import Identities
+from mount.fs.memory import MemoryBudget
 
 MOST_CHANGES_WHILE_SYNCING = 25_000
 MOST_CHANGES = 400_000
@@ -42,7 +44,9 @@ class Stale:
 class Tree:
     def __init__(self, state: LocalState, read_piece: PieceReader, clock: Callable[[], int] = time.time_ns) -> None:
         self.state = state
-        self.now_ns = clock
+        self.clock = Clock(clock)
+        self.now_ns = self.clock.now_ns
+        self.memory = MemoryBudget(state)
         self.identities = Identities()
         self.numbering = Numbering()
         self.open_counts: dict[int, int] = {}

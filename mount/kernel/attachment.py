@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import pyfuse3
 
 from cbfs.errors import CbfsError
 from cbfs.text import printable
+from mount.fs.clock import Clock
 from mount.kernel import mountpoint, polling, replacing
+from mount.kernel.file_clock import FileClock
 from mount.kernel.handlers import Handlers
 
 
@@ -28,7 +30,7 @@ def attached(handlers: Handlers, path: Path, options: set[str]) -> Iterator[None
     was_moved = replacing.mount_at(path, mount, pyfuse3.close, handlers.tree.state.report_damage)
     device = mountpoint.device_of(path)
     try:
-        with polling.installed():
+        with polling.installed(), _dating_files_as_the_kernel_does(handlers.tree.clock):
             yield
     except BaseException:
         pyfuse3.close(unmount=False)
@@ -38,3 +40,13 @@ def attached(handlers: Handlers, path: Path, options: set[str]) -> Iterator[None
     pyfuse3.close(unmount=not was_moved)
     if is_still_there:
         mountpoint.detach(path, lazily=True)
+
+
+@contextmanager
+def _dating_files_as_the_kernel_does(clock: Clock) -> Iterator[None]:
+    with closing(FileClock()) as kernels:
+        previous, clock.read = clock.read, kernels.read_ns
+        try:
+            yield
+        finally:
+            clock.read = previous

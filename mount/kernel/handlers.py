@@ -64,6 +64,7 @@ def handler(*, changes: bool = False) -> Callable[[Callable[..., T]], Callable[.
 class Handlers(pyfuse3.Operations):
     supports_dot_lookup = False
     enable_writeback_cache = False
+    enable_acl = True
 
     def __init__(self, session: Session) -> None:
         super().__init__()

@@ -2,14 +2,15 @@
 
 import errno
 import stat
+from functools import partial
 
 import trio
 from blake3 import blake3
-from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData
+from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData, get_sup_groups
 
 from cbfs.manifest.extents import Stored
-from cbfs.manifest.inode import MAX_NAME_SIZE, Inode, clamp_time, stored_id
-from mount.fs import attributes
+from cbfs.manifest.inode import MAX_NAME_SIZE, Inode, shown_id, stored_id
+from mount.fs import acls, attributes
 from mount.fs.tree import Refusal
 from mount.kernel.files import FLAG_BITS, FileHandlers
 from mount.kernel.handlers import handler
@@ -43,9 +44,9 @@ class MetadataHandlers(FileHandlers):
         if fields.update_gid:
             changed["gid"] = stored_id(wanted.st_gid, self.gid)
         if fields.update_atime:
-            changed["atime_ns"] = clamp_time(wanted.st_atime_ns)
+            changed["atime_ns"] = wanted.st_atime_ns
         if fields.update_mtime:
-            changed["mtime_ns"] = clamp_time(wanted.st_mtime_ns)
+            changed["mtime_ns"] = wanted.st_mtime_ns
         if fields.update_size:
             inode = self.truncate(inode.number, wanted.st_size)
         else:
@@ -67,12 +68,22 @@ class MetadataHandlers(FileHandlers):
         return data
 
     @handler(changes=True)
-    def setxattr(self, kernel_id: int, name: bytes, value: bytes, _: RequestContext) -> None:
-        attributes.set_xattr(self.tree, self.number(kernel_id), name, value)
+    def setxattr(self, kernel_id: int, name: bytes, value: bytes | None, caller: RequestContext) -> None:
+        if name in acls.NAMES:
+            attributes.set_acl(self.tree, self.number(kernel_id), name, value, partial(self._keeps_setgid, caller))
+        else:
+            attributes.set_xattr(self.tree, self.number(kernel_id), name, value)
 
-    @handler(changes=True)
-    def removexattr(self, kernel_id: int, name: bytes, _: RequestContext) -> None:
-        attributes.set_xattr(self.tree, self.number(kernel_id), name, None)
+    async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
+        await self.setxattr(inode, name, None, ctx)
+
+    def _keeps_setgid(self, caller: RequestContext, inode: Inode) -> bool:
+        """The kernel applies this rule to `chmod` itself, and leaves it to the filesystem for an ACL."""
+        group = shown_id(inode.gid, self.gid)
+        try:
+            return caller.uid == 0 or caller.gid == group or group in get_sup_groups(caller.pid)
+        except (OSError, RuntimeError):
+            return False
 
     @handler()
     def listxattr(self, kernel_id: int, caller: RequestContext) -> list[bytes]:

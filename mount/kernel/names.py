@@ -25,7 +25,10 @@ class NameHandlers(Handlers):
         target: bytes = b"",
     ) -> Inode:
         owner = stored_id(caller.uid, self.uid), stored_id(caller.gid, self.gid)
-        return namespace.create(self.tree, self.number(parent), name, mode, *owner, device=device, target=target)
+        umask = 0 if target else caller.umask
+        return namespace.create(
+            self.tree, self.number(parent), name, mode, *owner, device=device, target=target, umask=umask
+        )
 
     @handler()
     def lookup(self, parent: int, name: bytes, _: RequestContext) -> EntryAttributes:

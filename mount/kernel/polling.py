@@ -19,6 +19,8 @@ from types import SimpleNamespace
 import pyfuse3
 import trio
 
+from mount.kernel.handshake import Handshake
+
 _SPIN_SECONDS = 200e-6
 _TURN_SECONDS = 1e-3
 _MOST_CREDIT = 64
@@ -55,6 +57,7 @@ class _Interrupter:
 class _Waiter:
     def __init__(self, interrupter: _Interrupter) -> None:
         self._interrupter = interrupter
+        self._handshake: Handshake | None = None
         self._poller: select.poll | None = None
         self._sleeping = trio.Lock()
         self._turn_ends = 0.0
@@ -64,6 +67,10 @@ class _Waiter:
     async def wait_readable(self, descriptor: int) -> None:
         """Returns only when a request has just been seen: the read that follows holds up the whole process."""
         if self._poller is None:
+            if self._handshake is None:
+                self._handshake = Handshake(descriptor)
+                return
+            self._handshake.finish()
             self._poller = select.poll()
             self._poller.register(descriptor, select.POLLIN)
         poll, now = self._poller.poll, perf_counter()

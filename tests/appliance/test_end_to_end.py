@@ -146,7 +146,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 def test_no_process_holds_a_large_file_in_memory(new_machine, tmp_path):
     cbfs, size = new_machine(), 400 * 2**20
     mount = cbfs.mount("--cache-size", "128MiB")
-    mount.shell(f"head -c {size} /dev/zero > large")
+    mount.shell(f"head -c {size} /dev/zero | tr '\\0' x > large")
     mount.commit()
     cbfs.wipe_relays(1, 3)
     assert mount.shell("wc -c < <(cat large)") == f"{size}\n"

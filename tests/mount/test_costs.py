@@ -53,3 +53,14 @@ def test_the_worker_has_every_core_back_after_an_upload(mount):
     mount.commit()
     threads = os.listdir(f"/proc/{mount.status()['pids'][1]}/task")
     assert {frozenset(os.sched_getaffinity(int(thread))) for thread in threads} == {frozenset(os.sched_getaffinity(0))}
+
+
+def test_runs_of_zeros_take_no_room_in_the_cache_or_in_the_volume(cbfs, volume):
+    mount = cbfs.mount("--sync-interval", "1h", volume=volume)
+    content = b"start" + bytes(20 * MEBIBYTE) + b"end"
+    (mount / "file").write_bytes(noise(100_000))
+    with open(mount / "file", "r+b") as file:
+        file.write(content)
+    assert mount.status()["pending_bytes"] < 10_000
+    mount.go_cold()
+    assert ((mount / "file").stat().st_blocks < 20, (mount / "file").read_bytes() == content) == (True, True)

@@ -185,7 +185,7 @@ def test_lost_unsent_data_is_an_error_everywhere_and_is_reported(cbfs, volume, d
     (mount / "lost").write_bytes(noise(100_000))
     mount.shell("sync lost")
     segments = list((mount.cache / "spool").iterdir())
-    mount.shell("head -c 9M /dev/zero > filler; rm filler")
+    mount.shell("head -c 9M /dev/urandom > filler; rm filler")
     for segment in segments:
         damage(segment)
     drop_pages(mount / "lost")
@@ -259,7 +259,7 @@ def test_a_small_unlinked_file_does_not_pin_the_cache(cbfs, volume):
     mount = cbfs.mount("--cache-size", "16MiB", volume=volume)
     with tempfile.TemporaryFile(dir=mount, buffering=0) as scratch, open(mount / "file", "wb", buffering=0) as file:
         for number in range(40):
-            file.write(bytes(MEBIBYTE))
+            file.write(b"x" * MEBIBYTE)
             scratch.write(b"%02d" % number)
         os.posix_fadvise(scratch.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         assert os.pread(scratch.fileno(), 100, 0) == b"".join(b"%02d" % number for number in range(40))

@@ -200,3 +200,21 @@ def test_mounts_and_put_that_write_at_once_converge(cbfs, volume):
         mount.pull()
     assert describe(mounts[0]) == describe(mounts[1]) == describe(mounts[2])
     assert len(describe(mounts[0])) == 1 + 5 + 75 + 1
+
+
+def test_the_working_directory_follows_a_move_made_by_another_mount(cbfs, volume, monkeypatch):
+    here, there = (cbfs.mount("--sync-interval", "1h", volume=volume) for _ in range(2))
+    here.shell("mkdir -p a/b/c")
+    here.commit()
+    there.pull()
+    with monkeypatch.context() as patch:
+        patch.chdir(here / "a/b/c")
+        for script, path in [
+            ("mv a z", "z/b/c"),
+            ("mkdir -p new/er; mv z/b new/er", "new/er/b/c"),
+            ("mv new/er/b/c d; mv new old", "d"),
+        ]:
+            there.shell(script)
+            there.commit()
+            here.pull()
+            assert os.getcwd() == str(here / path)

@@ -20,7 +20,7 @@ def test_a_command_gets_each_folder_in_its_mode_and_its_work_can_be_undone(cbfs,
     script = """
         ls -A in out box; ! touch in/x 2>/dev/null || exit 9
         cp in/data out/copy; git init -q out/repo; ln out/copy out/twin; ln -s copy out/link; truncate -s 1G out/hole
-        mkdir box/kept; echo new > box/note; head -c 300000 /dev/zero > box/kept/big; exit 3
+        mkdir box/kept; echo new > box/note; head -c 300000 /dev/urandom > box/kept/big; exit 3
     """
     result = attached(cbfs, volume, tmp_path, script, "source:ro=in", "/made/here/:rw=out", "drop:wo=box", expect=3)
     assert result.stdout == b"box:\n\nin:\ndata\n\nout:\n"

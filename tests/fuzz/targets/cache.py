@@ -10,6 +10,7 @@ from mount.cache.journal import JournalReader, JournalWriter
 from mount.cache.records import RECORD, Checkpoint, Delta, Freeze, Synced
 from mount.cache.replay import recover
 from mount.cache.spool import Spool, SpoolReader
+from mount.fs import acls
 from tests.fuzz.contract import Target, round_trip, split
 from tests.fuzz.targets.manifest import Packs, sample_draft
 
@@ -57,4 +58,16 @@ def spool(directory, stack):
     return Target([where + path.read_bytes() for where in (b"\0\0", b"\x10\xe0")], run)
 
 
-TARGETS = journal, spool
+def acl(directory, stack):
+    """Any writer of a volume can store one, and every mount then reads it."""
+
+    def run(data):
+        parsed = acls.parse(data)
+        assert acls.dump(parsed) == data
+        assert acls.with_mode(parsed, acls.applied_to_mode(parsed, 0)) == parsed
+
+    entries = [acls.Entry(1 << bit, 6, 1000) for bit in range(6)]
+    return Target([acls.dump(entries), acls.dump([entries[0], entries[2], entries[5]]), acls.dump([])], run)
+
+
+TARGETS = journal, spool, acl

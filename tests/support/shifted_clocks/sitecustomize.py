@@ -4,6 +4,7 @@ The file that CLOCK_SHIFTS names holds two numbers: the seconds to add to the wa
 """
 
 import os
+import sys
 import time
 from pathlib import Path
 
@@ -17,3 +18,9 @@ def shift_ns(index):
 time.time_ns = lambda: _time_ns() + shift_ns(0)
 time.time = lambda: time.time_ns() / 10**9
 time.clock_gettime_ns = lambda clock: _clock_gettime_ns(clock) + (shift_ns(1) if clock == time.CLOCK_BOOTTIME else 0)
+
+if "appliance.daemons" in sys.orig_argv and "mount" in sys.orig_argv:
+    from mount.kernel.file_clock import FileClock
+
+    _read_ns = FileClock.read_ns
+    FileClock.read_ns = lambda clock: _read_ns(clock) + shift_ns(0)
