@@ -1,0 +1,159 @@
+"""What must hold: of every deletion as it happens, and of everything once the faults have ended."""
+
+import stat
+from collections import Counter
+from contextlib import suppress
+
+import trio
+from pyfuse3 import FUSEError
+
+from cbfs.chain.quota import stored_limit
+from cbfs.errors import CbfsError
+from cbfs.history.history import History
+from cbfs.manifest import paths
+from relay.shards import ShardStore
+from tests.simulation.cheats import SMALL_QUOTA
+from tests.simulation.faults import DAY
+from tests.simulation.hosts import current_host
+from tests.simulation.model import Promise, require
+from tests.simulation.writers import read_whole
+from tests.support.memory import contents
+
+_PATIENCE = 900
+_MOST_ROUNDS = 40
+
+
+def _honest_indices(world, volume_id, object_id):
+    indices, relays = range(world.erasure.total), world.honest_relays()
+    return {at for at in indices if any(relay.shard_path(volume_id, object_id, at).exists() for relay in relays)}
+
+
+def watch_deletions(world):
+    """An honest relay may never take an object that is needed below K shards on honest relays."""
+    delete = ShardStore.delete
+
+    def watched(store, volume_id, object_id, index):
+        before = _honest_indices(world, volume_id, object_id)
+        delete(store, volume_id, object_id, index)
+        left = _honest_indices(world, volume_id, object_id)
+        if len(left) < min(len(before), world.erasure.k) and world.ledger.node:
+            require(
+                not world.ledger.retains(volume_id, object_id),
+                f"{current_host().name} deleted a shard that is needed: object {object_id.hex()[:16]} is left "
+                f"with {len(left)} on honest relays, and its scheme is {world.erasure}",
+            )
+
+    ShardStore.delete = watched
+
+
+async def _eventually(what, process, action):
+    """With no fault left, it may fail for a while, as restarts and heartbeats take their time."""
+    problem = "it never ended"
+    with trio.move_on_after(_PATIENCE):
+        while True:
+
+            async def attempt():
+                try:
+                    return [await action()]
+                except (CbfsError, FUSEError, OSError) as error:
+                    return f"{type(error).__name__}: {error}"
+
+            with suppress(ConnectionError):
+                if isinstance(outcome := await process.call(attempt), list):
+                    return outcome[0]
+                problem = outcome
+            await trio.sleep(5)
+    return require(False, f"{what}: {problem}")
+
+
+async def _publish(mount):
+    async def commit():
+        while not mount.session:
+            await trio.sleep(1)
+        while mount.files.handles:
+            mount.files.close(mount.files.handles.pop())
+        mount.history.check_private(await mount.request(mount.files.private_versions))
+        last = mount.history.last
+        await mount.session.syncer.commit(None)
+        mount.history.promise(last, Promise.LOSS_OF_THE_CACHE)
+        require(mount.session.tree.state.is_clean, f"{mount.name} has changes left after a commit")
+        require(not mount.session.tree.state.spool.size, f"{mount.name} keeps a spool that nothing needs")
+
+    await _eventually(f"{mount.name} cannot publish", mount.process, commit)
+
+
+def _checked_tree(model, view, read):
+    """Each path with its mode and version, once its bytes have been checked."""
+    contents(view, lambda extent: bytes(extent.length))
+    found = dict(paths.listing(view, (), True))
+    for inode in found.values():
+        if stat.S_ISREG(inode.mode):
+            model.check_file(inode, *read_whole(view, inode, read))
+    return {path: (inode.mode, inode.version) for path, inode in found.items()}
+
+
+async def _read_afresh(world):
+    """With no cache. Returns the latest tree, and the objects that it and the snapshots need."""
+
+    async def read():
+        async with world.program.volume() as volume:
+            repository, needed = volume.repository, set()
+            numbers = [each.commit_number for each in await History(repository).snapshots()]
+            for number in (*numbers, volume.head.number):
+                commit = await repository.commit(number)
+                snapshot = repository.snapshot(commit)
+                tree = await trio.to_thread.run_sync(_checked_tree, world.model, snapshot, repository.read_extent)
+                entries = await trio.to_thread.run_sync(list, commit.objects(repository.nodes))
+                needed |= {entry.stored.object_id for entry in entries}
+            return tree, needed
+
+    return await _eventually("the volume cannot be read", world.program.process, read)
+
+
+async def _check_that_writers_agree(world, tree):
+    for mount in world.mounts:
+        await _publish(mount)
+
+        async def look(mount=mount):
+            shown = mount.session.tree
+            return await mount.request(lambda: _checked_tree(world.model, shown.state.draft, shown.read_extent))
+
+        require(await _eventually(f"{mount.name} cannot read", mount.process, look) == tree, f"{mount.name} disagrees")
+
+
+def _disorder(world, volume_id, needed):
+    """Each object that is needed must have each of its shards once, and there must be no others."""
+    held = [relay.shards(volume_id) for relay in world.relays]
+    found = Counter(shard for shards in held for shard in shards)
+    wanted = Counter((object_id, index) for object_id in needed for index in range(world.erasure.total))
+    doubled = [shard for shards in held for shard, count in Counter(name for name, _ in shards).items() if count > 1]
+    for what, shards in (("missing", wanted - found), ("not collected", found - wanted), ("doubled up", doubled)):
+        if shards:
+            return f"{len(shards)} shards are {what}, such as {next(iter(shards))}"
+    return None
+
+
+async def _check_upkeep(world, needed):
+    for round_number in range(_MOST_ROUNDS):
+        await world.hurry_upkeep()
+        small = world.ledger.retained_objects(world.small_volume_id)
+        if not (problem := _disorder(world, world.volume_id, needed) or _disorder(world, world.small_volume_id, small)):
+            return
+        if round_number % 3 == 0:
+            world.skip(2 * DAY, ledger_runs=True)
+        await trio.sleep(10)
+    require(False, problem)
+
+
+async def check_the_end(world):
+    for mount in world.mounts:
+        await _publish(mount)
+    tree, needed = await _read_afresh(world)
+    world.model.check_nothing_is_lost({version for _, version in tree.values()})
+    await _check_that_writers_agree(world, tree)
+    stored = world.ledger.volume(world.small_volume_id).raw_size_bytes
+    require(stored <= stored_limit(SMALL_QUOTA), f"a volume with a quota of {SMALL_QUOTA} bytes has {stored}")
+    await _check_upkeep(world, needed)
+    for relay in sorted(world.relays, key=lambda relay: not relay.liar)[: world.erasure.m]:
+        relay.host.cut_power()
+    require((await _read_afresh(world))[0] == tree, "the volume changed when M relays were lost")

@@ -1,0 +1,170 @@
+"""One run: a cluster and its writers, drawn from a seed, with operations and faults until enough have been injected."""
+
+import logging
+import random
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+
+import trio
+from pyfuse3 import FUSEError
+
+from cbfs.auth.credentials import Identity
+from cbfs.chain.volume_id import volume_id_of
+from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.wallet import Wallet
+from cbfs.errors import CbfsError
+from cbfs.objects.erasure import Erasure
+from cbfs.tasks import background_tasks, task_group
+from tests.simulation import lies, network
+from tests.simulation.cheats import SMALL_QUOTA, SMALL_VOLUME
+from tests.simulation.cluster import NETWORK, Ledger, Relay
+from tests.simulation.disk import Disk
+from tests.simulation.faults import FAULTS, NotPossible
+from tests.simulation.hosts import Host, current_host
+from tests.simulation.model import Model
+from tests.simulation.operations import OPERATIONS
+from tests.simulation.writers import VOLUME, Mount, Program
+
+log = logging.getLogger("simulation")
+
+_SCHEMES = (Erasure(2, 1), Erasure(2, 1), Erasure(2, 2), Erasure(3, 2), Erasure(4, 2))
+_LONGEST_UPKEEP = 120
+_SECONDS_BETWEEN_OPERATIONS = {"mount": 1.5, "program": 20, "cheat": 40}
+
+
+def _draw(chance, weights):
+    return chance.choices(list(weights), list(weights.values()))[0]
+
+
+class World:
+    now = staticmethod(trio.current_time)
+
+    def __init__(self, seed, directory, nursery):
+        self.counts = Counter()
+        self.hosts, self.leaving = [], []
+        self.model = Model()
+        self._seed, self._directory, self._nursery = seed, directory, nursery
+        self._wallet, self._key = Wallet.random(), SigningKey.random()
+        chance = self.chance("layout")
+        self.network = network.Network(nursery, self.chance("network"))
+        self.erasure, self.sync_interval = chance.choice(_SCHEMES), chance.choice([5, 10, 20])
+        self.volume_id = volume_id_of(self._wallet.address, VOLUME)
+        self.small_volume_id = volume_id_of(self._wallet.address, SMALL_VOLUME)
+        self.relays = [Relay(self, index) for index in range(self.erasure.total + chance.randint(0, 2))]
+        for relay in chance.sample(self.relays, chance.choice([0, self.erasure.m, self.erasure.m])):
+            relay.liar = lies.Liar()
+        self.ledger = Ledger(self, [self._wallet.address, *(relay.keys.wallet.address for relay in self.relays)])
+        self.mounts = [Mount(self, f"mount-{index}") for index in range(chance.randint(2, 3))]
+        self.program, self.cheat = Program(self, "program"), Program(self, "cheat")
+        # Each run favours some faults and leaves some out, so that no kind always hides behind another.
+        self._fault_weights = {fault: weight * chance.choice([0, 1, 1, 3]) for fault, weight in FAULTS.items()}
+        network.install(self.network, self._as_spoken)
+
+    def chance(self, purpose):
+        return random.Random(f"{purpose} {self._seed}")
+
+    def new_host(self, name):
+        self.hosts.append(Host(name, Disk(self._directory / name, self.chance(f"disk of {name}"))))
+        return self.hosts[-1]
+
+    def address_of(self, host):
+        return f"10.0.0.{self.hosts.index(host) + 1}"
+
+    def identity(self):
+        return Identity(self._wallet, self._key, NETWORK)
+
+    def honest_relays(self):
+        return [relay for relay in self.relays if not relay.liar]
+
+    def some_host(self, chance):
+        """Each kind of machine gets its share, however many relays there are."""
+        kind = chance.choice([self.mounts] * 4 + [self.relays] * 3 + [[self.ledger], [self.program]])
+        return chance.choice(kind).host
+
+    def _as_spoken(self, handler):
+        liar = next(relay.liar for relay in self.relays if relay.host is current_host())
+        return partial(liar.handle, handler) if liar else handler
+
+    def skip(self, seconds, *, ledger_runs):
+        """Every process finds that this much time has gone by. If the ledger runs, it is as if all had been idle."""
+        trio.lowlevel.current_clock().jump(seconds)
+        self.ledger.skipped += seconds if ledger_runs else 0
+
+    async def hurry_upkeep(self):
+        """A round on every relay that is running, sooner than it would have come."""
+
+        async def one_round(relay):
+            with suppress(CbfsError, OSError), trio.move_on_after(_LONGEST_UPKEEP):
+                await relay.running.upkeep.round()
+
+        async def ask(relay):
+            with suppress(ConnectionError), trio.move_on_after(_LONGEST_UPKEEP):
+                await relay.process.call(one_round, relay)
+
+        async with task_group() as nursery:
+            for relay in self.relays:
+                if relay.running:
+                    nursery.start_soon(ask, relay)
+
+    def start(self, *machines):
+        for machine in machines:
+            for process in machine.host.processes:
+                self._nursery.start_soon(process.supervise)
+
+    async def set_up(self):
+        async def create_volume():
+            async with self.program.connect() as client:
+                await client.create(VOLUME, erasure=self.erasure)
+                await client.create(SMALL_VOLUME, erasure=self.erasure, quota=SMALL_QUOTA)
+
+        for host in self.hosts:
+            host.disk.sync_all()
+        self.start(self.ledger, *self.relays, self.program, self.cheat)
+        while not all(relay.running for relay in self.relays):
+            await trio.sleep(1)
+        await self.program.process.call(create_volume)
+        self.start(*self.mounts)
+
+    async def _work(self, who, writer):
+        chance = self.chance(f"work of {writer.name}")
+
+        async def attempt(operation):
+            try:
+                await operation(writer, chance)
+            except (CbfsError, FUSEError) as error:
+                log.debug("%s failed: %s", operation.__name__, error)
+            else:
+                self.counts["operations"] += 1
+
+        while True:
+            await trio.sleep(chance.expovariate(1 / _SECONDS_BETWEEN_OPERATIONS[who]))
+            if getattr(writer, "session", True):
+                operation = _draw(chance, OPERATIONS[who])
+                log.debug("%s: %s", writer.name, operation.__name__)
+                with suppress(ConnectionError):
+                    await writer.process.call(attempt, operation)
+
+    async def _inject(self, fault, chance):
+        with suppress(NotPossible):
+            async with fault(self, chance):
+                self.counts[fault.__name__] += 1
+                self.counts["faults"] += 1
+                log.info("fault %s", fault.__name__)
+                await trio.sleep(chance.expovariate(1 / chance.choice([2, 2, 10, 40])))
+
+    async def run(self, fault_count):
+        """Returns when the last fault has ended."""
+        chance = self.chance("faults")
+        pause = chance.choice([1, 2, 4])
+        async with background_tasks() as writers:
+            for who, writer in (
+                *(("mount", each) for each in self.mounts),
+                ("program", self.program),
+                ("cheat", self.cheat),
+            ):
+                writers.start_soon(self._work, who, writer)
+            async with task_group() as faults:
+                while self.counts["faults"] < fault_count:
+                    await trio.sleep(chance.expovariate(1 / pause))
+                    faults.start_soon(self._inject, _draw(chance, self._fault_weights), random.Random(chance.random()))
