@@ -9,12 +9,13 @@ from cbfs.codec import decode, encode
 from cbfs.errors import CbfsError
 from cbfs.objects.placement import Assignment
 from cbfs.relays.protocol import Operation, Request, Response, Status
-from relay.peer_protocol import PlacementUpdate, PushedShard, Rank, Replica
+from relay.peer_protocol import PlacementUpdate, PushedShard, Replica, record_hash
 from relay.upkeep import repair
 from tests.simulation.faults import NotPossible, changed, fault
 
 _READS = (Operation.GET_SHARD, Operation.GET_PLACEMENT, Operation.INVENTORY, Operation.SYNC_PEERS)
 _FORGED_AT_ONCE = 4
+_LONG_ENOUGH_FOR_UPKEEP = 70
 
 
 class Liar:
@@ -81,11 +82,11 @@ async def _tell_everyone(station, volume_id, old, new, shards):
         if (node_id := listed.profile.node_id) == station.node_id:
             continue
         messages = [
-            (Operation.PEER_PLACEMENT_UPDATE, PlacementUpdate(volume_id, Rank.of(old).record_hash, new), 0),
+            (Operation.PEER_PLACEMENT_UPDATE, PlacementUpdate(volume_id, record_hash(old), new), 0),
             (Operation.REPLICATE_PLACEMENT, Replica(volume_id, new), 0),
         ]
         if (index := new.index_of(node_id)) is not None and old.index_of(node_id) is None:
-            push = PushedShard(volume_id, Rank.of(old).record_hash, new, shards[index])
+            push = PushedShard(volume_id, new, (), True, shards[index])
             messages.append((Operation.PEER_RELAY_PUSH_SHARD, push, index))
         for operation, body, index in messages:
             with suppress(CbfsError):
@@ -112,16 +113,17 @@ async def _forge(world, chance, station, object_id, assign, step):
     volume_id = world.volume_id
     if (record := station.records.placement(volume_id, object_id)) is None:
         return
-    shards = await repair.rebuild(station, volume_id, record)
+    shards, shows_all = await repair.rebuild(station, volume_id, record), chance.random() < 0.3
     for _ in range(2):
         version = min(record.version + step, 2**64 - 1)
         new = replace(record, version=version, assignments=assign(world, chance, station, record))
-        if (index := new.index_of(station.node_id)) is not None:
-            station.shards.put(volume_id, object_id, index, shards[index])
+        for index in range(len(shards)):
+            if index == new.index_of(station.node_id) or shows_all:
+                station.shards.put(volume_id, object_id, index, shards[index])
         station.records.replace_placement(volume_id, station.records.placement(volume_id, object_id), new)
         await _tell_everyone(station, volume_id, record, new, shards)
         record = new
-        await trio.sleep(chance.choice([1, 150]))
+        await trio.sleep(chance.choice([1, _LONG_ENOUGH_FOR_UPKEEP]))
 
 
 @fault(3)
@@ -135,6 +137,12 @@ async def relay_forges_placements(world, chance):
         with suppress(CbfsError, OSError):
             await _forge(world, chance, station, object_id, assign, step)
 
-    for object_id in chance.sample(held, min(len(held), _FORGED_AT_ONCE)):
-        relay.process.start_soon(forge, relay.running.station, object_id)
-    yield
+    async def idle():
+        pass
+
+    # Its own upkeep would put its records right again.
+    with changed(relay.running.upkeep, "_round", idle):
+        for object_id in chance.sample(held, min(len(held), _FORGED_AT_ONCE)):
+            relay.process.start_soon(forge, relay.running.station, object_id)
+        yield
+        await trio.sleep(2 * _LONG_ENOUGH_FOR_UPKEEP)

@@ -2,6 +2,7 @@
 
 from cbfs.manifest import merge
 from mount.fs import adoption
+from relay.upkeep import holders
 
 
 def stuck_publish():
@@ -9,7 +10,19 @@ def stuck_publish():
     merge.over_what_is_left = adoption.over_what_is_left = lambda draft: draft
 
 
-BUGS = {"stuck-publish": stuck_publish}
+def lying_relay():
+    """A relay takes the record with the highest version, and drops its shard once the new holder shows it."""
+
+    def newest(evidence):
+        return dict(max(evidence.records.values(), key=lambda record: record.version).assignments)
+
+    def has_arrived(evidence, index):
+        return evidence.keeps(dict(evidence.record.assignments).get(index), index)
+
+    holders.choose_holders, holders.may_drop = newest, has_arrived
+
+
+BUGS = {"stuck-publish": stuck_publish, "lying-relay": lying_relay}
 
 
 def put_back(name):
