@@ -74,8 +74,8 @@ def truncate(tree: Tree, number: int, size: int) -> Inode:
 
 def _record(tree: Tree, inode: Inode, size: int, growth: int) -> Inode:
     now = tree.now_ns()
-    updated = inode._replace(
-        size=size, allocated=inode.allocated + growth, version=new_version(), mtime_ns=now, ctime_ns=now
-    )
+    # Every write comes here, and `_replace` takes twice as long.
+    number, mode, uid, gid, atime, _, _, links, _, allocated, _, *rest = inode
+    updated = Inode(number, mode, uid, gid, atime, now, now, links, size, allocated + growth, new_version(), *rest)
     tree.home(inode.number).change(inode, updated)
     return updated

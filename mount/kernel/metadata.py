@@ -6,7 +6,7 @@ from functools import partial
 
 import trio
 from blake3 import blake3
-from pyfuse3 import EntryAttributes, RequestContext, SetattrFields, StatvfsData, get_sup_groups
+from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields, StatvfsData, get_sup_groups
 
 from cbfs.manifest.extents import Stored
 from cbfs.manifest.inode import MAX_NAME_SIZE, Inode, shown_id, stored_id
@@ -92,6 +92,11 @@ class MetadataHandlers(FileHandlers):
         return [name for name in names if caller.uid == 0 or not name.startswith(b"trusted.")]
 
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
+        if name == b"security.capability":
+            # The kernel asks before every write, so the usual answer takes the shortest way.
+            change = self.tree.state.draft.changes.get(self.number(inode))
+            if change and change.after and not change.after.xattrs:
+                raise FUSEError(errno.ENODATA)
         if name == b"cbfs.content_hash":
             return await self._content_hash(inode)
         if name == b"cbfs.shards":

@@ -11,6 +11,8 @@ import pytest
 from cbfs.durable import make_directory
 from mount.cache import spool
 from mount.cache.durability import Durability
+from mount.settings import CacheSettings
+from mount.unmounted import publish_cache, stage
 from tests.support.trees import noise
 from tests.support.writers import Shared, Writer
 
@@ -166,6 +168,19 @@ async def test_a_disk_that_fails_every_sync_does_not_stop_a_publish(disk, writer
     disk.failing = lambda _: False
     assert await durability.reclaim()
     assert (writer.state.spool.size, writer.state.damage) == (0, [])
+
+
+async def test_a_commit_succeeds_from_a_cache_whose_disk_fails_every_sync(grid, tmp_path, monkeypatch):
+    def fdatasync(descriptor, real=os.fdatasync):
+        if Path(f"/proc/self/fd/{descriptor}").readlink().is_relative_to(settings.directory):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        real(descriptor)
+
+    await grid.client.create("data")
+    settings = CacheSettings("data", tmp_path / "staged")
+    await stage(grid.client, settings, lambda into: into.put_stream((b"file",), [NEW], None, None), lambda _: None)
+    monkeypatch.setattr(os, "fdatasync", fdatasync)
+    assert (await publish_cache(grid.client, settings, 30))["commit"] == 1
 
 
 async def test_a_segment_is_synced_through_a_descriptor_that_was_open_when_it_was_written(disk, writer, monkeypatch):

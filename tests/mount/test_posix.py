@@ -95,6 +95,14 @@ def test_preallocation_extends_a_file_and_keeps_its_bytes(mount):
     assert (mount / "file").read_bytes() == b"kept".ljust(2**21, b"\0")
 
 
+def test_calls_that_pyfuse3_has_no_hook_for_behave_as_documented(mount):
+    (mount / "file").write_bytes(bytes(2**20) + b"x")
+    with open(mount / "file", "rb") as file:
+        assert [os.lseek(file.fileno(), 0, whence) for whence in (os.SEEK_DATA, os.SEEK_HOLE)] == [0, 2**20 + 1]
+    refused(errno.EOPNOTSUPP, os.open, mount, os.O_TMPFILE | os.O_RDWR)
+    assert "unsupported" in mount.shell("fallocate --punch-hole --length 4096 file 2>&1 || true")
+
+
 def test_locks_exclude_other_processes_on_the_mount(mount):
     attempt = "import fcntl, sys; getattr(fcntl, sys.argv[1])(open('file', 'w'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
 
@@ -116,7 +124,10 @@ trap 'cd /; cbfs down --force' EXIT
 cbfs mount m
 "$PYTHON" -c 'import os; os.write(os.open("m/fixed", os.O_CREAT | os.O_WRONLY, 0o444), b"written")'
 mkdir -p tree/inner; echo deep > tree/inner/file; chmod -R a-w tree
-cp -a tree m/
+cp -a tree m/; sync m
+kill -9 $(cbfs status --json | "$PYTHON" -c 'import json, sys; print(*json.load(sys.stdin)["mounts"][0]["pids"])')
+while ls m >/dev/null 2>&1; do :; done
+cbfs mount m
 cbfs unmount m; rm -r "$CBFS_HOME/cache"; cbfs mount m
 cat m/fixed m/tree/inner/file; stat -c '%a %u' m/fixed m/tree/inner
 if echo more 2>/dev/null >> m/fixed; then echo "the mode was ignored"; fi

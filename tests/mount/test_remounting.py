@@ -159,3 +159,25 @@ def test_an_ordinary_user_replaces_a_dead_mount_with_no_gap():
         shutil.chown(directory, 65534)
         command = ["unshare", "--mount", "sh", "-ec", AS_NOBODY, sys.executable, REMOUNT]
         run(command, cwd=directory, env={"PATH": os.environ["PATH"], "PYTHONPATH": str(ROOT)})
+
+
+CRASH = """
+import sys
+from types import SimpleNamespace
+from pathlib import Path
+import pyfuse3
+from mount.kernel.attachment import attached
+
+handlers = pyfuse3.Operations()
+handlers.tree = SimpleNamespace(state=SimpleNamespace(report_damage=print), clock=SimpleNamespace(read=0))
+with attached(handlers, Path(sys.argv[1]), {"subtype=cbfs"}):
+    sys.exit(1)
+"""
+
+
+def test_a_mount_that_ends_in_an_exception_leaves_the_directory_covered(tmp_path):
+    try:
+        run([sys.executable, "-c", CRASH, tmp_path], cwd=ROOT, expect=1)
+        assert mountpoint.is_disconnected(tmp_path)
+    finally:
+        mountpoint.detach(tmp_path, lazily=True)
