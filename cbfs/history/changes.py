@@ -1,21 +1,14 @@
 """What differs between two snapshots, by path. Only what changed is read."""
 
-import enum
 import os
-from dataclasses import replace
 
 from cbfs.immutable import immutable
-from cbfs.manifest.inode import Inode
+from cbfs.manifest.inode import ROOT, Inode, Link
+from cbfs.manifest.name_changes import ChangeKind, name_changes
 from cbfs.manifest.paths import path_of
 from cbfs.manifest.snapshot import Snapshot
 
-
-class ChangeKind(enum.StrEnum):
-    ADDED = "added"
-    REMOVED = "removed"
-    MODIFIED = "modified"
-    RENAMED = "renamed"
-    METADATA = "metadata"
+__all__ = ["ChangeKind", "PathChange", "path_changes"]
 
 
 @immutable
@@ -34,43 +27,30 @@ class PathChange:
 
 
 def path_changes(old: Snapshot, new: Snapshot) -> list[PathChange]:
-    added: dict[str, PathChange] = {}
-    others: list[PathChange] = []
-    for was, now in old.changed_inodes(new):
-        for change in _of_inode(old, new, was, now):
-            if change.kind is ChangeKind.ADDED:
-                added[change.path] = change
-            else:
-                others.append(change)
-    # An editor saves by putting a new file in the old one's place, and a person calls that an edit.
-    joined = [_join(change, added) if change.kind is ChangeKind.REMOVED else change for change in others]
-    return sorted([*filter(None, joined), *added.values()], key=lambda change: os.fsencode(change.path).split(b"/"))
+    changed = {inode.number: pair for pair in old.changed_inodes(new) if (inode := pair[0] or pair[1])}
+    old_paths, new_paths = _Spelling(old), _Spelling(new)
+    changes = [
+        PathChange(
+            kind,
+            (old_paths if kind is ChangeKind.REMOVED else new_paths).of(link),
+            was,
+            now,
+            old_paths.of(old_link) if old_link else None,
+        )
+        for kind, link, was, now, old_link in name_changes(old, changed)
+    ]
+    # No name holds a zero, so this sorts name by name, and a directory comes just before what it holds.
+    return sorted(changes, key=lambda each: (os.fsencode(each.path).replace(b"/", b"\0"), each.new is not None))
 
 
-def _join(removal: PathChange, added: dict[str, PathChange]) -> PathChange | None:
-    addition = added.get(removal.path)
-    if addition is None or addition.is_directory != removal.is_directory:
-        return removal
-    del added[removal.path]
-    kind = _kind_of_edit(removal.old, addition.new)
-    return replace(addition, kind=kind, old=removal.old) if kind else None
+class _Spelling:
+    """Remembers directories' paths, so that the cost of a changed tree does not grow with its depth."""
 
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self._directories = {ROOT: b""}
 
-def _kind_of_edit(was: Inode | None, now: Inode | None) -> ChangeKind | None:
-    if was is None or now is None or was.version != now.version:
-        return ChangeKind.MODIFIED
-    is_same = (was.mode, was.uid, was.gid, was.xattrs) == (now.mode, now.uid, now.gid, now.xattrs)
-    return None if is_same else ChangeKind.METADATA
-
-
-def _of_inode(old: Snapshot, new: Snapshot, was: Inode | None, now: Inode | None) -> list[PathChange]:
-    old_links, new_links = set(was.links if was else ()), set(now.links if now else ())
-    lost = [os.fsdecode(path_of(old, link)) for link in old_links - new_links]
-    gained = [os.fsdecode(path_of(new, link)) for link in new_links - old_links]
-    edit = _kind_of_edit(was, now)
-    kept = (os.fsdecode(path_of(new, link)) for link in old_links & new_links)
-    changes = [PathChange(edit, path, was, now) for path in kept] if edit else []
-    if len(lost) == len(gained) == 1 and lost != gained:
-        return [*changes, PathChange(ChangeKind.RENAMED, gained[0], was, now, lost[0])]
-    changes += [PathChange(ChangeKind.REMOVED, path, was, None) for path in lost]
-    return changes + [PathChange(ChangeKind.ADDED, path, None, now) for path in gained]
+    def of(self, link: Link) -> str:
+        if link.parent not in self._directories:
+            self._directories[link.parent] = path_of(self._snapshot, Link(link.parent, b""), self._directories)
+        return os.fsdecode(self._directories[link.parent] + link.name)

@@ -5,6 +5,7 @@ import io
 import os
 import stat
 
+from cbfs.history.binary import is_binary
 from cbfs.history.changes import PathChange
 from cbfs.manifest.extents import ExtentReader, read_range
 from cbfs.manifest.inode import Inode
@@ -22,7 +23,7 @@ def _text(snapshot: Snapshot, inode: Inode | None, read: ExtentReader) -> list[b
     if not (stat.S_ISREG(inode.mode) or stat.S_ISLNK(inode.mode)) or inode.size > LARGEST_TEXT:
         return None
     data = read_range(snapshot.content(inode.number), 0, inode.size, read)
-    return None if b"\0" in data else io.BytesIO(data).readlines()
+    return None if is_binary(data) else io.BytesIO(data).readlines()
 
 
 def _label(side: bytes, path: str | bytes) -> bytes:

@@ -1,9 +1,11 @@
 """Changing a draft so that it shows what an old snapshot did. No data is copied: old extents are named again."""
 
+from itertools import chain
+
 from cbfs.manifest import paths
 from cbfs.manifest.draft import Draft
-from cbfs.manifest.inode import MAX_LINKS, Inode
-from cbfs.manifest.links import add_link, required
+from cbfs.manifest.inode import MAX_LINKS, ROOT, Inode
+from cbfs.manifest.links import add_link, child_of, required
 from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import Names
 from cbfs.manifest.snapshot import Snapshot
@@ -20,28 +22,39 @@ def restore_tree(draft: Draft, current: Snapshot, old: Snapshot) -> None:
 def restore_path(draft: Draft, old: Snapshot, names: Names, numbering: Numbering, now_ns: int) -> None:
     """Whatever is at the path goes. An inode that has since moved elsewhere stays there, and is copied."""
     top = paths.resolve(old, names)
-    missing = [names[:depth] for depth in range(1, len(names)) if paths.find(draft, names[:depth]) is None]
-    parent = paths.make_directories(draft, names[:-1], numbering, now_ns)
-    for above in missing:
-        made, then = paths.resolve(draft, above), paths.resolve(old, above)
-        draft.change(made, made._replace(mode=then.mode, uid=then.uid, gid=then.gid, xattrs=then.xattrs))
+    parent = _restore_parents(draft, old, names[:-1], numbering, now_ns)
     paths.remove_tree(draft, parent, names[-1], now_ns)
-    directories = {names[:-1]: parent.number}
+    above = [parent.number]
     placed: dict[int, tuple[int, Inode]] = {}
-    for path, inode in [(names, top), *(paths.walk(old, top, names) if top.is_directory else ())]:
+    for path, inode in chain([(names, top)], paths.walk(old, top, names) if top.is_directory else ()):
+        del above[len(path) - len(names) + 1 :]
         there = draft.inode(placed[inode.number][0] if inode.number in placed else inode.number)
         is_another_name = there and (inode.number in placed or _is_still_linked(there, inode))
         if there is None or not is_another_name:
             there = inode._replace(number=numbering.next(draft) if there else inode.number, links=(), subdirectories=0)
             placed[inode.number] = (there.number, inode)
-        add_link(draft, there, required(draft, directories[path[:-1]]), path[-1], now_ns)
+        add_link(draft, there, required(draft, above[-1]), path[-1], now_ns)
         if inode.is_directory:
-            directories[path] = there.number
+            above.append(there.number)
         elif not is_another_name:
             draft.set_content(there.number, old.content(inode.number))
     for number, inode in placed.values():
         linked = required(draft, number)
         draft.change(linked, linked._replace(mtime_ns=inode.mtime_ns, ctime_ns=inode.ctime_ns))
+
+
+def _restore_parents(draft: Draft, old: Snapshot, names: Names, numbering: Numbering, now_ns: int) -> Inode:
+    """Makes those of the directories that are missing, with their old attributes, and returns the last."""
+    directory, then = required(draft, ROOT), required(old, ROOT)
+    for name in names:
+        then = child_of(old, then.number, name) or then
+        if (there := child_of(draft, directory.number, name)) is None:
+            there = paths.new_directory(draft, directory, name, numbering, now_ns)
+            draft.change(there, there._replace(mode=then.mode, uid=then.uid, gid=then.gid, xattrs=then.xattrs))
+        elif not there.is_directory:
+            break
+        directory = there
+    return paths.make_directories(draft, names, numbering, now_ns)
 
 
 def _is_still_linked(there: Inode, inode: Inode) -> bool:

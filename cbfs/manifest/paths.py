@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from cbfs.errors import ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.manifest.draft import Draft
@@ -49,29 +49,31 @@ def _enter(visited: set[int], directory: int) -> None:
     visited.add(directory)
 
 
-def path_of(view: View, link: Link) -> bytes:
+def path_of(view: View, link: Link, known: Mapping[int, bytes] = {ROOT: b""}) -> bytes:
+    """`known` has the paths of some directories, each ending in a slash, and the root's, which is empty."""
     names, visited = [link.name], set[int]()
-    while link.parent != ROOT:
+    while link.parent not in known:
         _enter(visited, link.parent)
         if not (links := required(view, link.parent).links):
             raise IntegrityError(f"directory {link.parent} does not lead to the root")
         link = links[0]
         names.append(link.name)
-    return b"/".join(reversed(names))
+    return known[link.parent] + b"/".join(reversed(names))
 
 
 def walk(view: View, directory: Inode, prefix: Names = ()) -> Iterator[tuple[Names, Inode]]:
     """Everything below a directory, by name, each directory before what it holds."""
-    stack = [(prefix, iter(sorted(view.children(directory.number))))]
+    above, stack = list(prefix), [iter(sorted(view.children(directory.number)))]
     visited = {directory.number}
     while stack:
-        above, remaining = stack[-1]
-        for name, number in remaining:
+        del above[len(prefix) + len(stack) - 1 :]
+        for name, number in stack[-1]:
             inode = required(view, number)
             yield (*above, name), inode
             if inode.is_directory:
                 _enter(visited, number)
-                stack.append(((*above, name), iter(sorted(view.children(number)))))
+                above.append(name)
+                stack.append(iter(sorted(view.children(number))))
                 break
         else:
             stack.pop()
@@ -80,14 +82,15 @@ def walk(view: View, directory: Inode, prefix: Names = ()) -> Iterator[tuple[Nam
 def make_directories(draft: Draft, names: Names, numbering: Numbering, now_ns: int) -> Inode:
     directory = required(draft, ROOT)
     for depth, name in enumerate(names, start=1):
-        child = child_of(draft, directory.number, name)
-        if child is None:
-            new = Inode(numbering.next(draft), stat.S_IFDIR | 0o755, SELF, SELF, now_ns, now_ns, now_ns)
-            child = add_link(draft, new, directory, name, now_ns)
-        elif not child.is_directory:
+        directory = child_of(draft, directory.number, name) or new_directory(draft, directory, name, numbering, now_ns)
+        if not directory.is_directory:
             raise ConflictError(f"{show(names[:depth])} is in the volume and is not a directory")
-        directory = child
     return directory
+
+
+def new_directory(draft: Draft, parent: Inode, name: bytes, numbering: Numbering, now_ns: int) -> Inode:
+    new = Inode(numbering.next(draft), stat.S_IFDIR | 0o755, SELF, SELF, now_ns, now_ns, now_ns)
+    return add_link(draft, new, parent, name, now_ns)
 
 
 def remove_tree(draft: Draft, parent: Inode, name: bytes, now_ns: int) -> None:

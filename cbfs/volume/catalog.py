@@ -30,7 +30,10 @@ class CatalogEntry:
 
 @immutable
 class Tally:
-    """How many inodes a commit added, changed and removed. A directory's times do not count as a change."""
+    """How many paths a commit added, changed and removed, as `diff` lists them. A rename is a change.
+
+    It is its writer's word, which no reader checks: the first release counted inodes instead.
+    """
 
     added: U64
     changed: U64

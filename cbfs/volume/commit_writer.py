@@ -14,6 +14,7 @@ from cbfs.manifest import layout
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.items import item_changes
 from cbfs.manifest.merge import Merged
+from cbfs.manifest.name_changes import ChangeKind, name_changes
 from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.tree.nodes import Piece
@@ -34,16 +35,11 @@ def _count_pieces(live_bytes: Counter[ObjectId], written: list[Piece], freed: li
         live_bytes[piece.object_id] -= piece.length
 
 
-def _tally(draft: Draft) -> Tally:
-    added = changed = removed = 0
-    for before, after in draft.changes.values():
-        added += before is None
-        removed += after is None
-        if before and after:
-            changed += (
-                (before.links, before.mode) != (after.links, after.mode) if after.is_directory else before != after
-            )
-    return Tally(added, changed, removed)
+def tally(base: Snapshot, draft: Draft) -> Tally:
+    """One for each line that `diff` gives between the two."""
+    kinds = Counter(change.kind for change in name_changes(base, draft.changes))
+    added, removed = kinds[ChangeKind.ADDED], kinds[ChangeKind.REMOVED]
+    return Tally(added, kinds.total() - added - removed, removed)
 
 
 class CommitWriter:
@@ -140,11 +136,9 @@ class CommitWriter:
         own_live_bytes = live_bytes.pop(own_id, 0)
         entries = [self._recount(pack, old_packs.get(pack), live_bytes[pack]) for pack in {*old_packs, *live_bytes}]
         packs = tuple(entry for entry in entries if entry)
-        packer.flush(
-            HEAD.dump(
-                Head(revision, rewritten.root, packs, own_live_bytes, tuple(renumbering), _tally(merged.draft), message)
-            )
-        )
+        counts = tally(Snapshot(self._nodes, self._parent.head.revision), merged.draft)
+        head = Head(revision, rewritten.root, packs, own_live_bytes, tuple(renumbering), counts, message)
+        packer.flush(HEAD.dump(head))
         self._drain()
         self._uploaded.append(own_id)
         return HeadLocation(self._uploader.stored[own_id], position)
