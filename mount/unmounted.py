@@ -15,7 +15,7 @@ from cbfs.tasks import background_tasks, every
 from cbfs.text import printable
 from cbfs.volume.client import Client
 from cbfs.volume.importer import CHUNK_SIZE, Importer
-from cbfs.volume.volume import check_quota
+from cbfs.volume.volume import cancellable, check_quota
 from mount.cache.directory import CacheDirectory
 from mount.cache.spool import CacheFull
 from mount.session import Session
@@ -76,15 +76,14 @@ async def stage(
         trial = Draft(state.draft)
 
         def sink(offset: int, data: bytes) -> list[Extent]:
-            trio.from_thread.check_cancelled()
-            progress(len(data))
             if state.spool.needs_sync:
                 trio.from_thread.run(session.durability.sync_to_disk)
             starts = range(0, len(data), CHUNK_SIZE)
             return [state.spool.append(offset + start, data[start : start + CHUNK_SIZE]) for start in starts]
 
         try:
-            await trio.to_thread.run_sync(action, Importer(trial, sink, session.tree.numbering, time.time_ns()))
+            importer = Importer(trial, sink, cancellable(progress), session.tree.numbering, time.time_ns())
+            await trio.to_thread.run_sync(action, importer)
             check_quota(repository.volume, state.file_bytes, trial.added_bytes)
             state.draft.absorb(trial)
             await session.durability.sync_to_disk()

@@ -6,49 +6,50 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
-from cbfs.errors import ConflictError, InvalidError, NotFoundError
+from cbfs.errors import CapacityError, ConflictError, InvalidError, NotFoundError
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import INLINE_LIMIT, Extent
-from cbfs.manifest.inode import MAX_LINKS, SELF, Inode, Xattr, clamp_time, new_version, stored_id
+from cbfs.manifest.inode import MAX_LINKS, SELF, Inode, Link, Xattr, clamp_time, new_version, stored_id
 from cbfs.manifest.links import add_link, child_of, remove_link, required
 from cbfs.manifest.numbers import Numbering
-from cbfs.manifest.paths import Names, PathLike, find, make_directories, show, split_path
-from cbfs.text import printable
+from cbfs.manifest.paths import Names, PathLike, find, make_directories, new_directory, path_of, split_path
+from cbfs.text import printable, size_text
+from cbfs.volume.local_tree import Cursor, LocalDirectory
+from cbfs.zeros import data_runs
 
 CHUNK_SIZE = 2**20
+LONGEST_STREAM = 2**40
+"""Zeros count against no quota, so an endless source of them needs a limit of its own."""
+
+_SMALL_CHUNK = 64 * 1024
 
 Sink = Callable[[int, bytes], list[Extent]]
 """Keeps the bytes found at an offset of a file, and says where it put them."""
 
 
 class Importer:
-    def __init__(self, draft: Draft, sink: Sink, numbering: Numbering, now_ns: int) -> None:
+    """`progress` is told of all that is read, and `sink` is given all but the runs of zeros."""
+
+    def __init__(
+        self, draft: Draft, sink: Sink, progress: Callable[[int], None], numbering: Numbering, now_ns: int
+    ) -> None:
         self._draft = draft
         self._sink = sink
+        self._progress = progress
         self._numbering = numbering
         self._now_ns = now_ns
         self._hard_links: dict[tuple[int, int], int] = {}
 
     def put_stream(self, names: Names, chunks: Iterable[bytes], mode: int | None, mtime_ns: int | None) -> None:
-        parent = self._parent(names)
-        old = self._replaceable(parent, names)
-        size = 0
-
-        def positioned() -> Iterator[tuple[int, bytes]]:
-            nonlocal size
-            for chunk in chunks:
-                if not isinstance(chunk, bytes | bytearray | memoryview):
-                    raise InvalidError(f"a source must give bytes, not {type(chunk).__name__}; open files with 'rb'")
-                yield size, (data := bytes(chunk))
-                size += len(data)
-
-        extents = self._store(positioned())
+        link = self._link(names)
+        old = self._replaceable(link)
+        extents, size = self._store(_stream_ranges(chunks))
         if mode is None:
             mode = old.mode if old and stat.S_ISREG(old.mode) else 0o644
         mtime = self._now_ns if mtime_ns is None else clamp_time(mtime_ns)
         inode = Inode(0, stat.S_IFREG | stat.S_IMODE(mode), SELF, SELF, mtime, mtime, self._now_ns, size=size)
-        self._install(parent, names, inode, extents)
+        self._install(link, inode, extents)
 
     def put_path(self, path: PathLike, local: bytes) -> None:
         """`path` is the name that `local` gets. If it ends in `/`, or a file meets a directory, it goes inside.
@@ -64,94 +65,122 @@ class Importer:
         if os.fsencode(path).endswith(b"/") or (there and there.is_directory and not stat.S_ISDIR(status.st_mode)):
             names += own_name(local)
         if stat.S_ISDIR(status.st_mode):
-            self._put_directory(names, local, status)
+            self._put_directory(names, local)
         elif stat.S_ISREG(status.st_mode):
-            self._put_file(self._parent(names), names, os.path.realpath(local), status)
+            self._put_file(self._link(names), None, local, status)
         else:
             with open(local, "rb") as stream:
                 self.put_stream(names, iter(lambda: stream.read(CHUNK_SIZE), b""), None, None)
 
-    def _parent(self, names: Names) -> int:
+    def _link(self, names: Names) -> Link:
         if not names:
             raise InvalidError("a file needs a name in the volume")
-        return make_directories(self._draft, names[:-1], self._numbering, self._now_ns).number
+        return Link(make_directories(self._draft, names[:-1], self._numbering, self._now_ns).number, names[-1])
 
-    def _put_directory(self, top: Names, top_local: bytes, top_status: os.stat_result) -> None:
-        pending = [(top, top_local, top_status)]
+    def _put_directory(self, names: Names, local: bytes) -> None:
+        top = LocalDirectory(None, local)
+        pending = [(top, make_directories(self._draft, names, self._numbering, self._now_ns).number)]
         visited = []
-        while pending:
-            names, local, status = pending.pop()
-            number = make_directories(self._draft, names, self._numbering, self._now_ns).number
-            visited += [(number, local, status)] if names else []
-            for name in sorted(os.listdir(local)):
-                child_local = os.path.join(local, name)
-                child = os.lstat(child_local)
-                if stat.S_ISDIR(child.st_mode):
-                    pending.append(((*names, name), child_local, child))
-                else:
-                    self._put_file(number, (*names, name), child_local, child)
+        with Cursor(top, os.O_RDONLY) as cursor:
+            while pending:
+                directory, number = pending.pop()
+                descriptor, name = cursor.enter(directory), b""
+                if directory.parent:
+                    number = self._subdirectory(Link(number, directory.name))
+                try:
+                    if names or directory.parent:
+                        visited.append((number, self._describe(os.fstat(descriptor), _user_xattrs(descriptor))))
+                    for name in sorted(map(os.fsencode, os.listdir(descriptor))):
+                        status = os.lstat(name, dir_fd=descriptor)
+                        if stat.S_ISDIR(status.st_mode):
+                            pending.append((LocalDirectory(directory, name), number))
+                        else:
+                            self._put_file(Link(number, name), descriptor, name, status)
+                except OSError as error:
+                    error.filename = directory.path(name)
+                    raise
         # Filling a directory changes its time, so attributes come last.
-        for number, local, status in visited:
+        for number, new in visited:
             old = required(self._draft, number)
-            new = self._describe(local, status)
             self._draft.change(old, new._replace(number=number, links=old.links, subdirectories=old.subdirectories))
 
-    def _describe(self, local: bytes, status: os.stat_result) -> Inode:
+    def _subdirectory(self, link: Link) -> int:
+        there = child_of(self._draft, *link) or new_directory(
+            self._draft, required(self._draft, link.parent), link.name, self._numbering, self._now_ns
+        )
+        if not there.is_directory:
+            raise ConflictError(f"{printable(path_of(self._draft, link))} is in the volume and is not a directory")
+        return there.number
+
+    def _describe(self, status: os.stat_result, xattrs: tuple[Xattr, ...]) -> Inode:
         uid, gid = stored_id(status.st_uid, os.geteuid()), stored_id(status.st_gid, os.getegid())
         times = clamp_time(status.st_atime_ns), clamp_time(status.st_mtime_ns), self._now_ns
-        return Inode(0, status.st_mode, uid, gid, *times, device=status.st_rdev, xattrs=_user_xattrs(local))
+        return Inode(0, status.st_mode, uid, gid, *times, device=status.st_rdev, xattrs=xattrs)
 
-    def _put_file(self, parent: int, names: Names, local: bytes, status: os.stat_result) -> None:
-        old = self._replaceable(parent, names)
+    def _put_file(self, link: Link, directory: int | None, name: bytes, status: os.stat_result) -> None:
+        """With no `directory`, `name` is the path that the user gave, and only that is followed if it is a symlink."""
+        old = self._replaceable(link)
         identity = (status.st_dev, status.st_ino)
         twin = self._draft.inode(self._hard_links.get(identity, 0)) if status.st_nlink > 1 else None
         if twin and len(twin.links) < MAX_LINKS:
-            self._remove(old, parent, names[-1])
-            add_link(self._draft, twin, required(self._draft, parent), names[-1], self._now_ns)
+            self._remove(old, link)
+            add_link(self._draft, twin, required(self._draft, link.parent), link.name, self._now_ns)
             return
-        inode = self._describe(local, status)
-        extents: list[Extent] = []
+        extents, size, xattrs = list[Extent](), 0, tuple[Xattr, ...]()
         if stat.S_ISLNK(status.st_mode):
-            extents = extent_lists.inline(os.readlink(local))
+            target = os.readlink(name, dir_fd=directory)
+            extents, size = extent_lists.inline(target), len(target)
         elif stat.S_ISREG(status.st_mode):
-            with open(local, "rb", buffering=0) as file:
-                extents = self._store(_data_ranges(file.fileno(), status))
-        size = max(extents[-1].end if extents else 0, status.st_size if _is_sparse(status) else 0)
-        number = self._install(parent, names, inode._replace(size=size), extents)
+            descriptor = os.open(name, os.O_RDONLY | (0 if directory is None else os.O_NOFOLLOW), dir_fd=directory)
+            try:
+                xattrs = _user_xattrs(descriptor)
+                extents, size = self._store(_data_ranges(descriptor, status))
+            finally:
+                os.close(descriptor)
+            size = max(size, status.st_size if _is_sparse(status) else 0)
+        number = self._install(link, self._describe(status, xattrs)._replace(size=size), extents)
         if status.st_nlink > 1:
             self._hard_links[identity] = number
 
-    def _store(self, ranges: Iterator[tuple[int, bytes]]) -> list[Extent]:
+    def _store(self, ranges: Iterator[tuple[int, bytes]]) -> tuple[list[Extent], int]:
+        """Also returns where the last range ends."""
         first, second = next(ranges, (0, b"")), next(ranges, None)
         if second is None and first[0] == 0 and len(first[1]) <= INLINE_LIMIT:
-            return extent_lists.inline(first[1])
-        extents: list[Extent] = []
+            return extent_lists.inline(first[1]), len(first[1])
+        extents, end = list[Extent](), 0
         for offset, data in chain([first], [second] if second else [], ranges):
-            for extent in self._sink(offset, data):
-                extent_lists.append(extents, extent)
-        return extents
+            self._progress(len(data))
+            end = offset + len(data)
+            for start, run in data_runs(offset, data):
+                # A hole may go on a little way into this range.
+                is_after_hole = start == offset and start > (extents[-1].end if extents else 0)
+                if kept := run.lstrip(b"\0") if is_after_hole else run:
+                    for extent in self._sink(start + len(run) - len(kept), kept):
+                        extent_lists.append(extents, extent)
+        return extents, end
 
-    def _replaceable(self, parent: int, names: Names) -> Inode | None:
-        old = child_of(self._draft, parent, names[-1])
+    def _replaceable(self, link: Link) -> Inode | None:
+        old = child_of(self._draft, *link)
         if old and old.is_directory:
-            raise ConflictError(f"{show(names)} is a directory in the volume; remove it or choose another path")
+            path = printable(path_of(self._draft, link))
+            raise ConflictError(f"{path} is a directory in the volume; remove it or choose another path")
         return old
 
-    def _remove(self, old: Inode | None, parent: int, name: bytes) -> None:
+    def _remove(self, old: Inode | None, link: Link) -> None:
         if old:
-            remove_link(self._draft, old, required(self._draft, parent), name, self._now_ns)
+            remove_link(self._draft, old, required(self._draft, link.parent), link.name, self._now_ns)
 
-    def _install(self, parent: int, names: Names, inode: Inode, extents: list[Extent]) -> int:
+    def _install(self, link: Link, inode: Inode, extents: list[Extent]) -> int:
         """A file with one name is rewritten in place, so that a mount that has it open sees the new bytes."""
-        old = self._replaceable(parent, names)
+        old = self._replaceable(link)
         inode = inode._replace(version=new_version(), allocated=extent_lists.allocated(extents))
         if old and len(old.links) == 1 and stat.S_ISREG(old.mode) and stat.S_ISREG(inode.mode):
             inode = inode._replace(number=old.number, links=old.links)
             self._draft.change(old, inode)
         else:
-            self._remove(old, parent, names[-1])
+            self._remove(old, link)
             inode = inode._replace(number=self._numbering.next(self._draft))
-            add_link(self._draft, inode, required(self._draft, parent), names[-1], self._now_ns)
+            add_link(self._draft, inode, required(self._draft, link.parent), link.name, self._now_ns)
         self._draft.set_content(inode.number, extents)
         return inode.number
 
@@ -160,6 +189,26 @@ def own_name(local: bytes) -> Names:
     """The last name in a local path. `.` and `..` have none, so what they hold is copied, as `cp -r` does."""
     name = os.path.basename(local.rstrip(b"/"))
     return () if name in (b"", b".", b"..") else (name,)
+
+
+def _stream_ranges(chunks: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
+    """Small chunks are joined, or a run of zeros would never be seen whole."""
+    offset, pending = 0, bytearray()
+    for chunk in chunks:
+        if not isinstance(chunk, bytes | bytearray | memoryview):
+            raise InvalidError(f"a source must give bytes, not {type(chunk).__name__}; open files with 'rb'")
+        data = bytes(chunk)
+        if pending or len(data) < _SMALL_CHUNK:
+            pending += data
+            if len(pending) < _SMALL_CHUNK:
+                continue
+            data, pending = bytes(pending), bytearray()
+        if offset + len(data) > LONGEST_STREAM:
+            raise CapacityError(f"a stream may be at most {size_text(LONGEST_STREAM)} long; put it from a file")
+        yield offset, data
+        offset += len(data)
+    if pending:
+        yield offset, bytes(pending)
 
 
 def _is_sparse(status: os.stat_result) -> bool:
@@ -184,11 +233,12 @@ def _data_ranges(descriptor: int, status: os.stat_result) -> Iterator[tuple[int,
         offset += len(data)
 
 
-def _user_xattrs(local: bytes) -> tuple[Xattr, ...]:
+def _user_xattrs(descriptor: int) -> tuple[Xattr, ...]:
+    """Only regular files and directories can have these."""
     try:
-        names = sorted(os.fsencode(name) for name in os.listxattr(local, follow_symlinks=False))
+        names = sorted(os.fsencode(name) for name in os.listxattr(descriptor))
     except OSError as error:
         if error.errno not in (errno.ENOTSUP, errno.ENOSYS):
             raise
         return ()
-    return tuple(Xattr(name, os.getxattr(local, name)) for name in names if name.startswith(b"user."))
+    return tuple(Xattr(name, os.getxattr(descriptor, name)) for name in names if name.startswith(b"user."))

@@ -45,6 +45,16 @@ def no_progress(_: int) -> None:
     pass
 
 
+def cancellable(progress: Progress) -> Progress:
+    """For a worker thread, which then ends at its next report if its task has been cancelled."""
+
+    def report(count: int) -> None:
+        trio.from_thread.check_cancelled()
+        progress(count)
+
+    return report
+
+
 @immutable
 class Entry:
     """`path` is from the volume's root, decoded as `os.fsdecode` does. `mode` includes the file's type."""
@@ -143,15 +153,15 @@ class Volume:
 
         def sink(offset: int, data: bytes) -> builtins.list[Extent]:
             nonlocal sunk
-            trio.from_thread.check_cancelled()
             sunk += len(data)
             # What it replaces is not known yet, so only a source larger than the whole quota stops early.
             check_quota(self.info, 0, sunk)
-            progress(len(data))
             with self._packer_lock:
                 return self._packer.add_extents(offset, data)
 
-        await self.edit(lambda draft: action(Importer(draft, sink, self._numbering, time.time_ns())))
+        await self.edit(
+            lambda draft: action(Importer(draft, sink, cancellable(progress), self._numbering, time.time_ns()))
+        )
 
     async def put(
         self,
@@ -191,10 +201,7 @@ class Volume:
 
     async def download(self, path: PathLike, local: PathLike, *, progress: Progress = no_progress) -> None:
         """Copies a file or tree to `local`. A directory is merged into one that is there."""
-
-        def report(count: int) -> None:
-            trio.from_thread.check_cancelled()
-            progress(count)
+        report = cancellable(progress)
 
         def export(draft: Draft) -> None:
             Exporter(self.repository, draft, report).export(paths.resolve(draft, split_path(path)), os.fsencode(local))

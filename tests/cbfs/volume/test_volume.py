@@ -147,7 +147,7 @@ async def test_a_call_that_fails_changes_nothing(grid, tmp_path):
         (lambda: volume.put("time", b"x", mtime_ns=1.5e18), InvalidError),
         (lambda: volume.put("mode", b"x", mode=-1), InvalidError),
         (lambda: reader.put("file", b"x"), InvalidError),
-        (lambda: volume.put("large", bytes(2**20)), CapacityError),
+        (lambda: volume.put("large", noise(2**20)), CapacityError),
         (lambda: volume.upload(tmp_path / "absent"), NotFoundError),
         (lambda: volume.remove("directory"), ConflictError),
         (lambda: volume.remove("absent"), NotFoundError),
