@@ -22,6 +22,7 @@ from cbfs.chain.records import (
     AuthorityView,
     CommitRecord,
     Event,
+    KeptCommits,
     LedgerInfo,
     ListedRelay,
     ObjectStanding,
@@ -239,6 +240,9 @@ class LedgerClient:
 
     async def object_standing(self, volume_id: VolumeId, object_id: ObjectId) -> ObjectStanding | None:
         return await self.get_optional(ObjectStanding, f"/ras/volumes/{volume_id}/objects/{object_id}")
+
+    async def kept_commits(self, volume_id: VolumeId) -> KeptCommits:
+        return await self.get(KeptCommits, f"/ras/volumes/{volume_id}/kept-commits")
 
     async def snapshots(self, volume_id: VolumeId) -> tuple[SnapshotRecord, ...]:
         return await self.get(tuple[SnapshotRecord, ...], f"/ras/volumes/{volume_id}/snapshots")

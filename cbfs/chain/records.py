@@ -145,6 +145,17 @@ class SnapshotRecord:
     time_ms: U64
 
 
+@immutable
+class KeptCommits:
+    """The commits that have not expired: the empty one, all from `since` on, and those in `older`."""
+
+    since: U64
+    older: tuple[U64, ...]
+
+    def __contains__(self, number: int) -> bool:
+        return number == 0 or number >= self.since or number in self.older
+
+
 class Region(FixedBytes):
     SIZE = 4
 

@@ -6,6 +6,7 @@ from cbfs.chain.records import (
     AuthorityView,
     CommitRecord,
     Event,
+    KeptCommits,
     ListedRelay,
     ObjectStanding,
     SnapshotRecord,
@@ -14,7 +15,7 @@ from cbfs.chain.records import (
 )
 from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateSnapshot, CreateVolume
 from cbfs.ids import Address, CommitId, Nonce, ObjectId, PublicKey
-from ledger.actors import accounts, commits, delegations, events, relay_registry, snapshots, volumes
+from ledger.actors import accounts, commits, delegations, events, kept_commits, relay_registry, snapshots, volumes
 from ledger.calls import Access, Call, route
 
 
@@ -115,6 +116,11 @@ def _log(call: Call) -> tuple[CommitRecord, ...]:
 @route("GET /ras/volumes/{volume}/objects/{object}")
 def _object(call: Call) -> ObjectStanding | None:
     return commits.standing(call.context, call.readable_id, ObjectId.parse(call.arguments["object"]))
+
+
+@route("GET /ras/volumes/{volume}/kept-commits")
+def _kept_commits(call: Call) -> KeptCommits:
+    return kept_commits.of_volume(call.context, call.readable_volume())
 
 
 @route("GET /ras/volumes/{volume}/snapshots")

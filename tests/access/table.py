@@ -85,6 +85,7 @@ ROUTES = {
     "GET /ras/volumes/{volume}/roots/{digits}": VOLUME_READERS,
     "GET /ras/volumes/{volume}/log/{number}": VOLUME_READERS,
     "GET /ras/volumes/{volume}/objects/{object}": VOLUME_READERS,
+    "GET /ras/volumes/{volume}/kept-commits": VOLUME_READERS,
     "GET /ras/volumes/{volume}/snapshots": VOLUME_READERS,
     "GET /ras/volumes/{volume}/runner-commits/{number}": VOLUME_READERS,
     "GET /ras/volumes/{volume}/left-out": VOLUME_READERS,
