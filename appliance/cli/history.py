@@ -41,7 +41,7 @@ def with_history(home: Home, volume: str, work: "Callable[[History], Awaitable[T
 @click.option("-n", "--limit", type=click.IntRange(min=1), metavar="N", help="Show only the newest N commits.")
 @options.as_json
 def log(volume: str, limit: int | None, as_json: bool) -> None:
-    """List commits, newest first, with how many files each added, changed and removed.
+    """List commits, newest first, with how many paths each added, changed and removed.
 
     \b
     Example:  cbfs log -n 10
@@ -66,13 +66,14 @@ def _describe_commit(entry: "LogEntry") -> dict[str, Any]:
     fields = {"commit": entry.number, "root": str(entry.root), "time_ms": entry.time_ms, "message": entry.message}
     return (
         fields
-        | {"snapshots": entry.snapshots, "left_out": entry.is_left_out}
+        | {"snapshots": entry.snapshots, "left_out": entry.is_left_out, "expired": entry.is_expired}
         | (asdict(entry.tally) if entry.tally else {})
     )
 
 
 def _commit_line(entry: "LogEntry") -> str:
-    tally = f"+{entry.tally.added} ~{entry.tally.changed} -{entry.tally.removed}" if entry.tally else "(unreadable)"
+    missing = "(expired)" if entry.is_expired else "(unreadable)"
+    tally = f"+{entry.tally.added} ~{entry.tally.changed} -{entry.tally.removed}" if entry.tally else missing
     notes = [*(f"[{name}]" for name in entry.snapshots), printable(entry.message)]
     notes[:0] = ["(left out: its runner overstepped)"] * entry.is_left_out
     start = f"{entry.number:>5}  {local_time(entry.time_ms)}  {entry.root.hex()[:_SHORT_ROOT]}"
@@ -139,9 +140,10 @@ def _harmless(text: bytes) -> str:
     shell_complete=suggestions.volumes,
     help="By default the one that PATH is in, or workspace.",
 )
+@click.option("--salvage", is_flag=True, help="Try even if REF has expired: the relays may still hold what is needed.")
 @options.message
 @options.as_json
-def restore(ref: str, path: str | None, volume: str | None, message: str, as_json: bool) -> None:
+def restore(ref: str, path: str | None, volume: str | None, salvage: bool, message: str, as_json: bool) -> None:
     """Put the whole tree, or PATH, back as it was at REF.
 
     Unsent changes are committed first and the restore is a new commit, so nothing is lost by it.
@@ -159,10 +161,12 @@ def restore(ref: str, path: str | None, volume: str | None, message: str, as_jso
     mounted = registry.place_in_volume(home, path, volume) if path else None
     volume, inside = mounted or (volume or DEFAULT_VOLUME, path or "")
     # HEAD~1 means what `cbfs log` showed, so it is looked up before anything more is committed.
-    number = with_history(home, volume, lambda history: history.resolve(ref))
+    number = with_history(home, volume, lambda history: history.resolve(ref) if salvage else history.resolve_kept(ref))
     with sending(home, "Restoring", volume):
         publishing.commit_everything(home, volume, None, "", say)
-        head = with_history(home, volume, lambda history: history.restore(number, inside, message=message))
+        head = with_history(
+            home, volume, lambda history: history.restore(number, inside, message=message, salvage=salvage)
+        )
         publishing.sync_mounts(home, volume)
     report_commit(head, as_json)
     what = printable(inside) if inside.strip("./") else "everything"

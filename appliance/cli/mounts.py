@@ -86,7 +86,7 @@ def mount(directory: str, cache_dir: str | None, ref: str | None, foreground: bo
         if not settings["secrets"]:
             raise InvalidError("--resolve does nothing without a key; add --secret KEY")
     if ref is not None:
-        number = with_history(ready_home(), settings["volume"], lambda history: history.resolve(ref))
+        number = with_history(ready_home(), settings["volume"], lambda history: history.resolve_kept(ref))
         settings |= {"at_commit": number, "read_only": True}
     wanted = MountRecord(
         Home(),

@@ -3,12 +3,12 @@
 import re
 import time
 from collections.abc import AsyncIterator
-from dataclasses import replace
+from contextlib import suppress
 
 import trio
 
 from cbfs.chain.names import LATEST, check_message, check_snapshot_name
-from cbfs.chain.records import CommitRecord, SnapshotRecord
+from cbfs.chain.records import CommitRecord, KeptCommits, SnapshotRecord
 from cbfs.chain.requests import CreateSnapshot
 from cbfs.errors import DecodeError, IntegrityError, NotFoundError
 from cbfs.history.changes import PathChange, path_changes
@@ -23,7 +23,7 @@ from cbfs.manifest.paths import PathLike, split_path
 from cbfs.manifest.snapshot import Snapshot
 from cbfs.tasks import task_group
 from cbfs.text import printable
-from cbfs.volume.catalog import Tally
+from cbfs.volume.catalog import Head, Tally
 from cbfs.volume.repository import Repository
 from cbfs.volume.volume import Committed, Volume
 
@@ -37,7 +37,7 @@ _ROOT = re.compile(r"[0-9a-f]{8,64}")
 
 @immutable
 class LogEntry:
-    """`tally` is None, and `message` empty, for a commit whose head can no longer be read."""
+    """`tally` is None, and `message` empty, for a commit that has expired or whose head cannot be read."""
 
     number: int
     root: Digest
@@ -47,6 +47,8 @@ class LogEntry:
     snapshots: tuple[str, ...]
     is_left_out: bool = False
     """A runner made it, and overstepped its prefix."""
+    is_expired: bool = False
+    """The ledger has stopped keeping what only this commit needs."""
 
 
 class History:
@@ -74,33 +76,52 @@ class History:
                 return 0
         raise NotFoundError(f"{printable(text)} is not a snapshot, a commit or a root of this volume; see `cbfs log`")
 
+    async def resolve_kept(self, ref: Ref) -> int:
+        """As `resolve`, but raises NotFoundError if the commit has expired, whatever the relays may still hold."""
+        number = await self.resolve(ref)
+        if 0 < number < self._repository.volume.commit_number and number not in (kept := await self._kept()):
+            raise NotFoundError(
+                f"commit {number} has expired: it is older than the ledger keeps history, which is from commit "
+                f"{kept.since} on and each snapshot; see `cbfs log`"
+            )
+        return number
+
+    async def _kept(self) -> KeptCommits:
+        try:
+            return await self._ledger.kept_commits(self._volume_id)
+        except NotFoundError:
+            # A ledger of the first release cannot say, so each commit is tried.
+            return KeptCommits(0, ())
+
     async def _snapshot(self, ref: Ref) -> Snapshot:
-        return self._repository.snapshot(await self._repository.commit(await self.resolve(ref)))
+        return self._repository.snapshot(await self._repository.commit(await self.resolve_kept(ref)))
 
     async def log(self, limit: int | None = None) -> AsyncIterator[LogEntry]:
         """Newest first."""
         await self._repository.latest_record()
         snapshots, number = await self.snapshots(), self._repository.volume.commit_number
         left_out = {*await self._ledger.left_out(self._volume_id), *self._repository.vetting.left_out}
-        oldest = 1 if limit is None else max(1, number - limit + 1)
+        kept, oldest = await self._kept(), 1 if limit is None else max(1, number - limit + 1)
         while number >= oldest:
             records = [record for record in await self._ledger.log(self._volume_id, number) if record.number >= oldest]
-            entries: dict[int, LogEntry] = {}
+            heads: dict[int, Head] = {}
             async with task_group() as nursery:
                 for record in records:
-                    nursery.start_soon(self._describe, record, snapshots, entries)
+                    if record.number in kept:
+                        nursery.start_soon(self._read_head, record, heads)
             for record in records:
-                yield replace(entries[record.number], is_left_out=record.number in left_out)
+                head, is_expired = heads.get(record.number), record.number not in kept
+                message, tally = (head.message, head.tally) if head else ("", None)
+                names = tuple(snapshot.name for snapshot in snapshots if snapshot.commit_number == record.number)
+                is_left_out = record.number in left_out
+                yield LogEntry(
+                    record.number, record.root, record.time_ms, message, tally, names, is_left_out, is_expired
+                )
             number = records[-1].number - 1 if records else 0
 
-    async def _describe(self, record: CommitRecord, snapshots: list[SnapshotRecord], into: dict[int, LogEntry]) -> None:
-        try:
-            head = (await self._repository.load(record)).head
-        except (IntegrityError, DecodeError):
-            head = None
-        names = tuple(snapshot.name for snapshot in snapshots if snapshot.commit_number == record.number)
-        message, tally = (head.message, head.tally) if head else ("", None)
-        into[record.number] = LogEntry(record.number, record.root, record.time_ms, message, tally, names)
+    async def _read_head(self, record: CommitRecord, into: dict[int, Head]) -> None:
+        with suppress(IntegrityError, DecodeError):
+            into[record.number] = (await self._repository.load(record)).head
 
     async def snapshots(self) -> list[SnapshotRecord]:
         return sorted(
@@ -109,7 +130,7 @@ class History:
 
     async def create_snapshot(self, name: str, ref: Ref = LATEST) -> SnapshotRecord:
         """Keeps a commit for as long as the name exists. Nothing is copied."""
-        request = CreateSnapshot(check_snapshot_name(name), await self.resolve(ref))
+        request = CreateSnapshot(check_snapshot_name(name), await self.resolve_kept(ref))
         return await self._ledger.create_snapshot(self._volume_id, request)
 
     async def delete_snapshot(self, name: str) -> SnapshotRecord:
@@ -126,13 +147,16 @@ class History:
 
     async def open(self, ref: Ref) -> Volume:
         """The volume as it was. Changes committed from it are merged into the latest commit."""
-        return Volume(self._repository, await self._repository.commit(await self.resolve(ref)))
+        return Volume(self._repository, await self._repository.commit(await self.resolve_kept(ref)))
 
-    async def restore(self, ref: Ref, path: PathLike = "", *, message: str = "") -> Committed:
-        """Commits the tree, or one path, as it was. It is a commit like any other, so it can be undone too."""
+    async def restore(self, ref: Ref, path: PathLike = "", *, message: str = "", salvage: bool = False) -> Committed:
+        """Commits the tree, or one path, as it was. It is a commit like any other, so it can be undone too.
+
+        `salvage` tries an expired commit, which works if the relays have not yet collected what is asked for.
+        """
         repository, names = self._repository, split_path(path)
-        old, latest = await self._snapshot(ref), await repository.latest()
-        number = old.revision.commit_number
+        number = await (self.resolve(ref) if salvage else self.resolve_kept(ref))
+        old, latest = repository.snapshot(await repository.commit(number)), await repository.latest()
         volume = Volume(repository, latest)
 
         def edit(draft: Draft) -> None:

@@ -86,6 +86,7 @@ def _opening(
 
 class BlockingHistory(Blocking[History]):
     resolve = blocking_method(History.resolve)
+    resolve_kept = blocking_method(History.resolve_kept)
     snapshots = blocking_method(History.snapshots)
     create_snapshot = blocking_method(History.create_snapshot)
     delete_snapshot = blocking_method(History.delete_snapshot)

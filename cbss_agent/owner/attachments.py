@@ -80,14 +80,16 @@ class AttachedVolume:
         """Puts the prefix back as it was before the job, and returns the commit that does so."""
         repository, message = self._repository, f"Undo job {self._job_id.hex()[:12]}"
         await self.collect()
+        history = History(repository)
+        number = await history.resolve_kept(self.attachment.base_commit)
         for commit_id in list(repository.unfolded):
             if (
                 change := await repository.ledger.sealed_change(repository.volume.volume_id, commit_id)
             ).job_id == self._job_id:
                 await discard(repository, change)
-        before = repository.snapshot(await repository.commit(self.attachment.base_commit))
+        before = repository.snapshot(await repository.commit(number))
         if await trio.to_thread.run_sync(paths.find, before, self.prefix):
-            return (await History(repository).restore(self.attachment.base_commit, self.path, message=message)).number
+            return (await history.restore(number, self.path, message=message)).number
         volume = Volume(repository, await repository.latest())
         with suppress(NotFoundError):
             await volume.remove(self.path, recursive=True)

@@ -102,3 +102,32 @@ def test_snapshots_are_listed_and_deleted(cbfs, volume):
     ]
     cbfs("snapshot", "delete", made["name"], "--volume", volume)
     assert cbfs("snapshot", "list", "--volume", volume).stdout.split()[:3] == [b"empty", b"commit", b"0"]
+
+
+def test_sed_is_one_change_and_holes_in_a_mount_or_a_pipe_are_not_stored(cbfs, mount):
+    command = on(cbfs, mount)
+    mount.shell("echo a > f; printf x | dd of=sparse bs=1 seek=32M status=none")
+    mount.commit()
+    mount.shell("sed -i s/a/b/ f")
+    mount.commit()
+    assert "+0 ~1 -0" in command("log", "-n", "1")
+    command("put", mount / "sparse", "copy")
+    command("put", "-", "staged", "--no-commit", input=bytes(2**23) + b"x")
+    command("commit")
+    assert [(mount / name).stat().st_blocks for name in ("copy", "staged")] == [1, 1]
+    assert (mount / "staged").read_bytes() == bytes(2**23) + b"x"
+
+
+def test_commands_say_that_a_commit_has_expired(new_machine):
+    cbfs = new_machine(parameters={"released_object_retention": 0})
+    for text in (b"old", b"new"):
+        cbfs("put", "-", "file", input=text)
+    assert [entry["expired"] for entry in cbfs.json("log")] == [False, True]
+    assert "(expired)" in cbfs("log").stdout.decode()
+    for arguments in (
+        ("restore", "1"),
+        ("diff", "1"),
+        ("snapshot", "create", "--at", "1"),
+        ("mount", "old", "--at", "1"),
+    ):
+        assert "commit 1 has expired" in cbfs.refusal(*arguments, code=3)

@@ -95,9 +95,48 @@ async def test_old_objects_are_named_again_only_while_the_ledger_vouches_for_the
 
         await history.restore("kept")
         assert traffic.stored_bytes < 100_000
-        await history.restore(2)
+        await history.restore(2, salvage=True)
         assert traffic.stored_bytes > 500_000
         assert await files(await grid.client.open("data")) == {"file": noise(500_000, 2)}
+
+
+async def test_an_expired_commit_is_called_so_without_asking_a_relay(grid):
+    volume = await grid.client.create("data")
+    for number in range(1, 5):
+        await commit(volume, file=noise(5000, number))
+    await (await grid.client.history("data")).create_snapshot("second", 2)
+    await grid.advance(2 * 86_400)
+    await commit(volume, file=None)
+    history = await grid.client.history("data")
+    traffic = history._repository.store.traffic
+
+    async def patch(ref):
+        return [each async for each in history.patch(ref)]
+
+    for action in (history.restore, history.diff, patch, history.open, lambda ref: history.create_snapshot("x", ref)):
+        for number in (1, 3):
+            with pytest.raises(NotFoundError, match=f"commit {number} has expired"):
+                await action(number)
+    assert traffic.fetched_bytes == 0
+    log = [(entry.is_expired, entry.tally is None) async for entry in history.log()]
+    assert log == [(expired, expired) for expired in (False, False, True, False, True)]
+    assert await history.resolve("HEAD~4") == 1
+    assert [change.kind for change in await history.diff("second", 4)] == ["modified"]
+
+
+async def test_a_commit_whose_head_is_kept_and_whose_data_is_not_has_expired(grid):
+    volume = await grid.client.create("data")
+    # Enough objects for the catalog to have leaves that the next commit does not rewrite.
+    for number in range(150):
+        await volume.put(f"other{number}", noise(300, number))
+        await volume.get(f"other{number}")
+    await commit(volume, doomed=noise(5000))
+    pack = (await volume.repository.commit(1)).record.head.pack
+    await commit(volume, doomed=None)
+    await grid.advance(2 * 86_400)
+    assert (await grid.client.ledger.object_standing(volume.info.volume_id, pack.object_id)).retained
+    with pytest.raises(NotFoundError, match="commit 1 has expired"):
+        await (await grid.client.history("data")).open(1)
 
 
 async def test_uploads_that_waited_past_the_orphan_window_are_sent_again(grid):
