@@ -15,12 +15,12 @@ from appliance.mounts import registry
 from cbfs.crypto.hashes import digest
 from cbfs.durable import replace_file, write_all
 from cbfs.errors import CbfsError, ConflictError, InvalidError
+from cbfs.local.messages import SILENCE
 from cbfs.text import printable
 from cbss_agent.owner.secrets import Secrets
 from cbss_agent.placeholders.env_file import EnvFile
 from mount.secrets.needles import is_ordinary
 
-_MOUNT_TIMEOUT = 5
 _LARGEST_FILE = 64 * 2**20
 
 
@@ -38,7 +38,7 @@ def _superseded(home: Home, values: dict[str, bytes]) -> list[str]:
     hashes, found = {key: digest(value).hex() for key, value in values.items()}, []
     for record in registry.records(home) if values else ():
         with suppress(CbfsError):
-            found += record.ask("superseded", _MOUNT_TIMEOUT, hashes=hashes)["keys"]
+            found += record.ask("superseded", SILENCE, hashes=hashes)["keys"]
     return found
 
 

@@ -7,8 +7,6 @@ from appliance.startup import ask
 from cbfs.errors import CbfsError, from_code
 from cbfs.local.messages import Message
 
-RELEASE_TIMEOUT = 40
-
 
 def start_proxies(home: Home) -> None:
     """The embedded cluster starts them a moment after itself. This waits for them, and makes them the first time."""
@@ -27,18 +25,16 @@ def _raise_any(answers: Message) -> None:
 
 def check(home: Home, names: Sequence[str]) -> None:
     """Raises unless each key exists and this machine may have it."""
-    _raise_any(ask(home, "agent", "release", RELEASE_TIMEOUT, known=dict.fromkeys(names, 0), check_only=True))
+    _raise_any(ask(home, "agent", "release", known=dict.fromkeys(names, 0), check_only=True))
 
 
 def release(home: Home, names: Sequence[str]) -> dict[str, bytes]:
-    answers = ask(
-        home, "agent", "release", RELEASE_TIMEOUT + len(names), known=dict.fromkeys(names, 0), all_or_none=True
-    )
+    answers = ask(home, "agent", "release", known=dict.fromkeys(names, 0), all_or_none=True)
     _raise_any(answers)
     return {name: bytes.fromhex(answers[name]["value"]) for name in names}
 
 
 def current_values(home: Home, names: Sequence[str]) -> dict[str, bytes]:
     """Of those that can be released."""
-    answers = ask(home, "agent", "release", RELEASE_TIMEOUT + len(names), known=dict.fromkeys(names, 0))
+    answers = ask(home, "agent", "release", known=dict.fromkeys(names, 0))
     return {name: bytes.fromhex(answer["value"]) for name, answer in answers.items() if "value" in answer}

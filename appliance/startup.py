@@ -11,7 +11,8 @@ from appliance.service.credentials import find_passphrase
 from appliance.units import parse_duration
 from cbfs import locks
 from cbfs.errors import CbfsError, ConflictError, InvalidError, UnavailableError
-from cbfs.local.messages import Message, NotRunningError, call
+from cbfs.local.activity import Patience, context_switches, first_child, holder_of
+from cbfs.local.messages import SILENCE, Message, NotRunningError, call
 from cbfs.text import printable
 
 Say = Callable[[str], None]
@@ -20,13 +21,17 @@ _PEERS = {"agent": "the key agent", "cluster": "the embedded cluster"}
 _TURN_TIMEOUT = 330
 _RESTART_TIMEOUT = 20
 _STOP_TIMEOUT = 30
+"""Each of these is how long the other process may do nothing at all."""
+
+_LONGEST_RESTART_OR_STOP = 600
+_POLL_INTERVAL = 0.05
 
 
 def say_on_stderr(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def ask(home: Home, daemon: str, operation: str, timeout: float = 30, /, **arguments: object) -> Message:
+def ask(home: Home, daemon: str, operation: str, timeout: float = SILENCE, /, **arguments: object) -> Message:
     return call(home.socket(daemon), _PEERS[daemon], operation, timeout, **arguments)
 
 
@@ -38,9 +43,13 @@ def is_running(home: Home, daemon: str) -> bool:
 def taking_turns(home: Home, name: str = "startup") -> Iterator[None]:
     """Lets one command at a time start or stop things."""
     home.prepare()
-    descriptor = locks.acquire(home.lock(name), _TURN_TIMEOUT)
-    if descriptor is None:
-        raise UnavailableError("another cbfs command has been starting or stopping things for too long")
+    lock = home.lock(name)
+    patience = Patience(lambda: context_switches(holder_of(lock)), _TURN_TIMEOUT)
+    while (descriptor := locks.acquire(lock, _POLL_INTERVAL)) is None:
+        if patience.has_run_out():
+            raise UnavailableError(
+                f"another cbfs command (process {holder_of(lock)}) has been starting or stopping things for too long"
+            )
     try:
         yield
     finally:
@@ -76,16 +85,28 @@ def claim_agent(home: Home) -> int:
     return descriptor
 
 
+def _patience_with(home: Home, daemon: str, quiet: float) -> Patience:
+    """It follows the keeper's present child alone, so a daemon that crashes again and again is not waited for."""
+    keeper, child = holder_of(home.lock(daemon)), 0
+
+    def activity() -> object:
+        nonlocal child
+        child = child or first_child(keeper)
+        return context_switches(child or keeper)
+
+    return Patience(activity, quiet, _LONGEST_RESTART_OR_STOP)
+
+
 def _is_serving(home: Home, daemon: str) -> bool:
     """A daemon that holds its lock but has no socket is being restarted by its keeper, or is stopping."""
-    deadline = time.monotonic() + _RESTART_TIMEOUT
+    patience = _patience_with(home, daemon, _RESTART_TIMEOUT)
     while is_running(home, daemon):
         try:
             ask(home, daemon, "ping", 0.2)
         except NotRunningError:
-            if time.monotonic() > deadline:
+            if patience.has_run_out():
                 raise UnavailableError(f"{_PEERS[daemon]} keeps failing; see {printable(home.log(daemon))}") from None
-            time.sleep(0.05)
+            time.sleep(_POLL_INTERVAL)
             continue
         except UnavailableError:
             pass
@@ -193,6 +214,8 @@ def stop(home: Home, daemon: str) -> bool:
         return False
     with suppress(UnavailableError):
         ask(home, daemon, "stop", _STOP_TIMEOUT)
-    if not locks.is_free(home.lock(daemon), _STOP_TIMEOUT):
-        raise UnavailableError(f"{_PEERS[daemon]} did not stop; see {printable(home.log(daemon))}")
+    patience = _patience_with(home, daemon, _STOP_TIMEOUT)
+    while not locks.is_free(home.lock(daemon), _POLL_INTERVAL):
+        if patience.has_run_out():
+            raise UnavailableError(f"{_PEERS[daemon]} did not stop; see {printable(home.log(daemon))}")
     return True

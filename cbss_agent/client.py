@@ -12,11 +12,9 @@ from cbfs.crypto.volume_key import VolumeKey, WrappedKey
 from cbfs.errors import UnavailableError
 from cbfs.ids import Address, VolumeId
 from cbfs.local import streams
-from cbfs.local.messages import NotRunningError
+from cbfs.local.messages import SILENCE, NotRunningError
 from cbfs.relays.pointer import RootPointer
 from cbss_agent.protocol import PEER, pack, unpack
-
-_TIMEOUT = 10.0
 
 
 class AgentClient:
@@ -26,7 +24,7 @@ class AgentClient:
     async def _call(self, method: str, **arguments: Any) -> Any:
         packed = {name: pack(method, name, value) for name, value in arguments.items()}
         try:
-            answer = await streams.call(self._path, PEER, method, _TIMEOUT, **packed)
+            answer = await streams.call(self._path, PEER, method, SILENCE, **packed)
         except NotRunningError:
             raise UnavailableError(f"{PEER} is not running; `cbfs up` starts it") from None
         return unpack(method, "return", answer["return"])

@@ -7,12 +7,17 @@ from collections.abc import Callable
 from typing import Any
 
 from appliance.daemons.keeper import Verdict, configure_process, keep_running, run_reporting
+from appliance.daemons.log_files import bound_own_log
 from appliance.home import Home
 from cbfs import locks
 from cbfs.errors import ConflictError
 
+_LOCK_TIMEOUT = 10
+"""A command that looks at the lock holds it for a moment, which on a busy machine can be seconds."""
+
 
 def _run(role: str, home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+    bound_own_log(home)
     if role == "cluster":
         from appliance.daemons.cluster import run
     elif role == "agent":
@@ -40,7 +45,7 @@ def main(role: str, home_path: str, *arguments: str) -> int:
     verdict = Verdict()
     if role == "mount":
         return run_reporting(lambda: _run(role, home, orders, verdict.ready), verdict)
-    if locks.acquire(home.lock(role), timeout=2) is None:
+    if locks.acquire(home.lock(role), timeout=_LOCK_TIMEOUT) is None:
         verdict.give(ConflictError(f"the {role} is running already"))
         return 1
     return keep_running(lambda ready: _run(role, home, orders, ready), verdict)

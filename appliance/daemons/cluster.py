@@ -12,7 +12,7 @@ from appliance.home import Home
 from cbfs.crypto.keys import SecretKey
 from cbfs.errors import CbfsError
 from cbfs.local import streams
-from cbfs.local.messages import Message, NotRunningError
+from cbfs.local.messages import SILENCE, Message, NotRunningError
 from cbfs.processors import leaving_one_core_free
 from cbfs.tasks import background_tasks
 from cbss_agent.protocol import PEER
@@ -20,7 +20,6 @@ from cbss_agent.protocol import PEER
 log = logging.getLogger(__name__)
 
 
-_AGENT_TIMEOUT = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
 
 
@@ -32,7 +31,7 @@ def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
 async def _serve(home: Home, ready: Callable[[], None]) -> None:
     async def start_proxies(_: Message) -> Message:
         if cluster.proxies.sealing_key is None:
-            answer = await streams.call(home.socket("agent"), PEER, "proxy_sealing_key", _AGENT_TIMEOUT)
+            answer = await streams.call(home.socket("agent"), PEER, "proxy_sealing_key", SILENCE)
             key = SecretKey.parse(answer["key"])
         await cluster.proxies.unlock(cluster.proxies.sealing_key or key)
         return {}

@@ -6,6 +6,7 @@ import os
 import resource
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +20,7 @@ from cbfs.local.messages import answer_line
 log = logging.getLogger(__name__)
 
 _RESTART_PAUSE = 0.5
+_HEARTBEAT_INTERVAL = 1.0
 
 
 def configure_process(log_level: str = "info") -> None:
@@ -36,6 +38,7 @@ class Verdict:
 
     def __init__(self) -> None:
         self._descriptor: int | None = os.dup(1)
+        self._lock = threading.RLock()
         with open(os.devnull, "r+b") as null:
             os.dup2(null.fileno(), 0)
             os.dup2(null.fileno(), 1)
@@ -44,18 +47,34 @@ class Verdict:
         self.give(None)
 
     def give(self, error: CbfsError | None) -> None:
-        if self._descriptor is not None:
-            with suppress(BrokenPipeError):
-                os.write(self._descriptor, answer_line(error or {}))
-        self.withdraw()
+        with self._lock:
+            self._write(answer_line(error or {}))
+            self.withdraw()
 
     def withdraw(self) -> None:
-        if self._descriptor is not None:
-            os.close(self._descriptor)
-            self._descriptor = None
+        with self._lock:
+            if self._descriptor is not None:
+                os.close(self._descriptor)
+                self._descriptor = None
+
+    def promise(self) -> None:
+        """Keeps the command waiting until the verdict is given. Each wait of a start-up ends by itself if it stalls."""
+
+        def beat() -> None:
+            while self._descriptor is not None:
+                time.sleep(_HEARTBEAT_INTERVAL)
+                self._write(b" ")
+
+        threading.Thread(target=beat, name="start-up heartbeat", daemon=True).start()
+
+    def _write(self, data: bytes) -> None:
+        with self._lock, suppress(BrokenPipeError):
+            if self._descriptor is not None:
+                os.write(self._descriptor, data)
 
 
 def run_reporting(main: Callable[[], None], verdict: Verdict) -> int:
+    verdict.promise()
     try:
         main()
     except Exception as raised:

@@ -12,13 +12,14 @@ import sys
 from contextlib import suppress
 from typing import IO, Any, cast
 
+from appliance.daemons.log_files import prune_ended_mounts
 from appliance.home import Home
 from cbfs.errors import CbfsError, UnavailableError
 from cbfs.local.messages import read_answer
 from cbfs.text import printable
 
 _START_TIMEOUT = 300
-_LARGEST_LOG = 8 * 2**20
+"""Of silence. A daemon that is starting writes spaces ahead of its verdict."""
 
 
 def command(role: str, *arguments: str) -> list[str]:
@@ -34,9 +35,9 @@ class Launch:
     def __init__(self, home: Home, role: str, name: str, orders: dict[str, Any]) -> None:
         self._log = home.log(name)
         self._role = role
-        if self._log.exists() and self._log.stat().st_size > _LARGEST_LOG:
-            self._log.replace(self._log.with_suffix(".log.1"))
+        prune_ended_mounts(home)
         with open(self._log, "ab") as log:
+            os.utime(log.fileno())
             self._process = subprocess.Popen(
                 command(role, os.fspath(home.path)),
                 stdin=subprocess.PIPE,
@@ -50,10 +51,14 @@ class Launch:
             stdin.write(json.dumps(orders).encode())
 
     def wait(self) -> None:
+        line = b""
         with cast(IO[bytes], self._process.stdout) as stdout:
-            if not select.select([stdout], [], [], _START_TIMEOUT)[0]:
-                raise UnavailableError(f"the {self._role} did not start in time; see {printable(self._log)}")
-            line = stdout.readline()
+            while not line.endswith(b"\n"):
+                if not select.select([stdout], [], [], _START_TIMEOUT)[0]:
+                    raise UnavailableError(f"the {self._role} did not start in time; see {printable(self._log)}")
+                if not (chunk := os.read(stdout.fileno(), 2**16)):
+                    break
+                line = (line + chunk).lstrip()
         # The process that was started here has handed over to a detached one.
         self._process.wait()
         if not line:

@@ -10,8 +10,8 @@ import trio
 from appliance.connection import connect
 from appliance.home import Home
 from appliance.mounts.registry import MountRecord
-from appliance.secret_access import RELEASE_TIMEOUT
 from cbfs.local import streams
+from cbfs.local.messages import SILENCE
 from cbfs.volume.attached import ATTACHED, Attached
 from mount.sync.worker import serve
 
@@ -23,7 +23,7 @@ def run(home: Home, orders: dict[str, Any]) -> None:
 
     async def attach() -> Attached:
         answer = await streams.call(
-            home.socket("agent"), "the key agent", "attachment", RELEASE_TIMEOUT, attachment=record.attachment
+            home.socket("agent"), "the key agent", "attachment", SILENCE, attachment=record.attachment
         )
         return ATTACHED.load(bytes.fromhex(answer["attached"]))
 

@@ -1,7 +1,6 @@
 """Carrying out one job on this machine, within its bounds and its operator's rules."""
 
 import os
-import shutil
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import replace
@@ -13,7 +12,7 @@ from typing import Any
 import trio
 
 from appliance.home import Home
-from appliance.jobs import commands, memory, mounts
+from appliance.jobs import commands, directories, memory, mounts
 from appliance.jobs.sandbox import WORKING_DIRECTORY, Sandbox, check_variables
 from appliance.mounts.registry import MountRecord
 from cbfs.chain.client import LedgerClient
@@ -78,7 +77,7 @@ class Workshop:
             if path.is_relative_to(self._home.path) and mountpoint.is_attached(path):
                 mountpoint.detach(path, lazily=True)
         for directory in (self._home.path / "jobs", self._home.caches):
-            shutil.rmtree(directory, ignore_errors=True)
+            directories.remove_tree(directory)
 
     async def values_for_a_mount(self, arguments: Message) -> Message:
         """The mount needs them to resolve placeholders, and to keep the values out of the volume."""
@@ -200,6 +199,9 @@ class Workshop:
             del self._values[str(job.job_id)]
             with trio.CancelScope(shield=True):
                 await in_thread(_dismantle, directory, records)
+            if not self._values:
+                # One is made for each volume's name, and only now can no job be about to use it.
+                directories.remove_empty(self._home.caches)
 
 
 def _dismantle(directory: Path, records: list[MountRecord]) -> None:
@@ -207,7 +209,7 @@ def _dismantle(directory: Path, records: list[MountRecord]) -> None:
         mounts.abandon(record)
         mounts.clear_away(record)
     if not any(mountpoint.is_attached(Path(record.path)) for record in records):
-        shutil.rmtree(directory, ignore_errors=True)
+        directories.remove_tree(directory)
 
 
 @contextmanager

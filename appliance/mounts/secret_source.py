@@ -3,9 +3,10 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from appliance.home import Home
-from appliance.secret_access import RELEASE_TIMEOUT, error_in
+from appliance.secret_access import error_in
 from cbfs.errors import CbfsError, UnavailableError
 from cbfs.local import streams
+from cbfs.local.messages import SILENCE
 from cbss_agent.placeholders import resolve, syntax
 from cbss_agent.references import by_key
 
@@ -24,7 +25,7 @@ class AgentSource:
         versions = {self._names[key]: version for key, version in known.items()}
         try:
             answers = await streams.call(
-                self._socket, "the key agent", "release", RELEASE_TIMEOUT, known=versions, attachment=self._attachment
+                self._socket, "the key agent", "release", SILENCE, known=versions, attachment=self._attachment
             )
         except CbfsError as error:
             return {key: UnavailableError(f"{key} cannot be released: {error}") for key in known}

@@ -11,6 +11,8 @@ from cbfs.errors import CbfsError, DecodeError, UnavailableError, from_code
 
 VERSION = 1
 MAX_REQUEST_SIZE = 2**20
+SILENCE = 40.0
+"""How long a daemon may say nothing before a caller that needs its answer gives up."""
 
 Message = dict[str, Any]
 
@@ -64,7 +66,7 @@ def translating(peer: str) -> Iterator[None]:
 
 
 def call(path: os.PathLike[str], peer: str, operation: str, timeout: float | None, /, **arguments: Any) -> Message:
-    """`peer` names the other side in errors."""
+    """`peer` names the other side in errors. `timeout` is how long it may be silent, which a working one is not."""
     with translating(peer), socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(timeout)
         with short_address(path) as address:

@@ -2,11 +2,12 @@
 
 import json
 import logging
+import math
 import os
 import socket
 import struct
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,33 +24,79 @@ from cbfs.local.messages import (
     short_address,
     translating,
 )
+from cbfs.tasks import background_tasks
 
 log = logging.getLogger(__name__)
 
 Operation = Callable[[Message], Awaitable[Message]]
 
 _PEER = struct.Struct("iII")
-_LINE_TIMEOUT = 10.0
+_REQUEST_TIMEOUT, _ANSWER_TIMEOUT = 60.0, 10.0
+_HEARTBEAT_INTERVAL = 1.0
 
 
-async def _read_line(stream: trio.SocketStream, limit: float) -> bytes:
+async def _receive(stream: trio.SocketStream, timeout: float) -> bytes | bytearray:
+    with trio.move_on_after(timeout):
+        return await stream.receive_some()
+    # It may be this process that was held up, with the bytes here all along.
+    try:
+        return os.read(stream.socket.fileno(), 2**16)
+    except BlockingIOError:
+        raise trio.TooSlowError from None
+
+
+async def _read_line(stream: trio.SocketStream, limit: float, timeout: float) -> bytes:
     line = bytearray()
-    while not line.endswith(b"\n") and (chunk := await stream.receive_some()):
+    while not line.endswith(b"\n") and (chunk := await _receive(stream, timeout)):
         line += chunk
         if len(line) > limit:
             raise InvalidError("the request is too long")
     return bytes(line)
 
 
+async def _send(stream: trio.SocketStream, line: bytes, timeout: float) -> None:
+    rest = memoryview(line)
+    while rest:
+        with trio.fail_after(timeout):
+            rest = rest[await stream.socket.send(rest) :]
+
+
+class _Heartbeats:
+    def __init__(self) -> None:
+        self._callers: dict[trio.SocketStream, None] = {}
+        self._has_callers = trio.Event()
+
+    @contextmanager
+    def to(self, stream: trio.SocketStream) -> Iterator[None]:
+        self._callers[stream] = None
+        self._has_callers.set()
+        try:
+            yield
+        finally:
+            del self._callers[stream]
+
+    async def run(self) -> None:
+        while True:
+            await self._has_callers.wait()
+            await trio.sleep(_HEARTBEAT_INTERVAL)
+            for stream in self._callers:
+                # An operation goes on though its caller has gone, or has stopped reading.
+                with suppress(OSError):
+                    os.write(stream.socket.fileno(), b" ")
+            if not self._callers:
+                self._has_callers = trio.Event()
+
+
 async def call(path: Path, peer: str, operation: str, timeout: float, /, **arguments: Any) -> Message:
+    """`timeout` is how long the peer may be silent, which a working one is not."""
     with translating(peer):
         try:
-            with trio.fail_after(timeout), trio.socket.socket(socket.AF_UNIX) as connection:
-                with short_address(path) as address:
+            with trio.socket.socket(socket.AF_UNIX) as connection:
+                with short_address(path) as address, trio.fail_after(timeout):
                     await connection.connect(address)
                 stream = trio.SocketStream(connection)
-                await stream.send_all(request_line(operation, arguments))
-                return read_answer(await _read_line(stream, float("inf")), peer)
+                await _send(stream, request_line(operation, arguments), timeout)
+                return read_answer(await _read_line(stream, math.inf, timeout), peer)
         except trio.TooSlowError:
             raise TimeoutError from None
         except trio.BrokenResourceError:
@@ -63,16 +110,18 @@ async def serve(
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Runs until cancelled. The caller must hold whatever lock makes `path` its own."""
+    heartbeats = _Heartbeats()
 
     async def answer(stream: trio.SocketStream) -> None:
-        with suppress(trio.BrokenResourceError, trio.TooSlowError):
+        with suppress(trio.BrokenResourceError, ConnectionError, trio.TooSlowError):
             try:
-                line = answer_line(await _dispatch(stream, operations))
+                with heartbeats.to(stream):
+                    line = answer_line(await _dispatch(stream, operations))
             except CbfsError as error:
                 line = answer_line(error)
             # An operation that stops this server must still get its answer out.
-            with trio.move_on_after(_LINE_TIMEOUT, shield=True):
-                await stream.send_all(line)
+            with trio.CancelScope(shield=True):
+                await _send(stream, line, _ANSWER_TIMEOUT)
 
     path.unlink(missing_ok=True)
     with trio.socket.socket(socket.AF_UNIX) as listener:
@@ -82,7 +131,9 @@ async def serve(
             path.chmod(0o600)
             listener.listen(1024)
             task_status.started()
-            await trio.serve_listeners(answer, [trio.SocketListener(listener)])
+            async with background_tasks() as nursery:
+                nursery.start_soon(heartbeats.run)
+                await trio.serve_listeners(answer, [trio.SocketListener(listener)])
         finally:
             path.unlink(missing_ok=True)
 
@@ -91,8 +142,7 @@ async def _dispatch(stream: trio.SocketStream, operations: Mapping[str, Operatio
     _, uid, _ = _PEER.unpack(stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _PEER.size))
     if uid != os.geteuid():
         raise AuthError("this socket serves only the user who started it")
-    with trio.fail_after(_LINE_TIMEOUT):
-        line = await _read_line(stream, MAX_REQUEST_SIZE)
+    line = await _read_line(stream, MAX_REQUEST_SIZE, _REQUEST_TIMEOUT)
     try:
         request = json.loads(line)
         if request["version"] != VERSION or request["operation"] not in operations:

@@ -8,11 +8,16 @@ import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from cbfs.local.activity import Patience, context_switches
+
 if TYPE_CHECKING:
     from keyring.backend import KeyringBackend
 
 SERVICE = "cbfs"
 TIMEOUT_SECONDS = 4.0
+"""Of doing nothing. Loading the backends takes longer than this on a busy machine."""
+
+_LONGEST_WAIT = 60.0
 
 
 def store(account: str, passphrase: str) -> bool:
@@ -44,7 +49,9 @@ def _first_answer(ask: Callable[["KeyringBackend"], str | None]) -> str | None:
     # A stuck call cannot be cancelled. Unlike a pool's worker, a daemon thread is not awaited at exit.
     thread = threading.Thread(target=ask_each, name="keyring", daemon=True)
     thread.start()
-    thread.join(TIMEOUT_SECONDS)
+    patience = Patience(lambda: context_switches(thread.native_id or 0), TIMEOUT_SECONDS, _LONGEST_WAIT)
+    while thread.is_alive() and not patience.has_run_out():
+        thread.join(TIMEOUT_SECONDS / 10)
     return answers[0] if answers else None
 
 

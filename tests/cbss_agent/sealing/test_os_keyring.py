@@ -2,7 +2,9 @@ import re
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import keyring
 import pytest
@@ -66,6 +68,17 @@ def assert_falls_back_to_a_key_file(home):
     key, notice = create(home, passphrase=None, prompt=None)
     assert "sealing.key" in notice
     assert unlock(home, passphrase=None, prompt=None) == key
+
+
+def test_a_keyring_that_is_slow_but_at_work_is_waited_for(monkeypatch):
+    def loading():
+        for _ in range(100):
+            time.sleep(0.005)
+        return [SimpleNamespace(get_password=lambda *_: "found")]
+
+    monkeypatch.setattr(os_keyring, "TIMEOUT_SECONDS", 0.25)
+    monkeypatch.setattr(os_keyring, "_secure_backends", loading)
+    assert os_keyring.fetch("account") == "found"
 
 
 def test_a_working_keyring_holds_the_passphrase_and_the_notice_says_where(home, use_keyring):
