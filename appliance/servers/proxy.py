@@ -41,7 +41,7 @@ def _samples(service: ProxyService) -> Iterator[Sample]:
     station = service.station
     yield Sample("cbfs_proxy_shares", "Shares held", len(station.shares.held(SHARE)))
     yield Sample("cbfs_proxy_ceremonies", "Ceremonies under way", len(station.shares.held(NOTES)))
-    yield Sample("cbfs_proxy_unsent_receipts", "Receipts that the ledger has yet to get", len(station.served.unsent()))
+    yield Sample("cbfs_proxy_unsent_receipts", "Receipts that the ledger has yet to get", station.served.count_unsent())
     for event, count in dict(station.audit.counts).items():
         yield Sample("cbfs_proxy_events", "Entries in the audit log", count, "counter", {"event": event})
 

@@ -25,9 +25,8 @@ from cbss_agent.proxy.pool import ProxyPool
 from cbss_agent.proxy.protocol import Nudge, SendReceipts
 
 _POLL_INTERVAL = 0.05
-_PEER_TIMEOUT = 2.0
-_RECEIPTS_TIMEOUT = 10.0
 _OVERDUE_BLOCKS = 5
+_OVERDUE_BLOCKS_IF_ALIVE = 120
 
 
 class Committees:
@@ -55,7 +54,7 @@ class Committees:
         """Empty, which leaves it to the ledger, unless spares that answer can replace the members that do not."""
         async with background_tasks() as nursery:
             eligible = [each.proxy for each in await self._chain.proxies() if each.eligible]
-            answering = [proxy.proxy_id for proxy in await ProxyPool(nursery).answering(eligible, _PEER_TIMEOUT)]
+            answering = [proxy.proxy_id for proxy in await ProxyPool(nursery).answering(eligible)]
         staying = [member for member in key.committee.members if member in answering]
         chosen = [*staying, *(each for each in answering if each not in staying)][: key.size]
         return tuple(chosen) if len(staying) < len(chosen) == key.size else ()
@@ -69,28 +68,35 @@ class Committees:
                     break
                 if board.height != nudged_at:
                     nudged_at = board.height
-                    nursery.start_soon(pool.tell_all, board.proxies, Nudge(), _PEER_TIMEOUT)
-                    _check_progress(board)
+                    nursery.start_soon(pool.tell_all, board.proxies, Nudge())
+                    await self._check_progress(board, pool)
                 await trio.sleep(_POLL_INTERVAL)
         key = await self._chain.release_key(scope)
         if key is None or key.committee.epoch < epoch:
             raise UnavailableError("the proxies could not agree on a key; see `cbfs proxy status`, and try again")
         return key
 
+    async def _check_progress(self, board: Board, pool: ProxyPool) -> None:
+        """Members that are late but answer are slow, and are waited for."""
+        ceremony, overdue = board.ceremony, board.height - board.ceremony.phase_ends
+        if overdue <= _OVERDUE_BLOCKS:
+            return
+        said = Transcript(ceremony.terms, board.statements).said[min(ceremony.phase, Phase.SIGN)]
+        silent = [each for each in ceremony.terms.participants if each not in said]
+        if overdue <= _OVERDUE_BLOCKS_IF_ALIVE:
+            alive = await pool.answering(proxy for proxy in board.proxies if proxy.proxy_id in silent)
+            if len(said) + len(alive) >= ceremony.terms.threshold:
+                return
+            silent = [each for each in silent if all(each != proxy.proxy_id for proxy in alive)]
+        if (now := await self._chain.board(ceremony.terms.scope)) and now.statements == board.statements:
+            raise UnavailableError(
+                f"making the key needs {ceremony.terms.threshold} proxies, and these do not take part: "
+                f"{', '.join(each.short for each in silent)}; see `cbfs proxy status`"
+            )
+
     async def collect_receipts(self) -> None:
         """The ledger refuses a receipt for a secret that has since been deleted or closed, so they are sent first."""
         serving = [each.proxy for each in await self._chain.proxies() if each.proxy.status is not ProxyStatus.GONE]
         async with background_tasks() as nursery:
             pool = ProxyPool(nursery)
-            await pool.tell_all(await pool.answering(serving, _PEER_TIMEOUT), SendReceipts(), _RECEIPTS_TIMEOUT)
-
-
-def _check_progress(board: Board) -> None:
-    ceremony = board.ceremony
-    if board.height > ceremony.phase_ends + _OVERDUE_BLOCKS:
-        said = Transcript(ceremony.terms, board.statements).said[min(ceremony.phase, Phase.SIGN)]
-        silent = ", ".join(each.short for each in ceremony.terms.participants if each not in said)
-        raise UnavailableError(
-            f"making the key needs {ceremony.terms.threshold} proxies, and these do not take part: {silent}; "
-            "see `cbfs proxy status`"
-        )
+            await pool.tell_all(await pool.answering(serving), SendReceipts())

@@ -12,11 +12,12 @@ from cbss_agent.ceremony.transcript import Transcript
 from cbss_agent.chain.ceremonies import Board, EndPhase, Phase, PostStatement, Terms
 from cbss_agent.chain.committees import ExpireDkgPending, Proxy
 from cbss_agent.chain.signed import Signed
+from cbss_agent.proxy.pool import PATIENCE
 from cbss_agent.proxy.protocol import FetchDeal, Nudge
 from cbss_agent.proxy.station import Station
 
 log = logging.getLogger(__name__)
-_PEER_TIMEOUT = 2.0
+_LEAST_WAIT_FOR_DEALS, _BLOCKS_TO_SPEAK = 2.0, 2
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 2.0
 _BLOCKS_FOR_THE_FIRST_SIGNER = 2
 _OPEN_TO_LATECOMERS = (Phase.REVIEW, Phase.CHECK, Phase.RECONSTRUCT, Phase.SIGN)
@@ -43,7 +44,7 @@ class Attendance:
                 board = await self._station.chain.board(self._terms.scope)
                 is_open = board is not None and board.ceremony.terms == self._terms
                 if acted_on and not (board and is_open and board.ceremony.phase is acted_on.ceremony.phase):
-                    self._nursery.start_soon(self._station.peers.tell_all, acted_on.proxies, Nudge(), _PEER_TIMEOUT)
+                    self._nursery.start_soon(self._station.peers.tell_all, acted_on.proxies, Nudge())
                 if board is None or not is_open:
                     return
                 acted_on = None
@@ -106,10 +107,14 @@ class Attendance:
         async def fetch(dealer: Proxy) -> None:
             with suppress(CbfsError):
                 request = FetchDeal(self._terms.ceremony_id, participant.proxy_id)
-                participant.receive(await self._station.peers.call(dealer, request, Signed, _PEER_TIMEOUT))
+                participant.receive(await self._station.peers.call(dealer, request, Signed))
 
         if lacking := participant.lacks(transcript):
+            # A slow dealer must not make this member miss a phase. Once that is overdue, there is none to miss.
+            left = board.ceremony.phase_ends - board.height
+            wait = max(_LEAST_WAIT_FOR_DEALS, min(left - _BLOCKS_TO_SPEAK, PATIENCE)) if left > 0 else PATIENCE
             async with task_group() as nursery:
+                nursery.cancel_scope.deadline = trio.current_time() + wait
                 for dealer in board.proxies:
                     if dealer.proxy_id in lacking:
                         nursery.start_soon(fetch, dealer)

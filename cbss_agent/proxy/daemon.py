@@ -16,6 +16,7 @@ from cbfs.clock import Clock, wall_clock
 from cbfs.errors import CbfsError, UnavailableError
 from cbfs.immutable import immutable
 from cbfs.tasks import task_group
+from cbfs.transport.caller import CALLER
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
 from cbfs.transport.limits import PeerLimits
@@ -24,6 +25,7 @@ from cbss_agent.chain.client import SecretsLedger
 from cbss_agent.chain.committees import ProxyStatus, RegisterProxy
 from cbss_agent.memory import forbid_core_dumps
 from cbss_agent.proxy import protocol
+from cbss_agent.proxy.admission import Admission
 from cbss_agent.proxy.audit_log import AuditLog
 from cbss_agent.proxy.duties import Watch
 from cbss_agent.proxy.history import ServedLog
@@ -52,12 +54,14 @@ class ProxySettings:
 class ProxyService:
     def __init__(self, station: Station, nursery: trio.Nursery) -> None:
         self.station = station
-        self.signer = Signer(station)
+        self._admission = Admission()
+        self.signer = Signer(station, self._admission)
         self.receipts = ReceiptSender(station)
         self.watch = Watch(station, self.receipts, self.signer.excuse, nursery)
 
     async def handle(self, frame: bytes) -> bytes:
         try:
+            self._admission.admit_call(CALLER.get(), trio.current_time())
             return REPLY.dump(await self._answer(REQUEST.load(bytes(frame))))
         except CbfsError as error:
             return REPLY.dump(Refusal(error.code, str(error)))
@@ -75,9 +79,9 @@ class ProxyService:
             case protocol.FetchDeal():
                 return self.watch.deal(request)
             case protocol.Health():
-                return Vitals(len(self.station.shares.held(SHARE)), len(self.station.served.unsent()))
+                return Vitals(len(self.station.shares.held(SHARE)), self.station.served.count_unsent())
             case protocol.Nudge():
-                self.watch.wake()
+                self.watch.nudge()
             case protocol.SendReceipts():
                 await self.receipts.send_all()
         return Done()

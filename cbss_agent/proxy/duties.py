@@ -1,13 +1,16 @@
 """Watching the ledger: ceremonies to join or to ask for, shares to erase, and challenges to answer."""
 
 import logging
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
 import trio
 
+from cbfs.clock import wall_clock
 from cbfs.errors import AuthError, CbfsError, ConflictError, NotFoundError
 from cbfs.ids import Digest
+from cbfs.rate import RateLimiter
 from cbss_agent.chain.ceremonies import DutyQuery, Terms
 from cbss_agent.chain.committees import CeremonyId, RequestReshare
 from cbss_agent.chain.releases import Excuse, ExpireLivenessChallenge, LivenessChallengeResponse
@@ -20,7 +23,7 @@ from cbss_agent.proxy.station import Station
 
 log = logging.getLogger(__name__)
 _LEAST_PAUSE = 0.02
-_NUDGE_TIMEOUT = 2.0
+_PRUNE_INTERVAL = 3600.0
 
 
 class Watch:
@@ -34,6 +37,25 @@ class Watch:
         self._attending: dict[CeremonyId, Attendance] = {}
         self._news = trio.Event()
         self._asked_at: dict[object, int] = {}
+        self._wakings = RateLimiter[None](5, 200)
+        self._is_nudge_waiting = False
+        self._pruned_at = -math.inf
+
+    def nudge(self) -> None:
+        """Anyone may, and each waking asks the ledger. Those over the rate become one, later, so none is lost."""
+        if self._is_nudge_waiting:
+            return
+        if self._wakings.allow(None, trio.current_time()):
+            self.wake()
+        else:
+            self._is_nudge_waiting = True
+            self._nursery.start_soon(self._wake_in_turn)
+
+    async def _wake_in_turn(self) -> None:
+        await trio.sleep(self._wakings.seconds_until_allowed(None, trio.current_time()))
+        self._wakings.allow(None, trio.current_time())
+        self._is_nudge_waiting = False
+        self.wake()
 
     def wake(self) -> None:
         self._news.set()
@@ -68,6 +90,9 @@ class Watch:
         for ceremony_id in station.shares.held(NOTES):
             if ceremony_id not in open_ones and ceremony_id not in self._attending:
                 station.shares.finish(ceremony_id)
+        if trio.current_time() > self._pruned_at + _PRUNE_INTERVAL:
+            self._pruned_at = trio.current_time()
+            await trio.to_thread.run_sync(station.shares.prune_finished, wall_clock(), set(open_ones))
         for ceremony_id, terms in open_ones.items():
             if ceremony_id not in self._attending and not station.shares.is_finished(ceremony_id):
                 self._attending[ceremony_id] = Attendance(station, terms, self._nursery)
@@ -88,7 +113,7 @@ class Watch:
                 await station.ledger.submit(RequestReshare(scope))
                 self._asked_at[scope] = duties.height
                 if board := await station.chain.board(scope):
-                    self._nursery.start_soon(station.peers.tell_all, board.proxies, Nudge(), _NUDGE_TIMEOUT)
+                    self._nursery.start_soon(station.peers.tell_all, board.proxies, Nudge())
 
     async def _attend(self, terms: Terms) -> None:
         try:

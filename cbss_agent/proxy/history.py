@@ -63,6 +63,10 @@ class ServedLog:
         with self._database.reading() as state:
             return {Digest(key): receipt for key, receipt in _UNSENT.scan(state)}
 
+    def count_unsent(self) -> int:
+        with self._database.reading() as state:
+            return sum(1 for _ in _UNSENT.keys(state))
+
     def mark_sent(self, release_id: Digest) -> None:
         with self._database.writing() as state:
             _UNSENT.delete(state, release_id)

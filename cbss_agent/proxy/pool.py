@@ -14,6 +14,12 @@ from cbss_agent.chain.committees import Proxy, ProxyId, ProxyStatus
 from cbss_agent.proxy.protocol import REPLY, REQUEST, Done, Health, Refusal, Request, Vitals
 
 R = TypeVar("R")
+PATIENCE = 10.0
+"""How long a proxy may give no sign of life before it is taken for dead. A busy machine stalls for seconds."""
+
+LONGEST_ANSWER = 60.0
+"""For one that is alive. Its answer is small, and it waits for nothing but the ledger and its own disk."""
+
 _LONGEST_REASON = 200
 _GRUDGE = 60.0
 _LATENCY_STEP = 0.025
@@ -34,9 +40,9 @@ class ProxyPool:
             channel = self._channels[proxy.proxy_id] = Channel(self._nursery, proxy.endpoint)
         return channel
 
-    async def call(self, proxy: Proxy, request: Request, kind: type[R], timeout: float) -> R:
-        started = trio.current_time()
-        reply = REPLY.load(await self._channel(proxy).call(REQUEST.dump(request), timeout=timeout))
+    async def call(self, proxy: Proxy, request: Request, kind: type[R], patience: float = PATIENCE) -> R:
+        started, channel = trio.current_time(), self._channel(proxy)
+        reply = REPLY.load(await channel.call(REQUEST.dump(request), timeout=LONGEST_ANSWER, connect_timeout=patience))
         took = trio.current_time() - started
         self._latencies[proxy.proxy_id] = min(took, self._latencies.get(proxy.proxy_id, took))
         if isinstance(reply, Refusal):
@@ -45,23 +51,23 @@ class ProxyPool:
             raise DecodeError("it answered another kind of call")
         return reply
 
-    async def tell_all(self, proxies: Iterable[Proxy], request: Request, timeout: float) -> None:
+    async def tell_all(self, proxies: Iterable[Proxy], request: Request, patience: float = PATIENCE) -> None:
         """Whoever does not hear it finds out from the ledger a little later."""
 
         async def tell(proxy: Proxy) -> None:
             with suppress(CbfsError):
-                await self.call(proxy, request, Done, timeout)
+                await self.call(proxy, request, Done, patience)
 
         async with task_group() as nursery:
             for proxy in proxies:
                 nursery.start_soon(tell, proxy)
 
-    async def answering(self, proxies: Iterable[Proxy], timeout: float) -> dict[Proxy, Vitals]:
+    async def answering(self, proxies: Iterable[Proxy], patience: float = PATIENCE) -> dict[Proxy, Vitals]:
         found = {}
 
         async def ask(proxy: Proxy) -> None:
             with suppress(CbfsError):
-                found[proxy] = await self.call(proxy, Health(), Vitals, timeout)
+                found[proxy] = await self.call(proxy, Health(), Vitals, patience)
 
         async with task_group() as nursery:
             for proxy in proxies:

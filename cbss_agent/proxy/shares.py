@@ -2,17 +2,20 @@
 
 import logging
 import os
+from collections.abc import Collection
 from pathlib import Path
 
 from py_arkworks_bls12381 import Scalar
 
 from cbfs import tags
+from cbfs.clock import DAY_MS
 from cbfs.codec import Format
 from cbfs.crypto.keys import Sealer
 from cbfs.crypto.volume_key import derive
 from cbfs.crypto.wallet import Wallet
 from cbfs.durable import make_directory, replace_file, sync_directory, write_all
 from cbfs.errors import DecodeError, IntegrityError
+from cbfs.store_version import require_version
 from cbss_agent.ceremony.participant import Notes
 from cbss_agent.chain.committees import CeremonyId
 from cbss_agent.threshold import curve
@@ -20,12 +23,17 @@ from cbss_agent.threshold.points import ScalarBytes
 
 log = logging.getLogger(__name__)
 SHARE, NOTES, FINISHED = ".share", ".notes", ".finished"
+_MARKS_ALWAYS_KEPT = 256
+"""Whatever the clock says."""
+
+_MARK_LIFETIME_MS = 30 * DAY_MS
 _SEALED = Format[bytes](bytes)
 _NOTES = Format[Notes](Notes)
 
 
 class ShareStore:
     def __init__(self, data_directory: Path, wallet: Wallet) -> None:
+        require_version(data_directory, 1)
         self._directory = data_directory / "shares"
         self._finished = data_directory / "finished"
         self._sealer = Sealer(derive(wallet, tags.SHARE_STORAGE))
@@ -78,6 +86,14 @@ class ShareStore:
         """The mark comes first: without it or the notes, the ceremony could be dealt a second time."""
         self._write(ceremony_id, FINISHED, b"")
         self.erase(ceremony_id, NOTES)
+
+    def prune_finished(self, now_ms: int, still_open: Collection[CeremonyId]) -> None:
+        """A mark matters only while some server of the ledger could still list its ceremony as open."""
+        needed = {self._path(ceremony_id, FINISHED) for ceremony_id in still_open}
+        marks = sorted((path.stat().st_mtime_ns // 10**6, path) for path in self._finished.glob(f"*{FINISHED}"))
+        for written_ms, path in marks[:-_MARKS_ALWAYS_KEPT]:
+            if written_ms < now_ms - _MARK_LIFETIME_MS and path not in needed:
+                path.unlink()
 
     def erase(self, ceremony_id: CeremonyId, kind: str) -> None:
         if (path := self._path(ceremony_id, kind)).exists():

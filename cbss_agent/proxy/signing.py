@@ -6,15 +6,17 @@ import trio
 from py_arkworks_bls12381 import G1Point, Scalar
 
 from cbfs import tags
-from cbfs.codec import decode, encode
+from cbfs.codec import encode
 from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, UnavailableError
 from cbfs.ids import Address, Digest
 from cbfs.recent import Recent
+from cbfs.transport.caller import CALLER
 from cbss_agent.chain.committees import Committee
 from cbss_agent.chain.releases import Excuse, ReleaseRequest, authentic_request
 from cbss_agent.chain.secrets import Ciphertext
 from cbss_agent.chain.signed import Signed
 from cbss_agent.chain.standing import Standing
+from cbss_agent.proxy.admission import Admission
 from cbss_agent.proxy.history import Unsent
 from cbss_agent.proxy.protocol import SealedPartial
 from cbss_agent.proxy.station import Station
@@ -24,6 +26,7 @@ from cbss_agent.threshold.points import G1Bytes
 
 _RATE_WINDOW_BLOCKS = 60
 _REMEMBERED = 4096
+MOST_UNSENT_RECEIPTS = 4096
 
 
 def _replayed() -> CbfsError:
@@ -31,8 +34,9 @@ def _replayed() -> CbfsError:
 
 
 class Signer:
-    def __init__(self, station: Station) -> None:
+    def __init__(self, station: Station, admission: Admission) -> None:
         self._station = station
+        self._admission = admission
         self._proxy_id = station.keys.proxy_id
         self._served_heights = Recent[Address, deque[int]](_REMEMBERED)
         self._excuses = Recent[Digest, Excuse](_REMEMBERED)
@@ -44,12 +48,20 @@ class Signer:
         return Excuse.NEVER_RECEIVED if known is None else known
 
     async def answer(self, signed: Signed) -> SealedPartial:
-        station, request = self._station, decode(ReleaseRequest, signed.body)
-        release_id = request.release_id
+        station, request, source = self._station, self._authentic(signed), CALLER.get()
+        release_id, is_runner = request.release_id, False
         details = {"release": release_id, "actor": request.actor, "runner": request.runner_id, "job": request.job_id}
         try:
+            self._admission.admit_query(source, request.runner_id, trio.current_time())
             standing = await station.chain.standing(request.standing_query())
-            ciphertext, committee = self._check(signed, request, standing)
+            holds_the_job = standing.assignment is not None and standing.assignment.includes(
+                request.runner_id, standing.height
+            )
+            self._admission.note_runner(source, request.runner_id, holds_the_job=holds_the_job)
+            is_runner = holds_the_job or standing.is_runner
+            ciphertext, committee = self._check(request, standing)
+            if station.served.count_unsent() >= MOST_UNSENT_RECEIPTS:
+                raise UnavailableError("the ledger has not taken its receipts, and it serves nothing without one")
             if (share := station.shares.share(committee.ceremony_id)) is None:
                 raise UnavailableError("it has no share of this epoch")
             served = Unsent(signed, committee.ceremony_id, standing.height)
@@ -57,16 +69,22 @@ class Signer:
         except CbfsError as error:
             is_limited = isinstance(error, CapacityError)
             self._excuses.put(release_id, Excuse.RATE_LIMITED if is_limited else Excuse.INVALID_REQUEST)
-            station.audit.write("refused", reason=error, **details)
+            station.audit.refused(request.runner_id if is_runner else None, trio.current_time(), error, details)
             raise
         station.audit.write("served", key_hash=request.secret_id.key_hash, version=request.version, **details)
         return reply
 
-    def _check(self, signed: Signed, request: ReleaseRequest, standing: Standing) -> tuple[Ciphertext, Committee]:
-        """The nine checks, in the specification's order, at the ledger's head."""
+    def _authentic(self, signed: Signed) -> ReleaseRequest:
+        try:
+            return authentic_request(signed)
+        except AuthError as error:
+            self._station.audit.refused(None, trio.current_time(), error, {})
+            raise
+
+    def _check(self, request: ReleaseRequest, standing: Standing) -> tuple[Ciphertext, Committee]:
+        """The other eight checks, in the specification's order, at the ledger's head."""
         station = self._station
         request.check_fresh(standing.height, station.parameters.request_freshness)
-        authentic_request(signed)
         standing.check_job(standing.height)
         standing.check_manifest()
         standing.check_policy()

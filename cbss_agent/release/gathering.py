@@ -15,8 +15,7 @@ from cbss_agent.threshold import ibe, sharing
 from cbss_agent.threshold.hpke import HpkeSecret
 from cbss_agent.threshold.points import G1Bytes
 
-DEADLINE = 1.5
-_PATIENCE = 0.25
+_SPARES_AFTER = 0.25
 
 
 class Gathering:
@@ -41,22 +40,21 @@ class Gathering:
         queue, needed, started = self._pool.best_first(proxies), self._committee.threshold, trio.current_time()
         async with background_tasks() as nursery:
             while len(self.partials) < needed and (queue or self._waiting):
-                is_late = trio.current_time() >= started + _PATIENCE
+                is_late = trio.current_time() >= started + _SPARES_AFTER
                 while queue and (is_late or len(self.partials) + len(self._waiting) < needed):
                     self._waiting.add(proxy := queue.pop(0))
-                    nursery.start_soon(self._ask, proxy, started + DEADLINE)
+                    nursery.start_soon(self._ask, proxy)
                 self._changed = trio.Event()
-                with trio.move_on_at(started + _PATIENCE if queue else float("inf")):
+                with trio.move_on_at(started + _SPARES_AFTER if queue else float("inf")):
                     await self._changed.wait()
         for proxy in self._waiting:
             self._pool.note_failure(proxy.proxy_id)
         if len(self.partials) < needed:
             raise self._explain()
 
-    async def _ask(self, proxy: Proxy, deadline: float) -> None:
+    async def _ask(self, proxy: Proxy) -> None:
         try:
-            timeout = round(deadline - trio.current_time(), 1)
-            await self._take(proxy, await self._pool.call(proxy, PartialSign(self._request), SealedPartial, timeout))
+            await self._take(proxy, await self._pool.call(proxy, PartialSign(self._request), SealedPartial))
         except CbfsError as error:
             self._failures[proxy] = error.detached()
             self._pool.note_failure(proxy.proxy_id)

@@ -17,7 +17,8 @@ from cbss_agent.release.client import ReleaseClient, Released
 from cbss_agent.threshold.envelope import SecretId
 
 _NO_JOB = JobId(bytes(JobId.SIZE))
-_LEAST_BLOCKS_LEFT = 30
+_LEAST_BLOCKS_LEFT, _BLOCKS_FOR_A_SLOW_RELEASE = 30, 180
+_STANDING_LIFETIME = 10.0
 _AT_ONCE = 4
 
 
@@ -37,7 +38,9 @@ class LocalRunner:
         return standing
 
     async def _release(self, standing: Standing) -> Released:
-        if not standing.assignment or standing.assignment.until < standing.height + _LEAST_BLOCKS_LEFT:
+        longest_job = (await self._ledger.parameters()).max_local_job_blocks
+        needed = max(_LEAST_BLOCKS_LEFT, min(_BLOCKS_FOR_A_SLOW_RELEASE, longest_job // 2))
+        if not standing.assignment or standing.assignment.until < standing.height + needed:
             await self._enrol(standing)
             standing = await self._standing(standing.query.secret_id)
         return await self._releases.release(standing)
@@ -60,11 +63,15 @@ class LocalRunner:
         """
         answers: Message = {}
         standings: dict[str, Standing] = {}
+        began = trio.current_time()
 
         async def attempt(name: str, is_releasing: bool) -> None:
             try:
                 async with self._slots:
                     if is_releasing:
+                        # Behind other keys' slow releases, the height that a request names would go stale.
+                        if trio.current_time() > began + _STANDING_LIFETIME:
+                            standings[name] = await self._standing(standings[name].query.secret_id)
                         released = await self._release(standings[name])
                         answers[name] = {"version": released.version, "value": released.value.hex()}
                     else:
@@ -80,7 +87,7 @@ class LocalRunner:
                 nursery.start_soon(attempt, name, False)
         if not arguments.get("check_only") and (len(standings) == len(known) or not arguments.get("all_or_none")):
             async with task_group() as nursery:
-                for name, standing in standings.items():
+                for name, standing in list(standings.items()):
                     if standing.version_number != known[name]:
                         nursery.start_soon(attempt, name, True)
         return answers

@@ -100,9 +100,16 @@ class Grants:
             await self._refresh()
 
     async def _refresh(self) -> None:
-        # An answer's age counts from the question: a slow answer is an old one.
+        # An answer's age counts from the question: a slow answer is an old one. Confirming it needs no proxy, so
+        # that is quick even where the release was not.
         asked_ms = self._elapsed_ms()
-        known = {key: self._held[key].version if key in self._held else 0 for key in self.source.keys}
+        await self._ask(self.source.keys)
+        if self._elapsed_ms() > asked_ms + CHECK_INTERVAL * 1000 and (keys := self._held.keys() - self._problems):
+            await self._ask(sorted(keys))
+
+    async def _ask(self, keys: Iterable[str]) -> None:
+        asked_ms = self._elapsed_ms()
+        known = {key: self._held[key].version if key in self._held else 0 for key in keys}
         for key, answer in (await self.source.fetch(known)).items():
             if isinstance(answer, CbfsError):
                 self._fail(key, answer)

@@ -11,7 +11,7 @@ from blake3 import blake3
 from cbfs.codec import U32, U64, Format
 from cbfs.crypto.keys import SecretKey
 from cbfs.durable import replace_file
-from cbfs.errors import DecodeError, IntegrityError
+from cbfs.errors import DecodeError, IntegrityError, NewerVersionError
 from cbfs.immutable import immutable
 from mount.cache.blocks import file_sealer
 
@@ -124,11 +124,15 @@ class Fingerprints:
         self._sealer = file_sealer(cache_key, b"fingerprints")
 
     def load(self) -> tuple[Needle, ...]:
+        is_authentic = False
         try:
-            return self._FORMAT.load(self._sealer.open(_SEALED.load(self._path.read_bytes()), b""))
+            content, is_authentic = self._sealer.open(_SEALED.load(self._path.read_bytes()), b""), True
+            return self._FORMAT.load(content)
         except FileNotFoundError:
             return ()
-        except (DecodeError, IntegrityError):
+        except (DecodeError, IntegrityError) as error:
+            if is_authentic and isinstance(error, NewerVersionError):
+                raise
             raise IntegrityError(
                 f"{self._path} is damaged; delete it to send the cache's changes with any secret values still in them"
             ) from None

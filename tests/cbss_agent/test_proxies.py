@@ -12,16 +12,17 @@ from cbfs.crypto.keys import SecretKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, UnavailableError
 from cbfs.ids import JobId
-from cbfs.tasks import background_tasks
+from cbfs.tasks import background_tasks, task_group
 from cbss_agent.chain.ceremonies import Phase
 from cbss_agent.chain.committees import AccountScope, ProxyStatus, RequestAccountDkg
 from cbss_agent.chain.releases import ReleaseRequest
 from cbss_agent.chain.secrets import OwnCommittee, Policy
 from cbss_agent.chain.signed import Signed
 from cbss_agent.owner.secrets import Secrets
+from cbss_agent.proxy import signing
 from cbss_agent.proxy.attendance import Attendance
 from cbss_agent.proxy.keys import ProxyKeys
-from cbss_agent.proxy.protocol import REPLY, PartialSign, Refusal, SealedPartial
+from cbss_agent.proxy.protocol import REPLY, REQUEST, FetchDeal, Nudge, PartialSign, Refusal, SealedPartial
 from cbss_agent.proxy.shares import NOTES, SHARE
 from cbss_agent.references import Reference
 from cbss_agent.release.client import ReleaseClient
@@ -95,6 +96,116 @@ async def test_a_frozen_proxy_is_passed_over(service):
     service.proxies.members.running[0].signer.answer = hang
     while not asked:
         assert await service.release() == VALUE
+
+
+def slow_down(service, seconds, indices):
+    for index in indices:
+        running = service.proxies.members.running[index]
+
+        async def late(request, answer=running._answer):
+            await trio.sleep(seconds if isinstance(request, PartialSign | FetchDeal) else 0)
+            return await answer(request)
+
+        running._answer = late
+
+
+async def test_slow_proxies_are_waited_for(service):
+    await service.secrets.set("KEY", VALUE)
+    slow_down(service, 1.8, range(5))
+    assert await service.release() == VALUE
+
+
+@pytest.mark.parameters(ceremony_phase_blocks=0)
+async def test_making_a_key_waits_for_members_that_are_late_but_alive(service, monkeypatch):
+    step, late, may_speak = Attendance._step, service.ids(0, 1), trio.Event()
+
+    async def stall(self, board):
+        if self._station.keys.proxy_id in late:
+            await may_speak.wait()
+        return await step(self, board)
+
+    async def three_have_spoken():
+        return (board := await service.secrets.chain.board(service.scope)) and len(board.statements) == 3
+
+    monkeypatch.setattr(Attendance, "_step", stall)
+    async with task_group() as nursery:
+        nursery.start_soon(service.secrets.set, "KEY", VALUE)
+        await eventually(three_have_spoken)
+        await service.grid.advance(30)
+        # The owner looks at each new block, twenty times a second.
+        await trio.sleep(0.5)
+        may_speak.set()
+    assert await service.release() == VALUE
+
+
+class Stranger:
+    """Calls one proxy's handler, and counts the queries that this causes."""
+
+    def __init__(self, service, monkeypatch):
+        self.proxy, self.queries = service.proxies.members.running[0], 0
+        self.audit_file = service.grid.home.cluster / "proxy-1/audit.log"
+        standing = self.proxy.station.chain.standing
+
+        async def counted(query):
+            self.queries += 1
+            return await standing(query)
+
+        monkeypatch.setattr(self.proxy.station.chain, "standing", counted)
+
+    async def ask(self, request, wallet):
+        signed = Signed.by(wallet, tags.RELEASE_REQUEST, request)
+        return REPLY.load(await self.proxy.handle(REQUEST.dump(PartialSign(signed))))
+
+
+async def test_a_stranger_costs_a_proxy_few_queries_and_one_line_and_keeps_no_runner_out(service, monkeypatch):
+    await service.secrets.set("KEY", VALUE)
+    await service.run(4, running=False)
+    await service.release()
+    good, stranger = (await service.secrets.audit())[0].request, Stranger(service, monkeypatch)
+    size = stranger.audit_file.stat().st_size
+    for _ in range(100):
+        assert "not signed" in (await stranger.ask(good, Wallet.random())).message
+    assert stranger.queries == 0
+    for wallet in (Wallet.random() for _ in range(300)):
+        assert isinstance(await stranger.ask(replace(good, runner_id=wallet.address), wallet), Refusal)
+    assert stranger.queries < 150
+    assert stranger.audit_file.stat().st_size < size + 300
+    assert await service.release() == VALUE
+
+
+async def test_a_runners_refusals_are_listed_only_up_to_a_rate(service, monkeypatch):
+    await service.secrets.set("KEY", VALUE)
+    await service.release()
+    good, stranger = (await service.secrets.audit())[0].request, Stranger(service, monkeypatch)
+    for _ in range(150):
+        await stranger.ask(replace(good, serve_epoch=9), service.grid.wallet)
+    assert 100 <= service.audited(0).count("refused") < 110
+    assert service.station(0).audit.counts["refused"] == 150
+
+
+async def test_a_flood_of_nudges_becomes_a_few_wakings_and_the_last_is_not_lost(service):
+    proxy, wakings = service.proxies.members.running[0], []
+    proxy.watch.wake = lambda: wakings.append(True)
+    for _ in range(1000):
+        await proxy.handle(REQUEST.dump(Nudge()))
+    at_once = len(wakings)
+    assert at_once < 300
+
+    async def has_woken_again():
+        return len(wakings) > at_once
+
+    await eventually(has_woken_again)
+
+
+@pytest.mark.parameters(receipt_jitter_ms=10**8, request_freshness=10**6)
+async def test_a_proxy_whose_receipts_pile_up_stops_serving_until_they_are_sent(service, monkeypatch):
+    monkeypatch.setattr(signing, "MOST_UNSENT_RECEIPTS", 1)
+    await service.secrets.set("KEY", VALUE)
+    await service.release()
+    with pytest.raises(UnavailableError, match="has not taken its receipts"):
+        await service.release()
+    await service.secrets.audit()
+    assert await service.release() == VALUE
 
 
 @pytest.mark.parameters(default_committee_size=6)
@@ -220,8 +331,8 @@ async def test_the_nine_checks_are_made_in_order_and_replay_is_refused_after_a_r
     await service.secrets.set_policy("OTHER", Policy(()))
     other = await service.secrets.secret_id("OTHER")
     faults = {
-        "request_block": 10**9,
         "wallet": Wallet.random(),
+        "request_block": 10**9,
         "job_id": JobId.random(),
         "secret_id": other,
         "policy": 0,
@@ -230,8 +341,8 @@ async def test_the_nine_checks_are_made_in_order_and_replay_is_refused_after_a_r
         "replay": 0,
     }
     reasons = [
-        "future",
         "not signed",
+        "future",
         "not assigned",
         "not declared",
         "policy",
@@ -250,7 +361,8 @@ async def test_the_nine_checks_are_made_in_order_and_replay_is_refused_after_a_r
         await ask(replace(good, release_nonce=HpkeSecret.random().public_key))
     with pytest.raises(CapacityError, match="too many"):
         await ask(replace(good, release_nonce=HpkeSecret.random().public_key))
-    assert [service.audited(index).count("refused") for index in (5, 0)] == [6, 3]
+    assert [service.audited(index).count("refused") for index in (5, 0)] == [5, 3]
+    assert service.audited(5).count("refusals not listed") == 1
     assert isinstance(REPLY.load(await service.proxies.members.running[0].handle(b"junk")), Refusal)
 
 

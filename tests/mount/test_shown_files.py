@@ -5,7 +5,8 @@ import random
 import pytest
 
 from appliance.mounts.secret_source import AgentSource
-from cbfs.errors import UnavailableError
+from cbfs.codec import Format
+from cbfs.errors import IntegrityError, NewerVersionError, UnavailableError
 from cbfs.manifest.inode import ROOT, Link
 from cbss_agent.references import by_key
 from mount.fs import content, namespace
@@ -123,6 +124,29 @@ async def test_a_value_that_the_ledger_has_not_confirmed_for_a_minute_is_withhel
     with pytest.raises(Withheld):
         grants.values(["X"])
     assert not any(VALUES["X"] in needle.anchor for needle in Fingerprints(tmp_path / "fingerprints", KEY).load())
+
+
+async def test_a_value_whose_release_took_a_minute_is_confirmed_again_and_shown(tmp_path):
+    now = [0]
+
+    class Slow(Source):
+        async def fetch(self, known):
+            now[0] += 0 if all(known.values()) else 60_000
+            return self.answers
+
+    grants = Grants(Slow(), {}, Fingerprints(tmp_path / "fingerprints", KEY), lambda: now[0])
+    await grants.refresh()
+    assert list(grants.values(["X"]).values()) == [VALUES["X"]]
+
+
+def test_fingerprints_of_a_newer_release_are_not_called_damaged(tmp_path):
+    fingerprints = Fingerprints(tmp_path / "fingerprints", KEY)
+    (tmp_path / "fingerprints").write_bytes(Format(bytes).dump(fingerprints._sealer.seal(b"\x63", b"")))
+    with pytest.raises(NewerVersionError):
+        fingerprints.load()
+    (tmp_path / "fingerprints").write_bytes(b"\x63")
+    with pytest.raises(IntegrityError, match="damaged"):
+        fingerprints.load()
 
 
 @pytest.mark.parametrize(
