@@ -16,6 +16,7 @@ import trio
 from cbfs.errors import DecodeError
 from cbfs.transport import frames
 from cbfs.transport.budget import Budget
+from cbfs.transport.caller import CALLER
 from cbfs.transport.connection import Connection
 from cbfs.transport.engines import Engine, Quic
 from cbfs.transport.frames import FrameParser, OversizedFrameError, Reset
@@ -167,6 +168,7 @@ class Inbound(Connection):
     async def _answer(
         self, stream_id: int, payload: bytes, scope: trio.CancelScope, charge: int, turn: trio.Event
     ) -> None:
+        CALLER.set(self._peer.source)
         try:
             with scope:
                 if not turn.is_set():

@@ -139,22 +139,31 @@ async def test_making_a_key_waits_for_members_that_are_late_but_alive(service, m
 
 
 class Stranger:
-    """Calls one proxy's handler, and counts the queries that this causes."""
+    """Calls one proxy, and counts the queries that this causes."""
 
     def __init__(self, service, monkeypatch):
-        self.proxy, self.queries = service.proxies.members.running[0], 0
+        self.service, self.queries = service, 0
         self.audit_file = service.grid.home.cluster / "proxy-1/audit.log"
-        standing = self.proxy.station.chain.standing
+        standing = service.station(0).chain.standing
 
         async def counted(query):
             self.queries += 1
             return await standing(query)
 
-        monkeypatch.setattr(self.proxy.station.chain, "standing", counted)
+        monkeypatch.setattr(service.station(0).chain, "standing", counted)
 
     async def ask(self, request, wallet):
         signed = Signed.by(wallet, tags.RELEASE_REQUEST, request)
-        return REPLY.load(await self.proxy.handle(REQUEST.dump(PartialSign(signed))))
+        return REPLY.load(await self.service.proxies.members.running[0].handle(REQUEST.dump(PartialSign(signed))))
+
+
+async def test_a_proxy_counts_calls_by_the_address_that_they_come_from(service, monkeypatch):
+    sources = set()
+    monkeypatch.setattr(
+        service.proxies.members.running[0]._admission, "admit_call", lambda source, _: sources.add(source)
+    )
+    await service.client.pool.tell_all([await service.listed(service.ids(0)[0])], Nudge())
+    assert set(map(str, sources)) == {"127.0.0.1"}
 
 
 async def test_a_stranger_costs_a_proxy_few_queries_and_one_line_and_keeps_no_runner_out(service, monkeypatch):
@@ -177,6 +186,7 @@ async def test_a_runners_refusals_are_listed_only_up_to_a_rate(service, monkeypa
     await service.secrets.set("KEY", VALUE)
     await service.release()
     good, stranger = (await service.secrets.audit())[0].request, Stranger(service, monkeypatch)
+    service.proxies.members.running[0]._admission.note_runner(None, good.runner_id, holds_the_job=True)
     for _ in range(150):
         await stranger.ask(replace(good, serve_epoch=9), service.grid.wallet)
     assert 100 <= service.audited(0).count("refused") < 110

@@ -13,6 +13,7 @@ from cbfs.relays.protocol import Operation, Request, Response, Status
 from cbfs.transport.client import Channel
 from relay.shards import ShardStore
 from tests.support.grid import open_grid
+from tests.support.trees import noise
 from tests.support.waiting import eventually
 
 OBJECT = ObjectId(b"o" * 32)
@@ -119,7 +120,7 @@ async def test_shards_and_placements_survive_a_restart(grid, volume):
 async def test_heartbeats_carry_usage_to_the_ledger(tmp_path):
     async with open_grid(tmp_path, relay_heartbeat_ms=100) as grid:
         volume = await grid.client.create("data")
-        await volume.put("file", bytes(40_000))
+        await volume.put("file", noise(40_000))
         await volume.commit()
 
         async def usage_is_listed():
@@ -132,7 +133,7 @@ async def test_heartbeats_carry_usage_to_the_ledger(tmp_path):
 async def test_full_relays_refuse_a_write_by_name(grid, volume):
     for store in grid.cluster.stores.values():
         store.capacity_bytes = store.used_bytes + 100
-    await volume.put("large", bytes(40_000))
+    await volume.put("large", noise(40_000))
     with pytest.raises(CapacityError, match="capacity"):
         await volume.commit()
 
