@@ -75,7 +75,9 @@ def truncate(tree: Tree, number: int, size: int) -> Inode:
 def _record(tree: Tree, inode: Inode, size: int, growth: int) -> Inode:
     now = tree.now_ns()
     # Every write comes here, and `_replace` takes twice as long.
-    number, mode, uid, gid, atime, _, _, links, _, allocated, _, *rest = inode
-    updated = Inode(number, mode, uid, gid, atime, now, now, links, size, allocated + growth, new_version(), *rest)
+    number, mode, uid, gid, atime, _, _, links, _, allocated, _, _, device, xattrs = inode
+    updated = Inode(
+        number, mode, uid, gid, atime, now, now, links, size, allocated + growth, new_version(), 0, device, xattrs
+    )
     tree.home(inode.number).change(inode, updated)
     return updated
