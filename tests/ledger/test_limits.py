@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import pytest
 
+from cbfs.auth.tokens import AccessMode
+from cbfs.chain.attachments import Attachment
 from cbfs.chain.requests import AddedObject
 from cbfs.errors import CapacityError, InvalidError
 from cbfs.ids import Digest, JobId, NodeId, ObjectId
 from cbfs.objects.placement import Assignment
-from cbss_agent.chain.jobs import EndJob, OpenLocalJob
+from cbss_agent.chain.jobs import AttachLocally, EndJob, OpenLocalJob, job_id_of, token_id_of
 from cbss_agent.chain.runners import RegisterRunner
 from cbss_agent.chain.secrets import SetSecret
 from cbss_agent.threshold.envelope import SecretId
@@ -108,3 +110,21 @@ async def test_the_log_is_trimmed_by_size_even_across_restarts(bench, monkeypatc
             assert 20_000 < sum(len(entry) for _, entry in log.read_from(1)) <= 100_000
         bench.start()
     assert (await bench.owner.volume(bench.volume_id)).volume.object_count == 12 * 301
+
+
+async def test_a_sealed_change_is_held_to_the_same_limits(tmp_path):
+    with Market(tmp_path) as market:
+        user, volume_id = market.user, await market.create(quota_bytes=1000)
+        user.send(RegisterRunner(10_000))
+        attachment = Attachment(volume_id, AccessMode.WRITE_ONLY, "/", b"", 2**30, 0, "out")
+        user.send(AttachLocally(nonce := market.nonce(), market.actor, (attachment,)))
+        user.accept(job_id := job_id_of(user.address, nonce))
+        token_id, honest = token_id_of(job_id, 0, user.address, 0), await market.next_commit(LIMIT)
+        for change, error in (
+            (await market.next_commit(LIMIT + 1), CapacityError),
+            (replace(honest, released=(ObjectId.random(),)), InvalidError),
+            (replace(honest, head=replace(honest.head, pack=BLOATED[0](honest.head.pack))), InvalidError),
+        ):
+            with pytest.raises(error):
+                await market.owner.leave_change(token_id, change)
+        await market.owner.leave_change(token_id, honest)

@@ -5,6 +5,7 @@ import pytest
 
 from cbfs.chain.custody import Fate
 from cbfs.chain.names import PAYLOAD_VOLUME
+from cbfs.chain.quota import stored_limit
 from cbfs.chain.records import VolumeState
 from cbfs.chain.recovery import RecoveredObjects
 from cbfs.chain.requests import AddedObject
@@ -137,3 +138,27 @@ async def test_recovery_keeps_the_limits_of_a_commit(depot):
     await begin(depot.owner, await pointer(depot, number=2))
     with pytest.raises(CapacityError, match="larger"):
         await add(depot, stored, size=2**64 - 1)
+
+
+async def test_a_volume_over_the_limit_of_its_quota_is_recovered_whole_and_has_room_to_change(depot):
+    await depot.create("small", quota_bytes=1000)
+    head = await depot.commit()
+    signed = await pointer(depot)
+    lose(depot)
+    await begin(depot.owner, signed)
+    assert (await add(depot, head, size=1_000_000)).raw_size_bytes == 1_000_000
+    await depot.commit(stored_limit(1000))
+    with pytest.raises(CapacityError, match="quota"):
+        await depot.commit(1)
+
+
+async def test_a_pointer_cannot_bring_oversized_fields_into_the_state(depot):
+    await depot.commit()
+    state = await depot.owner.volume(depot.volume_id)
+    commit, head = state.latest, state.latest.head
+    pack = replace(head.pack, descriptor=replace(head.pack.descriptor, object_path="x" * 1000))
+    lose(depot)
+    for bloated in (replace(commit, path_prefix="/" * 5000), replace(commit, head=replace(head, pack=pack))):
+        unsigned = RootPointer(state.volume, bloated)
+        with pytest.raises(InvalidError, match="at most"):
+            await begin(depot.owner, SignedPointer(unsigned, await depot.identities[0].sign_pointer(unsigned)))

@@ -19,6 +19,7 @@ from cbfs.database import Database
 from cbfs.errors import CbfsError
 from cbfs.ids import Nonce, PublicKey
 from cbfs.relays.pointer import SignedPointer
+from cbfs.store_version import MARK_FILE, require_version
 from cbss_agent.chain.ceremonies import DutyQuery
 from cbss_agent.chain.standing import StandingQuery
 from ledger import checkpoints as checkpoint_stream
@@ -164,4 +165,13 @@ def checkpoints(directory, stack):
     return Target([empty, written()], run)
 
 
-TARGETS = transactions, instructions, ledger_routes, checkpoints
+def store_marks(directory, stack):
+    def run(data):
+        (directory / MARK_FILE).write_bytes(data)
+        require_version(directory, 7)
+        assert int((directory / MARK_FILE).read_bytes()) == 7
+
+    return Target([b"1\n", b"7\n"], run, [b"8\n"])
+
+
+TARGETS = transactions, instructions, ledger_routes, checkpoints, store_marks
