@@ -13,6 +13,7 @@ from appliance.connection import keep_ledgers_current, ledgers_of, network_of
 from appliance.daemons.compaction import keep_compacting
 from appliance.daemons.service import serve_until_stopped
 from appliance.home import Home
+from appliance.mounts import registry
 from appliance.passphrase import fingerprint
 from cbfs import tags
 from cbfs.auth.credentials import Identity
@@ -23,7 +24,8 @@ from cbfs.chain.prices import blocks_of_reserve
 from cbfs.chain.records import ListedRelay, RelayStatus, VolumeStatus
 from cbfs.clock import wall_clock
 from cbfs.crypto.volume_key import derive
-from cbfs.errors import AuthError, UnavailableError
+from cbfs.errors import AuthError, CbfsError, UnavailableError
+from cbfs.ids import JobId
 from cbfs.local.messages import Message
 from cbfs.local.streams import Operation
 from cbfs.relays.pool import RelayPool
@@ -75,7 +77,9 @@ async def serve(
 
         releases = ReleaseClient(nursery, client, wallet)
         operations: dict[str, Operation] = {
-            **LocalJobs(nursery, client, Entitled(client.ledger, releases, wallet)).operations(),
+            **LocalJobs(
+                nursery, client, Entitled(client.ledger, releases, wallet), partial(_is_mounted, home)
+            ).operations(),
             **agent.operations(),
             **(more or {}),
             "check_passphrase": check_passphrase,
@@ -84,6 +88,12 @@ async def serve(
             "release": LocalRunner(client.ledger, releases).operation,
         }
         await serve_until_stopped(home, "agent", operations, ready)
+
+
+def _is_mounted(home: Home, job_id: JobId) -> bool:
+    with suppress(CbfsError, OSError):
+        return any(each.attachment.startswith(f"{job_id}:") and each.is_live() for each in registry.records(home))
+    return False
 
 
 async def _overview(ledger: LedgerClient, pool: RelayPool, _: Message) -> Message:

@@ -20,7 +20,7 @@ from cbss_agent.runner.participation import encoded
 from cbss_agent.tasks.redaction import Redactor
 
 _INHERITED = ("PATH", "LANG", "LC_ALL", "TZ")
-_LAST_OUTPUT_TIMEOUT = 2.0
+_LAST_OUTPUT_TIMEOUT, _LAST_OUTPUT_STEPS = 2.0, 40
 
 
 def environment(values: Mapping[str, bytes], home: str) -> dict[bytes, bytes]:
@@ -60,6 +60,13 @@ def _result(status: int, outputs: Mapping[str, bytearray], redactor: Redactor, m
     return result
 
 
+async def _cancel_after_last_output(pumps: trio.CancelScope) -> None:
+    """In many steps, so that the pipes are still emptied if this process is held up for the whole time."""
+    for _ in range(_LAST_OUTPUT_STEPS):
+        await trio.sleep(_LAST_OUTPUT_TIMEOUT / _LAST_OUTPUT_STEPS)
+    pumps.cancel()
+
+
 async def run(
     command: Sequence[str],
     directory: Path,
@@ -84,7 +91,7 @@ async def run(
     )
     outputs = {"stdout": bytearray(), "stderr": bytearray()}
     try:
-        async with task_group() as pumps:
+        async with background_tasks() as timers, task_group() as pumps:
             pumps.start_soon(_feed, _stream(process.stdin), stdin)
             for name, pipe in (("stdout", process.stdout), ("stderr", process.stderr)):
                 pumps.start_soon(_keep_the_end, _stream(pipe), redactor, outputs[name], most)
@@ -92,7 +99,7 @@ async def run(
                 watchers.start_soon(memory.hold_to, process.pid, megabytes)
                 await wait_for_exit(process.pid)
             os.killpg(process.pid, signal.SIGKILL)
-            pumps.cancel_scope.deadline = trio.current_time() + _LAST_OUTPUT_TIMEOUT
+            timers.start_soon(_cancel_after_last_output, pumps.cancel_scope)
     finally:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)

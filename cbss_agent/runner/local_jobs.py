@@ -1,6 +1,7 @@
 """Jobs that this machine runs for its own user, to give one command a runner's tokens."""
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 
 import trio
@@ -11,6 +12,7 @@ from cbfs.ids import JobId, Nonce
 from cbfs.local.messages import Message
 from cbfs.local.streams import Operation
 from cbfs.processes import wait_for_exit
+from cbfs.tasks import background_tasks
 from cbfs.volume.client import Client
 from cbss_agent.attaching import Attach
 from cbss_agent.chain.jobs import AttachLocally, EndJob, RenewJob, job_id_of
@@ -20,11 +22,15 @@ from cbss_agent.owner.jobs import Jobs
 from cbss_agent.runner.entitled import Entitled
 
 _RENEWALS_IN_A_LEASE = 3
-_TIME_TO_COMMIT = 5.0
+_MOUNT_POLL_INTERVAL = 1.0
+_LONGEST_LAST_COMMIT = 3600.0
 
 
 class LocalJobs:
-    def __init__(self, nursery: trio.Nursery, client: Client, entitled: Entitled) -> None:
+    def __init__(
+        self, nursery: trio.Nursery, client: Client, entitled: Entitled, is_mounted: Callable[[JobId], bool]
+    ) -> None:
+        self._is_mounted = is_mounted
         self._nursery = nursery
         self._client = client
         self._ledger = client.ledger
@@ -59,17 +65,22 @@ class LocalJobs:
 
     async def _hold(self, job_id: JobId, pid: int, scope: trio.CancelScope) -> None:
         with scope:
-            while True:
-                with trio.move_on_after((await self._ledger.parameters()).local_job_lease / _RENEWALS_IN_A_LEASE):
-                    await wait_for_exit(pid)
-                    break
-                with suppress(CbfsError):
-                    await self._ledger.submit(RenewJob(job_id))
-            # Its mounts are committing. What they do not manage to send stays in their caches.
-            await trio.sleep(_TIME_TO_COMMIT)
+            async with background_tasks() as nursery:
+                nursery.start_soon(self._keep_renewing, job_id)
+                await wait_for_exit(pid)
+                # Its mounts are committing. What they do not manage to send stays in their caches.
+                with trio.move_on_after(_LONGEST_LAST_COMMIT):
+                    while await trio.to_thread.run_sync(self._is_mounted, job_id):
+                        await trio.sleep(_MOUNT_POLL_INTERVAL)
             del self._holds[job_id]
             with suppress(CbfsError):
                 await self._close({"job": str(job_id), "reason": "its command was killed", "status": None})
+
+    async def _keep_renewing(self, job_id: JobId) -> None:
+        while True:
+            await trio.sleep((await self._ledger.parameters()).local_job_lease / _RENEWALS_IN_A_LEASE)
+            with suppress(CbfsError):
+                await self._ledger.submit(RenewJob(job_id))
 
     async def _call_off_all(self, arguments: Message) -> Message:
         for job_id in list(self._holds):

@@ -8,7 +8,9 @@ import trio
 from cbfs.errors import AuthError, UnavailableError
 from cbss_agent.tasks.addresses import AddressGuard
 
-_CONNECT_TIMEOUT = 10.0
+_CONNECT_TIMEOUT, _LAST_CONNECT_TIMEOUT = 10.0, 60.0
+"""Only a try that has another after it gives up early. The job's wall time bounds them all."""
+
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 4.0
 
 
@@ -37,8 +39,11 @@ class GuardedNetwork(httpcore.AsyncNetworkBackend):
             except OSError as error:
                 cause = error.strerror or "its name was not found"
             for address in addresses:
+                is_last = (attempt, address) == (self._retries, addresses[-1])
                 try:
-                    return await network.connect_tcp(address, port, _CONNECT_TIMEOUT)
+                    return await network.connect_tcp(
+                        address, port, _LAST_CONNECT_TIMEOUT if is_last else _CONNECT_TIMEOUT
+                    )
                 except (httpcore.ConnectError, httpcore.ConnectTimeout):
                     cause = f"nothing answers on port {port}"
         raise UnavailableError(f"cannot connect to {host}: {cause}")
