@@ -1,33 +1,43 @@
 """Decides requests against a cache of the ledger's state, and refuses to when that cache is stale."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import trio
 
+from cbfs.auth import delegation
 from cbfs.auth.delegation import Network, revoked_error
 from cbfs.auth.envelope import SignedRequest
 from cbfs.auth.runner_tokens import RunnerToken, is_runner_token
+from cbfs.auth.tokens import OwnerClaims
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.parameters import Parameters
 from cbfs.chain.records import Delegate, StorageCommitment, Visibility, VolumeStatus
 from cbfs.chain.requests import AuthorityQuery
 from cbfs.clock import Clock
-from cbfs.errors import AuthError, CbfsError, UnavailableError
-from cbfs.ids import NodeId, VolumeId
+from cbfs.errors import AuthError, CbfsError
+from cbfs.ids import Address, NodeId, VolumeId
+from cbfs.rate import RateLimiter
+from cbfs.recent import Recent
 from cbfs.relays.pointer import LISTING_METHOD
 from cbfs.relays.protocol import Scope
+from cbfs.transport.caller import CALLER
+from relay.lookups import Lookups, charge
 from relay.runner_access import Allowance, RunnerTokens, check_token
 from relay.token_rules import Need, Standing, authentic_claims, check_claims, check_status
 
 log = logging.getLogger(__name__)
 
+K = TypeVar("K")
 T = TypeVar("T")
 
 _FORGOTTEN_AFTER_MS = 120_000
+_ABSENT_FOR_MS = 1000
 _MOST_REMEMBERED = 10_000
+_MOST_TOKENS = 1024
+_PAGE = 256
 
 
 @dataclass(slots=True)
@@ -37,8 +47,18 @@ class _Known(Generic[T]):
     used_ms: int
 
 
+class Permit(NamedTuple):
+    """A runner's token has an allowance, and an owner's has none."""
+
+    volume: StorageCommitment
+    allowance: Allowance | None = None
+
+
 class Authority:
-    """`elapsed` is a monotonic clock in milliseconds that goes on during sleep: a nap must age the cache."""
+    """`elapsed` is a monotonic clock in milliseconds that goes on during sleep: a nap must age the cache.
+
+    `holds` says whether this relay has anything of a volume. Without a token, no other volume is worth a query.
+    """
 
     def __init__(
         self,
@@ -47,29 +67,45 @@ class Authority:
         parameters: Parameters,
         clock: Clock,
         elapsed: Callable[[], int],
+        holds: Callable[[VolumeId], bool] = lambda _: True,
     ) -> None:
         self._ledger = ledger
         self._network = network
         self._parameters = parameters
         self._clock = clock
         self._elapsed = elapsed
-        self._volumes: dict[VolumeId, _Known[StorageCommitment | None]] = {}
+        self._holds = holds
+        self._volumes: dict[VolumeId, _Known[StorageCommitment]] = {}
         self._revoked: dict[Delegate, _Known[bool]] = {}
-        self._fetching = trio.Lock()
-        self._runners = RunnerTokens(ledger, parameters, elapsed)
+        self._absent_at = Recent[VolumeId, int](_MOST_REMEMBERED)
+        self._owners = Recent[Address, bool](_MOST_REMEMBERED)
+        self._accepted = Recent[bytes, OwnerClaims](_MOST_TOKENS)
+        self._signature_checks = RateLimiter[Hashable](per_second=200, burst=2000)
+        self._listings = RateLimiter[Hashable](per_second=1, burst=30)
+        self._rechecks = RateLimiter[VolumeId](per_second=2, burst=20)
+        self._lookups = Lookups()
+        self._runners = RunnerTokens(ledger, parameters, elapsed, self._lookups)
 
-    async def authorise(self, token: bytes, scope: Scope, need: Need) -> Allowance | None:
-        """A runner's token has an allowance, and an owner's has none."""
-        try:
-            return await self._decide(token, scope, need, self._parameters.relay_max_staleness_ms)
-        except AuthError:
-            # The volume may have been created or undeleted a moment ago.
-            known = self._volumes.get(scope.volume_id)
-            if known is None or (known.value and known.value.status is VolumeStatus.ACTIVE):
-                raise
-            return await self._decide(token, scope, need, -1)
+    async def authorise(self, token: bytes, scope: Scope, need: Need) -> Permit:
+        volume_id = scope.volume_id
+        if is_runner_token(token):
+            presented = RunnerToken.decode(token)
+            check_token(presented, await self._runners.issued(presented.terms.token_id), scope, need)
+            volume = check_status(await self._volume(volume_id, None, volume_id), need)
+            return Permit(volume, Allowance.of(presented.terms, self._parameters, volume.erasure))
+        if not token and need is Need.READ and (public := await self._public_volume(volume_id)):
+            return Permit(check_status(public, need))
+        if (claims := self._accepted.get(token)) is None:
+            if token:
+                charge(self._signature_checks, CALLER.get(), "new tokens from this address")
+            claims = authentic_claims(token)
+        standing = await self._standing(claims, volume_id)
+        check_claims(claims, scope, need, standing, self._clock())
+        self._accepted.put(token, claims)
+        return Permit(check_status(standing.volume, need))
 
     async def check_listing(self, request: SignedRequest, node_id: NodeId) -> None:
+        charge(self._listings, CALLER.get(), "requests for pointers from this address")
         request.verify(self._network, self._clock())
         if (request.summary.method, request.summary.path) != (LISTING_METHOD, str(node_id)):
             raise AuthError("the request was signed for something else")
@@ -78,71 +114,97 @@ class Authority:
         if delegate in (await self._ledger.authority(AuthorityQuery((), (delegate,)))).revoked:
             raise revoked_error()
 
-    async def _decide(self, token: bytes, scope: Scope, need: Need, max_age_ms: int) -> Allowance | None:
-        if is_runner_token(token):
-            presented = RunnerToken.decode(token)
-            check_token(presented, await self._runners.issued(presented.terms.token_id), scope, need)
-            erasure = check_status((await self._standing(scope.volume_id, None, max_age_ms)).volume, need).erasure
-            return Allowance.of(presented.terms, self._parameters, erasure)
-        if not token and need is Need.READ:
-            volume = (await self._standing(scope.volume_id, None, max_age_ms)).volume
-            if volume and volume.visibility is Visibility.PUBLIC:
-                check_status(volume, need)
+    async def _public_volume(self, volume_id: VolumeId) -> StorageCommitment | None:
+        if volume_id not in self._volumes:
+            absent_at = self._absent_at.get(volume_id)
+            is_absent = absent_at is not None and self._elapsed() - absent_at < _ABSENT_FOR_MS
+            if is_absent or not self._holds(volume_id):
                 return None
-        claims = authentic_claims(token)
-        terms = claims.delegation_cert.terms
-        standing = await self._standing(
-            scope.volume_id, Delegate(terms.wallet_address, terms.cbfs_public_key), max_age_ms
-        )
-        check_claims(claims, scope, need, standing, self._clock())
-        return None
+        volume = await self._volume(volume_id, None, volume_id)
+        return volume if volume and volume.visibility is Visibility.PUBLIC else None
 
-    async def _standing(self, volume_id: VolumeId, delegate: Delegate | None, max_age_ms: int) -> Standing:
-        now = self._elapsed()
+    async def _standing(self, claims: OwnerClaims, volume_id: VolumeId) -> Standing:
+        """The ledger is not asked about a token that would be refused whatever it said."""
+        terms, known = claims.delegation_cert.terms, self._volumes.get(volume_id)
+        delegation.check_terms(terms, self._network, self._clock())
+        if claims.volume_id != volume_id:
+            raise AuthError("the token is for another volume")
+        # A volume's id is made from its owner's address, so its owner never changes.
+        if known and known.value.owner != terms.wallet_address:
+            return Standing(self._network, known.value, False, self._parameters.token_clock_skew_ms)
+        delegate = Delegate(terms.wallet_address, terms.cbfs_public_key)
+        if self._owners.get(terms.wallet_address):
+            sponsor: Hashable | None = terms.wallet_address
+        else:
+            sponsor = volume_id if known or self._holds(volume_id) else None
+        volume = await self._volume(volume_id, delegate, sponsor)
+        if revoked := self._revoked.get(delegate):
+            revoked.used_ms = self._elapsed()
+        return Standing(self._network, volume, bool(revoked and revoked.value), self._parameters.token_clock_skew_ms)
 
-        def is_fresh() -> bool:
-            entries = [self._volumes.get(volume_id), *([self._revoked.get(delegate)] if delegate else [])]
-            return all(entry and now - entry.fetched_ms <= max_age_ms for entry in entries)
+    async def _volume(
+        self, volume_id: VolumeId, delegate: Delegate | None, sponsor: Hashable | None
+    ) -> StorageCommitment | None:
+        now, before = self._elapsed(), self._volumes.get(volume_id)
 
-        if not is_fresh():
-            async with self._fetching:
-                if not is_fresh():
-                    try:
-                        await self._fetch(AuthorityQuery((volume_id,), (delegate,) if delegate else ()))
-                    except CbfsError as error:
-                        raise UnavailableError(
-                            f"it cannot check tokens without a fresh view of the ledger: {error}"
-                        ) from None
-        volume = self._volumes[volume_id]
-        volume.used_ms = now
-        if delegate:
-            self._revoked[delegate].used_ms = now
-        revoked = delegate is not None and self._revoked[delegate].value
-        return Standing(self._network, volume.value, revoked, self._parameters.token_clock_skew_ms)
+        def is_fresh(entry: _Known[T] | None) -> bool:
+            return entry is not None and now - entry.fetched_ms <= self._parameters.relay_max_staleness_ms
+
+        def is_needed() -> bool:
+            known = self._volumes.get(volume_id)
+            if known is None or not is_fresh(known) or (delegate and not is_fresh(self._revoked.get(delegate))):
+                return True
+            # It may have been undeleted or paid for a moment ago.
+            return known is before and known.value.status is not VolumeStatus.ACTIVE and self._may_recheck(volume_id)
+
+        async def fetch() -> bool:
+            await self._fetch(AuthorityQuery((volume_id,), (delegate,) if delegate else ()))
+            return volume_id in self._volumes
+
+        await self._lookups.ask((volume_id, delegate), sponsor, is_needed, fetch)
+        if known := self._volumes.get(volume_id):
+            known.used_ms = now
+        return known.value if known else None
+
+    def _may_recheck(self, volume_id: VolumeId) -> bool:
+        return self._rechecks.allow(volume_id, trio.current_time())
 
     async def _fetch(self, query: AuthorityQuery) -> None:
         # An answer's age counts from the question: a slow answer is an old one.
         asked_ms = self._elapsed()
         view = await self._ledger.authority(query)
-        if len(self._volumes) + len(self._revoked) > _MOST_REMEMBERED:
-            self._volumes.clear()
-            self._revoked.clear()
         found = {volume.volume_id: volume for volume in view.volumes}
         for volume_id in query.volumes:
-            old = self._volumes.get(volume_id)
-            self._volumes[volume_id] = _Known(found.get(volume_id), asked_ms, old.used_ms if old else asked_ms)
+            if volume := found.get(volume_id):
+                _remember(self._volumes, volume_id, volume, asked_ms)
+                self._owners.put(volume.owner, True)
+            elif (known := self._volumes.get(volume_id)) is None or known.fetched_ms <= asked_ms:
+                self._volumes.pop(volume_id, None)
+                self._absent_at.put(volume_id, asked_ms)
         for delegate in query.delegates:
             earlier = self._revoked.get(delegate)
-            revoked = delegate in view.revoked or bool(earlier and earlier.value)
-            self._revoked[delegate] = _Known(revoked, asked_ms, earlier.used_ms if earlier else asked_ms)
+            if earlier or self._owners.get(delegate.wallet_address):
+                _remember(
+                    self._revoked, delegate, delegate in view.revoked or bool(earlier and earlier.value), asked_ms
+                )
 
     async def refresh(self) -> None:
         """Renews what has been used lately, and forgets the rest so that an idle relay asks nothing."""
         recently = self._elapsed() - _FORGOTTEN_AFTER_MS
         self._volumes = {key: known for key, known in self._volumes.items() if known.used_ms > recently}
         self._revoked = {key: known for key, known in self._revoked.items() if known.used_ms > recently}
-        if self._volumes or self._revoked:
-            try:
-                await self._fetch(AuthorityQuery(tuple(self._volumes), tuple(self._revoked)))
-            except CbfsError as error:
-                log.warning("the ledger's state could not be refreshed: %s", error)
+        volumes, delegates = tuple(self._volumes), tuple(self._revoked)
+        try:
+            for start in range(0, max(len(volumes), len(delegates)), _PAGE):
+                await self._fetch(AuthorityQuery(volumes[start : start + _PAGE], delegates[start : start + _PAGE]))
+        except CbfsError as error:
+            log.warning("the ledger's state could not be refreshed: %s", error)
+
+
+def _remember(table: dict[K, _Known[T]], key: K, value: T, asked_ms: int) -> None:
+    """Answers can cross, and the later question's stands. A full table loses the entry that is longest unused."""
+    old = table.get(key)
+    if old is None and len(table) >= _MOST_REMEMBERED:
+        del table[min(table, key=lambda each: table[each].used_ms)]
+    if old is None or old.fetched_ms <= asked_ms:
+        table[key] = _Known(value, asked_ms, old.used_ms if old else asked_ms)

@@ -105,13 +105,13 @@ async def run_relay(
     identity = Identity(keys.wallet, keys.delegated, settings.network, clock=clock)
     async with LedgerClient.open(settings.locate_ledger, identity, clock) as ledger:
         parameters, load = await ledger.parameters(), ServerLoad()
-        authority = Authority(ledger, settings.network, parameters, clock, elapsed)
         with closing(RecordStore(settings.data_directory)) as records:
             async with task_group() as nursery:
                 peers = Peers(RelayPool(nursery, ledger, clock), keys.identity, clock)
                 station = Station(keys, keys.node_id, parameters, ledger, shards, records, peers)
                 records.trusts((await ledger.info()).genesis_hash)
-                service = RelayService(keys.identity, shards, records, authority, ledger, clock, station)
+                authority = Authority(ledger, settings.network, parameters, clock, elapsed, station.holds)
+                service = RelayService(station, authority, clock)
                 await nursery.start(partial(serve, udp, certificate, service.handle, limits=settings.limits, load=load))
                 await _register(station, settings, endpoint)
                 upkeep = Upkeep(station)

@@ -99,12 +99,10 @@ class Question(NamedTuple):
     rereads: bool = False
 
     @classmethod
-    def about(
-        cls, object_id: ObjectId, record: PlacementRecord | None, *, wants_roots: bool = False, rereads: bool = False
-    ) -> "Question":
+    def about(cls, object_id: ObjectId, record: PlacementRecord | None, *, wants_roots: bool = False) -> "Question":
         if record is None:
-            return cls(object_id, None, MOST_SHARDS, wants_roots, rereads)
-        return cls(object_id, record_hash(record), record.layout.erasure.total, wants_roots, rereads)
+            return cls(object_id, None, MOST_SHARDS, wants_roots)
+        return cls(object_id, record_hash(record), record.layout.erasure.total, wants_roots)
 
 
 @immutable

@@ -1,6 +1,7 @@
 """Answers the RPCs that relays send one another."""
 
-from collections.abc import Awaitable, Callable
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Hashable
 from contextlib import suppress
 
 import trio
@@ -10,13 +11,17 @@ from cbfs.errors import AuthError, CbfsError, ConflictError, InvalidError, NotFo
 from cbfs.ids import NodeId, VolumeId
 from cbfs.objects.placement import PlacementRecord
 from cbfs.rate import RateLimiter
-from cbfs.relays.pointer import POINTER
 from cbfs.relays.protocol import Operation, Request, Scope
+from relay.lookups import charge
 from relay.peer_protocol import MOST_IN_INVENTORY, Inventory, PlacementUpdate, PushedShard, Replica, Stock
 from relay.pushes import take_push
 from relay.station import Station
 
 _MOST_HINTED = 65_536
+_READ_RESERVE = 32 << 20
+"""What a peer must have left of its rate of reading, for its inventory to be started."""
+_QUESTION_COST = 8 << 10
+"""In bytes read."""
 
 
 class PeerService:
@@ -24,8 +29,12 @@ class PeerService:
 
     def __init__(self, station: Station) -> None:
         self._station = station
+        self._requests = RateLimiter[Hashable](per_second=2000, burst=20_000)
+        self._pushes = RateLimiter[Hashable](per_second=200, burst=2000)
+        self._reads = RateLimiter[NodeId](per_second=64 << 20, burst=2 * _READ_RESERVE)
+        self._taking_stock = defaultdict[NodeId, trio.Lock](trio.Lock)
         self._hints = RateLimiter[NodeId](per_second=100, burst=4096)
-        self._hinted_volumes = RateLimiter[NodeId](per_second=1, burst=256)
+        self._new_volumes = RateLimiter[NodeId](per_second=10, burst=1024)
         self._wakes = RateLimiter[NodeId](per_second=1 / 30, burst=20)
         self._operations: dict[Operation, Callable[[NodeId, Request], Awaitable[bytes]]] = {
             Operation.GET_SHARD: self._get_shard,
@@ -39,6 +48,7 @@ class PeerService:
 
     async def answer(self, request: Request) -> bytes:
         sender = await self._station.peers.authenticate(request)
+        charge(self._requests, sender, "requests from one relay")
         if request.op not in self._operations:
             raise AuthError(f"a relay may not ask for {request.op.name}")
         return await self._operations[request.op](sender, request)
@@ -85,11 +95,11 @@ class PeerService:
                 raise ConflictError("it has another layout for the object")
         elif record.index_of(station.node_id) is None:
             raise AuthError("the record does not name this relay")
-        elif (
-            not self._hints.allow(sender, trio.current_time()) or sum(map(len, station.hinted.values())) >= _MOST_HINTED
-        ):
-            raise UnavailableError("it has too many new objects to look at")
-        elif volume_id in station.hinted or self._hinted_volumes.allow(sender, trio.current_time()):
+        elif record.object_id not in station.hinted.get(volume_id, ()):
+            now, is_full = trio.current_time(), sum(map(len, station.hinted.values())) >= _MOST_HINTED
+            is_volume_allowed = volume_id in station.hinted or self._new_volumes.allow(sender, now)
+            if is_full or not is_volume_allowed or not self._hints.allow(sender, now):
+                raise UnavailableError("it has too many new objects to look at")
             station.hinted.setdefault(volume_id, set()).add(record.object_id)
         station.unsettle(volume_id, record.object_id)
         if not station.work_waiting.is_set() and self._wakes.allow(sender, trio.current_time()):
@@ -97,6 +107,7 @@ class PeerService:
         return b""
 
     async def _push_shard(self, sender: NodeId, request: Request) -> bytes:
+        charge(self._pushes, sender, "shards from one relay")
         await take_push(self._station, sender, decode(PushedShard, request.payload), request.shard_index)
         return b""
 
@@ -105,9 +116,21 @@ class PeerService:
         if len(body.questions) > MOST_IN_INVENTORY:
             raise InvalidError(f"an inventory is of at most {MOST_IN_INVENTORY} objects")
 
-        def take_stock() -> tuple[Stock, ...]:
+        if body.pointer and await self._is_real(sender, body.volume_id):
             with suppress(CbfsError):
-                station.records.take_pointer(body.volume_id, POINTER.load(body.pointer))
-            return station.inventory.answer(body.volume_id, body.questions)[0]
+                await station.on_disk(station.records.take_pointer, body.volume_id, body.pointer)
+        # One at a time for each peer, so that what the last one read has been charged.
+        async with self._taking_stock[sender]:
+            await trio.sleep(self._reads.seconds_until_allowed(sender, trio.current_time(), _READ_RESERVE))
+            async with station.pacer.routine():
+                stocks, read = await station.on_disk(station.inventory.answer, body.volume_id, body.questions)
+                self._reads.allow(sender, trio.current_time(), min(_READ_RESERVE, read + _QUESTION_COST * len(stocks)))
+        return encode(stocks, tuple[Stock, ...])
 
-        return encode(await station.on_disk(take_stock), tuple[Stock, ...])
+    async def _is_real(self, sender: NodeId, volume_id: VolumeId) -> bool:
+        """Any wallet can sign a pointer for a volume that it has made up."""
+        if self._station.holds(volume_id):
+            return True
+        return (
+            self._new_volumes.allow(sender, trio.current_time()) and await self._station.volume(volume_id) is not None
+        )

@@ -2,7 +2,7 @@
 
 import statistics
 from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
 
 import trio
@@ -14,14 +14,19 @@ from cbfs.crypto.signing import SigningKey, is_signed_by
 from cbfs.errors import AuthError, CbfsError, DecodeError, UnavailableError
 from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
 from cbfs.objects.erasure import PARITY_SHARDS
+from cbfs.rate import RateLimiter
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.protocol import NO_OBJECT, Operation, Request, node_id_of
 from cbfs.tasks import task_group
 from cbfs.transport.frames import MAX_FRAME_SIZE
+from cbfs.transport.caller import CALLER
 from relay import peer_protocol
+from relay.lookups import require_allowance
 from relay.peer_protocol import LEAST_ANSWERED, TOKEN, WINDOW_MS, Inventory, PeerView, Question, Stock
 
-_PATIENCE = 8.0
+_PATIENCE = 30.0
+_ROLL_CALL_PATIENCE = 8.0
+_REFRESH_INTERVAL = 5.0
 _SLOWER = 4
 _LEAST_BYTES_PER_SECOND = 1024
 
@@ -37,6 +42,8 @@ class Peers:
         self._silent_before = -1
         self._unheard_since: dict[NodeId, int] = {}
         self._vouchers = Counter[NodeId]()
+        self._refresh_at = float("-inf")
+        self._forgeries = RateLimiter[Hashable](per_second=200, burst=2000)
         self._stalled: set[NodeId] = set()
         self._transfer_seconds: dict[NodeId, float] = {}
 
@@ -47,16 +54,19 @@ class Peers:
             raise AuthError("only a relay may ask that") from None
         if abs(token.timestamp_ms - self._clock()) > WINDOW_MS:
             raise AuthError("the request's time is more than 60 s from this relay's")
-        await self.pool.refresh()
+        require_allowance(self._forgeries, CALLER.get(), "forged requests from this address")
+        # The pool has one lock, which a listed relay should seldom wait for behind one that is not.
         if self.pool.listed(token.sender) is None:
             await self.pool.refresh(max_age=1)
-        listed, message = (
-            self.pool.listed(token.sender),
-            peer_protocol.signed_digest(request, token.sender, self._own, token.timestamp_ms),
-        )
-        if listed is None or not is_signed_by(listed.profile.identity_key, message, token.signature):
-            raise AuthError("the request is not signed by a relay that the ledger lists")
-        return token.sender
+        elif trio.current_time() > self._refresh_at:
+            self._refresh_at = trio.current_time() + _REFRESH_INTERVAL
+            await self.pool.refresh()
+        if listed := self.pool.listed(token.sender):
+            message = peer_protocol.signed_digest(request, token.sender, self._own, token.timestamp_ms)
+            if is_signed_by(listed.profile.identity_key, message, token.signature):
+                return token.sender
+        self._forgeries.allow(CALLER.get(), trio.current_time())
+        raise AuthError("the request is not signed by a relay that the ledger lists")
 
     async def call(
         self,
@@ -90,7 +100,9 @@ class Peers:
         usual = statistics.median_low(self._transfer_seconds.values() or [0.0])
         return self._transfer_seconds.get(node_id, 0.0) > 1 + _SLOWER * usual
 
-    async def on_each(self, node_ids: Sequence[NodeId], action: Callable[[NodeId], Awaitable[None]]) -> None:
+    async def on_each(
+        self, node_ids: Sequence[NodeId], action: Callable[[NodeId], Awaitable[None]], patience: float = _PATIENCE
+    ) -> None:
         """The wait follows the pace of the quicker half, so that neither a slow link nor a slow liar decides it."""
         started, left = trio.current_time(), set(node_ids)
 
@@ -99,11 +111,12 @@ class Peers:
             left.remove(node_id)
             if len(left) == len(node_ids) // 2:
                 now = trio.current_time()
-                nursery.cancel_scope.deadline = now + _PATIENCE + _SLOWER * (now - started)
+                nursery.cancel_scope.deadline = now + patience + _SLOWER * (now - started)
 
         async with task_group() as nursery:
             for node_id in node_ids:
                 nursery.start_soon(run, node_id)
+        self._stalled |= left
 
     async def take_inventory(
         self,
@@ -136,7 +149,8 @@ class Peers:
             with suppress(CbfsError):
                 present[node_id] = decode(PeerView, await self.call(node_id, Operation.SYNC_PEERS))
 
-        await self.on_each([each for each in listed if each != self._own], ask)
+        await self.on_each([each for each in listed if each != self._own], ask, _ROLL_CALL_PATIENCE)
+        self._stalled.clear()
         self.present, self._height, self._silent_before = present, height, height - dead_after
         # A relay that has lost the ledger calls no roll, and must not vouch for the dead for ever.
         recent = (view for view in present.values() if view.height >= self._silent_before)

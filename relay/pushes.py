@@ -38,6 +38,8 @@ async def take_push(station: Station, sender: NodeId, push: PushedShard, index: 
     if (volume := await station.volume(volume_id)) is None:
         raise AuthError("it knows of no such volume")
     is_anchored = await station.on_disk(_is_anchored, push, index, volume, survey.verdicts[0])
+    if not is_anchored and own_index not in (None, index):
+        raise ConflictError("it holds another shard of the object")
     if not is_anchored and not (held and held.layout == record.layout):
         await _check_unanchored(station, sender, push, volume)
     await station.on_disk(_store, station, push, index, survey.height if is_anchored else None)

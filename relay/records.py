@@ -14,7 +14,7 @@ from cbfs.errors import CapacityError, ConflictError, DecodeError, InvalidError
 from cbfs.ids import Digest, ObjectId, VolumeId
 from cbfs.immutable import immutable
 from cbfs.objects.placement import LAST_VERSION, PlacementRecord
-from cbfs.relays.pointer import SignedPointer
+from cbfs.relays.pointer import POINTER, SignedPointer
 from cbfs.text import size_text
 
 T = TypeVar("T")
@@ -42,7 +42,8 @@ _LEDGER = Table[Digest]("ledger", Digest)
 _DISPLACED = Table[SignedPointer]("displaced-pointer", SignedPointer)
 _PLACEMENTS = Table[PlacementRecord]("placement", PlacementRecord)
 _POINTERS = Table[SignedPointer]("pointer", SignedPointer)
-
+_MOST_DISPLACED = 64
+_LARGEST_POINTER = 64 * 1024
 
 _ROTTED_HOLDING = Holding(first_seen=0, committed_in=2**64 - 1)
 """The object may have been committed, so it is kept until the ledger lists it again."""
@@ -116,7 +117,10 @@ class RecordStore:
         with self._database.reading() as transaction:
             return any(signed is None for _, _, signed in _pointers(transaction, volume_id))
 
-    def take_pointer(self, volume_id: VolumeId, signed: SignedPointer) -> None:
+    def take_pointer(self, volume_id: VolumeId, encoded: bytes) -> None:
+        if len(encoded) > _LARGEST_POINTER:
+            raise InvalidError(f"a root pointer is at most {size_text(_LARGEST_POINTER)}")
+        signed = POINTER.load(encoded)
         held, volume = self.pointer(volume_id), signed.pointer.volume
         if held != signed:
             signed.verify()
@@ -131,6 +135,8 @@ class RecordStore:
             held = _if_sound(_POINTERS, transaction, volume_id)
             if held is None or held.pointer.order < signed.pointer.order:
                 if held and held.pointer.order[0] != signed.pointer.order[0]:
+                    if len(list(_DISPLACED.keys(transaction, volume_id))) >= _MOST_DISPLACED:
+                        raise CapacityError(f"it has the pointers of {_MOST_DISPLACED} earlier volumes of that name")
                     _DISPLACED.put(transaction, volume_id + ordinal(held.pointer.order[0]), held)
                 _POINTERS.put(transaction, volume_id, signed)
 
@@ -148,6 +154,10 @@ class RecordStore:
                 found.add(VolumeId(key[: VolumeId.SIZE]))
                 start = key[: VolumeId.SIZE] + b"\xff" * (ObjectId.SIZE + 1)
         return found
+
+    def has_volume(self, volume_id: VolumeId) -> bool:
+        with self._database.reading() as transaction:
+            return any(next(table.keys(transaction, volume_id), None) is not None for table in (_POINTERS, _PLACEMENTS))
 
     def objects(self, volume_id: VolumeId) -> set[ObjectId]:
         with self._database.reading() as transaction:

@@ -3,20 +3,20 @@
 import hmac
 from collections.abc import Callable
 from dataclasses import dataclass
-
-import trio
+from functools import partial
 
 from cbfs.auth.runner_tokens import RunnerTerms, RunnerToken, secret_hash
 from cbfs.auth.tokens import prefix_contains
 from cbfs.chain.attachments import IssuedToken
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.parameters import Parameters
-from cbfs.errors import AuthError, CbfsError, UnavailableError
+from cbfs.errors import AuthError, CbfsError
 from cbfs.ids import TokenId
 from cbfs.immutable import immutable
 from cbfs.objects.erasure import Erasure
 from cbfs.recent import Recent
 from cbfs.relays.protocol import Scope
+from relay.lookups import Lookups
 from relay.token_rules import Need
 
 _ASKED_AGAIN_AFTER_MS = 1000
@@ -61,12 +61,16 @@ class _Answer:
 class RunnerTokens:
     """While the ledger is away, its last word on a token holds for as long as its word on anything else."""
 
-    def __init__(self, ledger: LedgerClient, parameters: Parameters, elapsed: Callable[[], int]) -> None:
+    def __init__(
+        self, ledger: LedgerClient, parameters: Parameters, elapsed: Callable[[], int], lookups: Lookups
+    ) -> None:
         self._ledger = ledger
         self._parameters = parameters
         self._elapsed = elapsed
+        self._lookups = lookups
         self._answers = Recent[TokenId, _Answer | None](_MOST_REMEMBERED)
-        self._asking = trio.Lock()
+        # Apart, so that strangers cannot push real tokens out.
+        self._absent_at = Recent[TokenId, int](_MOST_REMEMBERED)
 
     def _recent(self, token_id: TokenId) -> IssuedToken | None:
         known, now = self._answers.get(token_id), self._elapsed()
@@ -75,20 +79,27 @@ class RunnerTokens:
         return None
 
     async def issued(self, token_id: TokenId) -> IssuedToken | None:
-        if token := self._recent(token_id):
-            return token
-        async with self._asking:
-            return self._recent(token_id) or await self._ask(token_id)
+        def is_needed() -> bool:
+            absent_at = self._absent_at.get(token_id)
+            is_absent = absent_at is not None and self._elapsed() - absent_at < _ASKED_AGAIN_AFTER_MS
+            return not is_absent and self._recent(token_id) is None
 
-    async def _ask(self, token_id: TokenId) -> IssuedToken | None:
-        asked_ms = self._elapsed()
+        sponsor = token_id if self._answers.get(token_id) else None
+        await self._lookups.ask(token_id, sponsor, is_needed, partial(self._ask, token_id))
+        return known.token if (known := self._answers.get(token_id)) else None
+
+    async def _ask(self, token_id: TokenId) -> bool:
+        asked_ms, known = self._elapsed(), self._answers.get(token_id)
         try:
             token = await self._ledger.runner_token(token_id)
-        except CbfsError as error:
-            if known := self._answers.get(token_id):
+        except CbfsError:
+            if known:
                 known.asked_ms = self._elapsed()
-            if token := self._recent(token_id):
-                return token
-            raise UnavailableError(f"it cannot check tokens without a fresh view of the ledger: {error}") from None
-        self._answers.put(token_id, _Answer(token, asked_ms, asked_ms) if token else None)
-        return token
+            if self._recent(token_id):
+                return True
+            raise
+        if token or known:
+            self._answers.put(token_id, _Answer(token, asked_ms, asked_ms) if token else None)
+        if not token:
+            self._absent_at.put(token_id, asked_ms)
+        return token is not None

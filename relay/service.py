@@ -1,20 +1,19 @@
 """Answers the RPCs of one relay."""
 
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Hashable
 from typing import TypeVar
 
 import trio
 
 from cbfs.auth.envelope import SignedRequest
-from cbfs.chain.client import LedgerClient
 from cbfs.clock import Clock
 from cbfs.codec import decode, encode
 from cbfs.crypto.hashes import digest
-from cbfs.crypto.signing import SigningKey
 from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, InvalidError, NotFoundError
-from cbfs.ids import Nonce
+from cbfs.ids import Nonce, ObjectId, VolumeId
 from cbfs.objects.erasure import MOST_SHARDS
+from cbfs.rate import RateLimiter
 from cbfs.relays.pointer import POINTER, SignedPointer, pointer_address
 from cbfs.relays.protocol import (
     ERRORS,
@@ -30,14 +29,15 @@ from cbfs.relays.protocol import (
     node_id_of,
 )
 from cbfs.transport.frames import MAX_SHARD_SIZE
+from cbfs.transport.caller import CALLER
 from relay.authority import Authority
+from relay.lookups import charge
 from relay.peer_protocol import PEER_VERSION
 from relay.peer_service import PeerService
-from relay.records import RecordStore
 from relay.runner_access import Allowance
-from relay.shards import ShardStore
 from relay.station import Station
 from relay.token_rules import Need
+from relay.uncommitted import Uncommitted
 
 log = logging.getLogger(__name__)
 
@@ -50,26 +50,19 @@ _LEAST_CHARGED = 256
 
 
 class RelayService:
-    def __init__(
-        self,
-        key: SigningKey,
-        shards: ShardStore,
-        records: RecordStore,
-        authority: Authority,
-        ledger: LedgerClient,
-        clock: Clock,
-        station: Station | None = None,
-    ) -> None:
-        """With no station, it serves clients alone."""
+    def __init__(self, station: Station, authority: Authority, clock: Clock) -> None:
         self._station = station
-        self._peers = PeerService(station) if station else None
-        self._key = key
-        self._shards = shards
-        self._records = records
+        self._peers = PeerService(station)
+        self._key = station.keys.identity
+        self._shards = station.shards
+        self._records = station.records
         self._authority = authority
-        self._ledger = ledger
         self._clock = clock
         self._threads = trio.CapacityLimiter(_DISK_THREADS)
+        self._uncommitted = Uncommitted(station, self._on_disk)
+        self._handshakes = RateLimiter[Hashable](per_second=200, burst=2000)
+        self._wakes = RateLimiter[Hashable](per_second=0.1, burst=30)
+        self._object_queries = RateLimiter[Hashable](per_second=100, burst=2000)
         self._operations: dict[Operation, Callable[[Request], Awaitable[bytes]]] = {
             Operation.PUT_SHARD: self._put_shard,
             Operation.GET_SHARD: self._get_shard,
@@ -86,10 +79,8 @@ class RelayService:
         request_id = Nonce(frame[: Nonce.SIZE].ljust(Nonce.SIZE, b"\0"))
         try:
             request = decode(Request, frame)
-            if self._peers and (request.op not in self._operations or request.auth_token[:1] == bytes([PEER_VERSION])):
+            if request.op not in self._operations or request.auth_token[:1] == bytes([PEER_VERSION]):
                 return encode(Response(request_id, Status.OK, await self._peers.answer(request)))
-            if request.op not in self._operations:
-                raise InvalidError(f"it does not serve {request.op.name}")
             return encode(Response(request_id, Status.OK, await self._operations[request.op](request)))
         except CbfsError as error:
             status, reason = _STATUSES.get(type(error), Status.ERR_INVALID), str(error)
@@ -99,7 +90,13 @@ class RelayService:
         return encode(Response(request_id, status, reason.encode()))
 
     async def _on_disk(self, action: Callable[[], T]) -> T:
-        return await trio.to_thread.run_sync(action, limiter=self._threads)
+        """Only an authorised request gets this far, so a stranger cannot slow upkeep down."""
+        with self._station.pacer.serving():
+            return await trio.to_thread.run_sync(action, limiter=self._threads)
+
+    async def _is_committed(self, volume_id: VolumeId, object_id: ObjectId) -> bool:
+        charge(self._object_queries, volume_id, "deletions or changes of placement for one volume")
+        return await self._station.ledger.object_standing(volume_id, object_id) is not None
 
     async def _authorised_scope(self, request: Request, need: Need) -> Scope:
         scope = decode(Scope, request.payload)
@@ -111,8 +108,8 @@ class RelayService:
 
     async def _wake(self, _: Request) -> bytes:
         """Anyone may say that the ledger has news."""
-        if self._station:
-            self._station.news.set()
+        charge(self._wakes, CALLER.get(), "calls to wake from this address")
+        self._station.news.set()
         return b""
 
     async def _list_pointers(self, request: Request) -> bytes:
@@ -124,19 +121,23 @@ class RelayService:
         return encode(tuple(each for each in found if each.pointer.volume.owner == owner), tuple[SignedPointer, ...])
 
     async def _handshake(self, request: Request) -> bytes:
+        charge(self._handshakes, CALLER.get(), "handshakes from this address")
         node_id, now = node_id_of(self._key.public_key), self._clock()
         return encode(Handshake(node_id, now, self._key.sign(handshake_hash(node_id, Nonce(request.payload), now))))
 
     async def _put_shard(self, request: Request) -> bytes:
         body = decode(PutShard, request.payload)
-        allowance = await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
+        volume, allowance = await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
         if not 0 < len(body.shard) <= MAX_SHARD_SIZE or request.shard_index >= MOST_SHARDS:
             raise InvalidError("a shard holds 1 byte to 1 MiB, and its index is below 24")
         is_pointer = request.shard_id == pointer_address(body.scope.volume_id)
         if is_pointer and allowance:
             raise AuthError("no runner may set the root pointer")
-        if self._station and self._station.is_leaving and not is_pointer:
+        if self._station.is_leaving and not is_pointer:
             raise CapacityError("it is draining")
+        is_repeated = self._shards.size(volume.volume_id, request.shard_id, request.shard_index) == len(body.shard)
+        if not is_pointer and not is_repeated:
+            await self._uncommitted.charge(volume, len(body.shard))
         await self._on_disk(
             lambda: self._store_pointer(body) if is_pointer else self._store_shard(request, body, allowance)
         )
@@ -159,7 +160,7 @@ class RelayService:
         self._shards.put(volume_id, request.shard_id, index, body.shard)
 
     def _store_pointer(self, body: PutShard) -> None:
-        self._records.take_pointer(body.scope.volume_id, POINTER.load(bytes(body.shard)))
+        self._records.take_pointer(body.scope.volume_id, bytes(body.shard))
 
     async def _get_shard(self, request: Request) -> bytes:
         volume_id = (await self._authorised_scope(request, Need.READ)).volume_id
@@ -170,16 +171,15 @@ class RelayService:
             shard = await self._on_disk(lambda: self._shards.get(volume_id, request.shard_id, request.shard_index))
         if shard is None:
             raise NotFoundError("it does not have the shard")
-        if self._station:
-            self._station.counts["bytes_served"] += len(shard)
-            if request.auth_token and self._station.parameters.transfer_fee_per_gib:
-                self._station.served[volume_id] += len(shard)
+        self._station.counts["bytes_served"] += len(shard)
+        if request.auth_token and self._station.parameters.transfer_fee_per_gib:
+            self._station.served[volume_id] += len(shard)
         # A file that has grown is damaged, and cutting it lets the reader find that out.
         return shard[: MAX_SHARD_SIZE + 1]
 
     async def _delete_shard(self, request: Request) -> bytes:
         volume_id = (await self._authorised_scope(request, Need.DELETE)).volume_id
-        if await self._ledger.object_standing(volume_id, request.shard_id):
+        if await self._is_committed(volume_id, request.shard_id):
             raise ConflictError("a commit names that object")
         await self._on_disk(lambda: self._shards.delete(volume_id, request.shard_id, request.shard_index))
         return b""
@@ -193,16 +193,19 @@ class RelayService:
 
     async def _put_placement(self, request: Request) -> bytes:
         body = decode(PutPlacement, request.payload)
-        allowance = await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
+        volume, allowance = await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
         if body.record.object_id != request.shard_id:
             raise InvalidError("the placement is for another object")
         if allowance:
             await self._check_runners_placement(body)
+        key, index = (volume.volume_id, request.shard_id), body.record.index_of(self._station.node_id)
+        # A record that comes with its shard was paid for with it.
+        if (index is None or self._shards.size(*key, index) is None) and not self._records.placement(*key):
+            await self._uncommitted.charge(volume, 0)
         await self._on_disk(
             lambda: self._records.swap_placement(body.scope.volume_id, body.record, body.expected_version)
         )
-        if self._station:
-            self._station.unsettle(body.scope.volume_id, request.shard_id)
+        self._station.unsettle(body.scope.volume_id, request.shard_id)
         return b""
 
     async def _check_runners_placement(self, body: PutPlacement) -> None:
@@ -214,5 +217,5 @@ class RelayService:
         )
         if index is None or self._shards.modified_ns(volume_id, object_id, index) is None:
             raise AuthError("a runner may place only a shard that it has sent here")
-        if held not in (None, body.record) and await self._ledger.object_standing(volume_id, object_id):
+        if held not in (None, body.record) and await self._is_committed(volume_id, object_id):
             raise AuthError("no runner may change the placement of a committed object")

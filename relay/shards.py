@@ -9,10 +9,11 @@ import os
 import re
 import shutil
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from cbfs.durable import make_directory, replace_file
+from cbfs.durable import make_directory, replace_file, sync_directory
 from cbfs.errors import CapacityError
 from cbfs.ids import ObjectId, VolumeId
 from cbfs.text import size_text
@@ -27,9 +28,13 @@ class ShardStore:
         self.capacity_bytes = capacity_bytes
         self.used_bytes = 0
         self.count = 0
+        self.deletions = 0
         self._root = data_directory / "shards"
         self._incoming = data_directory / "incoming"
         self._counting = threading.Lock()
+        self._writers = threading.Condition()
+        self._being_written: set[Path] = set()
+        self._synced_volumes: set[VolumeId] = set()
         shutil.rmtree(self._incoming, ignore_errors=True)
         make_directory(self._root)
         self.recount()
@@ -59,6 +64,9 @@ class ShardStore:
         except FileNotFoundError:
             return None
 
+    def size(self, volume_id: VolumeId, object_id: ObjectId, index: int) -> int | None:
+        return _size(self._path(volume_id, object_id, index))
+
     def modified_ns(self, volume_id: VolumeId, object_id: ObjectId, index: int) -> int | None:
         try:
             return self._path(volume_id, object_id, index).stat().st_ctime_ns
@@ -75,31 +83,69 @@ class ShardStore:
             found.setdefault(ObjectId.parse(match[1]), []).append(int(match[2]))
         return found
 
+    def sizes(self, volume_id: VolumeId) -> dict[ObjectId, list[int]]:
+        return {
+            object_id: [self.size(volume_id, object_id, index) or 0 for index in indices]
+            for object_id, indices in self.listing(volume_id).items()
+        }
+
+    def has_volume(self, volume_id: VolumeId) -> bool:
+        return os.path.isdir(self._root / volume_id.hex())
+
     def remove_if_empty(self, volume_id: VolumeId) -> None:
         with suppress(OSError):
             (self._root / volume_id.hex()).rmdir()
+            self._synced_volumes.discard(volume_id)
 
     def put(self, volume_id: VolumeId, object_id: ObjectId, index: int, shard: bytes) -> None:
-        """Returns once the shard would survive a power cut."""
+        """Returns once the shard would survive a power cut. It is written afresh each time, whatever is there."""
         path = self._path(volume_id, object_id, index)
-        old_size = _size(path)
-        growth, added = len(shard) - (old_size or 0), old_size is None
-        self._account(growth, added)
+        with self._alone_with(path):
+            old_size = _size(path)
+            growth, added = len(shard) - (old_size or 0), old_size is None
+            self._account(growth, added)
+            try:
+                self._make_directory(volume_id)
+                make_directory(self._incoming)
+                replace_file(path, shard, scratch=self._incoming, write=write_uncached)
+            except OSError as error:
+                if added:
+                    # If only its name failed to sync, peers would count on a shard that a power cut could take.
+                    with suppress(OSError):
+                        path.unlink()
+                self._account(-growth, -added, checked=False)
+                if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                    raise CapacityError("its disk is full") from None
+                raise
+
+    def _make_directory(self, volume_id: VolumeId) -> None:
+        """One that is there may be another thread's, or a killed process's, and not yet synced."""
+        if not self.has_volume(volume_id):
+            self._synced_volumes.discard(volume_id)
+            make_directory(self._root / volume_id.hex())
+        elif volume_id not in self._synced_volumes:
+            sync_directory(self._root)
+        self._synced_volumes.add(volume_id)
+
+    @contextmanager
+    def _alone_with(self, path: Path) -> Iterator[None]:
+        """A write that fails must not undo another of the same shard, which has been acknowledged."""
+        with self._writers:
+            self._writers.wait_for(lambda: path not in self._being_written)
+            self._being_written.add(path)
         try:
-            make_directory(path.parent)
-            make_directory(self._incoming)
-            replace_file(path, shard, scratch=self._incoming, write=write_uncached)
-        except OSError as error:
-            self._account(-growth, -added, checked=False)
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise CapacityError("its disk is full") from None
-            raise
+            yield
+        finally:
+            with self._writers:
+                self._being_written.remove(path)
+                self._writers.notify_all()
 
     def delete(self, volume_id: VolumeId, object_id: ObjectId, index: int) -> None:
         path = self._path(volume_id, object_id, index)
         if (size := _size(path)) is not None:
             path.unlink(missing_ok=True)
             self._account(-size, -1)
+            self.deletions += 1
 
     def _account(self, size: int, count: int, *, checked: bool = True) -> None:
         with self._counting:

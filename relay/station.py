@@ -17,6 +17,7 @@ from cbfs.objects.placement import PlacementRecord, ShardLayout
 from cbfs.recent import Recent
 from relay.inventory import ShardInventory
 from relay.keys import RelayKeys
+from relay.pacing import Pacer
 from relay.peers import Peers
 from relay.records import RecordStore
 from relay.shards import ShardStore
@@ -75,6 +76,7 @@ class Station:
     audits_due: Counter[NodeId] = field(default_factory=Counter)
     proven: Recent[ObjectKey, ShardLayout] = field(default_factory=lambda: Recent(_MOST_REMEMBERED))
     read_at: Recent[tuple[VolumeId, ObjectId, NodeId], int] = field(default_factory=lambda: Recent(_MOST_REMEMBERED))
+    pacer: Pacer = field(default_factory=Pacer)
     inventory: ShardInventory = field(init=False)
     served: Counter[VolumeId] = field(default_factory=Counter)
     counts: Counter[str] = field(default_factory=Counter)
@@ -88,6 +90,14 @@ class Station:
     async def on_disk(self, action: Callable[..., T], *arguments: object) -> T:
         """Upkeep has threads of its own, so that it never holds up a client's."""
         return await trio.to_thread.run_sync(action, *arguments, limiter=self._threads)
+
+    async def when_idle(self, action: Callable[..., T], *arguments: object) -> T:
+        """As `on_disk`, for routine work, which gives way to clients."""
+        async with self.pacer.routine():
+            return await self.on_disk(action, *arguments)
+
+    def holds(self, volume_id: VolumeId) -> bool:
+        return self.shards.has_volume(volume_id) or self.records.has_volume(volume_id)
 
     async def volume(self, volume_id: VolumeId) -> StorageCommitment | None:
         """As the ledger has it, or else as its owner last signed it."""

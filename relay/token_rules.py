@@ -1,7 +1,6 @@
 """The checks on an owner CapToken, in the specification's order."""
 
 import enum
-import functools
 
 from cbfs.auth import delegation
 from cbfs.auth.delegation import Network
@@ -29,9 +28,8 @@ class Standing:
     clock_skew_ms: int
 
 
-@functools.lru_cache(maxsize=1024)
 def authentic_claims(encoded: bytes) -> OwnerClaims:
-    """The two signature checks. They need no ledger, and one token comes with many requests."""
+    """The two signature checks. They need no ledger."""
     token = OwnerToken.decode(encoded)
     cert = token.claims.delegation_cert
     delegation.check_signature(cert)

@@ -12,6 +12,9 @@ from relay.upkeep.holders import Evidence
 _AUDITS_AFTER_A_FAILURE = 4
 """One shard of each relay is read in each interval. Each that fails leads to more, so that a cheat is soon found."""
 
+_GRACE_WHEN_BUSY = 5
+"""In multiples of `relay_dead_after`, for a relay that is up and has not answered: it may be serving clients."""
+
 _READ_AGAIN_AFTER = 6
 """In multiples of `relay_dead_after`. Otherwise a liar could have every shard read in every round, by disputing it."""
 
@@ -62,7 +65,9 @@ class Audit:
         for index, node_id in self._record.assignments:
             if node_id not in station.peers.present:
                 continue
-            if index not in keepers.get(node_id, ()):
+            if node_id not in self._case.stocks:
+                self._doubt(node_id, needs_read=False, grace=_GRACE_WHEN_BUSY * station.parameters.relay_dead_after)
+            elif index not in keepers.get(node_id, ()):
                 self._doubt(node_id, needs_read=False)
             elif self._is_holder() and self._should_read(index, node_id):
                 await self._read(index, node_id)
@@ -110,11 +115,11 @@ class Audit:
             station.read_at.put((*self._key, node_id), self._height)
             self._clear(node_id)
 
-    def _doubt(self, node_id: NodeId, *, needs_read: bool) -> bool:
+    def _doubt(self, node_id: NodeId, *, needs_read: bool, grace: int = 0) -> bool:
         """Returns whether its word had been enough until now."""
         doubts = self._station.doubts.setdefault(self._key, {})
-        old = doubts.get(node_id, Doubt(self._height, False))
-        doubts[node_id] = Doubt(old.since, old.needs_read or needs_read)
+        old = doubts.get(node_id, Doubt(self._height + grace, False))
+        doubts[node_id] = Doubt(min(old.since, self._height + grace), old.needs_read or needs_read)
         return not old.needs_read
 
     def _clear(self, node_id: NodeId) -> None:

@@ -98,21 +98,19 @@ async def _ask(station: Station, volume_id: VolumeId, cases: Sequence[Case], *, 
     }
     pointer = pointer_of(station, volume_id)
 
+    def usual_question(case: Case) -> Question:
+        return Question.about(case.object_id, case.record, wants_roots=case.is_committed and not case.holding.roots)
+
+    usual = await station.on_disk(lambda: {case.object_id: usual_question(case) for case in cases}) if shares else {}
+
     async def ask(node_id: NodeId) -> None:
         share = shares[node_id]
-        records = [case.record for case in share]
         questions = [
-            Question.about(
-                case.object_id,
-                case.record,
-                wants_roots=case.is_committed and not case.holding.roots,
-                rereads=_index_of(case, node_id) in case.spare_copies,
-            )
-            for case in share
+            usual[case.object_id]._replace(rereads=_index_of(case, node_id) in case.spare_copies) for case in share
         ]
 
         def note(position: int, stock: Stock) -> None:
-            share[position].stocks[node_id] = stock.filled_in(share[position].object_id, records[position])
+            share[position].stocks[node_id] = stock.filled_in(share[position].object_id, share[position].record)
 
         with suppress(CbfsError):
             await station.peers.take_inventory(node_id, volume_id, pointer, questions, note)

@@ -28,6 +28,9 @@ async def _best_record(station: Station, case: Case) -> PlacementRecord | None:
     held, key, layouts = case.record, (case.volume_id, case.object_id), Counter(each.layout for each in offered)
     if held and (layouts.keys() <= {held.layout} or station.proven.get(key) == held.layout):
         return held
+    if case.volume_erasure is None and not (held or case.files):
+        # A peer has named a volume that neither the ledger nor its owner has.
+        return None
     rivals: dict[ShardLayout, PlacementRecord] = {}
     # To take a record that omits this relay would be to say that it has left.
     commonest = [record for record, _ in Counter(offered).most_common()]

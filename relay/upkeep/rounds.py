@@ -129,8 +129,8 @@ class Upkeep:
     async def _see_to_volume(self, volume_id: VolumeId, hinted: set[ObjectId]) -> None:
         station = self._station
         # In this order, an upload that is under way never looks like a record that has lost its shard.
-        recorded = await station.on_disk(station.records.objects, volume_id)
-        files = await station.on_disk(station.shards.listing, volume_id)
+        recorded = await station.when_idle(station.records.objects, volume_id)
+        files = await station.when_idle(station.shards.listing, volume_id)
         old = station.settled.get(volume_id, {})
         if have_gone_together := old.keys() - recorded - files.keys():
             # Only the other holders know what belongs here.
@@ -174,17 +174,21 @@ class Upkeep:
         station, survey = self._station, await self._survey(volume_id, page)
         erasure = await self._erasure(volume_id, survey)
         cases, doomed, stored = list[Case](), list[Case](), {}
-        for object_id, verdict in zip(page, survey.verdicts, strict=True):
-            holding = stored[object_id] = station.records.holding(volume_id, object_id)
-            holding = holding or Holding(survey.height)
-            if verdict.fate is not Fate.UNKNOWN and station.may_collect:
-                holding = replace(holding, committed_in=survey.incarnation)
-            record = station.records.placement(volume_id, object_id)
-            case = Case(volume_id, object_id, files.get(object_id, ()), verdict, holding, record, erasure)
-            is_doomed = station.may_collect and may_delete(
-                survey, verdict.fate, holding, station.parameters.orphan_shard_ttl
-            )
-            (doomed if is_doomed else cases).append(case)
+
+        def load() -> None:
+            for object_id, verdict in zip(page, survey.verdicts, strict=True):
+                holding = stored[object_id] = station.records.holding(volume_id, object_id)
+                holding = holding or Holding(survey.height)
+                if verdict.fate is not Fate.UNKNOWN and station.may_collect:
+                    holding = replace(holding, committed_in=survey.incarnation)
+                record = station.records.placement(volume_id, object_id)
+                case = Case(volume_id, object_id, files.get(object_id, ()), verdict, holding, record, erasure)
+                is_doomed = station.may_collect and may_delete(
+                    survey, verdict.fate, holding, station.parameters.orphan_shard_ttl
+                )
+                (doomed if is_doomed else cases).append(case)
+
+        await station.when_idle(load)
         await self._tend(volume_id, cases, survey)
         changed = {
             case.object_id: case.holding
@@ -196,7 +200,7 @@ class Upkeep:
         if survey.is_in_doubt:
             await self._spread_pointer(volume_id)
         if station.may_collect and not survey.is_in_doubt:
-            await station.on_disk(self._collect, volume_id, doomed, survey)
+            await station.when_idle(self._collect, volume_id, doomed, survey)
         station.settled.get(volume_id, {}).update(
             (case.object_id, None)
             for case in cases
@@ -248,8 +252,11 @@ class Upkeep:
 
         await for_each(wanted, Tending.read_own_shards)
         await ask_holders(station, volume_id, wanted)
-        await ask_outsiders(station, volume_id, [case for case in wanted if not case.is_undisputed()])
-        await for_each(wanted, Tending.run)
+        disputed = await station.when_idle(lambda: [case for case in wanted if not case.is_undisputed()])
+        await ask_outsiders(station, volume_id, disputed)
+        await for_each(disputed, Tending.run)
+        urgent = {case.object_id for case in disputed}
+        await for_each([case for case in wanted if case.object_id not in urgent], Tending.run_when_idle)
         if dropping := [case for case in wanted if case.spare_copies]:
             copies = {(volume_id, case.object_id, index) for case in dropping for index in case.spare_copies}
             with station.inventory.unlisted(copies):

@@ -19,6 +19,9 @@ from relay.upkeep.layouts import settle_layout
 _FAILOVER_AFTER = 6
 """In multiples of `relay_dead_after`, for each holder that comes before this one."""
 
+_SECONDS_FOR_EACH = 0.0003
+"""Roughly what an object that is in order takes of the event loop."""
+
 
 class Tending:
     def __init__(self, station: Station, case: Case, height: int) -> None:
@@ -39,7 +42,12 @@ class Tending:
                 case.holding = replace(case.holding, verified_at=self._height, modified_ns=0)
             station.inventory.suspects.discard(self._key)
 
-        await station.on_disk(describe)
+        await station.when_idle(describe)
+
+    async def run_when_idle(self) -> None:
+        """For an object that seems in order. Only the wait is paced, since an audit may have to wait for a peer."""
+        await self._station.pacer.rest(_SECONDS_FOR_EACH)
+        await self.run()
 
     async def run(self) -> None:
         station, case = self._station, self._case

@@ -70,7 +70,7 @@ class _Relay:
         keys = RelayKeys(depot.wallets[1], key, SigningKey.random())
         own = Station(keys, self.node_id, parameters, ledger, shards, records, peers)
         authority = Authority(ledger, NETWORK, parameters, depot.clock, depot.clock)
-        self._service = RelayService(key, shards, records, authority, ledger, depot.clock, own)
+        self._service = RelayService(own, authority, depot.clock)
 
     def as_peer(self, request):
         return peer_protocol.sign(request, self.depot.keys[self.peer], self.node_id, self.depot.clock())

@@ -158,3 +158,17 @@ async def test_shards_are_read_and_their_records_found_again_when_the_records_ar
     grid.station(head_holders(grid, volume)[5]).records.swap_placement(volume_id, hinted.placement(), 0)
     await rounds_until(grid, lambda: is_in_order(grid, volume))
     await assert_whole(grid)
+
+
+async def test_a_new_shard_is_read_once_by_upkeep_and_a_relay_that_is_always_busy_still_heals(grid, monkeypatch):
+    await filled(grid)
+    station, whole, reads = grid.station(0), shards_on_disk(grid), []
+    get = station.shards.get
+    monkeypatch.setattr(station.shards, "get", lambda *key: reads.append(key) or get(*key))
+    for index in range(6):
+        await grid.upkeep(index)
+    assert len(reads) == 3
+    grid.wipe(0)
+    with station.pacer.serving():
+        await grid.upkeep(0)
+    assert shards_on_disk(grid) == whole

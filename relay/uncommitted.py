@@ -1,0 +1,101 @@
+"""A limit on what a volume may keep on this relay that no commit accounts for.
+
+A write only adds to a running total, in memory. When that passes the limit, the volume is measured against the
+ledger, and whatever has been committed since stops counting. Nothing is stored, so a restart forgives nothing.
+"""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import trio
+
+from cbfs.chain.custody import MOST_SURVEYED, Fate, Survey, SurveyQuery
+from cbfs.chain.quota import stored_limit
+from cbfs.chain.records import StorageCommitment
+from cbfs.errors import CapacityError
+from cbfs.ids import ObjectId, VolumeId
+from cbfs.recent import Recent
+from cbfs.text import size_text
+from relay.station import Station
+
+LEAST_CHARGED = 4096
+"""For a shard however small, or a record with none. Otherwise bytes would not bound their number."""
+
+_SPARE_BYTES = 8 << 20
+"""So that a volume with a small quota can still make many small objects, and crash a few times, between commits."""
+
+_MOST_VOLUMES = 16_384
+_MEASURED_AGAIN_AFTER = 10.0
+_CHECK_INTERVAL = 0.1
+
+
+def uncommitted_limit(volume: StorageCommitment) -> int:
+    """One relay's share of room for a commit that was refused, and for the compaction and the retry that follow it."""
+    return (2 * max(stored_limit(volume.quota_bytes), volume.raw_size_bytes) + _SPARE_BYTES) // volume.erasure.k
+
+
+@dataclass(slots=True)
+class _Account:
+    used: int | None = None
+    """At least the truth, but for writes that were still on their way to the disk when it was measured."""
+    checked_at: float = float("-inf")
+    measured_at: float = float("-inf")
+    measured_state: tuple[int, int] | None = None
+    measuring: trio.Lock = field(default_factory=trio.Lock)
+
+
+class Uncommitted:
+    def __init__(self, station: Station, on_disk: Callable[[Callable[[], Any]], Awaitable[Any]]) -> None:
+        self._station = station
+        self._on_disk = on_disk
+        self._accounts = Recent[VolumeId, _Account](_MOST_VOLUMES)
+
+    async def charge(self, volume: StorageCommitment, size: int) -> None:
+        if (account := self._accounts.get(volume.volume_id)) is None:
+            self._accounts.put(volume.volume_id, account := _Account())
+        cost, limit = max(size, LEAST_CHARGED), uncommitted_limit(volume)
+        if account.used is None or account.used + cost > limit or account.measuring.locked():
+            async with account.measuring:
+                if account.used is None:
+                    account.used = sum(map(_cost, (await self._sizes(volume.volume_id)).values()))
+                if account.used + cost > limit:
+                    await self._measure(account, volume.volume_id)
+                if account.used + cost > limit:
+                    raise CapacityError(
+                        f"it has {size_text(account.used)} of the volume that no commit names, which is all that the "
+                        "quota allows; commit, or wait for abandoned uploads to be collected"
+                    )
+        account.used += cost
+
+    async def _sizes(self, volume_id: VolumeId) -> dict[ObjectId, list[int]]:
+        shards, records = self._station.shards, self._station.records
+        sizes: dict[ObjectId, list[int]] = await self._on_disk(
+            lambda: {each: [] for each in records.objects(volume_id)} | shards.sizes(volume_id)
+        )
+        return sizes
+
+    async def _measure(self, account: _Account, volume_id: VolumeId) -> None:
+        """A writer that goes on when it is refused costs one small query at a time, and seldom a measurement."""
+        station = self._station
+        await trio.sleep_until(account.checked_at + _CHECK_INTERVAL)
+        account.checked_at = trio.current_time()
+        if (volume := await station.volume(volume_id)) is None:
+            return
+        state = volume.commit_number, station.shards.deletions
+        if state == account.measured_state and trio.current_time() < account.measured_at + _MEASURED_AGAIN_AFTER:
+            return
+        sizes, used = await self._sizes(volume_id), 0
+        object_ids = list(sizes)
+        for start in range(0, len(object_ids), MOST_SURVEYED):
+            page = tuple(object_ids[start : start + MOST_SURVEYED])
+            survey = await station.ledger.post(Survey, "/ras/survey", SurveyQuery(station.node_id, volume_id, (), page))
+            for object_id, verdict in zip(page, survey.verdicts, strict=True):
+                # A commit accounts for one shard, of the size that its writer gave the ledger.
+                listed = max(LEAST_CHARGED, volume.erasure.shard_size(verdict.ciphertext_size))
+                used += max(0, _cost(sizes[object_id]) - listed * (verdict.fate is not Fate.UNKNOWN))
+        account.used, account.measured_at, account.measured_state = used, trio.current_time(), state
+
+
+def _cost(sizes: list[int]) -> int:
+    return sum(max(size, LEAST_CHARGED) for size in sizes) or LEAST_CHARGED
