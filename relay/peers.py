@@ -4,6 +4,7 @@ import statistics
 from collections import Counter
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import trio
 
@@ -11,17 +12,18 @@ from cbfs.chain.records import RelayStatus
 from cbfs.clock import Clock
 from cbfs.codec import decode, encode
 from cbfs.crypto.signing import SigningKey, is_signed_by
-from cbfs.errors import AuthError, CbfsError, DecodeError, UnavailableError
+from cbfs.errors import AuthError, CbfsError, DecodeError, InvalidError, UnavailableError
 from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
 from cbfs.objects.erasure import PARITY_SHARDS
 from cbfs.rate import RateLimiter
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.protocol import NO_OBJECT, Operation, Request, node_id_of
 from cbfs.tasks import task_group
-from cbfs.transport.frames import MAX_FRAME_SIZE
 from cbfs.transport.caller import CALLER
+from cbfs.transport.frames import MAX_FRAME_SIZE
 from relay import peer_protocol
 from relay.lookups import require_allowance
+from relay.older_peers import take_older_inventory
 from relay.peer_protocol import LEAST_ANSWERED, TOKEN, WINDOW_MS, Inventory, PeerView, Question, Stock
 
 _PATIENCE = 30.0
@@ -130,7 +132,12 @@ class Peers:
         done = 0
         while True:
             inventory = Inventory(volume_id, pointer, tuple(questions[done:]))
-            stocks = decode(tuple[Stock, ...], await self.call(node_id, Operation.INVENTORY, inventory))
+            try:
+                stocks: Sequence[Stock] = decode(
+                    tuple[Stock, ...], await self.call(node_id, Operation.INVENTORY, inventory)
+                )
+            except InvalidError:
+                stocks = await take_older_inventory(partial(self.call, node_id), node_id, inventory)
             for stock in stocks[: len(questions) - done]:
                 note(done, stock)
                 done += 1

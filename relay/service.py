@@ -28,8 +28,8 @@ from cbfs.relays.protocol import (
     handshake_hash,
     node_id_of,
 )
-from cbfs.transport.frames import MAX_SHARD_SIZE
 from cbfs.transport.caller import CALLER
+from cbfs.transport.frames import MAX_SHARD_SIZE
 from relay.authority import Authority
 from relay.lookups import charge
 from relay.peer_protocol import PEER_VERSION

@@ -2,14 +2,16 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from itertools import product
 
 from cbfs.crypto.hashes import digest
-from cbfs.errors import CapacityError, CbfsError, IntegrityError
+from cbfs.errors import CapacityError, CbfsError, IntegrityError, InvalidError
 from cbfs.ids import Digest, NodeId, VolumeId
 from cbfs.objects.placement import Assignment, PlacementRecord
 from cbfs.relays.protocol import Operation, Scope
 from cbfs.tasks import task_group
+from relay.older_peers import OlderPush
 from relay.peer_protocol import PlacementUpdate, PushedShard, Replica, record_hash
 from relay.station import Station
 
@@ -114,9 +116,12 @@ async def hand_over(
     free = spares(station, volume_id, record)
     for is_insisting, spare in product((False, True) if insists else (False,), free):
         new = record.with_holders({index: spare})
+        push = partial(station.peers.call, spare, Operation.PEER_RELAY_PUSH_SHARD, object_id=new.object_id, index=index)
         try:
-            push = PushedShard(volume_id, new, roots, is_insisting, shard)
-            await station.peers.call(spare, Operation.PEER_RELAY_PUSH_SHARD, push, record.object_id, index)
+            try:
+                await push(PushedShard(volume_id, new, roots, is_insisting, shard))
+            except InvalidError:
+                await push(OlderPush(volume_id, record_hash(record), new, shard))
         except CbfsError as error:
             failure = error.detached()
             continue

@@ -13,6 +13,8 @@ async def test_a_relay_whose_records_are_dead_is_replaced_and_comes_back_when_th
         def begin(self, **_):
             raise lmdb.PanicError("an update of the meta page failed")
 
+        info = begin
+
     volume = await filled(grid)
     await grid.cluster.grow(7)
     await grid.upkeep()

@@ -1,0 +1,70 @@
+"""A relay that has not been upgraded yet, as far as its inventories and pushes go."""
+
+import pytest
+
+from cbfs.codec import decode, encode
+from cbfs.errors import InvalidError
+from cbfs.objects import proof
+from cbfs.relays.protocol import Operation
+from relay.older_peers import OlderInventory, OlderPush, OlderQuestion, OlderRank, OlderStock
+from relay.peer_protocol import record_hash
+from relay.peer_service import PeerService
+from tests.support.custody import PAST_DEATH, assert_whole, filled, shards_on_disk
+
+
+@pytest.fixture
+def older(monkeypatch):
+    """The stations in it answer in the older form."""
+    stations, answer = [], PeerService.answer
+
+    def stock(station, volume_id, object_id):
+        if (record := station.records.placement(volume_id, object_id)) is None:
+            return OlderStock(None, None, ())
+        shard = station.sound_shard(volume_id, record, record.index_of(station.node_id))
+        return OlderStock(OlderRank(record.version, record_hash(record)), proof.shard_root(shard), ())
+
+    async def answer_as_before(service, request):
+        station = service._station
+        if any(each is station for each in stations) and request.op is Operation.INVENTORY:
+            body = decode(OlderInventory, request.payload)
+            return encode(
+                tuple(stock(station, body.volume_id, each) for each, _ in body.questions), tuple[OlderStock, ...]
+            )
+        if any(each is station for each in stations) and request.op is Operation.PEER_RELAY_PUSH_SHARD:
+            body = decode(OlderPush, request.payload)
+            station.shards.put(body.volume_id, request.shard_id, request.shard_index, body.shard)
+            station.records.replace_placement(body.volume_id, None, body.record)
+            return b""
+        return await answer(service, request)
+
+    monkeypatch.setattr(PeerService, "answer", answer_as_before)
+    return stations
+
+
+async def test_an_older_relay_is_not_replaced_takes_shards_and_is_refused_cleanly(grid, older):
+    volume = await filled(grid)
+    await grid.cluster.grow(7)
+    older += [grid.station(0), grid.station(6)]
+    whole = shards_on_disk(grid)
+    for _ in range(3):
+        await grid.upkeep(1, 2, 3, 4, 5)
+        await grid.advance(40 * PAST_DEATH)
+    assert shards_on_disk(grid) == whole
+
+    await grid.stop(5)
+    for _ in range(3):
+        await grid.advance(7 * PAST_DEATH)
+        await grid.upkeep(1, 2, 3, 4)
+    assert len(grid.shard_files(6)) == 3
+    await assert_whole(grid)
+
+    head = volume.repository.state.latest.head.pack
+    for operation, body in [
+        (Operation.INVENTORY, OlderInventory(volume.info.volume_id, b"", (OlderQuestion(head.object_id, True),))),
+        (
+            Operation.PEER_RELAY_PUSH_SHARD,
+            OlderPush(volume.info.volume_id, record_hash(head.placement()), head.placement(), b"x"),
+        ),
+    ]:
+        with pytest.raises(InvalidError):
+            await grid.station(1).peers.call(grid.station(2).node_id, operation, body)
