@@ -8,7 +8,6 @@ import functools
 import hashlib
 import json
 import math
-import random
 import socket
 import ssl
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping, Sequence
@@ -33,8 +32,6 @@ RULING_HEADER = "x-cbfs-ruling"
 REQUEST_TIMEOUT = 10.0
 """How long a request may go without progress, in either direction."""
 MAX_ANSWER_SIZE = 64 * 2**20
-_RATE_LIMIT_PATIENCE = 120.0
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 5.0
 _KEEP_ALIVE = 60.0
 _DOWNLOAD_PATIENCE = 600.0
 _CONNECT_TIMEOUT = 4.0
@@ -103,7 +100,7 @@ class PinnedHttps:
         problems, may_have_landed, impostors = [], False, []
         for endpoint in sorted(self._locate(), key=lambda each: self._failed_at.get(each, -math.inf)):
             try:
-                response = await self._exchange_when_admitted(endpoint, method, path, headers, body)
+                response = await self._exchange(endpoint, method, path, headers, body)
                 if response.status < HTTPStatus.INTERNAL_SERVER_ERROR or response.is_ruling:
                     break
                 problems.append(f"{endpoint.address}: {_refusal(response)}")
@@ -128,18 +125,6 @@ class PinnedHttps:
                 f"a ledger server failed amid a request, which may have been applied ({'; '.join(problems)})"
             )
         raise _refusal(response)
-
-    async def _exchange_when_admitted(
-        self, endpoint: Endpoint, method: str, path: str, headers: Mapping[str, str], body: bytes
-    ) -> _Answer:
-        """A server that limits this client's rate has applied nothing, so the request is sent again after a pause."""
-        pause, deadline = _FIRST_PAUSE, trio.current_time() + _RATE_LIMIT_PATIENCE
-        while True:
-            answer = await self._exchange(endpoint, method, path, headers, body)
-            if answer.status != HTTPStatus.TOO_MANY_REQUESTS or trio.current_time() > deadline:
-                return answer
-            await trio.sleep(random.uniform(pause / 2, pause))
-            pause = min(2 * pause, _LONGEST_PAUSE)
 
     async def _exchange(
         self, endpoint: Endpoint, method: str, path: str, headers: Mapping[str, str], body: bytes

@@ -74,7 +74,8 @@ class Quorum:
             return 0.0
         pace = _SLOWEST_PACE_OF_A_LAGGARD if relay.is_lagging else _SLOWEST_PACE
         share = (relay.progress.moved - self._waiting[relay]) / self._moved_by_last
-        return took * (pace * min(share, pace) - 1)
+        stalls_at = relay.progress.advanced_at + allowing_for(relay.progress.round_trip, _MOST_EXTRA_PATIENCE)
+        return min(took * (pace * min(share, pace) - 1), stalls_at - self._reached)
 
     def _patience_for_answer(self, relay: RelayConnection) -> float:
         if relay.is_lagging:

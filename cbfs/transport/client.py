@@ -178,6 +178,8 @@ class Channel:
             with trio.move_on_after(CONNECT_TIMEOUT) as patience:
 
                 def begin_step() -> None:
+                    # A step takes a round trip or two, and there is no better estimate yet.
+                    self.progress.round_trip = (trio.current_time() - attempt.step_began) / 2
                     attempt.step_began = trio.current_time()
                     patience.deadline = attempt.step_began + CONNECT_TIMEOUT
 

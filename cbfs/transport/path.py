@@ -14,7 +14,7 @@ from cbfs.transport.udp import Route, UdpSocket, open_socket
 _SIZES = (65000, 16000, 8952, 1452, 1372, 1332, 1232)
 _ETHERNET, _ETHERNET_IPV4 = 1452, 1472
 _PATIENCE_FOR_LARGER = 0.25
-_FIRST_WAIT, _LONGEST_WAIT = 0.2, 1.0
+_FIRST_WAIT, _LONGEST_WAIT = 0.3, 1.0
 # A probe's header has 7 bytes beside two copies of this, and its answer grows in fours.
 _NONCE_SIZE = 8
 _ANSWER_SHORTFALL = 3
@@ -42,10 +42,10 @@ async def find_path(host: str, port: int, ceiling: int) -> Path:
                         opened[address] = _connect(family, address)
                     udp, route, size = opened[address], Route(address), None
                     largest = max(min(ceiling, udp.first_hop_size() or _ETHERNET), packets.MIN_DATAGRAM_SIZE)
+                    # The first probes may only be queued, and more of them would lengthen the queue.
+                    likeliest = [min(largest, _ETHERNET_IPV4)] * (wait == _FIRST_WAIT)
                     with trio.move_on_after(wait):
-                        size = await _measure(
-                            udp, route, nonce, [min(largest, _ETHERNET_IPV4), packets.MIN_DATAGRAM_SIZE]
-                        )
+                        size = await _measure(udp, route, nonce, [*likeliest, packets.MIN_DATAGRAM_SIZE])
                     if size:
                         size = await _enlarge(udp, route, size, largest, trio.current_time() - began)
                         return Path(opened.pop(address), route, size)
@@ -87,11 +87,13 @@ async def _measure(udp: UdpSocket, route: Route, nonce: bytes, sizes: list[int])
 
 async def _enlarge(udp: UdpSocket, route: Route, size: int, largest: int, round_trip: float) -> int:
     """Tries the sizes above one that has passed. A link that is slow to carry one is better off without it."""
-    above = sorted({min(each, largest) for each in (largest, *_SIZES) if min(each, largest) > size}, reverse=True)
-    # Large probes are dear, so the likeliest goes alone.
-    rounds = [above[:1], above[1:]] if size == _ETHERNET_IPV4 else [[each for each in above if each < _ETHERNET_IPV4]]
+    above = sorted(
+        {min(each, largest) for each in (largest, _ETHERNET_IPV4, *_SIZES) if min(each, largest) > size}, reverse=True
+    )
+    # Large probes are dear, so the likeliest goes alone, and none goes where an Ethernet frame does not pass.
+    jumbo = [each for each in above if each > _ETHERNET_IPV4]
     with trio.move_on_after(_PATIENCE_FOR_LARGER + 2 * min(round_trip, _LONGEST_WAIT)):
-        for sizes in filter(None, rounds):
-            if (found := await _measure(udp, route, os.urandom(_NONCE_SIZE), [*sizes, size])) > size:
-                return found
+        for sizes, needed in ((above[len(jumbo) :], 0), (jumbo[:1], _ETHERNET_IPV4), (jumbo[1:], _ETHERNET_IPV4)):
+            if sizes and needed <= size < max(sizes):
+                size = await _measure(udp, route, os.urandom(_NONCE_SIZE), [*sizes, size])
     return size

@@ -71,10 +71,11 @@ class Progress:
         self.received = Meter()
         self.round_trip = 0.0
         """Of packets lately, with the time that they spend in queues."""
+        self.advanced_at = -math.inf
+        """When it last made progress."""
         self._whole = whole
         self._stalls: dict[Stall, int] = {}
         self._announced = 0
-        self._announced_at = -math.inf
 
     @property
     def moved(self) -> int:
@@ -88,8 +89,8 @@ class Progress:
             if received:
                 progress.received.add(received, now)
         # Moving every deadline for every packet would slow a fast link down.
-        if now >= self._announced_at + _SAMPLE_INTERVAL and (moved := self.moved) >= self._announced + LEAST_PROGRESS:
-            self._announced, self._announced_at = moved, now
+        if now >= self.advanced_at + _SAMPLE_INTERVAL and (moved := self.moved) >= self._announced + LEAST_PROGRESS:
+            self._announced, self.advanced_at = moved, now
             for stall, moved_before in self._stalls.items():
                 if moved - moved_before < _MOST_BYTES_AHEAD:
                     stall.restart()

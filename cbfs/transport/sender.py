@@ -31,6 +31,7 @@ class Sender:
         self._packet_size = min(datagram_size, _ETHERNET_DATAGRAM) - _PACKET_OVERHEAD
         self._window = Window(self._packet_size, delay)
         self._in_flight = 0
+        self._has_written = False
         self._losses = 0
         self._started: dict[int, _Frame] = {}
         self._queued: dict[int, _Frame] = {}
@@ -88,10 +89,12 @@ class Sender:
                 self._started[stream_id] = frame
             else:
                 self._start_frames()
-        self._window.on_sent(self._in_flight, now)
+        if self._has_written:
+            self._has_written = False
+            self._window.on_sent(self._in_flight, now)
 
     def _write(self, stream_id: int, data: bytes | memoryview, *, is_last: bool) -> None:
-        self._in_flight += len(data)
+        self._in_flight, self._has_written = self._in_flight + len(data), True
         # Both engines take a view, though only one says so.
         self._quic.send_stream_data(stream_id, cast(bytes, data), end_stream=is_last)
 

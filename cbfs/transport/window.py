@@ -1,4 +1,4 @@
-"""How many bytes a connection keeps in flight: what it delivers in two round trips and a short delay.
+"""How many bytes a connection keeps in flight: what it delivers in one and a half round trips and a short delay.
 
 The engines slow down only when packets are lost, which is after they have filled the router's queue, and then
 everything else on the link waits behind them. This window shrinks as soon as round trips lengthen.
@@ -9,12 +9,12 @@ processes, add up to the link's rate times the same delay. A peer that stops ans
 
 import math
 
-UPLOAD_DELAY = 0.06
+UPLOAD_DELAY = 0.07
 """The queue that a client's requests may build."""
 DOWNLOAD_DELAY = 0.2
 """The queue that a server's replies may build. It is the longer one, so that an upload gives way to a read."""
 
-_FIRST_PACKETS, _STARVED_PACKETS = 2, 4
+_FIRST_PACKETS = 2
 _LARGEST = 16 << 20
 # An engine's answer to loss works only for larger windows. For these, loss means that the queue must be kept shorter.
 _FEW_PACKETS = 32
@@ -22,7 +22,7 @@ _LEAST_BOLDNESS, _BOLDNESS_PER_SECOND = 0.1, 0.02
 # Acknowledged bytes are counted a little short, by the headers of the packets still in flight.
 _PAYLOAD_SHARE = 0.95
 # Slow rounds with almost nothing in flight mean that the queue is someone else's, or that the route has changed.
-_SLOW_ROUND, _STARVED_ROUNDS = 0.3, 6
+_SLOW_ROUND, _STARVED_ROUNDS = 0.3, 4
 
 
 class Window:
@@ -57,17 +57,20 @@ class Window:
             self.size = max(self._packet_size, self.size * 2 // 3)
         self._lost_in_round = True
 
+    def _horizon(self) -> float:
+        return self._least_round_trip + self._boldness * (self._least_round_trip / 2 + self._delay)
+
     def _end_round(self, seconds: float) -> None:
         if self._lost_in_round:
             # Its length is that of the recovery, and says nothing of the queue.
             self._lost_in_round = False
             return
         self._boldness = min(1.0, self._boldness + seconds * _BOLDNESS_PER_SECOND)
-        is_starved = self.size <= _STARVED_PACKETS * self._packet_size and seconds > _SLOW_ROUND
+        is_starved = self._round_bytes < 2 * self._packet_size and seconds > max(_SLOW_ROUND, 2 * self._horizon())
         self._starved_rounds = self._starved_rounds + 1 if is_starved else 0
         if seconds < self._least_round_trip or self._starved_rounds >= _STARVED_ROUNDS:
             self._least_round_trip, self._starved_rounds = seconds, 0
-        horizon = self._least_round_trip + self._boldness * (self._least_round_trip + self._delay)
+        horizon = self._horizon()
         wanted = self._round_bytes / seconds * horizon
         # This favours the smaller windows, so connections that share a link come to equal shares.
         wanted += self._boldness * math.sqrt(wanted * self._packet_size)

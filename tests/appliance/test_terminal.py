@@ -10,6 +10,7 @@ import sys
 from importlib import import_module
 from itertools import takewhile
 from pkgutil import iter_modules
+from types import SimpleNamespace
 
 import click
 import pytest
@@ -19,6 +20,7 @@ import appliance.cli
 from appliance.cli import cbfs as root
 from appliance.cli import outcome, progress
 from appliance.cli.output import print_line, print_table, say
+from appliance.cli.transfers import Storing
 from cbfs.text import printable
 from tests.support.machine import ROOT, Machine, run
 from tests.support.waiting import wait_until
@@ -196,3 +198,17 @@ def test_no_table_line_or_error_passes_an_escape_on(monkeypatch, capsys, tmp_pat
 
 def test_text_that_no_file_name_could_hold_is_printable_too():
     assert printable("a\ud800\n") == r"a\ud800\x0a"
+
+
+def test_an_upload_is_shown_as_it_crosses_the_link_with_its_rate_and_time_left(terminal, monkeypatch, tmp_path):
+    stream, drawn = terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    (tmp_path / "file").write_bytes(bytes(4096))
+    storing, sent = Storing(str(tmp_path)), SimpleNamespace(total=500)
+    storing.follow(SimpleNamespace(data_share=2 / 3, pool=SimpleNamespace(progress=SimpleNamespace(sent=sent))))
+    storing.advance(4096)
+    with progress.shown("Storing", storing.count):
+        for kibibytes in (0, 1, 2):
+            sent.total = 500 + kibibytes * 1536
+            wait_until(lambda kibibytes=kibibytes: f"{kibibytes}.0/4.0 KiB" in drawn())
+        wait_until(lambda: re.search(r"(B|bytes)/s.*\d:\d\d:\d\d", drawn()))

@@ -172,6 +172,17 @@ async def test_callers_wait_for_room_and_cancelling_frees_it(default_network, si
     assert await call(channel, b"pass") == b"pass"
 
 
+async def test_a_small_call_does_not_wait_for_room_behind_large_ones(default_network):
+    gate = Gate()
+    channel = default_network.channel(await default_network.server(gate))
+    async with trio.open_nursery() as calls:
+        for _ in range(12):
+            calls.start_soon(call, channel, bytes(MAX_SHARD_SIZE))
+        await default_network.until(lambda: gate.inside == client.MAX_BYTES_IN_FLIGHT // MAX_SHARD_SIZE)
+        assert await channel.call(b"pass", timeout=5) == b"pass"
+        calls.cancel_scope.cancel()
+
+
 async def test_many_calls_some_cancelled_leave_nothing_behind(network):
     greetings = []
 
