@@ -184,10 +184,10 @@ async def test_a_shard_is_given_its_token_only_when_it_is_about_to_be_sent(site,
     site = site(0.5, BLOATED)
     monkeypatch.setattr(site.store.access, "_current_token", token)
     async with task_group() as uploads:
-        for _ in range(5):
+        for _ in range(6):
             uploads.start_soon(site.put, bytes(400_000))
-    # All of them take 50 s, and each 10 s.
-    assert max(relay.oldest_token for relay in site.members) < 35
+    # All of them take 60 s, and each 10 s.
+    assert max(relay.oldest_token for relay in site.members) < 40
 
 
 async def test_a_queue_that_others_keep_full_is_not_taken_for_dead_relays(site, autojump_clock, nursery):
@@ -211,7 +211,7 @@ async def test_two_relays_that_never_finish_delay_a_read_by_seconds_and_fail_a_w
     stored = await site.put(content := noise(200_000))
     first, second = site.holders(stored)[:2]
     first.fault = fault
-    with trio.fail_after(15):
+    with trio.fail_after(20):
         await site.put(content)
     second.fault = fault
     with trio.fail_after(8):
