@@ -16,14 +16,7 @@ from cbfs.objects.erasure import Erasure
 
 SHORT_QUEUE, BLOATED_QUEUE = 0.05, 2.0
 # Megabits a second, the router's queue in seconds, and the file's size in MiB.
-_LINES = (
-    (1, SHORT_QUEUE, 1.25),
-    (1, BLOATED_QUEUE, 1.25),
-    (5, SHORT_QUEUE, 6),
-    (5, BLOATED_QUEUE, 6),
-    (20, SHORT_QUEUE, 24),
-    (20, BLOATED_QUEUE, 24),
-)
+_LINES = ((1, SHORT_QUEUE, 1.5), (1, BLOATED_QUEUE, 1.5), (5, SHORT_QUEUE, 7.5), (20, BLOATED_QUEUE, 30))
 _UNLIMITED = 10_000
 _ERASURE = Erasure(4, 2)
 _SMALL_FILES, _SMALL_SIZE = 4, 4096

@@ -71,8 +71,7 @@ class VolumeAccess:
     async def put_shard(
         self, relay: RelayConnection, object_id: ObjectId, index: int, shard: bytes, shard_hash: Digest
     ) -> None:
-        async with relay.turn_to_send(len(shard)):
-            await self._call(relay, Operation.PUT_SHARD, object_id, index, PutShard(self._scope, shard_hash, shard))
+        await self._call(relay, Operation.PUT_SHARD, object_id, index, PutShard(self._scope, shard_hash, shard))
 
     async def get_shard(self, relay: RelayConnection, object_id: ObjectId, index: int) -> bytes:
         return await self._call(relay, Operation.GET_SHARD, object_id, index, self._scope)

@@ -1,8 +1,7 @@
 """One relay: its channel, its handshake, and what recent calls have shown of it."""
 
 import math
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
 
 import trio
 
@@ -35,8 +34,6 @@ _PROBE_PAUSE = 0.5
 _LAG_MEMORY = 10.0
 _LATE_ANSWERS_OF_A_LAGGARD = 3
 _MAX_REASON = 300
-_SECONDS_IN_FLIGHT = 4.0
-_SMALL_SHARD = 64 * 1024
 
 
 class RelayConnection:
@@ -56,9 +53,6 @@ class RelayConnection:
         self._clock = clock
         self._channel = Channel(nursery, profile.endpoint, greet=self._greet, whole=whole)
         self.progress = self._channel.progress
-        self._bytes_in_flight = 0
-        self._next_in_line = trio.StrictFIFOLock()
-        self._landed = trio.Event()
         self._probing = trio.Lock()
         self._probed_at = -math.inf
         self._lagged_at = -math.inf
@@ -93,25 +87,6 @@ class RelayConnection:
     def note_lag(self) -> None:
         """A read had to go to another relay instead."""
         self._lagged_at = trio.current_time()
-
-    @asynccontextmanager
-    async def turn_to_send(self, size: int) -> AsyncIterator[None]:
-        """Waits until a shard would soon be on its way. One that queued for minutes would outlive its token."""
-        if size > _SMALL_SHARD:
-            with self.progress.watch(STALL_TIMEOUT) as waiting:
-                async with self._next_in_line:
-                    while self._bytes_in_flight > _SMALL_SHARD + self.progress.sent.rate() * _SECONDS_IN_FLIGHT:
-                        self._landed = trio.Event()
-                        with trio.move_on_after(1):
-                            await self._landed.wait()
-            if waiting.cancelled_caught:
-                raise UnavailableError(f"{self} did not answer, and made no progress for {STALL_TIMEOUT:g} s")
-        self._bytes_in_flight += size
-        try:
-            yield
-        finally:
-            self._bytes_in_flight -= size
-            self._landed.set()
 
     async def call(self, request: Request, body: object = None) -> bytes:
         if self.silent and not await self.answers():

@@ -15,14 +15,13 @@ from cbfs.relays.connection import NOTICEABLE, RelayConnection
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.quorum import explain, on_each
 from cbfs.tasks import background_tasks
-from cbfs.transport.progress import allowing_for
+from cbfs.transport.progress import LEAST_RATE, allowing_for
 
 log = logging.getLogger(__name__)
 
 _FIRST_ANSWER_PATIENCE = 1.0
 _SHORTEST_PATIENCE, _LONGEST_PATIENCE = 0.001, 5.0
-_LEAST_RATE = 2000
-"""Bytes per second. A relay that sends less is trickling, however full the link is."""
+_UNEVENNESS = 8
 
 
 async def fetch_shard(access: VolumeAccess, relay: RelayConnection, descriptor: ObjectDescriptor, index: int) -> bytes:
@@ -134,7 +133,10 @@ class ShardFetch:
         with trio.move_on_after(patience):
             await self._changed.wait()
             return False
-        stalled = sum(relay.progress.received.total - total < _LEAST_RATE * patience for relay, total in totals.items())
+        gains = [relay.progress.received.total - total for relay, total in totals.items()]
+        # Shares of a full link are uneven, so beside relays that are doing well it takes less to count as moving.
+        least = LEAST_RATE * patience / (1 if max(gains) < LEAST_RATE * patience else _UNEVENNESS)
+        stalled = sum(gain < least for gain in gains)
         if stalled > spares:
             return True
         usual_rate = (link.total - received_before) / (began - started + patience)

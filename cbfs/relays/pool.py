@@ -14,6 +14,7 @@ from cbfs.clock import Clock
 from cbfs.errors import UnavailableError
 from cbfs.ids import NodeId
 from cbfs.relays.connection import RelayConnection
+from cbfs.relays.pacing import UploadWindow
 from cbfs.transport.progress import Progress, allowing_for
 
 T = TypeVar("T")
@@ -26,6 +27,7 @@ class RelayPool:
     def __init__(self, nursery: trio.Nursery, ledger: LedgerClient, clock: Clock) -> None:
         self.progress = Progress()
         """Of all the connections together."""
+        self.uploads = UploadWindow(self.progress.sent)
         self._nursery = nursery
         self._ledger = ledger
         self._clock = clock

@@ -61,6 +61,10 @@ class SealedObject:
     taken: dict[NodeId, int] = field(default_factory=dict)
     """The index of the shard that each relay has taken, which a later attempt does not send again."""
 
+    @property
+    def bytes_to_send(self) -> int:
+        return sum(len(shard) for index, shard in enumerate(self.shards) if index not in self.taken.values())
+
 
 class Upload:
     """One attempt. A slow relay is not waited for: its shard and its record follow in the background."""

@@ -9,6 +9,8 @@ import trio
 
 LEAST_PROGRESS = 16 << 10
 """Fewer bytes than this do not restart a wait, so a peer cannot keep one alive with a trickle."""
+LEAST_RATE = 2000
+"""Bytes per second. Less is a trickle, however full the link is."""
 
 _RATE_PERIOD = 10.0
 _SAMPLE_INTERVAL = 0.25

@@ -53,7 +53,8 @@ class ObjectStore:
 
     async def store(self, sealed: SealedObject) -> StoredObject:
         upload = Upload(self.pool, self.access, sealed)
-        stored = await upload.run()
+        async with self.pool.uploads.admit(sealed.bytes_to_send):
+            stored = await upload.run()
         self.traffic.stored_bytes += sealed.descriptor.size_bytes
         if not upload.is_complete:
             self.thin[stored.object_id] = stored

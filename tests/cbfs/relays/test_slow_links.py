@@ -181,13 +181,13 @@ async def test_a_shard_is_given_its_token_only_when_it_is_about_to_be_sent(site,
     async def token(refused=None):
         return b"%f" % trio.current_time()
 
-    site = site(0.5, BLOATED)
+    site = site(1, BLOATED)
     monkeypatch.setattr(site.store.access, "_current_token", token)
     async with task_group() as uploads:
-        for _ in range(6):
-            uploads.start_soon(site.put, bytes(400_000))
-    # All of them take 60 s, and each 10 s.
-    assert max(relay.oldest_token for relay in site.members) < 40
+        for _ in range(3):
+            uploads.start_soon(site.put, bytes(1_500_000))
+    # All of them take 57 s, and each 19 s.
+    assert max(relay.oldest_token for relay in site.members) < 45
 
 
 async def test_a_queue_that_others_keep_full_is_not_taken_for_dead_relays(site, autojump_clock, nursery):

@@ -1,0 +1,49 @@
+"""One window for all of a client's uploads: an object starts only when the link is about to have room for it.
+
+Otherwise its token could expire in the queue, and the relays with the larger shares of the link would run ahead with
+later objects while the others were taken for slow.
+"""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import trio
+
+from cbfs.transport.progress import LEAST_RATE, Meter
+
+_SECONDS_AHEAD = 3.0
+_SMALL_UPLOAD = 256 * 1024
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25
+_IDLE_PATIENCE = 10.0
+
+
+class UploadWindow:
+    def __init__(self, sent: Meter) -> None:
+        self._sent = sent
+        self._running = 0
+        self._done_at = 0
+        """The total of `sent` at which the uploads that are running will have been delivered."""
+        self._next_in_line = trio.StrictFIFOLock()
+
+    @asynccontextmanager
+    async def admit(self, size: int) -> AsyncIterator[None]:
+        if size > _SMALL_UPLOAD:
+            await self._wait_for_room()
+        self._done_at = max(self._done_at if self._running else 0, self._sent.total) + size
+        self._running += 1
+        try:
+            yield
+        finally:
+            self._running -= 1
+
+    async def _wait_for_room(self) -> None:
+        began, pause = trio.current_time(), _FIRST_PAUSE
+        async with self._next_in_line:
+            while self._running:
+                rate = self._sent.rate()
+                # Uploads that have stalled leave the link free, and must not make the others fail one by one.
+                is_idle = rate < LEAST_RATE and trio.current_time() > began + _IDLE_PATIENCE
+                if is_idle or self._done_at - self._sent.total <= _SMALL_UPLOAD + rate * _SECONDS_AHEAD:
+                    return
+                await trio.sleep(pause)
+                pause = min(2 * pause, _LONGEST_PAUSE)
