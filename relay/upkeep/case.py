@@ -50,7 +50,7 @@ class Case:
 
     def sound(self, shards: Sequence[KeptShard], layout: ShardLayout) -> set[int]:
         """Roots are checked against the ledger, so where they are known they count for more than a layout."""
-        if roots := self.holding.roots:
+        if roots := self.holding.roots[: layout.erasure.total]:
             return {each.shard_index for each in shards if roots[each.shard_index :][:1] == (each.root,)}
         hashes = layout.shard_hashes
         return {each.shard_index for each in shards if hashes[each.shard_index :][:1] == (each.shard_hash,)}

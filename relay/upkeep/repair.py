@@ -67,6 +67,8 @@ async def rebuild(
             nursery.start_soon(fetch_one)
 
     def encode_again() -> list[bytes]:
+        if any(not 0 < len(each) == layout.erasure.shard_size(layout.ciphertext_size) for each in shards.values()):
+            raise IntegrityError("the shards are not of the size that the record gives")
         rebuilt = [bytes(each) for each in layout.erasure.split(layout.erasure.join(shards, layout.ciphertext_size))]
         if tuple(map(digest, rebuilt)) != layout.shard_hashes:
             raise IntegrityError("the shards do not make the object that the record describes")

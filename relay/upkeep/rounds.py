@@ -243,6 +243,11 @@ class Upkeep:
                         await action(Tending(station, case, survey.height))
                     except (CbfsError, OSError) as error:
                         failures.append(error.detached() if isinstance(error, CbfsError) else error)
+                    except lmdb.Error:
+                        raise
+                    except Exception:
+                        # What one peer says of one object must not stop the repair of all the others.
+                        log.exception("object %s could not be put in order", case.object_id)
                     await trio.lowlevel.checkpoint()
 
             remaining = iter(some)

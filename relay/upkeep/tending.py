@@ -105,7 +105,7 @@ class Tending:
         alike = (each for each in evidence.records.values() if set(each.assignments) == set(new.assignments))
         version = max(1, min([new.version, *(each.version for each in alike)]))
         new = replace(new, version=version, assignments=tuple(Assignment(*each) for each in sorted(chosen.items())))
-        if (new.version, set(new.assignments)) == (old.version, set(old.assignments)):
+        if new == old:
             return evidence
         await station.on_disk(station.records.replace_placement, case.volume_id, old, new)
         case.record = new

@@ -1,4 +1,4 @@
-"""Frames, request envelopes, invitations and the lines of local sockets."""
+"""Frames, relays' inventories, request envelopes, invitations and the lines of local sockets."""
 
 import base64
 import socket
@@ -8,15 +8,27 @@ import trio
 from appliance.invitations import Account, Invitation, ServerPassword, Voucher
 from cbfs.auth.credentials import Identity
 from cbfs.auth.envelope import RequestSummary, SignedRequest
+from cbfs.chain.custody import Fate, Verdict
+from cbfs.codec import decode, encode
 from cbfs.crypto.hashes import digest
 from cbfs.crypto.keys import SecretKey
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import NotFoundError
-from cbfs.ids import Nonce
+from cbfs.ids import NodeId, Nonce, VolumeId
 from cbfs.local import messages, streams
+from cbfs.objects import proof
+from cbfs.objects.descriptor import ObjectName, seal_object
+from cbfs.objects.erasure import Erasure
+from cbfs.objects.placement import Assignment, StoredObject
+from cbfs.relays.protocol import Operation
 from cbfs.transport.endpoint import Endpoint, Fingerprint
 from cbfs.transport.frames import FrameParser, header_for
+from relay.older_peers import OlderRank, OlderStock, take_older_inventory
+from relay.peer_protocol import Inventory, KeptShard, Question, Stock, record_hash
+from relay.records import Holding
+from relay.upkeep.case import Case
+from relay.upkeep.holders import Evidence, choose_holders, may_drop
 from tests.fuzz.contract import Target, split
 from tests.support.ledger import NETWORK
 
@@ -89,4 +101,42 @@ def local_lines(directory, stack):
     return Target(seeds, run, [b"\1" + messages.answer_line(NotFoundError("gone"))])
 
 
-TARGETS = frames, envelopes, invitations, local_lines
+def inventories(directory, stack):
+    """Three peers' answers about one object, in either form, and what a relay concludes from them."""
+    nodes, name = [NodeId.random() for _ in range(4)], ObjectName(VolumeId.random(), "data", Nonce.random())
+    descriptor, shards = seal_object(name, b"x" * 40, None, Erasure(2, 1))
+    record = StoredObject(descriptor, tuple(map(Assignment, range(3), nodes))).placement()
+    kept = [KeptShard(index, digest(shard), proof.shard_root(shard)) for index, shard in enumerate(shards)]
+    verdict = Verdict(Fate.LIVE, descriptor.proof_root, None, 40)
+
+    def run(data):
+        is_older, answer = split(data, 1)
+
+        async def call(operation, *_):
+            return answer if operation is Operation.INVENTORY else encode(record)
+
+        inventory = Inventory(name.volume_id, b"", (Question(record.object_id),) * 3)
+        stocks = (
+            trio.run(take_older_inventory, call, nodes[1], inventory) if is_older else decode(tuple[Stock, ...], answer)
+        )
+        case = Case(name.volume_id, record.object_id, [0], verdict, Holding(0), record, Erasure(2, 1), own=(kept[0],))
+        case.stocks = {
+            node: each.filled_in(record.object_id, record) for node, each in zip(nodes[1:], stocks, strict=False)
+        }
+        assert case.anchored_roots(record.layout) in ((), tuple(each.root for each in kept))
+        records = {node: each.record for node, each in case.stocks.items() if each.record} | {nodes[0]: record}
+        evidence = Evidence(nodes[0], record, 1, records, case.keepers(record.layout) | {nodes[0]: {0}}, [nodes[2]], ())
+        chosen = choose_holders(evidence)
+        assert len(set(chosen.values())) == len(chosen)
+        assert not may_drop(evidence, 0)
+
+    stocks = (
+        Stock(True, None, (kept[1],), tuple(each.root for each in kept)),
+        Stock(False, None, (), ()),
+        Stock(False, record.with_holders({2: nodes[3]}), tuple(kept), ()),
+    )
+    older = (OlderStock(OlderRank(1, record_hash(record)), kept[1].root, ()), OlderStock(None, None, ()))
+    return Target([b"\0" + encode(stocks, tuple[Stock, ...]), b"\1" + encode(older, tuple[OlderStock, ...])], run)
+
+
+TARGETS = frames, inventories, envelopes, invitations, local_lines

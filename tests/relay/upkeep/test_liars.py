@@ -8,8 +8,11 @@ from cbfs.crypto.hashes import digest
 from cbfs.errors import NotFoundError
 from cbfs.ids import Digest
 from cbfs.objects.placement import LAST_VERSION
+from relay.upkeep import holders, rounds
+from relay.upkeep.tending import Tending
 from tests.support.custody import PAST_DEATH, assert_whole, filled, head_holders, is_in_order, records, rounds_until
 from tests.support.liars import Liar, moved, shards_of
+from tests.support.waiting import eventually
 
 SCHEMES = ["4+2", "2+2", "2+1"]
 
@@ -174,7 +177,7 @@ async def test_what_was_planted_on_the_only_spare_stops_no_repair_and_is_collect
     await assert_whole(grid, {"file": b"small"})
 
 
-async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(grid):
+async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(grid, monkeypatch):
     """Liars tell each that the other is the holder, and each has a record that says so."""
     scene = await scene_of(grid, "2+2")
     first, second = grid.station(scene.holders[0]), grid.station(scene.spares[0])
@@ -182,14 +185,46 @@ async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(
     first.records.replace_placement(scene.volume_id, record, moved(record, 2, i0=second.node_id))
     second.records.replace_placement(scene.volume_id, None, record)
     second.shards.put(scene.volume_id, record.object_id, 0, scene.shards[0])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("relay.upkeep.holders.choose_holders", lambda evidence: dict(evidence.record.assignments))
-        patch.setattr("relay.upkeep.holders.Evidence.votes", lambda *_: 9)
-        for _ in range(4):
-            first.settled.clear()
-            await grid.upkeep(scene.holders[0], scene.spares[0])
-            assert {index for index, _ in scene.held()} == {0, 1, 2, 3}
-    assert len(scene.held()) in (4, 5)
+    monkeypatch.setattr(holders, "choose_holders", lambda evidence: dict(evidence.record.assignments))
+    monkeypatch.setattr(holders.Evidence, "votes", lambda *_: 9)
+    with monkeypatch.context() as patch:
+        # The first gives up its claim in this round.
+        patch.setattr(holders, "may_drop", lambda *_: False)
+        await grid.upkeep(scene.holders[0])
+    ask, drop, ready = rounds.ask_holders, Tending.drop_spare_copies, {"to ask": [], "to drop": []}
+
+    async def together(step):
+        async def are_both_ready():
+            return len(ready[step]) == 2
+
+        ready[step].append(None)
+        await eventually(are_both_ready)
+
+    async def ask_together(station, volume_id, cases):
+        if any(case.spare_copies for case in cases):
+            await together("to ask")
+        await ask(station, volume_id, cases)
+
+    async def drop_together(tending):
+        await together("to drop")
+        await drop(tending)
+
+    monkeypatch.setattr(rounds, "ask_holders", ask_together)
+    monkeypatch.setattr(Tending, "drop_spare_copies", drop_together)
+    await grid.upkeep(scene.holders[0], scene.spares[0])
+    assert len(ready["to drop"]) == 2
+    assert {index for index, _ in scene.held()} == {0, 1, 2, 3}
+
+
+async def test_a_layout_whose_shards_are_of_different_sizes_stops_no_round(grid):
+    scene = await scene_of(grid, "2+2")
+    victim, uneven = grid.station(scene.holders[0]), [b"a", b"bb", b"ccc", b"dddd"]
+    forged = replace(scene.record, layout=replace(scene.record.layout, shard_hashes=tuple(map(digest, uneven))))
+    victim.records.forget(scene.volume_id, [forged.object_id])
+    for liar in scene.corrupt(*scene.holders[2:]):
+        liar.keep(forged, {2: uneven[2], 3: uneven[3]})
+    await grid.upkeep(scene.holders[0])
+    assert victim.records.placement(scene.volume_id, forged.object_id) == scene.record
 
 
 @pytest.mark.parametrize("erasure", ["4+2", "2+2"])
