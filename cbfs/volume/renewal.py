@@ -6,6 +6,7 @@ another writer has since deleted.
 
 import random
 from collections.abc import Sequence
+from contextlib import suppress
 
 import trio
 
@@ -49,11 +50,18 @@ class Renewal:
             return False
         object_id, repository = extent.source.object_id, self._repository
         if object_id not in self._vouched:
-            standing = trio.from_thread.run(repository.ledger.object_standing, repository.volume.volume_id, object_id)
-            self._vouched[object_id] = bool(standing and standing.retained)
+            self._vouched[object_id] = trio.from_thread.run(self._can_be_named, object_id)
         if stored := self._expired.stored.get(object_id):
             repository.note_stored(stored)
         return not self._vouched[object_id]
+
+    async def _can_be_named(self, object_id: ObjectId) -> bool:
+        """The ledger may keep an object for longer than any catalog that this writer can find for it."""
+        standing = await self._repository.ledger.object_standing(self._repository.volume.volume_id, object_id)
+        if standing and standing.retained:
+            with suppress(IntegrityError):
+                return bool(await self._repository.describe(object_id))
+        return False
 
     def _copy(self, number: int, extent: Extent) -> list[Extent]:
         try:

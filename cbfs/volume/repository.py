@@ -244,6 +244,10 @@ class Repository:
             yield released.commit_number - 1 if released else await self.latest()
             # The commit before the one that released it may have been left out.
             yield added_in
+            # Long after its release, only the commit that keeps it still has a catalog.
+            for snapshot in await self.ledger.snapshots(self.volume.volume_id):
+                if released and added_in <= snapshot.commit_number < released.commit_number:
+                    yield snapshot.commit_number
 
     async def _known_latest(self) -> Commit:
         record = self.state.latest

@@ -106,6 +106,17 @@ async def test_a_file_that_was_moved_here_and_collected_there_is_reported_and_ho
     assert (await volume.verify()).lost_files == ["moved"]
 
 
+async def test_an_edit_of_a_deleted_file_finds_the_rest_in_a_snapshot(grid, laptop):
+    volume = await filled(grid, {"log": KEPT})
+    await laptop.work(lambda calls: append(calls, "log"))
+    await committed(volume, {"other": b"1"})
+    await (await grid.client.history("data")).create_snapshot("kept")
+    await committed(volume, {"other": b"2"})
+    await remove(volume, "log")
+    await laptop.stay_away()
+    assert await laptop.come_back() == {"log": KEPT + NEW, "other": b"2"}
+
+
 async def compact_while_the_laptop_appends(grid, laptop):
     volume = await filled(grid, {"log": KEPT, "dead": noise(500_000, 3)})
     await laptop.work(lambda calls: append(calls, "log"))
