@@ -166,9 +166,9 @@ class Syncer:
     async def watch_pressure(self) -> None:
         """Keeps the clean cache out of the spool's way, and syncs early when changes pile up."""
         state, settings = self._state, self._settings
-        if self._is_eager() and (
-            len(state.draft.changes) > _EARLY_CHANGES or state.spool.size > state.spool.limit // 2
-        ):
+        # No sync takes away the data of a file that is unlinked and still open.
+        is_filling = state.spool.size > state.spool.limit // 2 and state.draft.changes
+        if self._is_eager() and (is_filling or len(state.draft.changes) > _EARLY_CHANGES):
             self._wanted.set()
         if state.spool.size != self._trimmed_at:
             self._trimmed_at = state.spool.size

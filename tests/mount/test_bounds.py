@@ -11,6 +11,11 @@ from mount.cache import state as cache_state
 from mount.cache.durability import Durability
 from mount.cache.spool import CacheFull
 from mount.fs import attributes
+from mount.session import Session
+from mount.settings import CacheSettings
+from mount.sync.worker import SyncWorker
+from tests.support.calls import Calls
+from tests.support.trees import noise
 from tests.support.writers import Shared, Writer
 
 
@@ -123,3 +128,22 @@ def test_losses_are_counted_and_not_all_kept(writer):
         writer.state.report_damage("lost", str(number), is_loss=True)
     assert (len(writer.state.unreported_losses) <= 20, writer.state.take_losses()) == (True, ("0: lost", 100))
     assert writer.state.take_losses() is None
+
+
+async def test_an_unlinked_file_that_fills_the_cache_does_not_keep_the_sync_spinning(grid, tmp_path):
+    await grid.client.create("data")
+    (cache := tmp_path / "cache").mkdir()
+    settings = CacheSettings("data", cache, 8 * 2**20, sync_interval=3600)
+    async with Session.open(settings, SyncWorker(grid.client, settings)) as session, background_tasks() as nursery:
+        nursery.start_soon(session.syncer.run)
+        calls = Calls(session.tree)
+        calls.create("scratch")
+        handle = calls.open("scratch")
+        calls.unlink("scratch")
+        for offset in range(0, 4 * 2**20, 2**20):
+            calls.pwrite(handle, noise(2**20), offset)
+        await session.commit(None)
+        await session.syncer.sync()
+        assert session.tree.state.spool.size > settings.spool_limit // 2
+        assert not session.syncer._wanted.is_set()
+        assert session.syncer._running is None
