@@ -25,6 +25,7 @@ class _Log(logging.Handler):
     def __init__(self, is_verbose):
         super().__init__()
         self.surprises = []
+        self.run = trio.CancelScope()
         self._is_verbose = is_verbose
 
     def emit(self, record):
@@ -34,6 +35,7 @@ class _Log(logging.Handler):
         if process is None or process.is_alive:
             if record.exc_info and not isinstance(record.exc_info[1], CbfsError | OSError):
                 self.surprises.append(self.format(record))
+                self.run.cancel()
             if self._is_verbose:
                 print(
                     f"{determinism.now():12.3f} {process.name if process else '':15}",
@@ -42,7 +44,7 @@ class _Log(logging.Handler):
                 )
 
 
-async def _simulate(arguments, directory, report):
+async def _simulate(arguments, directory, report, scope):
     from cbfs.relays.connection import RelayConnection
     from cbfs.tasks import background_tasks
     from tests.simulation import checks, disk, old_faults
@@ -53,14 +55,15 @@ async def _simulate(arguments, directory, report):
     if arguments.put_back:
         old_faults.put_back(arguments.put_back)
     async with background_tasks() as nursery:
-        world = World(arguments.seed, directory, nursery)
+        world = World(arguments.seed, directory, nursery, arguments.only)
         checks.watch_deletions(world)
         report |= {"erasure": str(world.erasure), "relays": len(world.relays), "counts": world.counts}
         try:
-            await world.set_up()
-            await world.run(arguments.faults)
-            await checks.check_the_end(world)
-            report["commits"] = world.ledger.volume(world.volume_id).commit_number
+            with scope:
+                await world.set_up()
+                await world.run(arguments.faults)
+                await checks.check_the_end(world)
+                report["commits"] = world.ledger.volume(world.volume_id).commit_number
         finally:
             report |= {"messages": world.network.messages, "trace": world.network.trace.hexdigest()}
             for host in world.hosts:
@@ -71,6 +74,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.simulation", description=__doc__)
     parser.add_argument("seed", type=int)
     parser.add_argument("--faults", type=int, default=100, help="how many to inject")
+    parser.add_argument("--only", metavar="FAULT", help="inject this kind alone, by its function's name")
     parser.add_argument("--put-back", metavar="BUG", help="a bug from old_faults.py, to see that it is found")
     parser.add_argument("-v", "--verbose", action="count", default=0, help="log faults; twice, operations too")
     arguments = parser.parse_args()
@@ -85,7 +89,9 @@ def main():
         determinism.install(arguments.seed)
         try:
             clock = MockClock(autojump_threshold=0)
-            trio.run(_simulate, arguments, Path(directory).resolve(), report, clock=clock, instruments=[Pausing()])
+            trio.run(
+                _simulate, arguments, Path(directory).resolve(), report, log.run, clock=clock, instruments=[Pausing()]
+            )
         except Exception as error:
             traceback.print_exc()
             report["failure"] = f"{type(error).__name__}: {error}"

@@ -13,13 +13,14 @@ from cbfs.history.history import History
 from cbfs.manifest import paths
 from relay.shards import ShardStore
 from tests.simulation.cheats import SMALL_QUOTA
+from tests.simulation.cluster import PARAMETERS
 from tests.simulation.faults import DAY
 from tests.simulation.hosts import current_host
 from tests.simulation.model import Promise, require
 from tests.simulation.writers import read_whole
 from tests.support.memory import contents
 
-_PATIENCE = 900
+_PATIENCE = 150
 _MOST_ROUNDS = 40
 
 
@@ -48,7 +49,7 @@ def watch_deletions(world):
 
 async def _eventually(what, process, action):
     """With no fault left, it may fail for a while, as restarts and heartbeats take their time."""
-    problem = "it never ended"
+    problem = f"it was still trying after {_PATIENCE} s"
     with trio.move_on_after(_PATIENCE):
         while True:
 
@@ -62,7 +63,7 @@ async def _eventually(what, process, action):
                 if isinstance(outcome := await process.call(attempt), list):
                     return outcome[0]
                 problem = outcome
-            await trio.sleep(5)
+            await trio.sleep(15)
     return require(False, f"{what}: {problem}")
 
 
@@ -129,7 +130,13 @@ def _disorder(world, volume_id, needed):
     doubled = [shard for shards in held for shard, count in Counter(name for name, _ in shards).items() if count > 1]
     for what, shards in (("missing", wanted - found), ("not collected", found - wanted), ("doubled up", doubled)):
         if shards:
-            return f"{len(shards)} shards are {what}, such as {next(iter(shards))}"
+            example = next(iter(shards))
+            name = example[0] if isinstance(example, tuple) else example
+            places = {
+                relay.host.name + "*" * bool(relay.liar): [index for each, index in shards if each == name]
+                for relay, shards in zip(world.relays, held, strict=True)
+            }
+            return f"{len(shards)} shards are {what}. Object {name.hex()[:16]}, needed: {name in needed}, has {places}"
     return None
 
 
@@ -145,6 +152,19 @@ async def _check_upkeep(world, needed):
     require(False, problem)
 
 
+async def _check_repair(world, needed):
+    """Once M relays are gone for good, every spare one must come to hold a shard of each object."""
+    left = [relay for relay in world.relays if relay.host.is_on]
+    for _ in range(_MOST_ROUNDS if len(left) > world.erasure.k else 0):
+        world.skip(2 * PARAMETERS.relay_dead_after, ledger_runs=True)
+        await trio.sleep(1)
+        await world.hurry_upkeep()
+        found = Counter(name for name, _ in {shard for relay in left for shard in relay.shards(world.volume_id)})
+        if all(found[object_id] >= min(len(left), world.erasure.total) for object_id in needed):
+            return
+    require(len(left) == world.erasure.k, "the relays that were lost are not replaced")
+
+
 async def check_the_end(world):
     for mount in world.mounts:
         await _publish(mount)
@@ -157,3 +177,4 @@ async def check_the_end(world):
     for relay in sorted(world.relays, key=lambda relay: not relay.liar)[: world.erasure.m]:
         relay.host.cut_power()
     require((await _read_afresh(world))[0] == tree, "the volume changed when M relays were lost")
+    await _check_repair(world, needed)

@@ -228,7 +228,8 @@ async def mount_away_for_days(world, chance):
     """It works offline while the others go on, and by its return the relays have collected what they may."""
     mount = chance.choice(world.mounts)
     with _cut_off(world, [mount.host]):
-        await trio.sleep(chance.uniform(5, 60))
+        yield
+        await trio.sleep(chance.uniform(5, 40))
         await world.hurry_upkeep()
         world.skip(chance.uniform(2, 9) * DAY, ledger_runs=True)
         await trio.sleep(10)
@@ -236,7 +237,6 @@ async def mount_away_for_days(world, chance):
         if chance.random() < 0.7:
             _evict_all(mount)
             mount.process.kill()
-    yield
 
 
 @fault(0.5)
@@ -253,7 +253,7 @@ async def drain(world, chance):
     world.leaving.append(lambda: relay.process.call(submit, ReinstateRelay))
     with suppress(ConnectionError):
         await relay.process.call(submit, DrainRelay)
-    await trio.sleep(chance.uniform(0, 200))
     yield
+    await trio.sleep(chance.uniform(0, 100))
     with suppress(ConnectionError):
         await world.leaving.pop()()

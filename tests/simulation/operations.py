@@ -6,6 +6,7 @@ An operation may fail as it could for a user: with an errno, or with a CbfsError
 import errno
 import stat
 from contextlib import suppress
+from functools import partial
 
 import trio
 from pyfuse3 import FUSEError
@@ -80,6 +81,15 @@ async def save(mount, chance):
 
     await mount.request(empty)
     await mount.request(lambda: _with_file(files, path, lambda handle: files.write(handle, path, 0, data)))
+
+
+@operation("mount", 0.05)
+async def fill_much_of_the_cache(mount, chance):
+    files, path = mount.files, shared_path(chance)
+    await mount.request(lambda: _make_parents(files, path) or files.create(path))
+    for offset in chance.choices([0, 2**19], k=5):
+        write = partial(files.write, path=path, offset=offset, data=chance.randbytes(2**20))
+        await mount.request(partial(_with_file, files, path, write))
 
 
 @operation("mount", 8)

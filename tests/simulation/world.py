@@ -40,7 +40,7 @@ def _draw(chance, weights):
 class World:
     now = staticmethod(trio.current_time)
 
-    def __init__(self, seed, directory, nursery):
+    def __init__(self, seed, directory, nursery, only=None):
         self.counts = Counter()
         self.hosts, self.leaving = [], []
         self.model = Model()
@@ -52,13 +52,15 @@ class World:
         self.volume_id = volume_id_of(self._wallet.address, VOLUME)
         self.small_volume_id = volume_id_of(self._wallet.address, SMALL_VOLUME)
         self.relays = [Relay(self, index) for index in range(self.erasure.total + chance.randint(0, 2))]
-        for relay in chance.sample(self.relays, chance.choice([0, self.erasure.m, self.erasure.m])):
+        for relay in chance.sample(self.relays, self.erasure.m if chance.random() < 0.7 or only else 0):
             relay.liar = lies.Liar()
         self.ledger = Ledger(self, [self._wallet.address, *(relay.keys.wallet.address for relay in self.relays)])
         self.mounts = [Mount(self, f"mount-{index}") for index in range(chance.randint(2, 3))]
         self.program, self.cheat = Program(self, "program"), Program(self, "cheat")
         # Each run favours some faults and leaves some out, so that no kind always hides behind another.
         self._fault_weights = {fault: weight * chance.choice([0, 1, 1, 3]) for fault, weight in FAULTS.items()}
+        if only:
+            self._fault_weights = {fault: fault.__name__ == only for fault in FAULTS}
         network.install(self.network, self._as_spoken)
 
     def chance(self, purpose):
@@ -156,7 +158,7 @@ class World:
     async def run(self, fault_count):
         """Returns when the last fault has ended."""
         chance = self.chance("faults")
-        pause = chance.choice([1, 2, 4])
+        pause = chance.choice([1, 2, 4]) if sum(map(bool, self._fault_weights.values())) > 1 else 20
         async with background_tasks() as writers:
             for who, writer in (
                 *(("mount", each) for each in self.mounts),

@@ -190,7 +190,7 @@ class Mount:
                     await self.request(lambda: self.files.mkdir(self.private))
                 return
             except (FUSEError, CbfsError):
-                await trio.sleep(2)
+                await trio.sleep(10)
 
     async def request(self, action):
         """As the kernel's requests are run: again after each wait, and with an errno for a failure."""
