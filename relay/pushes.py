@@ -20,6 +20,18 @@ from relay.station import Station
 
 
 async def take_push(station: Station, sender: NodeId, push: PushedShard, index: int) -> None:
+    """One at a time for each object, or two relays that race would each leave a shard here."""
+    key = push.volume_id, push.record.object_id
+    if key in station.arriving and not push.insists:
+        raise ConflictError("another shard of the object is arriving")
+    station.arriving.add(key)
+    try:
+        await _take(station, sender, push, index)
+    finally:
+        station.arriving.discard(key)
+
+
+async def _take(station: Station, sender: NodeId, push: PushedShard, index: int) -> None:
     volume_id, record, shard = push.volume_id, push.record, bytes(push.shard)
     held = station.records.placement(volume_id, record.object_id)
     own_index = held.index_of(station.node_id) if held else None

@@ -71,6 +71,7 @@ class Station:
     are_records_failing: bool = False
     settled: dict[VolumeId, dict[ObjectId, None]] = field(default_factory=dict)
     hinted: dict[VolumeId, set[ObjectId]] = field(default_factory=dict)
+    arriving: set[ObjectKey] = field(default_factory=set)
     degraded_since: dict[ObjectKey, int] = field(default_factory=dict)
     doubts: dict[ObjectKey, dict[NodeId, Doubt]] = field(default_factory=dict)
     audits_due: Counter[NodeId] = field(default_factory=Counter)

@@ -81,7 +81,7 @@ def choose_holders(evidence: Evidence) -> dict[int, NodeId]:
         for candidate in candidates:
             old_index = next((at for at, each in holders.items() if each == candidate), None)
             if old_index is not None:
-                stand_in = _stand_in(evidence, holders, old_index)
+                stand_in = _stand_in(evidence, holders, old_index, may_be_leaving=evidence.is_vacant(index))
                 if stand_in is None and evidence.keeps(candidate, old_index):
                     continue
                 del holders[old_index]
@@ -103,11 +103,11 @@ def _may_succeed(evidence: Evidence, holders: Mapping[int, NodeId], index: int, 
     return is_ahead and evidence.votes(index, candidate) > evidence.most_liars
 
 
-def _stand_in(evidence: Evidence, holders: Mapping[int, NodeId], index: int) -> NodeId | None:
-    """For a relay that has two shards, and is needed for the other."""
-    free = evidence.kept.keys() - holders.values() - set(evidence.leaving)
+def _stand_in(evidence: Evidence, holders: Mapping[int, NodeId], index: int, *, may_be_leaving: bool) -> NodeId | None:
+    """For a relay that has two shards, and is needed for the other. One that is draining then finds another spare."""
+    free = evidence.kept.keys() - holders.values() - set(() if may_be_leaving else evidence.leaving)
     able = (each for each in free if evidence.keeps(each, index))
-    return max(able, key=lambda each: evidence.support(index, each), default=None)
+    return max(able, key=lambda each: (each not in evidence.leaving, evidence.support(index, each)), default=None)
 
 
 def may_drop(evidence: Evidence, index: int) -> bool:

@@ -126,3 +126,23 @@ async def test_a_relay_that_loses_a_race_to_drain_tries_again_unasked(grid, monk
     grid.station(0).work_waiting.set()
     await eventually(is_empty)
     await assert_whole(grid)
+
+
+async def test_two_relays_that_have_drained_onto_the_same_spare_both_finish(grid):
+    volume = await filled(grid, erasure="2+1")
+    await grid.upkeep()
+    volume_id, record = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
+    holders = head_holders(grid, volume)
+    spare = grid.station(min(set(grid.running()) - set(holders)))
+    for index, station in enumerate(map(grid.station, holders[:2])):
+        spare.shards.put(volume_id, record.object_id, index, station.sound_shard(volume_id, record, index))
+        station.records.replace_placement(volume_id, record, record.with_holders({index: spare.node_id}))
+    spare.records.replace_placement(volume_id, None, record.with_holders({0: spare.node_id}))
+    await drain(grid, *holders[:2])
+    for _ in range(8):
+        await grid.upkeep(holders[0])
+    assert grid.shard_files(holders[0]) == []
+    await rounds_until(
+        grid, lambda: statuses(grid, *holders[:2]) == {RelayStatus.DISABLED} and is_in_order(grid, volume)
+    )
+    await assert_whole(grid)
