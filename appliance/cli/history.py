@@ -140,10 +140,9 @@ def _harmless(text: bytes) -> str:
     shell_complete=suggestions.volumes,
     help="By default the one that PATH is in, or workspace.",
 )
-@click.option("--salvage", is_flag=True, help="Try even if REF has expired: the relays may still hold what is needed.")
 @options.message
 @options.as_json
-def restore(ref: str, path: str | None, volume: str | None, salvage: bool, message: str, as_json: bool) -> None:
+def restore(ref: str, path: str | None, volume: str | None, message: str, as_json: bool) -> None:
     """Put the whole tree, or PATH, back as it was at REF.
 
     Unsent changes are committed first and the restore is a new commit, so nothing is lost by it.
@@ -161,12 +160,10 @@ def restore(ref: str, path: str | None, volume: str | None, salvage: bool, messa
     mounted = registry.place_in_volume(home, path, volume) if path else None
     volume, inside = mounted or (volume or DEFAULT_VOLUME, path or "")
     # HEAD~1 means what `cbfs log` showed, so it is looked up before anything more is committed.
-    number = with_history(home, volume, lambda history: history.resolve(ref) if salvage else history.resolve_kept(ref))
+    number = with_history(home, volume, lambda history: history.resolve(ref))
     with sending(home, "Restoring", volume):
         publishing.commit_everything(home, volume, None, "", say)
-        head = with_history(
-            home, volume, lambda history: history.restore(number, inside, message=message, salvage=salvage)
-        )
+        head = with_history(home, volume, lambda history: history.restore(number, inside, message=message))
         publishing.sync_mounts(home, volume)
     report_commit(head, as_json)
     what = printable(inside) if inside.strip("./") else "everything"

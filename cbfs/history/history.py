@@ -10,7 +10,7 @@ import trio
 from cbfs.chain.names import LATEST, check_message, check_snapshot_name
 from cbfs.chain.records import CommitRecord, KeptCommits, SnapshotRecord
 from cbfs.chain.requests import CreateSnapshot
-from cbfs.errors import DecodeError, IntegrityError, NotFoundError
+from cbfs.errors import DecodeError, IntegrityError, NotFoundError, UnavailableError
 from cbfs.history.changes import PathChange, path_changes
 from cbfs.history.patch import unified_diff
 from cbfs.history.restore import restore_path, restore_tree
@@ -19,7 +19,7 @@ from cbfs.immutable import immutable
 from cbfs.manifest import paths
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.numbers import Numbering
-from cbfs.manifest.paths import PathLike, split_path
+from cbfs.manifest.paths import Names, PathLike, split_path
 from cbfs.manifest.snapshot import Snapshot
 from cbfs.tasks import task_group
 from cbfs.text import printable
@@ -149,13 +149,20 @@ class History:
         """The volume as it was. Changes committed from it are merged into the latest commit."""
         return Volume(self._repository, await self._repository.commit(await self.resolve_kept(ref)))
 
-    async def restore(self, ref: Ref, path: PathLike = "", *, message: str = "", salvage: bool = False) -> Committed:
+    async def restore(self, ref: Ref, path: PathLike = "", *, message: str = "") -> Committed:
         """Commits the tree, or one path, as it was. It is a commit like any other, so it can be undone too.
 
-        `salvage` tries an expired commit, which works if the relays have not yet collected what is asked for.
+        An expired commit is tried as well, since the relays may not yet have collected what is asked for.
         """
-        repository, names = self._repository, split_path(path)
-        number = await (self.resolve(ref) if salvage else self.resolve_kept(ref))
+        names, number = split_path(path), await self.resolve(ref)
+        try:
+            return await self._restore(number, names, message)
+        except (IntegrityError, UnavailableError):
+            await self.resolve_kept(number)
+            raise
+
+    async def _restore(self, number: int, names: Names, message: str) -> Committed:
+        repository = self._repository
         old, latest = repository.snapshot(await repository.commit(number)), await repository.latest()
         volume = Volume(repository, latest)
 

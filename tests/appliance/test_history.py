@@ -125,7 +125,6 @@ def test_commands_say_that_a_commit_has_expired(new_machine):
     assert [entry["expired"] for entry in cbfs.json("log")] == [False, True]
     assert "(expired)" in cbfs("log").stdout.decode()
     for arguments in (
-        ("restore", "1"),
         ("diff", "1"),
         ("snapshot", "create", "--at", "1"),
         ("mount", "old", "--at", "1"),

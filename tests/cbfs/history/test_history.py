@@ -95,7 +95,7 @@ async def test_old_objects_are_named_again_only_while_the_ledger_vouches_for_the
 
         await history.restore("kept")
         assert traffic.stored_bytes < 100_000
-        await history.restore(2, salvage=True)
+        await history.restore(2)
         assert traffic.stored_bytes > 500_000
         assert await files(await grid.client.open("data")) == {"file": noise(500_000, 2)}
 
@@ -113,7 +113,7 @@ async def test_an_expired_commit_is_called_so_without_asking_a_relay(grid):
     async def patch(ref):
         return [each async for each in history.patch(ref)]
 
-    for action in (history.restore, history.diff, patch, history.open, lambda ref: history.create_snapshot("x", ref)):
+    for action in (history.diff, patch, history.open, lambda ref: history.create_snapshot("x", ref)):
         for number in (1, 3):
             with pytest.raises(NotFoundError, match=f"commit {number} has expired"):
                 await action(number)
@@ -122,6 +122,9 @@ async def test_an_expired_commit_is_called_so_without_asking_a_relay(grid):
     assert log == [(expired, expired) for expired in (False, False, True, False, True)]
     assert await history.resolve("HEAD~4") == 1
     assert [change.kind for change in await history.diff("second", 4)] == ["modified"]
+    await grid.upkeep()
+    with pytest.raises(NotFoundError, match="commit 1 has expired"):
+        await history.restore(1)
 
 
 async def test_a_commit_whose_head_is_kept_and_whose_data_is_not_has_expired(grid):

@@ -1,7 +1,7 @@
 import pytest
 import trio
 
-from cbfs.errors import IntegrityError, UnavailableError
+from cbfs.errors import IntegrityError, NotFoundError, UnavailableError
 from cbfs.tasks import task_group
 from tests.support.custody import (
     DAY,
@@ -114,7 +114,7 @@ async def test_a_commit_and_a_restore_land_between_a_survey_and_its_deletions(gr
 
     async def commit_and_restore():
         await volume.commit()
-        await (await grid.client.history("data")).restore(1, "file", salvage=True)
+        await (await grid.client.history("data")).restore(1, "file")
 
     await HeldSurveys(grid, monkeypatch).around(commit_and_restore)
     assert (grid.count("shards_collected") > 0) == (wait == PAST_A_DAY)
@@ -136,8 +136,8 @@ async def test_a_client_back_after_a_week_commits_nothing_that_has_been_collecte
         await after(grid, 7 * DAY)
         with pytest.raises(IntegrityError):
             await uploaded.commit()
-        with pytest.raises(IntegrityError):
-            await (await grid.client.history("data")).restore(1, salvage=True)
+        with pytest.raises(NotFoundError, match="commit 1 has expired"):
+            await (await grid.client.history("data")).restore(1)
         await assert_whole(grid, NEW)
         await unsent.commit()
     await after(grid, PAST_A_DAY)
