@@ -173,7 +173,7 @@ async def check_the_end(world):
     await _check_that_writers_agree(world, tree)
     stored = world.ledger.volume(world.small_volume_id).raw_size_bytes
     require(stored <= stored_limit(SMALL_QUOTA), f"a volume with a quota of {SMALL_QUOTA} bytes has {stored}")
-    await _check_upkeep(world, needed)
+    await _check_upkeep(world, needed | world.ledger.spanning_snapshots(world.volume_id))
     for relay in sorted(world.relays, key=lambda relay: not relay.liar)[: world.erasure.m]:
         relay.host.cut_power()
     require((await _read_afresh(world))[0] == tree, "the volume changed when M relays were lost")

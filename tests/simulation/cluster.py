@@ -63,6 +63,17 @@ class Ledger:
             records = commits.OBJECTS.scan(context.state, volume_id)
             return {record.object_id for _, record in records if retention.is_retained(context, volume_id, record)}
 
+    def spanning_snapshots(self, volume_id):
+        """Released objects whose life has a snapshot in it. One that was revived may not be in that snapshot."""
+        with self.node.reading() as context:
+            numbers = [each.commit_number for _, each in retention.SNAPSHOTS.scan(context.state, volume_id)]
+            released = (record for _, record in commits.OBJECTS.scan(context.state, volume_id) if record.released)
+            return {
+                record.object_id
+                for record in released
+                if any(record.added_in <= number < record.released.commit_number for number in numbers)
+            }
+
     def retains(self, volume_id, object_id):
         with self.node.reading() as context:
             found = commits.standing(context, volume_id, object_id)
