@@ -32,12 +32,7 @@ class Audit:
         station, case = self._station, self._case
         doubts, dead_after = station.doubts.get(self._key, {}), station.parameters.relay_dead_after
         expired = {node_id for node_id, doubt in doubts.items() if self._height - doubt.since > dead_after}
-        # Holders serve no relay that is out of their records, so such a relay has only their word to go by.
-        unproven = (
-            {node_id for node_id in expired if doubts[node_id].needs_read}
-            if record.index_of(station.node_id) is not None
-            else set()
-        )
+        unproven = {each for each in expired if doubts[each].needs_read} if self._is_served(record) else set()
         kept = {
             node: shards for node, shards in case.keepers(record.layout).items() if node not in unproven | self._failed
         }
@@ -56,12 +51,22 @@ class Audit:
         leaving |= {station.node_id} if station.is_leaving else set()
         return Evidence(station.node_id, record, most_liars, records | {station.node_id: record}, kept, lost, leaving)
 
-    def _is_holder(self) -> bool:
-        return self._record.index_of(self._station.node_id) is not None
+    def _is_served(self, record: PlacementRecord) -> bool:
+        """Holders serve only the relays in their records. One that too few would serve has their word to go by.
+
+        It could repair nothing anyway, and their word is how it learns that its own copy is spare.
+        """
+        case, own = self._case, self._station.node_id
+        within_reach = case.sound(case.own, record.layout)
+        for node_id, indices in case.keepers(record.layout).items():
+            if (theirs := case.stocks[node_id].record) and theirs.index_of(own) is not None:
+                within_reach |= indices
+        return record.index_of(own) is not None and len(within_reach) >= record.layout.erasure.k
 
     async def run(self) -> Evidence:
         """Checks the holders, and then the relays that offer a shard whose holder is lost or has left."""
         station, keepers = self._station, self._case.keepers(self._record.layout)
+        is_served = self._is_served(self._record)
         for index, node_id in self._record.assignments:
             if node_id not in station.peers.present:
                 continue
@@ -69,22 +74,32 @@ class Audit:
                 self._doubt(node_id, needs_read=False, grace=_GRACE_WHEN_BUSY * station.parameters.relay_dead_after)
             elif index not in keepers.get(node_id, ()):
                 self._doubt(node_id, needs_read=False)
-            elif self._is_holder() and self._should_read(index, node_id):
+            elif is_served and self._should_read(index, node_id):
                 await self._read(index, node_id)
-            else:
+            elif is_served or not self._needs_read(node_id):
                 self._clear(node_id)
         evidence, holders = self.evidence(self._record), dict(self._record.assignments)
-        for node_id, indices in keepers.items() if self._is_holder() else ():
+        for node_id, indices in keepers.items() if is_served else ():
             for index in sorted(indices):
+                if node_id == holders.get(index) or node_id in self._failed:
+                    continue
                 is_open = evidence.is_vacant(index) or evidence.has_left(index, holders[index])
-                is_vouched_for = evidence.votes(index, node_id) > evidence.most_liars and evidence.keeps(node_id, index)
-                if is_open and node_id != holders.get(index) and not is_vouched_for and node_id not in self._failed:
+                is_vouched_for = evidence.votes(index, node_id) > evidence.most_liars
+                if self._needs_read(node_id) if is_vouched_for else is_open:
                     await self._read(index, node_id)
+                is_outsider = node_id not in holders.values()
+                if is_vouched_for and is_outsider and self._needs_read(node_id) and node_id not in self._failed:
+                    # An honest relay names it. Without a new start, two that omit each other would do so for ever.
+                    station.doubts[self._key][node_id] = Doubt(self._height, True)
         return self.evidence(self._record)
+
+    def _needs_read(self, node_id: NodeId) -> bool:
+        doubt = self._station.doubts.get(self._key, {}).get(node_id)
+        return doubt is not None and doubt.needs_read
 
     def _should_read(self, index: int, node_id: NodeId) -> bool:
         station = self._station
-        if (doubt := station.doubts.get(self._key, {}).get(node_id)) and doubt.needs_read:
+        if self._needs_read(node_id):
             return True
         if self._is_disputed(index, node_id):
             read_at = station.read_at.get((*self._key, node_id))

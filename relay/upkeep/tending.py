@@ -161,7 +161,7 @@ class Tending:
         station, case, record = self._station, self._case, evidence.record
         lost = [index for index in range(record.layout.erasure.total) if evidence.is_vacant(index)]
         if not (lost := lost[: len(repair.spares(station, case.volume_id, record))] if lost else []):
-            if holders.is_complete(evidence) and not station.is_leaving:
+            if holders.is_complete(evidence) and self._has_no_doubts(evidence) and not station.is_leaving:
                 station.degraded_since.pop(self._key, None)
             return True
         if self._waited() < self._place_in_line(evidence) * _FAILOVER_AFTER * station.parameters.relay_dead_after:

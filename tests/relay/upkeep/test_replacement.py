@@ -3,6 +3,7 @@ import pytest
 from cbfs.chain.client import LedgerClient
 from cbfs.tasks import task_group
 from relay.daemon import send_heartbeat
+from relay.station import Doubt
 from relay.upkeep import repair
 from tests.support.custody import (
     FILES,
@@ -129,4 +130,26 @@ async def test_a_write_that_reached_five_relays_gets_its_sixth_shard_from_the_re
     assert grid.shard_files(0) == []
     grid.station(0).shards.capacity_bytes = capacity
     await rounds_until(grid, lambda: is_in_order(grid, volume))
+    await assert_whole(grid)
+
+
+@pytest.mark.parametrize("case", ["nobody names a spare", "two holders omit each other"])
+async def test_views_that_partitions_have_left_apart_come_together_after_every_doubt_has_expired(grid, case):
+    volume = await filled(grid, erasure="2+1")
+    await grid.upkeep()
+    volume_id, record = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
+    holders = [grid.station(index) for index in head_holders(grid, volume)]
+    spares = [each for each in map(grid.station, grid.running()) if record.index_of(each.node_id) is None]
+    if case == "nobody names a spare":
+        spares[0].shards.put(volume_id, record.object_id, 0, holders[0].sound_shard(volume_id, record, 0))
+        spares[0].records.replace_placement(volume_id, None, record.with_holders({0: spares[0].node_id}))
+        pairs = [(spares[0], each) for each in holders]
+    else:
+        for own, other in ((0, 1), (1, 0)):
+            holders[own].records.replace_placement(volume_id, record, record.with_holders({other: spares[own].node_id}))
+        pairs = [(holders[0], holders[1]), (holders[1], holders[0])]
+    for station, other in pairs:
+        station.doubts.setdefault((volume_id, record.object_id), {})[other.node_id] = Doubt(0, needs_read=True)
+    await grid.advance(PAST_DEATH)
+    await rounds_until(grid, lambda: is_in_order(grid, volume), most=8)
     await assert_whole(grid)
