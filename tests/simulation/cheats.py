@@ -5,6 +5,7 @@ from functools import partial
 
 import trio
 
+from cbfs.chain.quota import stored_limit
 from cbfs.ids import CommitId
 from cbfs.manifest import paths
 from cbfs.manifest.draft import Draft
@@ -13,6 +14,8 @@ from cbfs.manifest.merge import Merged
 from cbfs.manifest.numbers import Numbering
 from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.packer import PackKind
+from relay.uncommitted import uncommitted_limit
+from tests.simulation.model import require
 from tests.simulation.operations import operation
 
 SMALL_VOLUME, SMALL_QUOTA = "small", 1000
@@ -27,13 +30,19 @@ async def pass_the_quota(cheat, chance):
         await volume.commit()
 
 
-@operation("cheat", 2)
+@operation("cheat", 1)
 async def upload_and_never_commit(cheat, chance):
+    world = cheat.world
     async with cheat.volume(SMALL_VOLUME) as volume:
-        uploader = volume.repository.uploader()
-        packer = uploader.packer(PackKind.DATA)
-        await trio.to_thread.run_sync(lambda: packer.flush(chance.randbytes(200_000)))
-        await uploader.drain()
+        for size in chance.choice([[200_000]] * 4 + [[2_000_000] * 6]):
+            uploader = volume.repository.uploader()
+            await trio.to_thread.run_sync(uploader.packer(PackKind.DATA).flush, chance.randbytes(size))
+            await uploader.drain()
+            for relay in world.honest_relays():
+                files = (relay.shard_path(world.small_volume_id, *each) for each in relay.shards(world.small_volume_id))
+                # No commit can name a shard that is larger than the whole volume may be.
+                taken = sum(file.stat().st_size for file in files if file.stat().st_size > stored_limit(SMALL_QUOTA))
+                require(taken <= uncommitted_limit(volume.info), f"{relay.host.name} took {taken} uncommitted bytes")
 
 
 async def _commit_directly(repository, parent, draft):

@@ -154,7 +154,7 @@ async def _check_upkeep(world, needed):
 
 async def _check_repair(world, needed):
     """Once M relays are gone for good, every spare one must come to hold a shard of each object."""
-    left = [relay for relay in world.relays if relay.host.is_on]
+    left = [relay for relay in world.active_relays() if relay.host.is_on]
     for _ in range(_MOST_ROUNDS if len(left) > world.erasure.k else 0):
         world.skip(2 * PARAMETERS.relay_dead_after, ledger_runs=True)
         await trio.sleep(1)
@@ -162,7 +162,7 @@ async def _check_repair(world, needed):
         found = Counter(name for name, _ in {shard for relay in left for shard in relay.shards(world.volume_id)})
         if all(found[object_id] >= min(len(left), world.erasure.total) for object_id in needed):
             return
-    require(len(left) == world.erasure.k, "the relays that were lost are not replaced")
+    require(len(left) <= world.erasure.k, "the relays that were lost are not replaced")
 
 
 async def check_the_end(world):

@@ -7,10 +7,11 @@ import trio
 
 from cbfs.auth.delegation import Network
 from cbfs.chain.parameters import Parameters
+from cbfs.chain.records import RelayStatus
 from cbfs.errors import CbfsError
 from cbfs.ids import ObjectId
 from cbfs.transport.endpoint import Endpoint
-from ledger.actors import commits, retention, volumes
+from ledger.actors import commits, relay_registry, retention, volumes
 from ledger.genesis import Genesis
 from ledger.http.application import application
 from ledger.node import GENESIS_FILE, LedgerNode
@@ -57,6 +58,11 @@ class Ledger:
     def volume(self, volume_id):
         with self.node.reading() as context:
             return volumes.existing(context, volume_id)
+
+    def active_relays(self):
+        with self.node.reading() as context:
+            profiles = (each.profile for each in relay_registry.listing(context))
+            return {profile.node_id for profile in profiles if profile.status is RelayStatus.ACTIVE}
 
     def retained_objects(self, volume_id):
         with self.node.reading() as context:

@@ -241,19 +241,22 @@ async def mount_away_for_days(world, chance):
 
 @fault(0.5)
 async def drain(world, chance):
+    """It is taken back afterwards, unless another fault gets in the way."""
     relay = chance.choice(world.relays)
-    if world.leaving or len(world.relays) == world.erasure.total:
-        raise NotPossible
 
     async def submit(instruction):
-        if relay.running:
-            with suppress(CbfsError):
+        with suppress(CbfsError):
+            if relay.running:
                 await relay.running.station.ledger.submit(instruction(relay.keys.node_id))
 
-    world.leaving.append(lambda: relay.process.call(submit, ReinstateRelay))
-    with suppress(ConnectionError):
-        await relay.process.call(submit, DrainRelay)
-    yield
-    await trio.sleep(chance.uniform(0, 100))
-    with suppress(ConnectionError):
-        await world.leaving.pop()()
+    async def ask_for(instruction):
+        with suppress(ConnectionError):
+            await relay.process.call(submit, instruction)
+
+    if not world.ledger.node or len(world.active_relays()) <= world.erasure.total:
+        raise NotPossible
+    with changed(world, "draining", relay):
+        await ask_for(DrainRelay)
+        yield
+        await trio.sleep(chance.uniform(0, 100))
+        await ask_for(ReinstateRelay)

@@ -42,7 +42,7 @@ class World:
 
     def __init__(self, seed, directory, nursery, only=None):
         self.counts = Counter()
-        self.hosts, self.leaving = [], []
+        self.hosts, self.draining = [], None
         self.model = Model()
         self._seed, self._directory, self._nursery = seed, directory, nursery
         self._wallet, self._key = Wallet.random(), SigningKey.random()
@@ -78,6 +78,10 @@ class World:
 
     def honest_relays(self):
         return [relay for relay in self.relays if not relay.liar]
+
+    def active_relays(self):
+        active = self.ledger.active_relays()
+        return [relay for relay in self.relays if relay.keys.node_id in active]
 
     def some_host(self, chance):
         """Each kind of machine gets its share, however many relays there are."""
