@@ -5,7 +5,7 @@ import os
 import shutil
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -61,43 +61,31 @@ class Database:
     def close(self) -> None:
         self._environment.close()
 
-    @contextmanager
-    def reading(self) -> Iterator[Transaction]:
-        transaction = self._begin(write=False)
-        try:
-            with transaction:
-                yield transaction
-        finally:
-            self._end()
+    def reading(self) -> AbstractContextManager[Transaction]:
+        return self._transaction(write=False)
 
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
         """On disk when the block ends, or undone if it raises."""
         try:
-            transaction = self._begin(write=True)
-            try:
-                with transaction:
-                    yield transaction
-            finally:
-                self._end()
+            with self._transaction(write=True) as transaction:
+                yield transaction
         except lmdb.Error as error:
             raise self._explained(error) from None
 
-    def _begin(self, *, write: bool) -> Transaction:
+    @contextmanager
+    def _transaction(self, *, write: bool) -> Iterator[Transaction]:
         """The map can move only while this process has no transaction, so it is grown long before it must be."""
         with self._counting:
             if not self._transactions:
                 self._grow_map()
             self._transactions += 1
         try:
-            return self._environment.begin(write=write)
-        except BaseException:
-            self._end()
-            raise
-
-    def _end(self) -> None:
-        with self._counting:
-            self._transactions -= 1
+            with self._environment.begin(write=write) as transaction:
+                yield transaction
+        finally:
+            with self._counting:
+                self._transactions -= 1
 
     def _grow_map(self) -> None:
         info = self._environment.info()
