@@ -21,4 +21,4 @@ def stored_limit(quota_bytes: int) -> int:
 def is_crowded(state: VolumeState) -> bool:
     """Whether dead bytes or manifests have taken the room that the quota's limit keeps for writing."""
     quota, room = state.volume.quota_bytes, state.max_size_bytes - state.volume.raw_size_bytes
-    return state.max_size_bytes >= stored_limit(quota) and room < quota
+    return state.max_size_bytes >= stored_limit(quota) and room < quota + _LEAST_LIMIT // 2

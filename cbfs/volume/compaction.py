@@ -23,7 +23,7 @@ MESSAGE = "Compact sparse packs"
 _TOLERATED, _AIM = 0.12, 0.04
 """Dead bytes, as a share of the live ones."""
 
-_LEAST_WORTH_FREEING = 32 * 1024
+_LEAST_WORTH_FREEING, _LEAST_WORTH_FREEING_WHEN_CROWDED = 32 * 1024, 8 * 1024
 _SMALL_PACK, _MOST_SMALL_PACKS = 64 * 1024, 256
 _ATTEMPTS = 20
 
@@ -41,13 +41,13 @@ def _dead_bytes(entry: CatalogEntry) -> int:
     return max(0, entry.stored.descriptor.size_bytes - entry.live_bytes)
 
 
-def choose(entries: list[CatalogEntry], live_bytes: int) -> list[CatalogEntry]:
+def choose(entries: list[CatalogEntry], live_bytes: int, *, crowded: bool = False) -> list[CatalogEntry]:
     """The emptiest packs, until few enough dead bytes are left; and the small ones, if there are many."""
     dead, chosen, moved = sum(map(_dead_bytes, entries)), {}, 0
     small = [entry for entry in entries if entry.live_bytes < _SMALL_PACK]
     if len(small) > _MOST_SMALL_PACKS:
         chosen = {entry.stored.object_id: entry for entry in small[: MOST_MOVED_AT_ONCE // _SMALL_PACK]}
-    if dead > max(_LEAST_WORTH_FREEING, _TOLERATED * live_bytes):
+    if dead > max(_LEAST_WORTH_FREEING_WHEN_CROWDED if crowded else _LEAST_WORTH_FREEING, _TOLERATED * live_bytes):
         for entry in sorted(entries, key=lambda entry: entry.live_bytes / entry.stored.descriptor.size_bytes):
             if dead <= _AIM * live_bytes or moved >= MOST_MOVED_AT_ONCE:
                 break
@@ -76,7 +76,7 @@ async def _compact_once(repository: Repository, report: Compaction, progress: Ca
     """Returns whether there may be more to do."""
     commit = await repository.latest()
     repository.consult(commit)
-    chosen = choose(*await _candidates(repository, commit))
+    chosen = choose(*await _candidates(repository, commit), crowded=is_crowded(repository.state))
     if not chosen:
         return False
     packs, uploader = {entry.stored.object_id for entry in chosen}, repository.uploader()

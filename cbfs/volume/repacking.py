@@ -89,7 +89,8 @@ def repacked(
     for _, extent in extents():
         if isinstance(extent.source, Stored):
             live[extent.source.object_id] += extent.length
-    sizes = {each: trio.from_thread.run(repository.describe, each).descriptor.ciphertext_size for each in live}
+    descriptors = {each: trio.from_thread.run(repository.describe, each).descriptor for each in live}
+    sizes = {each: descriptor.ciphertext_size for each, descriptor in descriptors.items()}
     new_metadata = sum(added.ciphertext_size for added in refused.uploaded if added.object_id not in live)
     if sum(min(live[each], sizes[each]) for each in live) + new_metadata > most:
         return None
@@ -99,8 +100,9 @@ def repacked(
     ]
     size = sum(sizes.values()) + new_metadata + sum(each.live_bytes for each in metadata)
     packs, moved = set[ObjectId](), 0
-    for pack in sorted(live, key=lambda each: live[each] / sizes[each]):
-        if live[pack] >= _FULL_ENOUGH * sizes[pack] or (moved >= MOST_MOVED_AT_ONCE and size <= most):
+    with_dead_bytes = (each for each in live if live[each] < descriptors[each].size_bytes)
+    for pack in sorted(with_dead_bytes, key=lambda each: live[each] / sizes[each]):
+        if size <= most and (live[pack] >= _FULL_ENOUGH * sizes[pack] or moved >= MOST_MOVED_AT_ONCE):
             break
         packs.add(pack)
         size, moved = size - sizes[pack] + live[pack], moved + live[pack]

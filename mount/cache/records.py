@@ -10,6 +10,7 @@ from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import Inode
+from cbfs.manifest.sizes import inode_size
 from cbfs.manifest.snapshot import Revision, View
 
 END_OF_FILE = 2**63
@@ -111,14 +112,18 @@ class LoggedDraft(Draft):
 
     def __init__(self, base: View) -> None:
         super().__init__(base)
+        self.added_inode_size = 0
+        """The manifest's growth, apart from extents."""
         self.unlogged: set[int] = set()
         self._ranges: dict[int, list[tuple[int, int]]] = {}
 
     def change(self, old: Inode | None, new: Inode | None) -> None:
         Draft.change(self, old, new)
         self.unlogged.add(number := (new or old).number)  # type: ignore[union-attr]
-        if new is None:
-            self._ranges.pop(number, None)
+        if old is None or new is None or old.links is not new.links or old.xattrs is not new.xattrs:
+            self.added_inode_size += inode_size(new) - inode_size(old)
+            if new is None:
+                self._ranges.pop(number, None)
 
     def set_content(self, number: int, extents: Sequence[Extent]) -> None:
         self.contents[number] = list(extents)

@@ -25,7 +25,7 @@ class Batch:
     """Changes that are being published. While `in_doubt`, the ledger may already have them."""
 
     commit_id: CommitId
-    draft: Draft
+    draft: LoggedDraft
     in_doubt: bool
 
 

@@ -105,7 +105,7 @@ class LocalState:
         """Ends the reports that begin with these words."""
         self.damage = [report for report in self.damage if not report.startswith(start)]
 
-    def layers(self) -> list[Draft]:
+    def layers(self) -> list[LoggedDraft]:
         return [self.frozen.draft, self.draft] if self.frozen else [self.draft]
 
     @property

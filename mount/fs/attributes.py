@@ -7,6 +7,7 @@ from typing import Any
 
 from cbfs.errors import InvalidError
 from cbfs.manifest.inode import Inode, Xattr, clamp_time
+from cbfs.manifest.sizes import xattrs_size
 from mount.fs import acls
 from mount.fs.tree import Refusal, Tree
 
@@ -74,10 +75,11 @@ def set_acl(tree: Tree, number: int, name: bytes, value: bytes | None, keeps_set
 
 def _store_xattr(tree: Tree, inode: Inode, name: bytes, value: bytes | None, **fields: Any) -> None:
     kept = [xattr for xattr in inode.xattrs if xattr.name != name]
-    tree.admit()
     if value is not None:
         kept.append(Xattr(name, value))
         if sum(len(xattr.name) + len(xattr.value) for xattr in kept) > MAX_XATTR_BYTES:
             raise Refusal(errno.ENOSPC)
+    tree.admit(0, xattrs_size(kept) - xattrs_size(inode.xattrs))
+    if value is not None:
         tree.memory.take(len(name) + len(value))
     update(tree, inode, xattrs=tuple(sorted(kept)), **fields)

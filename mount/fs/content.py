@@ -6,6 +6,7 @@ from cbfs import zeros
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import Inode, new_version
+from cbfs.manifest.sizes import EXTENT_SIZE
 from mount.cache.records import END_OF_FILE
 from mount.fs.adoption import revive
 from mount.fs.memory import EXTENT_BYTES
@@ -40,16 +41,18 @@ def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
         runs = list(zeros.data_runs(offset, data))
         growth = sum(len(run) for _, run in runs)
     stored = growth
-    if growth == 1 or not tree.has_quota_for(growth):
+    # A write inside an extent also splits it in two.
+    extents = len(runs) + 1
+    manifest_growth = extents * EXTENT_SIZE
+    if growth == 1 or growth + manifest_growth > tree.ledger_room.surely_left or not tree.has_quota_for(growth):
         growth -= extent_lists.allocated(extent_lists.window(old, offset, end))
-    tree.admit(growth)
+    tree.admit(growth, manifest_growth)
     if tree.allowance and home is tree.state.draft and not tree.allowance.take(number, offset, end, stored):
         tree.refuse_for_quota()
     # `posix_fallocate` is emulated with a zero byte per block. As extents, those would shred the file.
-    if data == b"\0" and growth:
+    if not data or (data == b"\0" and growth):
         runs = []
-    # A write inside an extent also splits it in two.
-    tree.memory.take((len(runs) + 1) * EXTENT_BYTES)
+    tree.memory.take(extents * EXTENT_BYTES)
     new = [tree.state.spool.append(*run) for run in runs]
     if number not in home.contents:
         home.set_content(number, old)

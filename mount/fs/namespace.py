@@ -8,6 +8,7 @@ from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import MAX_LINKS, MAX_NAME_SIZE, ROOT, Inode, Link, new_version
 from cbfs.manifest.links import add_link, child_of, move_link, remove_link, required, touch_directory
+from cbfs.manifest.sizes import EXTENT_SIZE, INODE_SIZE, link_size, xattrs_size
 from mount.fs import acls
 from mount.fs.memory import LINK_BYTES
 from mount.fs.tree import Refusal, Tree
@@ -44,10 +45,11 @@ def create(
     directory = tree.directory(parent)
     if lookup(tree, parent, name):
         raise Refusal(errno.EEXIST)
-    tree.admit(len(target))
     mode, xattrs = acls.inherit(directory, mode, umask)
-    if xattrs:
-        tree.memory.take(sum(len(xattr.value) for xattr in xattrs))
+    inherited = xattrs_size(xattrs) if xattrs else 0
+    tree.admit(len(target), INODE_SIZE + link_size(name) + inherited + (EXTENT_SIZE if target else 0))
+    if inherited:
+        tree.memory.take(inherited)
     if directory.mode & stat.S_ISGID:
         gid = directory.gid
         mode |= stat.S_ISGID if stat.S_ISDIR(mode) else 0
@@ -74,7 +76,7 @@ def link(tree: Tree, number: int, parent: int, name: bytes) -> Inode:
         raise Refusal(errno.ENOENT)
     if len(inode.links) >= MAX_LINKS:
         raise Refusal(errno.EMLINK)
-    tree.admit()
+    tree.admit(0, link_size(name))
     tree.memory.take(LINK_BYTES)
     return add_link(tree.state.draft, inode, directory, name, tree.now_ns())
 
@@ -120,7 +122,7 @@ def rename(tree: Tree, old: Link, new: Link, flags: int = 0) -> None:
     if other and other.number == inode.number:
         return
     _check_not_inside(tree, inode, target[0])
-    tree.admit()
+    tree.admit(0, 0 if other else link_size(new.name) - link_size(old.name))
     draft, now = tree.state.draft, tree.now_ns()
     if other and flags == EXCHANGE:
         _check_not_inside(tree, other, source[0])

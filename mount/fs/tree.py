@@ -16,6 +16,7 @@ from mount.cache.state import LocalState
 from mount.fs.allowance import Allowance
 from mount.fs.clock import Clock
 from mount.fs.identities import Identities
+from mount.fs.ledger_room import LedgerRoom
 from mount.fs.memory import MemoryBudget
 
 MOST_CHANGES_WHILE_SYNCING = 25_000
@@ -58,6 +59,7 @@ class Tree:
         self.on_stale: Callable[[Stale], None] = lambda _: None
         self.on_renumbered: Callable[[dict[int, int]], None] = lambda _: None
         self.byte_limit = 2**63
+        self.ledger_room = LedgerRoom(state)
         self.has_met_limit = False
         self.allowance: Allowance | None = None
         self.change_limit = MOST_CHANGES_WHILE_SYNCING
@@ -87,14 +89,16 @@ class Tree:
             return self.state.spool.read(extent.source.segment, extent.position, extent.length)
         return read_extent(extent, self._read_piece)
 
-    def admit(self, growth: int = 0) -> None:
-        """Called before any change but a deletion."""
+    def admit(self, growth: int = 0, manifest_growth: int = 0) -> None:
+        """Called before any change but a deletion, with the most that it adds to the files and to the manifest."""
         state = self.state
         if not state.ballast.held and not state.ballast.regain():
             raise CacheFull(disk=True)
         if state.change_count >= self.change_limit:
             raise CacheFull
         if growth > 0 and not self.has_quota_for(growth):
+            self.refuse_for_quota()
+        if (size := growth + manifest_growth) > 0 and not self.ledger_room.take(size):
             self.refuse_for_quota()
 
     def refuse_for_quota(self) -> NoReturn:

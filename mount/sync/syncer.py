@@ -64,6 +64,7 @@ class Syncer:
         self._link = link
         self._settings = settings
         self._quota_bytes = tree.byte_limit = quota_bytes
+        tree.ledger_room.estimate(quota_bytes)
         self._failing_since = math.inf
         self._failed_at = -math.inf
         self._sent_at_failure = 0
@@ -265,6 +266,7 @@ class Syncer:
             state.report_damage("unsent data was lost, and reads as an I/O error", path, is_loss=True)
         self.damaged_shards += outcome.damaged_shards
         self.thin_objects, self.about_jobs = outcome.thin_objects, outcome.about_jobs
+        tree.ledger_room.set(outcome.room_bytes)
         # The manifest takes room too, so writes stop a little short of the ledger's limit.
         room = outcome.room_bytes - (outcome.room_bytes + state.snapshot.revision.file_bytes) // _LEDGER_MARGIN
         if outcome.token_room is not None:
