@@ -121,10 +121,6 @@ class LocalState:
         added = self.draft.added_bytes + (self.frozen.draft.added_bytes if self.frozen else 0)
         return self.snapshot.revision.file_bytes + added + self.orphans.added_bytes
 
-    @property
-    def journal_size(self) -> int:
-        return self._journal.size if self._journal else 0
-
     def unsent_bytes(self) -> int:
         return sum(extent.length for _, extent in unsent_extents(self.layers()))
 
@@ -182,6 +178,8 @@ class LocalState:
     def begin_disk_sync(self, *, force: bool = False) -> DiskSync | None:
         """Returns None if everything is on disk already. Only one may be under way."""
         spool = self.spool
+        # This write can make a segment suspect, so it comes before the question.
+        spool.seal_tail()
         if spool.suspect:
             # Only live data is written again, so the journal must name no other.
             self.restart_journal()

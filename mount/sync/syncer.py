@@ -23,7 +23,6 @@ from mount.sync.protocol import Done, Failure, Link, Measure, Outcome, Probe, Pu
 log = logging.getLogger(__name__)
 
 _EARLY_CHANGES = 10_000
-_LONGEST_JOURNAL = 64 * 2**20
 _LEAST_TRYING = 3.0
 _RETRY_PAUSE = 0.5
 _LEDGER_MARGIN = 64
@@ -72,7 +71,6 @@ class Syncer:
         self._wanted = trio.Event()
         self._next = _Cycle()
         self._running: _Cycle | None = None
-        self._checkpoint_size = 0
         self._trimmed_at = -1
 
     async def run(self) -> None:
@@ -211,10 +209,6 @@ class Syncer:
         return None
 
     async def _tidy(self) -> None:
-        state = self._state
-        if state.journal_size > _LONGEST_JOURNAL + 2 * self._checkpoint_size:
-            state.restart_journal()
-            self._checkpoint_size = state.flush().size
         await self._durability.reclaim()
         await self.watch_pressure()
 
