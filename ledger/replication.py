@@ -18,6 +18,7 @@ from cbfs.codec import Format
 from cbfs.crypto.keys import SecretKey
 from cbfs.durable import make_directory, replace_file
 from cbfs.errors import AuthError, CbfsError, UnavailableError
+from cbfs.tasks import task_group
 from cbfs.transport.endpoint import Endpoint
 from ledger import beacon
 from ledger.node import GENESIS_FILE, LedgerNode, OutdatedError
@@ -83,12 +84,17 @@ async def fetch_checkpoint(node: LedgerNode, directory: Path, peers: Locator) ->
 
 
 async def compare_servers(directory: Path, servers: Sequence[Endpoint]) -> list[dict[str, Any]]:
-    rows = []
-    for endpoint in servers:
+    """They are asked at once, or on a busy ledger they would seldom be found at the same entry."""
+    rows: list[dict[str, Any]] = [{"address": endpoint.address} for endpoint in servers]
+
+    async def ask(endpoint: Endpoint, row: dict[str, Any]) -> None:
         try:
             async with PinnedHttps.open(partial(list, [endpoint])) as https:
-                found = json.loads(await https.send("GET", STATE_PATH, {HEADER: password(directory).hex()}, b""))
+                row |= json.loads(await https.send("GET", STATE_PATH, {HEADER: password(directory).hex()}, b""))
         except CbfsError as error:
-            found = {"problem": str(error)}
-        rows.append({"address": endpoint.address, **found})
+            row["problem"] = str(error)
+
+    async with task_group() as nursery:
+        for endpoint, row in zip(servers, rows, strict=True):
+            nursery.start_soon(ask, endpoint, row)
     return rows

@@ -80,8 +80,12 @@ class Cluster:
     def ledgers_agree(self) -> bool:
         ledger = self.ledgers[0]
         answer = self._home(ledger.host).run("ledger", "status", "--json", "--data-dir", ledger.directory, check=False)
-        hashes = [row.get("state_hash") for row in json.loads(answer or "[]")]
-        return len(hashes) == len(self.ledgers) and all(hashes) and len(set(hashes)) == 1
+        rows = [row for row in json.loads(answer or "[]") if "state_hash" in row]
+        if len(rows) < len(self.ledgers) or len({row["index"] for row in rows}) > 1:
+            return False
+        if len({row["state_hash"] for row in rows}) > 1:
+            raise RuntimeError(f"the ledger's servers differ at one entry: {rows}")
+        return True
 
     def _start_etcd(self) -> None:
         hosts = [self._network.add(f"etcd{number + 1}") for number in range(_ETCD_MEMBERS)]
