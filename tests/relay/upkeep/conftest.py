@@ -1,6 +1,8 @@
 import pytest
+import trio
 
 from cbfs.tree.nodes import Nodes
+from relay.upkeep.rounds import Upkeep
 from tests.support.custody import quiet_grid
 
 
@@ -18,3 +20,9 @@ def one_leaf(monkeypatch):
     A volume's key decides where its trees are cut, and a leaf that is cut off and never changes keeps its pack alive.
     """
     monkeypatch.setattr(Nodes, "boundary_bits", lambda *_: 0)
+
+
+@pytest.fixture
+def no_rounds_unasked(monkeypatch):
+    """For a test that stages each round. On a slow machine, a relay that has been woken would slip one in."""
+    monkeypatch.setattr(Upkeep, "run", lambda _: trio.sleep_forever())

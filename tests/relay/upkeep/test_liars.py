@@ -177,7 +177,7 @@ async def test_what_was_planted_on_the_only_spare_stops_no_repair_and_is_collect
     await assert_whole(grid, {"file": b"small"})
 
 
-async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(grid, monkeypatch):
+async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(no_rounds_unasked, grid, monkeypatch):
     """Liars tell each that the other is the holder, and each has a record that says so."""
     scene = await scene_of(grid, "2+2")
     first, second = grid.station(scene.holders[0]), grid.station(scene.spares[0])
@@ -191,7 +191,7 @@ async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(
         # The first gives up its claim in this round.
         patch.setattr(holders, "may_drop", lambda *_: False)
         await grid.upkeep(scene.holders[0])
-    ask, drop, ready = rounds.ask_holders, Tending.drop_spare_copies, {"to ask": [], "to drop": []}
+    ask, drop, ready = rounds.ask_holders, Tending.drop_spare_copies, {"to withdraw": [], "to ask": [], "to drop": []}
 
     async def together(step):
         async def are_both_ready():
@@ -204,6 +204,9 @@ async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(
         if any(case.spare_copies for case in cases):
             await together("to ask")
         await ask(station, volume_id, cases)
+        if len(ready["to withdraw"]) < 2:
+            # Each must have seen the other's copy before either stops listing its own.
+            await together("to withdraw")
 
     async def drop_together(tending):
         await together("to drop")
