@@ -3,7 +3,7 @@
 from cbfs.errors import IntegrityError
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.draft import Draft
-from cbfs.manifest.extents import INLINE_LIMIT, Extent, Inline, Lost, Unsent
+from cbfs.manifest.extents import INLINE_LIMIT, Extent, Inline, Lost, Stored, Unsent
 from cbfs.volume.packer import PackKind
 from cbfs.volume.uploader import Uploader
 from mount.cache.blocks import BLOCK_SIZE
@@ -21,7 +21,8 @@ class Packing:
         """Inodes with bytes that the spool no longer has."""
         self._spool = spool
         self._packer = uploader.packer(PackKind.DATA)
-        self._packed: dict[Extent, list[Extent]] = {}
+        self._packed: dict[int, list[Extent]] = {}
+        """For each segment, the parts that are in packs. Their offsets are positions in the segment."""
 
     def pack(self, draft: Draft) -> None:
         """Replaces the draft's unsent extents, in order of inode number, which is the order of creation."""
@@ -37,13 +38,24 @@ class Packing:
     def _place(self, number: int, extent: Extent, is_tiny: bool) -> list[Extent]:
         if not isinstance(extent.source, Unsent):
             return [extent]
-        placed = []
+        segment, shift = extent.source.segment, extent.offset - extent.position
+        packed = [] if is_tiny else self._packed.setdefault(segment, [])
+        placed, start = list[Extent](), extent.offset
+        for known in extent_lists.window(packed, extent.position, extent.position + extent.length):
+            placed += self._pack(number, segment, extent.clipped(start, known.offset + shift), is_tiny)
+            placed.append(known._replace(offset=known.offset + shift))
+            start = known.end + shift
+        return placed + self._pack(number, segment, extent.clipped(start, extent.end), is_tiny)
+
+    def _pack(self, number: int, segment: int, extent: Extent, is_tiny: bool) -> list[Extent]:
+        parts = []
         for start in range(extent.offset, extent.end, _STEP):
-            step = extent.clipped(start, start + _STEP)
-            if step not in self._packed:
-                self._packed[step] = self._store(number, extent.source.segment, step, is_tiny)
-            placed += self._packed[step]
-        return placed
+            for part in self._store(number, segment, extent.clipped(start, start + _STEP), is_tiny):
+                parts.append(part)
+                if isinstance(part.source, Stored):
+                    in_segment = part._replace(offset=part.offset - extent.offset + extent.position)
+                    extent_lists.splice(self._packed[segment], in_segment.offset, in_segment.end, [in_segment])
+        return parts
 
     def _store(self, number: int, segment: int, extent: Extent, is_tiny: bool) -> list[Extent]:
         try:

@@ -105,7 +105,7 @@ async def test_the_rate_and_the_time_left_are_reported(syncing, autojump_clock):
     assert await syncer.transfer() == expected
 
 
-async def test_a_batch_that_failed_and_has_grown_sends_no_shard_twice(grid, tmp_path, monkeypatch):
+async def test_a_batch_that_failed_and_has_changed_sends_no_shard_twice(grid, tmp_path, monkeypatch):
     async def put_shard(relay, object_id, index, shard, shard_hash):
         if relay in away:
             raise UnavailableError("the relay is away")
@@ -125,11 +125,15 @@ async def test_a_batch_that_failed_and_has_grown_sends_no_shard_twice(grid, tmp_
         access, away = (await worker.open()).repository.store.access, grid.client.pool.all()[:2]
         put = access.put_shard
         monkeypatch.setattr(access, "put_shard", put_shard)
-        Calls(session.tree).save("first", noise(SIZE))
+        (calls := Calls(session.tree)).save("first", noise(SIZE))
         nursery.start_soon(session.syncer.run)
         for _ in range(3):
             assert isinstance(await session.syncer.sync(), UnavailableError)
-        Calls(session.tree).save("second", noise(SIZE, 1))
+        calls.save("second", noise(SIZE, 1))
+        calls.pwrite(handle := calls.open("first"), b"edited", 1000)
+        calls.close(handle)
         away = []
         await eventually(is_committed)
+        contents = await session.pieces.retrying(lambda: calls.read(calls.open("first")))
+    assert contents == noise(SIZE)[:1000] + b"edited" + noise(SIZE)[1006:]
     assert 3 * SIZE <= sum(sent) < 3.1 * SIZE
