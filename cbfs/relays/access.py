@@ -15,6 +15,11 @@ from cbfs.objects.placement import PlacementRecord
 from cbfs.relays.connection import RelayConnection
 from cbfs.relays.protocol import Operation, PutPlacement, PutShard, Request, Scope
 
+_RENEWED_AT = 0.5
+"""As a share of a token's life."""
+_RENEWED_FOR_A_SHARD_AT = 0.1
+"""A relay checks the token when the whole shard has arrived, which on a slow link takes minutes."""
+
 
 class VolumeAccess:
     """Without credentials no token is sent, which is enough to read a public volume."""
@@ -44,9 +49,9 @@ class VolumeAccess:
         claims = self._token.claims
         return (self._clock() - claims.valid_from_ms) / max(1, claims.valid_until_ms - claims.valid_from_ms)
 
-    async def _current_token(self, refused: bytes | None = None) -> bytes:
+    async def _current_token(self, renewed_at: float, refused: bytes | None = None) -> bytes:
         def is_due() -> bool:
-            return self._encoded is refused or not 0 <= self._life_used() < 0.5
+            return self._encoded is refused or not 0 <= self._life_used() < renewed_at
 
         if self._credentials and is_due():
             async with self._minting:
@@ -60,12 +65,13 @@ class VolumeAccess:
     async def _call(
         self, relay: RelayConnection, operation: Operation, object_id: ObjectId, index: int, body: object
     ) -> bytes:
-        token = await self._current_token()
+        renewed_at = _RENEWED_FOR_A_SHARD_AT if operation is Operation.PUT_SHARD else _RENEWED_AT
+        token = await self._current_token(renewed_at)
         try:
             return await relay.call(Request(Nonce.random(), operation, object_id, index, token), body)
         except AuthError:
             # The delegation may have been rotated since this token was minted.
-            token = await self._current_token(refused=token)
+            token = await self._current_token(renewed_at, refused=token)
             return await relay.call(Request(Nonce.random(), operation, object_id, index, token), body)
 
     async def put_shard(
