@@ -7,6 +7,9 @@ than those under way takes turns with them, and one of a packet or two does not 
 from dataclasses import dataclass
 from typing import cast
 
+import trio
+
+from cbfs.clock import wall_clock
 from cbfs.transport import frames
 from cbfs.transport.engines import Quic
 from cbfs.transport.window import Window
@@ -15,6 +18,16 @@ from cbfs.transport.window import Window
 _ETHERNET_DATAGRAM = 1472
 # What qh3 leaves free for headers. A byte more would spill into a packet of its own.
 _PACKET_OVERHEAD = 64
+_EPOCH_OFFSET = trio.lowlevel.RunVar[float]("epoch offset")
+
+
+def _epoch_offset() -> float:
+    """From trio's time to the time of day. It is read once, so that a process's windows agree if the clock is set."""
+    try:
+        return _EPOCH_OFFSET.get()
+    except LookupError:
+        _EPOCH_OFFSET.set(wall_clock() / 1000 - trio.current_time())
+        return _EPOCH_OFFSET.get()
 
 
 @dataclass(slots=True)
@@ -30,6 +43,7 @@ class Sender:
         self._quic = quic
         self._packet_size = min(datagram_size, _ETHERNET_DATAGRAM) - _PACKET_OVERHEAD
         self._window = Window(self._packet_size, delay)
+        self._epoch_offset = _epoch_offset()
         self._in_flight = 0
         self._has_written = False
         self._losses = 0
@@ -66,7 +80,7 @@ class Sender:
             return 0
         count = max(0, self._in_flight - self._quic.unacknowledged_bytes())
         self._in_flight -= count
-        self._window.on_acknowledged(count, now)
+        self._window.on_acknowledged(count, now + self._epoch_offset)
         return count
 
     def fill(self, now: float) -> None:
@@ -91,7 +105,7 @@ class Sender:
                 self._start_frames()
         if self._has_written:
             self._has_written = False
-            self._window.on_sent(self._in_flight, now)
+            self._window.on_sent(self._in_flight, now + self._epoch_offset)
 
     def _write(self, stream_id: int, data: bytes | memoryview, *, is_last: bool) -> None:
         self._in_flight, self._has_written = self._in_flight + len(data), True

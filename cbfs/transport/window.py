@@ -5,6 +5,11 @@ everything else on the link waits behind them. This window shrinks as soon as ro
 
 Each connection's window follows its own delivery rate, so the windows of any number of connections, in any number of
 processes, add up to the link's rate times the same delay. A peer that stops answering holds only its own share.
+
+Other programs fill the queue whatever this window does. So every few seconds a connection that meets a queue keeps
+just one packet in flight, as BBR does, and takes the round trip that remains for the path's own. Beside a program that
+keeps the queue full, only losses then slow it down. Connections do this at the same times of day, or each would take
+the queue of the rest for another program's.
 """
 
 import math
@@ -16,20 +21,30 @@ DOWNLOAD_DELAY = 0.2
 
 _FIRST_PACKETS = 2
 _LARGEST = 16 << 20
-# An engine's answer to loss works only for larger windows. For these, loss means that the queue must be kept shorter.
-_FEW_PACKETS = 32
+# An engine's answer to loss works only for larger windows. For these, loss means that the queue must be kept shorter,
+# unless a long round shows that the router has room for a long one.
+_FEW_PACKETS, _SHORT_ROUND = 32, 0.15
 _LEAST_BOLDNESS, _BOLDNESS_PER_SECOND = 0.1, 0.02
-# Acknowledged bytes are counted a little short, by the headers of the packets still in flight.
-_PAYLOAD_SHARE = 0.95
-# Slow rounds with almost nothing in flight mean that the queue is someone else's, or that the route has changed.
-_SLOW_ROUND, _STARVED_ROUNDS = 0.3, 4
+_HEADER_SHARE = 0.05
+
+_DRAIN_INTERVAL = 8.0
+_ROUNDS_TO_DRAIN = 1.5
+_LEAST_DRAINED = 0.07
+"""A shorter round has no queue worth draining."""
+# A drain takes about three rounds. When they are long, it is worth that only for a round well past the horizon.
+_LONG_ROUND, _STARVED = 0.5, 1.25
+# A window that no delay is holding back drains less often, and only to learn whether the others have gone.
+_INTERVALS_WHILE_UNHINDERED, _FIRST_ROUNDS = 4, 20
 
 
 class Window:
-    """It does no I/O. A round lasts until all that was in flight at its start has been acknowledged."""
+    """It does no I/O. A round lasts until all that was in flight at its start has been acknowledged.
+
+    Times are in seconds since the epoch.
+    """
 
     def __init__(self, packet_size: int, delay: float) -> None:
-        self.size = _FIRST_PACKETS * packet_size
+        self._size = _FIRST_PACKETS * packet_size
         self._packet_size = packet_size
         self._delay = delay
         self._boldness = 1.0
@@ -39,26 +54,52 @@ class Window:
         self._round_began = 0.0
         self._round_bytes = 0
         self._round_left = 0.0
-        self._starved_rounds = 0
+        self._last_round = 0.0
+        self._rounds = 0
+        self._interval = 0
+        self._drained_at: float | None = None
+        """While it is draining the queue, when that should be empty."""
+
+    @property
+    def size(self) -> int:
+        return self._size if self._drained_at is None else self._packet_size
 
     def on_sent(self, in_flight: int, now: float) -> None:
         if self._round_left <= 0:
-            self._round_began, self._round_bytes, self._round_left = now, in_flight, in_flight * _PAYLOAD_SHARE
+            # Acknowledged bytes are counted short by the headers still in flight. But to leave out a whole packet would
+            # end the round with an earlier burst, in much less than a round trip.
+            slack = min(in_flight * _HEADER_SHARE, self._packet_size / 2)
+            self._round_began, self._round_bytes, self._round_left = now, in_flight, in_flight - slack
 
     def on_acknowledged(self, count: int, now: float) -> None:
+        if (interval := int(now / _DRAIN_INTERVAL)) != self._interval:
+            self._interval = interval
+            self._begin_drain(now)
         if self._round_left > 0:
             self._round_left -= count
             if self._round_left <= 0:
                 self._end_round(max(now - self._round_began, 1e-6))
 
     def on_loss(self) -> None:
-        if not self._lost_in_round and self.size <= _FEW_PACKETS * self._packet_size:
+        is_small = self._size <= _FEW_PACKETS * self._packet_size
+        if is_small and self._last_round < _SHORT_ROUND and not self._lost_in_round:
             self._boldness = max(_LEAST_BOLDNESS, self._boldness / 2)
-            self.size = max(self._packet_size, self.size * 2 // 3)
+            self._size = max(self._packet_size, self._size * 2 // 3)
         self._lost_in_round = True
 
     def _horizon(self) -> float:
         return self._least_round_trip + self._boldness * (self._least_round_trip / 2 + self._delay)
+
+    def _begin_drain(self, now: float) -> None:
+        drained_at = self._interval * _DRAIN_INTERVAL + _ROUNDS_TO_DRAIN * self._last_round
+        if self._last_round < _LONG_ROUND:
+            is_hindered = self._last_round > (self._least_round_trip + self._horizon()) / 2
+        else:
+            is_hindered = self._last_round > _STARVED * self._horizon()
+        is_due = is_hindered or (self._rounds > _FIRST_ROUNDS and self._interval % _INTERVALS_WHILE_UNHINDERED == 0)
+        # A connection that was idle when the others drained must not do so alone.
+        if is_due and self._last_round > _LEAST_DRAINED and now < drained_at:
+            self._drained_at, self._least_round_trip = drained_at, self._last_round
 
     def _end_round(self, seconds: float) -> None:
         if self._lost_in_round:
@@ -66,15 +107,17 @@ class Window:
             self._lost_in_round = False
             return
         self._boldness = min(1.0, self._boldness + seconds * _BOLDNESS_PER_SECOND)
-        is_starved = self._round_bytes < 2 * self._packet_size and seconds > max(_SLOW_ROUND, 2 * self._horizon())
-        self._starved_rounds = self._starved_rounds + 1 if is_starved else 0
-        if seconds < self._least_round_trip or self._starved_rounds >= _STARVED_ROUNDS:
-            self._least_round_trip, self._starved_rounds = seconds, 0
+        self._rounds += 1
+        self._last_round, self._least_round_trip = seconds, min(self._least_round_trip, seconds)
+        if self._drained_at is not None:
+            if self._round_began >= self._drained_at:
+                self._drained_at = None
+            return
         horizon = self._horizon()
         wanted = self._round_bytes / seconds * horizon
         # This favours the smaller windows, so connections that share a link come to equal shares.
         wanted += self._boldness * math.sqrt(wanted * self._packet_size)
-        if wanted > self.size:
-            self.size = int(max(self.size, min(wanted, 2 * self._round_bytes + self._packet_size, _LARGEST)))
+        if wanted > self._size:
+            self._size = int(max(self._size, min(wanted, 2 * self._round_bytes + self._packet_size, _LARGEST)))
         elif seconds > horizon:
-            self.size = int(max(self._packet_size, (self.size + wanted) / 2))
+            self._size = int(max(self._packet_size, (self._size + wanted) / 2))

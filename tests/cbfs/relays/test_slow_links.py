@@ -19,7 +19,7 @@ from cbfs.relays.access import VolumeAccess
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.protocol import Handshake, Operation, PutShard, Request, Response, Status, handshake_hash, node_id_of
 from cbfs.tasks import task_group
-from cbfs.transport import frames
+from cbfs.transport import frames, sender
 from cbfs.transport.inbound import Inbound
 from cbfs.tree.nodes import Piece
 from cbfs.volume.reader import ObjectReader
@@ -131,6 +131,8 @@ async def site(nursery, monkeypatch):
     send = Inbound.send_frame
     monkeypatch.setattr(Inbound, "send_frame", send_frame)
     monkeypatch.setattr(trio.to_thread, "run_sync", at_once)
+    # So that the windows drain the queue at the same moments in every run.
+    monkeypatch.setattr(sender, "wall_clock", lambda: int(trio.current_time() * 1000))
     return partial(Site, nursery)
 
 
@@ -178,7 +180,7 @@ async def test_an_upload_keeps_the_queue_short_and_lets_a_read_pass(site, autoju
 
 
 async def test_a_shard_is_given_its_token_only_when_it_is_about_to_be_sent(site, autojump_clock, monkeypatch):
-    async def token(refused=None):
+    async def token(*_, **__):
         return b"%f" % trio.current_time()
 
     site = site(1, BLOATED)
