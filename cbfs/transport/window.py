@@ -32,7 +32,7 @@ _ROUNDS_TO_DRAIN = 1.5
 _LEAST_DRAINED = 0.07
 """A shorter round has no queue worth draining."""
 # A drain takes about three rounds. When they are long, it is worth that only for a round well past the horizon.
-_LONG_ROUND, _STARVED = 0.5, 1.25
+_LONG_ROUND, _STARVED = 0.25, 1.25
 # A window that no delay is holding back drains less often, and only to learn whether the others have gone.
 _INTERVALS_WHILE_UNHINDERED, _FIRST_ROUNDS = 4, 20
 
