@@ -50,6 +50,7 @@ class Outbound(Connection):
         self._endpoint = endpoint
         self._patience = patience
         self._progress = progress
+        self._unreported = 0
         self._padding = path.datagram_size
         self._failure: CbfsError | None = None
         self._reset_token: bytes | None = None
@@ -128,6 +129,10 @@ class Outbound(Connection):
             # aioquic does not recognise a stateless reset.
             if datagrams and self._is_reset(datagrams[-1]):
                 self.end("the server no longer knows it")
+        if self._unreported:
+            # Once for all that was waiting: a report for each packet slows a fast link down.
+            self._progress.report(received=self._unreported)
+            self._unreported = 0
         if self._blocked and not self.ended and self._quic.can_open_stream():
             self._announce_change()
 
@@ -170,7 +175,7 @@ class Outbound(Connection):
     def _on_data(self, stream_id: int, data: bytes, last: bool) -> None:
         self._heard()
         if call := self._calls.get(stream_id):
-            self._progress.report(received=len(data))
+            self._unreported += len(data)
             try:
                 call.parser.feed(data)
                 if last:
