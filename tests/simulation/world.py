@@ -15,14 +15,14 @@ from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import CbfsError
 from cbfs.objects.erasure import Erasure
-from cbfs.tasks import background_tasks, task_group
+from cbfs.tasks import task_group
 from tests.simulation import lies, network
 from tests.simulation.cheats import SMALL_QUOTA, SMALL_VOLUME
 from tests.simulation.cluster import NETWORK, Ledger, Relay
 from tests.simulation.disk import Disk
 from tests.simulation.faults import FAULTS, NotPossible
 from tests.simulation.hosts import Host, current_host
-from tests.simulation.model import Model
+from tests.simulation.model import Model, require
 from tests.simulation.operations import OPERATIONS
 from tests.simulation.writers import VOLUME, Mount, Program
 
@@ -30,6 +30,7 @@ log = logging.getLogger("simulation")
 
 _SCHEMES = (Erasure(2, 1), Erasure(2, 1), Erasure(2, 2), Erasure(3, 2), Erasure(4, 2))
 _LONGEST_UPKEEP = 120
+_LONGEST_OPERATION = 600
 _SECONDS_BETWEEN_OPERATIONS = {"mount": 1.5, "program": 20, "cheat": 40}
 
 
@@ -44,6 +45,7 @@ class World:
         self.counts = Counter()
         self.hosts, self.draining = [], None
         self.model = Model()
+        self._faults_ended = trio.Event()
         self._seed, self._directory, self._nursery = seed, directory, nursery
         self._wallet, self._key = Wallet.random(), SigningKey.random()
         chance = self.chance("layout")
@@ -143,8 +145,9 @@ class World:
             else:
                 self.counts["operations"] += 1
 
-        while True:
-            await trio.sleep(chance.expovariate(1 / _SECONDS_BETWEEN_OPERATIONS[who]))
+        while not self._faults_ended.is_set():
+            with trio.move_on_after(chance.expovariate(1 / _SECONDS_BETWEEN_OPERATIONS[who])):
+                await self._faults_ended.wait()
             if getattr(writer, "session", True):
                 operation = _draw(chance, OPERATIONS[who])
                 log.debug("%s: %s", writer.name, operation.__name__)
@@ -160,10 +163,10 @@ class World:
                 await trio.sleep(chance.expovariate(1 / chance.choice([2, 2, 10, 40])))
 
     async def run(self, fault_count):
-        """Returns when the last fault has ended."""
+        """Returns when the last fault has ended, and the last operation after it."""
         chance = self.chance("faults")
         pause = chance.choice([1, 2, 4]) if sum(map(bool, self._fault_weights.values())) > 1 else 20
-        async with background_tasks() as writers:
+        async with task_group() as writers:
             for who, writer in (
                 *(("mount", each) for each in self.mounts),
                 ("program", self.program),
@@ -174,3 +177,6 @@ class World:
                 while self.counts["faults"] < fault_count:
                     await trio.sleep(chance.expovariate(1 / pause))
                     faults.start_soon(self._inject, _draw(chance, self._fault_weights), random.Random(chance.random()))
+            self._faults_ended.set()
+            writers.cancel_scope.deadline = trio.current_time() + _LONGEST_OPERATION
+        require(not writers.cancel_scope.cancelled_caught, "an operation does not end, though no fault is left")

@@ -20,7 +20,7 @@ from mount.settings import CacheSettings
 from mount.sync.protocol import WORKER_DIED
 from mount.sync.worker import SyncWorker
 from tests.simulation.cluster import locate
-from tests.simulation.hosts import Process
+from tests.simulation.hosts import Killed, Process, current_process
 from tests.simulation.model import History, Promise
 from tests.support.calls import Calls
 
@@ -39,6 +39,8 @@ def read_whole(view, inode, read):
 class _Requests(Handlers):
     @handler(changes=True)
     def run(self, action):
+        if not current_process().is_alive:
+            raise Killed
         return action()
 
 
