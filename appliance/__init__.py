@@ -1,1 +1,3 @@
-"""The `cbfs` command and the embedded cluster. `appliance.scripting` connects a Python program to them."""
+"""The `cbfs` command, and the processes that it runs on this machine."""
+
+import cbfs.moved  # noqa: F401

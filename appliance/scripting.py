@@ -6,11 +6,11 @@ from contextlib import AbstractContextManager, asynccontextmanager
 
 import trio
 
-from appliance import connection
-from appliance.home import Home
-from appliance.jobs.sdk import JobFailed, Response, Runner, SecretsNotApplicableHere, SecretsNotDeclaredInManifest
-from appliance.secret_access import start_proxies
-from appliance.startup import ensure_up
+from appliance.processes.startup import ensure_up
+from cbfs.home import connection
+from cbfs.home.layout import Home
+from cbfs.home.secret_access import start_proxies
+from cbfs.jobs.runner import JobFailed, Response, Runner, SecretsNotApplicableHere, SecretsNotDeclaredInManifest
 from cbfs.volume.blocking import Blocking, BlockingClient, blocking, blocking_method, held_open
 from cbfs.volume.client import Client
 

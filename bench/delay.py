@@ -15,13 +15,13 @@ from typing import Any
 
 import trio
 
-from appliance.cluster.plan import HOST, Plan
-from appliance.connection import ledgers_of, network_of
-from appliance.home import Home
+from appliance.cluster.embedded.plan import HOST, Plan
 from bench.home import ScratchHome
 from cbfs.auth.credentials import Identity
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.instructions import RegisterRelay, possession_claim
+from cbfs.home.connection import ledgers_of, network_of
+from cbfs.home.layout import Home
 from relay.keys import RelayKeys
 
 _LONGEST_LIFE = 7200

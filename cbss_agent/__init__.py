@@ -1,1 +1,3 @@
-"""Keys, and the local agent that holds them."""
+"""Keys and secrets: the key agent, the proxies, releasing a value, and placeholders."""
+
+import cbfs.moved  # noqa: F401

@@ -14,10 +14,10 @@ from cbfs.chain.https import PinnedHttps
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError, UnavailableError
+from cbfs.home import agent_protocol
 from cbfs.ids import PublicKey
 from cbfs.local.messages import Message
 from cbfs.local.streams import Operation
-from cbss_agent import protocol
 from cbss_agent.keystore import Keystore
 
 
@@ -42,7 +42,9 @@ class Agent:
         self._changing = trio.Lock()
 
     def operations(self) -> dict[str, Operation]:
-        signing = {method: partial(protocol.answer, self.credentials, method) for method in protocol.METHODS}
+        signing = {
+            method: partial(agent_protocol.answer, self.credentials, method) for method in agent_protocol.METHODS
+        }
         return {
             **signing,
             "status": self._status,

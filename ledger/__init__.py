@@ -1,1 +1,1 @@
-"""The control plane: an ordered log of signed transactions and the system actors they drive."""
+"""The control plane: an ordered log of signed requests, the routes that take them, and the rules that apply them."""

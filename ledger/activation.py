@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from cbfs.errors import ConflictError, NewerVersionError
 from ledger import rule_versions
-from ledger.actors import pruning, quotas
 from ledger.context import Context
 from ledger.position import position, save_position
+from ledger.rules import pruning, quotas
 
 _CONVERSIONS: dict[int, tuple[Callable[[Context], None], ...]] = {
     rule_versions.BOUNDED: (quotas.exempt_existing_bytes, pruning.start),

@@ -10,9 +10,9 @@ from cbfs.durable import make_directory, replace_file
 from cbfs.errors import ConflictError, NotFoundError
 from cbfs.text import printable
 from ledger import checkpoints, replication
-from ledger.actors import servers
 from ledger.log.local import LocalLog
 from ledger.position import position
+from ledger.rules import servers
 
 
 def back_up(directory: Path, destination: Path, extra_files: Iterable[Path] = ()) -> int:

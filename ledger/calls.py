@@ -16,8 +16,8 @@ from cbfs.errors import AuthError, CapacityError, InvalidError
 from cbfs.ids import Address, VolumeId
 from cbfs.immutable import immutable
 from ledger import rule_versions
-from ledger.actors import accounts, delegations, volumes
 from ledger.context import Context
+from ledger.rules import accounts, delegations, volumes
 
 T = TypeVar("T")
 

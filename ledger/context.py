@@ -5,11 +5,11 @@ from collections.abc import Callable
 from cbfs.auth.delegation import Network
 from cbfs.chain.parameters import Parameters
 from cbfs.crypto.hashes import keccak256
+from cbfs.crypto.threshold.points import G1Bytes
 from cbfs.database import Transaction
 from cbfs.errors import InvalidError
 from cbfs.ids import Address, Digest
 from cbfs.immutable import immutable
-from cbss_agent.threshold.points import G1Bytes
 from ledger import rule_versions
 
 

@@ -4,19 +4,20 @@ from dataclasses import replace
 from functools import cache, partial
 
 from cbfs.auth.envelope import SignedRequest
+from cbfs.chain.prices import BASE_CYCLES
 from cbfs.chain.records import Account
 from cbfs.chain.transaction import Transaction
 from cbfs.codec import Format
 from cbfs.database import Transaction as State
 from cbfs.ids import Digest
 from ledger import activation, beacon, metering, timers
-from ledger.actors import accounts, delegations, servers
 from ledger.context import Context
+from ledger.dispatch import RULES, TIMER_HANDLERS
 from ledger.genesis import Genesis
 from ledger.log.entries import Activation, Announcement, Entry, Payload, TransactionBatch, WalletTransaction
 from ledger.position import Position, has_position, position, save_position
 from ledger.routes import find_route
-from ledger.rules import RULES, TIMER_HANDLERS
+from ledger.rules import accounts, delegations, servers
 
 
 def initialise(state: State, genesis: Genesis) -> None:
@@ -55,7 +56,7 @@ def apply(state: State, genesis: Genesis, entry: Entry, *, is_proposed: bool = F
         return Format[Digest](Digest).dump(_apply_transaction(context, payload.encoded))
     if isinstance(payload, SignedRequest):
         answer = find_route(payload.summary.method, payload.summary.path).run(context, payload.summary.path, payload)
-        metering.charge(context, payload.signature.cert.terms.wallet_address, metering.BASE_CYCLES, len(payload.body))
+        metering.charge(context, payload.signature.cert.terms.wallet_address, BASE_CYCLES, len(payload.body))
         return answer
     if isinstance(payload, Announcement):
         servers.announce(context, payload.endpoint)

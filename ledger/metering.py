@@ -3,19 +3,18 @@
 from dataclasses import replace
 
 from cbfs.chain.instructions import OPCODES, Instruction, Transfer
-from cbfs.chain.prices import Basefees
+from cbfs.chain.prices import BASE_CYCLES, Basefees
+from cbfs.chain.secrets.committees import RotateCommittee
+from cbfs.chain.secrets.records import DeleteSecret, OwnCommittee, SetSecret
 from cbfs.chain.transaction import Gas
 from cbfs.codec import U64, encode
 from cbfs.database import Table
 from cbfs.errors import CapacityError, NotNowError
 from cbfs.ids import Address
-from cbss_agent.chain.committees import RotateCommittee
-from cbss_agent.chain.secrets import DeleteSecret, OwnCommittee, SetSecret
-from ledger.actors import accounts
-from ledger.actors.secrets.versions import SECRETS
 from ledger.context import Context
+from ledger.rules import accounts
+from ledger.rules.secrets.versions import SECRETS
 
-BASE_CYCLES = 21_000
 _CYCLES = {
     30: 5000,
     31: 2000,

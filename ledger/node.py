@@ -20,7 +20,6 @@ from cbfs.database import Database
 from cbfs.errors import CapacityError, CbfsError, ConflictError, IntegrityError, NewerVersionError, UnavailableError
 from cbfs.ids import Digest
 from ledger import checkpoints, machine, rule_versions, timers
-from ledger.actors.accounts import NoAccountError
 from ledger.beacon import BeaconKey
 from ledger.calls import Route
 from ledger.context import Context
@@ -29,6 +28,7 @@ from ledger.log.entries import ENTRY, Activation, Entry, Log, Payload, Tick
 from ledger.log.local import LocalLog
 from ledger.log.trimming import Trimmer
 from ledger.position import Position, position
+from ledger.rules.accounts import NoAccountError
 from ledger.running_time import RunningTime
 
 GENESIS_FILE = "genesis.json"

@@ -12,10 +12,10 @@ from cbfs.errors import CbfsError
 from cbfs.tasks import task_group
 from cbfs.transport.endpoint import Endpoint
 from ledger import rule_versions
-from ledger.actors import servers
 from ledger.log.entries import Announcement, Tick
 from ledger.node import LedgerNode, OutdatedError
 from ledger.replication import compare_servers, fetch_checkpoint
+from ledger.rules import servers
 
 log = logging.getLogger(__name__)
 _PAUSE = 1.0

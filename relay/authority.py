@@ -26,7 +26,7 @@ from cbfs.relays.protocol import Scope
 from cbfs.transport.caller import CALLER
 from relay.lookups import Lookups, charge
 from relay.runner_access import Allowance, RunnerTokens, check_token
-from relay.token_rules import Need, Standing, authentic_claims, check_claims, check_status
+from relay.token_rules import Need, TokenStatus, authentic_claims, check_claims, check_status
 
 log = logging.getLogger(__name__)
 
@@ -99,10 +99,10 @@ class Authority:
             if token:
                 charge(self._signature_checks, CALLER.get(), "new tokens from this address")
             claims = authentic_claims(token)
-        standing = await self._standing(claims, volume_id)
-        check_claims(claims, scope, need, standing, self._clock())
+        status = await self._status(claims, volume_id)
+        check_claims(claims, scope, need, status, self._clock())
         self._accepted.put(token, claims)
-        return Permit(check_status(standing.volume, need))
+        return Permit(check_status(status.volume, need))
 
     async def check_listing(self, request: SignedRequest, node_id: NodeId) -> None:
         charge(self._listings, CALLER.get(), "requests for pointers from this address")
@@ -123,7 +123,7 @@ class Authority:
         volume = await self._volume(volume_id, None, volume_id)
         return volume if volume and volume.visibility is Visibility.PUBLIC else None
 
-    async def _standing(self, claims: OwnerClaims, volume_id: VolumeId) -> Standing:
+    async def _status(self, claims: OwnerClaims, volume_id: VolumeId) -> TokenStatus:
         """The ledger is not asked about a token that would be refused whatever it said."""
         terms, known = claims.delegation_cert.terms, self._volumes.get(volume_id)
         delegation.check_terms(terms, self._network, self._clock())
@@ -131,7 +131,7 @@ class Authority:
             raise AuthError("the token is for another volume")
         # A volume's id is made from its owner's address, so its owner never changes.
         if known and known.value.owner != terms.wallet_address:
-            return Standing(self._network, known.value, False, self._parameters.token_clock_skew_ms)
+            return TokenStatus(self._network, known.value, False, self._parameters.token_clock_skew_ms)
         delegate = Delegate(terms.wallet_address, terms.cbfs_public_key)
         if self._owners.get(terms.wallet_address):
             sponsor: Hashable | None = terms.wallet_address
@@ -140,7 +140,7 @@ class Authority:
         volume = await self._volume(volume_id, delegate, sponsor)
         if revoked := self._revoked.get(delegate):
             revoked.used_ms = self._elapsed()
-        return Standing(self._network, volume, bool(revoked and revoked.value), self._parameters.token_clock_skew_ms)
+        return TokenStatus(self._network, volume, bool(revoked and revoked.value), self._parameters.token_clock_skew_ms)
 
     async def _volume(
         self, volume_id: VolumeId, delegate: Delegate | None, sponsor: Hashable | None

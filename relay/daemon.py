@@ -25,12 +25,12 @@ from cbfs.transport.endpoint import Endpoint
 from cbfs.transport.limits import PeerLimits, ServerLoad
 from cbfs.transport.server import serve
 from relay.authority import Authority
+from relay.context import RelayContext
 from relay.keys import RelayKeys
 from relay.peers import Peers
 from relay.records import RecordStore
 from relay.service import RelayService
 from relay.shards import ShardStore
-from relay.station import Station
 from relay.upkeep.duties import fetch_duties, keep_up_with_duties
 from relay.upkeep.rounds import Upkeep
 
@@ -54,7 +54,7 @@ class RelaySettings:
 
 @immutable
 class RunningRelay:
-    station: Station
+    context: RelayContext
     upkeep: Upkeep
     load: ServerLoad
 
@@ -66,24 +66,24 @@ def registration(keys: RelayKeys, settings: RelaySettings, endpoint: Endpoint, s
     )
 
 
-async def _register(station: Station, settings: RelaySettings, endpoint: Endpoint) -> None:
+async def _register(context: RelayContext, settings: RelaySettings, endpoint: Endpoint) -> None:
     """One that has taken its stake and left stays out until its operator registers it again."""
-    duties = await fetch_duties(station)
-    if duties.profile or not duties.standing.disabled_at:
-        stake = 0 if duties.profile else station.parameters.min_relay_stake
-        await station.ledger.submit(registration(station.keys, settings, endpoint, stake))
-    station.is_leaving = (
-        duties.profile.status is not RelayStatus.ACTIVE if duties.profile else bool(duties.standing.disabled_at)
+    duties = await fetch_duties(context)
+    if duties.profile or not duties.account.disabled_at:
+        stake = 0 if duties.profile else context.parameters.min_relay_stake
+        await context.ledger.submit(registration(context.keys, settings, endpoint, stake))
+    context.is_leaving = (
+        duties.profile.status is not RelayStatus.ACTIVE if duties.profile else bool(duties.account.disabled_at)
     )
 
 
-async def send_heartbeat(station: Station) -> None:
-    shards = station.shards
-    if station.are_records_failing:
+async def send_heartbeat(context: RelayContext) -> None:
+    shards = context.shards
+    if context.are_records_failing:
         return
     try:
         with suppress(NotFoundError):
-            await station.ledger.submit(RelayHeartbeat(station.node_id, shards.room(), shards.used_bytes, shards.count))
+            await context.ledger.submit(RelayHeartbeat(context.node_id, shards.room(), shards.used_bytes, shards.count))
     except CbfsError as error:
         log.warning("a heartbeat failed: %s", error)
 
@@ -108,17 +108,17 @@ async def run_relay(
         with closing(RecordStore(settings.data_directory)) as records:
             async with task_group() as nursery:
                 peers = Peers(RelayPool(nursery, ledger, clock), keys.identity, clock)
-                station = Station(keys, keys.node_id, parameters, ledger, shards, records, peers)
+                context = RelayContext(keys, keys.node_id, parameters, ledger, shards, records, peers)
                 records.trusts((await ledger.info()).genesis_hash)
-                authority = Authority(ledger, settings.network, parameters, clock, elapsed, station.holds)
-                service = RelayService(station, authority, clock)
+                authority = Authority(ledger, settings.network, parameters, clock, elapsed, context.holds)
+                service = RelayService(context, authority, clock)
                 await nursery.start(partial(serve, udp, certificate, service.handle, limits=settings.limits, load=load))
-                await _register(station, settings, endpoint)
-                upkeep = Upkeep(station)
-                nursery.start_soon(every, parameters.relay_heartbeat_ms / 1000, partial(send_heartbeat, station))
+                await _register(context, settings, endpoint)
+                upkeep = Upkeep(context)
+                nursery.start_soon(every, parameters.relay_heartbeat_ms / 1000, partial(send_heartbeat, context))
                 nursery.start_soon(every, parameters.relay_refresh_ms / 1000, authority.refresh)
-                nursery.start_soon(every, _RECOUNT_INTERVAL, partial(station.on_disk, shards.recount))
+                nursery.start_soon(every, _RECOUNT_INTERVAL, partial(context.on_disk, shards.recount))
                 nursery.start_soon(upkeep.run)
-                nursery.start_soon(keep_up_with_duties, station)
-                observe(RunningRelay(station, upkeep, load))
+                nursery.start_soon(keep_up_with_duties, context)
+                observe(RunningRelay(context, upkeep, load))
                 task_status.started(shards)

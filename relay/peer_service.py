@@ -12,10 +12,10 @@ from cbfs.ids import NodeId, VolumeId
 from cbfs.objects.placement import PlacementRecord
 from cbfs.rate import RateLimiter
 from cbfs.relays.protocol import Operation, Request, Scope
+from relay.context import RelayContext
 from relay.lookups import charge
 from relay.peer_protocol import MOST_IN_INVENTORY, Inventory, PlacementUpdate, PushedShard, Replica, Stock
 from relay.pushes import take_push
-from relay.station import Station
 
 _MOST_HINTED = 65_536
 _READ_RESERVE = 32 << 20
@@ -27,8 +27,8 @@ _QUESTION_COST = 8 << 10
 class PeerService:
     """Only a relay that an object's record names may read its shards. None can change that record."""
 
-    def __init__(self, station: Station) -> None:
-        self._station = station
+    def __init__(self, context: RelayContext) -> None:
+        self._context = context
         self._requests = RateLimiter[Hashable](per_second=2000, burst=20_000)
         self._pushes = RateLimiter[Hashable](per_second=200, burst=2000)
         self._reads = RateLimiter[NodeId](per_second=64 << 20, burst=2 * _READ_RESERVE)
@@ -47,7 +47,7 @@ class PeerService:
         }
 
     async def answer(self, request: Request) -> bytes:
-        sender = await self._station.peers.authenticate(request)
+        sender = await self._context.peers.authenticate(request)
         charge(self._requests, sender, "requests from one relay")
         if request.op not in self._operations:
             raise AuthError(f"a relay may not ask for {request.op.name}")
@@ -55,7 +55,7 @@ class PeerService:
 
     def _record(self, request: Request) -> tuple[VolumeId, PlacementRecord]:
         volume_id = decode(Scope, request.payload).volume_id
-        if (record := self._station.records.placement(volume_id, request.shard_id)) is None:
+        if (record := self._context.records.placement(volume_id, request.shard_id)) is None:
             raise NotFoundError("it has no placement for the object")
         return volume_id, record
 
@@ -63,21 +63,21 @@ class PeerService:
         return encode(self._record(request)[1])
 
     async def _get_shard(self, sender: NodeId, request: Request) -> bytes:
-        (volume_id, record), station = self._record(request), self._station
+        (volume_id, record), context = self._record(request), self._context
         if record.index_of(sender) is None:
             raise AuthError("the object is not placed on the relay that asks")
         index, shard = request.shard_index, None
         if index < record.layout.erasure.total:
-            shard = await station.on_disk(station.sound_shard, volume_id, record, index)
+            shard = await context.on_disk(context.sound_shard, volume_id, record, index)
         if shard is None:
             raise NotFoundError("it does not have the shard")
         return shard
 
     async def _sync_peers(self, _: NodeId, __: Request) -> bytes:
-        if self._station.are_records_failing:
+        if self._context.are_records_failing:
             # A relay that answers its peers' liveness check is not replaced as dead.
             raise UnavailableError("its records are failing")
-        return encode(self._station.peers.view(self._station.run_id))
+        return encode(self._context.peers.view(self._context.run_id))
 
     async def _replicate(self, sender: NodeId, request: Request) -> bytes:
         return self._take_hint(sender, decode(Replica, request.payload))
@@ -87,50 +87,50 @@ class PeerService:
 
     def _take_hint(self, sender: NodeId, hint: Replica | PlacementUpdate) -> bytes:
         """Nothing is stored. Upkeep looks at the object, and goes by what it finds."""
-        station, volume_id, record = self._station, hint.volume_id, hint.record
-        if held := station.records.placement(volume_id, record.object_id):
+        context, volume_id, record = self._context, hint.volume_id, hint.record
+        if held := context.records.placement(volume_id, record.object_id):
             if held.index_of(sender) is None:
                 raise AuthError("the object is not placed on the relay that asks")
             if held.layout != record.layout:
                 raise ConflictError("it has another layout for the object")
-        elif record.index_of(station.node_id) is None:
+        elif record.index_of(context.node_id) is None:
             raise AuthError("the record does not name this relay")
-        elif record.object_id not in station.hinted.get(volume_id, ()):
-            now, is_full = trio.current_time(), sum(map(len, station.hinted.values())) >= _MOST_HINTED
-            is_volume_allowed = volume_id in station.hinted or self._new_volumes.allow(sender, now)
+        elif record.object_id not in context.hinted.get(volume_id, ()):
+            now, is_full = trio.current_time(), sum(map(len, context.hinted.values())) >= _MOST_HINTED
+            is_volume_allowed = volume_id in context.hinted or self._new_volumes.allow(sender, now)
             if is_full or not is_volume_allowed or not self._hints.allow(sender, now):
                 raise UnavailableError("it has too many new objects to look at")
-            station.hinted.setdefault(volume_id, set()).add(record.object_id)
-        station.unsettle(volume_id, record.object_id)
-        if not station.work_waiting.is_set() and self._wakes.allow(sender, trio.current_time()):
-            station.work_waiting.set()
+            context.hinted.setdefault(volume_id, set()).add(record.object_id)
+        context.unsettle(volume_id, record.object_id)
+        if not context.work_waiting.is_set() and self._wakes.allow(sender, trio.current_time()):
+            context.work_waiting.set()
         return b""
 
     async def _push_shard(self, sender: NodeId, request: Request) -> bytes:
         charge(self._pushes, sender, "shards from one relay")
-        await take_push(self._station, sender, decode(PushedShard, request.payload), request.shard_index)
+        await take_push(self._context, sender, decode(PushedShard, request.payload), request.shard_index)
         return b""
 
     async def _inventory(self, sender: NodeId, request: Request) -> bytes:
-        body, station = decode(Inventory, request.payload), self._station
+        body, context = decode(Inventory, request.payload), self._context
         if len(body.questions) > MOST_IN_INVENTORY:
             raise InvalidError(f"an inventory is of at most {MOST_IN_INVENTORY} objects")
 
         if body.pointer and await self._is_real(sender, body.volume_id):
             with suppress(CbfsError):
-                await station.on_disk(station.records.take_pointer, body.volume_id, body.pointer)
+                await context.on_disk(context.records.take_pointer, body.volume_id, body.pointer)
         # One at a time for each peer, so that what the last one read has been charged.
         async with self._taking_stock[sender]:
             await trio.sleep(self._reads.seconds_until_allowed(sender, trio.current_time(), _READ_RESERVE))
-            async with station.pacer.routine():
-                stocks, read = await station.on_disk(station.inventory.answer, body.volume_id, body.questions)
+            async with context.pacer.routine():
+                stocks, read = await context.on_disk(context.inventory.answer, body.volume_id, body.questions)
                 self._reads.allow(sender, trio.current_time(), min(_READ_RESERVE, read + _QUESTION_COST * len(stocks)))
         return encode(stocks, tuple[Stock, ...])
 
     async def _is_real(self, sender: NodeId, volume_id: VolumeId) -> bool:
         """Any wallet can sign a pointer for a volume that it has made up."""
-        if self._station.holds(volume_id):
+        if self._context.holds(volume_id):
             return True
         return (
-            self._new_volumes.allow(sender, trio.current_time()) and await self._station.volume(volume_id) is not None
+            self._new_volumes.allow(sender, trio.current_time()) and await self._context.volume(volume_id) is not None
         )

@@ -14,48 +14,48 @@ from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, Inva
 from cbfs.ids import NodeId
 from cbfs.objects import proof
 from cbfs.transport.frames import MAX_SHARD_SIZE
+from relay.context import RelayContext
 from relay.peer_protocol import PushedShard, Question, Stock
 from relay.records import Holding
-from relay.station import Station
 
 
-async def take_push(station: Station, sender: NodeId, push: PushedShard, index: int) -> None:
+async def take_push(context: RelayContext, sender: NodeId, push: PushedShard, index: int) -> None:
     """One at a time for each object, or two relays that race would each leave a shard here."""
     key = push.volume_id, push.record.object_id
-    if key in station.arriving and not push.insists:
+    if key in context.arriving and not push.insists:
         raise ConflictError("another shard of the object is arriving")
-    station.arriving.add(key)
+    context.arriving.add(key)
     try:
-        await _take(station, sender, push, index)
+        await _take(context, sender, push, index)
     finally:
-        station.arriving.discard(key)
+        context.arriving.discard(key)
 
 
-async def _take(station: Station, sender: NodeId, push: PushedShard, index: int) -> None:
+async def _take(context: RelayContext, sender: NodeId, push: PushedShard, index: int) -> None:
     volume_id, record, shard = push.volume_id, push.record, bytes(push.shard)
-    held = station.records.placement(volume_id, record.object_id)
-    own_index = held.index_of(station.node_id) if held else None
-    if station.is_leaving:
+    held = context.records.placement(volume_id, record.object_id)
+    own_index = held.index_of(context.node_id) if held else None
+    if context.is_leaving:
         raise CapacityError("it is draining")
     if held and own_index is not None and held.index_of(sender) is None and not push.insists:
         raise AuthError("the object is not placed on the relay that asks")
-    if record.index_of(station.node_id) != index or digest(shard) != record.layout.shard_hashes[index]:
+    if record.index_of(context.node_id) != index or digest(shard) != record.layout.shard_hashes[index]:
         raise InvalidError("the shard is not the one that the record gives this relay")
     if not 0 < len(shard) <= MAX_SHARD_SIZE:
         raise InvalidError("a shard holds 1 byte to 1 MiB")
     if own_index not in (None, index) and not push.insists:
         raise ConflictError("it holds another shard of the object")
-    query = SurveyQuery(station.node_id, volume_id, (), (record.object_id,))
-    survey = await station.ledger.post(Survey, "/ras/survey", query)
-    if (volume := await station.volume(volume_id)) is None:
+    query = SurveyQuery(context.node_id, volume_id, (), (record.object_id,))
+    survey = await context.ledger.post(Survey, "/ras/survey", query)
+    if (volume := await context.volume(volume_id)) is None:
         raise AuthError("it knows of no such volume")
-    is_anchored = await station.on_disk(_is_anchored, push, index, volume, survey.verdicts[0])
+    is_anchored = await context.on_disk(_is_anchored, push, index, volume, survey.verdicts[0])
     if not is_anchored and own_index not in (None, index):
         raise ConflictError("it holds another shard of the object")
     if not is_anchored and not (held and held.layout == record.layout):
-        await _check_unanchored(station, sender, push, volume)
-    await station.on_disk(_store, station, push, index, survey.height if is_anchored else None)
-    station.unsettle(volume_id, record.object_id)
+        await _check_unanchored(context, sender, push, volume)
+    await context.on_disk(_store, context, push, index, survey.height if is_anchored else None)
+    context.unsettle(volume_id, record.object_id)
 
 
 def _is_anchored(push: PushedShard, index: int, volume: StorageCommitment, verdict: Verdict) -> bool:
@@ -70,7 +70,9 @@ def _is_anchored(push: PushedShard, index: int, volume: StorageCommitment, verdi
     )
 
 
-async def _check_unanchored(station: Station, sender: NodeId, push: PushedShard, volume: StorageCommitment) -> None:
+async def _check_unanchored(
+    context: RelayContext, sender: NodeId, push: PushedShard, volume: StorageCommitment
+) -> None:
     record, witnesses = push.record, set[NodeId]()
 
     async def ask(node_id: NodeId) -> None:
@@ -81,26 +83,26 @@ async def _check_unanchored(station: Station, sender: NodeId, push: PushedShard,
 
         with suppress(CbfsError):
             questions = [Question.about(record.object_id, record)]
-            await station.peers.take_inventory(node_id, push.volume_id, b"", questions, note)
+            await context.peers.take_inventory(node_id, push.volume_id, b"", questions, note)
 
-    await station.peers.on_each(sorted({sender, *(each for _, each in record.assignments)} - {station.node_id}), ask)
+    await context.peers.on_each(sorted({sender, *(each for _, each in record.assignments)} - {context.node_id}), ask)
     if len(witnesses) <= volume.erasure.m:
         raise AuthError("neither the ledger nor enough relays know the object")
 
 
-def _store(station: Station, push: PushedShard, index: int, anchored_at: int | None) -> None:
+def _store(context: RelayContext, push: PushedShard, index: int, anchored_at: int | None) -> None:
     """If this relay holds another shard, or has another layout, its record is left for upkeep to judge."""
-    volume_id, record, records = push.volume_id, push.record, station.records
+    volume_id, record, records = push.volume_id, push.record, context.records
     object_id, held = record.object_id, records.placement(volume_id, record.object_id)
-    files, _ = station.inventory.describe(volume_id, object_id, range(record.layout.erasure.total))
+    files, _ = context.inventory.describe(volume_id, object_id, range(record.layout.erasure.total))
     fits = all(each.shard_hash == record.layout.shard_hashes[each.shard_index] for each in files)
     fits = held.layout == record.layout if held else fits
     if anchored_at is None and not fits:
         raise ConflictError("it has another layout for the object")
-    station.shards.put(volume_id, object_id, index, push.shard)
+    context.shards.put(volume_id, object_id, index, push.shard)
     if anchored_at is not None:
         holding = records.holding(volume_id, object_id) or Holding(anchored_at)
         records.save_holdings(volume_id, {object_id: replace(holding, roots=push.roots)})
-    is_free = held.index_of(station.node_id) is None if held else all(each.shard_index == index for each in files)
+    is_free = held.index_of(context.node_id) is None if held else all(each.shard_index == index for each in files)
     if fits and is_free:
         records.replace_placement(volume_id, held, record)

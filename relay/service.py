@@ -31,11 +31,11 @@ from cbfs.relays.protocol import (
 from cbfs.transport.caller import CALLER
 from cbfs.transport.frames import MAX_SHARD_SIZE
 from relay.authority import Authority
+from relay.context import RelayContext
 from relay.lookups import charge
 from relay.peer_protocol import PEER_VERSION
 from relay.peer_service import PeerService
 from relay.runner_access import Allowance
-from relay.station import Station
 from relay.token_rules import Need
 from relay.uncommitted import Uncommitted
 
@@ -50,16 +50,16 @@ _LEAST_CHARGED = 256
 
 
 class RelayService:
-    def __init__(self, station: Station, authority: Authority, clock: Clock) -> None:
-        self._station = station
-        self._peers = PeerService(station)
-        self._key = station.keys.identity
-        self._shards = station.shards
-        self._records = station.records
+    def __init__(self, context: RelayContext, authority: Authority, clock: Clock) -> None:
+        self._context = context
+        self._peers = PeerService(context)
+        self._key = context.keys.identity
+        self._shards = context.shards
+        self._records = context.records
         self._authority = authority
         self._clock = clock
         self._threads = trio.CapacityLimiter(_DISK_THREADS)
-        self._uncommitted = Uncommitted(station, self._on_disk)
+        self._uncommitted = Uncommitted(context, self._on_disk)
         self._handshakes = RateLimiter[Hashable](per_second=200, burst=2000)
         self._wakes = RateLimiter[Hashable](per_second=0.1, burst=30)
         self._object_queries = RateLimiter[Hashable](per_second=100, burst=2000)
@@ -91,12 +91,12 @@ class RelayService:
 
     async def _on_disk(self, action: Callable[[], T]) -> T:
         """Only an authorised request gets this far, so a stranger cannot slow upkeep down."""
-        with self._station.pacer.serving():
+        with self._context.pacer.serving():
             return await trio.to_thread.run_sync(action, limiter=self._threads)
 
     async def _is_committed(self, volume_id: VolumeId, object_id: ObjectId) -> bool:
         charge(self._object_queries, volume_id, "deletions or changes of placement for one volume")
-        return await self._station.ledger.object_standing(volume_id, object_id) is not None
+        return await self._context.ledger.object_retention(volume_id, object_id) is not None
 
     async def _authorised_scope(self, request: Request, need: Need) -> Scope:
         scope = decode(Scope, request.payload)
@@ -109,7 +109,7 @@ class RelayService:
     async def _wake(self, _: Request) -> bytes:
         """Anyone may say that the ledger has news."""
         charge(self._wakes, CALLER.get(), "calls to wake from this address")
-        self._station.news.set()
+        self._context.news.set()
         return b""
 
     async def _list_pointers(self, request: Request) -> bytes:
@@ -133,7 +133,7 @@ class RelayService:
         is_pointer = request.shard_id == pointer_address(body.scope.volume_id)
         if is_pointer and allowance:
             raise AuthError("no runner may set the root pointer")
-        if self._station.is_leaving and not is_pointer:
+        if self._context.is_leaving and not is_pointer:
             raise CapacityError("it is draining")
         is_repeated = self._shards.size(volume.volume_id, request.shard_id, request.shard_index) == len(body.shard)
         if not is_pointer and not is_repeated:
@@ -171,9 +171,9 @@ class RelayService:
             shard = await self._on_disk(lambda: self._shards.get(volume_id, request.shard_id, request.shard_index))
         if shard is None:
             raise NotFoundError("it does not have the shard")
-        self._station.counts["bytes_served"] += len(shard)
-        if request.auth_token and self._station.parameters.transfer_fee_per_gib:
-            self._station.served[volume_id] += len(shard)
+        self._context.counts["bytes_served"] += len(shard)
+        if request.auth_token and self._context.parameters.transfer_fee_per_gib:
+            self._context.served[volume_id] += len(shard)
         # A file that has grown is damaged, and cutting it lets the reader find that out.
         return shard[: MAX_SHARD_SIZE + 1]
 
@@ -198,14 +198,14 @@ class RelayService:
             raise InvalidError("the placement is for another object")
         if allowance:
             await self._check_runners_placement(body)
-        key, index = (volume.volume_id, request.shard_id), body.record.index_of(self._station.node_id)
+        key, index = (volume.volume_id, request.shard_id), body.record.index_of(self._context.node_id)
         # A record that comes with its shard was paid for with it.
         if (index is None or self._shards.size(*key, index) is None) and not self._records.placement(*key):
             await self._uncommitted.charge(volume, 0)
         await self._on_disk(
             lambda: self._records.swap_placement(body.scope.volume_id, body.record, body.expected_version)
         )
-        self._station.unsettle(body.scope.volume_id, request.shard_id)
+        self._context.unsettle(body.scope.volume_id, request.shard_id)
         return b""
 
     async def _check_runners_placement(self, body: PutPlacement) -> None:

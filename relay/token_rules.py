@@ -19,7 +19,7 @@ class Need(enum.Enum):
 
 
 @immutable
-class Standing:
+class TokenStatus:
     """What the ledger says of a request's volume and of its token's delegation."""
 
     network: Network
@@ -47,19 +47,19 @@ def check_status(volume: StorageCommitment | None, need: Need) -> StorageCommitm
     return volume
 
 
-def check_claims(claims: OwnerClaims, scope: Scope, need: Need, standing: Standing, now_ms: int) -> None:
+def check_claims(claims: OwnerClaims, scope: Scope, need: Need, status: TokenStatus, now_ms: int) -> None:
     terms = claims.delegation_cert.terms
-    delegation.check_terms(terms, standing.network, now_ms)
-    if standing.revoked:
+    delegation.check_terms(terms, status.network, now_ms)
+    if status.revoked:
         raise delegation.revoked_error()
     if claims.volume_id != scope.volume_id:
         raise AuthError("the token is for another volume")
-    volume = check_status(standing.volume, need)
+    volume = check_status(status.volume, need)
     if claims.valid_until_ms - claims.valid_from_ms > max_lifetime_ms(claims.mount):
         raise AuthError("the token lasts longer than its kind may")
-    if now_ms > claims.valid_until_ms + standing.clock_skew_ms:
+    if now_ms > claims.valid_until_ms + status.clock_skew_ms:
         raise AuthError("the token has expired")
-    if now_ms < claims.valid_from_ms - standing.clock_skew_ms:
+    if now_ms < claims.valid_from_ms - status.clock_skew_ms:
         raise AuthError("the token is not valid yet; check this machine's clock")
     if claims.access_mode not in need.value:
         raise AuthError(f"a {claims.access_mode.name} token does not allow a {need.name.lower()}")

@@ -17,7 +17,7 @@ from cbfs.errors import CapacityError
 from cbfs.ids import ObjectId, VolumeId
 from cbfs.recent import Recent
 from cbfs.text import size_text
-from relay.station import Station
+from relay.context import RelayContext
 
 LEAST_CHARGED = 4096
 """For a shard however small, or a record with none. Otherwise bytes would not bound their number."""
@@ -46,8 +46,8 @@ class _Account:
 
 
 class Uncommitted:
-    def __init__(self, station: Station, on_disk: Callable[[Callable[[], Any]], Awaitable[Any]]) -> None:
-        self._station = station
+    def __init__(self, context: RelayContext, on_disk: Callable[[Callable[[], Any]], Awaitable[Any]]) -> None:
+        self._context = context
         self._on_disk = on_disk
         self._accounts = Recent[VolumeId, _Account](_MOST_VOLUMES)
 
@@ -69,7 +69,7 @@ class Uncommitted:
         account.used += cost
 
     async def _sizes(self, volume_id: VolumeId) -> dict[ObjectId, list[int]]:
-        shards, records = self._station.shards, self._station.records
+        shards, records = self._context.shards, self._context.records
         sizes: dict[ObjectId, list[int]] = await self._on_disk(
             lambda: {each: [] for each in records.objects(volume_id)} | shards.sizes(volume_id)
         )
@@ -77,19 +77,19 @@ class Uncommitted:
 
     async def _measure(self, account: _Account, volume_id: VolumeId) -> None:
         """A writer that goes on when it is refused costs one small query at a time, and seldom a measurement."""
-        station = self._station
+        context = self._context
         await trio.sleep_until(account.checked_at + _CHECK_INTERVAL)
         account.checked_at = trio.current_time()
-        if (volume := await station.volume(volume_id)) is None:
+        if (volume := await context.volume(volume_id)) is None:
             return
-        state = volume.commit_number, station.shards.deletions
+        state = volume.commit_number, context.shards.deletions
         if state == account.measured_state and trio.current_time() < account.measured_at + _MEASURED_AGAIN_AFTER:
             return
         sizes, used = await self._sizes(volume_id), 0
         object_ids = list(sizes)
         for start in range(0, len(object_ids), MOST_SURVEYED):
             page = tuple(object_ids[start : start + MOST_SURVEYED])
-            survey = await station.ledger.post(Survey, "/ras/survey", SurveyQuery(station.node_id, volume_id, (), page))
+            survey = await context.ledger.post(Survey, "/ras/survey", SurveyQuery(context.node_id, volume_id, (), page))
             for object_id, verdict in zip(page, survey.verdicts, strict=True):
                 # A commit accounts for one shard, of the size that its writer gave the ledger.
                 listed = max(LEAST_CHARGED, volume.erasure.shard_size(verdict.ciphertext_size))

@@ -2,7 +2,7 @@
 
 import click
 
-from appliance.home import Home
+from cbfs.home.layout import Home
 
 
 @click.group()
@@ -24,7 +24,7 @@ def serve() -> None:
     \b
     Example:  CBFS_PASSPHRASE_FILE=/etc/cbfs/passphrase cbfs agent serve
     """
-    from appliance.service.agent import serve
+    from appliance.systemd.agent import serve
 
     serve(Home())
 

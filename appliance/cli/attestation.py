@@ -42,9 +42,9 @@ def trust(key: str, revoke: bool) -> None:
     \b
     Example:  cbfs tee trust 9d61b19d...
     """
-    from appliance.governance import govern
+    from appliance.cluster.governance import govern
+    from cbfs.chain.jobs.actors import TrustAttestor
     from cbfs.ids import PublicKey
-    from cbss_agent.chain.actors import TrustAttestor
 
     govern(ready_home(), TrustAttestor(_parsed(PublicKey, key, "KEY, which `cbfs tee attest` names,"), not revoke))
     say(f"The ledger {'no longer ' * revoke}trusts that key.")
@@ -69,13 +69,13 @@ def attest(runner: str, key_file: str, valid_for: float, measurement: str) -> No
     \b
     Example:  cbfs tee attest 0x19e7... --key-file attestor.key
     """
-    from appliance.connection import network_of
+    from cbfs.chain.jobs.actors import Attestation, SubmitAttestation
     from cbfs.clock import wall_clock
     from cbfs.codec import encode
     from cbfs.crypto.signing import SigningKey
     from cbfs.durable import replace_file
+    from cbfs.home.connection import network_of
     from cbfs.ids import Address, Digest
-    from cbss_agent.chain.actors import Attestation, SubmitAttestation
 
     subject, path = (_parsed(Address, runner, "ADDRESS"), _parsed(Digest, measurement, "--measurement")), Path(key_file)
     if not path.exists():
@@ -100,9 +100,9 @@ def submit(attestation: str, **flags: Any) -> None:
     """
     import trio
 
-    from appliance.servers.runner import RunnerOperator
+    from appliance.cluster.servers.runner import RunnerOperator
+    from cbfs.chain.jobs.actors import SubmitAttestation
     from cbfs.codec import decode
-    from cbss_agent.chain.actors import SubmitAttestation
 
     try:
         instruction = decode(SubmitAttestation, bytes.fromhex(attestation))

@@ -8,9 +8,9 @@ import click
 from appliance.cli import options
 from appliance.cli.output import print_json, print_line, print_table, progress_bar, say
 from appliance.cli.session import ready_home, with_client
-from appliance.home import Home
-from appliance.startup import ask
 from cbfs.errors import IntegrityError, InvalidError
+from cbfs.home.daemons import ask
+from cbfs.home.layout import Home
 from cbfs.local.messages import Message
 from cbfs.text import counted, printable, size_text
 
@@ -29,7 +29,7 @@ def status(as_json: bool) -> None:
     \b
     Example:  cbfs status --json
     """
-    from appliance.overview import overview
+    from appliance.home.status import overview
 
     report = overview(Home())
     if as_json:
@@ -149,7 +149,7 @@ def up(relays: int | None, proxies: int | None, listen: str | None, advertise: s
     if advertise and not listen:
         raise InvalidError("--advertise goes with --listen")
     if listen:
-        from appliance.cluster.growth import listen_on
+        from appliance.cluster.embedded.reconfiguration import listen_on
 
         listen_on(Home(), listen, advertise, say)
     home = ready_home()
@@ -161,7 +161,7 @@ def up(relays: int | None, proxies: int | None, listen: str | None, advertise: s
     if relays is not None:
         ask(home, "cluster", "grow", relays=relays)
     if proxies is not None:
-        from appliance.secret_access import start_proxies
+        from cbfs.home.secret_access import start_proxies
 
         start_proxies(home)
         ask(home, "cluster", "grow_proxies", 120, proxies=proxies)
@@ -178,7 +178,7 @@ def down(timeout: float | None, force: bool) -> None:
     Example:  cbfs down
     """
     from appliance.cli.progress import sending
-    from appliance.shutdown import take_down
+    from appliance.home.shutdown import take_down
 
     with sending(home := Home(), "Stopping"):
         take_down(home, timeout, force=force, say=say)
@@ -195,7 +195,7 @@ def retire(timeout: float | None) -> None:
     Example:  cbfs retire
     """
     from appliance.cli.progress import sending
-    from appliance.cluster.retirement import retire
+    from appliance.cluster.embedded.retirement import retire
 
     with sending(home := Home(), "Retiring"):
         retire(home, timeout, say)

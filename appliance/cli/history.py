@@ -12,9 +12,9 @@ from appliance.cli import options, suggestions
 from appliance.cli.output import local_time, print_json, print_line, print_table, report_commit, say
 from appliance.cli.progress import sending
 from appliance.cli.session import ready_home, with_client
-from appliance.home import DEFAULT_VOLUME, Home
 from cbfs.chain.names import LATEST, check_snapshot_name
 from cbfs.errors import InvalidError
+from cbfs.home.layout import DEFAULT_VOLUME, Home
 from cbfs.text import printable
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ import click
 from appliance.cli import options, suggestions
 from appliance.cli.output import local_time, print_json, print_table, say
 from appliance.cli.session import ready_home
-from appliance.home import Home
-from appliance.startup import ask
 from cbfs.errors import AuthError
+from cbfs.home.daemons import ask
+from cbfs.home.layout import Home
 from cbfs.local.messages import Message
 
 _LONGEST_INVITATION = 2**16
@@ -99,7 +99,7 @@ def export_account() -> None:
     Example:  cbfs auth export | ssh other cbfs auth import
     """
     from appliance.cli.ledger import print_invitation
-    from appliance.joining import export_account
+    from appliance.home.joining import export_account
 
     print_invitation(export_account(Home(), say))
 
@@ -113,8 +113,8 @@ def import_account(source: str, as_json: bool) -> None:
     \b
     Example:  cbfs auth import < invitation
     """
-    from appliance.invitations import Invitation
-    from appliance.joining import join
+    from appliance.cluster.invitations import Invitation
+    from appliance.home.joining import join
 
     if source.startswith("cbfs-") and not os.path.exists(source):
         say("Warning: a string on the command line shows in `ps` and in your shell's history; pipe it in instead.")

@@ -13,10 +13,10 @@ from cbfs.errors import CbfsError, ConflictError, InvalidError
 from cbfs.text import printable, size_text
 
 if TYPE_CHECKING:
+    from cbfs.chain.jobs.records import Job
+    from cbfs.chain.jobs.specs import Task
+    from cbfs.jobs.client import Jobs
     from cbfs.volume.client import Client
-    from cbss_agent.chain.job_specs import Task
-    from cbss_agent.chain.jobs import Job
-    from cbss_agent.owner.jobs import Jobs
 
 T = TypeVar("T")
 _job = click.argument("name", metavar="ID")
@@ -25,7 +25,7 @@ _LONGEST_TASK_SHOWN = 60
 
 
 def _with_job(name: str, work: "Callable[[Client, Jobs, Job], Awaitable[T]]") -> T:
-    from cbss_agent.owner.jobs import Jobs
+    from cbfs.jobs.client import Jobs
 
     async def run(client: "Client") -> T:
         jobs = Jobs(client)
@@ -44,8 +44,8 @@ def job() -> None:
 
 
 def _task(command: tuple[str, ...], flags: dict[str, Any]) -> "Task":
-    from appliance.jobs import requests
-    from cbss_agent.chain.job_specs import CommandTask, McpTask
+    from cbfs.chain.jobs.specs import CommandTask, McpTask
+    from cbfs.jobs import requests
 
     url, tool, method, headers, data = (flags.pop(name) for name in ("url", "tool", "method", "header", "data"))
     if bool(command) + bool(url) + bool(tool) != 1:
@@ -127,11 +127,11 @@ def submit(command: tuple[str, ...], any_runner: bool, wait: bool, as_json: bool
     Example:  cbfs job submit --wait --attach workspace:reports/a:rw=out -- sh -c 'date > out/today'
               cbfs job submit --wait --secret API_KEY -H 'Authorization: Bearer ${API_KEY}' --http https://example.com
     """
-    from appliance.jobs.reports import summary
-    from appliance.jobs.requests import Terms
     from appliance.mounts.publishing import sync_mounts
-    from cbss_agent.attaching import Attach
-    from cbss_agent.owner.jobs import Jobs
+    from cbfs.jobs.attach_option import Attach
+    from cbfs.jobs.client import Jobs
+    from cbfs.jobs.reports import summary
+    from cbfs.jobs.requests import Terms
 
     task, flags["pool"] = _task(command, flags), None if any_runner else flags["pool"]
     terms, volumes = (
@@ -152,9 +152,9 @@ def submit(command: tuple[str, ...], any_runner: bool, wait: bool, as_json: bool
 def _wait_and_report(name: str, as_json: bool) -> int:
     import base64
 
-    from appliance.home import Home
-    from appliance.jobs.reports import details
     from appliance.mounts.publishing import sync_mounts
+    from cbfs.home.layout import Home
+    from cbfs.jobs.reports import details
 
     def tell(found: "Job") -> None:
         if found.state.name == "QUEUED":
@@ -209,8 +209,8 @@ def list_jobs(limit: int, as_json: bool) -> None:
     """
     from contextlib import aclosing
 
-    from appliance.jobs.reports import summary
-    from cbss_agent.chain.job_routes import JobsLedger
+    from cbfs.chain.jobs.client import JobsLedger
+    from cbfs.jobs.reports import summary
 
     async def gather(client: "Client") -> list[dict[str, Any]]:
         rows = []
@@ -249,7 +249,7 @@ def show(name: str, as_json: bool) -> None:
     """
     import json
 
-    from appliance.jobs.reports import details
+    from cbfs.jobs.reports import details
 
     report = _with_job(name, lambda client, _, found: details(client, found))
     if as_json:
@@ -315,8 +315,8 @@ def undo(name: str) -> None:
     \b
     Example:  cbfs job undo 3fa1
     """
-    from appliance.home import Home
     from appliance.mounts.publishing import sync_mounts
+    from cbfs.home.layout import Home
 
     async def restore(_: "Client", jobs: "Jobs", found: "Job") -> dict[str, int]:
         if not found.has_ended:
@@ -342,7 +342,7 @@ def actor(name: str, secrets: tuple[str, ...]) -> None:
     \b
     Example:  cbfs job actor researcher --secret SEARCH_KEY
     """
-    from cbss_agent.owner.jobs import Jobs
+    from cbfs.jobs.client import Jobs
 
     async def deploy(client: "Client") -> object:
         jobs = Jobs(client)

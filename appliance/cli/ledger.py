@@ -7,14 +7,15 @@ import click
 
 from appliance.cli import options, suggestions
 from appliance.cli.output import print_json, print_table, say
+from appliance.cli.server_options import daemon_options
 from appliance.cli.session import ready_home, with_client
-from appliance.home import Home
-from appliance.service.configuration import daemon_options, load
+from appliance.cluster.settings.configuration import load
 from cbfs.errors import CbfsError, InvalidError, NotFoundError, UnavailableError
+from cbfs.home.layout import Home
 from cbfs.text import printable
 
 if TYPE_CHECKING:
-    from appliance.invitations import Invitation
+    from appliance.cluster.invitations import Invitation
 
 _balance = click.option(
     "--balance",
@@ -31,7 +32,7 @@ def print_invitation(invitation: "Invitation") -> None:
 
 def _place(flags: dict[str, Any]) -> tuple[Path, Path, Home]:
     """The ledger's directory, the governor's key and the servers' addresses: a server's, or the embedded cluster's."""
-    from appliance.servers.ledger import OPERATOR_FILE
+    from appliance.cluster.servers.ledger import OPERATOR_FILE
 
     if flags["config"] or flags["data_dir"]:
         directory = options.data_directory("ledger", flags)
@@ -59,7 +60,7 @@ def pay(address: str, amount: int, governor: bool) -> None:
     \b
     Example:  cbfs pay 0x19e7... 100000
     """
-    from appliance.governance import govern
+    from appliance.cluster.governance import govern
     from cbfs.chain.instructions import Transfer
     from cbfs.ids import Address
 
@@ -84,8 +85,8 @@ def invite(balance: int | None) -> None:
     """
     import trio
 
-    from appliance.connection import all_ledgers, network_of
-    from appliance.invitations import Invitation, new_voucher
+    from appliance.cluster.invitations import Invitation, new_voucher
+    from cbfs.home.connection import all_ledgers, network_of
 
     home = ready_home()
     voucher = with_client(home, lambda client: new_voucher(client.ledger, balance))
@@ -116,9 +117,9 @@ def init(name: str, parameters: str | None, **flags: Any) -> None:
     \b
     Example:  cbfs ledger init --data-dir /srv/ledger --etcd http://192.0.2.1:2379
     """
-    from appliance.servers import ledger
-    from appliance.servers.genesis_file import read_parameters
-    from appliance.servers.member import occupying
+    from appliance.cluster.servers import ledger
+    from appliance.cluster.servers.member import occupying
+    from appliance.cluster.settings.genesis_file import read_parameters
 
     configuration = load("ledger", flags.pop("config"), flags)
     directory, chosen = configuration.data_dir, read_parameters(Path(parameters) if parameters else None, {})
@@ -140,7 +141,7 @@ def serve(**flags: Any) -> None:
     \b
     Example:  cbfs ledger serve --data-dir /srv/ledger --listen 192.0.2.1:9500
     """
-    from appliance.servers import ledger
+    from appliance.cluster.servers import ledger
 
     ledger.serve(load("ledger", flags.pop("config"), flags))
 
@@ -153,9 +154,9 @@ def use_etcd(**flags: Any) -> None:
     \b
     Example:  cbfs ledger use-etcd --etcd http://192.0.2.1:2379 --etcd http://192.0.2.2:2379
     """
-    from appliance.cluster import growth
-    from appliance.servers import ledger
-    from appliance.servers.member import occupying
+    from appliance.cluster.embedded import reconfiguration
+    from appliance.cluster.servers import ledger
+    from appliance.cluster.servers.member import occupying
 
     file = flags.pop("config")
     is_embedded = not (file or flags["data_dir"])
@@ -163,7 +164,7 @@ def use_etcd(**flags: Any) -> None:
     if (etcd := ledger.etcd_of(configuration)) is None:
         raise InvalidError("name etcd's members with --etcd URL")
     if is_embedded:
-        growth.move_log(Home(), etcd, say)
+        reconfiguration.move_log(Home(), etcd, say)
     else:
         with occupying(configuration.data_dir):
             ledger.move_to_etcd(configuration.data_dir, etcd)
@@ -183,10 +184,10 @@ def invite_as_governor(balance: int | None, server: bool, governor: bool, **flag
     """
     import trio
 
-    from appliance.connection import all_ledgers, network_of
-    from appliance.invitations import Account, Invitation, Voucher, new_voucher
-    from appliance.servers.ledger import OPERATOR_KEY, server_invitation
-    from appliance.servers.member import ledger_as
+    from appliance.cluster.invitations import Account, Invitation, Voucher, new_voucher
+    from appliance.cluster.servers.ledger import OPERATOR_KEY, server_invitation
+    from appliance.cluster.servers.member import ledger_as
+    from cbfs.home.connection import all_ledgers, network_of
 
     if server and governor:
         raise InvalidError("give --server or --governor, not both")
@@ -221,7 +222,7 @@ def status(as_json: bool, **flags: Any) -> int:
     """
     import trio
 
-    from appliance.connection import all_ledgers
+    from cbfs.home.connection import all_ledgers
     from ledger.replication import compare_servers
 
     directory, _, home = _place(flags)

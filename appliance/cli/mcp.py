@@ -34,9 +34,9 @@ def mcp(secrets: tuple[str, ...], passed: tuple[str, ...], server: tuple[str, ..
     \b
     Example:  cbfs mcp --secret GITHUB_TOKEN -- github-mcp-server stdio
     """
-    from appliance import secret_access
-    from appliance.mcp.wrapper import wrap_server
-    from cbss_agent.references import by_key
+    from cbfs.home import secret_access
+    from cbfs.secrets.references import by_key
+    from cbfs_runner.mcp.wrapper import wrap_server
 
     released = secret_access.release(home_with_proxies(), secrets) if secrets else {}
     return wrap_server(server, {key: released[name] for key, name in by_key(secrets).items()}, passed)

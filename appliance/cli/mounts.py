@@ -12,13 +12,13 @@ from appliance.cli.history import with_history
 from appliance.cli.output import print_json, say
 from appliance.cli.progress import sending, working
 from appliance.cli.session import ready_home, with_client
-from appliance.home import DEFAULT_VOLUME, Home
 from cbfs.errors import InvalidError, NotFoundError
+from cbfs.home.layout import DEFAULT_VOLUME, Home
 from cbfs.text import printable
 
 if TYPE_CHECKING:
     from appliance.mounts.registry import MountRecord
-    from appliance.service.notify import Notifier
+    from appliance.processes.notify import Notifier
     from cbfs.volume.client import Client
 
 _LEAST_CACHE_SIZE = 8 * 2**20
@@ -76,7 +76,7 @@ def mount(directory: str, cache_dir: str | None, ref: str | None, foreground: bo
 
     run_here = None
     if foreground:
-        from appliance.service.notify import Notifier
+        from appliance.processes.notify import Notifier
 
         run_here = partial(_run_in_foreground, Notifier.take_from_environment())
     if settings["resolve"]:
@@ -98,8 +98,8 @@ def mount(directory: str, cache_dir: str | None, ref: str | None, foreground: bo
 
 
 def _run_in_foreground(notifier: "Notifier", record: "MountRecord", ready: Callable[[], None]) -> None:
-    from appliance.daemons.keeper import configure_process
-    from appliance.daemons.mount import run
+    from appliance.mounts.daemon import run
+    from appliance.processes.supervisor import configure_process
 
     def announce() -> None:
         ready()

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import click
 
 from appliance.cli import suggestions
-from appliance.home import DEFAULT_VOLUME
-from appliance.units import parse_duration, parse_size
 from cbfs.chain.names import check_message, check_volume_name
+from cbfs.home.layout import DEFAULT_VOLUME
+from cbfs.quantities import parse_duration, parse_size
 
 T = TypeVar("T")
 Callback = Callable[[click.Context, click.Parameter, Any], Any]
@@ -30,7 +30,7 @@ def volume_name(_: click.Context, __: click.Parameter, name: str | None) -> str 
 def _references(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> tuple[str, ...]:
     if not names:
         return ()
-    from cbss_agent.references import by_key
+    from cbfs.secrets.references import by_key
 
     return tuple(by_key(names).values())
 
@@ -86,6 +86,6 @@ def server_directory(command: Callable[..., T]) -> Callable[..., T]:
 
 
 def data_directory(role: str, flags: dict[str, Any]) -> Path:
-    from appliance.service.configuration import load
+    from appliance.cluster.settings.configuration import load
 
     return Path(flags["data_dir"]).absolute() if flags["data_dir"] else load(role, flags["config"], {}).data_dir

@@ -9,8 +9,8 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from appliance.cli import output
-from appliance.home import Home
 from cbfs.errors import CbfsError
+from cbfs.home.layout import Home
 from cbfs.text import printable
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ def working(label: str) -> AbstractContextManager[None]:
 def sending(home: Home, label: str, volume: str | None = None) -> AbstractContextManager[None]:
     """Counts down what this machine has yet to upload."""
     from appliance.mounts.publishing import left_to_upload
-    from appliance.startup import is_running
+    from cbfs.home.daemons import is_running
 
     done, left, ask_at = 0, 0, 0.0
 

@@ -7,16 +7,17 @@ import click
 
 from appliance.cli import options
 from appliance.cli.output import print_json, print_table, say
+from appliance.cli.server_options import daemon_options
 from appliance.cli.session import home_with_proxies, with_client
-from appliance.service.configuration import daemon_options, load
-from appliance.startup import ask
+from appliance.cluster.settings.configuration import load
 from cbfs.errors import InvalidError, NotFoundError
+from cbfs.home.daemons import ask
 from cbfs.text import printable
 
 if TYPE_CHECKING:
+    from cbfs.chain.secrets.client import SecretsLedger
+    from cbfs.chain.secrets.committees import ProxyId, ReleaseKey
     from cbfs.volume.client import Client
-    from cbss_agent.chain.client import SecretsLedger
-    from cbss_agent.chain.committees import ProxyId, ReleaseKey
 
 _id = click.argument("prefix", metavar="ID")
 
@@ -34,7 +35,7 @@ async def proxy_ids(chain: "SecretsLedger", prefixes: Sequence[str]) -> "tuple[P
 
 
 def _proxy_id(prefix: str) -> "ProxyId":
-    from cbss_agent.chain.client import SecretsLedger
+    from cbfs.chain.secrets.client import SecretsLedger
 
     return with_client(home_with_proxies(), lambda client: proxy_ids(SecretsLedger(client.ledger), [prefix]))[0]
 
@@ -68,7 +69,7 @@ def status(as_json: bool) -> None:
     \b
     Example:  cbfs proxy status
     """
-    from appliance.proxy_survey import survey
+    from appliance.cluster.proxy_status import survey
 
     home = home_with_proxies()
     rows = with_client(home, lambda client: survey(home, client.ledger))
@@ -98,8 +99,8 @@ def reshare_status(as_json: bool) -> None:
     \b
     Example:  cbfs proxy reshare-status
     """
-    from cbss_agent.chain.committees import AccountScope, SecretScope
-    from cbss_agent.owner.secrets import Secrets
+    from cbfs.chain.secrets.committees import AccountScope, SecretScope
+    from cbfs.secrets.client import Secrets
 
     async def gather(client: "Client") -> list[dict[str, Any]]:
         own, ledger, rows = Secrets(client), client.ledger, []
@@ -144,7 +145,7 @@ def serve(**flags: Any) -> None:
     \b
     Example:  cbfs proxy serve --data-dir /srv/proxy --listen 192.0.2.7:9601 --join-file invitation
     """
-    from appliance.servers.proxy import ProxyOperator
+    from appliance.cluster.servers.proxy import ProxyOperator
 
     configuration = load("proxy", flags.pop("config"), flags)
     ProxyOperator(configuration.data_dir, configuration.join, may_create=True).serve(configuration)
@@ -168,7 +169,7 @@ def register(network: str | None, stake: int, **flags: Any) -> None:
     """
     import trio
 
-    from appliance.servers.proxy import ProxyOperator
+    from appliance.cluster.servers.proxy import ProxyOperator
     from cbfs.transport.endpoint import format_address
 
     configuration = load("proxy", flags.pop("config"), flags)
@@ -199,11 +200,11 @@ def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
     """
     import trio
 
-    from appliance.governance import govern
-    from appliance.proxy_survey import shortage
-    from appliance.servers.proxy import ProxyOperator, nudge_all
+    from appliance.cluster.governance import govern
+    from appliance.cluster.proxy_status import shortage
+    from appliance.cluster.servers.proxy import ProxyOperator, nudge_all
+    from cbfs.chain.secrets.committees import ForcedDeregisterProxy
     from cbfs.ids import Address
-    from cbss_agent.chain.committees import ForcedDeregisterProxy
 
     if (prefix is not None) == bool(flags["config"] or flags["data_dir"]):
         raise InvalidError("name the proxy by its ID, or by --config or --data-dir")
@@ -234,8 +235,8 @@ def vouch(prefix: str) -> None:
     \b
     Example:  cbfs proxy vouch 3fa1
     """
-    from appliance.governance import govern
-    from cbss_agent.chain.committees import VouchForProxy
+    from appliance.cluster.governance import govern
+    from cbfs.chain.secrets.committees import VouchForProxy
 
     govern(home_with_proxies(), VouchForProxy(_proxy_id(prefix)))
     say("The proxy is eligible for committees.")

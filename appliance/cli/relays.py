@@ -6,14 +6,15 @@ import click
 
 from appliance.cli import options
 from appliance.cli.output import print_json, print_table, say
+from appliance.cli.server_options import daemon_options
 from appliance.cli.session import ready_home
-from appliance.home import Home
-from appliance.service.configuration import daemon_options, load
+from appliance.cluster.settings.configuration import load
 from cbfs.errors import InvalidError, NotFoundError
+from cbfs.home.layout import Home
 from cbfs.text import printable, size_text
 
 if TYPE_CHECKING:
-    from appliance.servers.relay import RelayOperator
+    from appliance.cluster.servers.relay import RelayOperator
     from cbfs.chain.records import ListedRelay
 
 _which = click.argument("prefix", metavar="[ID]", required=False)
@@ -23,8 +24,8 @@ _POLL_INTERVAL = 1.0
 def _listing(home: Home) -> "tuple[ListedRelay, ...]":
     import trio
 
-    from appliance.connection import ledgers_of
     from cbfs.chain.client import LedgerClient
+    from cbfs.home.connection import ledgers_of
 
     async def ask() -> "tuple[ListedRelay, ...]":
         async with LedgerClient.open(lambda: ledgers_of(home), None) as ledger:
@@ -43,8 +44,8 @@ def _named(home: Home, prefix: str) -> "ListedRelay":
 
 
 def _embedded(prefix: str) -> "RelayOperator | None":
-    from appliance.cluster.plan import Plan
-    from appliance.servers.relay import RelayOperator
+    from appliance.cluster.embedded.plan import Plan
+    from appliance.cluster.servers.relay import RelayOperator
 
     home = ready_home()
     plan = Plan(home)
@@ -53,7 +54,7 @@ def _embedded(prefix: str) -> "RelayOperator | None":
 
 
 def _operator(prefix: str | None, flags: dict[str, Any]) -> "RelayOperator":
-    from appliance.servers.relay import RelayOperator
+    from appliance.cluster.servers.relay import RelayOperator
 
     if prefix is None:
         if not (flags["config"] or flags["data_dir"]):
@@ -83,7 +84,7 @@ def serve(**flags: Any) -> None:
     \b
     Example:  cbfs relay serve --data-dir /srv/relay --listen 192.0.2.7:9600 --join-file invitation
     """
-    from appliance.servers.relay import RelayOperator
+    from appliance.cluster.servers.relay import RelayOperator
 
     configuration = load("relay", flags.pop("config"), flags)
     RelayOperator(configuration.data_dir, configuration.join, may_create=True).serve(configuration)
@@ -101,7 +102,7 @@ def register(prefix: str | None, stake: int, **flags: Any) -> None:
     """
     import trio
 
-    from appliance.servers.relay import RelayOperator
+    from appliance.cluster.servers.relay import RelayOperator
 
     if prefix:
         operator = _operator(prefix, flags)
@@ -172,13 +173,13 @@ def drain(prefix: str | None, wait: bool, **flags: Any) -> None:
 
     import trio
 
-    from appliance.connection import ledgers_of
-    from appliance.governance import govern
-    from appliance.servers.relay import wake
+    from appliance.cluster.governance import govern
+    from appliance.cluster.servers.relay import wake
     from cbfs.chain.client import LedgerClient
     from cbfs.chain.custody import DrainRelay
     from cbfs.chain.records import RelayStatus
     from cbfs.errors import UnavailableError
+    from cbfs.home.connection import ledgers_of
 
     operator = _embedded(prefix) if prefix else _operator(None, flags)
     home = operator.home if operator else ready_home()
@@ -237,8 +238,8 @@ def accept_ledger(**flags: Any) -> None:
     \b
     Example:  cbfs relay accept-ledger --config /etc/cbfs/relay-1.toml
     """
-    from appliance.cluster.plan import Plan
-    from appliance.servers.relay import RelayOperator
+    from appliance.cluster.embedded.plan import Plan
+    from appliance.cluster.servers.relay import RelayOperator
 
     if flags["config"] or flags["data_dir"]:
         operators = [_operator(None, flags)]

@@ -7,9 +7,10 @@ import click
 
 from appliance.cli import options
 from appliance.cli.output import print_json, print_table, say
+from appliance.cli.server_options import daemon_options
 from appliance.cli.session import ready_home, with_client
-from appliance.home import Home
-from appliance.service.configuration import daemon_options, load
+from appliance.cluster.settings.configuration import load
+from cbfs.home.layout import Home
 from cbfs.text import printable
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def serve(**flags: Any) -> None:
     \b
     Example:  cbfs runner serve --allow-command python3 --allow-command sh
     """
-    from appliance.servers.runner import RunnerOperator
+    from appliance.cluster.servers.runner import RunnerOperator
 
     if not _is_placed(flags):
         defaults = {"data_dir": str(Home().path / "runner"), "listen": "127.0.0.1:0", "metrics": "off"}
@@ -60,9 +61,9 @@ def status(as_json: bool) -> None:
     \b
     Example:  cbfs runner status
     """
-    from cbss_agent.chain.entitlements import Realm
-    from cbss_agent.chain.job_routes import JobsLedger
-    from cbss_agent.chain.runners import REPUTATION_UNIT
+    from cbfs.chain.jobs.client import JobsLedger
+    from cbfs.chain.jobs.entitlements import Realm
+    from cbfs.chain.jobs.runners import REPUTATION_UNIT
 
     async def describe(client: "Client") -> list[dict[str, Any]]:
         chain, own, rows = JobsLedger(client.ledger), await client.ledger.credentials.account(), []
@@ -117,7 +118,7 @@ def admit(address: str, pool: str) -> None:
     Example:  cbfs runner admit 0x19e7...
     """
     from cbfs.ids import Address
-    from cbss_agent.owner.jobs import Jobs
+    from cbfs.jobs.client import Jobs
 
     parsed = Address.parse(address)
     with_client(ready_home(), lambda client: Jobs(client).admit(parsed, pool))
@@ -135,7 +136,7 @@ def dismiss(address: str, pool: str) -> None:
     """
     from cbfs.errors import NotFoundError
     from cbfs.ids import Address
-    from cbss_agent.owner.jobs import Jobs
+    from cbfs.jobs.client import Jobs
 
     parsed = Address.parse(address)
     if not with_client(ready_home(), lambda client: Jobs(client).dismiss(parsed, pool)):
@@ -156,7 +157,7 @@ def deregister(recipient: str | None, **flags: Any) -> None:
     """
     import trio
 
-    from appliance.servers.runner import RunnerOperator
+    from appliance.cluster.servers.runner import RunnerOperator
     from cbfs.ids import Address
 
     directory = options.data_directory("runner", flags) if _is_placed(flags) else Home().path / "runner"

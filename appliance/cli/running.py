@@ -7,8 +7,8 @@ import click
 from appliance.cli import options
 from appliance.cli.output import say
 from appliance.cli.session import home_with_proxies
-from appliance.home import Home
 from cbfs.errors import InvalidError
+from cbfs.home.layout import Home
 
 
 @click.command(context_settings={"allow_interspersed_args": False})
@@ -28,10 +28,10 @@ def run(
     Example:  cbfs run --secret OPENAI_API_KEY -- python agent.py
               cbfs run --attach workspace:reports/a:rw=out -- python agent.py out
     """
-    from appliance import secret_access
-    from appliance.child.running import run_child
-    from cbss_agent.attaching import Attach
-    from cbss_agent.references import by_key
+    from cbfs.home import secret_access
+    from cbfs.jobs.attach_option import Attach
+    from cbfs.secrets.references import by_key
+    from cbfs_runner.command.foreground import run_child
 
     wanted = [Attach.parse(each, quota) for each in attach]
     if quota is not None and not wanted:
@@ -42,7 +42,7 @@ def run(
     child = partial(run_child, command, values, masked={} if no_mask else values)
     if not wanted:
         return child()
-    from appliance.jobs.local import run_attached
+    from appliance.mounts.run_attached import run_attached
 
     return run_attached(home, wanted, secrets, child, say)
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from appliance.cli.output import say
 from cbfs.errors import InvalidError
-from cbss_agent.placeholders.syntax import MAX_VALUE_SIZE
+from cbfs.secrets.placeholders import MAX_VALUE_SIZE
 
 if TYPE_CHECKING:
+    from cbfs.chain.secrets.records import Policy
     from cbfs.ids import Address
-    from cbss_agent.chain.secrets import Policy
 
 
 def _bounded(stream: BinaryIO) -> bytes:

@@ -13,15 +13,15 @@ from cbfs.errors import InvalidError
 from cbfs.text import counted, printable
 
 if TYPE_CHECKING:
-    from appliance.home import Home
-    from cbss_agent.chain.secrets import Policy
-    from cbss_agent.owner.secrets import Secrets
+    from cbfs.chain.secrets.records import Policy
+    from cbfs.home.layout import Home
+    from cbfs.secrets.client import Secrets
 
 T = TypeVar("T")
 
 
 def _checked_key(_: click.Context, __: click.Parameter, key: str | None) -> str | None:
-    from cbss_agent.placeholders.syntax import check_key_name
+    from cbfs.secrets.placeholders import check_key_name
 
     return None if key is None else check_key_name(key)
 
@@ -32,7 +32,7 @@ _optional_key = click.argument("key", required=False, callback=_checked_key)
 
 def with_secrets(work: "Callable[[Secrets], Awaitable[T]]", *, changes: bool = False, home: "Home | None" = None) -> T:
     from appliance.mounts.publishing import refresh_secrets
-    from cbss_agent.owner.secrets import Secrets
+    from cbfs.secrets.client import Secrets
 
     home = home or home_with_proxies()
     result = with_client(home, lambda client: work(Secrets(client)))
@@ -78,9 +78,9 @@ def set_secret(
     """
     from appliance.cli.proxies import proxy_ids
     from appliance.cli.secret_input import read_value
-    from cbss_agent.chain.secrets import OwnCommittee
-    from cbss_agent.memory import forbid_core_dumps
-    from cbss_agent.owner.secrets import check_value
+    from cbfs.chain.secrets.records import OwnCommittee
+    from cbfs.crypto.memory import forbid_core_dumps
+    from cbfs.secrets.client import check_value
 
     forbid_core_dumps()
     needed, _, size = (threshold or "4/5").partition("/")
@@ -110,8 +110,8 @@ def import_file(file: str, rewrite: bool, only: tuple[str, ...], as_json: bool) 
     \b
     Example:  cbfs secrets import .env --rewrite
     """
-    from appliance.env_import import EnvImport
-    from cbss_agent.memory import forbid_core_dumps
+    from appliance.home.env_import import EnvImport
+    from cbfs.crypto.memory import forbid_core_dumps
 
     forbid_core_dumps()
     importing = EnvImport(file, only, rewrite=rewrite)
@@ -171,7 +171,7 @@ def versions(key: str, as_json: bool) -> None:
     \b
     Example:  cbfs secrets versions OPENAI_API_KEY
     """
-    from cbss_agent.chain.committees import SecretScope
+    from cbfs.chain.secrets.committees import SecretScope
 
     rows: list[dict[str, Any]] = [
         {
@@ -225,8 +225,8 @@ def policy(
     from dataclasses import replace
 
     from appliance.cli.secret_input import changed_actors
-    from cbss_agent.chain.actors import local_actor
-    from cbss_agent.tasks.http import check_host_pattern
+    from cbfs.chain.jobs.actors import local_actor
+    from cbfs_runner.http.job import check_host_pattern
 
     if hosts and any_host:
         raise InvalidError("give --host or --any-host, and not both")

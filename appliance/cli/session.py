@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from appliance.cli.output import say
-from appliance.home import Home
-from appliance.startup import ensure_up
+from appliance.processes.startup import ensure_up
+from cbfs.home.layout import Home
 
 if TYPE_CHECKING:
     from cbfs.volume.client import Client
@@ -21,7 +21,7 @@ def ready_home() -> Home:
 
 
 def home_with_proxies() -> Home:
-    from appliance.secret_access import start_proxies
+    from cbfs.home.secret_access import start_proxies
 
     home = ready_home()
     start_proxies(home)
@@ -33,8 +33,8 @@ def with_client(home: Home, work: "Callable[[Client], Awaitable[T]]") -> T:
 
     import trio
 
-    from appliance.allocator import tune_allocator
-    from appliance.connection import connect
+    from appliance.processes.allocator import tune_allocator
+    from cbfs.home.connection import connect
 
     async def run() -> T:
         async with connect(home) as client:

@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import click
 
-from appliance.home import DEFAULT_VOLUME, Home
 from cbfs.errors import CbfsError
+from cbfs.home.layout import DEFAULT_VOLUME, Home
 
 _PATIENCE = 1.5
 
@@ -16,7 +16,7 @@ directories = click.Path(file_okay=False).shell_complete
 
 def volumes(_: click.Context, __: click.Parameter, start: str) -> list[str]:
     """The ledger's list if it can be had at once, and otherwise the volumes that have been used on this machine."""
-    from appliance.startup import is_running
+    from cbfs.home.daemons import is_running
 
     home = Home()
     listed = _listed_volumes(home) if is_running(home, "agent") else set()
@@ -27,7 +27,7 @@ def volumes(_: click.Context, __: click.Parameter, start: str) -> list[str]:
 def _listed_volumes(home: Home) -> set[str]:
     import trio
 
-    from appliance.connection import connect
+    from cbfs.home.connection import connect
 
     async def ask() -> set[str]:
         with trio.move_on_after(_PATIENCE), suppress(CbfsError, ExceptionGroup):

@@ -45,7 +45,7 @@ def install(root: Path, user: str | None) -> None:
     """
     import getpass
 
-    from appliance.service import installation
+    from appliance.systemd import installation
 
     user = user or os.environ.get("SUDO_USER") or getpass.getuser()
     installation.install(root, user, say)
@@ -60,7 +60,7 @@ def uninstall(root: Path) -> None:
     \b
     Example:  sudo cbfs systemd uninstall
     """
-    from appliance.service import installation
+    from appliance.systemd import installation
 
     installation.uninstall(root, say)
     say("The units are gone. /etc/cbfs and the servers' data in /var/lib/private are kept.")
@@ -78,7 +78,7 @@ def mount_helper(arguments: tuple[str, ...]) -> int:
     \b
     Example:  cbfs mount-helper workspace /mnt/workspace -o ro,cache_size=2g
     """
-    from appliance.service import mount_helper
+    from appliance.systemd import mount_helper
 
     return mount_helper.mount(arguments, say)
 
@@ -91,7 +91,7 @@ def umount_helper(arguments: tuple[str, ...]) -> int:
     \b
     Example:  cbfs umount-helper /mnt/workspace
     """
-    from appliance.service import mount_helper
+    from appliance.systemd import mount_helper
 
     return mount_helper.unmount(arguments, say)
 

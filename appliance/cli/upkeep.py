@@ -9,8 +9,8 @@ from appliance.cli import options, suggestions
 from appliance.cli.output import print_json, print_table, progress_bar, say
 from appliance.cli.progress import working
 from appliance.cli.session import ready_home, with_client
-from appliance.home import Home
 from cbfs.errors import IntegrityError, UnavailableError
+from cbfs.home.layout import Home
 from cbfs.text import counted, size_text
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ def recover(as_json: bool) -> int:
     \b
     Example:  cbfs recover
     """
-    from appliance.recovery import prepare, recover_volumes
+    from appliance.home.recovery import prepare, recover_volumes
 
     home = Home()
     prepare(home, say)
@@ -111,7 +111,7 @@ def doctor(as_json: bool) -> int:
     \b
     Example:  cbfs doctor
     """
-    from appliance.doctor import examine
+    from appliance.home.doctor import examine
 
     findings = examine(Home())
     print_json([each._asdict() for each in findings]) if as_json else print_table(findings)

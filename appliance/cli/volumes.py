@@ -69,7 +69,7 @@ def create(name: str, public: bool, erasure: str, quota: int | None, reserve: in
     \b
     Example:  cbfs volume create scratch --erasure 3+2
     """
-    from appliance.allowances import usual_reserve
+    from cbfs.chain.allowances import usual_reserve
     from cbfs.objects.erasure import Erasure
 
     scheme = Erasure.parse(erasure)

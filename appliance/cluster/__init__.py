@@ -1,1 +1,1 @@
-"""The embedded cluster: a ledger and its relays in one process, on loopback."""
+"""The cluster: embedded in one process, or as servers that run apart, and who may join it."""

@@ -7,14 +7,14 @@ from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from appliance import secret_access
-from appliance.daemons.launch import Launch
-from appliance.home import Home
 from appliance.mounts import registry
 from appliance.mounts.publishing import concluded, patience_for, publish_left_over
 from appliance.mounts.registry import MountRecord
-from appliance.startup import Say, ensure_up, taking_turns
+from appliance.processes.launch import Launch
+from appliance.processes.startup import Say, ensure_up, taking_turns
 from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError, UnavailableError
+from cbfs.home import secret_access
+from cbfs.home.layout import Home
 from cbfs.local.messages import Message
 from cbfs.text import printable
 from mount.kernel import mountpoint, replacing

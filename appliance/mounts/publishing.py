@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from appliance.home import Home
 from appliance.mounts import registry
 from appliance.mounts.registry import MountRecord
-from appliance.startup import Say, taking_turns
+from appliance.processes.startup import Say, taking_turns
 from cbfs.errors import CbfsError
+from cbfs.home.layout import Home
 from cbfs.local.messages import Message
 from cbfs.text import counted
 from mount.cache.directory import CacheDirectory
@@ -36,7 +36,7 @@ def patience_for(timeout: float | None) -> float | None:
 def publish_left_over(home: Home, settings: CacheSettings, timeout: float | None, message: str, say: Say) -> Message:
     import trio
 
-    from appliance.connection import connect
+    from cbfs.home.connection import connect
     from mount.unmounted import publish_cache
 
     async def publish() -> Message:
@@ -77,7 +77,7 @@ def concluded(head: Message, say: Say) -> Message:
 def stage(home: Home, volume: str, action: "Callable[[Importer], None]", progress: Callable[[int], None]) -> None:
     import trio
 
-    from appliance.connection import connect
+    from cbfs.home.connection import connect
     from mount import unmounted
 
     async def run() -> None:

@@ -7,8 +7,8 @@ from hashlib import blake2b
 from pathlib import Path
 from typing import Any
 
-from appliance.home import Home, read_document, write_document
 from cbfs import locks
+from cbfs.home.layout import Home, read_document, write_document
 from cbfs.immutable import immutable
 from cbfs.local.messages import Message, call
 from cbfs.text import printable

@@ -2,13 +2,14 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from appliance.home import Home
-from appliance.secret_access import error_in
 from cbfs.errors import CbfsError, UnavailableError
+from cbfs.home.layout import Home
+from cbfs.home.secret_access import error_in
 from cbfs.local import streams
 from cbfs.local.messages import SILENCE
-from cbss_agent.placeholders import resolve, syntax
-from cbss_agent.references import by_key
+from cbfs.secrets import placeholders
+from cbfs.secrets.references import by_key
+from cbss_agent.placeholders import resolve
 
 
 class AgentSource:
@@ -36,7 +37,7 @@ class AgentSource:
         }
 
     def find(self, text: bytes) -> Sequence[tuple[int, int, str]]:
-        return syntax.find_placeholders(text, self.keys)
+        return placeholders.find_placeholders(text, self.keys)
 
     def resolve(self, name: bytes, text: bytes, values: Mapping[str, bytes]) -> Sequence[tuple[int, int, bytes]]:
         return resolve.resolve(name, text, values)

@@ -5,11 +5,11 @@ import random
 import shutil
 from pathlib import Path
 
-from appliance.home import Home
 from appliance.mounts import registry
 from bench.home import ScratchHome
 from bench.processes import peak_mebibytes, run, timed
 from bench.setting import Samples, Setting, print_table
+from cbfs.home.layout import Home
 
 _SIZES = (10_000, 100_000, 1_000_000)
 _PER_DIRECTORY = 1000

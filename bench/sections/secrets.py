@@ -7,15 +7,15 @@ from functools import partial
 
 from py_arkworks_bls12381 import GT
 
-from appliance import secret_access
-from appliance.home import Home
 from bench.home import ScratchHome
 from bench.processes import background, run, timed, wait_until
 from bench.setting import Samples, Setting, print_table
 from cbfs.crypto.signing import SigningKey, is_signed_by
+from cbfs.crypto.threshold import curve, hpke, ibe, sharing
 from cbfs.crypto.wallet import Wallet, signer_of
+from cbfs.home import secret_access
+from cbfs.home.layout import Home
 from cbfs.ids import Digest
-from cbss_agent.threshold import curve, hpke, ibe, sharing
 
 _TRIALS = 51
 _PAUSE = 0.05

@@ -25,7 +25,7 @@ from cbfs.chain.records import (
     KeptCommits,
     LedgerInfo,
     ListedRelay,
-    ObjectStanding,
+    ObjectRetention,
     RelayStatus,
     SnapshotRecord,
     StorageCommitment,
@@ -238,8 +238,8 @@ class LedgerClient:
         """A page of commits, from `number` back."""
         return await self.get(tuple[CommitRecord, ...], f"/ras/volumes/{volume_id}/log/{number}")
 
-    async def object_standing(self, volume_id: VolumeId, object_id: ObjectId) -> ObjectStanding | None:
-        return await self.get_optional(ObjectStanding, f"/ras/volumes/{volume_id}/objects/{object_id}")
+    async def object_retention(self, volume_id: VolumeId, object_id: ObjectId) -> ObjectRetention | None:
+        return await self.get_optional(ObjectRetention, f"/ras/volumes/{volume_id}/objects/{object_id}")
 
     async def kept_commits(self, volume_id: VolumeId) -> KeptCommits:
         return await self.get(KeptCommits, f"/ras/volumes/{volume_id}/kept-commits")

@@ -73,7 +73,7 @@ class ShardChallenge:
 
 
 @immutable
-class RelayStanding:
+class RelayAccount:
     """`misses` counts failed challenges since the last that was met."""
 
     misses: U32 = 0
@@ -87,7 +87,7 @@ class RelayStanding:
 class RelayDuties:
     height: U64
     profile: RelayProfile | None
-    standing: RelayStanding
+    account: RelayAccount
     challenge: ShardChallenge | None
     next_challenge_at: U64
 

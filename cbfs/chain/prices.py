@@ -5,6 +5,7 @@ from cbfs.chain.records import StorageCommitment
 from cbfs.codec import U64
 from cbfs.immutable import immutable
 
+BASE_CYCLES = 21_000
 GIBIBYTE = 2**30
 
 

@@ -130,7 +130,7 @@ class ObjectRecord:
 
 
 @immutable
-class ObjectStanding:
+class ObjectRetention:
     """While an object is `retained`, no relay may collect it and a commit may name it."""
 
     record: ObjectRecord

@@ -57,8 +57,8 @@ class Renewal:
 
     async def _can_be_named(self, object_id: ObjectId) -> bool:
         """The ledger may keep an object for longer than any catalog that this writer can find for it."""
-        standing = await self._repository.ledger.object_standing(self._repository.volume.volume_id, object_id)
-        if standing and standing.retained:
+        retention = await self._repository.ledger.object_retention(self._repository.volume.volume_id, object_id)
+        if retention and retention.retained:
             with suppress(IntegrityError):
                 return bool(await self._repository.describe(object_id))
         return False

@@ -236,8 +236,8 @@ class Repository:
     async def _likely_to_describe(self, object_id: ObjectId) -> AsyncGenerator[Commit | int]:
         consulted = list(self._consulted)
         yield consulted[0] if consulted else await self._known_latest()
-        if standing := await self.ledger.object_standing(self.volume.volume_id, object_id):
-            added_in, released = standing.record.added_in, standing.record.released
+        if retention := await self.ledger.object_retention(self.volume.volume_id, object_id):
+            added_in, released = retention.record.added_in, retention.record.released
             for commit in consulted[1:]:
                 if added_in <= commit.number < (released.commit_number if released else math.inf):
                     yield commit

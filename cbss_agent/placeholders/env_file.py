@@ -8,6 +8,14 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from cbfs.errors import InvalidError
+from cbfs.secrets.placeholders import (
+    MAX_VALUE_SIZE,
+    PLACEHOLDER,
+    check_key_name,
+    encoding_of,
+    is_stand_in,
+    placeholder,
+)
 from cbfs.text import size_text
 from cbss_agent.placeholders.env_grammar import (
     Assignment,
@@ -18,14 +26,6 @@ from cbss_agent.placeholders.env_grammar import (
     unescaped,
 )
 from cbss_agent.placeholders.escaping import DOTENV_BACKQUOTE, DOTENV_DOLLAR, DOTENV_ESCAPE_PATTERN
-from cbss_agent.placeholders.syntax import (
-    MAX_VALUE_SIZE,
-    PLACEHOLDER,
-    check_key_name,
-    encoding_of,
-    is_stand_in,
-    placeholder,
-)
 
 _CURLY_QUOTES = "\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
 _ESCAPED = {DOTENV_DOLLAR: "$", DOTENV_BACKQUOTE: "`"}

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping
 
+from cbfs.secrets.placeholders import MIN_RECOGNISED, placeholder
 from cbss_agent.placeholders.escaping import spellings
-from cbss_agent.placeholders.syntax import MIN_RECOGNISED, placeholder
 
 _HARMLESS_SIZE = 3
 

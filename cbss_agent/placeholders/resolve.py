@@ -3,9 +3,9 @@
 import os
 from collections.abc import Callable, Iterator, Mapping
 
+from cbfs.secrets.placeholders import MIN_RECOGNISED, Edit, placeholder
 from cbss_agent.placeholders.escaping import spellings
 from cbss_agent.placeholders.formats import dotenv, json, toml, yaml
-from cbss_agent.placeholders.syntax import MIN_RECOGNISED, Edit, placeholder
 from cbss_agent.placeholders.template import Change, Template
 
 _Fill = Callable[[Template], Iterator[Change]]

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from cbfs.errors import InvalidError
 from cbfs.immutable import immutable
+from cbfs.secrets.placeholders import PLACEHOLDER, Edit, decode_losslessly, encode_losslessly, encoding_of
 from cbss_agent.placeholders.escaping import double_quoted
-from cbss_agent.placeholders.syntax import PLACEHOLDER, Edit, decode_losslessly, encode_losslessly, encoding_of
 
 # Private-use characters, which every format reads as part of a word. They cover the placeholders, whose braces
 # would otherwise be taken for syntax.

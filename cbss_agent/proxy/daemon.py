@@ -12,30 +12,30 @@ from cbfs.auth.credentials import Identity
 from cbfs.auth.delegation import Network
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import Locator
+from cbfs.chain.secrets.client import SecretsLedger
+from cbfs.chain.secrets.committees import ProxyStatus, RegisterProxy
 from cbfs.clock import Clock, wall_clock
+from cbfs.crypto.memory import forbid_core_dumps
 from cbfs.errors import CbfsError, UnavailableError
 from cbfs.immutable import immutable
+from cbfs.secrets import proxy_protocol
+from cbfs.secrets.proxy_pool import ProxyPool
+from cbfs.secrets.proxy_protocol import REPLY, REQUEST, Done, Refusal, Reply, Request, Vitals
 from cbfs.tasks import task_group
 from cbfs.transport.caller import CALLER
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
 from cbfs.transport.limits import PeerLimits
 from cbfs.transport.server import serve
-from cbss_agent.chain.client import SecretsLedger
-from cbss_agent.chain.committees import ProxyStatus, RegisterProxy
-from cbss_agent.memory import forbid_core_dumps
-from cbss_agent.proxy import protocol
 from cbss_agent.proxy.admission import Admission
 from cbss_agent.proxy.audit_log import AuditLog
+from cbss_agent.proxy.context import ProxyContext
 from cbss_agent.proxy.duties import Watch
 from cbss_agent.proxy.history import ServedLog
 from cbss_agent.proxy.keys import ProxyKeys
-from cbss_agent.proxy.pool import ProxyPool
-from cbss_agent.proxy.protocol import REPLY, REQUEST, Done, Refusal, Reply, Request, Vitals
 from cbss_agent.proxy.receipts import ReceiptSender
 from cbss_agent.proxy.shares import SHARE, ShareStore
 from cbss_agent.proxy.signing import Signer
-from cbss_agent.proxy.station import Station
 
 log = logging.getLogger(__name__)
 CERTIFICATE_FILE = "tls.pem"
@@ -52,12 +52,12 @@ class ProxySettings:
 
 
 class ProxyService:
-    def __init__(self, station: Station, nursery: trio.Nursery) -> None:
-        self.station = station
+    def __init__(self, context: ProxyContext, nursery: trio.Nursery) -> None:
+        self.context = context
         self._admission = Admission()
-        self.signer = Signer(station, self._admission)
-        self.receipts = ReceiptSender(station)
-        self.watch = Watch(station, self.receipts, self.signer.excuse, nursery)
+        self.signer = Signer(context, self._admission)
+        self.receipts = ReceiptSender(context)
+        self.watch = Watch(context, self.receipts, self.signer.excuse, nursery)
 
     async def handle(self, frame: bytes) -> bytes:
         try:
@@ -71,29 +71,29 @@ class ProxyService:
 
     async def _answer(self, request: Request) -> Reply:
         match request:
-            case protocol.PartialSign(signed):
+            case proxy_protocol.PartialSign(signed):
                 try:
                     return await self.signer.answer(signed)
                 finally:
                     self.receipts.note_new()
-            case protocol.FetchDeal():
+            case proxy_protocol.FetchDeal():
                 return self.watch.deal(request)
-            case protocol.Health():
-                return Vitals(len(self.station.shares.held(SHARE)), self.station.served.count_unsent())
-            case protocol.Nudge():
+            case proxy_protocol.Health():
+                return Vitals(len(self.context.shares.held(SHARE)), self.context.served.count_unsent())
+            case proxy_protocol.Nudge():
                 self.watch.nudge()
-            case protocol.SendReceipts():
+            case proxy_protocol.SendReceipts():
                 await self.receipts.send_all()
         return Done()
 
 
-async def _register(station: Station, endpoint: Endpoint) -> None:
+async def _register(context: ProxyContext, endpoint: Endpoint) -> None:
     """A proxy that has left stays out until its operator registers it again."""
-    listed = (each.proxy for each in await station.chain.proxies())
-    known = next((proxy for proxy in listed if proxy.proxy_id == station.keys.proxy_id), None)
+    listed = (each.proxy for each in await context.chain.proxies())
+    known = next((proxy for proxy in listed if proxy.proxy_id == context.keys.proxy_id), None)
     if known is None or (known.endpoint != endpoint and known.status is not ProxyStatus.GONE):
-        stake = known.stake if known else station.parameters.min_proxy_stake
-        await station.ledger.submit(RegisterProxy(station.keys.hpke_secret.public_key, endpoint, stake))
+        stake = known.stake if known else context.parameters.min_proxy_stake
+        await context.ledger.submit(RegisterProxy(context.keys.hpke_secret.public_key, endpoint, stake))
 
 
 async def run_proxy(
@@ -113,13 +113,13 @@ async def run_proxy(
         with closing(ServedLog(directory)) as served:
             async with task_group() as nursery:
                 shares, audit = ShareStore(directory, keys.wallet), AuditLog(directory, clock)
-                station = Station(
+                context = ProxyContext(
                     keys, parameters, ledger, SecretsLedger(ledger), ProxyPool(nursery), shares, served, audit
                 )
-                service = ProxyService(station, nursery)
+                service = ProxyService(context, nursery)
                 await nursery.start(partial(serve, udp, certificate, service.handle, limits=settings.limits))
                 await _register(
-                    station, Endpoint(settings.advertised_host, udp.getsockname()[1], certificate.fingerprint)
+                    context, Endpoint(settings.advertised_host, udp.getsockname()[1], certificate.fingerprint)
                 )
                 nursery.start_soon(service.watch.run)
                 nursery.start_soon(service.receipts.run)

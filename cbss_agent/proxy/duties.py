@@ -7,19 +7,19 @@ from contextlib import suppress
 
 import trio
 
+from cbfs.chain.secrets.ceremonies import DutyQuery, Terms
+from cbfs.chain.secrets.committees import CeremonyId, RequestReshare
+from cbfs.chain.secrets.releases import Excuse, ExpireLivenessChallenge, LivenessChallengeResponse
+from cbfs.chain.signed import Signed
 from cbfs.clock import wall_clock
 from cbfs.errors import AuthError, CbfsError, ConflictError, NotFoundError
 from cbfs.ids import Digest
 from cbfs.rate import RateLimiter
-from cbss_agent.chain.ceremonies import DutyQuery, Terms
-from cbss_agent.chain.committees import CeremonyId, RequestReshare
-from cbss_agent.chain.releases import Excuse, ExpireLivenessChallenge, LivenessChallengeResponse
-from cbss_agent.chain.signed import Signed
-from cbss_agent.proxy.attendance import Attendance
-from cbss_agent.proxy.protocol import FetchDeal, Nudge
+from cbfs.secrets.proxy_protocol import FetchDeal, Nudge
+from cbss_agent.proxy.ceremonies import Attendance
+from cbss_agent.proxy.context import ProxyContext
 from cbss_agent.proxy.receipts import ReceiptSender
 from cbss_agent.proxy.shares import NOTES, SHARE
-from cbss_agent.proxy.station import Station
 
 log = logging.getLogger(__name__)
 _LEAST_PAUSE = 0.02
@@ -28,9 +28,9 @@ _PRUNE_INTERVAL = 3600.0
 
 class Watch:
     def __init__(
-        self, station: Station, receipts: ReceiptSender, excuse: Callable[[Digest], Excuse], nursery: trio.Nursery
+        self, context: ProxyContext, receipts: ReceiptSender, excuse: Callable[[Digest], Excuse], nursery: trio.Nursery
     ) -> None:
-        self._station = station
+        self._context = context
         self._receipts = receipts
         self._excuse = excuse
         self._nursery = nursery
@@ -76,44 +76,44 @@ class Watch:
             except (CbfsError, OSError) as error:
                 log.warning("the proxy could not see to its duties: %s", error)
             await trio.sleep(_LEAST_PAUSE)
-            with trio.move_on_after(self._station.parameters.proxy_poll_ms / 1000):
+            with trio.move_on_after(self._context.parameters.proxy_poll_ms / 1000):
                 await self._news.wait()
 
     async def _round(self) -> None:
-        station = self._station
-        duties = await station.chain.duties(DutyQuery(station.keys.proxy_id, station.shares.held(SHARE)))
+        context = self._context
+        duties = await context.chain.duties(DutyQuery(context.keys.proxy_id, context.shares.held(SHARE)))
         for ceremony_id in duties.spent:
             await self._receipts.send_all()
-            station.shares.erase(ceremony_id, SHARE)
-            station.audit.write("share erased", ceremony=ceremony_id)
+            context.shares.erase(ceremony_id, SHARE)
+            context.audit.write("share erased", ceremony=ceremony_id)
         open_ones = {terms.ceremony_id: terms for terms in duties.ceremonies}
-        for ceremony_id in station.shares.held(NOTES):
+        for ceremony_id in context.shares.held(NOTES):
             if ceremony_id not in open_ones and ceremony_id not in self._attending:
-                station.shares.finish(ceremony_id)
+                context.shares.finish(ceremony_id)
         if trio.current_time() > self._pruned_at + _PRUNE_INTERVAL:
             self._pruned_at = trio.current_time()
-            await trio.to_thread.run_sync(station.shares.prune_finished, wall_clock(), set(open_ones))
+            await trio.to_thread.run_sync(context.shares.prune_finished, wall_clock(), set(open_ones))
         for ceremony_id, terms in open_ones.items():
-            if ceremony_id not in self._attending and not station.shares.is_finished(ceremony_id):
-                self._attending[ceremony_id] = Attendance(station, terms, self._nursery)
+            if ceremony_id not in self._attending and not context.shares.is_finished(ceremony_id):
+                self._attending[ceremony_id] = Attendance(context, terms, self._nursery)
                 self._nursery.start_soon(self._attend, terms)
         for challenge in duties.challenges:
             with suppress(ConflictError, NotFoundError):
                 if duties.height > challenge.deadline:
-                    await station.ledger.submit(ExpireLivenessChallenge(challenge.release_id, challenge.proxy_id))
+                    await context.ledger.submit(ExpireLivenessChallenge(challenge.release_id, challenge.proxy_id))
                 else:
                     excuse = self._excuse(challenge.release_id)
-                    await station.ledger.submit(LivenessChallengeResponse(challenge.release_id, excuse))
-                    station.audit.write("challenge answered", release=challenge.release_id, excuse=excuse.name)
+                    await context.ledger.submit(LivenessChallengeResponse(challenge.release_id, excuse))
+                    context.audit.write("challenge answered", release=challenge.release_id, excuse=excuse.name)
         # A resharing that keeps failing is not asked for again at once.
-        retry_before = duties.height - station.parameters.reshare_grace
+        retry_before = duties.height - context.parameters.reshare_grace
         self._asked_at = {scope: at for scope, at in self._asked_at.items() if at > retry_before}
         for scope in set(duties.reshares_due) - self._asked_at.keys():
             with suppress(ConflictError, AuthError):
-                await station.ledger.submit(RequestReshare(scope))
+                await context.ledger.submit(RequestReshare(scope))
                 self._asked_at[scope] = duties.height
-                if board := await station.chain.board(scope):
-                    self._nursery.start_soon(station.peers.tell_all, board.proxies, Nudge())
+                if board := await context.chain.board(scope):
+                    self._nursery.start_soon(context.peers.tell_all, board.proxies, Nudge())
 
     async def _attend(self, terms: Terms) -> None:
         try:

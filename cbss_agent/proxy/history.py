@@ -3,13 +3,13 @@
 from itertools import islice, takewhile
 from pathlib import Path
 
+from cbfs.chain.secrets.committees import CeremonyId
+from cbfs.chain.signed import Signed
 from cbfs.clock import DAY_MS
 from cbfs.codec import U64
 from cbfs.database import Database, Table, ordinal
 from cbfs.ids import Digest
 from cbfs.immutable import immutable
-from cbss_agent.chain.committees import CeremonyId
-from cbss_agent.chain.signed import Signed
 
 
 @immutable

@@ -5,16 +5,16 @@ from functools import cached_property
 from pathlib import Path
 
 from cbfs import tags
+from cbfs.chain.secrets.committees import ProxyId
 from cbfs.codec import Format
 from cbfs.crypto.keys import Sealer, SecretKey
 from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.threshold.hpke import HpkeSecret
 from cbfs.crypto.wallet import Wallet
 from cbfs.durable import make_directory, replace_file
 from cbfs.errors import AuthError, IntegrityError
 from cbfs.immutable import immutable
 from cbfs.text import printable
-from cbss_agent.chain.committees import ProxyId
-from cbss_agent.threshold.hpke import HpkeSecret
 
 
 @immutable

@@ -6,19 +6,19 @@ import random
 import trio
 
 from cbfs import tags
+from cbfs.chain.secrets.releases import SubmitReleaseReceipt
+from cbfs.crypto.threshold import curve
 from cbfs.errors import CbfsError, ConflictError, NotFoundError, UnavailableError
-from cbss_agent.chain.releases import SubmitReleaseReceipt
+from cbss_agent.proxy.context import ProxyContext
 from cbss_agent.proxy.history import Unsent
-from cbss_agent.proxy.station import Station
-from cbss_agent.threshold import curve
 
 log = logging.getLogger(__name__)
 _RETRY_PAUSE = 2.0
 
 
 class ReceiptSender:
-    def __init__(self, station: Station) -> None:
-        self._station = station
+    def __init__(self, context: ProxyContext) -> None:
+        self._context = context
         self._waiting = trio.Event()
         self._waiting.set()
         self._sending = trio.Lock()
@@ -29,7 +29,7 @@ class ReceiptSender:
     async def run(self) -> None:
         while True:
             await self._waiting.wait()
-            await trio.sleep(random.uniform(0, self._station.parameters.receipt_jitter_ms / 1000))
+            await trio.sleep(random.uniform(0, self._context.parameters.receipt_jitter_ms / 1000))
             self._waiting = trio.Event()
             try:
                 await self.send_all()
@@ -39,22 +39,22 @@ class ReceiptSender:
                 self._waiting.set()
 
     def _receipt(self, served: Unsent) -> SubmitReleaseReceipt:
-        if (share := self._station.shares.share(served.ceremony_id)) is None:
+        if (share := self._context.shares.share(served.ceremony_id)) is None:
             raise NotFoundError("the share that served it is gone")
         message = curve.hash_to_g1(served.request.hash(tags.RELEASE_REQUEST), tags.RELEASE_RECEIPT)
-        word = self._station.word(tags.RELEASE_RECEIPT, served, curve.sign(share, message))
+        word = self._context.word(tags.RELEASE_RECEIPT, served, curve.sign(share, message))
         return SubmitReleaseReceipt(served.request, word)
 
     async def send_all(self) -> None:
-        station = self._station
+        context = self._context
         async with self._sending:
-            for release_id, served in station.served.unsent().items():
+            for release_id, served in context.served.unsent().items():
                 try:
-                    await station.ledger.submit(self._receipt(served))
+                    await context.ledger.submit(self._receipt(served))
                 except UnavailableError:
                     raise
                 except ConflictError:
                     pass
                 except CbfsError as error:
-                    station.audit.write("receipt refused", release=release_id, reason=error)
-                await trio.to_thread.run_sync(station.served.mark_sent, release_id)
+                    context.audit.write("receipt refused", release=release_id, reason=error)
+                await trio.to_thread.run_sync(context.served.mark_sent, release_id)

@@ -8,18 +8,18 @@ from pathlib import Path
 from py_arkworks_bls12381 import Scalar
 
 from cbfs import tags
+from cbfs.chain.secrets.committees import CeremonyId
 from cbfs.clock import DAY_MS
 from cbfs.codec import Format
 from cbfs.crypto.keys import Sealer
+from cbfs.crypto.threshold import curve
+from cbfs.crypto.threshold.points import ScalarBytes
 from cbfs.crypto.volume_key import derive
 from cbfs.crypto.wallet import Wallet
 from cbfs.durable import make_directory, replace_file, sync_directory, write_all
 from cbfs.errors import DecodeError, IntegrityError
 from cbfs.store_version import require_version
-from cbss_agent.ceremony.participant import Notes
-from cbss_agent.chain.committees import CeremonyId
-from cbss_agent.threshold import curve
-from cbss_agent.threshold.points import ScalarBytes
+from cbss_agent.proxy.ceremony_participant import Notes
 
 log = logging.getLogger(__name__)
 SHARE, NOTES, FINISHED = ".share", ".notes", ".finished"

@@ -6,23 +6,23 @@ import trio
 from py_arkworks_bls12381 import G1Point, Scalar
 
 from cbfs import tags
+from cbfs.chain.secrets.committees import Committee
+from cbfs.chain.secrets.records import Ciphertext
+from cbfs.chain.secrets.release_context import ReleaseContext
+from cbfs.chain.secrets.releases import Excuse, ReleaseRequest, authentic_request
+from cbfs.chain.signed import Signed
 from cbfs.codec import encode
+from cbfs.crypto.threshold import curve, hpke, ibe
+from cbfs.crypto.threshold.envelope import base_aad
+from cbfs.crypto.threshold.points import G1Bytes
 from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, UnavailableError
 from cbfs.ids import Address, Digest
 from cbfs.recent import Recent
+from cbfs.secrets.proxy_protocol import SealedPartial
 from cbfs.transport.caller import CALLER
-from cbss_agent.chain.committees import Committee
-from cbss_agent.chain.releases import Excuse, ReleaseRequest, authentic_request
-from cbss_agent.chain.secrets import Ciphertext
-from cbss_agent.chain.signed import Signed
-from cbss_agent.chain.standing import Standing
 from cbss_agent.proxy.admission import Admission
+from cbss_agent.proxy.context import ProxyContext
 from cbss_agent.proxy.history import Unsent
-from cbss_agent.proxy.protocol import SealedPartial
-from cbss_agent.proxy.station import Station
-from cbss_agent.threshold import curve, hpke, ibe
-from cbss_agent.threshold.envelope import base_aad
-from cbss_agent.threshold.points import G1Bytes
 
 _RATE_WINDOW_BLOCKS = 60
 _REMEMBERED = 4096
@@ -34,72 +34,72 @@ def _replayed() -> CbfsError:
 
 
 class Signer:
-    def __init__(self, station: Station, admission: Admission) -> None:
-        self._station = station
+    def __init__(self, context: ProxyContext, admission: Admission) -> None:
+        self._context = context
         self._admission = admission
-        self._proxy_id = station.keys.proxy_id
+        self._proxy_id = context.keys.proxy_id
         self._served_heights = Recent[Address, deque[int]](_REMEMBERED)
         self._excuses = Recent[Digest, Excuse](_REMEMBERED)
 
     def excuse(self, release_id: Digest) -> Excuse:
-        if self._station.served.has_served(release_id):
+        if self._context.served.has_served(release_id):
             return Excuse.INVALID_REQUEST
         known = self._excuses.get(release_id)
         return Excuse.NEVER_RECEIVED if known is None else known
 
     async def answer(self, signed: Signed) -> SealedPartial:
-        station, request, source = self._station, self._authentic(signed), CALLER.get()
+        context, request, source = self._context, self._authentic(signed), CALLER.get()
         release_id, is_runner = request.release_id, False
         details = {"release": release_id, "actor": request.actor, "runner": request.runner_id, "job": request.job_id}
         try:
             self._admission.admit_query(source, request.runner_id, trio.current_time())
-            standing = await station.chain.standing(request.standing_query())
-            holds_the_job = standing.assignment is not None and standing.assignment.includes(
-                request.runner_id, standing.height
+            release_context = await context.chain.release_context(request.release_query())
+            holds_the_job = release_context.assignment is not None and release_context.assignment.includes(
+                request.runner_id, release_context.height
             )
             self._admission.note_runner(source, request.runner_id, holds_the_job=holds_the_job)
-            is_runner = holds_the_job or standing.is_runner
-            ciphertext, committee = self._check(request, standing)
-            if station.served.count_unsent() >= MOST_UNSENT_RECEIPTS:
+            is_runner = holds_the_job or release_context.is_runner
+            ciphertext, committee = self._check(request, release_context)
+            if context.served.count_unsent() >= MOST_UNSENT_RECEIPTS:
                 raise UnavailableError("the ledger has not taken its receipts, and it serves nothing without one")
-            if (share := station.shares.share(committee.ceremony_id)) is None:
+            if (share := context.shares.share(committee.ceremony_id)) is None:
                 raise UnavailableError("it has no share of this epoch")
-            served = Unsent(signed, committee.ceremony_id, standing.height)
+            served = Unsent(signed, committee.ceremony_id, release_context.height)
             reply = await trio.to_thread.run_sync(self._serve, served, request, ciphertext, share)
         except CbfsError as error:
             is_limited = isinstance(error, CapacityError)
             self._excuses.put(release_id, Excuse.RATE_LIMITED if is_limited else Excuse.INVALID_REQUEST)
-            station.audit.refused(request.runner_id if is_runner else None, trio.current_time(), error, details)
+            context.audit.refused(request.runner_id if is_runner else None, trio.current_time(), error, details)
             raise
-        station.audit.write("served", key_hash=request.secret_id.key_hash, version=request.version, **details)
+        context.audit.write("served", key_hash=request.secret_id.key_hash, version=request.version, **details)
         return reply
 
     def _authentic(self, signed: Signed) -> ReleaseRequest:
         try:
             return authentic_request(signed)
         except AuthError as error:
-            self._station.audit.refused(None, trio.current_time(), error, {})
+            self._context.audit.refused(None, trio.current_time(), error, {})
             raise
 
-    def _check(self, request: ReleaseRequest, standing: Standing) -> tuple[Ciphertext, Committee]:
+    def _check(self, request: ReleaseRequest, release_context: ReleaseContext) -> tuple[Ciphertext, Committee]:
         """The other eight checks, in the specification's order, at the ledger's head."""
-        station = self._station
-        request.check_fresh(standing.height, station.parameters.request_freshness)
-        standing.check_job(standing.height)
-        standing.check_manifest()
-        standing.check_policy()
-        ciphertext, key = standing.released()
+        context = self._context
+        request.check_fresh(release_context.height, context.parameters.request_freshness)
+        release_context.check_job(release_context.height)
+        release_context.check_manifest()
+        release_context.check_policy()
+        ciphertext, key = release_context.released()
         if key.scope != request.recipient or self._proxy_id not in key.committee.members:
             raise ConflictError("this proxy is not in the committee of that release key")
         if request.serve_epoch != key.committee.epoch:
             raise ConflictError(f"the committee is at epoch {key.committee.epoch}")
-        if station.served.has_served(request.release_id):
+        if context.served.has_served(request.release_id):
             raise _replayed()
-        self._count_against_rate(request.actor, standing.height)
-        standing.check_funds()
+        self._count_against_rate(request.actor, release_context.height)
+        release_context.check_funds()
         # Its receipt could not land in time, so the release would leave no record.
-        if standing.height + station.parameters.receipt_jitter_ms // 500 > (
-            request.request_block + station.parameters.request_freshness
+        if release_context.height + context.parameters.receipt_jitter_ms // 500 > (
+            request.request_block + context.parameters.request_freshness
         ):
             raise AuthError("the request is about to be stale")
         return ciphertext, key.committee
@@ -108,7 +108,7 @@ class Signer:
         heights = self._served_heights.get(actor) or deque()
         while heights and heights[0] <= height - _RATE_WINDOW_BLOCKS:
             heights.popleft()
-        if len(heights) >= self._station.parameters.releases_per_actor_per_minute:
+        if len(heights) >= self._context.parameters.releases_per_actor_per_minute:
             raise CapacityError("the actor has asked for too many releases in the last minute")
         heights.append(height)
         self._served_heights.put(actor, heights)
@@ -117,8 +117,8 @@ class Signer:
         return curve.sign(share, identity)
 
     def _serve(self, served: Unsent, request: ReleaseRequest, ciphertext: Ciphertext, share: Scalar) -> SealedPartial:
-        if not self._station.served.record(request.release_id, served):
+        if not self._context.served.record(request.release_id, served):
             raise _replayed()
         identity = ibe.identity(base_aad(request.secret_id, request.version, ciphertext.wrap_epoch))
-        response = self._station.word(tags.PARTIAL_SIGN_RESPONSE, served, self.partial_signature(share, identity))
+        response = self._context.word(tags.PARTIAL_SIGN_RESPONSE, served, self.partial_signature(share, identity))
         return SealedPartial(hpke.seal(encode(response), request.release_nonce, tags.PARTIAL_SIGN_HPKE))

@@ -1,1 +1,1 @@
-"""The runner's side of a release."""
+"""Getting a secret's value from a threshold of proxies."""

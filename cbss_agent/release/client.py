@@ -5,27 +5,27 @@ from dataclasses import field, replace
 import trio
 
 from cbfs import tags
+from cbfs.chain.secrets.client import SecretsLedger
+from cbfs.chain.secrets.records import Policy
+from cbfs.chain.secrets.release_context import ReleaseContext, ReleaseQuery
+from cbfs.chain.secrets.releases import ReleaseRequest
+from cbfs.chain.signed import Signed
+from cbfs.crypto.memory import forbid_core_dumps
+from cbfs.crypto.threshold import ibe, sharing
+from cbfs.crypto.threshold.envelope import base_aad
+from cbfs.crypto.threshold.hpke import HpkeSecret
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import UnavailableError
 from cbfs.ids import Address
 from cbfs.immutable import immutable
 from cbfs.objects.placement import StoredObject
 from cbfs.recent import Recent
+from cbfs.secrets import payloads
+from cbfs.secrets.proxy_pool import ProxyPool
 from cbfs.tasks import task_group
 from cbfs.volume.client import Client
-from cbss_agent import payloads
-from cbss_agent.chain.client import SecretsLedger
-from cbss_agent.chain.releases import ReleaseRequest
-from cbss_agent.chain.secrets import Policy
-from cbss_agent.chain.signed import Signed
-from cbss_agent.chain.standing import Standing, StandingQuery
-from cbss_agent.memory import forbid_core_dumps
-from cbss_agent.proxy.pool import ProxyPool
 from cbss_agent.release.complaints import Complaints
 from cbss_agent.release.gathering import Gathering
-from cbss_agent.threshold import ibe, sharing
-from cbss_agent.threshold.envelope import base_aad
-from cbss_agent.threshold.hpke import HpkeSecret
 
 _HEIGHT_SKEW = 2
 """A proxy may ask another of the ledger's servers, whose height is a little behind."""
@@ -52,16 +52,16 @@ class ReleaseClient:
         self._payloads = Recent[StoredObject, bytes](2**20)
         self._complaints = Complaints(nursery, client.ledger, wallet)
 
-    async def standing(self, query: StandingQuery) -> Standing:
-        return await self.chain.standing(replace(query, with_proxies=True))
+    async def release_context(self, query: ReleaseQuery) -> ReleaseContext:
+        return await self.chain.release_context(replace(query, with_proxies=True))
 
-    async def release(self, standing: Standing) -> Released:
+    async def release(self, release_context: ReleaseContext) -> Released:
         for _ in range(_ATTEMPTS - 1):
             try:
-                return await self._attempt(standing)
+                return await self._attempt(release_context)
             except UnavailableError:
-                standing = await self.standing(standing.query)
-        return await self._attempt(standing)
+                release_context = await self.release_context(release_context.query)
+        return await self._attempt(release_context)
 
     async def _payload(self, owner: Address, stored: StoredObject) -> bytes:
         """It never changes, and is useless without a release, so it is kept."""
@@ -70,12 +70,12 @@ class ReleaseClient:
             self._payloads.put(stored, payload, len(payload) + 1024)
         return payload
 
-    async def _attempt(self, standing: Standing) -> Released:
-        (ciphertext, key), query = standing.released(), standing.query
-        standing.check_job(standing.height)
-        standing.check_manifest()
-        standing.check_policy()
-        version, reply_key = standing.version_number, HpkeSecret.random()
+    async def _attempt(self, release_context: ReleaseContext) -> Released:
+        (ciphertext, key), query = release_context.released(), release_context.query
+        release_context.check_job(release_context.height)
+        release_context.check_manifest()
+        release_context.check_policy()
+        version, reply_key = release_context.version_number, HpkeSecret.random()
         request = ReleaseRequest(
             query.secret_id,
             version,
@@ -84,7 +84,7 @@ class ReleaseClient:
             key.scope,
             query.job_id,
             reply_key.public_key,
-            max(0, standing.height - _HEIGHT_SKEW),
+            max(0, release_context.height - _HEIGHT_SKEW),
             key.committee.epoch,
         )
         signed = Signed.by(self._wallet, tags.RELEASE_REQUEST, request)
@@ -92,9 +92,9 @@ class ReleaseClient:
         gathering = Gathering(self.pool, signed, reply_key, key.committee, aad)
         try:
             async with task_group() as nursery:
-                nursery.start_soon(gathering.run, standing.proxies)
+                nursery.start_soon(gathering.run, release_context.proxies)
                 payload = await self._payload(query.secret_id.account, ciphertext.payload)
         finally:
             self._complaints.consider(signed, gathering)
         value = ibe.decrypt(ciphertext.wrapped_dek, payload, sharing.combine(gathering.partials), aad)
-        return Released(version, standing.policy, value)
+        return Released(version, release_context.policy, value)

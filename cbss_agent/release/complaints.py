@@ -6,10 +6,8 @@ from contextlib import suppress
 import trio
 
 from cbfs.chain.client import LedgerClient
-from cbfs.crypto.wallet import Wallet
-from cbfs.errors import CbfsError, ConflictError
-from cbss_agent.chain.committees import ProxyId
-from cbss_agent.chain.releases import (
+from cbfs.chain.secrets.committees import ProxyId
+from cbfs.chain.secrets.releases import (
     ExpireLivenessChallenge,
     InvalidPartial,
     SlashProxy,
@@ -17,7 +15,9 @@ from cbss_agent.chain.releases import (
     authentic_request,
     challenge_hash,
 )
-from cbss_agent.chain.signed import Signed
+from cbfs.chain.signed import Signed
+from cbfs.crypto.wallet import Wallet
+from cbfs.errors import CbfsError, ConflictError
 from cbss_agent.release.gathering import Gathering
 
 log = logging.getLogger(__name__)

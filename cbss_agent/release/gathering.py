@@ -3,17 +3,17 @@
 import trio
 
 from cbfs import tags
+from cbfs.chain.secrets.committees import Committee, Proxy, ProxyId
+from cbfs.chain.secrets.releases import Served
+from cbfs.chain.signed import Signed
 from cbfs.codec import decode
+from cbfs.crypto.threshold import ibe, sharing
+from cbfs.crypto.threshold.hpke import HpkeSecret
+from cbfs.crypto.threshold.points import G1Bytes
 from cbfs.errors import AuthError, CapacityError, CbfsError, DecodeError, NotFoundError, UnavailableError
+from cbfs.secrets.proxy_pool import ProxyPool
+from cbfs.secrets.proxy_protocol import PartialSign, SealedPartial
 from cbfs.tasks import background_tasks
-from cbss_agent.chain.committees import Committee, Proxy, ProxyId
-from cbss_agent.chain.releases import Served
-from cbss_agent.chain.signed import Signed
-from cbss_agent.proxy.pool import ProxyPool
-from cbss_agent.proxy.protocol import PartialSign, SealedPartial
-from cbss_agent.threshold import ibe, sharing
-from cbss_agent.threshold.hpke import HpkeSecret
-from cbss_agent.threshold.points import G1Bytes
 
 _SPARES_AFTER = 0.25
 

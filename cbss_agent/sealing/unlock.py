@@ -102,7 +102,7 @@ def _candidates(
             return
     question = f"Passphrase for the keys in {directory}: "
     if is_generated:
-        question = f"{_keeper(directory, recorded.method)} did not unlock the keys. Backed-up passphrase: "
+        question = f"{_where_kept(directory, recorded.method)} did not unlock the keys. Backed-up passphrase: "
     for _ in range(_PROMPT_ATTEMPTS):
         if not (prompt and (answer := prompt(question))):
             return
@@ -110,7 +110,7 @@ def _candidates(
         question = "That passphrase is wrong. Try again: "
 
 
-def _keeper(directory: Path, method: Method) -> str:
+def _where_kept(directory: Path, method: Method) -> str:
     return "The keyring" if method is Method.KEYRING else str(directory / generated.KEY_FILE_NAME)
 
 

@@ -22,13 +22,13 @@ from cbfs.chain.records import LedgerInfo
 from cbfs.chain.transaction import BATCH, MAX_TRANSACTION_SIZE, Transaction
 from cbfs.codec import Format
 from ledger import replication, rule_versions
-from ledger.actors import delegations
-from ledger.actors.accounts import NoAccountError
 from ledger.calls import Access
 from ledger.http.admission import Bodies, Rates, check_declared_size, may_be_large
 from ledger.log.entries import Payload, TransactionBatch, WalletTransaction
 from ledger.node import LedgerNode
 from ledger.routes import find_route
+from ledger.rules import delegations
+from ledger.rules.accounts import NoAccountError
 
 _BINARY = "application/octet-stream"
 _CHUNK_SIZE = 2**20

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from cbfs.auth.envelope import SignedRequest
+from cbfs.chain.beacon import Beacon
 from cbfs.codec import U32, U64, Format, Older
 from cbfs.immutable import immutable
 from cbfs.transport.endpoint import Endpoint
-from ledger.beacon import Beacon
 
 
 @immutable

@@ -8,9 +8,9 @@ from cbfs.ids import NodeId
 from cbfs.relays.pointer import SignedPointer
 from cbfs.transport.endpoint import Endpoint
 from ledger import metering
-from ledger.actors import recovery, servers
-from ledger.actors.custody import challenges, collection
 from ledger.calls import Access, Call, route
+from ledger.rules import recovery, servers
+from ledger.rules.custody import challenges, collection
 
 
 @route("GET /servers")

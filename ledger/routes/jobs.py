@@ -1,19 +1,19 @@
 """The routes of runners, jobs and entitlements, and of the volumes that jobs are given."""
 
 from cbfs.chain.attachments import CommitOnto, IssuedToken, Review, ReviewCommits, RunnerCommit, SealedChange, Tip
+from cbfs.chain.jobs.actors import Actor
+from cbfs.chain.jobs.entitlements import Entitlement
+from cbfs.chain.jobs.records import Job
+from cbfs.chain.jobs.runners import ListedRunner, Runner
 from cbfs.chain.records import VolumeState
 from cbfs.chain.requests import CommitManifest
 from cbfs.codec import U64
+from cbfs.crypto.threshold.points import G2Bytes
 from cbfs.ids import Address, CommitId, TokenId
-from cbss_agent.chain.actors import Actor
-from cbss_agent.chain.entitlements import Entitlement
-from cbss_agent.chain.jobs import Job
-from cbss_agent.chain.runners import ListedRunner, Runner
-from cbss_agent.threshold.points import G2Bytes
 from ledger import beacon
-from ledger.actors import deployments, entitlements, reviews, runner_commits, runner_tokens
-from ledger.actors.jobs import records, runner_registry
 from ledger.calls import Access, Call, route
+from ledger.rules import deployments, entitlements, reviews, runner_commits, runner_tokens
+from ledger.rules.jobs import records, runner_registry
 
 
 @route("GET /beacon")

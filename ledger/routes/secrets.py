@@ -1,15 +1,15 @@
 """The `/cbss/*` routes. All are queries: the Secrets Manager is changed by wallet transactions."""
 
+from cbfs.chain.secrets.ceremonies import Board, Duties, DutyQuery
+from cbfs.chain.secrets.committees import ListedProxy, ProxyId, ReleaseKey, Scope
+from cbfs.chain.secrets.records import Secret, SecretVersion
+from cbfs.chain.secrets.release_context import ReleaseContext, ReleaseQuery
+from cbfs.chain.secrets.releases import Challenge, Release
 from cbfs.codec import decode
 from cbfs.errors import InvalidError
 from cbfs.ids import Digest
-from cbss_agent.chain.ceremonies import Board, Duties, DutyQuery
-from cbss_agent.chain.committees import ListedProxy, ProxyId, ReleaseKey, Scope
-from cbss_agent.chain.releases import Challenge, Release
-from cbss_agent.chain.secrets import Secret, SecretVersion
-from cbss_agent.chain.standing import Standing, StandingQuery
-from ledger.actors.secrets import ceremonies, duties, keys, liveness, proxies, receipts, standing, versions
 from ledger.calls import Call, route
+from ledger.rules.secrets import ceremonies, duties, keys, liveness, proxies, receipts, release_context, versions
 
 
 def _scope(call: Call) -> Scope:
@@ -64,8 +64,8 @@ def _versions(call: Call) -> tuple[SecretVersion, ...]:
 
 
 @route("POST /cbss/standing")
-def _standing(call: Call) -> Standing:
-    return standing.of_release(call.as_member, call.body(StandingQuery))
+def _standing(call: Call) -> ReleaseContext:
+    return release_context.of_release(call.as_member, call.body(ReleaseQuery))
 
 
 @route("GET /cbss/releases/{number}")

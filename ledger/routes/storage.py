@@ -8,15 +8,15 @@ from cbfs.chain.records import (
     Event,
     KeptCommits,
     ListedRelay,
-    ObjectStanding,
+    ObjectRetention,
     SnapshotRecord,
     StorageCommitment,
     VolumeState,
 )
 from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateSnapshot, CreateVolume
 from cbfs.ids import Address, CommitId, Nonce, ObjectId, PublicKey
-from ledger.actors import accounts, commits, delegations, events, kept_commits, relay_registry, snapshots, volumes
 from ledger.calls import Access, Call, route
+from ledger.rules import accounts, commits, delegations, events, kept_commits, relay_registry, snapshots, volumes
 
 
 @route("GET /events/{number}")
@@ -114,8 +114,8 @@ def _log(call: Call) -> tuple[CommitRecord, ...]:
 
 
 @route("GET /ras/volumes/{volume}/objects/{object}")
-def _object(call: Call) -> ObjectStanding | None:
-    return commits.standing(call.context, call.readable_id, ObjectId.parse(call.arguments["object"]))
+def _object(call: Call) -> ObjectRetention | None:
+    return commits.retention_of(call.context, call.readable_id, ObjectId.parse(call.arguments["object"]))
 
 
 @route("GET /ras/volumes/{volume}/kept-commits")

@@ -37,7 +37,7 @@ class CacheDirectory:
         self.volume_file = path / "volume"
         self.unsent_marker = path / "unsent"
         """Present while the journal may hold changes. It lets a command tell without the key."""
-        self.ballast = path / "ballast"
+        self.reserve = path / "ballast"
         self.fingerprints = path / "fingerprints"
         self.journal = path / "journal"
         self.spool = path / "spool"

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from cbfs.durable import replace_file, sync_directory, write_all
 from cbfs.errors import IntegrityError
-from mount.cache.ballast import is_disk_full
 from mount.cache.blocks import SLOT_SIZE
+from mount.cache.reserve import is_disk_full
 from mount.cache.spool import SuspectSegment
 
 

@@ -14,8 +14,8 @@ from cbfs.errors import IntegrityError
 from cbfs.immutable import immutable
 from cbfs.manifest.extents import Extent, Unsent
 from cbfs.recent import Recent
-from mount.cache.ballast import is_disk_full
 from mount.cache.blocks import BLOCK_SIZE, SLOT_SIZE, file_sealer, read_blocks, seal_blocks
+from mount.cache.reserve import is_disk_full
 
 _SEGMENT_SIZES = (2 * 2**20, 8 * 2**20)
 

@@ -12,17 +12,17 @@ from cbfs.manifest.draft import Draft, Nothing
 from cbfs.manifest.extents import Extent, Unsent
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.tree.nodes import Nodes
-from mount.cache.ballast import Ballast
 from mount.cache.directory import CacheDirectory
 from mount.cache.disk_sync import DiskSync
 from mount.cache.journal import JournalWriter, generations, journal_path
 from mount.cache.records import Checkpoint, Delta, Freeze, FrozenDelta, LoggedDraft, Record, Synced
 from mount.cache.replay import Batch, Replayed, recover
+from mount.cache.reserve import Reserve
 from mount.cache.spool import Spool, SpoolReader
 
 log = logging.getLogger(__name__)
 
-_BALLAST_SIZE = 4 * 2**20
+_RESERVE_SIZE = 4 * 2**20
 _MOST_REPORTS = 20
 _LONGEST_JOURNAL = 64 * 2**20
 """Beyond twice its checkpoint."""
@@ -60,7 +60,7 @@ class LocalState:
         )
         directory.remove_drafts()
         self.spool = Spool(directory.spool, cache_key, spool_limit)
-        self.ballast = Ballast(directory.ballast, min(_BALLAST_SIZE, spool_limit // 16))
+        self.reserve = Reserve(directory.reserve, min(_RESERVE_SIZE, spool_limit // 16))
         if replayed is None and directory.has_unsent():
             self.report_damage(
                 "the journal is missing or unreadable; changes that were not yet sent are lost", is_loss=True
@@ -132,7 +132,7 @@ class LocalState:
         self.spool.restore_open_segment()
         self.spool.seal_tail()
         if not self._marked_unsent and not self.is_clean:
-            self.ballast.spend_on(self._directory.unsent_marker.touch)
+            self.reserve.spend_on(self._directory.unsent_marker.touch)
             self._marked_unsent, self._marker_is_synced = True, False
         journal = self._journal
         if journal is None or self._journal_is_stale or journal.is_tampered_with():
@@ -145,13 +145,13 @@ class LocalState:
         return journal
 
     def _append(self, journal: JournalWriter, record: Record) -> None:
-        self.ballast.spend_on(lambda: journal.append(record))
+        self.reserve.spend_on(lambda: journal.append(record))
 
     def _checkpoint(self) -> JournalWriter:
         frozen = FrozenDelta(self.frozen.commit_id, Delta.whole(self.frozen.draft)) if self.frozen else None
         record = Checkpoint(self._boot_id, self.snapshot.revision, frozen, Delta.whole(self.draft))
         generation = self._generation + 1
-        journal = self.ballast.spend_on(lambda: JournalWriter(self._directory.journal, generation, self._key, record))
+        journal = self.reserve.spend_on(lambda: JournalWriter(self._directory.journal, generation, self._key, record))
         if self._journal:
             self._journal.close()
         self._journal, self._generation, self._journal_is_stale = journal, generation, False
@@ -291,7 +291,7 @@ class LocalState:
 
     def close(self) -> None:
         self.spool.close()
-        self.ballast.drop()
+        self.reserve.drop()
         if self._journal:
             self._journal.close()
             self._journal = None

@@ -92,7 +92,7 @@ class Tree:
     def admit(self, growth: int = 0, manifest_growth: int = 0) -> None:
         """Called before any change but a deletion, with the most that it adds to the files and to the manifest."""
         state = self.state
-        if not state.ballast.held and not state.ballast.regain():
+        if not state.reserve.held and not state.reserve.regain():
             raise CacheFull(disk=True)
         if state.change_count >= self.change_limit:
             raise CacheFull

@@ -15,7 +15,7 @@ from pyfuse3 import EntryAttributes, FUSEError
 from cbfs.errors import CbfsError
 from cbfs.manifest.inode import SELF, Inode
 from cbfs.tree.nodes import NotCached
-from mount.cache.ballast import is_disk_full
+from mount.cache.reserve import is_disk_full
 from mount.cache.spool import CacheFull
 from mount.fs.tree import Refusal
 from mount.session import Session

@@ -11,9 +11,9 @@ from cbfs.objects import proof
 from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import PlacementRecord, ShardLayout
 from cbfs.relays.pointer import POINTER
+from relay.context import RelayContext
 from relay.peer_protocol import KeptShard, Question, Stock
 from relay.records import Holding
-from relay.station import Station
 
 
 @dataclass(slots=True)
@@ -55,7 +55,7 @@ class Case:
         hashes = layout.shard_hashes
         return {each.shard_index for each in shards if hashes[each.shard_index :][:1] == (each.shard_hash,)}
 
-    def keepers(self, layout: ShardLayout) -> dict[NodeId, set[int]]:
+    def holders_of(self, layout: ShardLayout) -> dict[NodeId, set[int]]:
         return {node_id: kept for node_id, stock in self.stocks.items() if (kept := self.sound(stock.shards, layout))}
 
     def anchored_roots(self, layout: ShardLayout) -> tuple[Digest, ...]:
@@ -82,26 +82,26 @@ class Case:
         return agreeing >= record.layout.erasure.total - len(self.sound(self.own, record.layout))
 
 
-async def ask_holders(station: Station, volume_id: VolumeId, cases: Sequence[Case]) -> None:
-    await _ask(station, volume_id, cases, are_named=True)
+async def ask_holders(context: RelayContext, volume_id: VolumeId, cases: Sequence[Case]) -> None:
+    await _ask(context, volume_id, cases, are_named=True)
 
 
-async def ask_outsiders(station: Station, volume_id: VolumeId, cases: Sequence[Case]) -> None:
-    await _ask(station, volume_id, cases, are_named=False)
+async def ask_outsiders(context: RelayContext, volume_id: VolumeId, cases: Sequence[Case]) -> None:
+    await _ask(context, volume_id, cases, are_named=False)
 
 
-async def _ask(station: Station, volume_id: VolumeId, cases: Sequence[Case], *, are_named: bool) -> None:
+async def _ask(context: RelayContext, volume_id: VolumeId, cases: Sequence[Case], *, are_named: bool) -> None:
     shares = {
         node_id: share
-        for node_id in station.peers.present
+        for node_id in context.peers.present
         if (share := [case for case in cases if (_index_of(case, node_id) is not None) == are_named])
     }
-    pointer = pointer_of(station, volume_id)
+    pointer = pointer_of(context, volume_id)
 
     def usual_question(case: Case) -> Question:
         return Question.about(case.object_id, case.record, wants_roots=case.is_committed and not case.holding.roots)
 
-    usual = await station.on_disk(lambda: {case.object_id: usual_question(case) for case in cases}) if shares else {}
+    usual = await context.on_disk(lambda: {case.object_id: usual_question(case) for case in cases}) if shares else {}
 
     async def ask(node_id: NodeId) -> None:
         share = shares[node_id]
@@ -113,15 +113,15 @@ async def _ask(station: Station, volume_id: VolumeId, cases: Sequence[Case], *, 
             share[position].stocks[node_id] = stock.filled_in(share[position].object_id, share[position].record)
 
         with suppress(CbfsError):
-            await station.peers.take_inventory(node_id, volume_id, pointer, questions, note)
+            await context.peers.take_inventory(node_id, volume_id, pointer, questions, note)
 
-    await station.peers.on_each(list(shares), ask)
+    await context.peers.on_each(list(shares), ask)
 
 
 def _index_of(case: Case, node_id: NodeId) -> int | None:
     return case.record.index_of(node_id) if case.record else None
 
 
-def pointer_of(station: Station, volume_id: VolumeId) -> bytes:
-    pointer = station.records.pointer(volume_id)
+def pointer_of(context: RelayContext, volume_id: VolumeId) -> bytes:
+    pointer = context.records.pointer(volume_id)
     return POINTER.dump(pointer) if pointer else b""

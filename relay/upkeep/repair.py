@@ -11,42 +11,44 @@ from cbfs.ids import Digest, NodeId, VolumeId
 from cbfs.objects.placement import Assignment, PlacementRecord
 from cbfs.relays.protocol import Operation, Scope
 from cbfs.tasks import task_group
+from relay.context import RelayContext
 from relay.older_peers import OlderPush
 from relay.peer_protocol import PlacementUpdate, PushedShard, Replica, record_hash
-from relay.station import Station
 
 
-async def fetch(station: Station, volume_id: VolumeId, record: PlacementRecord, index: int, node_id: NodeId) -> bytes:
-    shard = await station.peers.call(node_id, Operation.GET_SHARD, Scope(volume_id, ""), record.object_id, index)
-    if await station.on_disk(digest, shard) != record.layout.shard_hashes[index]:
+async def fetch(
+    context: RelayContext, volume_id: VolumeId, record: PlacementRecord, index: int, node_id: NodeId
+) -> bytes:
+    shard = await context.peers.call(node_id, Operation.GET_SHARD, Scope(volume_id, ""), record.object_id, index)
+    if await context.on_disk(digest, shard) != record.layout.shard_hashes[index]:
         raise IntegrityError("a relay served a shard that fails its hash")
     return shard
 
 
 async def rebuild(
-    station: Station,
+    context: RelayContext,
     volume_id: VolumeId,
     record: PlacementRecord,
-    keepers: Mapping[NodeId, Collection[int]] | None = None,
+    claimed: Mapping[NodeId, Collection[int]] | None = None,
 ) -> list[bytes]:
-    """Every shard of the object, each checked against its hash. `keepers` may have some, in the record or not."""
-    layout, peers = record.layout, station.peers
+    """Every shard of the object, each checked against its hash. `claimed` may have some, in the record or not."""
+    layout, peers = record.layout, context.peers
 
     def read_own() -> dict[int, bytes]:
         found = (
-            (index, station.shards.get(volume_id, record.object_id, index)) for index in range(layout.erasure.total)
+            (index, context.shards.get(volume_id, record.object_id, index)) for index in range(layout.erasure.total)
         )
         return {index: shard for index, shard in found if shard and digest(shard) == layout.shard_hashes[index]}
 
     shards = dict[int, bytes]()
     with suppress(OSError):
-        shards = await station.on_disk(read_own)
-    listed = {Assignment(index, node_id) for node_id, indices in (keepers or {}).items() for index in indices}
+        shards = await context.on_disk(read_own)
+    listed = {Assignment(index, node_id) for node_id, indices in (claimed or {}).items() for index in indices}
     untried = sorted(
         (
             each
             for each in listed | set(record.assignments)
-            if each.node_id != station.node_id and each.shard_index < layout.erasure.total
+            if each.node_id != context.node_id and each.shard_index < layout.erasure.total
         ),
         key=lambda each: (each.node_id not in peers.present, each not in listed, peers.is_slow(each.node_id), each),
     )
@@ -57,7 +59,7 @@ async def rebuild(
             untried.remove(source)
             taken.add(source.shard_index)
             try:
-                shards[source.shard_index] = await fetch(station, volume_id, record, *source)
+                shards[source.shard_index] = await fetch(context, volume_id, record, *source)
                 return
             except CbfsError:
                 taken.remove(source.shard_index)
@@ -74,20 +76,22 @@ async def rebuild(
             raise IntegrityError("the shards do not make the object that the record describes")
         return rebuilt
 
-    return await station.on_disk(encode_again)
+    return await context.on_disk(encode_again)
 
 
-async def put_back(station: Station, volume_id: VolumeId, record: PlacementRecord, index: int, shard: bytes) -> None:
-    await station.on_disk(station.shards.put, volume_id, record.object_id, index, shard)
-    station.inventory.suspects.discard((volume_id, record.object_id))
-    station.counts["shards_healed"] += 1
+async def put_back(
+    context: RelayContext, volume_id: VolumeId, record: PlacementRecord, index: int, shard: bytes
+) -> None:
+    await context.on_disk(context.shards.put, volume_id, record.object_id, index, shard)
+    context.inventory.suspects.discard((volume_id, record.object_id))
+    context.counts["shards_healed"] += 1
 
 
-def spares(station: Station, volume_id: VolumeId, record: PlacementRecord) -> list[NodeId]:
+def spares(context: RelayContext, volume_id: VolumeId, record: PlacementRecord) -> list[NodeId]:
     """The relays that could take a shard of the object, best first. One that has failed to keep one comes last."""
-    peers, named = station.peers, {node_id for _, node_id in record.assignments}
+    peers, named = context.peers, {node_id for _, node_id in record.assignments}
     staying = [
-        each for each in named if (each in peers.present or (each == station.node_id and not station.is_leaving))
+        each for each in named if (each in peers.present or (each == context.node_id and not context.is_leaving))
     ]
     size = record.layout.erasure.shard_size(record.layout.ciphertext_size)
     with_room = {
@@ -96,7 +100,7 @@ def spares(station: Station, volume_id: VolumeId, record: PlacementRecord) -> li
         if each.profile.used_bytes + size <= each.profile.capacity_bytes
     }
     able = (peers.present.keys() & with_room) - named
-    doubts = station.doubts.get((volume_id, record.object_id), {})
+    doubts = context.doubts.get((volume_id, record.object_id), {})
     ranked = (relay.profile.node_id for relay in peers.pool.for_new_shards(staying))
     return sorted(
         (each for each in ranked if each in able),
@@ -105,7 +109,7 @@ def spares(station: Station, volume_id: VolumeId, record: PlacementRecord) -> li
 
 
 async def hand_over(
-    station: Station,
+    context: RelayContext,
     volume_id: VolumeId,
     record: PlacementRecord,
     index: int,
@@ -115,10 +119,10 @@ async def hand_over(
 ) -> PlacementRecord:
     """The shard is on its new relay before this relay's record says so. The other holders are then asked to look."""
     failure: CbfsError = CapacityError("no relay is free to take the shard")
-    free = spares(station, volume_id, record)
+    free = spares(context, volume_id, record)
     for is_insisting, spare in product((False, True) if insists else (False,), free):
         new = record.with_holders({index: spare})
-        push = partial(station.peers.call, spare, Operation.PEER_RELAY_PUSH_SHARD, object_id=new.object_id, index=index)
+        push = partial(context.peers.call, spare, Operation.PEER_RELAY_PUSH_SHARD, object_id=new.object_id, index=index)
         try:
             try:
                 await push(PushedShard(volume_id, new, roots, is_insisting, shard))
@@ -127,19 +131,19 @@ async def hand_over(
         except CbfsError as error:
             failure = error.detached()
             continue
-        await station.on_disk(station.records.replace_placement, volume_id, record, new)
+        await context.on_disk(context.records.replace_placement, volume_id, record, new)
         others = [node_id for _, node_id in record.assignments]
-        await announce(station, PlacementUpdate(volume_id, record_hash(record), new), others)
+        await announce(context, PlacementUpdate(volume_id, record_hash(record), new), others)
         return new
     raise failure
 
 
-async def announce(station: Station, news: PlacementUpdate | Replica, node_ids: Iterable[NodeId]) -> None:
+async def announce(context: RelayContext, news: PlacementUpdate | Replica, node_ids: Iterable[NodeId]) -> None:
     """One that misses it finds out from its next inventory."""
     operation = Operation.REPLICATE_PLACEMENT if isinstance(news, Replica) else Operation.PEER_PLACEMENT_UPDATE
 
     async def tell(node_id: NodeId) -> None:
         with suppress(CbfsError):
-            await station.peers.call(node_id, operation, news, news.record.object_id)
+            await context.peers.call(node_id, operation, news, news.record.object_id)
 
-    await station.peers.on_each([each for each in node_ids if each in station.peers.present], tell)
+    await context.peers.on_each([each for each in node_ids if each in context.peers.present], tell)

@@ -14,12 +14,16 @@ from cbfs.chain.instructions import Transfer
 from cbfs.chain.records import Visibility
 from cbfs.chain.recovery import RecoveredObjects
 from cbfs.chain.requests import AddedObject, AuthorityQuery, CommitManifest, CreateSnapshot, CreateVolume
+from cbfs.chain.secrets.ceremonies import DutyQuery
+from cbfs.chain.secrets.committees import AccountScope, ProxyId, Scope
+from cbfs.chain.secrets.release_context import ReleaseQuery
 from cbfs.chain.transaction import BATCH, Gas, Transaction
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.clock import MINUTE_MS, wall_clock
 from cbfs.codec import Format, encode
 from cbfs.crypto.hashes import digest
 from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.threshold.envelope import SecretId
 from cbfs.crypto.volume_key import NO_KEY
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError, ConflictError, NotFoundError
@@ -27,10 +31,6 @@ from cbfs.ids import CommitId, Digest, Nonce, ObjectId
 from cbfs.objects.erasure import Erasure
 from cbfs.relays.pointer import RootPointer, SignedPointer
 from cbfs.relays.protocol import Operation, Request
-from cbss_agent.chain.ceremonies import DutyQuery
-from cbss_agent.chain.committees import AccountScope, ProxyId, Scope
-from cbss_agent.chain.standing import StandingQuery
-from cbss_agent.threshold.envelope import SecretId
 from ledger import replication
 from ledger.calls import ROUTES, Access
 from relay import peer_protocol
@@ -71,7 +71,7 @@ class LedgerCells:
             digits=terms.job_id.hex() if "jobs" in pattern else self.first.root.hex(),
             object=self.first.head.pack.object_id,
             address=owner,
-            node=self.grid.station(0).node_id,
+            node=self.grid.context(0).node_id,
             token=terms.token_id,
             scope=encode(AccountScope(owner), Scope).hex(),
             key=Digest.random(),
@@ -105,12 +105,12 @@ class LedgerCells:
         return {
             "authority": AuthorityQuery((self.volume_id,), ()),
             "revoke": SigningKey.random().public_key,
-            "survey": SurveyQuery(self.grid.station(0).node_id, self.volume_id, (), ()),
+            "survey": SurveyQuery(self.grid.context(0).node_id, self.volume_id, (), ()),
             "recovery": RecoveredObjects((), True),
             "review": ReviewCommits(Review(1, 1), ()),
             "snapshots": CreateSnapshot(credential, 1),
             "duties": DutyQuery(ProxyId.of(owner.address), ()),
-            "standing": StandingQuery(SecretId.of(owner.address, "KEY"), 0, owner.address, owner.address, job_id),
+            "standing": ReleaseQuery(SecretId.of(owner.address, "KEY"), 0, owner.address, owner.address, job_id),
         }.get(last)
 
     async def _transaction(self, credential):
@@ -129,8 +129,8 @@ class LedgerCells:
             return (await self.grid.identity.mint_token(Grant(self.volume_id, self.name))).encode()
         if credential == "runner_token":
             return self.cast.runner_tokens[self.name]["runner"].encode()
-        station, request = self.grid.station(0), Request(Nonce.random(), Operation.SYNC_PEERS)
-        return peer_protocol.sign(request, station.keys.identity, station.node_id, wall_clock()).auth_token
+        context, request = self.grid.context(0), Request(Nonce.random(), Operation.SYNC_PEERS)
+        return peer_protocol.sign(request, context.keys.identity, context.node_id, wall_clock()).auth_token
 
     async def _headers(self, method, path, body, credential):
         if credential == "none":

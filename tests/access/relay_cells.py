@@ -48,8 +48,8 @@ class RelayCells:
         sealed = await self.store.seal(ObjectName(self.volume_id, "data", Nonce.random()), b"content")
         self.record, self.shard = (await self.store.store(sealed)).placement(), bytes(sealed.shards[0])
         holders = [self.grid.index_of(node_id) for _, node_id in sorted(self.record.assignments)]
-        self.target, self.holder = map(self.grid.station, holders[:2])
-        self.outsider = self.grid.station(min(set(self.grid.running()) - set(holders)))
+        self.target, self.holder = map(self.grid.context, holders[:2])
+        self.outsider = self.grid.context(min(set(self.grid.running()) - set(holders)))
         self.unused_id = ObjectId.random()
 
     def _held(self):

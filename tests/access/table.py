@@ -133,10 +133,10 @@ ABOUT_THE_CALLER = ("GET /ras/auth/me", "GET /ras/volumes", "GET /ras/volumes/{n
 # Local sockets, each with the module that opens it. The last kind of caller finds the socket's mode loosened.
 
 SOCKETS = {
-    "agent": "appliance/daemons/agent.py",
-    "cluster": "appliance/daemons/cluster.py",
+    "agent": "appliance/home/key_agent.py",
+    "cluster": "appliance/cluster/embedded/daemon.py",
     "mount": "mount/daemon.py",
-    "runner": "appliance/servers/runner.py",
+    "runner": "appliance/cluster/servers/runner.py",
 }
 SOCKET_ANSWERS = {
     "same_user": "answered",

@@ -27,7 +27,7 @@ def lies(monkeypatch):
     told, handle = {}, RelayService.handle
 
     async def lying(service, frame):
-        answer, lie = await handle(service, frame), told.get(service._station.node_id)
+        answer, lie = await handle(service, frame), told.get(service._context.node_id)
         return encode(lie(decode(Request, frame), decode(Response, answer))) if lie else answer
 
     monkeypatch.setattr(RelayService, "handle", lying)
@@ -36,7 +36,7 @@ def lies(monkeypatch):
 
 def tell(lies, grid, indices, lie):
     lies.clear()
-    lies.update({grid.station(index).node_id: lie for index in indices})
+    lies.update({grid.context(index).node_id: lie for index in indices})
 
 
 def instead(operation, payload_for):
@@ -56,10 +56,10 @@ async def test_false_shards_placements_ids_and_handshakes_give_the_latest_bytes_
         volume = await filled(grid, {"file": OLD})
         old_head = volume.repository.state.latest.head.pack
         await committed(volume, {"file": NEW})
-        volume_id, nodes = volume.info.volume_id, [grid.station(index).node_id for index in range(6)]
+        volume_id, nodes = volume.info.volume_id, [grid.context(index).node_id for index in range(6)]
 
         def shard_of(object_id, index):
-            held = (grid.station(each).shards.get(volume_id, object_id, index) for each in range(6))
+            held = (grid.context(each).shards.get(volume_id, object_id, index) for each in range(6))
             return next(filter(None, held))
 
         def old_shard(request, _):
@@ -119,7 +119,7 @@ async def test_false_shards_placements_ids_and_handshakes_give_the_latest_bytes_
 async def test_recovery_takes_no_older_or_forged_pointer(tmp_path, lies):
     async with quiet_grid(tmp_path) as grid:
         volume = await filled(grid, {"file": OLD})
-        old = grid.station(0).records.pointer(volume.info.volume_id)
+        old = grid.context(0).records.pointer(volume.info.volume_id)
         await committed(volume, {"file": NEW})
         stranger, wallet = await grid.new_member(), grid.wallet
 
@@ -142,7 +142,7 @@ async def test_recovery_takes_no_older_or_forged_pointer(tmp_path, lies):
     grid.home.connection_file.unlink()
     async with quiet_grid(tmp_path, wallet) as grid:
         tell(lies, grid, range(1, 6), refusing)
-        lies[grid.station(0).node_id] = rolling_back
+        lies[grid.context(0).node_id] = rolling_back
         assert await outcomes() == [("failed", 1)]
         assert not await grid.client.volumes()
 

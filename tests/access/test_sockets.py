@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
-from appliance.home import Home
 from appliance.mounts import registry
 from cbfs.errors import InvalidError
+from cbfs.home.layout import Home
 from cbfs.local.messages import call
 from tests.access.table import SOCKET_ANSWERS, SOCKETS
 from tests.support.machine import ROOT, run
@@ -35,7 +35,7 @@ NOBODY = 65534
 
 
 def test_every_socket_has_a_row():
-    packages = ("appliance", "cbfs", "cbss_agent", "ledger", "mount", "relay")
+    packages = ("appliance", "cbfs", "cbfs_runner", "cbss_agent", "ledger", "mount", "relay")
     opening = re.compile(r"streams\.serve\b|await serve_until_stopped\(")
     found = [
         str(path.relative_to(ROOT))
@@ -43,7 +43,7 @@ def test_every_socket_has_a_row():
         for path in (ROOT / package).rglob("*.py")
         for _ in opening.findall(path.read_text())
     ]
-    assert sorted(found) == sorted([*SOCKETS.values(), "appliance/daemons/service.py"])
+    assert sorted(found) == sorted([*SOCKETS.values(), "appliance/processes/control_socket.py"])
 
 
 @pytest.fixture

@@ -4,9 +4,9 @@ import subprocess
 
 import pytest
 
-from appliance.units import parse_duration, parse_size
 from cbfs.errors import InvalidError
 from cbfs.local.messages import call
+from cbfs.quantities import parse_duration, parse_size
 from tests.support.machine import run
 from tests.support.trees import noise
 from tests.support.waiting import wait_until

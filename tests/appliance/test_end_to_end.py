@@ -186,6 +186,6 @@ def test_it_mounts_when_installed_outside_the_checkout(new_machine, tmp_path, ro
     (mount / "file").write_text("installed")
     mount.unmount()
     assert cbfs("get", "file", "-").stdout == b"installed"
-    for package_name in ("appliance", "cbfs", "cbss_agent", "ledger", "mount", "relay"):
+    for package_name in ("appliance", "cbfs", "cbfs_runner", "cbss_agent", "ledger", "mount", "relay"):
         expected = {path.relative_to(ROOT) for path in (ROOT / package_name).rglob("*.py")}
         assert {path.relative_to(target) for path in (target / package_name).rglob("*.py")} == expected

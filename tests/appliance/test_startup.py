@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from appliance.cluster.plan import Plan
+from appliance.cluster.embedded.plan import Plan
 from tests.support.machine import is_alive, kill, run
 from tests.support.waiting import wait_until
 

@@ -8,27 +8,27 @@ import pytest
 import trio
 
 from cbfs import tags
+from cbfs.chain.secrets.ceremonies import Phase
+from cbfs.chain.secrets.committees import AccountScope, ProxyStatus, RequestAccountDkg
+from cbfs.chain.secrets.records import OwnCommittee, Policy
+from cbfs.chain.secrets.releases import ReleaseRequest
+from cbfs.chain.signed import Signed
 from cbfs.crypto.keys import SecretKey
+from cbfs.crypto.threshold import curve
+from cbfs.crypto.threshold.hpke import HpkeSecret
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, UnavailableError
 from cbfs.ids import JobId
+from cbfs.secrets.client import Secrets
+from cbfs.secrets.proxy_protocol import REPLY, REQUEST, FetchDeal, Nudge, PartialSign, Refusal, SealedPartial
+from cbfs.secrets.references import Reference
 from cbfs.tasks import background_tasks, task_group
-from cbss_agent.chain.ceremonies import Phase
-from cbss_agent.chain.committees import AccountScope, ProxyStatus, RequestAccountDkg
-from cbss_agent.chain.releases import ReleaseRequest
-from cbss_agent.chain.secrets import OwnCommittee, Policy
-from cbss_agent.chain.signed import Signed
-from cbss_agent.owner.secrets import Secrets
 from cbss_agent.proxy import signing
-from cbss_agent.proxy.attendance import Attendance
+from cbss_agent.proxy.ceremonies import Attendance
 from cbss_agent.proxy.keys import ProxyKeys
-from cbss_agent.proxy.protocol import REPLY, REQUEST, FetchDeal, Nudge, PartialSign, Refusal, SealedPartial
 from cbss_agent.proxy.shares import NOTES, SHARE
-from cbss_agent.references import Reference
 from cbss_agent.release.client import ReleaseClient
 from cbss_agent.release.local import LocalRunner
-from cbss_agent.threshold import curve
-from cbss_agent.threshold.hpke import HpkeSecret
 from tests.support.grid import open_grid
 from tests.support.waiting import eventually
 
@@ -42,11 +42,11 @@ class Service:
         self.runner = LocalRunner(grid.client.ledger, self.client)
         self.scope = AccountScope(grid.identity.address)
 
-    def station(self, index):
-        return self.proxies.members.running[index].station
+    def context(self, index):
+        return self.proxies.members.running[index].context
 
     def ids(self, *indices):
-        return [self.station(index).keys.proxy_id for index in indices]
+        return [self.context(index).keys.proxy_id for index in indices]
 
     async def run(self, *indices, running):
         for index in indices:
@@ -120,7 +120,7 @@ async def test_making_a_key_waits_for_members_that_are_late_but_alive(service, m
     step, late, may_speak = Attendance._step, service.ids(0, 1), trio.Event()
 
     async def stall(self, board):
-        if self._station.keys.proxy_id in late:
+        if self._context.keys.proxy_id in late:
             await may_speak.wait()
         return await step(self, board)
 
@@ -144,13 +144,13 @@ class Stranger:
     def __init__(self, service, monkeypatch):
         self.service, self.queries = service, 0
         self.audit_file = service.grid.home.cluster / "proxy-1/audit.log"
-        standing = service.station(0).chain.standing
+        release_context = service.context(0).chain.release_context
 
         async def counted(query):
             self.queries += 1
-            return await standing(query)
+            return await release_context(query)
 
-        monkeypatch.setattr(service.station(0).chain, "standing", counted)
+        monkeypatch.setattr(service.context(0).chain, "release_context", counted)
 
     async def ask(self, request, wallet):
         signed = Signed.by(wallet, tags.RELEASE_REQUEST, request)
@@ -190,7 +190,7 @@ async def test_a_runners_refusals_are_listed_only_up_to_a_rate(service, monkeypa
     for _ in range(150):
         await stranger.ask(replace(good, serve_epoch=9), service.grid.wallet)
     assert 100 <= service.audited(0).count("refused") < 110
-    assert service.station(0).audit.counts["refused"] == 150
+    assert service.context(0).audit.counts["refused"] == 150
 
 
 async def test_a_flood_of_nudges_becomes_a_few_wakings_and_the_last_is_not_lost(service):
@@ -249,7 +249,7 @@ async def test_reshares_move_the_key_and_erase_the_old_shares(service):
     await service.secrets.reshare("OWN", service.ids(7, 8, 9))
 
     async def erased():
-        return not any(service.station(index).shares.held(kind) for index in range(5) for kind in (SHARE, NOTES))
+        return not any(service.context(index).shares.held(kind) for index in range(5) for kind in (SHARE, NOTES))
 
     await eventually(erased)
     assert "share erased" in service.audited(0)
@@ -263,7 +263,7 @@ async def test_a_ceremony_goes_on_when_a_crashed_member_returns(service, monkeyp
     step, [victim], reached = Attendance._step, service.ids(0), trio.Event()
 
     async def stall(self, board):
-        if self._station.keys.proxy_id == victim and board.ceremony.phase is phase and not reached.is_set():
+        if self._context.keys.proxy_id == victim and board.ceremony.phase is phase and not reached.is_set():
             reached.set()
             await trio.sleep_forever()
         return await step(self, board)
@@ -278,7 +278,7 @@ async def test_a_ceremony_goes_on_when_a_crashed_member_returns(service, monkeyp
     assert len(key.holders) == 5
 
     async def is_marked():
-        return service.station(0).shares.is_finished(key.committee.ceremony_id)
+        return service.context(0).shares.is_finished(key.committee.ceremony_id)
 
     await eventually(is_marked)
     await service.run(1, running=False)
@@ -408,8 +408,8 @@ async def test_a_runner_challenges_a_silent_proxy_and_the_proxy_answers_when_it_
 
 async def test_a_copy_of_the_disk_holds_no_share_and_no_key_in_the_clear(service, tmp_path):
     await service.secrets.set("KEY", VALUE)
-    station, directory = service.station(0), service.grid.home.cluster / "proxy-1"
-    [ceremony_id] = station.shares.held(SHARE)
+    context, directory = service.context(0), service.grid.home.cluster / "proxy-1"
+    [ceremony_id] = context.shares.held(SHARE)
     shutil.copytree(
         directory,
         tmp_path / "copy",
@@ -417,7 +417,7 @@ async def test_a_copy_of_the_disk_holds_no_share_and_no_key_in_the_clear(service
         ignore=shutil.ignore_patterns("*.notes", ".draft-*"),
     )
     stored = b"".join(path.read_bytes() for path in (tmp_path / "copy").rglob("*") if path.is_file())
-    assert curve.scalar_bytes(station.shares.share(ceremony_id)) not in stored
-    assert station.keys.wallet not in stored
+    assert curve.scalar_bytes(context.shares.share(ceremony_id)) not in stored
+    assert context.keys.wallet not in stored
     with pytest.raises(IntegrityError):
         ProxyKeys.load_or_create(tmp_path / "copy", SecretKey.random())

@@ -3,12 +3,12 @@ from contextlib import closing
 
 import pytest
 
+from cbfs.chain.secrets.committees import CeremonyId
+from cbfs.chain.signed import Signed
 from cbfs.clock import DAY_MS, wall_clock
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import CapacityError, NewerVersionError
 from cbfs.ids import Address, Digest
-from cbss_agent.chain.committees import CeremonyId
-from cbss_agent.chain.signed import Signed
 from cbss_agent.proxy.admission import Admission
 from cbss_agent.proxy.history import ServedLog, Unsent
 from cbss_agent.proxy.shares import ShareStore

@@ -10,10 +10,11 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from appliance import startup
-from appliance.home import read_document, write_document
-from appliance.jobs import mounts
-from cbss_agent.attaching import Attach
+from appliance.mounts import job_mounts
+from appliance.processes import startup
+from cbfs.home.daemons import ask
+from cbfs.home.layout import read_document, write_document
+from cbfs.jobs.attach_option import Attach
 from tests.support.machine import Machine
 from tests.support.trees import noise
 
@@ -33,12 +34,12 @@ def fill_with_secrets_and_jobs(cbfs):
     cbfs("run", "--secret", "FROZEN", "--attach", "swarm:a:rw=out", "--", "sh", "-c", "echo $FROZEN > out/.env")
     # `cbfs run` would fold its change in at once, so the agent is asked for the job alone.
     wanted = Attach("swarm", "b", "wo", str(cbfs.directory / "out"))
-    job = startup.ask(cbfs.home, "agent", "open_job", attachments=[wanted], pid=os.getpid())["job"]
-    record = mounts.record_of(cbfs.home, job, 0, wanted, ())
-    mounts.start(record, commits_if_orphaned=False).wait()
+    job = ask(cbfs.home, "agent", "open_job", attachments=[wanted], pid=os.getpid())["job"]
+    record = job_mounts.record_of(cbfs.home, job, 0, wanted, ())
+    job_mounts.start(record, commits_if_orphaned=False).wait()
     Path(record.path, "sealed").write_bytes(noise(1000, 5))
-    mounts.commit_and_stop(record)
-    mounts.clear_away(record)
+    job_mounts.commit_and_stop(record)
+    job_mounts.clear_away(record)
 
 
 def fill(cbfs):

@@ -12,8 +12,8 @@ from unittest import mock
 
 import trio
 
-from cbss_agent.chain.jobs import EndJob, OpenLocalJob
-from cbss_agent.threshold.envelope import SecretId
+from cbfs.chain.jobs.records import EndJob, OpenLocalJob
+from cbfs.crypto.threshold.envelope import SecretId
 from tests.fuzz.story import PARAMETERS, Story
 from tests.support.market import OFFER, Market
 
@@ -30,7 +30,7 @@ async def add_what_only_version_1_takes(market):
     secret_id = SecretId.of(market.user.address, "KEY")
     market.user.send(OpenLocalJob(market.nonce(), market.user.deploy(secret_id), (secret_id,) * 1000, 100))
     # Python 3.12 calls this printable and 3.11 does not, so the check is lifted to get the entry on either.
-    with mock.patch("ledger.actors.jobs.runner_registry._check_offer"):
+    with mock.patch("ledger.rules.jobs.runner_registry._check_offer"):
         endpoint = replace(OFFER.endpoint, host=NEWER_THAN_UNICODE_14)
         market.hire(capabilities=(NEWER_THAN_UNICODE_14,), endpoint=endpoint)
 

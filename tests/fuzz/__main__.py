@@ -18,7 +18,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-PACKAGES = ["appliance", "cbfs", "cbss_agent", "ledger", "mount", "relay"]
+PACKAGES = ["appliance", "cbfs", "cbfs_runner", "cbss_agent", "ledger", "mount", "relay"]
 _MEMORY_CHECKED_ONCE_IN = 32
 _STRETCHED_ONCE_IN = 200
 

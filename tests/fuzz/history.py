@@ -11,12 +11,12 @@ from unittest import mock
 
 import trio
 
+from cbfs.chain.beacon import Beacon
 from cbfs.chain.transaction import Transaction
 from cbfs.crypto.wallet import Wallet
 from cbfs.database import Database
 from cbfs.errors import CbfsError
 from ledger import machine, timers
-from ledger.beacon import Beacon
 from ledger.genesis import Genesis
 from ledger.log.entries import Entry, Tick, TransactionBatch, WalletTransaction
 from ledger.position import position

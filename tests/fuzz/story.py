@@ -10,17 +10,19 @@ from cbfs.auth.tokens import AccessMode
 from cbfs.chain import custody
 from cbfs.chain.attachments import Attachment
 from cbfs.chain.instructions import TopUpVolume
+from cbfs.chain.jobs import actors, entitlements
+from cbfs.chain.jobs import records as job_records
+from cbfs.chain.jobs.runners import DeregisterRunner
 from cbfs.chain.records import SnapshotRecord
 from cbfs.chain.requests import CreateSnapshot
+from cbfs.chain.secrets import ceremony_messages, committees, releases
+from cbfs.chain.secrets import records as secret_records
+from cbfs.chain.secrets.ceremonies import Phase
 from cbfs.codec import encode
 from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.threshold import curve
+from cbfs.crypto.threshold.envelope import SecretId
 from cbfs.ids import Digest
-from cbss_agent.ceremony import messages
-from cbss_agent.chain import actors, committees, entitlements, jobs, releases, secrets
-from cbss_agent.chain.ceremonies import Phase
-from cbss_agent.chain.runners import DeregisterRunner
-from cbss_agent.threshold import curve
-from cbss_agent.threshold.envelope import SecretId
 from tests.support.committee import Room
 from tests.support.ledger import NETWORK
 from tests.support.market import VOTE
@@ -92,16 +94,20 @@ class Story:
         room, user, account_key = self.room, self.market.user, self.room.key
         key_hash = SecretId.of(room.account, "SPARE").key_hash
         await room.set("SPARE")
-        second = secrets.SetSecret(key_hash, 2, b"label", None, secrets.OwnCommittee(2, 3))
+        second = secret_records.SetSecret(key_hash, 2, b"label", None, secret_records.OwnCommittee(2, 3))
         run = await room.begin(second, committees.SecretScope(room.account, key_hash, 2))
         # A phase has to be ended only if it waits for somebody.
         run.silent[run.terms.members[0]] = Phase.SIGN
         await run.finish()
-        user.send(secrets.FinalizeSecretVersion(key_hash, 2, await room.ciphertext("SPARE", 2)))
+        user.send(secret_records.FinalizeSecretVersion(key_hash, 2, await room.ciphertext("SPARE", 2)))
         room.key = account_key
-        user.send(secrets.UpdateSecretPolicy(key_hash, secrets.Policy((self.market.actor,), True, ("example.test",))))
-        user.send(secrets.DeleteSecretVersion(key_hash, 1))
-        user.send(secrets.DeleteSecret(key_hash))
+        user.send(
+            secret_records.UpdateSecretPolicy(
+                key_hash, secret_records.Policy((self.market.actor,), True, ("example.test",))
+            )
+        )
+        user.send(secret_records.DeleteSecretVersion(key_hash, 1))
+        user.send(secret_records.DeleteSecret(key_hash))
 
     async def _discipline_proxies(self, request):
         room, user, governor = self.room, self.market.user, self.market.treasury
@@ -109,7 +115,7 @@ class Story:
         run = await room.begin(committees.RequestReshare(room.scope, tuple(each.id for each in room.members)))
         await run.until(Phase.REVIEW)
         junk = curve.scalar_bytes(curve.random_scalar())
-        share = messages.sign(dealer.wallet, run.terms, victim.id, messages.Share(junk, junk))
+        share = ceremony_messages.sign(dealer.wallet, run.terms, victim.id, ceremony_messages.Share(junk, junk))
         user.send(releases.SlashProxy(dealer.id, releases.DkgSabotage(share)))
         self.market.wait(PARAMETERS["dkg_finalize_blocks"] + 1)
         user.send(committees.ExpireDkgPending(room.scope))
@@ -175,11 +181,11 @@ class Story:
     def _run_local_jobs(self):
         market, user = self.market, self.market.user
         secret_id = SecretId.of(user.address, "KEY")
-        user.send(jobs.OpenLocalJob(market.nonce(), user.deploy(secret_id), (secret_id,), 100))
-        user.send(jobs.AttachLocally(nonce := market.nonce(), market.actor, self._attachments("a")))
-        user.accept(job_id := jobs.job_id_of(user.address, nonce))
-        user.send(jobs.RenewJob(job_id))
-        user.send(jobs.EndJob(job_id, "", b"0"))
+        user.send(job_records.OpenLocalJob(market.nonce(), user.deploy(secret_id), (secret_id,), 100))
+        user.send(job_records.AttachLocally(nonce := market.nonce(), market.actor, self._attachments("a")))
+        user.accept(job_id := job_records.job_id_of(user.address, nonce))
+        user.send(job_records.RenewJob(job_id))
+        user.send(job_records.EndJob(job_id, "", b"0"))
 
     def _run_hired_jobs(self):
         market, user = self.market, self.market.user

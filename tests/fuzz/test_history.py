@@ -2,14 +2,14 @@ import importlib
 import pkgutil
 
 import cbfs.chain
-import cbss_agent.chain
+import cbfs.chain.secrets
 from cbfs.chain.instructions import OPCODES
 from tests.fuzz import contract
 from tests.fuzz.targets import ledger
 
 
 def test_every_opcode_has_a_seed_that_the_rules_accept(tmp_path):
-    for package in (cbfs.chain, cbss_agent.chain):
+    for package in (cbfs.chain, cbfs.chain.secrets):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             importlib.import_module(module.name)
     with contract.opened(ledger.instructions, tmp_path / "world") as target:

@@ -27,11 +27,11 @@ from cbfs.ids import Digest, NodeId, Nonce, ObjectId
 from cbfs.tasks import background_tasks
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
-from ledger.actors.custody import collection
 from ledger.calls import MAX_QUERY_SIZE
 from ledger.http import admission, server
 from ledger.http.application import MAX_BATCH_LENGTH
 from ledger.log.entries import TransactionBatch, WalletTransaction
+from ledger.rules.custody import collection
 from tests.support.depot import Depot
 from tests.support.ledger import NETWORK
 from tests.support.waiting import eventually

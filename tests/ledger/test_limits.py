@@ -7,14 +7,14 @@ import pytest
 
 from cbfs.auth.tokens import AccessMode
 from cbfs.chain.attachments import Attachment
+from cbfs.chain.jobs.records import AttachLocally, EndJob, OpenLocalJob, job_id_of, token_id_of
+from cbfs.chain.jobs.runners import RegisterRunner
 from cbfs.chain.requests import AddedObject
+from cbfs.chain.secrets.records import SetSecret
+from cbfs.crypto.threshold.envelope import SecretId
 from cbfs.errors import CapacityError, InvalidError
 from cbfs.ids import Digest, JobId, NodeId, ObjectId
 from cbfs.objects.placement import Assignment
-from cbss_agent.chain.jobs import AttachLocally, EndJob, OpenLocalJob, job_id_of, token_id_of
-from cbss_agent.chain.runners import RegisterRunner
-from cbss_agent.chain.secrets import SetSecret
-from cbss_agent.threshold.envelope import SecretId
 from ledger.log.local import LocalLog
 from tests.support.committee import Room
 from tests.support.ledger import Bench

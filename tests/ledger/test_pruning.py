@@ -1,11 +1,11 @@
 """A ledger that runs for months does not keep a row for everything that ever happened."""
 
+from cbfs.chain.secrets import releases
+from cbfs.chain.secrets.committees import RequestReshare
 from cbfs.ids import PublicKey
-from cbss_agent.chain import releases
-from cbss_agent.chain.committees import RequestReshare
-from ledger.actors import delegations, pruning
-from ledger.actors.jobs import records
-from ledger.actors.secrets import keys, liveness, receipts
+from ledger.rules import delegations, pruning
+from ledger.rules.jobs import records
+from ledger.rules.secrets import keys, liveness, receipts
 from tests.support.committee import Room
 from tests.support.market import Market
 

@@ -31,16 +31,16 @@ async def test_a_relay_bonds_its_stake_once_and_can_move(bench):
 
 
 async def test_health_decays_a_point_a_block_until_a_heartbeat(bench):
-    async def standing():
+    async def state():
         [relay] = await bench.owner.relays()
         return relay.health, relay.assignable
 
     await bench.owner.submit(registration(bench.identities[0]))
     for seconds, expected in ((50, (50, True)), (51, (49, False)), (500, (0, False))):
         bench.seconds = seconds
-        assert await standing() == expected
+        assert await state() == expected
     await bench.owner.submit(BEAT)
-    assert await standing() == (100, True)
+    assert await state() == (100, True)
 
 
 async def test_a_relay_needs_its_stake_its_key_and_its_own_operator(bench):

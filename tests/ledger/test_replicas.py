@@ -9,9 +9,7 @@ from pathlib import Path
 import pytest
 import trio
 
-from appliance.connection import save_connection
-from appliance.home import Home
-from appliance.servers.ledger import _ETCD_MARK, move_to_etcd, running
+from appliance.cluster.servers.ledger import _ETCD_MARK, move_to_etcd, running
 from cbfs.auth.credentials import Identity
 from cbfs.auth.delegation import Network
 from cbfs.chain.client import LedgerClient
@@ -21,6 +19,8 @@ from cbfs.crypto.keys import SecretKey
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, NotFoundError, UnavailableError
+from cbfs.home.connection import save_connection
+from cbfs.home.layout import Home
 from cbfs.ids import Address, Nonce
 from cbfs.tasks import background_tasks
 from cbfs.transport.endpoint import Fingerprint

@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 import ledger
+from cbfs.chain.jobs.records import EndJob
+from cbfs.chain.jobs.specs import NamedSecret
 from cbfs.errors import InvalidError
-from cbss_agent.chain.job_specs import NamedSecret
-from cbss_agent.chain.jobs import EndJob
 from ledger.unicode_14 import PRINTABLE_BOUNDARIES
 from tests.support.market import OFFER, Market
 

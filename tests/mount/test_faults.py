@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from appliance import startup
+from appliance.processes import startup
 from tests.support.machine import refused, run
 from tests.support.trees import describe, noise
 from tests.support.waiting import wait_until

@@ -8,7 +8,7 @@ from appliance.mounts.secret_source import AgentSource
 from cbfs.codec import Format
 from cbfs.errors import IntegrityError, NewerVersionError, UnavailableError
 from cbfs.manifest.inode import ROOT, Link
-from cbss_agent.references import by_key
+from cbfs.secrets.references import by_key
 from mount.fs import content, namespace
 from mount.secrets.globs import Globs
 from mount.secrets.grants import CHECK_INTERVAL, Grants, Withheld

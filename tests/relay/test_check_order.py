@@ -10,7 +10,7 @@ from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError
 from cbfs.ids import Address
 from cbfs.relays.protocol import Scope
-from relay.token_rules import Need, Standing, authentic_claims, check_claims, check_status
+from relay.token_rules import Need, TokenStatus, authentic_claims, check_claims, check_status
 from tests.support.ledger import NETWORK, Bench
 
 
@@ -32,8 +32,8 @@ async def test_a_token_with_every_fault_is_refused_for_each_in_turn(bench):
         ("another network", "terms", {"network": "other"}),
         ("another audience", "terms", {"aud": "other"}),
         ("another scope", "terms", {"scope": "other"}),
-        ("revoked", "standing", {"revoked": True}),
-        ("DELETED", "standing", {"volume": replace(bench.volume, status=VolumeStatus.DELETED)}),
+        ("revoked", "status", {"revoked": True}),
+        ("DELETED", "status", {"volume": replace(bench.volume, status=VolumeStatus.DELETED)}),
         ("token has expired", "claims", {"valid_from_ms": now - 70_000, "valid_until_ms": now - 60_001}),
         ("does not allow", "claims", {"access_mode": AccessMode.WRITE_ONLY}),
         ("outside the token's prefix", "claims", {"path_prefix": "/a"}),
@@ -48,8 +48,8 @@ async def test_a_token_with_every_fault_is_refused_for_each_in_turn(bench):
         terms = replace(good.delegation_cert.terms, cbfs_public_key=key.public_key, **changes("terms"))
         cert = DelegationCert(terms, signers["wallet"].sign(terms.signing_hash()))
         token = OwnerToken.sign(replace(good, delegation_cert=cert, **changes("claims")), signers["key"])
-        standing = replace(Standing(NETWORK, bench.volume, False, 60_000), **changes("standing"))
-        check_claims(authentic_claims(token.encode()), Scope(bench.volume_id, "/"), Need.READ, standing, now)
+        status = replace(TokenStatus(NETWORK, bench.volume, False, 60_000), **changes("status"))
+        check_claims(authentic_claims(token.encode()), Scope(bench.volume_id, "/"), Need.READ, status, now)
 
     for index, (reason, *_) in enumerate(faults):
         with pytest.raises(AuthError, match=reason):

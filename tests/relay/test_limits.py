@@ -36,10 +36,10 @@ class Target:
     """One relay, and the requests that it makes of the ledger."""
 
     def __init__(self, grid, monkeypatch):
-        self.station, self.queries, self.held_up = grid.station(0), [], None
-        self.relay = grid.client.pool.get(self.station.node_id)
-        for name in ("authority", "runner_token", "object_standing"):
-            monkeypatch.setattr(self.station.ledger, name, self._counting(getattr(self.station.ledger, name)))
+        self.context, self.queries, self.held_up = grid.context(0), [], None
+        self.relay = grid.client.pool.get(self.context.node_id)
+        for name in ("authority", "runner_token", "object_retention"):
+            monkeypatch.setattr(self.context.ledger, name, self._counting(getattr(self.context.ledger, name)))
 
     def _counting(self, ask):
         async def counted(*arguments):
@@ -132,7 +132,7 @@ async def test_an_owner_does_not_wait_behind_a_strangers_query(grid, target):
 async def test_requests_that_anyone_may_send_have_a_rate(grid, target):
     someone = stranger(grid)
     summary = RequestSummary(
-        LISTING_METHOD, str(target.station.node_id), digest(b""), wall_clock(), Nonce.random(), False
+        LISTING_METHOD, str(target.context.node_id), digest(b""), wall_clock(), Nonce.random(), False
     )
     listing = SignedRequest(summary, await someone.sign_request(summary), b"")
     for operation, body in [(Operation.LIST_POINTERS, listing), (Operation.WAKE, None)]:
@@ -160,7 +160,7 @@ async def test_uploads_that_are_never_committed_are_refused_also_after_a_restart
     await grid.stop(0)
     await grid.start(0)
     await grid.client.pool.relist()
-    relay = grid.client.pool.get(grid.station(0).node_id)
+    relay = grid.client.pool.get(grid.context(0).node_id)
     assert await put_until_refused(volume, relay, MIB // 4, 1) == 0
     await grid.upkeep(0)
     await grid.advance(PAST_A_DAY)
@@ -184,14 +184,14 @@ async def test_overwrites_far_past_the_limit_are_taken_with_no_upkeep_between_th
     volume = await filled(grid, {}, quota=MIB)
     for seed in range(20):
         await committed(volume, files := {"file": noise(MIB - 1000, seed)})
-    assert grid.station(0).shards.used_bytes > 4 * MIB
+    assert grid.context(0).shards.used_bytes > 4 * MIB
     await assert_whole(grid, files)
 
 
 async def test_a_peer_cannot_leave_objects_or_pointers_that_the_ledger_does_not_know(grid):
     volume, someone = await filled(grid), stranger(grid)
     await grid.upkeep()
-    liar, victim, state = grid.station(1), grid.station(0), volume.repository.state
+    liar, victim, state = grid.context(1), grid.context(0), volume.repository.state
     invented = volume_id_of(someone.address, "data")
     pointer = RootPointer(replace(state.volume, volume_id=invented, owner=someone.address), state.latest)
     signed = POINTER.dump(SignedPointer(pointer, await someone.sign_pointer(pointer)))
@@ -224,15 +224,15 @@ async def test_an_owner_cannot_leave_pointers_without_end(grid, target):
 
 
 async def test_one_inventory_reads_few_shards_and_a_second_reads_none(grid, monkeypatch):
-    volume_id, station, reads = (await grid.client.create("data")).info.volume_id, grid.station(0), []
+    volume_id, context, reads = (await grid.client.create("data")).info.volume_id, grid.context(0), []
     await grid.upkeep(1)
-    objects, get = [ObjectId.random() for _ in range(20)], station.shards.get
+    objects, get = [ObjectId.random() for _ in range(20)], context.shards.get
     for each in objects:
-        station.shards.put(volume_id, each, 0, bytes(MIB))
-    monkeypatch.setattr(station.shards, "get", lambda *key: reads.append(key) or get(*key))
+        context.shards.put(volume_id, each, 0, bytes(MIB))
+    monkeypatch.setattr(context.shards, "get", lambda *key: reads.append(key) or get(*key))
     inventory = Inventory(volume_id, b"", tuple(map(Question, objects)))
-    answer = await grid.station(1).peers.call(station.node_id, Operation.INVENTORY, inventory)
+    answer = await grid.context(1).peers.call(context.node_id, Operation.INVENTORY, inventory)
     assert len(decode(tuple[Stock, ...], answer)) == len(reads) == 16
     stocks = {}
-    await grid.station(1).peers.take_inventory(station.node_id, volume_id, b"", inventory.questions, stocks.__setitem__)
+    await grid.context(1).peers.take_inventory(context.node_id, volume_id, b"", inventory.questions, stocks.__setitem__)
     assert len(stocks) == len(reads) == 20

@@ -24,7 +24,7 @@ async def hired(tmp_path):
         await volume.commit()
         await runner.client.pool.refresh()
         runner.relay, runner.committed = (
-            runner.client.pool.get(grid.station(0).node_id),
+            runner.client.pool.get(grid.context(0).node_id),
             volume.repository.state.latest.head.pack,
         )
         yield runner

@@ -11,10 +11,10 @@ from cbfs.chain.records import RelayStatus
 from cbfs.errors import CbfsError
 from cbfs.ids import ObjectId
 from cbfs.transport.endpoint import Endpoint
-from ledger.actors import commits, relay_registry, retention, volumes
 from ledger.genesis import Genesis
 from ledger.http.application import application
 from ledger.node import GENESIS_FILE, LedgerNode
+from ledger.rules import commits, relay_registry, retention, volumes
 from ledger.running_time import RunningTime
 from ledger.upkeep import keep_up
 from relay.daemon import RelaySettings, run_relay
@@ -82,7 +82,7 @@ class Ledger:
 
     def retains(self, volume_id, object_id):
         with self.node.reading() as context:
-            found = commits.standing(context, volume_id, object_id)
+            found = commits.retention_of(context, volume_id, object_id)
             return bool(found and found.retained)
 
 

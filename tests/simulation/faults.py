@@ -247,7 +247,7 @@ async def drain(world, chance):
     async def submit(instruction):
         with suppress(CbfsError):
             if relay.running:
-                await relay.running.station.ledger.submit(instruction(relay.keys.node_id))
+                await relay.running.context.ledger.submit(instruction(relay.keys.node_id))
 
     async def ask_for(instruction):
         with suppress(ConnectionError):

@@ -77,9 +77,9 @@ async def relay_replays_old_answers(world, chance):
         yield
 
 
-async def _tell_everyone(station, volume_id, old, new, shards):
-    for listed in station.peers.pool.listing():
-        if (node_id := listed.profile.node_id) == station.node_id:
+async def _tell_everyone(context, volume_id, old, new, shards):
+    for listed in context.peers.pool.listing():
+        if (node_id := listed.profile.node_id) == context.node_id:
             continue
         messages = [
             (Operation.PEER_PLACEMENT_UPDATE, PlacementUpdate(volume_id, record_hash(old), new), 0),
@@ -90,38 +90,38 @@ async def _tell_everyone(station, volume_id, old, new, shards):
             messages.append((Operation.PEER_RELAY_PUSH_SHARD, push, index))
         for operation, body, index in messages:
             with suppress(CbfsError):
-                await station.peers.call(node_id, operation, body, new.object_id, index)
+                await context.peers.call(node_id, operation, body, new.object_id, index)
 
 
-def _in_place_of_an_honest_relay(world, chance, station, record):
+def _in_place_of_an_honest_relay(world, chance, context, record):
     """It gives up its own index, and takes another's."""
     honest = {relay.keys.node_id for relay in world.honest_relays()}
     if not (victims := [each for each in record.assignments if each.node_id in honest]):
         return record.assignments
     victim = chance.choice(victims)
-    kept = [each for each in record.assignments if each.node_id not in (station.node_id, victim.node_id)]
-    return tuple(sorted([*kept, Assignment(victim.shard_index, station.node_id)]))
+    kept = [each for each in record.assignments if each.node_id not in (context.node_id, victim.node_id)]
+    return tuple(sorted([*kept, Assignment(victim.shard_index, context.node_id)]))
 
 
-def _shuffled(world, chance, _station, record):
+def _shuffled(world, chance, _context, record):
     nodes = chance.sample([relay.keys.node_id for relay in world.relays], record.layout.erasure.total)
     return tuple(Assignment(*each) for each in enumerate(nodes))
 
 
-async def _forge(world, chance, station, object_id, assign, step):
+async def _forge(world, chance, context, object_id, assign, step):
     """It holds the shard that each record gives it, for as long as the others may want to see it."""
     volume_id = world.volume_id
-    if (record := station.records.placement(volume_id, object_id)) is None:
+    if (record := context.records.placement(volume_id, object_id)) is None:
         return
-    shards, shows_all = await repair.rebuild(station, volume_id, record), chance.random() < 0.3
+    shards, shows_all = await repair.rebuild(context, volume_id, record), chance.random() < 0.3
     for _ in range(2):
         version = min(record.version + step, 2**64 - 1)
-        new = replace(record, version=version, assignments=assign(world, chance, station, record))
+        new = replace(record, version=version, assignments=assign(world, chance, context, record))
         for index in range(len(shards)):
-            if index == new.index_of(station.node_id) or shows_all:
-                station.shards.put(volume_id, object_id, index, shards[index])
-        station.records.replace_placement(volume_id, station.records.placement(volume_id, object_id), new)
-        await _tell_everyone(station, volume_id, record, new, shards)
+            if index == new.index_of(context.node_id) or shows_all:
+                context.shards.put(volume_id, object_id, index, shards[index])
+        context.records.replace_placement(volume_id, context.records.placement(volume_id, object_id), new)
+        await _tell_everyone(context, volume_id, record, new, shards)
         record = new
         await trio.sleep(chance.choice([1, _LONG_ENOUGH_FOR_UPKEEP]))
 
@@ -133,9 +133,9 @@ async def relay_forges_placements(world, chance):
         raise NotPossible
     assign, step = chance.choice([_in_place_of_an_honest_relay, _shuffled]), chance.choice([1, 1, 1000, 2**64])
 
-    async def forge(station, object_id):
+    async def forge(context, object_id):
         with suppress(CbfsError, OSError):
-            await _forge(world, chance, station, object_id, assign, step)
+            await _forge(world, chance, context, object_id, assign, step)
 
     async def idle():
         pass
@@ -143,6 +143,6 @@ async def relay_forges_placements(world, chance):
     # Its own upkeep would put its records right again.
     with changed(relay.running.upkeep, "_round", idle):
         for object_id in chance.sample(held, min(len(held), _FORGED_AT_ONCE)):
-            relay.process.start_soon(forge, relay.running.station, object_id)
+            relay.process.start_soon(forge, relay.running.context, object_id)
         yield
         await trio.sleep(2 * _LONG_ENOUGH_FOR_UPKEEP)

@@ -6,18 +6,18 @@ from cbfs.auth.credentials import Identity
 from cbfs.auth.runner_tokens import RunnerToken, secret_hash
 from cbfs.auth.tokens import AccessMode
 from cbfs.chain.attachments import Attachment
+from cbfs.chain.jobs.records import AcceptJob, SubmitJob, job_id_of, token_id_of
+from cbfs.chain.jobs.runners import MOUNTS, Offer, RegisterRunner
+from cbfs.chain.jobs.specs import CommandTask, JobSpec
 from cbfs.crypto.keys import SecretKey
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.ids import Nonce
+from cbfs.jobs.client import Jobs
 from cbfs.manifest.paths import split_path
 from cbfs.transport.endpoint import Endpoint, Fingerprint
 from cbfs.volume.attached import Attached
 from cbfs.volume.volume import Volume
-from cbss_agent.chain.job_specs import CommandTask, JobSpec
-from cbss_agent.chain.jobs import AcceptJob, SubmitJob, job_id_of, token_id_of
-from cbss_agent.chain.runners import MOUNTS, Offer, RegisterRunner
-from cbss_agent.owner.jobs import Jobs
 
 OFFER = Offer(("command:sh", MOUNTS), Endpoint("127.0.0.1", 1, Fingerprint(bytes(32))), 64)
 PATIENT = {"runner_heartbeat_timeout": 10**7}

@@ -6,28 +6,28 @@ from cbfs import tags
 from cbfs.auth.credentials import Identity
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.instructions import Transfer
+from cbfs.chain.jobs.actors import DeployActor, local_actor, local_salt
+from cbfs.chain.jobs.records import OpenLocalJob, job_id_of
+from cbfs.chain.jobs.runners import RegisterRunner
 from cbfs.chain.names import PAYLOAD_VOLUME
+from cbfs.chain.secrets.ceremonies import EndPhase, Phase, PostStatement
+from cbfs.chain.secrets.client import SecretsLedger
+from cbfs.chain.secrets.committees import AccountScope, ProxyId, RegisterProxy, RequestAccountDkg
+from cbfs.chain.secrets.records import Ciphertext, SetSecret
+from cbfs.chain.secrets.releases import ReleaseRequest, Served, SubmitReleaseReceipt, authentic_request
+from cbfs.chain.secrets.transcript import Transcript
+from cbfs.chain.signed import Signed
 from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.threshold import curve, ibe
+from cbfs.crypto.threshold.envelope import SecretId, base_aad
+from cbfs.crypto.threshold.hpke import HpkeSecret
 from cbfs.crypto.wallet import Wallet
 from cbfs.ids import Nonce
 from cbfs.objects.descriptor import ObjectName, seal_object
 from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import StoredObject
 from cbfs.transport.endpoint import Endpoint, Fingerprint
-from cbss_agent.ceremony.participant import Participant, deal
-from cbss_agent.ceremony.transcript import Transcript
-from cbss_agent.chain.actors import DeployActor, local_actor, local_salt
-from cbss_agent.chain.ceremonies import EndPhase, Phase, PostStatement
-from cbss_agent.chain.client import SecretsLedger
-from cbss_agent.chain.committees import AccountScope, ProxyId, RegisterProxy, RequestAccountDkg
-from cbss_agent.chain.jobs import OpenLocalJob, job_id_of
-from cbss_agent.chain.releases import ReleaseRequest, Served, SubmitReleaseReceipt, authentic_request
-from cbss_agent.chain.runners import RegisterRunner
-from cbss_agent.chain.secrets import Ciphertext, SetSecret
-from cbss_agent.chain.signed import Signed
-from cbss_agent.threshold import curve, ibe
-from cbss_agent.threshold.envelope import SecretId, base_aad
-from cbss_agent.threshold.hpke import HpkeSecret
+from cbss_agent.proxy.ceremony_participant import Participant, deal
 from tests.support.ledger import NETWORK
 
 

@@ -28,12 +28,12 @@ async def committed(volume, files):
 
 
 def records(grid, index, volume):
-    store, volume_id = grid.station(index).records, volume.info.volume_id
+    store, volume_id = grid.context(index).records, volume.info.volume_id
     return {each: store.placement(volume_id, each) for each in store.objects(volume_id)}
 
 
 def rot_records(grid, index, *tables):
-    with grid.station(index).records._database.writing() as transaction:
+    with grid.context(index).records._database.writing() as transaction:
         keys = [key for key, _ in transaction.cursor() if key.startswith(tables)]
         for key in keys:
             transaction.put(key, b"\1rot")

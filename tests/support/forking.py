@@ -27,7 +27,7 @@ IS_WANTED = not os.environ.get("CBFS_TEST_FRESH")
 CRASH_POINTS = Path(__file__).with_name("crash_points")
 _LONGEST_ORDER = 2**17
 _DAEMONS = "appliance.daemons"
-_LOADED_LATE = ("appliance.scripting", "appliance.secret_access", "cbfs.transport.engines.qh3")
+_LOADED_LATE = ("appliance.scripting", "cbfs.transport.engines.qh3")
 
 
 @functools.cache
@@ -102,8 +102,8 @@ def _launch(server, command, *, stderr, cwd, env, **_):
 
 def _become(order, server, streams):
     from appliance.cli import main as command
-    from appliance.daemons import launch
-    from appliance.daemons.__main__ import main as daemon
+    from appliance.daemons import main as daemon
+    from appliance.processes import launch
 
     for number, stream in enumerate(streams[:3]):
         os.dup2(stream, number)
@@ -126,10 +126,9 @@ def _become(order, server, streams):
 
 
 def _load():
-    for package in map(import_module, ("appliance.cli", _DAEMONS)):
-        for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
-            if module.name != "appliance.cli.__main__":
-                import_module(module.name)
+    for module in pkgutil.walk_packages(import_module("appliance").__path__, "appliance."):
+        if module.name != "appliance.cli.__main__":
+            import_module(module.name)
     for name in _LOADED_LATE:
         import_module(name)
     gc.freeze()

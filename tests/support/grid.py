@@ -6,11 +6,11 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from appliance.cluster.embedded import EmbeddedCluster
-from appliance.home import Home
+from appliance.cluster.embedded.servers import EmbeddedCluster
 from cbfs.auth.credentials import Identity
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
+from cbfs.home.layout import Home
 from cbfs.tasks import task_group
 from cbfs.volume.client import Client
 from ledger.log.entries import Tick
@@ -70,14 +70,14 @@ class Grid:
     def running(self):
         return sorted(self.cluster.relays.keys() - self.stopped)
 
-    def station(self, index):
-        return self.cluster.relays[index].station
+    def context(self, index):
+        return self.cluster.relays[index].context
 
     def index_of(self, node_id):
-        return next(index for index in self.cluster.relays if self.station(index).node_id == node_id)
+        return next(index for index in self.cluster.relays if self.context(index).node_id == node_id)
 
     def count(self, name):
-        return sum(relay.station.counts[name] for relay in self.cluster.relays.values())
+        return sum(relay.context.counts[name] for relay in self.cluster.relays.values())
 
     def stored_bytes(self):
         return sum(path.stat().st_size for index in self.running() for path in self.shard_files(index))
@@ -86,7 +86,7 @@ class Grid:
         """The relays that are running have kept up their heartbeats meanwhile."""
         self.uptime.skipped += blocks
         for index in self.running():
-            await send_heartbeat(self.station(index))
+            await send_heartbeat(self.context(index))
         await trio.to_thread.run_sync(self.cluster.node.submit, Tick())
 
     async def upkeep(self, *indices):

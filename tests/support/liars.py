@@ -25,29 +25,29 @@ class Liar:
         async def idle():
             pass
 
-        self.index, self.station, self.volume_id = index, grid.station(index), volume.info.volume_id
-        self.node_id, self._grid = self.station.node_id, grid
+        self.index, self.context, self.volume_id = index, grid.context(index), volume.info.volume_id
+        self.node_id, self._grid = self.context.node_id, grid
         grid.cluster.relays[index].upkeep.round = idle
 
     def keep(self, record, shards=()):
-        held = self.station.records.placement(self.volume_id, record.object_id)
-        self.station.records.replace_placement(self.volume_id, held, record)
+        held = self.context.records.placement(self.volume_id, record.object_id)
+        self.context.records.replace_placement(self.volume_id, held, record)
         for index, shard in dict(shards).items():
-            self.station.shards.put(self.volume_id, record.object_id, index, shard)
+            self.context.shards.put(self.volume_id, record.object_id, index, shard)
 
     async def spread(self, record):
-        await self.station.peers.pool.relist()
+        await self.context.peers.pool.relist()
         for index in set(self._grid.running()) - {self.index}:
             with suppress(CbfsError):
-                target, body = self._grid.station(index).node_id, Replica(self.volume_id, record)
-                await self.station.peers.call(target, Operation.REPLICATE_PLACEMENT, body, record.object_id)
+                target, body = self._grid.context(index).node_id, Replica(self.volume_id, record)
+                await self.context.peers.call(target, Operation.REPLICATE_PLACEMENT, body, record.object_id)
 
 
 def shards_of(grid, volume, record):
     """The object's sound shards, by index, from whichever relays have them."""
     found = {}
     for index in range(record.layout.erasure.total):
-        for station in map(grid.station, grid.running()):
-            if shard := station.sound_shard(volume.info.volume_id, record, index):
+        for context in map(grid.context, grid.running()):
+            if shard := context.sound_shard(volume.info.volume_id, record, index):
                 found[index] = shard
     return found

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import pytest
 
-from appliance.home import Home
+from appliance.home.status import overview
 from appliance.mounts import registry
-from appliance.overview import overview
 from cbfs.errors import UnsentError
+from cbfs.home.layout import Home
 from mount.kernel import mountpoint
 from tests.support import forking
 from tests.support.grid import write_parameters

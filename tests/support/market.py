@@ -5,14 +5,8 @@ from itertools import count
 
 from cbfs import tags
 from cbfs.chain.instructions import Transfer
-from cbfs.chain.transaction import Transaction
-from cbfs.crypto.hashes import keccak256
-from cbfs.crypto.wallet import Wallet
-from cbfs.ids import Digest, Nonce
-from cbfs.transport.endpoint import Endpoint, Fingerprint
-from cbss_agent.chain.actors import DeployActor, actor_address
-from cbss_agent.chain.job_specs import HttpTask, JobSpec, Mode, Verification
-from cbss_agent.chain.jobs import (
+from cbfs.chain.jobs.actors import DeployActor, actor_address
+from cbfs.chain.jobs.records import (
     AcceptJob,
     AttestCrash,
     CommitResult,
@@ -25,12 +19,18 @@ from cbss_agent.chain.jobs import (
     commitment_to,
     job_id_of,
 )
-from cbss_agent.chain.runners import MOUNTS, Offer, RegisterRunner, RunnerHeartbeat
-from cbss_agent.chain.signed import Signed
+from cbfs.chain.jobs.runners import MOUNTS, Offer, RegisterRunner, RunnerHeartbeat
+from cbfs.chain.jobs.specs import HttpTask, JobSpec, Mode, Verification
+from cbfs.chain.signed import Signed
+from cbfs.chain.transaction import Transaction
+from cbfs.crypto.hashes import keccak256
+from cbfs.crypto.wallet import Wallet
+from cbfs.ids import Digest, Nonce
+from cbfs.transport.endpoint import Endpoint, Fingerprint
 from ledger import machine
-from ledger.actors import accounts
-from ledger.actors.jobs import records, runner_registry
 from ledger.log.entries import TransactionBatch, WalletTransaction
+from ledger.rules import accounts
+from ledger.rules.jobs import records, runner_registry
 from tests.support.depot import Depot
 from tests.support.ledger import NETWORK
 

@@ -1,20 +1,20 @@
 """Every place where the ledger keeps tokens. Their sum never changes."""
 
-from ledger.actors.accounts import ACCOUNTS, BURNED
-from ledger.actors.custody.membership import STANDINGS
-from ledger.actors.jobs.records import JOBS
-from ledger.actors.jobs.runner_registry import RUNNERS
-from ledger.actors.relay_registry import RELAYS
-from ledger.actors.secrets.ceremonies import CEREMONIES
-from ledger.actors.secrets.liveness import PENDING
-from ledger.actors.secrets.proxies import PROXIES
-from ledger.actors.volumes import VOLUMES
+from ledger.rules.accounts import ACCOUNTS, BURNED
+from ledger.rules.custody.membership import RELAY_ACCOUNTS
+from ledger.rules.jobs.records import JOBS
+from ledger.rules.jobs.runner_registry import RUNNERS
+from ledger.rules.relay_registry import RELAYS
+from ledger.rules.secrets.ceremonies import CEREMONIES
+from ledger.rules.secrets.liveness import PENDING
+from ledger.rules.secrets.proxies import PROXIES
+from ledger.rules.volumes import VOLUMES
 
 PLACES = {
     "balances": (ACCOUNTS, lambda account: account.balance),
     "reserves": (VOLUMES, lambda volume: volume.balance_reserved),
     "relay stakes": (RELAYS, lambda profile: profile.stake_amount),
-    "claimable": (STANDINGS, lambda standing: standing.claimable),
+    "claimable": (RELAY_ACCOUNTS, lambda account: account.claimable),
     "runner stakes": (RUNNERS, lambda runner: runner.stake),
     "escrow": (JOBS, lambda job: job.escrow),
     "proxy stakes": (PROXIES, lambda proxy: proxy.stake),

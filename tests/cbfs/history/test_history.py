@@ -137,7 +137,7 @@ async def test_a_commit_whose_head_is_kept_and_whose_data_is_not_has_expired(gri
     pack = (await volume.repository.commit(1)).record.head.pack
     await commit(volume, doomed=None)
     await grid.advance(2 * 86_400)
-    assert (await grid.client.ledger.object_standing(volume.info.volume_id, pack.object_id)).retained
+    assert (await grid.client.ledger.object_retention(volume.info.volume_id, pack.object_id)).retained
     with pytest.raises(NotFoundError, match="commit 1 has expired"):
         await (await grid.client.history("data")).open(1)
 

@@ -10,6 +10,7 @@ import trio
 from cbfs.auth.tokens import AccessMode
 from cbfs.errors import AuthError, ConflictError
 from cbfs.ids import CommitId, ObjectId
+from cbfs.jobs.attachments import AttachedVolume
 from cbfs.manifest import layout, paths
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.inode import ROOT, Link
@@ -19,7 +20,6 @@ from cbfs.tasks import task_group
 from cbfs.volume import commit_writer, sealed_changes
 from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.volume import Volume
-from cbss_agent.owner.attachments import AttachedVolume
 from tests.support.attaching import PATIENT, hire
 from tests.support.grid import open_grid
 
@@ -86,7 +86,7 @@ async def test_writers_under_their_own_prefixes_all_land_and_none_is_left_out(hi
     assert len(found) == 1 + 3 * 31
     assert (volume.head.number, volume.repository.about_jobs()) == (10, ())
     assert (await hired.grid.client.ledger.tip(volume.info.volume_id)).review is None
-    assert hired.grid.station(0).records.pointer(volume.info.volume_id).pointer.commit.number == 10
+    assert hired.grid.context(0).records.pointer(volume.info.volume_id).pointer.commit.number == 10
     assert (await volume.verify()).healthy
 
 

@@ -94,8 +94,8 @@ async def test_verify_puts_shards_on_a_spare_when_their_relay_refuses_them(grid)
     volume = await filled(grid)
     await grid.cluster.grow(7)
     grid.wipe(0, 1)
-    grid.station(0).shards.recount()
-    grid.station(0).shards.capacity_bytes = 0
+    grid.context(0).shards.recount()
+    grid.context(0).shards.capacity_bytes = 0
     await grid.client.pool.relist()
     report = await volume.verify(repair=True)
     assert (report.repaired, report.healthy) == (3, True)

@@ -14,7 +14,7 @@ from cbfs.manifest import layout
 from cbfs.manifest.extents import Stored
 from cbfs.relays.pointer import POINTER, pointer_address
 from cbfs.tree import search
-from ledger.actors.volumes import VOLUMES
+from ledger.rules.volumes import VOLUMES
 from tests.support.trees import describe, make_varied_tree, noise
 
 

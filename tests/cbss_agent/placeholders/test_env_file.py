@@ -4,9 +4,9 @@ import pytest
 from dotenv import dotenv_values
 
 from cbfs.errors import InvalidError
+from cbfs.secrets.placeholders import apply_edits
 from cbss_agent.placeholders.env_file import EnvFile
 from cbss_agent.placeholders.resolve import resolve
-from cbss_agent.placeholders.syntax import apply_edits
 
 SAMPLE = """\
 # it's a comment

@@ -11,9 +11,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from cbfs.errors import InvalidError
+from cbfs.secrets.placeholders import apply_edits
 from cbss_agent.placeholders.env_file import EnvFile
 from cbss_agent.placeholders.resolve import resolve, written_forms
-from cbss_agent.placeholders.syntax import apply_edits
 
 AWKWARD = [
     *[

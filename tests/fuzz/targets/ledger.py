@@ -11,6 +11,8 @@ from cbfs.auth.credentials import Identity
 from cbfs.auth.envelope import RequestSummary, Signature, SignedRequest
 from cbfs.chain import attachments, custody, recovery, requests
 from cbfs.chain.instructions import BY_OPCODE, OPCODES
+from cbfs.chain.secrets.ceremonies import DutyQuery
+from cbfs.chain.secrets.release_context import ReleaseQuery
 from cbfs.chain.transaction import BATCH, Transaction
 from cbfs.codec import Format, decode, encode
 from cbfs.crypto.hashes import digest
@@ -20,13 +22,11 @@ from cbfs.errors import CbfsError
 from cbfs.ids import Nonce, PublicKey
 from cbfs.relays.pointer import SignedPointer
 from cbfs.store_version import MARK_FILE, require_version
-from cbss_agent.chain.ceremonies import DutyQuery
-from cbss_agent.chain.standing import StandingQuery
 from ledger import checkpoints as checkpoint_stream
-from ledger.actors import accounts, delegations
 from ledger.calls import ROUTES, Access
 from ledger.log.entries import TransactionBatch, WalletTransaction
 from ledger.routes import find_route
+from ledger.rules import accounts, delegations
 from tests.fuzz.contract import Target, pick, split
 from tests.fuzz.history import Replay, recorded
 from tests.support.ledger import NETWORK
@@ -39,7 +39,7 @@ _BODIES = {
     "/commits-onto": attachments.CommitOnto,
     "/review": attachments.ReviewCommits,
     "/cbss/duties": DutyQuery,
-    "/cbss/standing": StandingQuery,
+    "/cbss/standing": ReleaseQuery,
     "/ras/authority": requests.AuthorityQuery,
     "/revoke": PublicKey,
     "/ras/volumes": requests.CreateVolume,

@@ -1,10 +1,10 @@
 """The envelope round a secret, and points of the curve."""
 
 from cbfs.codec import decode, encode
+from cbfs.crypto.threshold import curve, hpke, ibe
+from cbfs.crypto.threshold.envelope import SecretId, WrappedDek, base_aad
+from cbfs.crypto.threshold.points import G1Bytes, G2Bytes, HpkeKey, ScalarBytes
 from cbfs.ids import Address
-from cbss_agent.threshold import curve, hpke, ibe
-from cbss_agent.threshold.envelope import SecretId, WrappedDek, base_aad
-from cbss_agent.threshold.points import G1Bytes, G2Bytes, HpkeKey, ScalarBytes
 from tests.fuzz.contract import Target, pick, split
 
 

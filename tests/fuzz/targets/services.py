@@ -10,6 +10,8 @@ from cbfs.auth.delegation import DelegationCert
 from cbfs.auth.envelope import RequestSummary, SignedRequest
 from cbfs.auth.runner_tokens import RunnerTerms, RunnerToken
 from cbfs.auth.tokens import AccessMode, Grant, OwnerClaims, OwnerToken
+from cbfs.chain.secrets.client import SecretsLedger
+from cbfs.chain.signed import Signed
 from cbfs.codec import decode, encode
 from cbfs.crypto.hashes import digest, keccak256
 from cbfs.crypto.keys import SecretKey
@@ -22,24 +24,23 @@ from cbfs.objects.placement import Assignment, StoredObject
 from cbfs.relays.pointer import LISTING_METHOD, POINTER, RootPointer, SignedPointer, pointer_address
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.protocol import ERRORS, Operation, PutPlacement, PutShard, Request, Response, Scope
-from cbss_agent.chain.client import SecretsLedger
-from cbss_agent.chain.signed import Signed
-from cbss_agent.proxy import protocol, station
+from cbfs.secrets import proxy_protocol
+from cbfs.secrets.proxy_pool import ProxyPool
+from cbss_agent.proxy import context
 from cbss_agent.proxy.audit_log import AuditLog
 from cbss_agent.proxy.daemon import ProxyService
 from cbss_agent.proxy.history import ServedLog
 from cbss_agent.proxy.keys import ProxyKeys
-from cbss_agent.proxy.pool import ProxyPool
 from cbss_agent.proxy.shares import ShareStore
 from relay import peer_protocol
 from relay.authority import Authority
+from relay.context import RelayContext
 from relay.keys import RelayKeys
 from relay.peer_protocol import Inventory, PlacementUpdate, PushedShard, Question, Replica, record_hash
 from relay.peers import Peers
 from relay.records import RecordStore
 from relay.service import RelayService
 from relay.shards import ShardStore
-from relay.station import Station
 from tests.fuzz.contract import Target, split
 from tests.support.committee import Room
 from tests.support.depot import Depot
@@ -68,7 +69,7 @@ class _Relay:
         peers = Peers(RelayPool(None, ledger, depot.clock), key, depot.clock)
         peers.pool.get = lambda _: None
         keys = RelayKeys(depot.wallets[1], key, SigningKey.random())
-        own = Station(keys, self.node_id, parameters, ledger, shards, records, peers)
+        own = RelayContext(keys, self.node_id, parameters, ledger, shards, records, peers)
         authority = Authority(ledger, NETWORK, parameters, depot.clock, depot.clock)
         self._service = RelayService(own, authority, depot.clock)
 
@@ -160,7 +161,7 @@ def proxy_requests(directory, stack):
         ceremony_id = (await (await room.begin()).finish()).committee.ceremony_id
         await room.set()
         (shares := ShareStore(directory, member.wallet)).save_share(ceremony_id, member.shares[ceremony_id])
-        own = station.Station(
+        own = context.ProxyContext(
             ProxyKeys(member.wallet, member.hpke_secret, SigningKey.random()),
             await member.ledger.parameters(),
             member.ledger,
@@ -170,7 +171,7 @@ def proxy_requests(directory, stack):
             stack.enter_context(closing(ServedLog(directory))),
             AuditLog(directory, room.bench.clock),
         )
-        return ProxyService(own, None), await room.request(), protocol.FetchDeal(ceremony_id, member.id)
+        return ProxyService(own, None), await room.request(), proxy_protocol.FetchDeal(ceremony_id, member.id)
 
     service, release, fetch = trio.run(start)
 
@@ -178,18 +179,19 @@ def proxy_requests(directory, stack):
         is_release, frame = split(data, 1)
         if is_release:
             signed = Signed(frame, room.wallet.sign(keccak256(tags.RELEASE_REQUEST + frame)))
-            frame = protocol.REQUEST.dump(protocol.PartialSign(signed))
+            frame = proxy_protocol.REQUEST.dump(proxy_protocol.PartialSign(signed))
         try:
-            reply = protocol.REPLY.load(trio.run(service.handle, frame))
+            reply = proxy_protocol.REPLY.load(trio.run(service.handle, frame))
         except Exception as error:
             raise AssertionError("the proxy gave no answer") from error
-        if isinstance(reply, protocol.Refusal):
+        if isinstance(reply, proxy_protocol.Refusal):
             raise from_code(reply.code, reply.message)
 
     plain = [
-        b"\0" + protocol.REQUEST.dump(each) for each in (protocol.Health(), protocol.Nudge(), protocol.SendReceipts())
+        b"\0" + proxy_protocol.REQUEST.dump(each)
+        for each in (proxy_protocol.Health(), proxy_protocol.Nudge(), proxy_protocol.SendReceipts())
     ]
-    refused = [b"\0" + protocol.REQUEST.dump(each) for each in (fetch, protocol.PartialSign(release))]
+    refused = [b"\0" + proxy_protocol.REQUEST.dump(each) for each in (fetch, proxy_protocol.PartialSign(release))]
     return Target([b"\1" + release.body, *plain], run, refused)
 
 

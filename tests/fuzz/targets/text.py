@@ -5,12 +5,12 @@ import json
 from itertools import pairwise
 from urllib.parse import quote
 
+from cbfs.secrets.placeholders import apply_edits, find_placeholders
+from cbss_agent.placeholders import json_text
 from cbss_agent.placeholders.env_file import EnvFile
 from cbss_agent.placeholders.masking import Masker, mask
+from cbss_agent.placeholders.redaction import Redactor
 from cbss_agent.placeholders.resolve import resolve
-from cbss_agent.placeholders.syntax import apply_edits, find_placeholders
-from cbss_agent.tasks import json_text
-from cbss_agent.tasks.redaction import Redactor
 from tests.fuzz.contract import Target, split
 
 VALUES = {"A": b"plain-value-1", "B": 'it\'s "odd"\n\\ $(x) # \u00e9'.encode(), "C": b"", "D": b"\xff\0binary"}

@@ -5,7 +5,7 @@ import socket
 
 import trio
 
-from appliance.invitations import Account, Invitation, ServerPassword, Voucher
+from appliance.cluster.invitations import Account, Invitation, ServerPassword, Voucher
 from cbfs.auth.credentials import Identity
 from cbfs.auth.envelope import RequestSummary, SignedRequest
 from cbfs.chain.custody import Fate, Verdict
@@ -125,7 +125,9 @@ def inventories(directory, stack):
         }
         assert case.anchored_roots(record.layout) in ((), tuple(each.root for each in kept))
         records = {node: each.record for node, each in case.stocks.items() if each.record} | {nodes[0]: record}
-        evidence = Evidence(nodes[0], record, 1, records, case.keepers(record.layout) | {nodes[0]: {0}}, [nodes[2]], ())
+        evidence = Evidence(
+            nodes[0], record, 1, records, case.holders_of(record.layout) | {nodes[0]: {0}}, [nodes[2]], ()
+        )
         chosen = choose_holders(evidence)
         assert len(set(chosen.values())) == len(chosen)
         assert not may_drop(evidence, 0)

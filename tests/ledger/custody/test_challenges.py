@@ -97,7 +97,7 @@ async def test_only_the_operator_answers_once_and_in_time(depot):
 
 async def test_three_misses_in_a_row_evict_and_the_relay_comes_back_with_its_stake_made_up(depot):
     relay, stored = await holding(depot)
-    assert [(await miss(depot, relay, stored)).standing.misses for _ in range(2)] == [1, 2]
+    assert [(await miss(depot, relay, stored)).account.misses for _ in range(2)] == [1, 2]
     await depot.claim(relay, stored)
     await depot.other.submit(depot.proof_for(relay, await next_challenge(depot, relay)))
     *_, before, after = [await miss(depot, relay, stored) for _ in range(3)]
@@ -113,7 +113,7 @@ async def test_three_misses_in_a_row_evict_and_the_relay_comes_back_with_its_sta
     await depot.other.submit(ReinstateRelay(relay))
     [listed] = await depot.owner.relays()
     assert (listed.assignable, listed.profile.stake_amount, await depot.balance(depot.other)) == (True, 10_000, 88_500)
-    assert (await miss(depot, relay, stored)).standing.misses == 1
+    assert (await miss(depot, relay, stored)).account.misses == 1
 
 
 async def test_leaving_and_coming_back_does_not_clear_misses(depot):
@@ -121,13 +121,13 @@ async def test_leaving_and_coming_back_does_not_clear_misses(depot):
     for _ in range(2):
         await miss(depot, relay, stored)
     await depot.other.submit_all([DrainRelay(relay), depot.emptiness(relay), ReinstateRelay(relay)])
-    assert (await miss(depot, relay, stored)).standing.is_evicted
+    assert (await miss(depot, relay, stored)).account.is_evicted
 
 
 @pytest.mark.parameters(min_relay_stake=60)
 async def test_a_relay_with_no_stake_left_to_lose_is_evicted(depot):
     duties = await miss(depot, *await holding(depot, stake=60))
-    assert (duties.standing.is_evicted, duties.profile.stake_amount, holdings(depot.node)["burned"]) == (True, 0, 60)
+    assert (duties.account.is_evicted, duties.profile.stake_amount, holdings(depot.node)["burned"]) == (True, 0, 60)
 
 
 async def test_an_open_challenge_cannot_be_dodged(depot):
@@ -149,7 +149,7 @@ async def test_releasing_the_object_voids_its_challenge(depot, is_answered):
     if is_answered:
         await depot.other.submit(replace(depot.proof_for(relay, challenge), block=b"gone"))
     duties = await stay_silent(depot, relay, challenge)
-    assert (duties.challenge, duties.profile.stake_amount, duties.standing.misses) == (None, 10_000, 0)
+    assert (duties.challenge, duties.profile.stake_amount, duties.account.misses) == (None, 10_000, 0)
     assert await next_challenge(depot, relay) is None
     assert (await depot.survey(stored, node_id=relay)).verdicts[0].claimed_index is None
 

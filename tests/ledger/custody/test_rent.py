@@ -6,8 +6,8 @@ from cbfs.chain.prices import GIBIBYTE, blocks_of_reserve
 from cbfs.chain.records import VolumeStatus
 from cbfs.errors import AuthError, CapacityError, ConflictError, NotFoundError
 from cbfs.ids import VolumeId
-from ledger.actors.custody import collection
 from ledger.log.entries import Tick
+from ledger.rules.custody import collection
 from tests.support.depot import Depot
 from tests.support.supply import holdings
 
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.parameters(
 
 
 async def earnings(depot, *relays):
-    return [(await depot.duties(each)).standing.claimable for each in relays]
+    return [(await depot.duties(each)).account.claimable for each in relays]
 
 
 async def test_a_tenth_of_rent_is_burned_and_the_rest_goes_by_shards_held(depot):

@@ -3,10 +3,10 @@ import pytest
 from cbfs.auth.runner_tokens import RunnerToken
 from cbfs.auth.tokens import AccessMode
 from cbfs.chain.attachments import Attachment
+from cbfs.chain.jobs.specs import CommandTask
 from cbfs.codec import encode
 from cbfs.crypto.keys import SecretKey
-from cbss_agent.chain.job_specs import CommandTask
-from ledger.actors.runner_tokens import TOKENS
+from ledger.rules.runner_tokens import TOKENS
 from tests.support.supply import holdings
 
 PREFIX = f"/{'a' * 24}/"

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from cbss_agent.chain.job_specs import Check, CheckKind, Mode, Verification
-from ledger.actors.jobs.verification import agreeing, is_json
+from cbfs.chain.jobs.specs import Check, CheckKind, Mode, Verification
+from ledger.rules.jobs.verification import agreeing, is_json
 
 VOTE, MATCH = CheckKind.MAJORITY_VOTE, CheckKind.STRUCTURED_MATCH
 NEAR, RANGE = CheckKind.NUMERIC_TOLERANCE, CheckKind.NUMERIC_RANGE

@@ -3,8 +3,7 @@ from itertools import pairwise
 
 import pytest
 
-from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError
-from cbss_agent.chain.entitlements import (
+from cbfs.chain.jobs.entitlements import (
     Action,
     AssignRole,
     Constraints,
@@ -21,7 +20,8 @@ from cbss_agent.chain.entitlements import (
     pool_membership,
     role_id_of,
 )
-from ledger.actors import entitlements
+from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError
+from ledger.rules import entitlements
 
 
 def held(party):

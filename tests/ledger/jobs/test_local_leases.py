@@ -2,12 +2,12 @@ import pytest
 
 from cbfs.auth.tokens import AccessMode
 from cbfs.chain.attachments import Attachment
+from cbfs.chain.jobs.records import AttachLocally, EndJob, JobState, RenewJob, job_id_of
+from cbfs.chain.jobs.runners import RegisterRunner
+from cbfs.chain.jobs.specs import CommandTask
 from cbfs.errors import AuthError, ConflictError, InvalidError
-from cbss_agent.chain.job_specs import CommandTask
-from cbss_agent.chain.jobs import AttachLocally, EndJob, JobState, RenewJob, job_id_of
-from cbss_agent.chain.runners import RegisterRunner
-from ledger.actors.jobs.records import ASSIGNMENTS
-from ledger.actors.runner_tokens import TOKENS, WRITERS
+from ledger.rules.jobs.records import ASSIGNMENTS
+from ledger.rules.runner_tokens import TOKENS, WRITERS
 from tests.support.market import VOTE
 
 FIRST, SECOND = (f"/{digit * 24}/" for digit in "ab")

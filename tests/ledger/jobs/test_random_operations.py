@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import pytest
 
+from cbfs.chain.jobs.records import JobState, Step
+from cbfs.chain.jobs.runners import DeregisterRunner, RegisterRunner, RunnerHeartbeat
+from cbfs.chain.jobs.specs import Bounds, Check, CheckKind, Mode, Verification
+from cbfs.crypto.threshold.points import ScalarBytes
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError, CapacityError, ConflictError, UnavailableError
-from cbss_agent.chain.job_specs import Bounds, Check, CheckKind, Mode, Verification
-from cbss_agent.chain.jobs import JobState, Step
-from cbss_agent.chain.runners import DeregisterRunner, RegisterRunner, RunnerHeartbeat
-from cbss_agent.threshold.points import ScalarBytes
-from ledger.actors.jobs import records
 from ledger.beacon import _STORED, KEY_FILE
+from ledger.rules.jobs import records
 from tests.support.market import BONDED, OFFER, VOTE, Market
 from tests.support.supply import assert_conserved
 

@@ -1,12 +1,12 @@
 import pytest
 
 from cbfs import tags
+from cbfs.chain.jobs.records import EndJob, JobState, Outcome, Step
+from cbfs.chain.jobs.runners import REPUTATION_UNIT, Health
+from cbfs.chain.jobs.specs import Check, CheckKind, Mode, ResultSchema, Verification
+from cbfs.chain.signed import Signed
 from cbfs.errors import AuthError, ConflictError, InvalidError
-from cbss_agent.chain.job_specs import Check, CheckKind, Mode, ResultSchema, Verification
-from cbss_agent.chain.jobs import EndJob, JobState, Outcome, Step
-from cbss_agent.chain.runners import REPUTATION_UNIT, Health
-from cbss_agent.chain.signed import Signed
-from ledger.actors.jobs.runner_registry import listing
+from ledger.rules.jobs.runner_registry import listing
 from tests.support.market import BONDED, VOTE
 from tests.support.supply import holdings
 

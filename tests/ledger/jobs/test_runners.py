@@ -3,10 +3,10 @@ from dataclasses import replace
 
 import pytest
 
+from cbfs.chain.jobs.records import JobState
+from cbfs.chain.jobs.runners import REPUTATION_UNIT, DeregisterRunner, Health, RegisterRunner, RunnerHeartbeat
 from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError
-from cbss_agent.chain.jobs import JobState
-from cbss_agent.chain.runners import REPUTATION_UNIT, DeregisterRunner, Health, RegisterRunner, RunnerHeartbeat
-from ledger.actors.jobs.runner_registry import listing, moved_towards
+from ledger.rules.jobs.runner_registry import listing, moved_towards
 from tests.support.market import OFFER
 
 

@@ -6,17 +6,17 @@ from itertools import accumulate
 
 import pytest
 
+from cbfs.chain import beacon
+from cbfs.chain.jobs import selection
+from cbfs.chain.jobs.actors import Attestation, SubmitAttestation, TrustAttestor
+from cbfs.chain.jobs.entitlements import Constraints, GrantEntitlement, RateLimit, pool_membership
+from cbfs.chain.jobs.records import Candidate, Draw, JobState, SubmitJob
+from cbfs.chain.jobs.runners import REPUTATION_UNIT, DeregisterRunner, RunnerHeartbeat
+from cbfs.chain.jobs.specs import JobSpec, McpTask, Mode, Verification
 from cbfs.crypto.hashes import keccak256
 from cbfs.crypto.signing import SigningKey
 from cbfs.errors import InvalidError, UnavailableError
 from cbfs.ids import Address, Digest, JobId
-from cbss_agent.chain.actors import Attestation, SubmitAttestation, TrustAttestor
-from cbss_agent.chain.entitlements import Constraints, GrantEntitlement, RateLimit, pool_membership
-from cbss_agent.chain.job_specs import JobSpec, McpTask, Mode, Verification
-from cbss_agent.chain.jobs import Candidate, Draw, JobState, SubmitJob
-from cbss_agent.chain.runners import REPUTATION_UNIT, DeregisterRunner, RunnerHeartbeat
-from ledger import beacon
-from ledger.actors.jobs import selection
 from tests.support.ledger import NETWORK
 from tests.support.market import BONDED, FETCH, VOTE
 

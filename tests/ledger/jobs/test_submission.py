@@ -2,10 +2,9 @@ import pytest
 
 from cbfs.auth.tokens import AccessMode
 from cbfs.chain.attachments import Attachment
-from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError, NotFoundError, UnavailableError
-from cbfs.ids import VolumeId
-from cbss_agent.chain.job_routes import JobsLedger
-from cbss_agent.chain.job_specs import (
+from cbfs.chain.jobs.client import JobsLedger
+from cbfs.chain.jobs.records import Job, OpenLocalJob, SubmitJob
+from cbfs.chain.jobs.specs import (
     Bounds,
     Check,
     CheckKind,
@@ -19,10 +18,11 @@ from cbss_agent.chain.job_specs import (
     ResultSchema,
     Verification,
 )
-from cbss_agent.chain.jobs import Job, OpenLocalJob, SubmitJob
-from cbss_agent.chain.secrets import Policy, UpdateSecretPolicy
-from ledger.actors.jobs.records import ASSIGNMENTS
-from ledger.actors.jobs.validation import validated
+from cbfs.chain.secrets.records import Policy, UpdateSecretPolicy
+from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError, NotFoundError, UnavailableError
+from cbfs.ids import VolumeId
+from ledger.rules.jobs.records import ASSIGNMENTS
+from ledger.rules.jobs.validation import validated
 from tests.support.committee import Room
 from tests.support.market import FETCH, VOTE
 

@@ -1,10 +1,10 @@
 import pytest
 
+from cbfs.chain.jobs.records import AcceptJob, JobState, Step
+from cbfs.chain.jobs.runners import REPUTATION_UNIT, RunnerHeartbeat
+from cbfs.chain.jobs.specs import Bounds
 from cbfs.errors import AuthError, ConflictError, NotFoundError
-from cbss_agent.chain.job_specs import Bounds
-from cbss_agent.chain.jobs import AcceptJob, JobState, Step
-from cbss_agent.chain.runners import REPUTATION_UNIT, RunnerHeartbeat
-from ledger.actors.jobs.records import ASSIGNMENTS
+from ledger.rules.jobs.records import ASSIGNMENTS
 from tests.support.market import BONDED
 
 

@@ -3,12 +3,10 @@ from itertools import combinations
 
 import pytest
 
-from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError, NotFoundError
-from cbss_agent.ceremony import messages
-from cbss_agent.ceremony.messages import Deal, Share, Statement
-from cbss_agent.ceremony.participant import seal_share
-from cbss_agent.chain.ceremonies import DutyQuery, EndPhase, Phase, PostStatement
-from cbss_agent.chain.committees import (
+from cbfs.chain.secrets import ceremony_messages
+from cbfs.chain.secrets.ceremonies import DutyQuery, EndPhase, Phase, PostStatement
+from cbfs.chain.secrets.ceremony_messages import Deal, Share, Statement
+from cbfs.chain.secrets.committees import (
     DeregisterProxy,
     ExpireDkgPending,
     MemberSignature,
@@ -17,9 +15,11 @@ from cbss_agent.chain.committees import (
     RequestReshare,
     RotateCommittee,
 )
-from cbss_agent.chain.releases import DkgSabotage, SlashProxy
-from cbss_agent.threshold import curve, ibe, sharing
-from cbss_agent.threshold.envelope import SecretId, base_aad
+from cbfs.chain.secrets.releases import DkgSabotage, SlashProxy
+from cbfs.crypto.threshold import curve, ibe, sharing
+from cbfs.crypto.threshold.envelope import SecretId, base_aad
+from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError, NotFoundError
+from cbss_agent.proxy.ceremony_participant import seal_share
 
 
 def opens(room, holders, ciphertext):
@@ -32,7 +32,7 @@ def opens(room, holders, ciphertext):
 
 def wrong_share(run, dealer, recipient):
     junk = curve.scalar_bytes(curve.random_scalar())
-    share = messages.sign(dealer.wallet, run.terms, recipient.id, Share(junk, junk))
+    share = ceremony_messages.sign(dealer.wallet, run.terms, recipient.id, Share(junk, junk))
     run.swap(
         dealer,
         "deals",
@@ -43,11 +43,13 @@ def wrong_share(run, dealer, recipient):
 
 
 def garble(run, dealer, recipient):
-    run.swap(dealer, "deals", recipient, messages.sign(dealer.wallet, run.terms, recipient.id, Deal(b"noise" * 20)))
+    run.swap(
+        dealer, "deals", recipient, ceremony_messages.sign(dealer.wallet, run.terms, recipient.id, Deal(b"noise" * 20))
+    )
 
 
 def say(run, member, phase, **fields):
-    run.forged[member.id, phase] = messages.sign(member.wallet, run.terms, None, Statement(phase, **fields))
+    run.forged[member.id, phase] = ceremony_messages.sign(member.wallet, run.terms, None, Statement(phase, **fields))
 
 
 async def test_any_four_of_five_open_a_secret_and_the_bond_comes_back(room):
@@ -145,7 +147,7 @@ async def test_a_lying_recipient_gets_no_honest_dealer_slashed_or_excluded(keyed
     run, (liar, honest, bystander, *_) = await keyed.begin(RequestReshare(keyed.scope)), keyed.members
     notes, old = run.participants[honest.id].notes, earlier.participants[honest.id].notes
     mine, theirs = (run.terms.members.index(each.id) for each in (liar, bystander))
-    forgery = messages.sign(liar.wallet, run.terms, liar.id, Share(*[curve.scalar_bytes(sharing.ZERO)] * 2))
+    forgery = ceremony_messages.sign(liar.wallet, run.terms, liar.id, Share(*[curve.scalar_bytes(sharing.ZERO)] * 2))
     forgery = replace(forgery, body=forgery.body.replace(liar.id, honest.id, 1))
     exhibits = (notes.deals[mine], notes.deals[theirs], notes.shares[mine], old.shares[mine], forgery)
     say(run, liar, Phase.REVIEW, missing=tuple(run.terms.members), exhibits=exhibits)
@@ -176,7 +178,7 @@ async def test_a_statement_is_taken_once_from_a_participant_in_its_phase(room):
     [stranger] = await room.add(1)
 
     async def post(sender, phase):
-        await room.owner.submit(PostStatement(messages.sign(sender.wallet, run.terms, None, Statement(phase))))
+        await room.owner.submit(PostStatement(ceremony_messages.sign(sender.wallet, run.terms, None, Statement(phase))))
 
     with pytest.raises(AuthError):
         await post(stranger, Phase.COMMIT)

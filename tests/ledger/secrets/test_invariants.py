@@ -4,16 +4,16 @@ import pytest
 
 from cbfs import tags
 from cbfs.chain.instructions import RegisterRelay, possession_claim
+from cbfs.chain.jobs.runners import RegisterRunner
 from cbfs.chain.records import Region
+from cbfs.chain.secrets.committees import RegisterProxy, RequestReshare, SecretScope
+from cbfs.chain.secrets.records import OwnCommittee, SetSecret, VersionState
+from cbfs.chain.secrets.releases import SubmitLivenessChallenge, challenge_hash
 from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.threshold.envelope import SecretId
+from cbfs.crypto.threshold.hpke import HpkeSecret
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError
-from cbss_agent.chain.committees import RegisterProxy, RequestReshare, SecretScope
-from cbss_agent.chain.releases import SubmitLivenessChallenge, challenge_hash
-from cbss_agent.chain.runners import RegisterRunner
-from cbss_agent.chain.secrets import OwnCommittee, SetSecret, VersionState
-from cbss_agent.threshold.envelope import SecretId
-from cbss_agent.threshold.hpke import HpkeSecret
 from tests.support.ledger import NETWORK
 
 

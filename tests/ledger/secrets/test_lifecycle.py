@@ -3,11 +3,9 @@ from dataclasses import replace
 import pytest
 
 from cbfs.chain.instructions import Transfer
+from cbfs.chain.jobs.actors import DeployActor
 from cbfs.chain.names import PAYLOAD_VOLUME
-from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError, NotFoundError
-from cbfs.ids import Address, Digest
-from cbss_agent.chain.actors import DeployActor
-from cbss_agent.chain.committees import (
+from cbfs.chain.secrets.committees import (
     ExpireDkgPending,
     ForcedDeregisterProxy,
     ProxyStatus,
@@ -15,7 +13,7 @@ from cbss_agent.chain.committees import (
     SecretScope,
     VouchForProxy,
 )
-from cbss_agent.chain.secrets import (
+from cbfs.chain.secrets.records import (
     DeleteSecret,
     DeleteSecretVersion,
     FinalizeSecretVersion,
@@ -25,8 +23,10 @@ from cbss_agent.chain.secrets import (
     UpdateSecretPolicy,
     VersionState,
 )
-from cbss_agent.threshold.envelope import SecretId
-from cbss_agent.threshold.points import G2Bytes, HpkeKey
+from cbfs.crypto.threshold.envelope import SecretId
+from cbfs.crypto.threshold.points import G2Bytes, HpkeKey
+from cbfs.errors import AuthError, CapacityError, ConflictError, InvalidError, NotFoundError
+from cbfs.ids import Address, Digest
 from tests.support.committee import Member
 
 

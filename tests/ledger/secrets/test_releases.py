@@ -4,13 +4,10 @@ import pytest
 
 from cbfs import tags
 from cbfs.chain.instructions import Transfer
-from cbfs.codec import decode
-from cbfs.crypto.signing import SigningKey
-from cbfs.errors import AuthError, CapacityError, ConflictError, NotFoundError
-from cbfs.ids import Digest, JobId
-from cbss_agent.chain.actors import Attestation, SubmitAttestation, TrustAttestor, local_actor
-from cbss_agent.chain.committees import CeremonyId, ProxyStatus, RequestReshare, VouchForProxy
-from cbss_agent.chain.releases import (
+from cbfs.chain.jobs.actors import Attestation, SubmitAttestation, TrustAttestor, local_actor
+from cbfs.chain.secrets.committees import CeremonyId, ProxyStatus, RequestReshare, VouchForProxy
+from cbfs.chain.secrets.records import DeleteSecret, Policy, UpdateSecretPolicy
+from cbfs.chain.secrets.releases import (
     ChallengeState,
     Equivocation,
     Excuse,
@@ -23,11 +20,14 @@ from cbss_agent.chain.releases import (
     authentic_request,
     challenge_hash,
 )
-from cbss_agent.chain.secrets import DeleteSecret, Policy, UpdateSecretPolicy
-from cbss_agent.chain.signed import Signed
-from cbss_agent.threshold import curve
-from cbss_agent.threshold.envelope import SecretId
-from cbss_agent.threshold.points import G1Bytes
+from cbfs.chain.signed import Signed
+from cbfs.codec import decode
+from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.threshold import curve
+from cbfs.crypto.threshold.envelope import SecretId
+from cbfs.crypto.threshold.points import G1Bytes
+from cbfs.errors import AuthError, CapacityError, ConflictError, NotFoundError
+from cbfs.ids import Digest, JobId
 from tests.support.ledger import NETWORK
 
 WRONG = curve.g1_bytes(curve.hash_to_g1(b"wrong", b"test"))

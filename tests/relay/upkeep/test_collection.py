@@ -51,7 +51,7 @@ async def test_orphans_and_released_objects_go_after_a_day_unless_a_snapshot_nee
     await history.delete_snapshot("first")
     assert (await after(grid, 1)).keys() == third
     assert is_in_order(grid, volume)
-    assert sum(grid.station(index).shards.used_bytes for index in range(6)) == grid.stored_bytes()
+    assert sum(grid.context(index).shards.used_bytes for index in range(6)) == grid.stored_bytes()
     await assert_whole(grid, NEW)
 
 
@@ -67,7 +67,7 @@ async def test_a_deleted_volume_goes_after_its_grace_and_a_new_one_of_its_name_s
     await grid.advance(PAST_A_DAY)
     await grid.upkeep(0, 1, 2)
     assert [len(grid.shard_files(index)) for index in range(6)] == [0, 0, 0, 3, 3, 3]
-    assert (records(grid, 0, old), grid.station(0).records.pointers()) == ({}, [])
+    assert (records(grid, 0, old), grid.context(0).records.pointers()) == ({}, [])
     await grid.advance(2)
     volume = await filled(grid, NEW)
     assert not (await after(grid, PAST_A_DAY)).keys() & everything.keys()
@@ -95,7 +95,7 @@ class HeldSurveys:
             return len(self._answered) == 6
 
         for index in range(6):
-            ledger = self._grid.station(index).ledger
+            ledger = self._grid.context(index).ledger
             self._monkeypatch.setattr(ledger, "post", self._holding(index, ledger.post))
         async with task_group() as nursery:
             nursery.start_soon(self._grid.upkeep)
@@ -151,7 +151,7 @@ async def test_a_relay_that_cannot_reach_the_ledger_deletes_nothing(grid, monkey
 
     await committed(await filled(grid), NEW)
     await grid.upkeep()
-    monkeypatch.setattr(grid.station(0).ledger, "post", unreachable)
+    monkeypatch.setattr(grid.context(0).ledger, "post", unreachable)
     await after(grid, PAST_A_DAY)
     assert [len(grid.shard_files(index)) for index in range(6)] == [6, 3, 3, 3, 3, 3]
     monkeypatch.undo()

@@ -22,13 +22,13 @@ from tests.support.waiting import eventually
 
 
 async def drain(grid, *indices):
-    for station in map(grid.station, indices):
-        await station.ledger.submit(DrainRelay(station.node_id))
+    for context in map(grid.context, indices):
+        await context.ledger.submit(DrainRelay(context.node_id))
 
 
 def statuses(grid, *indices):
-    pool = grid.station(grid.running()[-1]).peers.pool
-    return {pool.listed(grid.station(index).node_id).profile.status for index in indices}
+    pool = grid.context(grid.running()[-1]).peers.pool
+    return {pool.listed(grid.context(index).node_id).profile.status for index in indices}
 
 
 async def test_a_relay_waits_for_a_spare_hands_over_even_what_is_uncommitted_and_disables_itself(grid):
@@ -39,7 +39,7 @@ async def test_a_relay_waits_for_a_spare_hands_over_even_what_is_uncommitted_and
     await grid.upkeep()
     await grid.upkeep()
     assert (statuses(grid, 0), len(grid.shard_files(0))) == ({RelayStatus.DRAINING}, 4)
-    relay = grid.client.pool.get(grid.station(0).node_id)
+    relay = grid.client.pool.get(grid.context(0).node_id)
     with pytest.raises(CapacityError, match="draining"):
         await volume.repository.store.access.put_shard(relay, ObjectId.random(), 0, b"new", digest(b"new"))
 
@@ -57,7 +57,7 @@ async def test_a_relay_that_has_left_is_not_counted_and_the_advice_replaces_it(g
     await rounds_until(grid, lambda: statuses(grid, 0) == {RelayStatus.DISABLED})
     with pytest.raises(CapacityError, match=r"the cluster has 5; .*--relays 6"):
         await grid.client.create("new")
-    await grid.station(0).ledger.submit(UnstakeRelay(grid.station(0).node_id))
+    await grid.context(0).ledger.submit(UnstakeRelay(grid.context(0).node_id))
     await grid.cluster.grow(6)
     await grid.client.create("new")
     assert len(await grid.client.ledger.active_relays()) == 6
@@ -73,7 +73,7 @@ async def test_readers_and_a_returning_relay_find_shards_when_all_the_first_hold
     await assert_whole(grid)
 
     shutil.copytree(old_disk, grid.shards(first[0]), dirs_exist_ok=True)
-    grid.station(first[0]).records.swap_placement(volume.info.volume_id, head.placement(), 0)
+    grid.context(first[0]).records.swap_placement(volume.info.volume_id, head.placement(), 0)
     await rounds_until(grid, lambda: is_in_order(grid, volume))
     await grid.stop(*first)
     await assert_whole(grid)
@@ -83,20 +83,20 @@ async def test_relays_that_drain_on_the_small_side_of_a_partition_keep_their_sha
     volume = await filled(grid)
     await grid.cluster.grow(8)
     await grid.upkeep()
-    side = {grid.station(index).node_id for index in (0, 1, 6, 7)}
+    side = {grid.context(index).node_id for index in (0, 1, 6, 7)}
 
-    def partitioned(station):
-        call = station.peers.call
+    def partitioned(context):
+        call = context.peers.call
 
         async def call_own_side(node_id, *arguments):
-            if (node_id in side) != (station.node_id in side):
+            if (node_id in side) != (context.node_id in side):
                 raise UnavailableError("there is no route")
             return await call(node_id, *arguments)
 
         return call_own_side
 
-    for station in map(grid.station, range(8)):
-        monkeypatch.setattr(station.peers, "call", partitioned(station))
+    for context in map(grid.context, range(8)):
+        monkeypatch.setattr(context.peers, "call", partitioned(context))
     await drain(grid, 0, 1)
     for _ in range(2):
         await grid.upkeep(0, 1)
@@ -110,11 +110,11 @@ async def test_relays_that_drain_on_the_small_side_of_a_partition_keep_their_sha
 async def test_a_relay_that_loses_a_race_to_drain_tries_again_unasked(grid, monkeypatch):
     hand_over, lost = repair.hand_over, set()
 
-    async def lose_once(station, volume_id, record, *rest):
+    async def lose_once(context, volume_id, record, *rest):
         if record.object_id not in lost:
             lost.add(record.object_id)
             raise ConflictError("the placement has changed meanwhile")
-        return await hand_over(station, volume_id, record, *rest)
+        return await hand_over(context, volume_id, record, *rest)
 
     async def is_empty():
         return not grid.shard_files(0)
@@ -123,7 +123,7 @@ async def test_a_relay_that_loses_a_race_to_drain_tries_again_unasked(grid, monk
     await grid.cluster.grow(7)
     monkeypatch.setattr(repair, "hand_over", lose_once)
     await drain(grid, 0)
-    grid.station(0).work_waiting.set()
+    grid.context(0).work_waiting.set()
     await eventually(is_empty)
     await assert_whole(grid)
 
@@ -133,10 +133,10 @@ async def test_two_relays_that_have_drained_onto_the_same_spare_both_finish(grid
     await grid.upkeep()
     volume_id, record = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
     holders = head_holders(grid, volume)
-    spare = grid.station(min(set(grid.running()) - set(holders)))
-    for index, station in enumerate(map(grid.station, holders[:2])):
-        spare.shards.put(volume_id, record.object_id, index, station.sound_shard(volume_id, record, index))
-        station.records.replace_placement(volume_id, record, record.with_holders({index: spare.node_id}))
+    spare = grid.context(min(set(grid.running()) - set(holders)))
+    for index, context in enumerate(map(grid.context, holders[:2])):
+        spare.shards.put(volume_id, record.object_id, index, context.sound_shard(volume_id, record, index))
+        context.records.replace_placement(volume_id, record, record.with_holders({index: spare.node_id}))
     spare.records.replace_placement(volume_id, None, record.with_holders({0: spare.node_id}))
     await drain(grid, *holders[:2])
     for _ in range(8):

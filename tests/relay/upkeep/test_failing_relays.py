@@ -18,14 +18,14 @@ async def test_a_relay_whose_records_are_dead_is_replaced_and_comes_back_when_th
     volume = await filled(grid)
     await grid.cluster.grow(7)
     await grid.upkeep()
-    monkeypatch.setattr(grid.station(0).records._database, "_environment", Dead())
+    monkeypatch.setattr(grid.context(0).records._database, "_environment", Dead())
     with pytest.raises((lmdb.Error, CbfsError), match="meta page"):
         await grid.upkeep(0)
     for _ in range(3):
         await grid.upkeep(*range(1, 7))
         await grid.advance(PAST_DEATH)
     assert len(grid.shard_files(6)) == 3
-    assert not grid.station(1).peers.pool.listed(grid.station(0).node_id).assignable
+    assert not grid.context(1).peers.pool.listed(grid.context(0).node_id).assignable
 
     monkeypatch.undo()
     await rounds_until(grid, lambda: is_in_order(grid, volume))

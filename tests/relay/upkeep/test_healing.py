@@ -39,10 +39,10 @@ async def test_missing_corrupt_and_wiped_shards_come_back_with_no_client(grid):
     cut.write_bytes(b"")
     grid.wipe(1)
     # The relay is full by its own count until it notices what it has lost.
-    grid.station(1).shards.capacity_bytes = used = grid.station(1).shards.used_bytes
+    grid.context(1).shards.capacity_bytes = used = grid.context(1).shards.used_bytes
     await grid.upkeep()
     assert (shards_on_disk(grid), grid.count("shards_healed")) == (whole, 6)
-    assert grid.station(1).shards.used_bytes == used
+    assert grid.context(1).shards.used_bytes == used
 
     await grid.stop(2, 3)
     grid.wipe(2, 3)
@@ -51,7 +51,7 @@ async def test_missing_corrupt_and_wiped_shards_come_back_with_no_client(grid):
     await grid.start(2, 3)
     await rounds_until(grid, lambda: shards_on_disk(grid) == whole)
     assert is_in_order(grid, volume)
-    assert grid.station(2).records.pointer(volume.info.volume_id).pointer.commit.number == 1
+    assert grid.context(2).records.pointer(volume.info.volume_id).pointer.commit.number == 1
     await assert_whole(grid, {"file": b"x" * 100_000})
 
 
@@ -63,12 +63,12 @@ async def test_records_that_have_rotted_come_back_with_their_shards(grid):
     grid.wipe(0)
     await rounds_until(grid, lambda: shards_on_disk(grid) == whole)
     assert is_in_order(grid, volume)
-    assert grid.station(0).records.pointer(volume.info.volume_id).pointer.commit.number == 1
+    assert grid.context(0).records.pointer(volume.info.volume_id).pointer.commit.number == 1
 
 
 async def test_rot_that_leaves_no_trace_on_the_file_is_healed_once_a_peer_or_the_scrub_meets_it(grid, monkeypatch):
     volume = await filled(grid)
-    monkeypatch.setattr(grid.station(0).shards, "modified_ns", lambda *_: 1)
+    monkeypatch.setattr(grid.context(0).shards, "modified_ns", lambda *_: 1)
     await grid.upkeep()
     whole = shards_on_disk(grid)
     for path in grid.shard_files(0):
@@ -76,10 +76,10 @@ async def test_rot_that_leaves_no_trace_on_the_file_is_healed_once_a_peer_or_the
     await grid.upkeep(0)
     assert grid.count("shards_healed") == 0
 
-    record, node_id = next(iter(records(grid, 0, volume).values())), grid.station(0).node_id
+    record, node_id = next(iter(records(grid, 0, volume).values())), grid.context(0).node_id
     scope = Scope(volume.info.volume_id, "")
     with pytest.raises(NotFoundError):
-        await grid.station(1).peers.call(
+        await grid.context(1).peers.call(
             node_id, Operation.GET_SHARD, scope, record.object_id, record.index_of(node_id)
         )
     await grid.upkeep(0)
@@ -111,7 +111,7 @@ async def test_a_relay_whose_disk_takes_no_writes_gives_its_lost_shards_to_a_spa
     volume = await filled(grid)
     await grid.cluster.grow(7)
     grid.wipe(0)
-    monkeypatch.setattr(grid.station(0).shards, "put", fail)
+    monkeypatch.setattr(grid.context(0).shards, "put", fail)
     await rounds_until(grid, lambda: is_in_order(grid, volume))
     assert len(grid.shard_files(6)) == 3
     await assert_whole(grid)
@@ -120,8 +120,8 @@ async def test_a_relay_whose_disk_takes_no_writes_gives_its_lost_shards_to_a_spa
 async def test_trouble_with_one_volume_or_with_reports_stops_no_other_repair(grid, monkeypatch):
     await filled(grid, name="other")
     await filled(grid)
-    station, whole, failed = grid.station(0), shards_on_disk(grid), []
-    post = station.ledger.post
+    context, whole, failed = grid.context(0), shards_on_disk(grid), []
+    post = context.ledger.post
 
     async def post_but_for_the_first_volume(kind, path, query):
         if not failed:
@@ -134,8 +134,8 @@ async def test_trouble_with_one_volume_or_with_reports_stops_no_other_repair(gri
 
     grid.wipe(0)
     with monkeypatch.context() as patch:
-        patch.setattr(station.ledger, "post", post_but_for_the_first_volume)
-        patch.setattr(station.ledger, "submit", refuse)
+        patch.setattr(context.ledger, "post", post_but_for_the_first_volume)
+        patch.setattr(context.ledger, "submit", refuse)
         await grid.upkeep(0)
         assert len(grid.shard_files(0)) == 3
         await grid.upkeep(0)
@@ -147,7 +147,7 @@ async def test_shards_are_read_and_their_records_found_again_when_the_records_ar
     volume = await filled(grid)
     volume_id, hinted = volume.info.volume_id, volume.repository.state.latest.head.pack
     for index in range(6):
-        grid.station(index).records.forget(volume_id, [hinted.object_id])
+        grid.context(index).records.forget(volume_id, [hinted.object_id])
     # Each is now on a relay that the hints give another shard to, as after many moves.
     rotated = tuple(
         each._replace(node_id=hinted.holders[position - 1].node_id) for position, each in enumerate(hinted.holders)
@@ -155,20 +155,20 @@ async def test_shards_are_read_and_their_records_found_again_when_the_records_ar
     store = volume.repository.store
     assert await store.fetch(replace(hinted, holders=rotated)) == await store.fetch(hinted)
 
-    grid.station(head_holders(grid, volume)[5]).records.swap_placement(volume_id, hinted.placement(), 0)
+    grid.context(head_holders(grid, volume)[5]).records.swap_placement(volume_id, hinted.placement(), 0)
     await rounds_until(grid, lambda: is_in_order(grid, volume))
     await assert_whole(grid)
 
 
 async def test_a_new_shard_is_read_once_by_upkeep_and_a_relay_that_is_always_busy_still_heals(grid, monkeypatch):
     await filled(grid)
-    station, whole, reads = grid.station(0), shards_on_disk(grid), []
-    get = station.shards.get
-    monkeypatch.setattr(station.shards, "get", lambda *key: reads.append(key) or get(*key))
+    context, whole, reads = grid.context(0), shards_on_disk(grid), []
+    get = context.shards.get
+    monkeypatch.setattr(context.shards, "get", lambda *key: reads.append(key) or get(*key))
     for index in range(6):
         await grid.upkeep(index)
     assert len(reads) == 3
     grid.wipe(0)
-    with station.pacer.serving():
+    with context.pacer.serving():
         await grid.upkeep(0)
     assert shards_on_disk(grid) == whole

@@ -40,7 +40,7 @@ class Scene:
             (index, relay)
             for relay in self.honest()
             for index, shard in self.shards.items()
-            if self.grid.station(relay).shards.get(self.volume_id, self.record.object_id, index) == shard
+            if self.grid.context(relay).shards.get(self.volume_id, self.record.object_id, index) == shard
         }
 
     def is_on_honest_relays(self, *indices):
@@ -112,8 +112,8 @@ async def test_outsiders_that_have_every_shard_take_the_place_of_no_holder(grid,
 async def test_a_liar_that_leads_vouches_for_the_dead_and_claims_the_last_version_stops_no_repair(grid, erasure):
     scene = await scene_of(grid, erasure, 7)
     [liar], last = scene.corrupt(scene.holders[0]), scene.erasure.total - 1
-    view = liar.station.peers.view
-    liar.station.peers.view = lambda run_id: replace(view(run_id), height=2**40)
+    view = liar.context.peers.view
+    liar.context.peers.view = lambda run_id: replace(view(run_id), height=2**40)
     liar.keep(forged := replace(scene.record, version=LAST_VERSION))
     await liar.spread(forged)
     await grid.stop(scene.holders[last])
@@ -127,19 +127,19 @@ async def test_relays_that_list_their_shards_and_serve_none_are_replaced(grid, e
 
     scene = await scene_of(grid, erasure, 8)
     for liar in scene.corrupt(*scene.holders[: scene.erasure.m]):
-        answer = liar.station.peers.authenticate
+        answer = liar.context.peers.authenticate
 
         async def authenticate(request, answer=answer):
             return await (withhold if request.op.name == "GET_SHARD" else answer)(request)
 
-        liar.station.peers.authenticate = authenticate
+        liar.context.peers.authenticate = authenticate
     await scene.wait_until(lambda: scene.is_on_honest_relays(*scene.shards))
 
 
 @pytest.mark.parametrize("erasure", SCHEMES)
 async def test_a_relay_that_has_lost_its_record_is_not_given_a_false_layout(grid, erasure):
     scene = await scene_of(grid, erasure)
-    victim, layout = grid.station(scene.holders[0]), scene.record.layout
+    victim, layout = grid.context(scene.holders[0]), scene.record.layout
     false_shards = [bytes(each) for each in scene.erasure.split(b"x" * layout.ciphertext_size)]
     forged = replace(scene.record, version=9, layout=replace(layout, shard_hashes=tuple(map(digest, false_shards))))
     victim.records.forget(scene.volume_id, [forged.object_id])
@@ -157,7 +157,7 @@ async def test_a_relay_that_has_lost_its_record_is_not_given_a_false_layout(grid
 async def test_what_was_planted_on_the_only_spare_stops_no_repair_and_is_collected(grid, planted):
     """A runner can plant the first, and a relay the second."""
     scene = await scene_of(grid, "4+2", 7)
-    spare, record = grid.station(6), scene.record
+    spare, record = grid.context(6), scene.record
     if planted == "another layout":
         hashes = (digest(b"junk"), *(Digest.random() for _ in range(5)))
         forged = replace(
@@ -180,7 +180,7 @@ async def test_what_was_planted_on_the_only_spare_stops_no_repair_and_is_collect
 async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(no_rounds_unasked, grid, monkeypatch):
     """Liars tell each that the other is the holder, and each has a record that says so."""
     scene = await scene_of(grid, "2+2")
-    first, second = grid.station(scene.holders[0]), grid.station(scene.spares[0])
+    first, second = grid.context(scene.holders[0]), grid.context(scene.spares[0])
     record = scene.record
     first.records.replace_placement(scene.volume_id, record, moved(record, 2, i0=second.node_id))
     second.records.replace_placement(scene.volume_id, None, record)
@@ -200,10 +200,10 @@ async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(
         ready[step].append(None)
         await eventually(are_both_ready)
 
-    async def ask_together(station, volume_id, cases):
+    async def ask_together(context, volume_id, cases):
         if any(case.spare_copies for case in cases):
             await together("to ask")
-        await ask(station, volume_id, cases)
+        await ask(context, volume_id, cases)
         if len(ready["to withdraw"]) < 2:
             # Each must have seen the other's copy before either stops listing its own.
             await together("to withdraw")
@@ -221,7 +221,7 @@ async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(
 
 async def test_a_layout_whose_shards_are_of_different_sizes_stops_no_round(grid):
     scene = await scene_of(grid, "2+2")
-    victim, uneven = grid.station(scene.holders[0]), [b"a", b"bb", b"ccc", b"dddd"]
+    victim, uneven = grid.context(scene.holders[0]), [b"a", b"bb", b"ccc", b"dddd"]
     forged = replace(scene.record, layout=replace(scene.record.layout, shard_hashes=tuple(map(digest, uneven))))
     victim.records.forget(scene.volume_id, [forged.object_id])
     for liar in scene.corrupt(*scene.holders[2:]):
@@ -234,7 +234,7 @@ async def test_a_layout_whose_shards_are_of_different_sizes_stops_no_round(grid)
 async def test_a_client_repairs_and_rebalances_beside_a_liar(grid, erasure):
     scene = await scene_of(grid, erasure, 7)
     [liar], last = scene.corrupt(scene.holders[1]), scene.erasure.total - 1
-    liar.keep(moved(scene.record, LAST_VERSION, i0=liar.node_id, i1=grid.station(scene.holders[0]).node_id))
+    liar.keep(moved(scene.record, LAST_VERSION, i0=liar.node_id, i1=grid.context(scene.holders[0]).node_id))
     grid.wipe(scene.holders[last])
     await grid.client.pool.relist()
     report = await scene.volume.verify(repair=True)

@@ -35,7 +35,7 @@ async def test_a_restored_ledger_costs_no_shard_of_the_commits_that_it_has_forgo
     async with quiet_grid(tmp_path / "grid", grid.wallet) as grid:
         # Half of the relays miss the pointer, and none has a round in which to learn of the commit.
         for index in range(3):
-            grid.station(index).records.advance_pointer = lambda _: None
+            grid.context(index).records.advance_pointer = lambda _: None
         await committed(await grid.client.open("data"), LATER)
         await filled(grid, name="younger")
         everything = shards_on_disk(grid)
@@ -62,7 +62,7 @@ async def test_a_rotted_record_is_no_reason_to_delete_what_a_restored_ledger_has
     async with quiet_grid(tmp_path / "grid", grid.wallet) as grid:
         # The first relay alone gets the pointer, and the others know of the commit from the ledger.
         for index in range(1, 6):
-            grid.station(index).records.advance_pointer = lambda _: None
+            grid.context(index).records.advance_pointer = lambda _: None
         await committed(await grid.client.open("data"), LATER)
         await grid.upkeep(*range(1, 6))
         everything = shards_on_disk(grid)
@@ -70,7 +70,7 @@ async def test_a_rotted_record_is_no_reason_to_delete_what_a_restored_ledger_has
     shutil.rmtree(ledger)
     (tmp_path / "backup").rename(ledger)
     async with quiet_grid(tmp_path / "grid", grid.wallet) as grid:
-        grid.station(0).records.advance_pointer = lambda _: None
+        grid.context(0).records.advance_pointer = lambda _: None
         await wait_out_every_window(grid)
         assert shards_on_disk(grid) == everything
 
@@ -90,7 +90,7 @@ async def test_a_new_ledger_has_nothing_deleted_until_the_operator_accepts_it(tm
         await wait_out_every_window(grid)
         assert shards_on_disk(grid) == everything
         for index in range(6):
-            grid.station(index).records.accept_ledger(grid.cluster.node.info().genesis_hash)
+            grid.context(index).records.accept_ledger(grid.cluster.node.info().genesis_hash)
         await wait_out_every_window(grid)
         assert len(shards_on_disk(grid)) == len(everything) // 2
         await assert_whole(grid)

@@ -14,37 +14,37 @@ from tests.support.custody import PAST_DEATH, assert_whole, filled, shards_on_di
 
 @pytest.fixture
 def older(monkeypatch):
-    """The stations in it answer in the older form."""
-    stations, answer = [], PeerService.answer
+    """The contexts in it answer in the older form."""
+    contexts, answer = [], PeerService.answer
 
-    def stock(station, volume_id, object_id):
-        if (record := station.records.placement(volume_id, object_id)) is None:
+    def stock(context, volume_id, object_id):
+        if (record := context.records.placement(volume_id, object_id)) is None:
             return OlderStock(None, None, ())
-        shard = station.sound_shard(volume_id, record, record.index_of(station.node_id))
+        shard = context.sound_shard(volume_id, record, record.index_of(context.node_id))
         return OlderStock(OlderRank(record.version, record_hash(record)), proof.shard_root(shard), ())
 
     async def answer_as_before(service, request):
-        station = service._station
-        if any(each is station for each in stations) and request.op is Operation.INVENTORY:
+        context = service._context
+        if any(each is context for each in contexts) and request.op is Operation.INVENTORY:
             body = decode(OlderInventory, request.payload)
             return encode(
-                tuple(stock(station, body.volume_id, each) for each, _ in body.questions), tuple[OlderStock, ...]
+                tuple(stock(context, body.volume_id, each) for each, _ in body.questions), tuple[OlderStock, ...]
             )
-        if any(each is station for each in stations) and request.op is Operation.PEER_RELAY_PUSH_SHARD:
+        if any(each is context for each in contexts) and request.op is Operation.PEER_RELAY_PUSH_SHARD:
             body = decode(OlderPush, request.payload)
-            station.shards.put(body.volume_id, request.shard_id, request.shard_index, body.shard)
-            station.records.replace_placement(body.volume_id, None, body.record)
+            context.shards.put(body.volume_id, request.shard_id, request.shard_index, body.shard)
+            context.records.replace_placement(body.volume_id, None, body.record)
             return b""
         return await answer(service, request)
 
     monkeypatch.setattr(PeerService, "answer", answer_as_before)
-    return stations
+    return contexts
 
 
 async def test_an_older_relay_is_not_replaced_takes_shards_and_is_refused_cleanly(grid, older):
     volume = await filled(grid)
     await grid.cluster.grow(7)
-    older += [grid.station(0), grid.station(6)]
+    older += [grid.context(0), grid.context(6)]
     whole = shards_on_disk(grid)
     for _ in range(3):
         await grid.upkeep(1, 2, 3, 4, 5)
@@ -67,4 +67,4 @@ async def test_an_older_relay_is_not_replaced_takes_shards_and_is_refused_cleanl
         ),
     ]:
         with pytest.raises(InvalidError):
-            await grid.station(1).peers.call(grid.station(2).node_id, operation, body)
+            await grid.context(1).peers.call(grid.context(2).node_id, operation, body)

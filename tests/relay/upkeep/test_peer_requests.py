@@ -18,8 +18,8 @@ async def test_a_relay_obeys_only_fresh_requests_signed_for_it_by_a_listed_holde
     await grid.cluster.grow(7)
     await grid.upkeep()
     volume_id, record = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
-    target, holder = map(grid.station, head_holders(grid, volume)[:2])
-    outsider, relay = grid.station(6), grid.client.pool.get(target.node_id)
+    target, holder = map(grid.context, head_holders(grid, volume)[:2])
+    outsider, relay = grid.context(6), grid.client.pool.get(target.node_id)
     moved = replace(record, version=2, assignments=(*record.assignments[:5], Assignment(5, outsider.node_id)))
     shard, old_hash = target.sound_shard(volume_id, record, 0), record_hash(record)
 

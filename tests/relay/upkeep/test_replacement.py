@@ -2,8 +2,8 @@ import pytest
 
 from cbfs.chain.client import LedgerClient
 from cbfs.tasks import task_group
+from relay.context import Doubt
 from relay.daemon import send_heartbeat
-from relay.station import Doubt
 from relay.upkeep import repair
 from tests.support.custody import (
     FILES,
@@ -34,7 +34,7 @@ async def test_a_dead_relay_is_replaced_by_the_lowest_live_index_and_a_short_out
     assert {records(grid, index, volume)[head.object_id].version for index in (leader, *followers)} == {1}
     await grid.upkeep(leader)
     record = records(grid, 6, volume)[head.object_id]
-    assert (record.version, record.index_of(grid.station(6).node_id)) == (2, 0)
+    assert (record.version, record.index_of(grid.context(6).node_id)) == (2, 0)
     await grid.upkeep()
     await grid.upkeep()
     assert is_in_order(grid, volume)
@@ -51,17 +51,17 @@ async def test_neither_heartbeats_nor_a_peers_stale_view_keep_an_unreachable_rel
     await grid.upkeep()
     dead, *_ = holders = head_holders(grid, volume)
     stale = next(index for index in grid.running() if index not in holders)
-    station, head = grid.station(dead), volume.repository.state.latest.head.pack
-    listed = grid.client.pool.listed(station.node_id).profile
+    context, head = grid.context(dead), volume.repository.state.latest.head.pack
+    listed = grid.client.pool.listed(context.node_id).profile
     await grid.stop(dead)
-    async with LedgerClient.open(lambda: [grid.cluster.endpoint], station.ledger.credentials) as station.ledger:
+    async with LedgerClient.open(lambda: [grid.cluster.endpoint], context.ledger.credentials) as context.ledger:
         await grid.upkeep(holders[1])
         await grid.advance(PAST_DEATH)
-        await send_heartbeat(station)
+        await send_heartbeat(context)
         await grid.upkeep(holders[1])
-    assert grid.station(holders[1]).peers.pool.listed(station.node_id).profile.last_heartbeat > listed.last_heartbeat
-    assert station.node_id in grid.station(stale).peers.present
-    assert records(grid, holders[1], volume)[head.object_id].index_of(station.node_id) is None
+    assert grid.context(holders[1]).peers.pool.listed(context.node_id).profile.last_heartbeat > listed.last_heartbeat
+    assert context.node_id in grid.context(stale).peers.present
+    assert records(grid, holders[1], volume)[head.object_id].index_of(context.node_id) is None
     await grid.start(dead)
     await rounds_until(grid, lambda: is_in_order(grid, volume))
     await assert_whole(grid)
@@ -74,17 +74,17 @@ async def race(grid, monkeypatch, erasure, *moves):
     await grid.upkeep()
     volume_id, old = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
     holders = head_holders(grid, volume)
-    free = [grid.station(index).node_id for index in range(8) if index not in holders]
-    tries = {grid.station(holders[leader]).node_id: [free[each] for each in spares] for leader, _, spares in moves}
-    shards, dead = await repair.rebuild(grid.station(holders[0]), volume_id, old), {holders[move[1]] for move in moves}
+    free = [grid.context(index).node_id for index in range(8) if index not in holders]
+    tries = {grid.context(holders[leader]).node_id: [free[each] for each in spares] for leader, _, spares in moves}
+    shards, dead = await repair.rebuild(grid.context(holders[0]), volume_id, old), {holders[move[1]] for move in moves}
     await grid.stop(*dead)
     await grid.advance(PAST_DEATH)
     with monkeypatch.context() as patch:
-        patch.setattr(repair, "spares", lambda station, *_: tries[station.node_id])
+        patch.setattr(repair, "spares", lambda context, *_: tries[context.node_id])
         async with task_group() as nursery:
             for leader, index, _ in moves:
                 nursery.start_soon(
-                    repair.hand_over, grid.station(holders[leader]), volume_id, old, index, shards[index]
+                    repair.hand_over, grid.context(holders[leader]), volume_id, old, index, shards[index]
                 )
     return volume, dead
 
@@ -115,7 +115,7 @@ async def test_a_leader_that_replaces_a_live_relay_by_mistake_is_overruled(grid,
     await grid.cluster.grow(7)
     await grid.upkeep()
     before, old = shards_on_disk(grid), volume.repository.state.latest.head.pack.placement()
-    leader = grid.station(head_holders(grid, volume)[0])
+    leader = grid.context(head_holders(grid, volume)[0])
     shards = await repair.rebuild(leader, volume.info.volume_id, old)
     await repair.hand_over(leader, volume.info.volume_id, old, 1, shards[1])
     await rounds_until(grid, lambda: is_in_order(grid, volume))
@@ -125,10 +125,10 @@ async def test_a_leader_that_replaces_a_live_relay_by_mistake_is_overruled(grid,
 
 async def test_a_write_that_reached_five_relays_gets_its_sixth_shard_from_the_relays(grid):
     volume = await grid.client.create("data")
-    grid.station(0).shards.capacity_bytes, capacity = 0, grid.station(0).shards.capacity_bytes
+    grid.context(0).shards.capacity_bytes, capacity = 0, grid.context(0).shards.capacity_bytes
     await committed(volume, FILES)
     assert grid.shard_files(0) == []
-    grid.station(0).shards.capacity_bytes = capacity
+    grid.context(0).shards.capacity_bytes = capacity
     await rounds_until(grid, lambda: is_in_order(grid, volume))
     await assert_whole(grid)
 
@@ -138,8 +138,8 @@ async def test_views_that_partitions_have_left_apart_come_together_after_every_d
     volume = await filled(grid, erasure="2+1")
     await grid.upkeep()
     volume_id, record = volume.info.volume_id, volume.repository.state.latest.head.pack.placement()
-    holders = [grid.station(index) for index in head_holders(grid, volume)]
-    spares = [each for each in map(grid.station, grid.running()) if record.index_of(each.node_id) is None]
+    holders = [grid.context(index) for index in head_holders(grid, volume)]
+    spares = [each for each in map(grid.context, grid.running()) if record.index_of(each.node_id) is None]
     if case == "nobody names a spare":
         spares[0].shards.put(volume_id, record.object_id, 0, holders[0].sound_shard(volume_id, record, 0))
         spares[0].records.replace_placement(volume_id, None, record.with_holders({0: spares[0].node_id}))
@@ -148,8 +148,8 @@ async def test_views_that_partitions_have_left_apart_come_together_after_every_d
         for own, other in ((0, 1), (1, 0)):
             holders[own].records.replace_placement(volume_id, record, record.with_holders({other: spares[own].node_id}))
         pairs = [(holders[0], holders[1]), (holders[1], holders[0])]
-    for station, other in pairs:
-        station.doubts.setdefault((volume_id, record.object_id), {})[other.node_id] = Doubt(0, needs_read=True)
+    for context, other in pairs:
+        context.doubts.setdefault((volume_id, record.object_id), {})[other.node_id] = Doubt(0, needs_read=True)
     await grid.advance(PAST_DEATH)
     await rounds_until(grid, lambda: is_in_order(grid, volume), most=8)
     await assert_whole(grid)

@@ -23,5 +23,5 @@ async def test_rounds_come_by_themselves_and_keep_only_what_matches_the_record(t
         layout = replace(record.layout, shard_hashes=(*record.layout.shard_hashes[:5], Digest.random()))
         with pytest.raises(IntegrityError, match="do not make the object"):
             await rebuild(
-                grid.station(head_holders(grid, volume)[0]), volume.info.volume_id, replace(record, layout=layout)
+                grid.context(head_holders(grid, volume)[0]), volume.info.volume_id, replace(record, layout=layout)
             )

@@ -1,1 +1,0 @@
-"""Running a command with secrets in its environment and none in its output."""

@@ -1,0 +1,174 @@
+"""Running a runner, and what its operator asks of it."""
+
+import shlex
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from appliance.cluster.invitations import empty_into
+from appliance.cluster.servers.member import Member, ledger_as, limits_of, occupying
+from appliance.cluster.settings.configuration import Configuration
+from appliance.mounts.runner_mounts import RunnerMounts
+from appliance.processes.foreground import Started, run_service
+from cbfs.auth.credentials import Identity
+from cbfs.chain.instructions import Instruction
+from cbfs.chain.jobs.client import JobsLedger
+from cbfs.chain.jobs.runners import MOUNTS, DeregisterRunner, Offer, RegisterRunner, RunnerHeartbeat
+from cbfs.codec import Format
+from cbfs.crypto.signing import SigningKey
+from cbfs.crypto.wallet import Wallet
+from cbfs.durable import make_directory, replace_file
+from cbfs.errors import CbfsError, InvalidError, NotFoundError
+from cbfs.home import agent_protocol
+from cbfs.home.connection import connect, keep_ledgers_current
+from cbfs.home.layout import Home
+from cbfs.home.secret_access import start_proxies
+from cbfs.ids import Address
+from cbfs.jobs.client import Jobs
+from cbfs.local import streams
+from cbfs.metrics import Sample
+from cbfs.tasks import background_tasks
+from cbfs.text import printable
+from cbfs.transport.certificate import Certificate
+from cbfs.transport.endpoint import Endpoint
+from cbfs.transport.server import bind, serve
+from cbfs.volume.client import Client
+from cbfs_runner.executor import Executor, Rules
+from cbfs_runner.job_access import JobAccess
+from cbfs_runner.runner import Runner
+from cbfs_runner.sandbox import Sandbox, find_program
+from cbss_agent.egress.addresses import AddressGuard
+from cbss_agent.release.client import ReleaseClient
+from mount.kernel import mountpoint
+
+_WALLET_FILE = "runner.key"
+_WALLET = Format[Wallet](Wallet)
+_FOR_MOUNTS = ("account", "sign_request", "cache_key")
+_FAREWELL_TIMEOUT = 5.0
+
+
+def _server(entry: str) -> tuple[str, tuple[str, ...]]:
+    name, _, line = entry.partition("=")
+    try:
+        program, *arguments = shlex.split(line)
+    except ValueError:
+        raise InvalidError(
+            f"mcp_server: {printable(name)} is not NAME=COMMAND, such as files='mcp-files --safe'"
+        ) from None
+    return name, (find_program(program), *arguments)
+
+
+def rules_of(configuration: Configuration, hidden: tuple[Path, ...]) -> Rules:
+    commands = {name: find_program(name) for name in configuration.allow_command}
+    sandbox = Sandbox(configuration.isolation, tuple(each.resolve() for each in configuration.expose), hidden)
+    rules = Rules(
+        commands, dict(map(_server, configuration.mcp_server)), AddressGuard(configuration.allow_network), sandbox
+    )
+    if rules.commands or rules.servers:
+        sandbox.check()
+    return rules
+
+
+def _capabilities(rules: Rules) -> tuple[str, ...]:
+    found = ["http", *(f"command:{name}" for name in rules.commands), *(f"mcp:{name}" for name in rules.servers)]
+    with suppress(CbfsError):
+        mountpoint.check_fuse(False)
+        found.append(MOUNTS)
+    return tuple(found)
+
+
+def _samples(runner: Runner) -> Iterator[Sample]:
+    yield Sample("cbfs_runner_jobs_running", "Jobs under way", runner.jobs_running)
+    yield Sample("cbfs_runner_jobs_done", "Jobs that gave a result", runner.counts["jobs_done"], "counter")
+    yield Sample("cbfs_runner_jobs_failed", "Jobs that gave none", runner.counts["jobs_failed"], "counter")
+
+
+class RunnerOperator:
+    def __init__(self, directory: Path, invitation: str | None = None, *, may_create: bool = False) -> None:
+        if not (directory / _WALLET_FILE).exists():
+            if not may_create:
+                raise NotFoundError(f"{printable(directory)} is not a runner's directory")
+            make_directory(directory)
+            replace_file(directory / _WALLET_FILE, _WALLET.dump(Wallet.random()))
+        self._directory = directory
+        self.wallet = _WALLET.load((directory / _WALLET_FILE).read_bytes())
+        self.member = Member(directory, self.wallet, invitation)
+
+    @classmethod
+    def if_kept_in(cls, directory: Path, address: Address) -> "RunnerOperator | None":
+        found = cls(directory) if (directory / _WALLET_FILE).exists() else None
+        return found if found and found.wallet.address == address else None
+
+    async def submit(self, instruction: Instruction) -> None:
+        async with ledger_as(self.member.home, self.wallet) as ledger:
+            await ledger.submit(instruction)
+
+    def _own_home(self) -> Home:
+        home = Home(self._directory / "work")
+        home.prepare()
+        home.connection_file.unlink(missing_ok=True)
+        home.connection_file.symlink_to(self.member.home.connection_file)
+        return home
+
+    async def _register(self, client: Client, configuration: Configuration, rules: Rules, endpoint: Endpoint) -> None:
+        """One that is run by the user whose cluster it is works for that user, and joins their pool when it is new."""
+        submitters, address = tuple(map(Address.parse, configuration.account)) or None, self.wallet.address
+        price = configuration.price
+        stake = max((await client.ledger.parameters()).min_runner_stake, -(-3 * price // 2))
+        if self.member.is_guest:
+            async with connect(self.member.home) as users:
+                known, submitters = (
+                    await JobsLedger(users.ledger).runner(address),
+                    submitters or (await users.ledger.credentials.account(),),
+                )
+                await self.member.have(stake - (known.stake if known else 0))
+                if known is None:
+                    await Jobs(users).admit(address)
+        offer = Offer(_capabilities(rules), endpoint, configuration.jobs, price, price, submitters)
+        await client.ledger.submit(RegisterRunner(stake, offer))
+
+    def serve(self, configuration: Configuration) -> None:
+        member, wallet = self.member, self.wallet
+        rules = rules_of(configuration, (self._directory, member.home.path))
+        identity = Identity(wallet, SigningKey.random(), member.network)
+        if member.is_guest:
+            start_proxies(member.home)
+
+        async def main(task_status: trio.TaskStatus[Started]) -> None:
+            home, certificate = self._own_home(), Certificate.load_or_create(self._directory / "tls.pem")
+            with bind(*configuration.listen) as udp:
+                endpoint = Endpoint(configuration.advertise, udp.getsockname()[1], certificate.fingerprint)
+                async with Client.connect(member.ledgers, identity) as client, background_tasks() as nursery:
+                    access = JobAccess(client.ledger, ReleaseClient(nursery, client, wallet), wallet)
+                    mounts = RunnerMounts(home, client.ledger, access)
+                    executor = Executor(access, rules, mounts.attach)
+                    runner = Runner(client.ledger, wallet, access, executor.perform)
+                    mounts.clear_left_overs()
+                    operations = {method: partial(agent_protocol.answer, identity, method) for method in _FOR_MOUNTS}
+                    for_jobs = {"attachment": access.operation, "release": mounts.values_for_a_mount}
+                    await nursery.start(streams.serve, home.socket("agent"), operations | for_jobs)
+                    await nursery.start(
+                        partial(serve, udp, certificate, runner.take_push, limits=limits_of(configuration))
+                    )
+                    await self._register(client, configuration, rules, endpoint)
+                    nursery.start_soon(keep_ledgers_current, member.home, client.ledger)
+                    task_status.started(Started(f"runner {wallet.address} is serving", partial(_samples, runner)))
+                    try:
+                        await runner.run()
+                    finally:
+                        with trio.move_on_after(_FAREWELL_TIMEOUT, shield=True), suppress(CbfsError):
+                            await client.ledger.submit(RunnerHeartbeat(is_stopping=True))
+
+        with occupying(self._directory):
+            run_service(configuration, main)
+
+    async def deregister(self, recipient: Address | None) -> int | None:
+        """Returns None while it is unbonding, and after that how much went to the recipient."""
+        async with ledger_as(self.member.home, self.wallet) as ledger:
+            await ledger.submit(DeregisterRunner())
+            if (runner := await JobsLedger(ledger).runner(self.wallet.address)) and runner.stake:
+                return None
+            return await empty_into(ledger, recipient) if recipient else 0

@@ -1,0 +1,1 @@
+"""The settings of servers and of a new ledger, as an operator writes them."""

@@ -1,0 +1,55 @@
+"""`python -m appliance.daemons ROLE HOME`. Each role imports its own code, after any fork."""
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from appliance.processes.log_files import bound_own_log
+from appliance.processes.supervisor import StartupReport, configure_process, keep_running, run_reporting
+from cbfs import locks
+from cbfs.errors import ConflictError
+from cbfs.home.layout import Home
+
+_LOCK_TIMEOUT = 10
+"""A command that looks at the lock holds it for a moment, which on a busy machine can be seconds."""
+
+
+def _run(role: str, home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+    bound_own_log(home)
+    if role == "cluster":
+        from appliance.cluster.embedded.daemon import run
+    elif role == "agent":
+        from appliance.home.key_agent import run
+    else:
+        from appliance.mounts.daemon import run
+    run(home, orders, ready)
+
+
+def main(role: str, home_path: str, *arguments: str) -> int:
+    configure_process()
+    home = Home(home_path)
+    if role == "sync-worker":
+        from appliance.mounts.sync_worker import run
+
+        run(home, json.loads(arguments[0]))
+        return 0
+    if role == "compaction":
+        from appliance.home import compaction
+
+        return compaction.run(home, arguments[0])
+    orders = json.load(sys.stdin)
+    if os.fork():
+        os._exit(0)
+    verdict = StartupReport()
+    if role == "mount":
+        return run_reporting(lambda: _run(role, home, orders, verdict.ready), verdict)
+    if locks.acquire(home.lock(role), timeout=_LOCK_TIMEOUT) is None:
+        verdict.give(ConflictError(f"the {role} is running already"))
+        return 1
+    return keep_running(lambda ready: _run(role, home, orders, ready), verdict)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

@@ -1,0 +1,31 @@
+"""A mount's second process."""
+
+import gc
+import socket
+import sys
+from typing import Any
+
+import trio
+
+from appliance.mounts.registry import MountRecord
+from cbfs.home.connection import connect
+from cbfs.home.layout import Home
+from cbfs.local import streams
+from cbfs.local.messages import SILENCE
+from cbfs.volume.attached import ATTACHED, Attached
+from mount.sync.worker import serve
+
+
+def run(home: Home, orders: dict[str, Any]) -> None:
+    gc.freeze()
+    gc.set_threshold(5000, 10, 20)
+    record = MountRecord(home, **orders)
+
+    async def attach() -> Attached:
+        answer = await streams.call(
+            home.socket("agent"), "the key agent", "attachment", SILENCE, attachment=record.attachment
+        )
+        return ATTACHED.load(bytes.fromhex(answer["attached"]))
+
+    connection = socket.socket(fileno=sys.stdin.fileno())
+    trio.run(serve, connection, connect(home), record.settings().cache, attach if record.attachment else None)

@@ -1,0 +1,1 @@
+"""Starting, supervising and stopping the background processes, and their logs and metrics."""

@@ -1,0 +1,213 @@
+"""Bringing a home up on demand, making whatever it lacks, and taking it down again."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from appliance.processes.credentials import find_passphrase
+from cbfs import locks
+from cbfs.errors import CbfsError, ConflictError, InvalidError, UnavailableError
+from cbfs.home.daemons import PEERS, ask, is_running
+from cbfs.home.layout import DEFAULT_VOLUME, Home, read_document, write_document
+from cbfs.local.activity import Patience, context_switches, first_child, holder_of
+from cbfs.local.messages import Message, NotRunningError
+from cbfs.quantities import parse_duration
+from cbfs.text import printable
+
+Say = Callable[[str], None]
+
+_TURN_TIMEOUT = 330
+_RESTART_TIMEOUT = 20
+_STOP_TIMEOUT = 30
+"""Each of these is how long the other process may do nothing at all."""
+
+_LONGEST_RESTART_OR_STOP = 600
+_POLL_INTERVAL = 0.05
+
+
+def say_on_stderr(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+@contextmanager
+def taking_turns(home: Home, name: str = "startup") -> Iterator[None]:
+    """Lets one command at a time start or stop things."""
+    home.prepare()
+    lock = home.lock(name)
+    patience = Patience(lambda: context_switches(holder_of(lock)), _TURN_TIMEOUT)
+    while (descriptor := locks.acquire(lock, _POLL_INTERVAL)) is None:
+        if patience.has_run_out():
+            raise UnavailableError(
+                f"another cbfs command (process {holder_of(lock)}) has been starting or stopping things for too long"
+            )
+    try:
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def ensure_up(home: Home, say: Say = say_on_stderr) -> None:
+    with taking_turns(home):
+        is_set_up = read_document(home.setup_file) is not None
+        orders = None if _is_serving(home, "agent") else _unlock(home, say, is_set_up)
+        if orders is None:
+            _check_passphrase(home)
+        _start(home, orders, home.has_embedded_cluster and not _is_serving(home, "cluster"))
+        if not is_set_up:
+            _finish_setup(home, say)
+
+
+def unlock_for_agent(home: Home, say: Say) -> Message:
+    """The orders for an agent that runs in this process."""
+    with taking_turns(home):
+        return _unlock(home, say, read_document(home.setup_file) is not None)
+
+
+def claim_agent(home: Home) -> int:
+    """Replaces any running agent, and returns its lock. Once the new one listens, `ensure_up` does the rest."""
+    with taking_turns(home):
+        stop(home, "agent")
+        # Only a new home lacks the file, and no agent can start before the embedded cluster has written it.
+        _start(home, None, not home.connection_file.exists() and not _is_serving(home, "cluster"))
+        descriptor = locks.acquire(home.lock("agent"), _STOP_TIMEOUT)
+    if descriptor is None:
+        raise ConflictError("another key agent is running; run `cbfs down` and try again")
+    return descriptor
+
+
+def _patience_with(home: Home, daemon: str, quiet: float) -> Patience:
+    """It follows the supervisor's present child alone, so a daemon that crashes again and again is not waited for."""
+    supervisor, child = holder_of(home.lock(daemon)), 0
+
+    def activity() -> object:
+        nonlocal child
+        child = child or first_child(supervisor)
+        return context_switches(child or supervisor)
+
+    return Patience(activity, quiet, _LONGEST_RESTART_OR_STOP)
+
+
+def _is_serving(home: Home, daemon: str) -> bool:
+    """A daemon that holds its lock but has no socket is being restarted by its supervisor, or is stopping."""
+    patience = _patience_with(home, daemon, _RESTART_TIMEOUT)
+    while is_running(home, daemon):
+        try:
+            ask(home, daemon, "ping", 0.2)
+        except NotRunningError:
+            if patience.has_run_out():
+                raise UnavailableError(f"{PEERS[daemon]} keeps failing; see {printable(home.log(daemon))}") from None
+            time.sleep(_POLL_INTERVAL)
+            continue
+        except UnavailableError:
+            pass
+        return True
+    return False
+
+
+def _start(home: Home, agent_orders: Message | None, start_cluster: bool) -> None:
+    if not agent_orders and not start_cluster:
+        return
+    from appliance.processes.launch import Launch
+
+    cluster = Launch(home, "cluster", "cluster", {}) if start_cluster and not _service_starts_cluster(home) else None
+    # The agent reads which chain it signs for from a file that the first start of the cluster writes.
+    if cluster and not home.connection_file.exists():
+        cluster.wait()
+        cluster = None
+    agent = Launch(home, "agent", "agent", agent_orders) if agent_orders else None
+    for launch in (cluster, agent):
+        if launch:
+            launch.wait()
+
+
+def _service_starts_cluster(home: Home) -> bool:
+    """A cluster that a command started would end with that user's login, and before the mounts' last commits."""
+    if not is_running(home, "agent-service"):
+        return False
+    try:
+        ask(home, "agent", "start_cluster", _TURN_TIMEOUT)
+    except (NotRunningError, InvalidError):
+        # The service is starting, and has not yet taken the place of the agent before it.
+        return False
+    return True
+
+
+def _prompt() -> Callable[[str], str] | None:
+    import getpass
+
+    return getpass.getpass if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty() else None
+
+
+def _lifetime_ms(variable: str) -> int | None:
+    text = os.environ.get(variable)
+    return round(parse_duration(text, variable, least=1) * 1000) if text else None
+
+
+def _unlock(home: Home, say: Say, is_set_up: bool) -> Message:
+    from appliance.processes.passphrase import fingerprint
+    from cbss_agent.sealing import unlock
+
+    passphrase = find_passphrase()
+    lifetimes = {
+        "token_lifetime_ms": _lifetime_ms("CBFS_TOKEN_LIFETIME"),
+        "delegation_lifetime_ms": _lifetime_ms("CBFS_DELEGATION_LIFETIME"),
+    }
+    if unlock.is_initialised(home.path):
+        key = unlock.unlock(home.path, passphrase=passphrase, prompt=_prompt())
+    elif is_set_up:
+        raise CbfsError(f"the keys in {printable(home.path)} are missing; restore them from your backup")
+    else:
+        key, notice = unlock.create(home.path, passphrase=passphrase, prompt=_prompt())
+        say(notice)
+    return lifetimes | {
+        "sealing_key": key.hex(),
+        "create_keys": not is_set_up,
+        "passphrase_fingerprint": fingerprint(passphrase) if passphrase else "",
+    }
+
+
+def _check_passphrase(home: Home) -> None:
+    """A wrong passphrase is refused even though the running agent would not need it."""
+    passphrase = find_passphrase()
+    if passphrase and not ask(home, "agent", "check_passphrase", passphrase=passphrase)["matches"]:
+        from cbss_agent.sealing import unlock
+
+        if unlock.uses_passphrase(home.path):
+            unlock.unlock(home.path, passphrase=passphrase, prompt=None)
+
+
+def _finish_setup(home: Home, say: Say) -> None:
+    import trio
+
+    from cbfs.chain.allowances import usual_reserve
+    from cbfs.home.connection import connect
+
+    async def create_default_volume() -> None:
+        async with connect(home) as client:
+            await client.create(DEFAULT_VOLUME, reserve=await usual_reserve(client.ledger))
+
+    account = ask(home, "agent", "status")["account"]
+    ask(home, "cluster", "admit", account=account)
+    with suppress(ConflictError):
+        trio.run(create_default_volume)
+    write_document(home.setup_file, {"account": account})
+    say(
+        f"Made the wallet {account}, its delegation, an embedded cluster (a ledger, 6 relays and 5 proxies) "
+        f"and the volume `{DEFAULT_VOLUME}`.\n"
+        f"Back up {printable(home.path)}, after `cbfs down`: it holds the only keys and the only shards."
+    )
+
+
+def stop(home: Home, daemon: str) -> bool:
+    """Returns whether it was running."""
+    if not _is_serving(home, daemon):
+        return False
+    with suppress(UnavailableError):
+        ask(home, daemon, "stop", _STOP_TIMEOUT)
+    patience = _patience_with(home, daemon, _STOP_TIMEOUT)
+    while not locks.is_free(home.lock(daemon), _POLL_INTERVAL):
+        if patience.has_run_out():
+            raise UnavailableError(f"{PEERS[daemon]} did not stop; see {printable(home.log(daemon))}")
+    return True

@@ -1,1 +1,0 @@
-"""Running as a system service: configuration, supervision by systemd, metrics, units and the mount helper."""

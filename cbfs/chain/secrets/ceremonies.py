@@ -1,0 +1,106 @@
+"""A key generation or a resharing as the ledger tracks it, and the instructions that move it along."""
+
+import enum
+
+from cbfs.chain.instructions import Extension, opcode
+from cbfs.chain.secrets.committees import CeremonyId, Committee, Proxy, ProxyId, Scope
+from cbfs.chain.secrets.releases import Challenge
+from cbfs.chain.signed import Signed
+from cbfs.codec import U8, U64
+from cbfs.ids import Address
+from cbfs.immutable import immutable
+
+
+class Phase(enum.IntEnum):
+    """A phase in which nobody has anything to say is skipped."""
+
+    COMMIT = 0
+    REVIEW = 1
+    DELIVER = 2
+    SECOND_REVIEW = 3
+    JUSTIFY = 4
+    EXTRACT = 5
+    CHECK = 6
+    RECONSTRUCT = 7
+    SIGN = 8
+    AGREED = 9
+    FAILED = 10
+
+
+@immutable
+class Terms:
+    """A resharing has a `prior` committee, whose members deal. In a key generation the new members do."""
+
+    ceremony_id: CeremonyId
+    scope: Scope
+    epoch: U64
+    threshold: U8
+    members: tuple[ProxyId, ...]
+    prior: Committee | None
+
+    @property
+    def dealers(self) -> tuple[ProxyId, ...]:
+        return self.prior.members if self.prior else self.members
+
+    @property
+    def participants(self) -> tuple[ProxyId, ...]:
+        return tuple(dict.fromkeys(self.dealers + self.members))
+
+    def index_of(self, member: ProxyId) -> int:
+        return self.members.index(member) + 1
+
+
+@immutable
+class Ceremony:
+    """The phase ends when nobody is `awaited`, or on request after `phase_ends` if enough have spoken."""
+
+    terms: Terms
+    size: U8
+    requester: Address
+    bond: U64
+    deadline: U64
+    phase: Phase
+    phase_ends: U64
+    awaited: tuple[ProxyId, ...]
+
+
+@immutable
+class Board:
+    """A ceremony with every statement made in it so far. All participants read the same one."""
+
+    ceremony: Ceremony
+    statements: tuple[Signed, ...]
+    proxies: tuple[Proxy, ...]
+    height: U64
+
+
+@immutable
+class DutyQuery:
+    """`shares` are the ceremonies from which the proxy has one."""
+
+    proxy_id: ProxyId
+    shares: tuple[CeremonyId, ...]
+
+
+@immutable
+class Duties:
+    """`spent` is the ledger's word that those shares will never serve again. Nothing is erased without it."""
+
+    height: U64
+    ceremonies: tuple[Terms, ...]
+    reshares_due: tuple[Scope, ...]
+    spent: tuple[CeremonyId, ...]
+    challenges: tuple[Challenge, ...]
+
+
+@opcode(85)
+@immutable
+class PostStatement(Extension):
+    statement: Signed
+
+
+@opcode(86)
+@immutable
+class EndPhase(Extension):
+    ceremony_id: CeremonyId
+    phase: Phase

@@ -1,0 +1,96 @@
+"""The owner's side of a job's volumes: getting each ready, and afterwards seeing and undoing what was done to it."""
+
+import os
+import time
+from contextlib import suppress
+
+import trio
+
+from cbfs.auth.prefixes import MOST_COMPONENTS
+from cbfs.auth.tokens import AccessMode, prefix_contains
+from cbfs.chain.attachments import Attachment
+from cbfs.chain.records import Visibility
+from cbfs.errors import ConflictError, InvalidError, NotFoundError
+from cbfs.history.changes import PathChange
+from cbfs.history.history import History
+from cbfs.ids import JobId
+from cbfs.jobs.attach_option import MODES, Attach
+from cbfs.manifest import paths
+from cbfs.manifest.numbers import Numbering
+from cbfs.manifest.paths import Names
+from cbfs.secrets.client import Secrets
+from cbfs.volume.client import Client
+from cbfs.volume.repository import Repository
+from cbfs.volume.sealed_changes import catch_up, discard
+from cbfs.volume.volume import Volume
+
+
+async def prepare(client: Client, wanted: Attach) -> Attachment:
+    """A read-write prefix is made here, since making it changes a directory that its runner may not."""
+    prefix, mode = paths.split_path(wanted.prefix), AccessMode(MODES.index(wanted.mode))
+    if len(prefix) > MOST_COMPONENTS:
+        raise InvalidError(f"a prefix is at most {MOST_COMPONENTS} directories deep")
+    volume = await client.open(wanted.volume)
+    repository, before = volume.repository, volume.head.number
+    try:
+        if not (await volume.stat(wanted.prefix)).is_directory:
+            raise ConflictError(f"the prefix {paths.show(prefix)} is not a directory")
+    except NotFoundError:
+        if mode is AccessMode.READ_ONLY:
+            raise
+        await volume.edit(lambda draft: paths.make_directories(draft, prefix, Numbering(), time.time_ns()))
+        if mode is AccessMode.READ_WRITE:
+            await volume.commit()
+    if volume.info.visibility is Visibility.PRIVATE:
+        await Secrets(client).keep_volume_key(volume.info)
+    quota = volume.info.quota_bytes if wanted.quota is None else wanted.quota
+    blinded, sealed = repository.prefixes.blind(prefix), repository.prefixes.seal(prefix)
+    return Attachment(volume.info.volume_id, mode, blinded, sealed, quota, before, wanted.directory)
+
+
+class AttachedVolume:
+    def __init__(self, repository: Repository, job_id: JobId, attachment: Attachment) -> None:
+        self.attachment = attachment
+        self.name = repository.volume.volume_name
+        self.prefix: Names = repository.prefixes.open(attachment.sealed_prefix, attachment.path_prefix)
+        self.path = os.fsdecode(b"/".join(self.prefix))
+        self._repository = repository
+        self._job_id = job_id
+
+    @classmethod
+    async def open(cls, client: Client, job_id: JobId, attachment: Attachment) -> "AttachedVolume":
+        return cls(await client.repository(await client.ledger.volume(attachment.volume_id)), job_id, attachment)
+
+    async def collect(self) -> tuple[str, ...]:
+        """Checks the runners' commits, folds in what they left sealed, and returns what was wrong with any."""
+        await catch_up(self._repository)
+        return self._repository.about_jobs()
+
+    async def diff(self) -> list[PathChange]:
+        """Under the prefix, between the volume before the job and now."""
+        await self.collect()
+        changes = await History(self._repository).diff(self.attachment.base_commit)
+        return [
+            each
+            for each in changes
+            if any(prefix_contains(self.path, path) for path in (each.path, each.old_path) if path)
+        ]
+
+    async def undo(self) -> int:
+        """Puts the prefix back as it was before the job, and returns the commit that does so."""
+        repository, message = self._repository, f"Undo job {self._job_id.hex()[:12]}"
+        await self.collect()
+        history = History(repository)
+        number = await history.resolve_kept(self.attachment.base_commit)
+        for commit_id in list(repository.unfolded):
+            if (
+                change := await repository.ledger.sealed_change(repository.volume.volume_id, commit_id)
+            ).job_id == self._job_id:
+                await discard(repository, change)
+        before = repository.snapshot(await repository.commit(number))
+        if await trio.to_thread.run_sync(paths.find, before, self.prefix):
+            return (await history.restore(number, self.path, message=message)).number
+        volume = Volume(repository, await repository.latest())
+        with suppress(NotFoundError):
+            await volume.remove(self.path, recursive=True)
+        return (await volume.commit(message)).number

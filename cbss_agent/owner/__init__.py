@@ -1,1 +1,0 @@
-"""What an account does with its own secrets."""

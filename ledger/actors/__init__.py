@@ -1,1 +1,0 @@
-"""The system actors: plain rules over the ledger's tables."""

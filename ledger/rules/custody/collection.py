@@ -1,0 +1,89 @@
+"""What relays may delete, and the end of a volume."""
+
+from dataclasses import replace
+from functools import cache, partial
+
+from cbfs.chain.custody import MOST_SURVEYED, Fate, PointerMark, Survey, SurveyQuery, Verdict
+from cbfs.chain.records import StorageCommitment, VolumeStatus
+from cbfs.codec import U64
+from cbfs.database import Table, ordinal
+from cbfs.errors import InvalidError
+from cbfs.ids import EMPTY_ROOT, ObjectId, VolumeId
+from ledger import timers
+from ledger.context import Context
+from ledger.position import position
+from ledger.rules import accounts, commits, quotas, retention, reviews, volumes
+from ledger.rules.custody import claims
+from ledger.rules.relay_registry import RELAYS
+from ledger.timers import Timer
+
+ENDED = Table[bool]("ras:ended", bool)
+"""By volume and incarnation. It is the only ground on which a whole volume's shards are deleted."""
+
+_LAST_COMMITS = Table[int]("ras:ended-at", U64)
+_ROWS_IN_ONE_TICK = 20_000
+
+
+def _is_followed(context: Context, volume: StorageCommitment | None, mark: PointerMark) -> bool:
+    if volume is None or mark.incarnation != volume.created_at_ms or mark.commit_number > volume.commit_number:
+        return False
+    record = commits.COMMITS.get(context.state, volume.volume_id + ordinal(mark.commit_number))
+    return record is None or record.root == mark.root
+
+
+def _has_ended(mark: PointerMark, last_commits: dict[int, int | None]) -> bool:
+    """A backup may end a volume that was in truth undeleted, or paid for, and written to again."""
+    last = last_commits.get(mark.incarnation, -1)
+    return last is None or mark.commit_number <= last
+
+
+def survey(context: Context, query: SurveyQuery) -> Survey:
+    if len(query.objects) > MOST_SURVEYED:
+        raise InvalidError(f"a survey is of at most {MOST_SURVEYED} objects")
+    logged = replace(context, height=position(context.state).height)
+    volume_id, volume = query.volume_id, volumes.find(logged, query.volume_id)
+    ended = {
+        int.from_bytes(key): _LAST_COMMITS.get(context.state, volume_id + key)
+        for key in ENDED.keys(context.state, volume_id)
+    }
+    if volume and volume.status is VolumeStatus.GARBAGE_COLLECTING:
+        ended, volume = ended | {volume.created_at_ms: volume.commit_number}, None
+    is_in_doubt = (
+        (volume is None and not ended)
+        or volumes.is_recovering(context, volume_id)
+        or not all(_has_ended(mark, ended) or _is_followed(context, volume, mark) for mark in query.pointers)
+    )
+
+    snapshots = cache(partial(retention.snapshot_commits, context, volume_id))
+
+    def verdict(object_id: ObjectId) -> Verdict:
+        claimed = claims.CLAIMS.get(context.state, query.node_id + volume_id + object_id)
+        if (record := commits.OBJECTS.get(context.state, volume_id + object_id) if volume else None) is None:
+            return Verdict(Fate.UNKNOWN, EMPTY_ROOT, claimed if volume else None)
+        kept = Fate.RETAINED if retention.is_retained(logged, volume_id, record, snapshots) else Fate.EXPIRED
+        return Verdict(kept if record.released else Fate.LIVE, record.proof_root, claimed, record.ciphertext_size)
+
+    incarnation = volume.created_at_ms if volume else None
+    return Survey(
+        context.height, logged.height, incarnation, tuple(ended), is_in_doubt, tuple(map(verdict, query.objects))
+    )
+
+
+def purge(context: Context, subject: bytes) -> None:
+    """Forgets a volume, a part at a time, and then frees its name and returns its reserve."""
+    volume = volumes.find(context, VolumeId(subject))
+    if volume is None or volume.status is not VolumeStatus.GARBAGE_COLLECTING:
+        return
+    left = _ROWS_IN_ONE_TICK
+    history = commits.OBJECTS, commits.COMMITS, commits.COMMIT_IDS, commits.ROOTS, retention.SNAPSHOTS
+    for table in (*history, retention.JOB_ROOTS, quotas.EXEMPT_BYTES, *reviews.TABLES):
+        left -= table.clear(context.state, subject, left)
+    for _, profile in list(RELAYS.scan(context.state)):
+        left -= claims.drop_some_of_volume(context, profile.node_id, volume.volume_id, left)
+    if not left:
+        timers.schedule(context, context.height + 1, Timer.PURGE, subject)
+        return
+    ENDED.put(context.state, subject + ordinal(volume.created_at_ms), True)
+    _LAST_COMMITS.put(context.state, subject + ordinal(volume.created_at_ms), volume.commit_number)
+    volumes.forget(context, volume)
+    accounts.credit(context, volume.owner, volume.balance_reserved)

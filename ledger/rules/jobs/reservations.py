@@ -1,0 +1,66 @@
+"""A job's claim to its prefixes, which lasts from its submission to its end."""
+
+import re
+
+from cbfs.auth.prefixes import MOST_COMPONENTS, overlap
+from cbfs.chain.attachments import Attachment
+from cbfs.chain.jobs.actors import Actor
+from cbfs.chain.jobs.records import Job, volume_key_id
+from cbfs.chain.records import Visibility
+from cbfs.crypto.threshold.envelope import SecretId
+from cbfs.database import ordinal
+from cbfs.errors import AuthError, ConflictError, InvalidError
+from cbfs.ids import JobId
+from ledger.context import Context
+from ledger.rules import accounts, snapshots, volumes
+from ledger.rules.jobs import records, settlement
+from ledger.rules.retention import JOB_ROOTS
+from ledger.rules.runner_tokens import WRITERS
+
+_MOST_ATTACHMENTS, _LONGEST_SEALED = 8, 4200
+_PREFIX = re.compile(rf"/([0-9a-f]{{24}}/){{0,{MOST_COMPONENTS}}}")
+_NAME = re.compile(r"(?!\.\.?$)[^/\0]{1,64}")
+
+
+def _make_way(context: Context, job: Job, attachment: Attachment) -> None:
+    """A local job whose holder has gone quiet keeps its prefix only until another job wants it."""
+    for key, prefix in list(WRITERS.scan(context.state, attachment.volume_id)):
+        if not overlap(prefix, attachment.path_prefix):
+            continue
+        if (holder := JobId(key[: JobId.SIZE])) == job.job_id:
+            raise ConflictError("two of the job's own prefixes overlap")
+        other = records.existing(context, holder)
+        if other.spec or context.height <= other.renewed_at + context.parameters.local_job_lease:
+            raise ConflictError(
+                f"the prefix overlaps one that job {other.short} writes to; "
+                f"wait for it, or run `cbfs job cancel {other.short}`"
+            )
+        if not other.has_ended:
+            settlement.end(context, other, reason=f"its holder went quiet, and job {job.short} took its prefix")
+
+
+def reserve(context: Context, job: Job, actor: Actor) -> tuple[SecretId, ...]:
+    """Returns the volume keys that its runners may have."""
+    if len(job.attachments) > _MOST_ATTACHMENTS:
+        raise InvalidError(f"a job may have {_MOST_ATTACHMENTS} attachments")
+    if len({each.name for each in job.attachments}) < len(job.attachments):
+        raise InvalidError("two of the job's attachments have one directory")
+    if job.attachments and actor.owner != job.submitter:
+        raise AuthError("a job with volumes needs an actor of their owner's")
+    keys = []
+    for index, attachment in enumerate(job.attachments):
+        volume = volumes.writable(context, job.submitter, attachment.volume_id)
+        if not _PREFIX.fullmatch(attachment.path_prefix) or len(attachment.sealed_prefix) > _LONGEST_SEALED:
+            raise InvalidError(f"a prefix is blinded, and at most {MOST_COMPONENTS} directories deep")
+        if not _NAME.fullmatch(attachment.name):
+            raise InvalidError("an attachment's directory is one name, of up to 64 characters")
+        if volume.visibility is Visibility.PRIVATE:
+            keys.append(volume_key_id(volume))
+        if attachment.writes:
+            _make_way(context, job, attachment)
+            snapshots.check_kept(context, volume, attachment.base_commit)
+            WRITERS.put(context.state, volume.volume_id + job.job_id + bytes([index]), attachment.path_prefix)
+            JOB_ROOTS.put(context.state, volume.volume_id + ordinal(attachment.base_commit) + job.job_id, True)
+    if fee := context.parameters.attachment_fee * len({each.volume_id for each in job.attachments}):
+        accounts.burn(context, job.submitter, fee)
+    return tuple(dict.fromkeys(keys))

@@ -1,0 +1,36 @@
+"""The tables of runners' commits that their volume's owner has not yet found sound, and of sealed changes."""
+
+from cbfs.chain.attachments import Review, RunnerCommit, SealedChange
+from cbfs.codec import U64
+from cbfs.database import Table, ordinal
+from cbfs.ids import CommitId, JobId, VolumeId
+from ledger.context import Context
+from ledger.rules import events
+
+REVIEWS = Table[Review]("ras:review", Review)
+ANCHORS = Table[int]("ras:review-anchor", U64)
+"""The commit from which all those in `RUNNER_COMMITS` descend. Whatever was live in it or since is kept."""
+
+RUNNER_COMMITS = Table[RunnerCommit]("ras:runner-commit", RunnerCommit)
+LEFT_OUT = Table[JobId]("ras:left-out", JobId)
+CHANGES = Table[SealedChange]("ras:sealed-change", SealedChange)
+"""By volume, height, order of arrival and commit id."""
+
+TABLES = (REVIEWS, ANCHORS, RUNNER_COMMITS, LEFT_OUT, CHANGES)
+
+
+def waiting_changes(context: Context, volume_id: VolumeId) -> dict[CommitId, bytes]:
+    """Each with its key, oldest first."""
+    return {CommitId(key[-CommitId.SIZE :]): volume_id + key for key in CHANGES.keys(context.state, volume_id)}
+
+
+def change_key(context: Context, volume_id: VolumeId, commit_id: CommitId) -> bytes:
+    serial = events.emit(context, "ras.change.sealed", volume_id + commit_id)
+    return volume_id + ordinal(context.height) + ordinal(serial) + commit_id
+
+
+def close(context: Context, volume_id: VolumeId) -> None:
+    """The volume's last commit stands."""
+    if REVIEWS.get(context.state, volume_id):
+        for table in (REVIEWS, ANCHORS, RUNNER_COMMITS):
+            table.clear(context.state, volume_id)

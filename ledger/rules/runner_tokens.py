@@ -1,0 +1,37 @@
+"""The tokens of running jobs, and the prefixes that unfinished jobs write to."""
+
+from cbfs.auth.tokens import AccessMode
+from cbfs.chain.attachments import IssuedToken
+from cbfs.chain.records import StorageCommitment
+from cbfs.database import Table
+from cbfs.errors import AuthError
+from cbfs.ids import Address, TokenId
+from ledger.context import Context
+from ledger.rules import volumes
+
+TOKENS = Table[IssuedToken]("ras:runner-token", IssuedToken)
+WRITERS = Table[str]("ras:writer", str)
+"""By volume, job and attachment: the blinded prefix."""
+
+
+def live(context: Context, token_id: TokenId) -> IssuedToken | None:
+    """One for a volume that has since been made anew under its name is not."""
+    token = TOKENS.get(context.state, token_id)
+    volume = token and volumes.find(context, token.terms.volume_id)
+    if token and volume and volume.created_at <= token.terms.valid_from <= context.height <= token.terms.valid_until:
+        return token
+    return None
+
+
+def for_writing(
+    context: Context, caller: Address, token_id: TokenId, mode: AccessMode
+) -> tuple[IssuedToken, StorageCommitment]:
+    token = live(context, token_id)
+    if token is None:
+        raise AuthError("the token's job has ended")
+    if token.terms.runner != caller:
+        raise AuthError("the token was issued to another runner")
+    if token.terms.access_mode is not mode:
+        raise AuthError(f"that needs a {mode.name} token")
+    volume = volumes.existing(context, token.terms.volume_id)
+    return token, volumes.writable(context, volume.owner, volume.volume_id)

@@ -1,0 +1,50 @@
+"""Disk space held back, so that the journal can still record a deletion when the disk is full."""
+
+import errno
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def is_disk_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+class Reserve:
+    def __init__(self, path: Path, size: int) -> None:
+        self.held = False
+        self._path = path
+        self._size = size
+        self.regain()
+
+    def regain(self) -> bool:
+        try:
+            descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o600)
+            try:
+                os.posix_fallocate(descriptor, 0, self._size)
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            if not is_disk_full(error):
+                raise
+            self.drop()
+        else:
+            self.held = True
+        return self.held
+
+    def drop(self) -> None:
+        self.held = False
+        self._path.unlink(missing_ok=True)
+
+    def spend_on(self, write: Callable[[], T]) -> T:
+        """Runs a write, and if the disk is full, runs it again in the room that was held back."""
+        try:
+            return write()
+        except OSError as error:
+            if not (self.held and is_disk_full(error)):
+                raise
+        self.drop()
+        return write()

@@ -1,0 +1,126 @@
+"""What the parts of one running relay share."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+import trio
+
+from cbfs.chain.client import LedgerClient
+from cbfs.chain.parameters import Parameters
+from cbfs.chain.records import StorageCommitment
+from cbfs.chain.requests import AuthorityQuery
+from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
+from cbfs.metrics import Sample
+from cbfs.objects.placement import PlacementRecord, ShardLayout
+from cbfs.recent import Recent
+from relay.inventory import ShardInventory
+from relay.keys import RelayKeys
+from relay.pacing import Pacer
+from relay.peers import Peers
+from relay.records import RecordStore
+from relay.shards import ShardStore
+
+T = TypeVar("T")
+
+_COUNTERS = {
+    "shards_healed": "Own shards rebuilt",
+    "shards_replaced": "Shards rebuilt for another relay",
+    "shards_drained": "Own shards handed over",
+    "shards_collected": "Shards deleted",
+    "repairs_failed": "Repairs that will be tried again",
+    "challenges_met": "Proofs of retrievability given",
+    "challenges_failed": "Proofs that could not be given",
+    "bytes_served": "Shard bytes read by clients",
+    "upkeep_rounds": "Rounds of upkeep finished",
+}
+
+
+_MOST_REMEMBERED = 16_384
+
+ObjectKey = tuple[VolumeId, ObjectId]
+
+
+class Doubt(NamedTuple):
+    """Since when a relay has not shown that it has its shard. With `needs_read`, listing it is not enough."""
+
+    since: int
+    needs_read: bool
+
+
+@dataclass(slots=True)
+class RelayContext:
+    """`settled` has the objects that were found in order, oldest look first. Upkeep comes back to them slowly.
+
+    `hinted` has the objects that a peer has asked this relay to look at, of which it may know nothing.
+    `degraded_since` has the height at which this relay first found an object short of a shard.
+    `proven` has the layouts that it has checked against the ledger, and `read_at` when a peer last served a shard.
+    """
+
+    keys: RelayKeys
+    node_id: NodeId
+    parameters: Parameters
+    ledger: LedgerClient
+    shards: ShardStore
+    records: RecordStore
+    peers: Peers
+    run_id: Nonce = field(default_factory=Nonce.random)
+    is_leaving: bool = False
+    may_collect: bool = True
+    are_records_failing: bool = False
+    settled: dict[VolumeId, dict[ObjectId, None]] = field(default_factory=dict)
+    hinted: dict[VolumeId, set[ObjectId]] = field(default_factory=dict)
+    arriving: set[ObjectKey] = field(default_factory=set)
+    degraded_since: dict[ObjectKey, int] = field(default_factory=dict)
+    doubts: dict[ObjectKey, dict[NodeId, Doubt]] = field(default_factory=dict)
+    audits_due: Counter[NodeId] = field(default_factory=Counter)
+    proven: Recent[ObjectKey, ShardLayout] = field(default_factory=lambda: Recent(_MOST_REMEMBERED))
+    read_at: Recent[tuple[VolumeId, ObjectId, NodeId], int] = field(default_factory=lambda: Recent(_MOST_REMEMBERED))
+    pacer: Pacer = field(default_factory=Pacer)
+    inventory: ShardInventory = field(init=False)
+    served: Counter[VolumeId] = field(default_factory=Counter)
+    counts: Counter[str] = field(default_factory=Counter)
+    work_waiting: trio.Event = field(default_factory=trio.Event)
+    news: trio.Event = field(default_factory=trio.Event)
+    _threads: trio.CapacityLimiter = field(default_factory=lambda: trio.CapacityLimiter(4))
+
+    def __post_init__(self) -> None:
+        self.inventory = ShardInventory(self.shards, self.records)
+
+    async def on_disk(self, action: Callable[..., T], *arguments: object) -> T:
+        """Upkeep has threads of its own, so that it never holds up a client's."""
+        return await trio.to_thread.run_sync(action, *arguments, limiter=self._threads)
+
+    async def when_idle(self, action: Callable[..., T], *arguments: object) -> T:
+        """As `on_disk`, for routine work, which gives way to clients."""
+        async with self.pacer.routine():
+            return await self.on_disk(action, *arguments)
+
+    def holds(self, volume_id: VolumeId) -> bool:
+        return self.shards.has_volume(volume_id) or self.records.has_volume(volume_id)
+
+    async def volume(self, volume_id: VolumeId) -> StorageCommitment | None:
+        """As the ledger has it, or else as its owner last signed it."""
+        view, signed = await self.ledger.authority(AuthorityQuery((volume_id,), ())), self.records.pointer(volume_id)
+        return next(iter(view.volumes), signed.pointer.volume if signed else None)
+
+    def unsettle(self, volume_id: VolumeId, object_id: ObjectId) -> None:
+        self.settled.get(volume_id, {}).pop(object_id, None)
+
+    def forget(self, volume_id: VolumeId, object_id: ObjectId) -> None:
+        """What is in memory about an object that this relay no longer has."""
+        self.unsettle(volume_id, object_id)
+        self.degraded_since.pop((volume_id, object_id), None)
+        self.doubts.pop((volume_id, object_id), None)
+
+    def sound_shard(self, volume_id: VolumeId, record: PlacementRecord, index: int) -> bytes | None:
+        return self.inventory.sound_shard(volume_id, record, index)
+
+    def samples(self) -> Iterator[Sample]:
+        yield Sample("cbfs_relay_used_bytes", "Bytes of shards", self.shards.used_bytes)
+        yield Sample("cbfs_relay_capacity_bytes", "The most that it takes", self.shards.capacity_bytes)
+        yield Sample("cbfs_relay_shards", "Shards held", self.shards.count)
+        yield Sample("cbfs_relay_collecting", "0 while it does not trust the ledger enough to delete", self.may_collect)
+        for name, meaning in _COUNTERS.items():
+            yield Sample(f"cbfs_relay_{name}", meaning, self.counts[name], "counter")
