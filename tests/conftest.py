@@ -19,6 +19,7 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     config.addinivalue_line("markers", "logs_errors: the test expects entries at level ERROR")
     config.addinivalue_line("markers", "parameters: genesis parameters for the test's own ledger")
+    config.addinivalue_line("markers", "slow: left out of `scripts/test --quick`")
 
 
 def pytest_collection_finish():
