@@ -17,6 +17,7 @@ from cbfs.crypto.hashes import keccak256
 from cbfs.crypto.signing import SigningKey
 from cbfs.errors import InvalidError, UnavailableError
 from cbfs.ids import Address, Digest, JobId
+from ledger.beacon import PINNED_KEY
 from tests.support.ledger import NETWORK
 from tests.support.market import BONDED, FETCH, VOTE
 
@@ -61,7 +62,7 @@ def test_anyone_can_recompute_a_draw_from_the_record(market):
         market.wait(1)
         job_id = market.user.submit(verification=wanted)
         (attempt,) = market.job(job_id).attempts
-        draw, key = attempt.draw, market.rows(beacon.PINNED_KEY)[b""]
+        draw, key = attempt.draw, market.rows(PINNED_KEY)[b""]
         assert (draw.round, draw.height, len(draw.candidates)) == (market.node.position.index, market.seconds, 6)
         assert beacon.is_signed(NETWORK.chain_id, draw.round, beacon.Beacon(key, draw.beacon))
         assert [seat.runner for seat in attempt.seats] == recomputed(job_id, draw, wanted.runners)
