@@ -36,6 +36,7 @@ MOVED = {
     "cbss_agent.tasks.granted": "cbss_agent.release.granted",
     "cbss_agent.tasks.http": "cbfs_runner.http.job",
     "cbss_agent.threshold.envelope": "cbfs.crypto.threshold.envelope",
+    "cbss_agent.threshold.points": "cbfs.crypto.threshold.points",
 }
 """The modules that a release's documents named, and those that define what their functions take."""
 
