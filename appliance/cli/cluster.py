@@ -9,7 +9,6 @@ from appliance.cli import options
 from appliance.cli.output import print_json, print_line, print_table, progress_bar, say
 from appliance.cli.session import ready_home, with_client
 from cbfs.errors import IntegrityError, InvalidError
-from cbfs.home.daemons import ask
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message
 from cbfs.text import counted, printable, size_text
@@ -159,12 +158,12 @@ def up(relays: int | None, proxies: int | None, listen: str | None, advertise: s
         say("The key agent is up.")
         return
     if relays is not None:
-        ask(home, "cluster", "grow", relays=relays)
+        home.embedded_cluster.call("grow", relays=relays)
     if proxies is not None:
         from cbfs.home.secret_access import start_proxies
 
         start_proxies(home)
-        ask(home, "cluster", "grow_proxies", 120, proxies=proxies)
+        home.embedded_cluster.call("grow_proxies", 120, proxies=proxies)
     say("The embedded cluster is up.")
 
 

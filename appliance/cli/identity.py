@@ -8,7 +8,6 @@ from appliance.cli import options, suggestions
 from appliance.cli.output import local_time, print_json, print_table, say
 from appliance.cli.session import ready_home
 from cbfs.errors import AuthError
-from cbfs.home.daemons import ask
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message
 
@@ -39,7 +38,7 @@ def login(as_json: bool) -> None:
     \b
     Example:  CBFS_PASSPHRASE=... cbfs login
     """
-    _show(ask(ready_home(), "agent", "login"), as_json)
+    _show(ready_home().key_agent.call("login"), as_json)
 
 
 @click.group()
@@ -59,7 +58,7 @@ def status(as_json: bool) -> int:
     \b
     Example:  cbfs auth status
     """
-    report = ask(ready_home(), "agent", "status")
+    report = ready_home().key_agent.call("status")
     _show(report, as_json)
     return 0 if report["state"] == "valid" else AuthError.exit_code
 
@@ -72,7 +71,7 @@ def rotate(as_json: bool) -> None:
     \b
     Example:  cbfs auth rotate
     """
-    _show(ask(ready_home(), "agent", "rotate"), as_json)
+    _show(ready_home().key_agent.call("rotate"), as_json)
 
 
 @auth.command()
@@ -84,7 +83,7 @@ def revoke(key: str | None, as_json: bool) -> None:
     \b
     Example:  cbfs auth revoke
     """
-    report = ask(ready_home(), "agent", "revoke", key=key)
+    report = ready_home().key_agent.call("revoke", key=key)
     if as_json:
         print_json(report)
     else:
@@ -124,7 +123,7 @@ def import_account(source: str, as_json: bool) -> None:
             text = file.read(_LONGEST_INVITATION).replace(b"\0", b"").decode("ascii", errors="ignore")
     home = Home()
     join(home, Invitation.parse(text), say)
-    _show(ask(home, "agent", "status"), as_json)
+    _show(home.key_agent.call("status"), as_json)
 
 
 COMMANDS = (login, auth)

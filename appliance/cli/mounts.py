@@ -202,7 +202,7 @@ def pull(directory: str | None, volume: str | None, timeout: float | None, as_js
     if not mounts:
         raise NotFoundError(f"volume {name} is not mounted here; `cbfs mount DIR` mounts it")
     with working("Pulling"):
-        heads = [record.ask("pull", patience_for(timeout), timeout=timeout) for record in mounts]
+        heads = [record.daemon.call("pull", patience_for(timeout), timeout=timeout) for record in mounts]
     print_json(heads[-1]) if as_json else click.echo(heads[-1]["root"])
 
 

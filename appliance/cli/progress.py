@@ -104,7 +104,6 @@ def working(label: str) -> AbstractContextManager[None]:
 def sending(home: Home, label: str, volume: str | None = None) -> AbstractContextManager[None]:
     """Counts down what this machine has yet to upload."""
     from appliance.mounts.publishing import left_to_upload
-    from cbfs.home.daemons import is_running
 
     done, left, ask_at = 0, 0, 0.0
 
@@ -118,4 +117,4 @@ def sending(home: Home, label: str, volume: str | None = None) -> AbstractContex
         return (done, done + left) if done + left else None
 
     # With no agent there may be a prompt for the passphrase, which must not be drawn over.
-    return shown(label, count) if is_running(home, "agent") else nullcontext()
+    return shown(label, count) if home.key_agent.is_running() else nullcontext()

@@ -11,7 +11,6 @@ from appliance.cli.server_options import daemon_options
 from appliance.cli.session import home_with_proxies, with_client
 from appliance.cluster.settings.configuration import load
 from cbfs.errors import InvalidError, NotFoundError
-from cbfs.home.daemons import ask
 from cbfs.text import printable
 
 if TYPE_CHECKING:
@@ -216,7 +215,7 @@ def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
     else:
         operator = ProxyOperator(options.data_directory("proxy", flags))
         if operator.member.is_guest:
-            recipient = recipient or ask(operator.member.home, "agent", "status")["account"]
+            recipient = recipient or operator.member.home.key_agent.call("status")["account"]
         if (sent := trio.run(operator.deregister, Address.parse(recipient) if recipient else None)) is not None:
             stake = f"{sent} CBY went to {recipient}." if recipient else "Its stake is in its wallet."
             say(f"The proxy is gone. {stake}")
@@ -250,7 +249,7 @@ def stop(prefix: str) -> None:
     \b
     Example:  cbfs proxy stop 3fa1
     """
-    ask(home_with_proxies(), "cluster", "run_proxy", proxy_id=str(_proxy_id(prefix)), running=False)
+    home_with_proxies().embedded_cluster.call("run_proxy", proxy_id=str(_proxy_id(prefix)), running=False)
 
 
 @proxy.command()
@@ -261,7 +260,7 @@ def start(prefix: str) -> None:
     \b
     Example:  cbfs proxy start 3fa1
     """
-    ask(home_with_proxies(), "cluster", "run_proxy", proxy_id=str(_proxy_id(prefix)), running=True)
+    home_with_proxies().embedded_cluster.call("run_proxy", proxy_id=str(_proxy_id(prefix)), running=True)
 
 
 COMMANDS = (proxy,)

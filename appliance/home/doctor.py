@@ -21,7 +21,6 @@ from cbfs.chain.secrets.client import SecretsLedger
 from cbfs.clock import wall_clock
 from cbfs.errors import CbfsError
 from cbfs.home.connection import connect, ledgers_of
-from cbfs.home.daemons import ask, is_running
 from cbfs.home.layout import Home
 from cbfs.ids import Nonce
 from cbfs.objects.erasure import Erasure
@@ -47,7 +46,7 @@ class Finding(NamedTuple):
 
 def examine(home: Home) -> list[Finding]:
     findings = [*_machine(home), *_daemons(home)]
-    if home.connection_file.exists() and (is_running(home, "cluster") or not home.has_embedded_cluster):
+    if home.connection_file.exists() and (home.embedded_cluster.is_running() or not home.has_embedded_cluster):
 
         async def collect() -> list[Finding]:
             return [finding async for finding in _cluster(home)]
@@ -98,11 +97,11 @@ def _daemons(home: Home) -> Iterator[Finding]:
             "warning", "Unsent", f"changes to {left['volume']}; `cbfs commit --volume {left['volume']}` sends them"
         )
     yield from (Finding("warning", "Rent", warning) for warning in report["warnings"])
-    if not is_running(home, "agent"):
+    if not home.key_agent.is_running():
         yield Finding("warning" if home.connection_file.exists() else "ok", "Agent", "not running; `cbfs up` starts it")
         return
     try:
-        status = ask(home, "agent", "status")
+        status = home.key_agent.call("status")
     except CbfsError as error:
         yield Finding("problem", "Agent", str(error))
     else:
@@ -126,7 +125,7 @@ async def _cluster(home: Home) -> AsyncIterator[Finding]:
     if answering:
         async with LedgerClient.open(lambda: answering, None) as ledger:
             findings = [*await _relays(ledger), *await _proxies(ledger)]
-        if is_running(home, "agent"):
+        if home.key_agent.is_running():
             with suppress(CbfsError):
                 async with connect(home) as client:
                     findings += await _wallets(client.ledger)

@@ -15,7 +15,6 @@ from cbfs.durable import replace_file, write_all
 from cbfs.errors import CbfsError, ConflictError, InvalidError
 from cbfs.home import secret_access
 from cbfs.home.layout import Home
-from cbfs.local.messages import SILENCE
 from cbfs.secrets.client import Secrets
 from cbfs.text import printable
 from cbss_agent.placeholders.env_file import EnvFile
@@ -38,7 +37,7 @@ def _superseded(home: Home, values: dict[str, bytes]) -> list[str]:
     hashes, found = {key: digest(value).hex() for key, value in values.items()}, []
     for record in registry.records(home) if values else ():
         with suppress(CbfsError):
-            found += record.ask("superseded", SILENCE, hashes=hashes)["keys"]
+            found += record.daemon.call("superseded", hashes=hashes)["keys"]
     return found
 
 

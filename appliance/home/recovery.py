@@ -8,7 +8,6 @@ from appliance.processes import startup
 from appliance.processes.startup import Say
 from cbfs.chain.allowances import usual_reserve
 from cbfs.errors import ConflictError, NotFoundError
-from cbfs.home.daemons import ask
 from cbfs.home.layout import Home, read_document
 from cbfs.text import printable
 from cbfs.volume.client import Client
@@ -36,7 +35,7 @@ def prepare(home: Home, say: Say) -> None:
         say("The ledger is gone, so a new one is being made.")
     startup.ensure_up(home, say)
     if home.has_embedded_cluster:
-        ask(home, "cluster", "admit", account=ask(home, "agent", "status")["account"])
+        home.embedded_cluster.call("admit", account=home.key_agent.call("status")["account"])
 
 
 async def recover_volumes(client: Client) -> list[Recovered]:

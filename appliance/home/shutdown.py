@@ -7,7 +7,6 @@ from appliance.mounts import mounting, publishing, registry
 from appliance.processes import startup
 from appliance.processes.startup import Say
 from cbfs.errors import CbfsError
-from cbfs.home.daemons import ask
 from cbfs.home.layout import Home
 from cbfs.text import printable
 
@@ -35,7 +34,7 @@ def take_down(home: Home, timeout: float | None, *, force: bool, say: Say) -> No
     if not any(record.is_live() for record in registry.records(home)):
         # An agent that is merely restarted leaves its jobs open, so that their mounts can go on.
         with suppress(CbfsError):
-            ask(home, "agent", "call_off_jobs", reason="`cbfs down` took its mounts away")
+            home.key_agent.call("call_off_jobs", reason="`cbfs down` took its mounts away")
         with startup.taking_turns(home):
             stopped = [startup.stop(home, daemon) for daemon in ("agent", "cluster")]
         what = "the embedded cluster and the key agent" if home.has_embedded_cluster else "the key agent"

@@ -6,7 +6,6 @@ from appliance.cluster.embedded.plan import Plan
 from appliance.mounts import registry
 from appliance.mounts.registry import MountRecord
 from cbfs.errors import CbfsError
-from cbfs.home.daemons import ask, is_running
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message
 
@@ -39,7 +38,7 @@ def _mount(record: MountRecord) -> Message:
         **dict.fromkeys(("upload_left_bytes", "upload_rate", "download_rate", "seconds_left")),
     }
     try:
-        return report | record.ask("status", _MOUNT_TIMEOUT)
+        return report | record.daemon.call("status", _MOUNT_TIMEOUT)
     except CbfsError as error:
         unknown = {"pids": [], "pending_changes": 0, "conflicts": [], "damage": [], "damaged_shards": 0}
         return report | unknown | {"pending_bytes": record.cache.spool_bytes(), "problem": str(error)}
@@ -49,7 +48,7 @@ def _cluster(home: Home) -> Message:
     plan = Plan(home)
     embedded = plan.relays if home.has_embedded_cluster else []
     directories = {relay.get("node_id"): str(plan.relay_directory(index)) for index, relay in enumerate(embedded)}
-    is_stopped = bool(embedded) and not is_running(home, "cluster")
+    is_stopped = bool(embedded) and not home.embedded_cluster.is_running()
     ledger: Message = {"height": 0, "status": "stopped" if is_stopped else "unreachable", "problem": None}
     relays = [
         {
@@ -61,12 +60,12 @@ def _cluster(home: Home) -> Message:
         for relay in embedded
     ]
     warnings: list[str] = []
-    agent: Message = {"running": is_running(home, "agent")}
+    agent: Message = {"running": home.key_agent.is_running()}
     if not home.connection_file.exists():
         ledger["status"] = "not configured"
     elif not is_stopped:
         try:
-            seen = ask(home, "agent", "overview", _AGENT_TIMEOUT)
+            seen = home.key_agent.call("overview", _AGENT_TIMEOUT)
         except CbfsError as error:
             ledger["problem"] = str(error)
         else:
@@ -76,7 +75,7 @@ def _cluster(home: Home) -> Message:
     usage = {}
     with suppress(CbfsError):
         # The ledger learns of usage only at each heartbeat.
-        own = ask(home, "cluster", "status", _CLUSTER_TIMEOUT)
+        own = home.embedded_cluster.call("status", _CLUSTER_TIMEOUT)
         usage, ledger["pid"] = own["used_bytes"], own["pid"]
     for relay in relays:
         relay["used_bytes"] = usage.get(relay["node_id"], relay["used_bytes"])

@@ -37,21 +37,21 @@ def start(record: MountRecord, *, commits_if_orphaned: bool) -> Launch:
 
 def has_met_quota(record: MountRecord) -> bool:
     with suppress(CbfsError):
-        return bool(record.ask("quota", _EXIT_TIMEOUT)["was_met"])
+        return bool(record.daemon.call("quota", _EXIT_TIMEOUT)["was_met"])
     return False
 
 
 def commit_and_stop(record: MountRecord) -> None:
     """Whatever the command left running loses the mount."""
     try:
-        record.ask("unmount", None, timeout=None, force=True)
+        record.daemon.call("unmount", None, timeout=None, force=True)
     finally:
         record.is_live(_EXIT_TIMEOUT)
 
 
 def abandon(record: MountRecord) -> None:
     with suppress(CbfsError):
-        record.ask("abandon", _EXIT_TIMEOUT)
+        record.daemon.call("abandon", _EXIT_TIMEOUT)
     record.is_live(_EXIT_TIMEOUT)
 
 

@@ -120,7 +120,7 @@ def mount(
                 Launch(home, "mount", record.name, record.document()).wait()
                 os.stat(path)
                 ready()
-                status = record.ask("status", _EXIT_TIMEOUT)
+                status = record.daemon.call("status", _EXIT_TIMEOUT)
                 for warning in filter(
                     None, [status["problem"], *status["damage"], *status["secret_warnings"], *status["about_jobs"]]
                 ):
@@ -155,7 +155,7 @@ def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: 
     except CbfsError as error:
         say(f"Warning: {error}")
     try:
-        return concluded(live.ask("unmount", patience_for(timeout), timeout=timeout, force=force), say)
+        return concluded(live.daemon.call("unmount", patience_for(timeout), timeout=timeout, force=force), say)
     finally:
         if not mountpoint.is_attached(path):
             live.is_live(_EXIT_TIMEOUT)

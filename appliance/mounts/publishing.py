@@ -59,7 +59,7 @@ def left_to_upload(home: Home, volume: str | None) -> int:
             left += _left_here.get(cache.path, cache.spool_bytes())
     for record in registry.records(home):
         if volume in (None, record.volume) and record.is_live():
-            left += record.ask("transfer", _MEASURE_TIMEOUT)["upload_left_bytes"]
+            left += record.daemon.call("transfer", _MEASURE_TIMEOUT)["upload_left_bytes"]
     return left
 
 
@@ -146,7 +146,7 @@ def _commit_live(record: MountRecord, timeout: float | None, say: Say, message: 
     from mount.kernel.mountpoint import write_back_mappings
 
     write_back_mappings(Path(record.path))
-    return concluded(record.ask("commit", patience_for(timeout), timeout=timeout, message=message), say)
+    return concluded(record.daemon.call("commit", patience_for(timeout), timeout=timeout, message=message), say)
 
 
 def sync_mounts(home: Home, volume: str) -> None:
@@ -154,14 +154,14 @@ def sync_mounts(home: Home, volume: str) -> None:
     for record in live_mounts(home, volume):
         if record.at_commit is None:
             with suppress(CbfsError):
-                record.ask("pull", _NUDGE_TIMEOUT + 1, timeout=_NUDGE_TIMEOUT)
+                record.daemon.call("pull", _NUDGE_TIMEOUT + 1, timeout=_NUDGE_TIMEOUT)
 
 
 def note_full_redundancy(home: Home, volume: str) -> None:
     """Ends the mounts' warnings about shards."""
     for record in live_mounts(home, volume):
         with suppress(CbfsError):
-            record.ask("verified", _NUDGE_TIMEOUT)
+            record.daemon.call("verified", _NUDGE_TIMEOUT)
 
 
 def refresh_secrets(home: Home) -> None:
@@ -169,4 +169,4 @@ def refresh_secrets(home: Home) -> None:
     for record in registry.records(home):
         if record.is_live():
             with suppress(CbfsError):
-                record.ask("secrets", _NUDGE_TIMEOUT)
+                record.daemon.call("secrets", _NUDGE_TIMEOUT)

@@ -10,7 +10,7 @@ from typing import Any
 from cbfs import locks
 from cbfs.home.layout import Home, read_document, write_document
 from cbfs.immutable import immutable
-from cbfs.local.messages import Message, call
+from cbfs.local.daemon import Daemon
 from cbfs.text import printable
 from mount.cache.directory import CacheDirectory
 from mount.settings import DEFAULT_CACHE_SIZE, DEFAULT_SYNC_INTERVAL, CacheSettings, MountSettings
@@ -97,14 +97,9 @@ class MountRecord:
         abort(Path(self.path))
         return not locks.is_free(lock, _ABORT_PATIENCE)
 
-    def ask(self, operation: str, patience: float | None, /, **arguments: object) -> Message:
-        return call(
-            self.home.socket(self.name),
-            f"the mount at {printable(self.path)}",
-            operation,
-            patience,
-            **arguments,
-        )
+    @property
+    def daemon(self) -> Daemon:
+        return Daemon(f"the mount at {printable(self.path)}", self.home.socket(self.name))
 
 
 def records(home: Home) -> list[MountRecord]:
@@ -131,7 +126,9 @@ def place_in_volume(home: Home, path: str, volume: str | None) -> tuple[str, str
     record = holding(home, local)
     if record is None or volume not in (None, record.volume) or not record.is_live():
         return None
-    return record.volume, os.path.join(str(record.ask("status", None)["prefix"]), local.relative_to(record.path))
+    return record.volume, os.path.join(
+        str(record.daemon.call("status", None)["prefix"]), local.relative_to(record.path)
+    )
 
 
 def unsent_caches(home: Home) -> list[tuple[str, str | None, CacheDirectory]]:

@@ -9,7 +9,6 @@ from appliance.mounts import job_mounts, mounting, publishing
 from appliance.mounts.registry import MountRecord
 from appliance.processes.startup import Say, ensure_up
 from cbfs.errors import AuthError, CapacityError, CbfsError, InvalidError, UnsentError
-from cbfs.home.daemons import ask
 from cbfs.home.layout import Home
 from cbfs.jobs.attach_option import Attach
 from cbfs.text import printable
@@ -60,7 +59,7 @@ def run_attached(
     volumes = sorted({each.volume for each in wanted})
     for volume in volumes:
         publishing.sync_mounts(home, volume)
-    job = ask(home, "agent", "open_job", _AGENT_TIMEOUT, attachments=wanted, pid=os.getpid())["job"]
+    job = home.key_agent.call("open_job", _AGENT_TIMEOUT, attachments=wanted, pid=os.getpid())["job"]
     records = [job_mounts.record_of(home, job, index, each, secrets) for index, each in enumerate(wanted)]
     try:
         for record in records:
@@ -76,9 +75,7 @@ def run_attached(
         # The ledger may not learn a file's name, which the text of most errors can hold.
         reason = str(failure) if isinstance(failure, CapacityError) else "its changes were not all sent" * bool(failure)
         try:
-            closed = ask(
-                home,
-                "agent",
+            closed = home.key_agent.call(
                 "close_job",
                 _AGENT_TIMEOUT,
                 job=job,

@@ -5,8 +5,6 @@ from collections.abc import Collection, Mapping, Sequence
 from cbfs.errors import CbfsError, UnavailableError
 from cbfs.home.layout import Home
 from cbfs.home.secret_access import error_in
-from cbfs.local import streams
-from cbfs.local.messages import SILENCE
 from cbfs.secrets import placeholders
 from cbfs.secrets.references import by_key
 from cbss_agent.placeholders import resolve
@@ -15,7 +13,7 @@ from cbss_agent.placeholders import resolve
 class AgentSource:
     def __init__(self, home: Home, names: Sequence[str], attachment: str = "") -> None:
         self._attachment = attachment
-        self._socket = home.socket("agent")
+        self._agent = home.key_agent
         self._names = by_key(tuple(names))
 
     @property
@@ -25,9 +23,7 @@ class AgentSource:
     async def fetch(self, known: Mapping[str, int]) -> dict[str, tuple[int, bytes | None] | CbfsError]:
         versions = {self._names[key]: version for key, version in known.items()}
         try:
-            answers = await streams.call(
-                self._socket, "the key agent", "release", SILENCE, known=versions, attachment=self._attachment
-            )
+            answers = await self._agent.call_async("release", known=versions, attachment=self._attachment)
         except CbfsError as error:
             return {key: UnavailableError(f"{key} cannot be released: {error}") for key in known}
         return {

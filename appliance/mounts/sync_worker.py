@@ -10,8 +10,6 @@ import trio
 from appliance.mounts.registry import MountRecord
 from cbfs.home.connection import connect
 from cbfs.home.layout import Home
-from cbfs.local import streams
-from cbfs.local.messages import SILENCE
 from cbfs.volume.attached import ATTACHED, Attached
 from mount.sync.worker import serve
 
@@ -22,9 +20,7 @@ def run(home: Home, orders: dict[str, Any]) -> None:
     record = MountRecord(home, **orders)
 
     async def attach() -> Attached:
-        answer = await streams.call(
-            home.socket("agent"), "the key agent", "attachment", SILENCE, attachment=record.attachment
-        )
+        answer = await home.key_agent.call_async("attachment", attachment=record.attachment)
         return ATTACHED.load(bytes.fromhex(answer["attached"]))
 
     connection = socket.socket(fileno=sys.stdin.fileno())

@@ -9,9 +9,9 @@ from contextlib import contextmanager, suppress
 from appliance.processes.credentials import find_passphrase
 from cbfs import locks
 from cbfs.errors import CbfsError, ConflictError, InvalidError, UnavailableError
-from cbfs.home.daemons import PEERS, ask, is_running
 from cbfs.home.layout import DEFAULT_VOLUME, Home, read_document, write_document
 from cbfs.local.activity import Patience, context_switches, first_child, holder_of
+from cbfs.local.daemon import Daemon
 from cbfs.local.messages import Message, NotRunningError
 from cbfs.quantities import parse_duration
 from cbfs.text import printable
@@ -77,9 +77,9 @@ def claim_agent(home: Home) -> int:
     return descriptor
 
 
-def _patience_with(home: Home, daemon: str, quiet: float) -> Patience:
+def _patience_with(daemon: Daemon, quiet: float) -> Patience:
     """It follows the supervisor's present child alone, so a daemon that crashes again and again is not waited for."""
-    supervisor, child = holder_of(home.lock(daemon)), 0
+    supervisor, child = holder_of(daemon.lock), 0
 
     def activity() -> object:
         nonlocal child
@@ -89,15 +89,16 @@ def _patience_with(home: Home, daemon: str, quiet: float) -> Patience:
     return Patience(activity, quiet, _LONGEST_RESTART_OR_STOP)
 
 
-def _is_serving(home: Home, daemon: str) -> bool:
+def _is_serving(home: Home, role: str) -> bool:
     """A daemon that holds its lock but has no socket is being restarted by its supervisor, or is stopping."""
-    patience = _patience_with(home, daemon, _RESTART_TIMEOUT)
-    while is_running(home, daemon):
+    daemon = home.daemon(role)
+    patience = _patience_with(daemon, _RESTART_TIMEOUT)
+    while daemon.is_running():
         try:
-            ask(home, daemon, "ping", 0.2)
+            daemon.call("ping", 0.2)
         except NotRunningError:
             if patience.has_run_out():
-                raise UnavailableError(f"{PEERS[daemon]} keeps failing; see {printable(home.log(daemon))}") from None
+                raise UnavailableError(f"{daemon.name} keeps failing; see {printable(home.log(role))}") from None
             time.sleep(_POLL_INTERVAL)
             continue
         except UnavailableError:
@@ -124,10 +125,10 @@ def _start(home: Home, agent_orders: Message | None, start_cluster: bool) -> Non
 
 def _service_starts_cluster(home: Home) -> bool:
     """A cluster that a command started would end with that user's login, and before the mounts' last commits."""
-    if not is_running(home, "agent-service"):
+    if locks.is_free(home.lock("agent-service")):
         return False
     try:
-        ask(home, "agent", "start_cluster", _TURN_TIMEOUT)
+        home.key_agent.call("start_cluster", _TURN_TIMEOUT)
     except (NotRunningError, InvalidError):
         # The service is starting, and has not yet taken the place of the agent before it.
         return False
@@ -171,7 +172,7 @@ def _unlock(home: Home, say: Say, is_set_up: bool) -> Message:
 def _check_passphrase(home: Home) -> None:
     """A wrong passphrase is refused even though the running agent would not need it."""
     passphrase = find_passphrase()
-    if passphrase and not ask(home, "agent", "check_passphrase", passphrase=passphrase)["matches"]:
+    if passphrase and not home.key_agent.call("check_passphrase", passphrase=passphrase)["matches"]:
         from cbss_agent.sealing import unlock
 
         if unlock.uses_passphrase(home.path):
@@ -188,8 +189,8 @@ def _finish_setup(home: Home, say: Say) -> None:
         async with connect(home) as client:
             await client.create(DEFAULT_VOLUME, reserve=await usual_reserve(client.ledger))
 
-    account = ask(home, "agent", "status")["account"]
-    ask(home, "cluster", "admit", account=account)
+    account = home.key_agent.call("status")["account"]
+    home.embedded_cluster.call("admit", account=account)
     with suppress(ConflictError):
         trio.run(create_default_volume)
     write_document(home.setup_file, {"account": account})
@@ -200,14 +201,15 @@ def _finish_setup(home: Home, say: Say) -> None:
     )
 
 
-def stop(home: Home, daemon: str) -> bool:
+def stop(home: Home, role: str) -> bool:
     """Returns whether it was running."""
-    if not _is_serving(home, daemon):
+    if not _is_serving(home, role):
         return False
+    daemon = home.daemon(role)
     with suppress(UnavailableError):
-        ask(home, daemon, "stop", _STOP_TIMEOUT)
-    patience = _patience_with(home, daemon, _STOP_TIMEOUT)
-    while not locks.is_free(home.lock(daemon), _POLL_INTERVAL):
+        daemon.call("stop", _STOP_TIMEOUT)
+    patience = _patience_with(daemon, _STOP_TIMEOUT)
+    while not locks.is_free(daemon.lock, _POLL_INTERVAL):
         if patience.has_run_out():
-            raise UnavailableError(f"{PEERS[daemon]} did not stop; see {printable(home.log(daemon))}")
+            raise UnavailableError(f"{daemon.name} did not stop; see {printable(home.log(role))}")
     return True

@@ -1,7 +1,6 @@
 """The key agent in the foreground. It has the lock and the socket of the on-demand one, so commands find it."""
 
 import logging
-import math
 import os
 import signal
 
@@ -14,10 +13,7 @@ from appliance.processes.notify import Notifier
 from appliance.processes.supervisor import configure_process
 from cbfs import locks
 from cbfs.errors import ConflictError, UnavailableError
-from cbfs.home.agent_protocol import PEER
-from cbfs.home.daemons import is_running
 from cbfs.home.layout import Home
-from cbfs.local import streams
 from cbfs.local.messages import Message
 from cbfs.tasks import background_tasks
 from cbfs.text import printable
@@ -32,7 +28,7 @@ class _Cluster:
 
     def __init__(self, home: Home) -> None:
         self._home = home
-        self._is_ours = not is_running(home, "cluster")
+        self._is_ours = not home.embedded_cluster.is_running()
 
     async def start(self, _: Message) -> Message:
         """The caller has the turn."""
@@ -45,7 +41,7 @@ class _Cluster:
             return
         with startup.taking_turns(self._home):
             # A command may have started an agent of its own since, and then it needs the cluster.
-            if not is_running(self._home, "agent"):
+            if not self._home.key_agent.is_running():
                 startup.stop(self._home, "cluster")
 
 
@@ -89,7 +85,7 @@ async def _run(home: Home, orders: Message, notifier: Notifier, noted: list[int]
         await listening.wait()
         # An agent that caught a signal just before that is gone by the time it would have answered.
         try:
-            await streams.call(home.socket("agent"), PEER, "ping", math.inf)
+            await home.key_agent.call_async("ping", None)
         except UnavailableError:
             nursery.cancel_scope.cancel()
         await trio.to_thread.run_sync(startup.ensure_up, home, log.info)

@@ -33,7 +33,7 @@ def _commit(home: ScratchHome, mount: Path) -> None:
     """Through the mount's socket, so that a command's start-up does not hide what is being measured."""
     record = registry.holding(Home(home.path), mount)
     assert record is not None
-    record.ask("commit", None, timeout=None)
+    record.daemon.call("commit", None, timeout=None)
 
 
 def _entries(setting: Setting, home: ScratchHome, mount: Path) -> None:

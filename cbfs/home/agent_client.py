@@ -10,23 +10,24 @@ from cbfs.chain.transaction import Transaction
 from cbfs.crypto.keys import SecretKey
 from cbfs.crypto.volume_key import VolumeKey, WrappedKey
 from cbfs.errors import UnavailableError
-from cbfs.home.agent_protocol import PEER, pack, unpack
+from cbfs.home.agent_protocol import pack, unpack
+from cbfs.home.layout import DAEMON_NAMES
 from cbfs.ids import Address, VolumeId
-from cbfs.local import streams
-from cbfs.local.messages import SILENCE, NotRunningError
+from cbfs.local.daemon import Daemon
+from cbfs.local.messages import NotRunningError
 from cbfs.relays.pointer import RootPointer
 
 
 class AgentClient:
     def __init__(self, socket_path: Path) -> None:
-        self._path = socket_path
+        self._agent = Daemon(DAEMON_NAMES["agent"], socket_path)
 
     async def _call(self, method: str, **arguments: Any) -> Any:
         packed = {name: pack(method, name, value) for name, value in arguments.items()}
         try:
-            answer = await streams.call(self._path, PEER, method, SILENCE, **packed)
-        except NotRunningError:
-            raise UnavailableError(f"{PEER} is not running; `cbfs up` starts it") from None
+            answer = await self._agent.call_async(method, **packed)
+        except NotRunningError as error:
+            raise UnavailableError(f"{error}; `cbfs up` starts it") from None
         return unpack(method, "return", answer["return"])
 
     async def account(self) -> Address:

@@ -10,7 +10,6 @@ from cbfs.codec import decode, encode
 from cbfs.errors import InvalidError
 from cbfs.local.messages import Message
 
-PEER = "the key agent"
 METHODS = tuple(name for name in vars(Credentials) if not name.startswith("_"))
 
 

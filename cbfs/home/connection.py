@@ -11,6 +11,7 @@ from cbfs.chain.client import LedgerClient
 from cbfs.errors import CbfsError, UnavailableError
 from cbfs.home.agent_client import AgentClient
 from cbfs.home.layout import Home, read_document, write_document
+from cbfs.retry import Backoff
 from cbfs.transport.endpoint import Endpoint, Fingerprint
 from cbfs.volume.client import Client
 
@@ -68,10 +69,8 @@ async def all_ledgers(home: Home) -> tuple[Endpoint, ...]:
 
 async def keep_ledgers_current(home: Home, ledger: LedgerClient) -> None:
     """Learns of the ledger's other servers, so that they can be turned to when the known ones are gone."""
-    pause = _FIRST_LOOK
-    while True:
-        await trio.sleep(pause)
-        pause = min(2 * pause, LOOK_INTERVAL)
+    for delay in Backoff(_FIRST_LOOK, LOOK_INTERVAL).delays():
+        await trio.sleep(delay)
         with suppress(CbfsError, OSError):
             if servers := await ledger.servers():
                 # The first is where this machine was told to go, which may be a name that no server announces.

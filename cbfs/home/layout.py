@@ -7,9 +7,11 @@ from typing import Any
 
 from cbfs.durable import make_directory, replace_file
 from cbfs.errors import DecodeError, NewerVersionError
+from cbfs.local.daemon import Daemon
 from cbfs.text import printable
 
 DEFAULT_VOLUME = "workspace"
+DAEMON_NAMES = {"agent": "the key agent", "cluster": "the embedded cluster"}
 _VERSION = 1
 
 
@@ -27,6 +29,8 @@ class Home:
         self.mounts = self.path / "mounts"
         self.logs = self.path / "logs"
         self.run = self.path / "run"
+        self.key_agent = self.daemon("agent")
+        self.embedded_cluster = self.daemon("cluster")
 
     @property
     def has_embedded_cluster(self) -> bool:
@@ -36,6 +40,9 @@ class Home:
     def prepare(self) -> None:
         for directory in (self.run, self.logs, self.mounts):
             make_directory(directory)
+
+    def daemon(self, role: str) -> Daemon:
+        return Daemon(DAEMON_NAMES[role], self.socket(role))
 
     def socket(self, daemon: str) -> Path:
         return self.run / f"{daemon}.sock"

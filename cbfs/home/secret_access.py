@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from cbfs.errors import CbfsError, from_code
-from cbfs.home.daemons import ask
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message
 
@@ -11,7 +10,7 @@ from cbfs.local.messages import Message
 def start_proxies(home: Home) -> None:
     """The embedded cluster starts them a moment after itself. This waits for them, and makes them the first time."""
     if home.has_embedded_cluster:
-        ask(home, "cluster", "start_proxies", 120)
+        home.embedded_cluster.call("start_proxies", 120)
 
 
 def error_in(answer: Message) -> CbfsError | None:
@@ -25,16 +24,16 @@ def _raise_any(answers: Message) -> None:
 
 def check(home: Home, names: Sequence[str]) -> None:
     """Raises unless each key exists and this machine may have it."""
-    _raise_any(ask(home, "agent", "release", known=dict.fromkeys(names, 0), check_only=True))
+    _raise_any(home.key_agent.call("release", known=dict.fromkeys(names, 0), check_only=True))
 
 
 def release(home: Home, names: Sequence[str]) -> dict[str, bytes]:
-    answers = ask(home, "agent", "release", known=dict.fromkeys(names, 0), all_or_none=True)
+    answers = home.key_agent.call("release", known=dict.fromkeys(names, 0), all_or_none=True)
     _raise_any(answers)
     return {name: bytes.fromhex(answers[name]["value"]) for name in names}
 
 
 def current_values(home: Home, names: Sequence[str]) -> dict[str, bytes]:
     """Of those that can be released."""
-    answers = ask(home, "agent", "release", known=dict.fromkeys(names, 0))
+    answers = home.key_agent.call("release", known=dict.fromkeys(names, 0))
     return {name: bytes.fromhex(answer["value"]) for name, answer in answers.items() if "value" in answer}

@@ -18,11 +18,12 @@ from cbfs.ids import Address, Digest, JobId, Nonce
 from cbfs.jobs import attachments
 from cbfs.jobs.attach_option import Attach
 from cbfs.jobs.attachments import AttachedVolume
+from cbfs.retry import Backoff
 from cbfs.secrets.references import Reference, by_key
 from cbfs.volume.client import Client
 
 DEFAULT_POOL = "default"
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 0.5
+_POLL_BACKOFF = Backoff(0.075, 0.5, factor=1.5)
 _OUTAGE_PATIENCE = 120.0
 
 
@@ -99,7 +100,7 @@ class Jobs:
 
     async def wait(self, job_id: JobId, on_change: Callable[[Job], object] = lambda _: None) -> Job:
         """Returns once it has ended and what it wrote is in the volume."""
-        pause, heard_at, seen = _FIRST_PAUSE, trio.current_time(), None
+        delays, heard_at, seen = _POLL_BACKOFF.delays(), trio.current_time(), None
         while True:
             try:
                 job, heard_at = await self.chain.job(job_id), trio.current_time()
@@ -110,7 +111,7 @@ class Jobs:
             except UnavailableError:
                 if trio.current_time() > heard_at + _OUTAGE_PATIENCE:
                     raise
-            await trio.sleep(pause := min(1.5 * pause, _LONGEST_PAUSE))
+            await trio.sleep(next(delays))
 
     async def cancel(self, job_id: JobId, reason: str = "its submitter cancelled it") -> None:
         await self._ledger.submit(EndJob(job_id, reason))

@@ -1,4 +1,4 @@
 """Unix sockets between the processes of one user: one JSON object per line, each way.
 
-While an operation runs, its server writes a space every second. JSON ignores those, and a caller takes them for life.
+While an operation runs, its server writes a space every second. JSON ignores it, and the caller keeps waiting.
 """

@@ -9,21 +9,11 @@ import struct
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import trio
 
 from cbfs.errors import AuthError, CbfsError, InvalidError
-from cbfs.local.messages import (
-    MAX_REQUEST_SIZE,
-    VERSION,
-    Message,
-    answer_line,
-    read_answer,
-    request_line,
-    short_address,
-    translating,
-)
+from cbfs.local.messages import MAX_REQUEST_SIZE, VERSION, Message, answer_line, short_address
 from cbfs.tasks import background_tasks
 
 log = logging.getLogger(__name__)
@@ -87,20 +77,19 @@ class _Heartbeats:
                 self._has_callers = trio.Event()
 
 
-async def call(path: Path, peer: str, operation: str, timeout: float, /, **arguments: Any) -> Message:
-    """`timeout` is how long the peer may be silent, which a working one is not."""
-    with translating(peer):
-        try:
-            with trio.socket.socket(socket.AF_UNIX) as connection:
-                with short_address(path) as address, trio.fail_after(timeout):
-                    await connection.connect(address)
-                stream = trio.SocketStream(connection)
-                await _send(stream, request_line(operation, arguments), timeout)
-                return read_answer(await _read_line(stream, math.inf, timeout), peer)
-        except trio.TooSlowError:
-            raise TimeoutError from None
-        except trio.BrokenResourceError:
-            raise ConnectionError from None
+async def exchange(path: Path, request: bytes, timeout: float) -> bytes:
+    """Sends one line and returns the line that answers it. It fails with the errors that a blocking socket raises."""
+    try:
+        with trio.socket.socket(socket.AF_UNIX) as connection:
+            with short_address(path) as address, trio.fail_after(timeout):
+                await connection.connect(address)
+            stream = trio.SocketStream(connection)
+            await _send(stream, request, timeout)
+            return await _read_line(stream, math.inf, timeout)
+    except trio.TooSlowError:
+        raise TimeoutError from None
+    except trio.BrokenResourceError:
+        raise ConnectionError from None
 
 
 async def serve(

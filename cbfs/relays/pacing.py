@@ -9,11 +9,12 @@ from contextlib import asynccontextmanager
 
 import trio
 
+from cbfs.retry import Backoff
 from cbfs.transport.progress import LEAST_RATE, Meter
 
 _SECONDS_AHEAD = 3.0
 _SMALL_UPLOAD = 256 * 1024
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25
+_POLL_BACKOFF = Backoff(0.005, 0.25)
 _IDLE_PATIENCE = 10.0
 
 
@@ -37,7 +38,7 @@ class UploadWindow:
             self._running -= 1
 
     async def _wait_for_room(self) -> None:
-        began, pause = trio.current_time(), _FIRST_PAUSE
+        began, delays = trio.current_time(), _POLL_BACKOFF.delays()
         async with self._next_in_line:
             while self._running:
                 rate = self._sent.rate()
@@ -45,5 +46,4 @@ class UploadWindow:
                 is_idle = rate < LEAST_RATE and trio.current_time() > began + _IDLE_PATIENCE
                 if is_idle or self._done_at - self._sent.total <= _SMALL_UPLOAD + rate * _SECONDS_AHEAD:
                     return
-                await trio.sleep(pause)
-                pause = min(2 * pause, _LONGEST_PAUSE)
+                await trio.sleep(next(delays))

@@ -2,7 +2,6 @@
 
 import builtins
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 
 import trio
 
@@ -34,6 +33,7 @@ from cbfs.crypto.volume_key import derive
 from cbfs.errors import ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.ids import Digest
 from cbfs.immutable import immutable
+from cbfs.retry import retry
 from cbfs.secrets import payloads
 from cbfs.secrets.committees import Committees
 from cbfs.secrets.placeholders import MAX_VALUE_SIZE, check_key_name, is_stand_in
@@ -138,23 +138,19 @@ class Secrets:
             check_value(key, value)
         if not values:
             return {}
-        for _ in range(_ATTEMPTS - 1):
-            try:
-                return await self._set_all(values, policy)
-            except ConflictError:
-                # A resharing, or another `set`, came between the wrapping and the transaction.
-                continue
-        return await self._set_all(values, policy)
+        # A resharing, or another `set`, may come between the wrapping and the transaction.
+        return await retry(lambda: self._set_all(values, policy), ConflictError, _ATTEMPTS)
 
     async def keep_volume_key(self, volume: StorageCommitment) -> None:
         """Gives the committee a private volume's key, once, so that it can be released to the volume's jobs."""
-        for attempt in reversed(range(_ATTEMPTS)):
+
+        async def keep() -> None:
             if (kept := await self.chain.secret(volume_key_id(volume).key_hash)) and kept.active_versions:
                 return
             key = await self._ledger.credentials.unwrap_volume_key(volume.volume_id, volume.key)
-            with suppress(*[ConflictError][:attempt]):
-                await self._set_all({volume_key_name(volume): bytes(key)}, None)
-                return
+            await self._set_all({volume_key_name(volume): bytes(key)}, None)
+
+        await retry(keep, ConflictError, _ATTEMPTS)
 
     async def _set_all(self, values: Mapping[str, bytes], policy: Policy | None) -> dict[str, int]:
         release_key, volume = await self.committees.account_key(), await payloads.open_volume(self._client)

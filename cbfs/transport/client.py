@@ -6,6 +6,7 @@ A call that loses its connection is sent again, so every request must be safe to
 import math
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from itertools import chain
 
 import trio
 
@@ -13,7 +14,7 @@ from cbfs.errors import CbfsError, UnavailableError
 from cbfs.transport import engines, frames
 from cbfs.transport.budget import Budget
 from cbfs.transport.endpoint import Endpoint
-from cbfs.transport.outbound import ConnectionLostError, Outbound, longer_pause
+from cbfs.transport.outbound import CALL_BACKOFF, ConnectionLostError, Outbound
 from cbfs.transport.path import find_path
 from cbfs.transport.progress import Progress, allowing_for
 
@@ -124,14 +125,13 @@ class Channel:
             self._calls.give_back(1)
 
     async def _call_until_answered(self, payload: bytes, connect_timeout: float) -> bytes:
-        pause = 0.0
+        delays = chain([0.0], CALL_BACKOFF.delays())
         while True:
             try:
                 connection = await self._connection(connect_timeout)
                 reply = await connection.call(payload)
             except ConnectionLostError:
-                await trio.sleep(pause)
-                pause = longer_pause(pause)
+                await trio.sleep(next(delays))
             else:
                 self._patience = PATIENCE
                 return reply

@@ -13,6 +13,7 @@ from typing import Any
 import trio
 
 from cbfs.errors import AuthError, CbfsError, DecodeError, InvalidError, UnavailableError
+from cbfs.retry import Backoff
 from cbfs.transport import packets
 from cbfs.transport.connection import Connection
 from cbfs.transport.endpoint import Endpoint, Fingerprint
@@ -23,16 +24,12 @@ from cbfs.transport.progress import Progress, allowing_for
 from cbfs.transport.window import UPLOAD_DELAY
 
 PING_INTERVAL = 0.5
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.01, 0.5
+CALL_BACKOFF = Backoff(0.01, 0.5)
 _TLS_ALERTS = range(0x100, 0x200)
 
 
 class ConnectionLostError(UnavailableError):
     """The connection ended under a call. A new one may do better."""
-
-
-def longer_pause(pause: float) -> float:
-    return min(max(2 * pause, _FIRST_PAUSE), _LONGEST_PAUSE)
 
 
 @dataclass
@@ -77,10 +74,9 @@ class Outbound(Connection):
             raise self._failure
 
     async def call(self, payload: bytes) -> bytes:
-        pause = 0.0
+        delays = CALL_BACKOFF.delays()
         while (outcome := await self._exchange(payload)) is None:
-            pause = longer_pause(pause)
-            await trio.sleep(pause)
+            await trio.sleep(next(delays))
         if isinstance(outcome, CbfsError):
             raise outcome
         return outcome

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import trio
 
+from cbfs.retry import Backoff
 from cbfs.transport import packets
 from cbfs.transport.engines import Address
 from cbfs.transport.udp import Route, UdpSocket, open_socket
@@ -14,7 +15,7 @@ from cbfs.transport.udp import Route, UdpSocket, open_socket
 _SIZES = (65000, 16000, 8952, 1452, 1372, 1332, 1232)
 _ETHERNET, _ETHERNET_IPV4 = 1452, 1472
 _PATIENCE_FOR_LARGER = 0.25
-_FIRST_WAIT, _LONGEST_WAIT = 0.3, 1.0
+_PROBE_BACKOFF = Backoff(0.3, 1.0)
 # A probe's header has 7 bytes beside two copies of this, and its answer grows in fours.
 _NONCE_SIZE = 8
 _ANSWER_SHORTFALL = 3
@@ -32,9 +33,10 @@ async def find_path(host: str, port: int, ceiling: int) -> Path:
     candidates = [(family, address) for family, _, _, _, address in found]
     nonce = os.urandom(_NONCE_SIZE)
     opened: dict[Address, UdpSocket] = {}
-    wait, began = _FIRST_WAIT, trio.current_time()
+    waits, began = _PROBE_BACKOFF.delays(), trio.current_time()
     try:
         while True:
+            wait = next(waits)
             for family, address in list(candidates):
                 try:
                     # The socket is kept between rounds, so that a slow answer still counts.
@@ -43,7 +45,7 @@ async def find_path(host: str, port: int, ceiling: int) -> Path:
                     udp, route, size = opened[address], Route(address), None
                     largest = max(min(ceiling, udp.first_hop_size() or _ETHERNET), packets.MIN_DATAGRAM_SIZE)
                     # The first probes may only be queued, and more of them would lengthen the queue.
-                    likeliest = [min(largest, _ETHERNET_IPV4)] * (wait == _FIRST_WAIT)
+                    likeliest = [min(largest, _ETHERNET_IPV4)] * (wait == _PROBE_BACKOFF.first)
                     with trio.move_on_after(wait):
                         size = await _measure(udp, route, nonce, [*likeliest, packets.MIN_DATAGRAM_SIZE])
                     if size:
@@ -53,7 +55,6 @@ async def find_path(host: str, port: int, ceiling: int) -> Path:
                     candidates.remove((family, address))
                     if not candidates:
                         raise
-            wait = min(2 * wait, _LONGEST_WAIT)
     finally:
         for udp in opened.values():
             udp.close()
@@ -92,7 +93,7 @@ async def _enlarge(udp: UdpSocket, route: Route, size: int, largest: int, round_
     )
     # Large probes are dear, so the likeliest goes alone, and none goes where an Ethernet frame does not pass.
     jumbo = [each for each in above if each > _ETHERNET_IPV4]
-    with trio.move_on_after(_PATIENCE_FOR_LARGER + 2 * min(round_trip, _LONGEST_WAIT)):
+    with trio.move_on_after(_PATIENCE_FOR_LARGER + 2 * min(round_trip, _PROBE_BACKOFF.longest)):
         for sizes, needed in ((above[len(jumbo) :], 0), (jumbo[:1], _ETHERNET_IPV4), (jumbo[1:], _ETHERNET_IPV4)):
             if sizes and needed <= size < max(sizes):
                 size = await _measure(udp, route, os.urandom(_NONCE_SIZE), [*sizes, size])

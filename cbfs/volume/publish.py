@@ -1,7 +1,6 @@
 """Committing a draft: a compare-and-swap on the ledger, with a merge and a retry for the loser."""
 
 import logging
-import random
 from functools import partial
 
 import trio
@@ -18,6 +17,7 @@ from cbfs.manifest.merge import Merged, merge
 from cbfs.manifest.snapshot import Revision
 from cbfs.relays.pointer import POINTER, RootPointer, SignedPointer, pointer_address
 from cbfs.relays.quorum import on_each
+from cbfs.retry import Backoff
 from cbfs.volume.catalog import RENUMBERING, Commit
 from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.renewal import Renewal
@@ -28,6 +28,8 @@ from cbfs.volume.uploader import Uploader
 log = logging.getLogger(__name__)
 
 _MOST_ATTEMPTS = 50
+_CONFLICT_BACKOFF = Backoff(1, 4, jitter=1)
+"""In units of the time that the failed attempt took, or of one second if it took longer."""
 
 
 @immutable
@@ -109,7 +111,8 @@ class Publisher:
     async def publish(self, uploader: Uploader, message: str = "") -> Publication:
         repository = self._repository
         too_large: tuple[CommitManifest, CapacityError] | None = None
-        for attempt in range(_MOST_ATTEMPTS):
+        delays = _CONFLICT_BACKOFF.delays()
+        for _ in range(_MOST_ATTEMPTS):
             parent = await repository.latest()
             if not await repository.holds(self._base):
                 raise diverged(self._base)
@@ -148,7 +151,7 @@ class Publisher:
                 continue
             except ConflictError:
                 self.in_doubt = was_in_doubt
-                await trio.sleep(random.uniform(0, min(attempt + 1, 4) * min(trio.current_time() - started, 1)))
+                await trio.sleep(next(delays) * min(trio.current_time() - started, 1))
                 continue
             await publish_pointer(repository, state)
             if state.latest:

@@ -6,20 +6,22 @@ import trio
 
 from cbfs.errors import CbfsError
 from cbfs.relays.scrub import Scrub
+from cbfs.retry import Backoff
 from cbfs.volume.store import ObjectStore
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
+_BACKOFF = Backoff(2.0, 60.0)
 
 
 async def keep_topping_up(store: ObjectStore) -> None:
     """For a client that stays. It takes one object at a time, and backs off while a relay cannot take its part."""
-    pause = _FIRST_PAUSE
+    delays = _BACKOFF.delays()
     while True:
         await store.wait_for_thin_objects()
-        await trio.sleep(pause)
+        await trio.sleep(next(delays))
         with suppress(CbfsError):
             await _top_up(store)
-        pause = min(2 * pause, _LONGEST_PAUSE) if store.thin else _FIRST_PAUSE
+        if not store.thin:
+            delays = _BACKOFF.delays()
 
 
 async def _top_up(store: ObjectStore) -> None:

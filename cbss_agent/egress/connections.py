@@ -6,12 +6,13 @@ import httpcore
 import trio
 
 from cbfs.errors import AuthError, UnavailableError
+from cbfs.retry import Backoff
 from cbss_agent.egress.addresses import AddressGuard
 
 _CONNECT_TIMEOUT, _LAST_CONNECT_TIMEOUT = 10.0, 60.0
 """Only a try that has another after it gives up early. The job's wall time bounds them all."""
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 4.0
+_BACKOFF = Backoff(0.25, 4.0)
 
 
 class GuardedNetwork(httpcore.AsyncNetworkBackend):
@@ -30,10 +31,10 @@ class GuardedNetwork(httpcore.AsyncNetworkBackend):
     ) -> httpcore.AsyncNetworkStream:
         network: httpcore.AsyncNetworkBackend = httpcore.TrioBackend()
         addresses: list[str] = []
-        cause = ""
+        cause, delays = "", _BACKOFF.delays()
         for attempt in range(self._retries + 1):
             if attempt:
-                await trio.sleep(min(_FIRST_PAUSE * 2 ** (attempt - 1), _LONGEST_PAUSE))
+                await trio.sleep(next(delays))
             try:
                 addresses = addresses or await self._resolve(host, port)
             except OSError as error:

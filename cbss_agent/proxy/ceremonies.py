@@ -10,6 +10,7 @@ from cbfs.chain.secrets.committees import ExpireDkgPending, Proxy
 from cbfs.chain.secrets.transcript import Transcript
 from cbfs.chain.signed import Signed
 from cbfs.errors import CbfsError, ConflictError, NotFoundError
+from cbfs.retry import Backoff
 from cbfs.secrets.proxy_pool import PATIENCE
 from cbfs.secrets.proxy_protocol import FetchDeal, Nudge
 from cbfs.tasks import task_group
@@ -18,7 +19,7 @@ from cbss_agent.proxy.context import ProxyContext
 
 log = logging.getLogger(__name__)
 _LEAST_WAIT_FOR_DEALS, _BLOCKS_TO_SPEAK = 2.0, 2
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 2.0
+_POLL_BACKOFF = Backoff(0.5, 2.0, factor=1.25)
 _BLOCKS_FOR_THE_FIRST_SIGNER = 2
 _OPEN_TO_LATECOMERS = (Phase.REVIEW, Phase.CHECK, Phase.RECONSTRUCT, Phase.SIGN)
 
@@ -37,7 +38,7 @@ class Attendance:
 
     async def run(self) -> None:
         """Returns once the ledger has closed the ceremony."""
-        pause, acted_on = _FIRST_PAUSE, None
+        delays, acted_on = _POLL_BACKOFF.delays(), None
         while True:
             self._news = trio.Event()
             try:
@@ -49,16 +50,15 @@ class Attendance:
                     return
                 acted_on = None
                 if await self._step(board):
-                    acted_on, pause = board, _FIRST_PAUSE
+                    acted_on, delays = board, _POLL_BACKOFF.delays()
                     continue
             except (ConflictError, NotFoundError):
                 # Another participant moved the ceremony on first, or too few have spoken for it to move.
                 pass
             except (CbfsError, OSError) as error:
                 log.warning("a step of ceremony %s failed: %s", self._terms.ceremony_id, error)
-            with trio.move_on_after(pause):
+            with trio.move_on_after(next(delays)):
                 await self._news.wait()
-            pause = min(1.25 * pause, _LONGEST_PAUSE)
 
     def _join(self, board: Board) -> Participant:
         context, terms = self._context, self._terms

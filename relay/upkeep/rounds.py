@@ -26,6 +26,7 @@ from cbfs.errors import CbfsError, ConflictError
 from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
 from cbfs.objects.erasure import Erasure
 from cbfs.relays.protocol import Operation
+from cbfs.retry import Backoff
 from cbfs.tasks import task_group
 from relay.context import RelayContext
 from relay.peer_protocol import MOST_IN_INVENTORY, Inventory
@@ -57,8 +58,10 @@ class Upkeep:
 
     async def run(self) -> None:
         """After a lost race, or with a drain unfinished, it comes back soon, and less soon while no shard moves."""
-        context, retry = self._context, _FIRST_RETRY
+        context = self._context
         usual = pause = context.parameters.repair_check_interval - _LEAST_PAUSE
+        backoff = Backoff(_FIRST_RETRY, 2 * usual, jitter=0.5)
+        delays = backoff.delays()
         while True:
             await trio.sleep(_LEAST_PAUSE)
             with trio.move_on_after(pause):
@@ -73,10 +76,9 @@ class Upkeep:
             except Exception:
                 log.exception("a round of upkeep failed")
             if not self._should_retry or self._shards_moved() != moved:
-                retry = _FIRST_RETRY
-            # By lot, or the relays that collided would collide again.
-            pause = min(usual, random.uniform(retry / 2, retry)) if self._should_retry else usual
-            retry = min(2 * retry, 2 * usual)
+                delays = backoff.delays()
+            delay = next(delays)
+            pause = min(usual, delay) if self._should_retry else usual
 
     def _shards_moved(self) -> int:
         return self._context.counts["shards_drained"] + self._context.counts["shards_replaced"]

@@ -9,7 +9,7 @@ import pytest
 from appliance.mounts import registry
 from cbfs.errors import InvalidError
 from cbfs.home.layout import Home
-from cbfs.local.messages import call
+from cbfs.local.daemon import Daemon
 from tests.access.table import SOCKET_ANSWERS, SOCKETS
 from tests.support.machine import ROOT, run
 from tests.support.waiting import wait_until
@@ -78,7 +78,7 @@ def test_each_socket_answers_its_own_user_and_no_other(cbfs, mount, runner_socke
         assert answer_to(os.geteuid(), path, operation) == SOCKET_ANSWERS["same_user"]
     for operation in ("mint_token", "sign_transaction", "unwrap_volume_key"):
         with pytest.raises(InvalidError, match="another release"):
-            call(runner_socket, "the runner", operation, 60)
+            Daemon("the runner", runner_socket).call(operation, 60)
     if os.geteuid():
         pytest.skip("only root can call as another user")
     for name, (path, operation) in sockets.items():

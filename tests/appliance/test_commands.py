@@ -5,7 +5,6 @@ import subprocess
 import pytest
 
 from cbfs.errors import InvalidError
-from cbfs.local.messages import call
 from cbfs.quantities import parse_duration, parse_size
 from tests.support.machine import run
 from tests.support.trees import noise
@@ -152,7 +151,7 @@ def test_a_foreground_mount_commits_as_it_ends(cbfs, volume, tmp_path, ending):
 
 def test_the_agent_refuses_malformed_calls_and_goes_on(cbfs):
     def ask(operation, **arguments):
-        return call(cbfs.home.socket("agent"), "the agent", operation, 30, **arguments)
+        return cbfs.home.key_agent.call(operation, 30, **arguments)
 
     for operation, arguments in (
         ("unknown", {}),

@@ -12,7 +12,6 @@ from pathlib import Path
 
 from appliance.mounts import job_mounts
 from appliance.processes import startup
-from cbfs.home.daemons import ask
 from cbfs.home.layout import read_document, write_document
 from cbfs.jobs.attach_option import Attach
 from tests.support.machine import Machine
@@ -34,7 +33,7 @@ def fill_with_secrets_and_jobs(cbfs):
     cbfs("run", "--secret", "FROZEN", "--attach", "swarm:a:rw=out", "--", "sh", "-c", "echo $FROZEN > out/.env")
     # `cbfs run` would fold its change in at once, so the agent is asked for the job alone.
     wanted = Attach("swarm", "b", "wo", str(cbfs.directory / "out"))
-    job = ask(cbfs.home, "agent", "open_job", attachments=[wanted], pid=os.getpid())["job"]
+    job = cbfs.home.key_agent.call("open_job", attachments=[wanted], pid=os.getpid())["job"]
     record = job_mounts.record_of(cbfs.home, job, 0, wanted, ())
     job_mounts.start(record, commits_if_orphaned=False).wait()
     Path(record.path, "sealed").write_bytes(noise(1000, 5))

@@ -9,7 +9,8 @@ from tests.support.machine import run
 # Another call would end a stall, so after each kill the mount is asked something through its control socket.
 KILLER = """
 import os, signal, sys, time
-from cbfs.local.messages import call
+from pathlib import Path
+from cbfs.local.daemon import Daemon
 
 mount, control = sys.argv[1:]
 for number in range(1500):
@@ -23,7 +24,7 @@ for number in range(1500):
     os.kill(pid, signal.SIGKILL)
     os.waitpid(pid, 0)
     os.close(started), os.close(starting)
-    call(control, "the mount", "quota", 10)
+    Daemon("the mount", Path(control)).call("quota", 10)
     if number == 1490:
         with open(f"{mount}/closed", "w") as file:
             file.write("kept")

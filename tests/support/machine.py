@@ -187,7 +187,7 @@ class Mount(os.PathLike):
         return Path(registry.holding(self.machine.home, self.path).cache_dir)
 
     def _ask(self, operation, timeout=60):
-        return registry.holding(self.machine.home, self.path).ask(operation, COMMAND_TIMEOUT, timeout=timeout)
+        return registry.holding(self.machine.home, self.path).daemon.call(operation, COMMAND_TIMEOUT, timeout=timeout)
 
     def commit(self, timeout=60):
         """This mount's changes alone, where `cbfs commit` would publish every mount's."""

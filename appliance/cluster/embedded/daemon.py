@@ -10,17 +10,15 @@ from appliance.cluster.embedded.servers import EmbeddedCluster
 from appliance.processes.control_socket import serve_until_stopped
 from cbfs.crypto.keys import SecretKey
 from cbfs.errors import CbfsError
-from cbfs.home.agent_protocol import PEER
 from cbfs.home.layout import Home
-from cbfs.local import streams
-from cbfs.local.messages import SILENCE, Message, NotRunningError
+from cbfs.local.messages import Message, NotRunningError
 from cbfs.processors import leaving_one_core_free
+from cbfs.retry import Backoff
 from cbfs.tasks import background_tasks
 
 log = logging.getLogger(__name__)
 
-
-_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
+_PROXY_START_BACKOFF = Backoff(1.0, 30.0)
 
 
 def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
@@ -31,16 +29,15 @@ def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
 async def _serve(home: Home, ready: Callable[[], None]) -> None:
     async def start_proxies(_: Message) -> Message:
         if cluster.proxies.sealing_key is None:
-            answer = await streams.call(home.socket("agent"), PEER, "proxy_sealing_key", SILENCE)
+            answer = await home.key_agent.call_async("proxy_sealing_key")
             key = SecretKey.parse(answer["key"])
         await cluster.proxies.unlock(cluster.proxies.sealing_key or key)
         return {}
 
     async def start_proxies_once_the_agent_is_up() -> None:
-        pause = _FIRST_PAUSE
+        delays = _PROXY_START_BACKOFF.delays()
         while cluster.proxies.sealing_key is None:
-            await trio.sleep(pause)
-            pause = min(2 * pause, _LONGEST_PAUSE)
+            await trio.sleep(next(delays))
             try:
                 await start_proxies({})
             except (CbfsError, OSError) as error:

@@ -5,7 +5,6 @@ import pytest
 
 from appliance.processes.credentials import find_passphrase
 from cbfs.errors import InvalidError
-from cbfs.home.daemons import ask, is_running
 
 
 def start(supervisor, machine, *arguments, **variables):
@@ -13,7 +12,7 @@ def start(supervisor, machine, *arguments, **variables):
 
 
 def is_up(machine):
-    return [is_running(machine.home, daemon) for daemon in ("agent", "cluster")]
+    return [daemon.is_running() for daemon in (machine.home.key_agent, machine.home.embedded_cluster)]
 
 
 def test_the_agent_sets_up_a_home_serves_commands_and_takes_its_cluster_down(new_machine, supervisor, tmp_path):
@@ -23,7 +22,7 @@ def test_the_agent_sets_up_a_home_serves_commands_and_takes_its_cluster_down(new
     supervisor.expect("READY=1")
     supervisor.expect("WATCHDOG=1")
     machine("put", "-", "note", input=b"kept")
-    assert ask(machine.home, "agent", "overview")["pid"] == agent.pid
+    assert machine.home.key_agent.call("overview")["pid"] == agent.pid
     assert "running already" in machine.refusal("agent", "serve", code=7)
     with open(f"/proc/{machine.status()['ledger']['pid']}/environ", "rb") as variables:
         assert b"NOTIFY_SOCKET" not in variables.read()
@@ -36,7 +35,7 @@ def test_the_agent_sets_up_a_home_serves_commands_and_takes_its_cluster_down(new
     assert machine("get", "note", "-", env=from_file).stdout == b"kept"
     agent = start(supervisor, machine, "agent", "serve", CBFS_PASSPHRASE="open sesame")
     supervisor.expect("READY=1")
-    assert ask(machine.home, "agent", "overview")["pid"] == agent.pid
+    assert machine.home.key_agent.call("overview")["pid"] == agent.pid
     agent.send_signal(signal.SIGINT)
     assert (agent.wait(60), is_up(machine)) == (0, [False, True])
 
