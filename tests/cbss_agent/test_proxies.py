@@ -30,6 +30,7 @@ from cbss_agent.proxy.shares import NOTES, SHARE
 from cbss_agent.release.client import ReleaseClient
 from cbss_agent.release.local import LocalRunner
 from tests.support.grid import open_grid
+from tests.support.polynomials import repeat_polynomials
 from tests.support.waiting import eventually
 
 VALUE = bytes(range(256)) * 256
@@ -64,7 +65,8 @@ class Service:
 
 
 @pytest.fixture
-async def service(tmp_path, request):
+async def service(tmp_path, request, monkeypatch):
+    repeat_polynomials(monkeypatch)
     mark = request.node.get_closest_marker("parameters")
     async with open_grid(tmp_path, **(mark.kwargs if mark else {})) as grid, background_tasks() as nursery:
         await grid.cluster.proxies.unlock(SecretKey.random())

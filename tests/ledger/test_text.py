@@ -45,6 +45,6 @@ def test_what_the_table_calls_printable_is_so_to_this_python():
 
 def test_no_rule_asks_python_about_text():
     root = Path(ledger.__file__).parent
-    rules = [*root.glob("actors/**/*.py"), *root.glob("routes/*.py"), root / "machine.py", root / "metering.py"]
+    rules = [*root.glob("rules/**/*.py"), *root.glob("routes/*.py"), root / "machine.py", root / "metering.py"]
     assert len(rules) > 40
     assert [(path.name, found[0]) for path in rules if (found := _DEPENDS_ON_PYTHON.search(path.read_text()))] == []

@@ -4,6 +4,7 @@ It prints one line of JSON, and exits 1 if something was lost, got stuck or was 
 """
 
 import argparse
+import gc
 import json
 import logging
 import os
@@ -50,6 +51,9 @@ async def _simulate(arguments, directory, report, scope):
     from tests.simulation import checks, disk, old_faults
     from tests.simulation.world import World
 
+    # Otherwise the collector walks every module again and again.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 20)
     determinism.hash_by_age(RelayConnection)
     disk.install()
     if arguments.put_back:

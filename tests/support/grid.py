@@ -3,9 +3,12 @@
 import shutil
 import time
 from contextlib import asynccontextmanager
+from dataclasses import replace
 
 import trio
 
+from appliance.cluster.embedded.genesis import found
+from appliance.cluster.embedded.plan import DEFAULT_RELAYS, Plan
 from appliance.cluster.embedded.servers import EmbeddedCluster
 from cbfs.auth.credentials import Identity
 from cbfs.crypto.signing import SigningKey
@@ -13,8 +16,13 @@ from cbfs.crypto.wallet import Wallet
 from cbfs.home.layout import Home
 from cbfs.tasks import task_group
 from cbfs.volume.client import Client
+from ledger.genesis import Genesis
 from ledger.log.entries import Tick
+from ledger.node import GENESIS_FILE
 from relay.daemon import send_heartbeat
+from relay.keys import RelayKeys
+
+_BALANCE = 10**12
 
 
 class Uptime:
@@ -101,12 +109,22 @@ def write_parameters(home, parameters):
     home.parameters_file.write_text("".join(f"{name} = {value}\n" for name, value in parameters.items()))
 
 
+def _found_with_accounts(home, owner):
+    """Accounts that are in the genesis save a transaction each."""
+    plan = Plan(home)
+    if not (path := plan.ledger_directory / GENESIS_FILE).exists():
+        found(home, plan)
+        relays = [RelayKeys.load_or_create(plan.relay_directory(index)).wallet for index in range(DEFAULT_RELAYS)]
+        genesis, balances = Genesis.parse(path.read_bytes()), {each.address: _BALANCE for each in (owner, *relays)}
+        replace(genesis, balances=genesis.balances | balances).save(path)
+
+
 @asynccontextmanager
 async def open_grid(path, wallet=None, **parameters):
-    home, uptime = Home(path), Uptime()
+    home, uptime, wallet = Home(path), Uptime(), wallet or Wallet.random()
     write_parameters(home, parameters)
+    _found_with_accounts(home, wallet)
     async with EmbeddedCluster.open(home, uptime=uptime) as cluster:
         grid = Grid(home, cluster, uptime, wallet)
-        await cluster.admit(grid.identity.address)
         async with grid.connect(grid.identity) as grid.client:
             yield grid
