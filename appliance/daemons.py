@@ -42,13 +42,13 @@ def main(role: str, home_path: str, *arguments: str) -> int:
     orders = json.load(sys.stdin)
     if os.fork():
         os._exit(0)
-    verdict = StartupReport()
+    report = StartupReport()
     if role == "mount":
-        return run_reporting(lambda: _run(role, home, orders, verdict.ready), verdict)
+        return run_reporting(lambda: _run(role, home, orders, report.ready), report)
     if locks.acquire(home.lock(role), timeout=_LOCK_TIMEOUT) is None:
-        verdict.give(ConflictError(f"the {role} is running already"))
+        report.send(ConflictError(f"the {role} is running already"))
         return 1
-    return keep_running(lambda ready: _run(role, home, orders, ready), verdict)
+    return keep_running(lambda ready: _run(role, home, orders, ready), report)
 
 
 if __name__ == "__main__":

@@ -32,3 +32,18 @@ async def retry(action: Callable[[], Awaitable[_Result]], error: type[Exception]
         except error:
             continue
     return await action()
+
+
+class RestartPolicy:
+    """A process that died is restarted soon, and less soon each time that it exits with an error right away."""
+
+    _BACKOFF = Backoff(0.5, 5.0)
+
+    def __init__(self) -> None:
+        self._delays = self._BACKOFF.delays()
+
+    def delay_after(self, status: int, seconds_run: float) -> float:
+        """A negative `status` means that a signal killed it, which is no reason to expect another failure."""
+        if status < 0 or seconds_run > self._BACKOFF.longest:
+            self._delays = self._BACKOFF.delays()
+        return next(self._delays)

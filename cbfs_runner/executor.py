@@ -17,10 +17,10 @@ from cbfs.secrets.placeholders import PLACEHOLDER
 from cbfs.tasks import background_tasks
 from cbfs.text import printable
 from cbfs_runner import memory_limit
-from cbfs_runner.command import job as commands
-from cbfs_runner.http import job as http
+from cbfs_runner.command.job import job_environment, run_command
+from cbfs_runner.http.job import perform as perform_http
 from cbfs_runner.job_access import JobAccess
-from cbfs_runner.mcp import job as mcp
+from cbfs_runner.mcp.job import perform as perform_mcp
 from cbfs_runner.sandbox import WORKING_DIRECTORY, Sandbox, check_variables
 from cbss_agent.egress.addresses import AddressGuard
 from cbss_agent.placeholders.redaction import Redactor
@@ -79,7 +79,7 @@ class Executor:
         task, rules, most = spec.task, self._rules, spec.result_schema.max_return_bytes
         if isinstance(task, HttpTask):
             with _within_wall_time(spec):
-                result = await http.perform(task, granted, rules.guard, max_bytes=most, retries=spec.bounds.max_retries)
+                result = await perform_http(task, granted, rules.guard, max_bytes=most, retries=spec.bounds.max_retries)
             if spec.verification.runners > 1:
                 # Dates and request ids would keep equal answers from agreeing.
                 result["headers"] = {name: value for name, value in result["headers"].items() if name == "content-type"}
@@ -90,9 +90,9 @@ class Executor:
                 rules.servers[task.server], {}, spec.bounds.max_memory_mb * 2**20, is_server=True
             )
             async with background_tasks() as watchers:
-                watch = partial(watchers.start_soon, partial(memory_limit.hold_to, megabytes=spec.bounds.max_memory_mb))
+                watch = partial(watchers.start_soon, partial(memory_limit.enforce, megabytes=spec.bounds.max_memory_mb))
                 with _within_wall_time(spec):
-                    return await mcp.perform(task, command, granted, max_bytes=most, on_start=watch)
+                    return await perform_mcp(task, command, granted, max_bytes=most, on_start=watch)
         if isinstance(task, CommandTask) and task.arguments[0] in rules.commands:
             return await self._run_command(
                 job, spec, task, {key: each.value for key, each in granted.items()}, redactor
@@ -107,12 +107,10 @@ class Executor:
             command = sandbox.wrap(
                 [self._rules.commands[task.arguments[0]], *task.arguments[1:]], attached, megabytes * 2**20
             )
-            variables = commands.environment(
-                values, str(directory) if sandbox.isolation == "off" else WORKING_DIRECTORY
-            )
+            variables = job_environment(values, str(directory) if sandbox.isolation == "off" else WORKING_DIRECTORY)
             with _within_wall_time(spec):
                 most = spec.result_schema.max_return_bytes
-                return await commands.run(
+                return await run_command(
                     command, directory, variables, task.stdin, redactor, megabytes=megabytes, most=most
                 )
 

@@ -8,7 +8,7 @@ import trio
 
 from cbfs.errors import CapacityError
 
-_LOOK_INTERVAL = 0.2
+_POLL_INTERVAL = 0.2
 _USED = re.compile(rb"(?m)^(?:RssAnon|RssShmem|VmSwap):\s+([0-9]+) kB")
 
 
@@ -24,8 +24,8 @@ def used_by_tree(pid: int) -> int:
     return total
 
 
-async def hold_to(pid: int, megabytes: int) -> None:
+async def enforce(pid: int, megabytes: int) -> None:
     """Raises once the process and those below it use more."""
     while used_by_tree(pid) <= megabytes * 2**20:
-        await trio.sleep(_LOOK_INTERVAL)
+        await trio.sleep(_POLL_INTERVAL)
     raise CapacityError(f"it passed its memory bound of {megabytes} MiB")

@@ -1,6 +1,5 @@
 """The FUSE process: it mounts, serves until it is unmounted or told to stop, and commits on the way out."""
 
-import gc
 import logging
 import os
 import shutil
@@ -19,7 +18,7 @@ from cbfs.local.messages import Message
 from cbfs.manifest import paths
 from cbfs.manifest.conflicts import is_conflict_name
 from cbfs.manifest.inode import ROOT
-from cbfs.processes import wait_for_exit
+from cbfs.processes import freeze_heap, wait_for_exit
 from cbfs.tasks import background_tasks
 from cbfs.text import printable
 from mount.cache.directory import CacheDirectory
@@ -173,9 +172,7 @@ class _Mount:
         return attached(handlers, settings.path, options)
 
     async def _serve_kernel(self, on_ready: Callable[[], None]) -> None:
-        # What start-up built lives as long as the process, so the collector need not walk it again.
-        gc.freeze()
-        gc.set_threshold(20_000, 20, 100)
+        freeze_heap((20_000, 20, 100))
         try:
             with self._attached():
                 async with background_tasks() as nursery:

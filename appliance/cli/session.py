@@ -1,12 +1,12 @@
 """Running one command's work against the cluster."""
 
-import gc
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from appliance.cli.output import say
 from appliance.processes.startup import ensure_up
 from cbfs.home.layout import Home
+from cbfs.processes import freeze_heap
 
 if TYPE_CHECKING:
     from cbfs.volume.client import Client
@@ -43,6 +43,5 @@ def with_client(home: Home, work: "Callable[[Client], Awaitable[T]]") -> T:
     # Commands sum up damage themselves, in one line.
     logging.getLogger("cbfs").setLevel(logging.ERROR)
     tune_allocator()
-    gc.freeze()
-    gc.set_threshold(5000, 10, 20)
+    freeze_heap()
     return trio.run(run)

@@ -2,8 +2,8 @@
 
 import hmac
 import os
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ import trio
 
 from appliance.home.compaction import keep_compacting
 from appliance.mounts import registry
-from appliance.processes.control_socket import serve_until_stopped
+from appliance.processes.lifecycle import Lifecycle
 from appliance.processes.passphrase import fingerprint
 from cbfs import tags
 from cbfs.auth.credentials import Identity
@@ -30,7 +30,7 @@ from cbfs.local.messages import Message
 from cbfs.local.streams import Operation
 from cbfs.relays.pool import RelayPool
 from cbfs.tasks import background_tasks, task_group
-from cbfs.text import counted
+from cbfs.text import counted, printable
 from cbfs.volume.client import Client
 from cbfs_runner.job_access import JobAccess
 from cbfs_runner.local_jobs import LocalJobs
@@ -45,12 +45,14 @@ _RENT_NOTICE = 14 * 86_400
 
 
 def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
-    trio.run(serve, home, orders, ready)
+    lifecycle = Lifecycle()
+    lifecycle.run(running(home, orders, lifecycle), ready)
 
 
-async def serve(
-    home: Home, orders: dict[str, Any], ready: Callable[[], None], more: Mapping[str, Operation] | None = None
-) -> None:
+@asynccontextmanager
+async def running(
+    home: Home, orders: dict[str, Any], lifecycle: Lifecycle, more: Mapping[str, Operation] | None = None
+) -> AsyncIterator[str]:
     keystore = Keystore(home.path, SealingKey.parse(orders["sealing_key"]))
     if orders["create_keys"] and not keystore.exists():
         keystore.create()
@@ -87,7 +89,8 @@ async def serve(
             "proxy_sealing_key": proxy_sealing_key,
             "release": LocalRunner(client.ledger, releases).operation,
         }
-        await serve_until_stopped(home, "agent", operations, ready)
+        async with lifecycle.listening(home.key_agent, operations):
+            yield f"the key agent is serving {printable(home.path)}"
 
 
 def _is_mounted(home: Home, job_id: JobId) -> bool:

@@ -1,6 +1,5 @@
 """A mount's second process."""
 
-import gc
 import socket
 import sys
 from typing import Any
@@ -10,13 +9,13 @@ import trio
 from appliance.mounts.registry import MountRecord
 from cbfs.home.connection import connect
 from cbfs.home.layout import Home
+from cbfs.processes import freeze_heap
 from cbfs.volume.attached import ATTACHED, Attached
 from mount.sync.worker import serve
 
 
 def run(home: Home, orders: dict[str, Any]) -> None:
-    gc.freeze()
-    gc.set_threshold(5000, 10, 20)
+    freeze_heap()
     record = MountRecord(home, **orders)
 
     async def attach() -> Attached:

@@ -16,6 +16,7 @@ from appliance.processes.log_files import prune_ended_mounts
 from cbfs.errors import CbfsError, UnavailableError
 from cbfs.home.layout import Home
 from cbfs.local.messages import read_answer
+from cbfs.processes import environment_for_own_modules
 from cbfs.text import printable
 
 _START_TIMEOUT = 300
@@ -28,7 +29,7 @@ def command(role: str, *arguments: str) -> list[str]:
 
 
 def environment() -> dict[str, str]:
-    return {name: value for name, value in os.environ.items() if name != "CBFS_PASSPHRASE"}
+    return {name: value for name, value in environment_for_own_modules().items() if name != "CBFS_PASSPHRASE"}
 
 
 class Launch:

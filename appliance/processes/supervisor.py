@@ -16,10 +16,10 @@ from appliance.processes.allocator import tune_allocator
 from appliance.processes.logs import configure_logging
 from cbfs.errors import CbfsError, first_leaf
 from cbfs.local.messages import answer_line
+from cbfs.retry import RestartPolicy
 
 log = logging.getLogger(__name__)
 
-_RESTART_PAUSE = 0.5
 _HEARTBEAT_INTERVAL = 1.0
 
 
@@ -44,21 +44,21 @@ class StartupReport:
             os.dup2(null.fileno(), 1)
 
     def ready(self) -> None:
-        self.give(None)
+        self.send(None)
 
-    def give(self, error: CbfsError | None) -> None:
+    def send(self, error: CbfsError | None) -> None:
         with self._lock:
             self._write(answer_line(error or {}))
-            self.withdraw()
+            self.close()
 
-    def withdraw(self) -> None:
+    def close(self) -> None:
         with self._lock:
             if self._descriptor is not None:
                 os.close(self._descriptor)
                 self._descriptor = None
 
-    def promise(self) -> None:
-        """Keeps the command waiting until the verdict is given. Each wait of a start-up ends by itself if it stalls."""
+    def start_heartbeat(self) -> None:
+        """Keeps the command waiting until the report is sent. Each step of a start-up has its own timeout."""
 
         def beat() -> None:
             while self._descriptor is not None:
@@ -73,8 +73,8 @@ class StartupReport:
                 os.write(self._descriptor, data)
 
 
-def run_reporting(main: Callable[[], None], verdict: StartupReport) -> int:
-    verdict.promise()
+def run_reporting(main: Callable[[], None], report: StartupReport) -> int:
+    report.start_heartbeat()
     try:
         main()
     except Exception as raised:
@@ -84,17 +84,17 @@ def run_reporting(main: Callable[[], None], verdict: StartupReport) -> int:
         if isinstance(error, CbfsError):
             # The text can name files. It goes to the command that is waiting, and never into the log.
             log.error("the daemon ended with an error of the kind %s", error.code)
-            verdict.give(error)
+            report.send(error)
         else:
             log.exception("the daemon failed")
         return 1
     return 0
 
 
-def keep_running(main: Callable[[Callable[[], None]], None], verdict: StartupReport) -> int:
+def keep_running(main: Callable[[Callable[[], None]], None], report: StartupReport) -> int:
     """Runs `main` in a child, and again whenever it dies after having once been ready. SIGTERM ends both.
 
-    The agent's supervisor is what lets a mount outlive a crash of the agent with no one there to type a passphrase.
+    The supervisor keeps the sealing key, so the key agent comes back from a crash without asking for a passphrase.
     """
     stopping, was_ready, child = False, False, 0
 
@@ -111,21 +111,21 @@ def keep_running(main: Callable[[Callable[[], None]], None], verdict: StartupRep
 
     def ready() -> None:
         os.kill(supervisor, signal.SIGUSR1)
-        verdict.ready()
+        report.ready()
 
-    supervisor = os.getpid()
+    supervisor, restarts = os.getpid(), RestartPolicy()
     signal.signal(signal.SIGTERM, stop)
     signal.signal(signal.SIGUSR1, note_ready)
     while not stopping:
-        child = os.fork()
+        started, child = time.monotonic(), os.fork()
         if child == 0:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-            sys.exit(run_reporting(lambda: main(ready), verdict))
-        verdict.withdraw()
+            sys.exit(run_reporting(lambda: main(ready), report))
+        report.close()
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         child = 0
         if status == 0 or not was_ready:
             return status
         log.warning("the daemon ended with status %d, and is being restarted", status)
-        time.sleep(_RESTART_PAUSE if status < 0 else 10 * _RESTART_PAUSE)
+        time.sleep(restarts.delay_after(status, time.monotonic() - started))
     return 0

@@ -3,24 +3,24 @@
 import logging
 import os
 import signal
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
 import trio
 
 from appliance.home import key_agent
 from appliance.processes import startup
 from appliance.processes.launch import Launch
+from appliance.processes.lifecycle import STOP_SIGNALS, Lifecycle
 from appliance.processes.notify import Notifier
 from appliance.processes.supervisor import configure_process
 from cbfs import locks
-from cbfs.errors import ConflictError, UnavailableError
+from cbfs.errors import ConflictError
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message
-from cbfs.tasks import background_tasks
 from cbfs.text import printable
 
 log = logging.getLogger(__name__)
-
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 class _Cluster:
@@ -31,7 +31,7 @@ class _Cluster:
         self._is_ours = not home.embedded_cluster.is_running()
 
     async def start(self, _: Message) -> Message:
-        """The caller has the turn."""
+        """The caller holds the start-up lock."""
         self._is_ours = True
         await trio.to_thread.run_sync(lambda: Launch(self._home, "cluster", "cluster", {}).wait())
         return {}
@@ -58,48 +58,28 @@ def serve(home: Home) -> None:
     os.chdir("/")
     # A signal is only noted here, so that no daemon is left half started or half stopped.
     noted: list[int] = []
-    for number in _STOP_SIGNALS:
+    for number in STOP_SIGNALS:
         signal.signal(number, lambda received, _: noted.append(received))
-    cluster = _Cluster(home)
+    # `ensure_up` needs the key agent until it is done.
+    cluster, lifecycle = _Cluster(home), Lifecycle(notifier, must_finish_startup=True)
+
+    @asynccontextmanager
+    async def running() -> AsyncIterator[str]:
+        if noted:
+            lifecycle.stop()
+            yield "stopped"
+            return
+        async with key_agent.running(home, orders, lifecycle, {"start_cluster": cluster.start}) as status:
+            await trio.to_thread.run_sync(startup.ensure_up, home, log.info)
+            log.info("%s", status)
+            yield status
+
     try:
         lock = startup.claim_agent(home)
         try:
-            trio.run(_run, home, orders, notifier, noted, cluster)
+            lifecycle.run(running())
         finally:
             os.close(lock)
     finally:
         notifier.stopping()
         cluster.stop()
-
-
-async def _run(home: Home, orders: Message, notifier: Notifier, noted: list[int], cluster: _Cluster) -> None:
-    listening = trio.Event()
-
-    def on_listening() -> None:
-        # The agent would stop at a signal, and the rest of the start-up needs it. So the signals are taken back.
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        listening.set()
-
-    async def supervise() -> None:
-        await listening.wait()
-        # An agent that caught a signal just before that is gone by the time it would have answered.
-        try:
-            await home.key_agent.call_async("ping", None)
-        except UnavailableError:
-            nursery.cancel_scope.cancel()
-        await trio.to_thread.run_sync(startup.ensure_up, home, log.info)
-        message = f"the key agent is serving {printable(home.path)}"
-        log.info("%s", message)
-        notifier.ready(message)
-        await anext(signals)
-        nursery.cancel_scope.cancel()
-
-    with trio.open_signal_receiver(*_STOP_SIGNALS) as signals:
-        if noted:
-            return
-        handlers = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
-        async with background_tasks() as nursery:
-            nursery.start_soon(notifier.pet_watchdog)
-            nursery.start_soon(supervise)
-            await key_agent.serve(home, orders, on_listening, {"start_cluster": cluster.start})

@@ -1,9 +1,11 @@
-"""Runs a command to its end, standing in for it towards signals, the terminal and the caller."""
+"""Runs a command to its end, and passes signals, the terminal and the exit status between it and our caller."""
 
+import math
 import os
 import resource
 import signal
 import sys
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
@@ -14,9 +16,8 @@ from cbfs.text import printable
 from cbfs_runner.command.reaper import Launch, exit_status, start_reaper
 from cbfs_runner.command.signals import ENDING, FORWARDED, queued, was_typed
 from cbfs_runner.command.streams import Streams
+from cbfs_runner.process_tree import GRACE
 
-# After a signal to end, how long a reader that has stopped reading may keep us.
-_FLUSH_PATIENCE = 2.0
 _POLL_INTERVAL = 0.05
 
 
@@ -49,7 +50,9 @@ def run_child(command: Sequence[str], variables: Mapping[str, bytes], *, masked:
         )
         streams.start()
         status, received = _wait(reaper, streams, awaited)
-        _flush(streams, ENDING - inherited.ignored, received)
+        streams.announce_exit()
+        ending = ENDING - inherited.ignored
+        join_output_threads(streams.pumps, ending, bool(ending & received))
     for pump in streams.pumps:
         if pump.failure:
             with suppress(OSError):
@@ -101,11 +104,11 @@ def _wait(reaper: int, streams: Streams, awaited: frozenset[signal.Signals]) -> 
             os.kill(reaper, number)
 
 
-def _flush(streams: Streams, ending: frozenset[int], received: set[int]) -> None:
-    streams.announce_exit()
-    deadline = None
-    for pump in streams.pumps:
-        while pump.is_alive() and (deadline is None or time.monotonic() < deadline):
-            if deadline is None and ending & (received | signal.sigpending()):
-                deadline = time.monotonic() + _FLUSH_PATIENCE
-            pump.join(_POLL_INTERVAL)
+def join_output_threads(threads: Sequence[threading.Thread], ending: frozenset[int], signalled: bool) -> None:
+    """A slow reader gets all of the output. One that has stopped reading holds us only until a signal ends us."""
+    deadline = math.inf
+    for thread in threads:
+        while thread.is_alive() and time.monotonic() < deadline:
+            if signalled or ending & signal.sigpending():
+                deadline = min(deadline, time.monotonic() + GRACE)
+            thread.join(_POLL_INTERVAL)

@@ -15,7 +15,7 @@ from cbfs.errors import InvalidError
 from cbfs.processes import wait_for_exit
 from cbfs.tasks import background_tasks, task_group
 from cbfs_runner import memory_limit
-from cbfs_runner.command.descendants import signal_on_parent_death
+from cbfs_runner.process_tree import ProcessTree, signal_on_parent_death
 from cbfs_runner.runner import encoded
 from cbss_agent.placeholders.redaction import Redactor
 
@@ -23,7 +23,7 @@ _INHERITED = ("PATH", "LANG", "LC_ALL", "TZ")
 _LAST_OUTPUT_TIMEOUT, _LAST_OUTPUT_STEPS = 2.0, 40
 
 
-def environment(values: Mapping[str, bytes], home: str) -> dict[bytes, bytes]:
+def job_environment(values: Mapping[str, bytes], home: str) -> dict[bytes, bytes]:
     if key := next((key for key, value in values.items() if b"\0" in value), None):
         raise InvalidError(f"the value of {key} holds a NUL, which no environment variable can")
     base = {name: os.environ[name] for name in _INHERITED if name in os.environ} | {"HOME": home}
@@ -41,7 +41,7 @@ async def _feed(stream: trio.lowlevel.FdStream, data: bytes) -> None:
             await stream.send_all(data)
 
 
-async def _keep_the_end(stream: trio.lowlevel.FdStream, redactor: Redactor, kept: bytearray, most: int) -> None:
+async def _keep_tail(stream: trio.lowlevel.FdStream, redactor: Redactor, kept: bytearray, most: int) -> None:
     """It is masked before it is cut, so that no cut leaves half of a value."""
     masker = redactor.stream()
     async with stream:
@@ -67,7 +67,7 @@ async def _cancel_after_last_output(pumps: trio.CancelScope) -> None:
     pumps.cancel()
 
 
-async def run(
+async def run_command(
     command: Sequence[str],
     directory: Path,
     variables: Mapping[bytes, bytes],
@@ -89,21 +89,20 @@ async def run(
         start_new_session=True,
         preexec_fn=partial(signal_on_parent_death, signal.SIGKILL),
     )
-    outputs = {"stdout": bytearray(), "stderr": bytearray()}
+    tree, outputs = ProcessTree(process.pid), {"stdout": bytearray(), "stderr": bytearray()}
     try:
         async with background_tasks() as timers, task_group() as pumps:
             pumps.start_soon(_feed, _stream(process.stdin), stdin)
             for name, pipe in (("stdout", process.stdout), ("stderr", process.stderr)):
-                pumps.start_soon(_keep_the_end, _stream(pipe), redactor, outputs[name], most)
+                pumps.start_soon(_keep_tail, _stream(pipe), redactor, outputs[name], most)
             async with background_tasks() as watchers:
-                watchers.start_soon(memory_limit.hold_to, process.pid, megabytes)
+                watchers.start_soon(memory_limit.enforce, process.pid, megabytes)
                 await wait_for_exit(process.pid)
-            os.killpg(process.pid, signal.SIGKILL)
+            await tree.kill()
             timers.start_soon(_cancel_after_last_output, pumps.cancel_scope)
     finally:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
         with trio.CancelScope(shield=True):
+            await tree.kill()
             await wait_for_exit(process.pid)
         status = process.wait()
     return _result(status, outputs, redactor, most)

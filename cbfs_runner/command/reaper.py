@@ -1,10 +1,10 @@
-"""The process that stands between us and the command.
+"""The reaper: a process between us and the command.
 
 It outlives a SIGKILL of ours, and so can end what the command started. On a pty it also leads the session, as a shell
 would: the kernel does not let Ctrl-Z stop a command that leads its own.
 
 It passes on the signals that it gets, stops when a command on a pty stops, and exits with the command's status.
-`OUT_OF_PATIENCE` makes it kill the command.
+`KILL_COMMAND` makes it kill the command.
 """
 
 import fcntl
@@ -17,13 +17,12 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from cbfs.text import printable
-from cbfs_runner.command import descendants
 from cbfs_runner.command.signals import ENDING, FORWARDED, Inherited
+from cbfs_runner.process_tree import Descendants, signal_on_parent_death
 
 _FAILED, _NOT_EXECUTABLE, _NOT_FOUND = 125, 126, 127
-_GRACE = 2.0
-OUT_OF_PATIENCE = signal.SIGALRM
-_AWAITED = FORWARDED | {signal.SIGCHLD, signal.SIGCONT, OUT_OF_PATIENCE}
+KILL_COMMAND = signal.SIGALRM
+_AWAITED = FORWARDED | {signal.SIGCHLD, signal.SIGCONT, KILL_COMMAND}
 
 
 # Not a dataclass, because importing that module would add a quarter to the time this package takes to load.
@@ -47,7 +46,7 @@ class Launch(NamedTuple):
 
 def start_reaper(launch: Launch) -> int:
     parent = os.getpid()
-    return _fork(lambda: _keep(launch, parent))
+    return _fork(lambda: _run_reaper(launch, parent))
 
 
 def exit_status(wait_status: int) -> int:
@@ -68,13 +67,13 @@ def _fork(work: Callable[[], int]) -> int:
         os._exit(status)
 
 
-def _keep(launch: Launch, parent: int) -> int:
+def _run_reaper(launch: Launch, parent: int) -> int:
     signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED | {signal.SIGTSTP, signal.SIGTTOU})
     # Only this signal would wake a reaper that is stopped.
-    descendants.signal_on_parent_death(signal.SIGCONT)
+    signal_on_parent_death(signal.SIGCONT)
     if os.getppid() != parent:
         return _FAILED
-    descendants.adopt_orphans()
+    descendants = Descendants()
     for descriptor in launch.our_ends:
         os.close(descriptor)
     if launch.terminal is not None:
@@ -87,7 +86,7 @@ def _keep(launch: Launch, parent: int) -> int:
         # It leaves the session too. Otherwise the command's exit could orphan the caller's process group, and the
         # kernel hangs up on such a group if any process in it is stopped.
         os.setsid()
-    status = _supervise(launch, parent, child)
+    status = _supervise(launch, parent, child, descendants)
     if launch.terminal is not None:
         # The end of a session hangs up on its foreground group, which may hold servers that the command left running.
         with suppress(OSError):
@@ -95,7 +94,7 @@ def _keep(launch: Launch, parent: int) -> int:
     return status
 
 
-def _supervise(launch: Launch, parent: int, child: int) -> int:
+def _supervise(launch: Launch, parent: int, child: int, descendants: Descendants) -> int:
     told_to_end = False
     options = os.WNOHANG if launch.terminal is None else os.WNOHANG | os.WUNTRACED
     while os.getppid() == parent:
@@ -106,7 +105,7 @@ def _supervise(launch: Launch, parent: int, child: int) -> int:
                 os.killpg(os.getpgid(child), signal.SIGCONT)
         elif process == child:
             if told_to_end or launch.leave_nothing:
-                descendants.end_all(_GRACE)
+                descendants.stop(gently=True)
             return exit_status(status)
         elif not process and (number := signal.sigwaitinfo(_AWAITED).si_signo) in FORWARDED:
             told_to_end |= number in ENDING and number not in launch.signals.ignored
@@ -114,15 +113,15 @@ def _supervise(launch: Launch, parent: int, child: int) -> int:
                 os.kill(child, number)
                 if number in ENDING:
                     os.kill(child, signal.SIGCONT)
-        elif not process and number == OUT_OF_PATIENCE:
+        elif not process and number == KILL_COMMAND:
             with suppress(PermissionError):
                 os.kill(child, signal.SIGKILL)
-    descendants.end_all(grace=0)
+    descendants.stop(gently=False)
     return _FAILED
 
 
 def _execute(launch: Launch, reaper: int) -> int:
-    descendants.signal_on_parent_death(signal.SIGKILL)
+    signal_on_parent_death(signal.SIGKILL)
     if os.getppid() != reaper:
         return _FAILED
     if launch.terminal is not None:

@@ -48,7 +48,7 @@ async def perform(
 
     log = _ServerLog(task.server, redactor)
     try:
-        async with open_server(command, clean_environment(os.environb, values)) as (process, family):
+        async with open_server(command, clean_environment(os.environb, values)) as (process, tree):
             on_start(process.pid)
             stdin, stdout, stderr = process.stdin, process.stdout, process.stderr
             assert stdin and stdout and stderr  # noqa: PT018
@@ -59,7 +59,7 @@ async def perform(
             async def clear_up_after_exit() -> None:
                 # A process that the server left behind would keep its pipes open.
                 await process.wait()
-                await family.kill()
+                await tree.kill()
 
             output = ServerOutput(redactor, _MESSAGE_FACTOR * max_bytes + _MESSAGE_MARGIN)
             messages, received = trio.open_memory_channel[bytes](0)
@@ -69,7 +69,8 @@ async def perform(
                 nursery.start_soon(clear_up_after_exit)
                 with received:
                     result = await call_tool(task.tool, arguments, send, received)
-                family.living()
+                # Notes its descendants while they can still be found through their parents.
+                tree.scan()
                 await stdin.aclose()
                 nursery.cancel_scope.deadline = trio.current_time() + _GRACE
     except BaseExceptionGroup as group:

@@ -1,23 +1,21 @@
 """The life of a wrapped server. It is stopped as MCP prescribes: its stdin is closed, then SIGTERM, then SIGKILL."""
 
-import math
 import os
 import signal
 import threading
-import time
 from collections.abc import Mapping, Sequence
 
 from cbfs.errors import InvalidError
-from cbfs_runner.command.foreground import forbid_core_dumps
+from cbfs_runner.command.foreground import forbid_core_dumps, join_output_threads
 from cbfs_runner.command.masked_output import Pump
-from cbfs_runner.command.reaper import OUT_OF_PATIENCE, Launch, exit_status, start_reaper
+from cbfs_runner.command.reaper import KILL_COMMAND, Launch, exit_status, start_reaper
 from cbfs_runner.command.signals import ENDING, FORWARDED, queued, was_typed
 from cbfs_runner.mcp.conversation import Conversation
 from cbfs_runner.mcp.stdio import clean_environment
+from cbfs_runner.process_tree import GRACE, Escalation
 from cbss_agent.placeholders.redaction import Redactor
 
-_PATIENCE_AFTER_EOF = 5.0
-_PATIENCE_AFTER_SIGNAL = 2.0
+_GRACE_AFTER_EOF = 5.0
 _POLL_INTERVAL = 0.25
 _AWAITED = FORWARDED | {signal.SIGCHLD}
 
@@ -48,7 +46,7 @@ def wrap_server(command: Sequence[str], values: Mapping[str, bytes], passed: Seq
         ending = ENDING - inherited.ignored
         status, signalled = _wait(reaper, conversation.over, ending)
         os.close(exit_notice)
-        _flush((conversation.replies, error_pump), ending, signalled)
+        join_output_threads((conversation.replies, error_pump), ending, signalled)
     if conversation.failure:
         raise conversation.failure
     return status
@@ -56,32 +54,18 @@ def wrap_server(command: Sequence[str], values: Mapping[str, bytes], passed: Seq
 
 def _wait(reaper: int, over: threading.Event, ending: frozenset[int]) -> tuple[int, bool]:
     """The exit status, and whether we were told to end."""
-    terminate_at = kill_at = math.inf
-    signalled = False
+    escalation, signalled = Escalation(), False
     while not (changed := os.waitpid(reaper, os.WNOHANG))[0]:
         received = signal.sigtimedwait(_AWAITED, _POLL_INTERVAL)
-        now = time.monotonic()
         if received and received.si_signo in FORWARDED:
             # The server is in our job, and has had a typed signal already.
             if not was_typed(received):
                 os.kill(reaper, received.si_signo)
             if received.si_signo in ending:
-                signalled, kill_at = True, min(kill_at, now + _PATIENCE_AFTER_SIGNAL)
+                signalled = True
+                escalation.kill_in(GRACE)
         if over.is_set():
-            terminate_at = min(terminate_at, now + _PATIENCE_AFTER_EOF)
-        if now >= kill_at:
-            os.kill(reaper, OUT_OF_PATIENCE)
-        elif now >= terminate_at and kill_at == math.inf:
-            os.kill(reaper, signal.SIGTERM)
-            kill_at = now + _PATIENCE_AFTER_SIGNAL
+            escalation.terminate_in(_GRACE_AFTER_EOF)
+        if number := escalation.due():
+            os.kill(reaper, KILL_COMMAND if number == signal.SIGKILL else number)
     return exit_status(changed[1]), signalled
-
-
-def _flush(threads: Sequence[threading.Thread], ending: frozenset[int], signalled: bool) -> None:
-    """A slow client gets every reply. One that has stopped reading can keep us only until we are told to end."""
-    deadline = math.inf
-    for thread in threads:
-        while thread.is_alive() and time.monotonic() < deadline:
-            if signalled or ending & signal.sigpending():
-                deadline = min(deadline, time.monotonic() + _PATIENCE_AFTER_SIGNAL)
-            thread.join(_POLL_INTERVAL)

@@ -1,4 +1,8 @@
-"""The FUSE process's end of the worker: it starts one, asks it things, and replaces it if it dies."""
+"""The FUSE process's link to the sync worker: it starts one, sends it requests, and restarts it if it dies.
+
+This is not a `Daemon` call, which opens a connection for each request and carries JSON. Every read that misses the
+cache comes through here, so requests share one socket pair, many at a time, and file data is sent as plain bytes.
+"""
 
 import logging
 import socket
@@ -10,11 +14,10 @@ from itertools import count
 
 import trio
 
+from cbfs.retry import RestartPolicy
 from mount.sync.protocol import WORKER_DIED, Answer, Pipe, Question, Reply, Request
 
 log = logging.getLogger(__name__)
-
-_RESTART_PAUSE = 0.5
 
 
 @dataclass(slots=True)
@@ -54,8 +57,9 @@ class WorkerProcess:
                 await self._pipe.send(Question(next(self._serials) % 2**32, request))
 
     async def run(self) -> None:
+        restarts = RestartPolicy()
         while True:
-            ours, theirs = socket.socketpair()
+            started, (ours, theirs) = trio.current_time(), socket.socketpair()
             with ours:
                 with theirs:
                     process = await trio.lowlevel.open_process(
@@ -72,9 +76,9 @@ class WorkerProcess:
                 finally:
                     process.kill()
                     with trio.CancelScope(shield=True):
-                        await process.wait()
-            log.warning("the sync worker ended with status %s", process.returncode)
-            await trio.sleep(_RESTART_PAUSE)
+                        status = await process.wait()
+            log.warning("the sync worker ended with status %s", status)
+            await trio.sleep(restarts.delay_after(status, trio.current_time() - started))
 
     async def _receive_answers(self, pipe: Pipe) -> None:
         self._pipe = pipe

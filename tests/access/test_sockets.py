@@ -36,14 +36,14 @@ NOBODY = 65534
 
 def test_every_socket_has_a_row():
     packages = ("appliance", "cbfs", "cbfs_runner", "cbss_agent", "ledger", "mount", "relay")
-    opening = re.compile(r"streams\.serve\b|await serve_until_stopped\(")
+    opening = re.compile(r"streams\.serve\b|lifecycle\.listening\(")
     found = [
         str(path.relative_to(ROOT))
         for package in packages
         for path in (ROOT / package).rglob("*.py")
         for _ in opening.findall(path.read_text())
     ]
-    assert sorted(found) == sorted([*SOCKETS.values(), "appliance/processes/control_socket.py"])
+    assert sorted(found) == sorted([*SOCKETS.values(), "appliance/processes/lifecycle.py"])
 
 
 @pytest.fixture

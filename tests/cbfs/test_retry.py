@@ -4,7 +4,7 @@ from itertools import islice
 import pytest
 
 from cbfs.errors import AuthError, ConflictError
-from cbfs.retry import Backoff, retry
+from cbfs.retry import Backoff, RestartPolicy, retry
 
 
 @pytest.mark.parametrize(
@@ -47,3 +47,9 @@ async def test_only_the_named_error_is_retried_and_only_so_often():
         with pytest.raises(error):
             await retry(action, ConflictError, 3)
         assert len(errors) == left
+
+
+def test_restarts_slow_down_only_while_a_process_keeps_failing_at_once():
+    restarts = RestartPolicy()
+    assert [restarts.delay_after(1, 0.1) for _ in range(6)] == [0.5, 1, 2, 4, 5, 5]
+    assert [restarts.delay_after(-9, 0.1), restarts.delay_after(1, 0.1), restarts.delay_after(1, 60)] == [0.5, 1, 0.5]

@@ -1,13 +1,14 @@
 """The embedded cluster's process."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from typing import Any
 
 import trio
 
 from appliance.cluster.embedded.servers import EmbeddedCluster
-from appliance.processes.control_socket import serve_until_stopped
+from appliance.processes.lifecycle import Lifecycle
 from cbfs.crypto.keys import SecretKey
 from cbfs.errors import CbfsError
 from cbfs.home.layout import Home
@@ -22,11 +23,13 @@ _PROXY_START_BACKOFF = Backoff(1.0, 30.0)
 
 
 def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+    lifecycle = Lifecycle()
     with leaving_one_core_free():
-        trio.run(_serve, home, ready)
+        lifecycle.run(_running(home, lifecycle), ready)
 
 
-async def _serve(home: Home, ready: Callable[[], None]) -> None:
+@asynccontextmanager
+async def _running(home: Home, lifecycle: Lifecycle) -> AsyncIterator[str]:
     async def start_proxies(_: Message) -> Message:
         if cluster.proxies.sealing_key is None:
             answer = await home.key_agent.call_async("proxy_sealing_key")
@@ -41,10 +44,11 @@ async def _serve(home: Home, ready: Callable[[], None]) -> None:
             try:
                 await start_proxies({})
             except (CbfsError, OSError) as error:
-                log.log(
-                    logging.DEBUG if isinstance(error, NotRunningError) else logging.WARNING, "no proxies: %s", error
-                )
+                level = logging.DEBUG if isinstance(error, NotRunningError) else logging.WARNING
+                log.log(level, "no proxies: %s", error)
 
     async with EmbeddedCluster.open(home) as cluster, background_tasks() as nursery:
         nursery.start_soon(start_proxies_once_the_agent_is_up)
-        await serve_until_stopped(home, "cluster", {**cluster.operations(), "start_proxies": start_proxies}, ready)
+        operations = {**cluster.operations(), "start_proxies": start_proxies}
+        async with lifecycle.listening(home.embedded_cluster, operations):
+            yield "the embedded cluster is serving"

@@ -10,9 +10,9 @@ from pathlib import Path
 import trio
 
 from appliance.cluster.invitations import Invitation, ServerPassword
+from appliance.cluster.servers.foreground import Started, run_service
 from appliance.cluster.servers.member import occupying
 from appliance.cluster.settings.configuration import Configuration
-from appliance.processes.foreground import Started, run_service
 from cbfs.auth.delegation import Network
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.parameters import Parameters

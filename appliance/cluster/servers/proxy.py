@@ -7,9 +7,9 @@ from pathlib import Path
 import trio
 
 from appliance.cluster.invitations import empty_into
+from appliance.cluster.servers.foreground import Started, run_service
 from appliance.cluster.servers.member import Member, ledger_as, limits_of, occupying
 from appliance.cluster.settings.configuration import Configuration
-from appliance.processes.foreground import Started, run_service
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.secrets.client import SecretsLedger
 from cbfs.chain.secrets.committees import DeregisterProxy, ListedProxy, Proxy, ProxyStatus, RegisterProxy

@@ -9,10 +9,10 @@ from pathlib import Path
 import trio
 
 from appliance.cluster.invitations import empty_into
+from appliance.cluster.servers.foreground import Started, run_service
 from appliance.cluster.servers.member import Member, ledger_as, limits_of, occupying
 from appliance.cluster.settings.configuration import Configuration
 from appliance.mounts.runner_mounts import RunnerMounts
-from appliance.processes.foreground import Started, run_service
 from cbfs.auth.credentials import Identity
 from cbfs.chain.instructions import Instruction
 from cbfs.chain.jobs.client import JobsLedger

@@ -13,7 +13,7 @@ from tests.support.machine import ROOT
 SERVER = """
 import logging, os, sys, trio
 from appliance.cluster.settings.configuration import load
-from appliance.processes.foreground import Started, run_service
+from appliance.cluster.servers.foreground import Started, run_service
 from cbfs.errors import CbfsError, NotFoundError
 from cbfs.metrics import Sample
 
