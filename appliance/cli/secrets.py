@@ -31,7 +31,7 @@ _optional_key = click.argument("key", required=False, callback=_checked_key)
 
 
 def with_secrets(work: "Callable[[Secrets], Awaitable[T]]", *, changes: bool = False, home: "Home | None" = None) -> T:
-    from appliance.mounts.publishing import refresh_secrets
+    from cbfs.home.secret_access import refresh_secrets
     from cbfs.secrets.client import Secrets
 
     home = home or home_with_proxies()

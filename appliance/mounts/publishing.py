@@ -162,11 +162,3 @@ def note_full_redundancy(home: Home, volume: str) -> None:
     for record in live_mounts(home, volume):
         with suppress(CbfsError):
             record.daemon.call("verified", _NUDGE_TIMEOUT)
-
-
-def refresh_secrets(home: Home) -> None:
-    """Has every mount check its secrets now, as it would by itself within a minute."""
-    for record in registry.records(home):
-        if record.is_live():
-            with suppress(CbfsError):
-                record.daemon.call("secrets", _NUDGE_TIMEOUT)

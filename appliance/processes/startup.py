@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from appliance.processes.credentials import find_passphrase
 from cbfs import locks
 from cbfs.errors import CbfsError, ConflictError, InvalidError, UnavailableError
+from cbfs.home.credentials import find_passphrase
 from cbfs.home.layout import DEFAULT_VOLUME, Home, read_document, write_document
 from cbfs.local.activity import Patience, context_switches, first_child, holder_of
 from cbfs.local.daemon import Daemon

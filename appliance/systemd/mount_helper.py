@@ -9,11 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from appliance.processes.credentials import read_passphrase
 from appliance.systemd import mount_options, program
 from appliance.systemd.mount_options import Request
 from cbfs.durable import make_directory
 from cbfs.errors import AuthError, CbfsError, InvalidError, NotFoundError
+from cbfs.home.credentials import read_passphrase
 from cbfs.home.layout import read_document, write_document
 from cbfs.text import printable
 from mount.kernel import mountpoint

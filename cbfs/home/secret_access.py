@@ -1,10 +1,14 @@
-"""Getting values from this machine's agent: for a command, with no event loop."""
+"""Getting the values of secrets from this machine's key agent, with no event loop."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from cbfs.errors import CbfsError, from_code
 from cbfs.home.layout import Home
+from cbfs.local.daemon import Daemon
 from cbfs.local.messages import Message
+
+_REFRESH_TIMEOUT = 10.0
 
 
 def start_proxies(home: Home) -> None:
@@ -34,6 +38,13 @@ def release(home: Home, names: Sequence[str]) -> dict[str, bytes]:
 
 
 def current_values(home: Home, names: Sequence[str]) -> dict[str, bytes]:
-    """Of those that can be released."""
+    """A secret that cannot be released is left out."""
     answers = home.key_agent.call("release", known=dict.fromkeys(names, 0))
     return {name: bytes.fromhex(answer["value"]) for name, answer in answers.items() if "value" in answer}
+
+
+def refresh_secrets(home: Home) -> None:
+    """Has every mount check its secrets now, as it would by itself within a minute."""
+    for socket in home.run.glob("mount-*.sock"):
+        with suppress(CbfsError):
+            Daemon("a mount", socket).call("secrets", _REFRESH_TIMEOUT)

@@ -9,8 +9,8 @@ from typing import Any
 from appliance.cluster.settings import values
 from appliance.cluster.settings.keys import KEYS, PORTS, keys_of
 from appliance.cluster.settings.values import Origin
-from appliance.processes.credentials import credential, read_text
 from cbfs.errors import InvalidError
+from cbfs.home.credentials import credential, read_text
 from cbfs.immutable import immutable
 from cbfs.text import printable
 

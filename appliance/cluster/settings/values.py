@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from appliance.processes.credentials import credential
 from cbfs.errors import InvalidError
+from cbfs.home.credentials import credential
 from cbfs.immutable import immutable
 from cbfs.quantities import parse_size
 from cbfs.text import printable

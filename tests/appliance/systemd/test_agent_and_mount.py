@@ -3,8 +3,8 @@ import signal
 
 import pytest
 
-from appliance.processes.credentials import find_passphrase
 from cbfs.errors import InvalidError
+from cbfs.home.credentials import find_passphrase
 
 
 def start(supervisor, machine, *arguments, **variables):
