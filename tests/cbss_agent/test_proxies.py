@@ -2,11 +2,14 @@
 
 import json
 import shutil
+from contextlib import asynccontextmanager
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import trio
 
+from appliance.cluster.embedded.plan import Plan
 from cbfs import tags
 from cbfs.chain.secrets.ceremonies import Phase
 from cbfs.chain.secrets.committees import AccountScope, ProxyStatus, RequestAccountDkg
@@ -18,6 +21,7 @@ from cbfs.crypto.threshold import curve
 from cbfs.crypto.threshold.hpke import HpkeSecret
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, UnavailableError
+from cbfs.home.layout import Home
 from cbfs.ids import JobId
 from cbfs.secrets.client import Secrets
 from cbfs.secrets.proxy_protocol import REPLY, REQUEST, FetchDeal, Nudge, PartialSign, Refusal, SealedPartial
@@ -29,11 +33,14 @@ from cbss_agent.proxy.keys import ProxyKeys
 from cbss_agent.proxy.shares import NOTES, SHARE
 from cbss_agent.release.client import ReleaseClient
 from cbss_agent.release.local import LocalRunner
+from ledger.genesis import Genesis
+from ledger.node import GENESIS_FILE
 from tests.support.grid import open_grid
 from tests.support.polynomials import repeat_polynomials
 from tests.support.waiting import eventually
 
 VALUE = bytes(range(256)) * 256
+OWNER, SEALING_KEY = Wallet.random(), SecretKey.random()
 
 
 class Service:
@@ -64,17 +71,49 @@ class Service:
         return [json.loads(line)["event"] for line in lines]
 
 
-@pytest.fixture
-async def service(tmp_path, request, monkeypatch):
-    repeat_polynomials(monkeypatch)
-    mark = request.node.get_closest_marker("parameters")
-    async with open_grid(tmp_path, **(mark.kwargs if mark else {})) as grid, background_tasks() as nursery:
-        await grid.cluster.proxies.unlock(SecretKey.random())
+@asynccontextmanager
+async def serving(path, **parameters):
+    async with open_grid(path, OWNER, **parameters) as grid, background_tasks() as nursery:
+        await grid.cluster.proxies.unlock(SEALING_KEY)
         yield Service(grid, nursery)
 
 
+@pytest.fixture(scope="module")
+def home_with_a_secret(tmp_path_factory):
+    async def fill():
+        async with serving(path) as service:
+            await service.secrets.set("KEY", VALUE)
+
+    path = tmp_path_factory.mktemp("secret")
+    trio.run(fill)
+    return path
+
+
+@pytest.fixture
+def parameters(request, monkeypatch):
+    repeat_polynomials(monkeypatch)
+    mark = request.node.get_closest_marker("parameters")
+    return mark.kwargs if mark else {}
+
+
+@pytest.fixture
+async def keyless(tmp_path, parameters):
+    """The account has no release key yet."""
+    async with serving(tmp_path, **parameters) as service:
+        yield service
+
+
+@pytest.fixture
+async def service(tmp_path, home_with_a_secret, parameters):
+    """The secret KEY is set. Its ceremony was held once, in a home of which this is a copy."""
+    path = shutil.copytree(home_with_a_secret, tmp_path / "grid")
+    genesis = Genesis.parse((file := Plan(Home(path)).ledger_directory / GENESIS_FILE).read_bytes())
+    replace(genesis, parameters=replace(genesis.parameters, **parameters)).save(file)
+    async with serving(path) as service:
+        yield service
+
+
 async def test_one_dead_proxy_changes_nothing_and_two_are_named(service):
-    await service.secrets.set("KEY", VALUE)
     dead = service.ids(0, 1)
     await service.run(0, running=False)
     assert [await service.release() for _ in range(3)] == [VALUE] * 3
@@ -88,7 +127,6 @@ async def test_one_dead_proxy_changes_nothing_and_two_are_named(service):
 
 
 async def test_a_frozen_proxy_is_passed_over(service):
-    await service.secrets.set("KEY", VALUE)
     asked = []
 
     async def hang(_):
@@ -112,14 +150,13 @@ def slow_down(service, seconds, indices):
 
 
 async def test_slow_proxies_are_waited_for(service):
-    await service.secrets.set("KEY", VALUE)
     slow_down(service, 1.8, range(5))
     assert await service.release() == VALUE
 
 
 @pytest.mark.parameters(ceremony_phase_blocks=0)
-async def test_making_a_key_waits_for_members_that_are_late_but_alive(service, monkeypatch):
-    step, late, may_speak = Attendance._step, service.ids(0, 1), trio.Event()
+async def test_making_a_key_waits_for_members_that_are_late_but_alive(keyless, monkeypatch):
+    step, late, may_speak = Attendance._step, keyless.ids(0, 1), trio.Event()
 
     async def stall(self, board):
         if self._context.keys.proxy_id in late:
@@ -127,17 +164,17 @@ async def test_making_a_key_waits_for_members_that_are_late_but_alive(service, m
         return await step(self, board)
 
     async def three_have_spoken():
-        return (board := await service.secrets.chain.board(service.scope)) and len(board.statements) == 3
+        return (board := await keyless.secrets.chain.board(keyless.scope)) and len(board.statements) == 3
 
     monkeypatch.setattr(Attendance, "_step", stall)
     async with task_group() as nursery:
-        nursery.start_soon(service.secrets.set, "KEY", VALUE)
+        nursery.start_soon(keyless.secrets.set, "KEY", VALUE)
         await eventually(three_have_spoken)
-        await service.grid.advance(30)
+        await keyless.grid.advance(30)
         # The owner looks at each new block, twenty times a second.
         await trio.sleep(0.5)
         may_speak.set()
-    assert await service.release() == VALUE
+    assert await keyless.release() == VALUE
 
 
 class Stranger:
@@ -169,7 +206,6 @@ async def test_a_proxy_counts_calls_by_the_address_that_they_come_from(service, 
 
 
 async def test_a_stranger_costs_a_proxy_few_queries_and_one_line_and_keeps_no_runner_out(service, monkeypatch):
-    await service.secrets.set("KEY", VALUE)
     await service.run(4, running=False)
     await service.release()
     good, stranger = (await service.secrets.audit())[0].request, Stranger(service, monkeypatch)
@@ -185,7 +221,6 @@ async def test_a_stranger_costs_a_proxy_few_queries_and_one_line_and_keeps_no_ru
 
 
 async def test_a_runners_refusals_are_listed_only_up_to_a_rate(service, monkeypatch):
-    await service.secrets.set("KEY", VALUE)
     await service.release()
     good, stranger = (await service.secrets.audit())[0].request, Stranger(service, monkeypatch)
     service.proxies.members.running[0]._admission.note_runner(None, good.runner_id, holds_the_job=True)
@@ -212,7 +247,6 @@ async def test_a_flood_of_nudges_becomes_a_few_wakings_and_the_last_is_not_lost(
 @pytest.mark.parameters(receipt_jitter_ms=10**8, request_freshness=10**6)
 async def test_a_proxy_whose_receipts_pile_up_stops_serving_until_they_are_sent(service, monkeypatch):
     monkeypatch.setattr(signing, "MOST_UNSENT_RECEIPTS", 1)
-    await service.secrets.set("KEY", VALUE)
     await service.release()
     with pytest.raises(UnavailableError, match="has not taken its receipts"):
         await service.release()
@@ -221,30 +255,29 @@ async def test_a_proxy_whose_receipts_pile_up_stops_serving_until_they_are_sent(
 
 
 @pytest.mark.parameters(default_committee_size=6)
-async def test_every_liar_is_passed_over_slashed_and_replaced(service):
-    await service.proxies.grow(6)
-    await service.secrets.set("KEY", VALUE)
-    await service.proxies.grow(8)
+async def test_every_liar_is_passed_over_slashed_and_replaced(keyless):
+    await keyless.proxies.grow(6)
+    await keyless.secrets.set("KEY", VALUE)
+    await keyless.proxies.grow(8)
     for index in (0, 1):
-        service.proxies.members.running[index].signer.partial_signature = lambda _, identity: curve.g1_bytes(identity)
+        keyless.proxies.members.running[index].signer.partial_signature = lambda _, identity: curve.g1_bytes(identity)
 
     async def both_are_slashed():
-        assert await service.release() == VALUE
-        return all([(await service.listed(liar)).status is ProxyStatus.SUSPENDED for liar in service.ids(0, 1)])
+        assert await keyless.release() == VALUE
+        return all([(await keyless.listed(liar)).status is ProxyStatus.SUSPENDED for liar in keyless.ids(0, 1)])
 
     async def both_are_replaced():
-        service.proxies.members.running[2].watch.wake()
-        return set(service.ids(0, 1)).isdisjoint(
-            (await service.secrets.chain.release_key(service.scope)).committee.members
+        keyless.proxies.members.running[2].watch.wake()
+        return set(keyless.ids(0, 1)).isdisjoint(
+            (await keyless.secrets.chain.release_key(keyless.scope)).committee.members
         )
 
     await eventually(both_are_slashed)
     await eventually(both_are_replaced)
-    assert await service.release() == VALUE
+    assert await keyless.release() == VALUE
 
 
 async def test_reshares_move_the_key_and_erase_the_old_shares(service):
-    await service.secrets.set("KEY", VALUE)
     await service.secrets.set("OWN", b"its own committee", committee=OwnCommittee(2, 3))
     await service.proxies.grow(10)
     await service.secrets.reshare(None, service.ids(5, 6, 7, 8, 9))
@@ -261,8 +294,8 @@ async def test_reshares_move_the_key_and_erase_the_old_shares(service):
 
 @pytest.mark.parametrize("phase", [Phase.REVIEW, Phase.SIGN], ids=lambda phase: phase.name)
 @pytest.mark.parameters(ceremony_phase_blocks=600)
-async def test_a_ceremony_goes_on_when_a_crashed_member_returns(service, monkeypatch, phase):
-    step, [victim], reached = Attendance._step, service.ids(0), trio.Event()
+async def test_a_ceremony_goes_on_when_a_crashed_member_returns(keyless, monkeypatch, phase):
+    step, [victim], reached = Attendance._step, keyless.ids(0), trio.Event()
 
     async def stall(self, board):
         if self._context.keys.proxy_id == victim and board.ceremony.phase is phase and not reached.is_set():
@@ -272,53 +305,54 @@ async def test_a_ceremony_goes_on_when_a_crashed_member_returns(service, monkeyp
 
     monkeypatch.setattr(Attendance, "_step", stall)
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(service.secrets.set, "KEY", VALUE)
+        nursery.start_soon(keyless.secrets.set, "KEY", VALUE)
         await reached.wait()
-        await service.run(0, running=False)
-        await service.run(0, running=True)
-    key = await service.secrets.chain.release_key(service.scope)
+        await keyless.run(0, running=False)
+        await keyless.run(0, running=True)
+    key = await keyless.secrets.chain.release_key(keyless.scope)
     assert len(key.holders) == 5
 
     async def is_marked():
-        return service.context(0).shares.is_finished(key.committee.ceremony_id)
+        return keyless.context(0).shares.is_finished(key.committee.ceremony_id)
 
     await eventually(is_marked)
-    await service.run(1, running=False)
-    assert await service.release() == VALUE
+    await keyless.run(1, running=False)
+    assert await keyless.release() == VALUE
 
 
 @pytest.mark.parameters(ceremony_phase_blocks=2, reshare_grace=1, proxy_poll_ms=200)
-async def test_a_member_that_missed_the_ceremony_gets_a_share_unaided(service):
-    await service.run(0, running=False)
-    await service.secrets.set("KEY", VALUE)
-    await service.run(0, running=True)
+async def test_a_member_that_missed_the_ceremony_gets_a_share_unaided(keyless):
+    await keyless.run(0, running=False)
+    await keyless.secrets.set("KEY", VALUE)
+    await keyless.run(0, running=True)
 
     async def all_hold_one():
-        return len((await service.secrets.chain.release_key(service.scope)).holders) == 5
+        return len((await keyless.secrets.chain.release_key(keyless.scope)).holders) == 5
 
     await eventually(all_hold_one)
-    await service.run(1, running=False)
-    assert await service.release() == VALUE
+    await keyless.run(1, running=False)
+    assert await keyless.release() == VALUE
 
 
-@pytest.mark.parameters(reshare_interval=2, reshare_grace=2, proxy_poll_ms=200)
+@pytest.mark.parameters(reshare_interval=200, reshare_grace=2, proxy_poll_ms=200)
 async def test_keys_are_reshared_on_schedule(service):
-    await service.secrets.set("KEY", VALUE)
-
-    async def is_reshared_twice():
+    async def has_reached(epoch):
         assert await service.release() == VALUE
-        return (await service.secrets.chain.release_key(service.scope)).committee.epoch >= 3
+        return (await service.secrets.chain.release_key(service.scope)).committee.epoch == epoch
 
-    await eventually(is_reshared_twice)
+    assert await has_reached(1)
+    for epoch in (2, 3):
+        await service.grid.advance(200)
+        await eventually(partial(has_reached, epoch))
 
 
 @pytest.mark.parameters(ceremony_phase_blocks=0)
-async def test_making_a_key_with_two_dead_names_them(service):
-    dead = service.ids(0, 1)
-    await service.run(0, 1, running=False)
-    await service.grid.client.ledger.submit(RequestAccountDkg())
+async def test_making_a_key_with_two_dead_names_them(keyless):
+    dead = keyless.ids(0, 1)
+    await keyless.run(0, 1, running=False)
+    await keyless.grid.client.ledger.submit(RequestAccountDkg())
     with pytest.raises(UnavailableError, match="do not take part") as raised:
-        await service.secrets.set("KEY", VALUE)
+        await keyless.secrets.set("KEY", VALUE)
     assert all(each.short in str(raised.value) for each in dead)
 
 
@@ -380,7 +414,6 @@ async def test_the_nine_checks_are_made_in_order_and_replay_is_refused_after_a_r
 
 @pytest.mark.parameters(receipt_jitter_ms=10**8, request_freshness=10**6)
 async def test_receipts_outlive_a_restart_and_are_collected_before_a_deletion(service):
-    await service.secrets.set("KEY", VALUE)
     await service.release()
     await service.run(*range(5), running=False)
     await service.run(*range(5), running=True)
@@ -391,7 +424,6 @@ async def test_receipts_outlive_a_restart_and_are_collected_before_a_deletion(se
 
 @pytest.mark.parameters(min_challenge_delay=0, proxy_poll_ms=100)
 async def test_a_runner_challenges_a_silent_proxy_and_the_proxy_answers_when_it_is_back(service):
-    await service.secrets.set("KEY", VALUE)
     await service.run(0, running=False)
 
     async def has_happened(topic):
@@ -409,7 +441,6 @@ async def test_a_runner_challenges_a_silent_proxy_and_the_proxy_answers_when_it_
 
 
 async def test_a_copy_of_the_disk_holds_no_share_and_no_key_in_the_clear(service, tmp_path):
-    await service.secrets.set("KEY", VALUE)
     context, directory = service.context(0), service.grid.home.cluster / "proxy-1"
     [ceremony_id] = context.shares.held(SHARE)
     shutil.copytree(

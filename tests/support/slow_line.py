@@ -2,6 +2,7 @@
 
 import math
 import socket
+from contextlib import suppress
 from dataclasses import replace
 
 import trio
@@ -17,7 +18,18 @@ _ONE_WAY = 0.01
 def _socket():
     sock = socket.socket(type=socket.SOCK_DGRAM)
     sock.bind(("127.0.0.1", 0))
-    return trio.socket.from_stdlib_socket(sock)
+    sock.setblocking(False)
+    return sock
+
+
+async def _arrivals(sock):
+    """All that is waiting. Trio's own sockets would take a turn of the scheduler for each datagram."""
+    await trio.lowlevel.wait_readable(sock)
+    found = []
+    with suppress(BlockingIOError):
+        while True:
+            found.append(sock.recvfrom(65535))
+    return found
 
 
 class Direction:
@@ -47,9 +59,13 @@ class Direction:
             self._waiting.send_nowait((self._free_at + _ONE_WAY, sock, data, address))
 
     async def _deliver(self, leaving):
-        async for due, sock, data, address in leaving:
+        while True:
+            try:
+                due, sock, data, address = leaving.receive_nowait()
+            except trio.WouldBlock:
+                due, sock, data, address = await leaving.receive()
             await trio.sleep_until(due)
-            await sock.sendto(data, address)
+            sock.sendto(data, address)
 
 
 class SlowLine:
@@ -70,13 +86,14 @@ class SlowLine:
         backs = {}
         with front:
             while True:
-                data, client = await front.recvfrom(65535)
-                if client not in backs:
-                    backs[client] = _socket()
-                    self._nursery.start_soon(self._forward_replies, backs[client], front, client)
-                self.up.send(backs[client], data, server)
+                for data, client in await _arrivals(front):
+                    if client not in backs:
+                        backs[client] = _socket()
+                        self._nursery.start_soon(self._forward_replies, backs[client], front, client)
+                    self.up.send(backs[client], data, server)
 
     async def _forward_replies(self, back, front, client):
         with back:
             while True:
-                self.down.send(front, await back.recv(65535), client)
+                for data, _ in await _arrivals(back):
+                    self.down.send(front, data, client)

@@ -213,7 +213,7 @@ async def test_many_calls_some_cancelled_leave_nothing_behind(network):
     channel = network.channel(await network.server(handler), greet=greet)
     warm = await blocks_after(400)
     is_default = network.client_engine == network.server_engine == "qh3"
-    count, allowance = (50_000, 5000) if is_default else (2000, 1500)
+    count, allowance = (10_000, 1000) if is_default else (2000, 1500)
     assert await blocks_after(count) - warm < allowance
     assert len(greetings) == 1
 

@@ -1,7 +1,5 @@
 import uuid
 from contextlib import ExitStack, closing
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import pytest
 
@@ -10,10 +8,9 @@ from tests.support.etcd import Etcd
 
 
 @pytest.fixture(scope="module")
-def etcd():
+def etcd(tmp_path_factory):
     """One member, shared by the tests that do it no harm."""
-    # It can be first asked for amid a test, whose own directories go when it ends.
-    with TemporaryDirectory() as directory, Etcd(Path(directory)) as running:
+    with Etcd(tmp_path_factory.mktemp("etcd")) as running:
         yield running
 
 

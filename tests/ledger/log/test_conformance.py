@@ -10,13 +10,12 @@ from ledger.log.local import LocalLog
 
 
 @pytest.fixture(params=["local", "etcd"])
-def open_log(request, tmp_path, name):
+def open_log(request, tmp_path, etcd, name):
     if request.param == "local":
         return lambda: closing(LocalLog(tmp_path))
-    settings = request.getfixturevalue("etcd").settings
-    with closing(EtcdLog(settings, name)) as log:
+    with closing(EtcdLog(etcd.settings, name)) as log:
         assert log.begin_at(0)
-    return lambda: closing(EtcdLog(settings, name))
+    return lambda: closing(EtcdLog(etcd.settings, name))
 
 
 @pytest.fixture
