@@ -1,14 +1,19 @@
 """What a release offered, as lines of text, and what a later tree has lost of it.
 
 A line is a subject and its facts: `cbfs mount --volume | takes 1 | default 'workspace'`. A later tree may add
-subjects and facts. It must keep each recorded one, except that a signature may change in ways that no caller notices.
+subjects and facts. It must keep each recorded one, except that a command may need less, and a signature may change in
+ways that no caller notices.
 """
 
 import ast
 from pathlib import Path
 from typing import NamedTuple
 
+import pytest
+
 FOLDER = Path(__file__).parent
+RELEASES = sorted(path.parent for path in FOLDER.glob("*/python.txt"))
+for_each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 _SEPARATOR = " | "
 _SIGNATURES = ("def(", "async def(")
 
@@ -20,13 +25,6 @@ def write(path, subjects):
 def read(path):
     lines = (line.split(_SEPARATOR) for line in path.read_text().splitlines())
     return {subject: facts for subject, *facts in lines}
-
-
-def recordings(name):
-    """The file of that name from each recorded release."""
-    found = sorted(FOLDER.glob(f"*/{name}.txt"))
-    assert found, f"no release has a {name}.txt"
-    return found
 
 
 def losses(released, current):
@@ -49,6 +47,9 @@ def assert_kept(path, current):
 def _why_lost(fact, facts):
     if fact in facts:
         return []
+    if fact.startswith("needs"):
+        needed = {word for each in facts if each.startswith("needs") for word in each.split()}
+        return [f"{word} is required, and was not" for word in sorted(needed - {"nothing", *fact.split()})]
     kind = fact.partition("(")[0] + "("
     if kind in _SIGNATURES and (new := next((each for each in facts if each.startswith(kind)), None)):
         return _broken_calls(_parameters(fact), _parameters(new))

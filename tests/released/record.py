@@ -9,10 +9,13 @@ Before that, add whatever the release's documents newly tell a program to use to
 """
 
 import subprocess
+import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import cbfs
-from tests.released import facts, python_names
+from tests.released import declared, facts, python_names, scenario
+from tests.support.machine import Machine
 
 
 def main():
@@ -21,6 +24,17 @@ def main():
     commit = subprocess.check_output(["git", "rev-parse", "--short=7", "HEAD"], text=True).strip()
     (folder := facts.FOLDER / commit).mkdir(exist_ok=True)
     facts.write(folder / "python.txt", python_names.discover(root))
+    facts.write(folder / "commands.txt", declared.commands())
+    facts.write(folder / "configuration.txt", declared.configuration(root))
+    with ExitStack() as stack:
+
+        def new_machine(**options):
+            machine = Machine(Path(stack.enter_context(tempfile.TemporaryDirectory())), **options)
+            stack.callback(machine, "down", expect=None)
+            stack.enter_context(machine.watched())
+            return machine
+
+        facts.write(folder / "behaviour.txt", scenario.observe(new_machine))
 
 
 if __name__ == "__main__":
