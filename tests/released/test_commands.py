@@ -22,6 +22,8 @@ def test_the_output_of_every_released_json_command_is_recorded(release):
     assert not commands - facts.read(release / "behaviour.txt").keys()
 
 
+@pytest.mark.slow
+@pytest.mark.logs_errors
 @pytest.mark.timeout(400)
 def test_commands_and_a_released_program_behave_as_they_did(new_machine):
     observed = scenario.observe(new_machine)

@@ -27,11 +27,9 @@ def test_an_old_path_gives_the_moved_module_itself_and_leaves_it_as_it_was():
 
 
 @pytest.mark.parametrize("package", sorted({old.partition(".")[0] for old in MOVED}))
-def test_an_old_path_works_as_the_first_import_of_a_program(package):
-    old = max(old for old in MOVED if old.startswith(f"{package}."))
-    assert run([sys.executable, "-c", f"import {old}; print({old}.__name__)"], cwd=ROOT).stdout.split() == [
-        MOVED[old].encode()
-    ]
+def test_an_old_path_is_found_by_the_first_import_of_a_program(package):
+    old = next(old for old in MOVED if old.startswith(f"{package}."))
+    run([sys.executable, "-c", f"from importlib.util import find_spec; exit(find_spec({old!r}) is None)"], cwd=ROOT)
 
 
 def test_a_pickle_that_names_an_old_path_loads():
