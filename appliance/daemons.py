@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from appliance.processes.log_files import bound_own_log
+from appliance.processes.log_files import rotate_own_log
 from appliance.processes.supervisor import StartupReport, configure_process, keep_running, run_reporting
 from cbfs import locks
 from cbfs.errors import ConflictError
@@ -16,15 +16,15 @@ _LOCK_TIMEOUT = 10
 """A command that looks at the lock holds it for a moment, which on a busy machine can be seconds."""
 
 
-def _run(role: str, home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
-    bound_own_log(home)
+def _run(role: str, home: Home, options: dict[str, Any], ready: Callable[[], None]) -> None:
+    rotate_own_log(home)
     if role == "cluster":
         from appliance.cluster.embedded.daemon import run
     elif role == "agent":
         from appliance.home.key_agent import run
     else:
         from appliance.mounts.daemon import run
-    run(home, orders, ready)
+    run(home, options, ready)
 
 
 def main(role: str, home_path: str, *arguments: str) -> int:
@@ -39,16 +39,16 @@ def main(role: str, home_path: str, *arguments: str) -> int:
         from appliance.home import compaction
 
         return compaction.run(home, arguments[0])
-    orders = json.load(sys.stdin)
+    options = json.load(sys.stdin)
     if os.fork():
         os._exit(0)
     report = StartupReport()
     if role == "mount":
-        return run_reporting(lambda: _run(role, home, orders, report.ready), report)
+        return run_reporting(lambda: _run(role, home, options, report.ready), report)
     if locks.acquire(home.lock(role), timeout=_LOCK_TIMEOUT) is None:
         report.send(ConflictError(f"the {role} is running already"))
         return 1
-    return keep_running(lambda ready: _run(role, home, orders, ready), report)
+    return keep_running(lambda ready: _run(role, home, options, ready), report)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ from cbss_agent.egress.addresses import AddressGuard
 from cbss_agent.placeholders.redaction import Redactor
 from cbss_agent.release.granted import Granted
 
-_MOST_NAMES_LOOKED_UP = 32
+_MAX_NAMES_LOOKED_UP = 32
 
 Attach = Callable[[Job, dict[str, bytes]], AbstractAsyncContextManager[tuple[Path, dict[str, Path]]]]
 """Mounts a job's volumes, given its secrets' values. It yields the job's directory, and each mount point by name."""
@@ -62,7 +62,7 @@ class Executor:
         self._attach = attach
 
     async def perform(self, job: Job, spec: JobSpec) -> dict[str, Any]:
-        for key in islice(sorted(_placeholders(spec) - {each.key for each in spec.secrets}), _MOST_NAMES_LOOKED_UP):
+        for key in islice(sorted(_placeholders(spec) - {each.key for each in spec.secrets}), _MAX_NAMES_LOOKED_UP):
             if await self._access.is_owners_secret(job, key):
                 raise AuthError(f"it asks for {printable(key)}, which it does not declare")
         granted = await self._access.values(job)
@@ -85,34 +85,25 @@ class Executor:
                 result["headers"] = {name: value for name, value in result["headers"].items() if name == "content-type"}
             return result
         check_variables(granted)
+        megabytes = spec.bounds.max_memory_mb
         if isinstance(task, McpTask) and task.server in rules.servers:
-            command = rules.sandbox.wrap(
-                rules.servers[task.server], {}, spec.bounds.max_memory_mb * 2**20, is_server=True
-            )
+            command = rules.sandbox.wrap(rules.servers[task.server], {}, megabytes * 2**20, is_server=True)
             async with background_tasks() as watchers:
-                watch = partial(watchers.start_soon, partial(memory_limit.enforce, megabytes=spec.bounds.max_memory_mb))
+                watch = partial(watchers.start_soon, partial(memory_limit.enforce, megabytes=megabytes))
                 with _within_wall_time(spec):
                     return await perform_mcp(task, command, granted, max_bytes=most, on_start=watch)
         if isinstance(task, CommandTask) and task.arguments[0] in rules.commands:
-            return await self._run_command(
-                job, spec, task, {key: each.value for key, each in granted.items()}, redactor
-            )
+            values = {key: each.value for key, each in granted.items()}
+            arguments = [rules.commands[task.arguments[0]], *task.arguments[1:]]
+            async with self._attach(job, values) as (directory, attached):
+                command = rules.sandbox.wrap(arguments, attached, megabytes * 2**20)
+                home = str(directory) if rules.sandbox.isolation == "off" else WORKING_DIRECTORY
+                variables = job_environment(values, home)
+                with _within_wall_time(spec):
+                    return await run_command(
+                        command, directory, variables, task.stdin, redactor, megabytes=megabytes, most=most
+                    )
         raise AuthError(f"its runner does not offer {printable(task.capability)}")
-
-    async def _run_command(
-        self, job: Job, spec: JobSpec, task: CommandTask, values: dict[str, bytes], redactor: Redactor
-    ) -> dict[str, Any]:
-        sandbox, megabytes = self._rules.sandbox, spec.bounds.max_memory_mb
-        async with self._attach(job, values) as (directory, attached):
-            command = sandbox.wrap(
-                [self._rules.commands[task.arguments[0]], *task.arguments[1:]], attached, megabytes * 2**20
-            )
-            variables = job_environment(values, str(directory) if sandbox.isolation == "off" else WORKING_DIRECTORY)
-            with _within_wall_time(spec):
-                most = spec.result_schema.max_return_bytes
-                return await run_command(
-                    command, directory, variables, task.stdin, redactor, megabytes=megabytes, most=most
-                )
 
 
 @contextmanager

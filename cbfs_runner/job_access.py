@@ -50,9 +50,8 @@ class JobAccess:
 
     async def is_owners_secret(self, job: Job, key: str) -> bool:
         query = ReleaseQuery(SecretId.of(job.submitter, key), 0, job.actor, self._wallet.address, job.job_id)
-        return (version := (await self._releases.chain.release_context(query)).version) is not None and bool(
-            version.ciphertext
-        )
+        version = (await self._releases.chain.release_context(query)).version
+        return version is not None and bool(version.ciphertext)
 
     async def attached(self, job: Job, index: int) -> Attached:
         token_id = token_id_of(job.job_id, len(job.attempts) - 1, self._wallet.address, index)
@@ -62,9 +61,8 @@ class JobAccess:
             raise AuthError(f"job {job.short} has ended")
         volume, key = (await self._ledger.volume(issued.terms.volume_id)).volume, None
         if volume.visibility is Visibility.PRIVATE:
-            key = VolumeKey(
-                (await self._release(job, volume_key_id(volume), f"the key of volume {volume.volume_name}")).value
-            )
+            released = await self._release(job, volume_key_id(volume), f"the key of volume {volume.volume_name}")
+            key = VolumeKey(released.value)
         prefix = Prefixes(key).open(issued.sealed_prefix, issued.terms.path_prefix)
         known = Attached(RunnerToken(issued.terms, self._secret(token_id)), key, prefix)
         self._attached.setdefault(job.job_id, {})[token_id] = known
@@ -76,6 +74,5 @@ class JobAccess:
     async def operation(self, arguments: Message) -> Message:
         """For a mount's sync worker. `attachment` is `JOB:INDEX`."""
         job_id, _, index = arguments["attachment"].partition(":")
-        return {
-            "attached": ATTACHED.dump(await self.attached(await JobsLedger(self._ledger).job(job_id), int(index))).hex()
-        }
+        attached = await self.attached(await JobsLedger(self._ledger).job(job_id), int(index))
+        return {"attached": ATTACHED.dump(attached).hex()}

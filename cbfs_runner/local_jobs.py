@@ -21,9 +21,9 @@ from cbfs.tasks import background_tasks
 from cbfs.volume.client import Client
 from cbfs_runner.job_access import JobAccess
 
-_RENEWALS_IN_A_LEASE = 3
+_RENEWALS_PER_LEASE = 3
 _MOUNT_POLL_INTERVAL = 1.0
-_LONGEST_LAST_COMMIT = 3600.0
+_LAST_COMMIT_TIMEOUT = 3600.0
 
 
 class LocalJobs:
@@ -43,7 +43,7 @@ class LocalJobs:
         return {
             "open_job": self._open,
             "close_job": self._close,
-            "call_off_jobs": self._call_off_all,
+            "call_off_jobs": self._cancel_all,
             "attachment": self._access.operation,
         }
 
@@ -69,7 +69,7 @@ class LocalJobs:
                 nursery.start_soon(self._keep_renewing, job_id)
                 await wait_for_exit(pid)
                 # Its mounts are committing. What they do not manage to send stays in their caches.
-                with trio.move_on_after(_LONGEST_LAST_COMMIT):
+                with trio.move_on_after(_LAST_COMMIT_TIMEOUT):
                     while await trio.to_thread.run_sync(self._is_mounted, job_id):
                         await trio.sleep(_MOUNT_POLL_INTERVAL)
             del self._holds[job_id]
@@ -78,11 +78,11 @@ class LocalJobs:
 
     async def _keep_renewing(self, job_id: JobId) -> None:
         while True:
-            await trio.sleep((await self._ledger.parameters()).local_job_lease / _RENEWALS_IN_A_LEASE)
+            await trio.sleep((await self._ledger.parameters()).local_job_lease / _RENEWALS_PER_LEASE)
             with suppress(CbfsError):
                 await self._ledger.submit(RenewJob(job_id))
 
-    async def _call_off_all(self, arguments: Message) -> Message:
+    async def _cancel_all(self, arguments: Message) -> Message:
         for job_id in list(self._holds):
             with suppress(CbfsError):
                 await self._close({"job": str(job_id), "reason": arguments["reason"], "status": None})
@@ -92,15 +92,10 @@ class LocalJobs:
         job_id = JobId.parse(arguments["job"])
         self._access.forget(job_id)
         self._holds.pop(job_id, trio.CancelScope()).cancel()
+        result = json.dumps({"status": arguments["status"]}).encode()
         with suppress(ConflictError):
-            await self._ledger.submit(
-                EndJob(job_id, arguments["reason"], json.dumps({"status": arguments["status"]}).encode())
-            )
+            await self._ledger.submit(EndJob(job_id, arguments["reason"], result))
         job = await self._jobs.chain.job(job_id)
-        warnings = [
-            each
-            for volume in await self._jobs.volumes(job)
-            if volume.attachment.writes
-            for each in await volume.collect()
-        ]
+        written = [volume for volume in await self._jobs.volumes(job) if volume.attachment.writes]
+        warnings = [each for volume in written for each in await volume.collect()]
         return {"reason": (await self._jobs.chain.job(job_id)).reason, "warnings": warnings}

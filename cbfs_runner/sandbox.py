@@ -30,7 +30,7 @@ def find_program(name: str) -> str:
 
 
 def _installations(program: str) -> Iterable[Path]:
-    """Of a program and of each link on the way to it. A home directory's `bin` does not make it one."""
+    """The installation prefix of a program and of each symlink that leads to it. A home directory is never one."""
     path = Path(program)
     while True:
         top = path.parent.parent if path.parent.name == "bin" else path
@@ -67,28 +67,21 @@ class Sandbox:
         if self.isolation == "off":
             return list(command)
         shown = list(dict.fromkeys([*map(Path, _SYSTEM), *_installations(command[0]), *self.exposed]))
-        words = [
-            find_program("bwrap"),
-            "--unshare-all",
-            "--new-session",
-            "--cap-drop",
-            "ALL",
-            "--dev",
-            "/dev",
-            "--proc",
-            "/proc",
-        ]
-        words += ["--die-with-parent"] * (not is_server) + ["--share-net"] * (is_server or self.isolation == "files")
+        arguments = [find_program("bwrap"), "--unshare-all", "--new-session", "--cap-drop", "ALL"]
+        arguments += ["--dev", "/dev", "--proc", "/proc"]
+        arguments += ["--die-with-parent"] * (not is_server) + ["--share-net"] * (
+            is_server or self.isolation == "files"
+        )
         for scratch in ("/tmp", "/dev/shm", WORKING_DIRECTORY):
-            words += ["--size", str(scratch_bytes), "--tmpfs", scratch]
+            arguments += ["--size", str(scratch_bytes), "--tmpfs", scratch]
         for path in shown:
             if not any(path != other and path.is_relative_to(other) for other in shown):
-                words += ["--ro-bind-try", str(path), str(path)]
+                arguments += ["--ro-bind-try", str(path), str(path)]
         for path in (*self.hidden, *_NEVER_SHOWN):
             if path.exists() and any(path.is_relative_to(other) for other in shown):
-                words += ["--tmpfs", str(path), "--remount-ro", str(path)]
+                arguments += ["--tmpfs", str(path), "--remount-ro", str(path)]
         for name, path in attached.items():
-            words += ["--bind", str(path), f"{WORKING_DIRECTORY}/{name}"]
+            arguments += ["--bind", str(path), f"{WORKING_DIRECTORY}/{name}"]
         # Both are in memory, and have no bound on their size.
-        words += ["--remount-ro", "/dev", "--remount-ro", "/"]
-        return [*words, "--chdir", WORKING_DIRECTORY, "--", *command]
+        arguments += ["--remount-ro", "/dev", "--remount-ro", "/"]
+        return [*arguments, "--chdir", WORKING_DIRECTORY, "--", *command]

@@ -39,11 +39,11 @@ from mount.sync.protocol import Verified
 
 log = logging.getLogger(__name__)
 
-_FIRST_SYNC_PATIENCE = 15.0
-_SURVEY_PATIENCE = 2.0
-_NOTICE_PATIENCE = 30.0
-_MOST_REQUESTS_AT_ONCE = 1024
-_MOST_CONFLICTS_LISTED = 1000
+_FIRST_SYNC_TIMEOUT = 15.0
+_SURVEY_TIMEOUT = 2.0
+_INVALIDATION_TIMEOUT = 30.0
+_MAX_CONCURRENT_REQUESTS = 1024
+_MAX_CONFLICTS_LISTED = 1000
 
 
 class Operations(MetadataHandlers, ListingHandlers):
@@ -86,11 +86,11 @@ class _Mount:
         self._serving = trio.CancelScope()
         self._detached = trio.Event()
         self._unmounting: trio.Event | None = None
-        self._commits_unasked = settings.holder is None or settings.holder.commits
+        self._commits_on_exit = settings.holder is None or settings.holder.commits
 
     async def run(self, nursery: trio.Nursery, on_ready: Callable[[], None], on_stopping: Callable[[], None]) -> None:
         session = self._session
-        session.syncer.at_commit, session.syncer.sends_early = self._settings.at_commit, self._commits_unasked
+        session.syncer.at_commit, session.syncer.sends_early = self._settings.at_commit, self._commits_on_exit
         # Differences are needed by any cycle that may still be running when the kernel attaches.
         session.syncer.kernel_is_attached = not session.tree.state.is_clean
         nursery.start_soon(session.syncer.run)
@@ -100,7 +100,7 @@ class _Mount:
         if session.resolver:
             await session.resolver.grants.refresh()
             nursery.start_soon(session.resolver.grants.keep_fresh)
-            with trio.move_on_after(_SURVEY_PATIENCE), suppress(CbfsError, CacheFull):
+            with trio.move_on_after(_SURVEY_TIMEOUT), suppress(CbfsError, CacheFull):
                 await session.pieces.retrying(partial(survey, session.resolver))
         operations = {
             "secrets": self._refresh_secrets,
@@ -128,7 +128,7 @@ class _Mount:
             on_stopping()
             if self._unmounting is not None:
                 await self._unmounting.wait()
-            elif not session.tree.state.is_clean and self._commits_unasked:
+            elif not session.tree.state.is_clean and self._commits_on_exit:
                 session.syncer.holds_back = False
                 await session.commit(None)
 
@@ -138,17 +138,17 @@ class _Mount:
 
     async def _abandon(self, _: Message) -> Message:
         """Ends without sending anything more."""
-        self._commits_unasked = False
+        self._commits_on_exit = False
         self._serving.cancel()
         if self._unmounting:
             self._unmounting.set()
         return {}
 
     async def _catch_up(self) -> None:
-        """A cache that has a tree is mounted even if the cluster is away. An empty one has nothing to show."""
+        """A cache that has a tree is mounted even if the cluster is unreachable. An empty one has nothing to show."""
         state, syncer = self._session.tree.state, self._session.syncer
         has_tree = not state.is_clean or (state.snapshot.revision.commit_number > 0 and syncer.at_commit is None)
-        with trio.move_on_after(float("inf") if state.is_clean else _FIRST_SYNC_PATIENCE):
+        with trio.move_on_after(float("inf") if state.is_clean else _FIRST_SYNC_TIMEOUT):
             error = await syncer.sync()
             if error and not has_tree:
                 raise error
@@ -179,12 +179,12 @@ class _Mount:
                     self._session.tree.on_stale = self._invalidator.add
 
                     async def serve() -> None:
-                        await pyfuse3.main(1, _MOST_REQUESTS_AT_ONCE)
+                        await pyfuse3.main(1, _MAX_CONCURRENT_REQUESTS)
                         self._serving.cancel()
 
                     nursery.start_soon(serve)
                     on_ready()
-                    # A notice in progress may be waiting for a request, so notices must end first.
+                    # A cache invalidation in progress may be waiting for a FUSE request, so those must end first.
                     with self._serving:
                         await self._invalidator.run()
         finally:
@@ -233,7 +233,7 @@ class _Mount:
             *state.snapshot.conflicts(),
             *(link for inode in changed for link in inode.links if is_conflict_name(link.name)),
         }
-        present = (link for link in sorted(links)[:_MOST_CONFLICTS_LISTED] if state.draft.lookup(*link))
+        present = (link for link in sorted(links)[:_MAX_CONFLICTS_LISTED] if state.draft.lookup(*link))
         return sorted(os.fsdecode(paths.path_of(state.draft, link)) for link in present)
 
     async def _commit(self, arguments: Message) -> Message:
@@ -241,7 +241,7 @@ class _Mount:
 
     async def _pull(self, arguments: Message) -> Message:
         await self._session.syncer.commit(arguments["timeout"])
-        with trio.move_on_after(_NOTICE_PATIENCE):
+        with trio.move_on_after(_INVALIDATION_TIMEOUT):
             await self._invalidator.drain()
         return self._session.head()
 
@@ -251,13 +251,10 @@ class _Mount:
         return {}
 
     async def _superseded(self, arguments: Message) -> Message:
-        """Of the keys given with the hash of a value, those whose value that once was."""
+        """Given a hash for each key, returns the keys for which it is the hash of an earlier value."""
         resolver, hashes = self._session.resolver, arguments["hashes"]
-        return {
-            "keys": [
-                key for key in hashes if resolver and resolver.grants.is_superseded(key, bytes.fromhex(hashes[key]))
-            ]
-        }
+        stale = (key for key in hashes if resolver and resolver.grants.is_superseded(key, bytes.fromhex(hashes[key])))
+        return {"keys": list(stale)}
 
     async def _quota(self, _: Message) -> Message:
         return {"was_met": self._session.tree.has_met_limit}

@@ -67,7 +67,7 @@ def registration(keys: RelayKeys, settings: RelaySettings, endpoint: Endpoint, s
 
 
 async def _register(context: RelayContext, settings: RelaySettings, endpoint: Endpoint) -> None:
-    """One that has taken its stake and left stays out until its operator registers it again."""
+    """A relay that has unstaked and left stays out until its operator registers it again."""
     duties = await fetch_duties(context)
     if duties.profile or not duties.account.disabled_at:
         stake = 0 if duties.profile else context.parameters.min_relay_stake
@@ -109,7 +109,7 @@ async def run_relay(
             async with task_group() as nursery:
                 peers = Peers(RelayPool(nursery, ledger, clock), keys.identity, clock)
                 context = RelayContext(keys, keys.node_id, parameters, ledger, shards, records, peers)
-                records.trusts((await ledger.info()).genesis_hash)
+                records.trusts((await ledger.cached_info()).genesis_hash)
                 authority = Authority(ledger, settings.network, parameters, clock, elapsed, context.holds)
                 service = RelayService(context, authority, clock)
                 await nursery.start(partial(serve, udp, certificate, service.handle, limits=settings.limits, load=load))

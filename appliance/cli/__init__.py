@@ -1,6 +1,6 @@
 """The `cbfs` command. Its modules import the heavy libraries inside the commands that need them.
 
-This one imports nothing that the interpreter has not, so that a Ctrl-C is in its hands from the start.
+This one imports nothing that the interpreter has not, so that it handles Ctrl-C from the start.
 """
 
 import gc
@@ -39,11 +39,11 @@ def _interrupt_again(unraisable: "sys.UnraisableHookArgs") -> None:
     threading.Timer(0.01, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
 
 
-def _leave(exit_code: int, last_words: str = "") -> None:
-    """Everything is closed by now, and taking the interpreter apart would only make the user wait."""
+def _exit(exit_code: int, message: str = "") -> None:
+    """Everything is closed by now, and the interpreter's shutdown would only make the user wait."""
     try:
         try:
-            sys.stderr.write(last_words)
+            sys.stderr.write(message)
             sys.stderr.flush()
         finally:
             sys.stdout.flush()
@@ -58,8 +58,8 @@ def main() -> None:
         gc.set_threshold(100_000, 10, 10)
         from appliance.cli.outcome import run
 
-        _leave(run())
+        _exit(run())
     except BaseException as error:
         if _is_interrupt(error):
-            _leave(_INTERRUPTED, "cbfs: interrupted\n")
+            _exit(_INTERRUPTED, "cbfs: interrupted\n")
         raise

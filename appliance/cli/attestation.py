@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from appliance.cli import options, suggestions
+from appliance.cli import options
 from appliance.cli.output import say
 from appliance.cli.session import ready_home, with_client
 from cbfs.errors import DecodeError, InvalidError
@@ -52,16 +52,8 @@ def trust(key: str, revoke: bool) -> None:
 
 @tee.command()
 @click.argument("runner", metavar="ADDRESS")
-@click.option(
-    "--key-file",
-    metavar="F",
-    shell_complete=suggestions.files,
-    required=True,
-    help="The attestor's Ed25519 key. It is made if absent.",
-)
-@click.option(
-    "--valid-for", metavar="S", default="1d", show_default=True, callback=options.duration(1), help="How long."
-)
+@options.file("--key-file", "The attestor's Ed25519 key. It is made if absent.", required=True)
+@options.duration("--valid-for", "How long.", "1d", least=1)
 @click.option("--measurement", metavar="HEX", default="0" * 64, help="32 bytes to record with it.")
 def attest(runner: str, key_file: str, valid_for: float, measurement: str) -> None:
     """As an attestor that has checked the runner at ADDRESS, print a signed attestation of it.
@@ -109,7 +101,7 @@ def submit(attestation: str, **flags: Any) -> None:
     except (ValueError, DecodeError):
         raise InvalidError("that is not what `cbfs tee attest` prints") from None
     subject = instruction.attestation.runner
-    if flags["config"] or flags["data_dir"]:
+    if options.names_server(flags):
         trio.run(RunnerOperator(options.data_directory("runner", flags)).submit, instruction)
     elif own := RunnerOperator.if_kept_in((home := ready_home()).path / "runner", subject):
         trio.run(own.submit, instruction)

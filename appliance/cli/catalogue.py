@@ -31,7 +31,7 @@ TOPICS = {
     ),
     "Secrets and jobs": (
         ("secrets", "secrets", "Store values, so that files hold only ${KEY}"),
-        ("run", "running", "Run a command with keys, or with one folder"),
+        ("run", "run", "Run a command with keys, or with one folder"),
         ("mcp", "mcp", "Give an MCP server keys that its client never sees"),
         ("job", "jobs", "Have a runner do some work in a sandbox"),
         ("tee", "attestation", "Attest runners, for secrets that require it"),
@@ -102,7 +102,7 @@ class _Catalogue(click.Group):
                 formatter.write_dl([(name.ljust(width), summary) for name, _, summary in rows])
 
     def invoke(self, ctx: click.Context) -> Any:
-        # Left to click, a reader that has had enough would look like any other failure.
+        # Left to click, a closed pipe, as with `| head`, would look like any other failure.
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
@@ -126,7 +126,7 @@ def cbfs() -> None:
     """
 
 
-def rerouted(arguments: list[str]) -> list[str]:
+def route_mount_helper(arguments: list[str]) -> list[str]:
     """Where the helper is not installed, mount(8) runs mount.fuse3, which runs `cbfs SOURCE DIR -o OPTIONS`."""
     is_from_mount = len(arguments) == 4 and arguments[2] == "-o" and arguments[0] not in cbfs.commands
     return ["mount-helper", *arguments] if is_from_mount else arguments

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 import click
 
 from appliance.cli import options
-from appliance.cli.output import print_json, print_line, print_table, progress_bar, say
+from appliance.cli.output import print_json, print_line, print_table, say
+from appliance.cli.progress import counting, sending
 from appliance.cli.session import ready_home, with_client
 from cbfs.errors import IntegrityError, InvalidError
 from cbfs.home.layout import Home
+from cbfs.home.secret_access import start_proxies
 from cbfs.local.messages import Message
 from cbfs.text import counted, printable, size_text
 
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
     from cbfs.volume.client import Client
     from cbfs.volume.verify import Verification
 
-_LEAST_RATE_SHOWN = 4096
+_MIN_RATE_SHOWN = 4096
 
 
 @click.command()
@@ -53,7 +55,7 @@ def status(as_json: bool) -> None:
     print_line(f"Ledger: {ledger['status']}{hints.get(ledger['status']) or ': ' + str(ledger['problem'])}")
     if relays := report["relays"]:
         print_line(f"Relays: {sum(relay['status'] == 'active' for relay in relays)} of {len(relays)} active")
-        # The figure of one that has stopped is missing or old.
+        # The usage of a stopped relay is unknown or out of date.
         sizes = [size_text(r["used_bytes"]) if r["status"] not in ("stopped", "disabled") else "-" for r in relays]
         rows = [(r["node_id"][:12], r["address"], r["status"], size) for r, size in zip(relays, sizes, strict=True)]
         print_table(rows, "  ")
@@ -69,7 +71,7 @@ def _print_mount(mount: Message) -> None:
     if mount["seconds_left"] is not None:
         left = f"{size_text(mount['upload_left_bytes'])} and {timedelta(seconds=mount['seconds_left'])} left"
         notes.append(f"uploading at {size_text(mount['upload_rate'])}/s, {left}")
-    if (mount["download_rate"] or 0) >= _LEAST_RATE_SHOWN:
+    if (mount["download_rate"] or 0) >= _MIN_RATE_SHOWN:
         notes.append(f"downloading at {size_text(mount['download_rate'])}/s")
     notes += [f"conflict copy: {printable(path)}" for path in mount["conflicts"]]
     notes += [f"damage: {report}" for report in mount["damage"]]
@@ -98,7 +100,7 @@ def verify(volume: str, repair: bool, as_json: bool) -> int:
         from cbfs.volume.verify import verify
 
         repository = await client.repository(await client.ledger.open_volume(volume), read_only=not repair)
-        with progress_bar("Verifying", repository.volume.raw_size_bytes) as advance:
+        with counting("Verifying", repository.volume.raw_size_bytes) as advance:
             return await verify(repository, repair, advance)
 
     from appliance.mounts.publishing import note_full_redundancy
@@ -120,19 +122,14 @@ def verify(volume: str, repair: bool, as_json: bool) -> int:
     if report.lost or not report.complete:
         say("Some objects cannot be read. If relays are only down, bring them back and verify again.")
     elif report.degraded:
-        say(
-            "Everything can be read, with less redundancy than it should have."
-            + " Run `cbfs verify --repair`." * (not repair)
-        )
+        advice = "" if repair else " Run `cbfs verify --repair`."
+        say(f"Everything can be read, with less redundancy than it should have.{advice}")
     return 0 if report.healthy else IntegrityError.exit_code
 
 
 @click.command()
 @click.option(
-    "--relays",
-    type=int,
-    metavar="N",
-    help="Grow the embedded cluster to N relays, for wider erasure schemes.",
+    "--relays", type=int, metavar="N", help="Grow the embedded cluster to N relays, for wider erasure schemes."
 )
 @click.option("--proxies", type=int, metavar="N", help="Grow it to N secret proxies, for larger committees or spares.")
 @click.option(
@@ -160,8 +157,6 @@ def up(relays: int | None, proxies: int | None, listen: str | None, advertise: s
     if relays is not None:
         home.embedded_cluster.call("grow", relays=relays)
     if proxies is not None:
-        from cbfs.home.secret_access import start_proxies
-
         start_proxies(home)
         home.embedded_cluster.call("grow_proxies", 120, proxies=proxies)
     say("The embedded cluster is up.")
@@ -176,7 +171,6 @@ def down(timeout: float | None, force: bool) -> None:
     \b
     Example:  cbfs down
     """
-    from appliance.cli.progress import sending
     from appliance.home.shutdown import take_down
 
     with sending(home := Home(), "Stopping"):
@@ -184,7 +178,7 @@ def down(timeout: float | None, force: bool) -> None:
 
 
 @click.command()
-@click.option("--timeout", metavar="S", callback=options.duration(), help="Stop waiting after this long.")
+@options.duration("--timeout", "Stop waiting after this long.")
 def retire(timeout: float | None) -> None:
     """Hand the embedded cluster's shards and shares to the outside servers, then stop it for good.
 
@@ -193,7 +187,6 @@ def retire(timeout: float | None) -> None:
     \b
     Example:  cbfs retire
     """
-    from appliance.cli.progress import sending
     from appliance.cluster.embedded.retirement import retire
 
     with sending(home := Home(), "Retiring"):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from appliance.cli import options, suggestions
+from appliance.cli import options
 from appliance.cli.output import local_time, print_json, print_line, print_table, report_commit, say
 from appliance.cli.progress import sending
 from appliance.cli.session import ready_home, with_client
@@ -64,11 +64,8 @@ def log(volume: str, limit: int | None, as_json: bool) -> None:
 
 def _describe_commit(entry: "LogEntry") -> dict[str, Any]:
     fields = {"commit": entry.number, "root": str(entry.root), "time_ms": entry.time_ms, "message": entry.message}
-    return (
-        fields
-        | {"snapshots": entry.snapshots, "left_out": entry.is_left_out, "expired": entry.is_expired}
-        | (asdict(entry.tally) if entry.tally else {})
-    )
+    fields |= {"snapshots": entry.snapshots, "left_out": entry.is_left_out, "expired": entry.is_expired}
+    return fields | (asdict(entry.tally) if entry.tally else {})
 
 
 def _commit_line(entry: "LogEntry") -> str:
@@ -108,7 +105,7 @@ def diff(old: str, new: str | None, volume: str, patch: bool, as_json: bool) -> 
         names = (printable(path) + "/" * change.is_directory for path in (change.old_path, change.path) if path)
         click.echo(f"{_LETTERS[change.kind]}  {' -> '.join(names)}")
         if text:
-            click.echo(_harmless(text) if sys.stdout.isatty() else text, nl=False)
+            click.echo(_escaped(text) if sys.stdout.isatty() else text, nl=False)
 
     async def compare(history: "History") -> None:
         if patch:
@@ -126,20 +123,14 @@ def diff(old: str, new: str | None, volume: str, patch: bool, as_json: bool) -> 
         print_json(collected)
 
 
-def _harmless(text: bytes) -> str:
+def _escaped(text: bytes) -> str:
     return "\n".join(printable(line.expandtabs()) for line in text.split(b"\n"))
 
 
 @click.command()
 @click.argument("ref")
 @click.argument("path", required=False)
-@click.option(
-    "--volume",
-    metavar="NAME",
-    callback=options.volume_name,
-    shell_complete=suggestions.volumes,
-    help="By default the one that PATH is in, or workspace.",
-)
+@options.volume_option("By default the one that PATH is in, or workspace.")
 @options.message
 @options.as_json
 def restore(ref: str, path: str | None, volume: str | None, message: str, as_json: bool) -> None:

@@ -11,7 +11,7 @@ from cbfs.errors import AuthError
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message
 
-_LONGEST_INVITATION = 2**16
+_MAX_INVITATION_SIZE = 2**16
 
 
 def _show(report: Message, as_json: bool) -> None:
@@ -120,7 +120,7 @@ def import_account(source: str, as_json: bool) -> None:
         text = source
     else:
         with click.open_file(source, "rb") as file:
-            text = file.read(_LONGEST_INVITATION).replace(b"\0", b"").decode("ascii", errors="ignore")
+            text = file.read(_MAX_INVITATION_SIZE).replace(b"\0", b"").decode("ascii", errors="ignore")
     home = Home()
     join(home, Invitation.parse(text), say)
     _show(home.key_agent.call("status"), as_json)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from appliance.cli import options
-from appliance.cli.output import local_time, print_json, print_table, say
+from appliance.cli.output import local_time, print_json, print_listing, print_table, say
 from appliance.cli.session import home_with_proxies, ready_home, with_client
 from cbfs.errors import CbfsError, ConflictError, InvalidError
+from cbfs.home.layout import Home
 from cbfs.text import printable, size_text
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _job = click.argument("name", metavar="ID")
 _AMOUNT, _COUNT = click.IntRange(0, 2**62), click.IntRange(0)
-_LONGEST_TASK_SHOWN = 60
+_TASK_WIDTH = 60
 
 
 def _with_job(name: str, work: "Callable[[Client, Jobs, Job], Awaitable[T]]") -> T:
@@ -85,26 +86,10 @@ def _task(command: tuple[str, ...], flags: dict[str, Any]) -> "Task":
 @click.option("--actor", metavar="NAME", help="Act as this actor, and so within its manifest. See `cbfs job actor`.")
 @click.option("--pool", metavar="NAME", default="default", show_default=True, help="Only a runner of this pool.")
 @click.option("--any-runner", is_flag=True, help="Let any runner on the ledger have the job, and its keys.")
-@click.option(
-    "--wall-time",
-    metavar="S",
-    default="5m",
-    show_default=True,
-    callback=options.duration(1),
-    help="The longest it may run.",
-)
-@click.option(
-    "--memory", metavar="N", default="2GiB", show_default=True, callback=options.size(1), help="The most it may use."
-)
+@options.duration("--wall-time", "The longest it may run.", "5m", least=1)
+@options.size("--memory", "The most it may use.", "2GiB", least=1)
 @click.option("--retries", metavar="N", type=_COUNT, default=0, help="How often to try again to connect.")
-@click.option(
-    "--max-result",
-    metavar="N",
-    default="64KiB",
-    show_default=True,
-    callback=options.size(1),
-    help="The largest result.",
-)
+@options.size("--max-result", "The largest result.", "64KiB", least=1)
 @click.option(
     "--verify",
     metavar="MODE",
@@ -134,10 +119,7 @@ def submit(command: tuple[str, ...], any_runner: bool, wait: bool, as_json: bool
     from cbfs.jobs.requests import Terms
 
     task, flags["pool"] = _task(command, flags), None if any_runner else flags["pool"]
-    terms, volumes = (
-        Terms(**flags),
-        {Attach.parse(each).volume for each in flags["attach"]},
-    )
+    terms, volumes = Terms(**flags), {Attach.parse(each).volume for each in flags["attach"]}
     home = home_with_proxies() if terms.secrets or terms.attach else ready_home()
     for volume in volumes:
         sync_mounts(home, volume)
@@ -153,7 +135,6 @@ def _wait_and_report(name: str, as_json: bool) -> int:
     import base64
 
     from appliance.mounts.publishing import sync_mounts
-    from cbfs.home.layout import Home
     from cbfs.jobs.reports import details
 
     def tell(found: "Job") -> None:
@@ -222,20 +203,17 @@ def list_jobs(limit: int, as_json: bool) -> None:
         return rows
 
     rows = with_client(ready_home(), gather)
-    if as_json:
-        print_json(rows)
-        return
     shown = [
         (
             row["id"][:12],
             local_time(row["submitted_at_ms"]),
             row["state"],
-            printable(row["task"][:_LONGEST_TASK_SHOWN]),
-            printable(row["reason"] or ""),
+            row["task"][:_TASK_WIDTH],
+            row["reason"] or "",
         )
         for row in rows
     ]
-    print_table([("ID", "SUBMITTED", "STATE", "TASK", "REASON"), *shown])
+    print_listing(rows, as_json, ("ID", "SUBMITTED", "STATE", "TASK", "REASON"), shown)
 
 
 @job.command()
@@ -258,15 +236,13 @@ def show(name: str, as_json: bool) -> None:
     rows = [(label.capitalize(), report[label]) for label in ("id", "state", "reason", "task", "actor", "verification")]
     rows += [("Keys", " ".join(report["secrets"])), ("Paid", report["paid"] and f"{report['paid']} CBY")]
     for each in report["attachments"]:
-        terms = f", quota {size_text(each['quota_bytes'])}, after commit {each['commit_before']}" * (
-            each["mode"] != "ro"
-        )
+        limits = f", quota {size_text(each['quota_bytes'])}, after commit {each['commit_before']}"
+        terms = "" if each["mode"] == "ro" else limits
         rows.append(("Volume", f"{each['volume'] or '?'}:{each['prefix'] or '/'}:{each['mode']}{terms}"))
     for number, attempt in enumerate(report["attempts"], 1):
         draw = {None: "", True: "; draw verified", False: "; DRAW DOES NOT VERIFY"}[attempt["draw_verified"]]
-        rows.append(
-            (f"Attempt {number}", ", ".join(f"{each['address']} {each['step']}" for each in attempt["runners"]) + draw)
-        )
+        runners = ", ".join(f"{each['address']} {each['step']}" for each in attempt["runners"])
+        rows.append((f"Attempt {number}", runners + draw))
     rows.append(("Result", report["result"] and json.dumps(report["result"])))
     print_table([(label, printable(value)) for label, value in rows if value])
 
@@ -302,9 +278,8 @@ def diff(name: str, as_json: bool) -> None:
         ]
 
     rows = _with_job(name, gather)
-    print_json(rows) if as_json else print_table(
-        [(row["kind"], f"{row['volume']}:{printable(row['path'])}") for row in rows]
-    )
+    shown = [(row["kind"], f"{row['volume']}:{row['path']}") for row in rows]
+    print_json(rows) if as_json else print_table(shown)
 
 
 @job.command()
@@ -316,7 +291,6 @@ def undo(name: str) -> None:
     Example:  cbfs job undo 3fa1
     """
     from appliance.mounts.publishing import sync_mounts
-    from cbfs.home.layout import Home
 
     async def restore(_: "Client", jobs: "Jobs", found: "Job") -> dict[str, int]:
         if not found.has_ended:

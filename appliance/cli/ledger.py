@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from appliance.cli import options, suggestions
-from appliance.cli.output import print_json, print_table, say
+from appliance.cli.output import print_listing, say
 from appliance.cli.server_options import daemon_options
 from appliance.cli.session import ready_home, with_client
 from appliance.cluster.settings.configuration import load
@@ -30,11 +30,11 @@ def print_invitation(invitation: "Invitation") -> None:
     click.echo(invitation.text())
 
 
-def _place(flags: dict[str, Any]) -> tuple[Path, Path, Home]:
-    """The ledger's directory, the governor's key and the servers' addresses: a server's, or the embedded cluster's."""
+def _locate(flags: dict[str, Any]) -> tuple[Path, Path, Home]:
+    """The ledger's directory, the governor's key file and the home: of the named server, or of the embedded cluster."""
     from appliance.cluster.servers.ledger import OPERATOR_FILE
 
-    if flags["config"] or flags["data_dir"]:
+    if options.names_server(flags):
         directory = options.data_directory("ledger", flags)
         if not Home(directory).connection_file.exists():
             raise NotFoundError(
@@ -45,7 +45,7 @@ def _place(flags: dict[str, Any]) -> tuple[Path, Path, Home]:
     return home.cluster / "ledger", home.cluster / OPERATOR_FILE, home
 
 
-def _check_is_here(directory: Path) -> None:
+def _require_local_server(directory: Path) -> None:
     if not directory.exists():
         raise NotFoundError("run this where one of the ledger's servers is; from here, `cbfs doctor` reaches each")
 
@@ -104,12 +104,7 @@ def ledger() -> None:
 
 @ledger.command()
 @click.option("--name", default="cbfs", show_default=True, help="The network's name.")
-@click.option(
-    "--parameters",
-    metavar="F",
-    shell_complete=suggestions.files,
-    help="A TOML file of genesis parameters, such as prices.",
-)
+@options.file("--parameters", "A TOML file of genesis parameters, such as prices.")
 @daemon_options("ledger")
 def init(name: str, parameters: str | None, **flags: Any) -> None:
     """Found a new ledger.
@@ -118,13 +113,13 @@ def init(name: str, parameters: str | None, **flags: Any) -> None:
     Example:  cbfs ledger init --data-dir /srv/ledger --etcd http://192.0.2.1:2379
     """
     from appliance.cluster.servers import ledger
-    from appliance.cluster.servers.member import occupying
+    from appliance.cluster.servers.member import locking_directory
     from appliance.cluster.settings.genesis_file import read_parameters
 
     configuration = load("ledger", flags.pop("config"), flags)
     directory, chosen = configuration.data_dir, read_parameters(Path(parameters) if parameters else None, {})
-    with occupying(directory):
-        ledger.found(directory, directory / ledger.OPERATOR_FILE, name, chosen)
+    with locking_directory(directory):
+        ledger.create(directory, directory / ledger.OPERATOR_FILE, name, chosen)
         say(f"Founded a ledger in {printable(directory)}. Once it is served, back it up with `cbfs ledger backup`.")
         if etcd := ledger.etcd_of(configuration):
             try:
@@ -156,7 +151,7 @@ def use_etcd(**flags: Any) -> None:
     """
     from appliance.cluster.embedded import reconfiguration
     from appliance.cluster.servers import ledger
-    from appliance.cluster.servers.member import occupying
+    from appliance.cluster.servers.member import locking_directory
 
     file = flags.pop("config")
     is_embedded = not (file or flags["data_dir"])
@@ -166,7 +161,7 @@ def use_etcd(**flags: Any) -> None:
     if is_embedded:
         reconfiguration.move_log(Home(), etcd, say)
     else:
-        with occupying(configuration.data_dir):
+        with locking_directory(configuration.data_dir):
             ledger.move_to_etcd(configuration.data_dir, etcd)
     say("The log is in etcd. `cbfs ledger invite --server` prints what a second server needs.")
 
@@ -191,9 +186,9 @@ def invite_as_governor(balance: int | None, server: bool, governor: bool, **flag
 
     if server and governor:
         raise InvalidError("give --server or --governor, not both")
-    directory, key_file, home = _place(flags)
+    directory, key_file, home = _locate(flags)
     if server:
-        _check_is_here(directory)
+        _require_local_server(directory)
         print_invitation(server_invitation(directory, home, network_of(home)))
         return
     if not key_file.exists():
@@ -225,17 +220,14 @@ def status(as_json: bool, **flags: Any) -> int:
     from cbfs.home.connection import all_ledgers
     from ledger.replication import compare_servers
 
-    directory, _, home = _place(flags)
-    _check_is_here(directory)
+    directory, _, home = _locate(flags)
+    _require_local_server(directory)
     rows = trio.run(compare_servers, directory, trio.run(all_ledgers, home))
-    if as_json:
-        print_json(rows)
-    else:
-        shown = [
-            (row["address"], row.get("height", "-"), row.get("index", "-"), row.get("state_hash") or row["problem"])
-            for row in rows
-        ]
-        print_table([("ADDRESS", "HEIGHT", "ENTRY", "STATE HASH"), *shown])
+    shown = [
+        (row["address"], row.get("height", "-"), row.get("index", "-"), row.get("state_hash") or row["problem"])
+        for row in rows
+    ]
+    print_listing(rows, as_json, ("ADDRESS", "HEIGHT", "ENTRY", "STATE HASH"), shown)
     return UnavailableError.exit_code if any("problem" in row for row in rows) else 0
 
 
@@ -250,7 +242,7 @@ def backup(destination: str, **flags: Any) -> None:
     """
     from ledger.backup import back_up
 
-    directory, key_file, home = _place(flags)
+    directory, key_file, home = _locate(flags)
     # What a retired cluster has left is not the ledger as it stands.
     if not home.has_embedded_cluster:
         raise NotFoundError("no ledger is kept here; run this where one of its servers is, with --config or --data-dir")

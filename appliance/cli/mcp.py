@@ -6,7 +6,7 @@ from appliance.cli import options
 from appliance.cli.session import home_with_proxies
 
 
-def _variable_names(context: click.Context, parameter: click.Parameter, names: tuple[str, ...]) -> tuple[str, ...]:
+def _variable_names(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> tuple[str, ...]:
     if any(not name or "=" in name for name in names):
         raise click.BadParameter("give only the name of a variable that is set here, not its value")
     if "CBFS_PASSPHRASE" in names:

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from appliance.processes.notify import Notifier
     from cbfs.volume.client import Client
 
-_LEAST_CACHE_SIZE = 8 * 2**20
-_LEAST_SYNC_INTERVAL = 1
+_MIN_CACHE_SIZE = 8 * 2**20
+_MIN_SYNC_INTERVAL = 1
 
 
 @click.command()
@@ -32,27 +32,10 @@ _LEAST_SYNC_INTERVAL = 1
 @click.option("--read-only", is_flag=True, help="Refuse writes, and follow what others commit.")
 @click.option("--at", "ref", metavar="REF", help="Show the volume as it was at a snapshot or commit. Read-only.")
 @click.option("--prefix", metavar="PATH", default="", help="Show only this directory of the volume.")
-@click.option(
-    "--cache-dir",
-    metavar="D",
-    shell_complete=suggestions.directories,
-    help="Keep the cache here instead of under CBFS_HOME.",
-)
-@click.option(
-    "--cache-size",
-    metavar="N",
-    default="10GiB",
-    show_default=True,
-    callback=options.size(_LEAST_CACHE_SIZE),
-    help="The most that the cache may hold.",
-)
-@click.option(
-    "--sync-interval",
-    metavar="S",
-    default="5s",
-    show_default=True,
-    callback=options.duration(_LEAST_SYNC_INTERVAL),
-    help="How often to publish and to look for others' changes.",
+@options.directory("--cache-dir", "Keep the cache here instead of under CBFS_HOME.")
+@options.size("--cache-size", "The most that the cache may hold.", "10GiB", least=_MIN_CACHE_SIZE)
+@options.duration(
+    "--sync-interval", "How often to publish and to look for others' changes.", "5s", least=_MIN_SYNC_INTERVAL
 )
 @click.option("--allow-other", is_flag=True, help="Let other users in, subject to each file's permissions.")
 @options.secrets
@@ -88,12 +71,8 @@ def mount(directory: str, cache_dir: str | None, ref: str | None, foreground: bo
     if ref is not None:
         number = with_history(ready_home(), settings["volume"], lambda history: history.resolve_kept(ref))
         settings |= {"at_commit": number, "read_only": True}
-    wanted = MountRecord(
-        Home(),
-        str(canonical(directory)),
-        cache_dir=os.path.realpath(cache_dir) if cache_dir else "",
-        **settings,
-    )
+    cache = os.path.realpath(cache_dir) if cache_dir else ""
+    wanted = MountRecord(Home(), str(canonical(directory)), cache_dir=cache, **settings)
     mounting.mount(wanted, say, foreground=run_here)
 
 
@@ -147,13 +126,7 @@ def _chosen_volume(home: Home, directory: str | None, volume: str | None) -> str
     return mounted or volume or DEFAULT_VOLUME
 
 
-_volume_of_directory = click.option(
-    "--volume",
-    metavar="NAME",
-    callback=options.volume_name,
-    shell_complete=suggestions.volumes,
-    help="The volume. By default the one at DIR, or workspace.",
-)
+_volume_of_directory = options.volume_option("The volume. By default the one at DIR, or workspace.")
 
 
 @click.command()
@@ -193,7 +166,7 @@ def pull(directory: str | None, volume: str | None, timeout: float | None, as_js
     \b
     Example:  cbfs pull /mnt/workspace
     """
-    from appliance.mounts.publishing import live_mounts, patience_for
+    from appliance.mounts.publishing import answer_timeout, live_mounts
 
     name, home = _chosen_volume(Home(), directory, volume), ready_home()
     mounts = [
@@ -202,7 +175,7 @@ def pull(directory: str | None, volume: str | None, timeout: float | None, as_js
     if not mounts:
         raise NotFoundError(f"volume {name} is not mounted here; `cbfs mount DIR` mounts it")
     with working("Pulling"):
-        heads = [record.daemon.call("pull", patience_for(timeout), timeout=timeout) for record in mounts]
+        heads = [record.daemon.call("pull", answer_timeout(timeout), timeout=timeout) for record in mounts]
     print_json(heads[-1]) if as_json else click.echo(heads[-1]["root"])
 
 

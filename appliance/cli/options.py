@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
@@ -11,16 +11,40 @@ from cbfs.chain.names import check_message, check_volume_name
 from cbfs.home.layout import DEFAULT_VOLUME
 from cbfs.quantities import parse_duration, parse_size
 
-T = TypeVar("T")
-Callback = Callable[[click.Context, click.Parameter, Any], Any]
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-def size(least: int = 0) -> Callback:
-    return lambda _, option, text: None if text is None else parse_size(text, option.opts[-1], least)
+def size(flag: str, help: str, default: str | None = None, least: int = 0) -> Decorator:
+    return _quantity(flag, "N", help, default, lambda text: parse_size(text, flag, least))
 
 
-def duration(least: float = 0) -> Callback:
-    return lambda _, option, text: None if text is None else parse_duration(text, option.opts[-1], least)
+def duration(flag: str, help: str, default: str | None = None, least: float = 0) -> Decorator:
+    return _quantity(flag, "S", help, default, lambda text: parse_duration(text, flag, least))
+
+
+def _quantity(flag: str, metavar: str, help: str, default: str | None, parse: Callable[[str], float]) -> Decorator:
+    def parsed(_: click.Context, __: click.Parameter, text: str | None) -> float | None:
+        return None if text is None else parse(text)
+
+    return click.option(flag, metavar=metavar, default=default, show_default=True, callback=parsed, help=help)
+
+
+def file(flag: str, help: str, *, required: bool = False) -> Decorator:
+    return click.option(flag, metavar="F", shell_complete=suggestions.files, required=required, help=help)
+
+
+def directory(flag: str, help: str) -> Decorator:
+    return click.option(flag, metavar="D", shell_complete=suggestions.directories, help=help)
+
+
+def volume_option(help: str, **settings: Any) -> Decorator:
+    return click.option(
+        "--volume", metavar="NAME", callback=volume_name, shell_complete=suggestions.volumes, help=help, **settings
+    )
+
+
+def recipient(help: str = "Send the stake, and all that it has earned, to this account.") -> Decorator:
+    return click.option("--to", "recipient", metavar="ADDRESS", help=help)
 
 
 def volume_name(_: click.Context, __: click.Parameter, name: str | None) -> str | None:
@@ -49,16 +73,8 @@ attach = click.option(
     multiple=True,
     help="Show one directory of a volume at DIR. MODE is ro, wo or rw. May be repeated.",
 )
-quota = click.option("--quota", metavar="N", callback=size(), help="The most that may be written to each attachment.")
-volume = click.option(
-    "--volume",
-    metavar="NAME",
-    default=DEFAULT_VOLUME,
-    show_default=True,
-    callback=volume_name,
-    shell_complete=suggestions.volumes,
-    help="The volume.",
-)
+quota = size("--quota", "The most that may be written to each attachment.")
+volume = volume_option("The volume.", default=DEFAULT_VOLUME, show_default=True)
 message = click.option(
     "-m",
     "--message",
@@ -68,21 +84,18 @@ message = click.option(
     help="A note for the history.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-timeout = click.option(
-    "--timeout",
-    metavar="S",
-    callback=duration(),
-    help="Give up after this long. By default an upload takes what it needs, and an outage is given 15 s.",
+timeout = duration(
+    "--timeout", "Give up after this long. By default an upload takes what it needs, and an outage is given 15 s."
 )
 
 
-def server_directory(command: Callable[..., T]) -> Callable[..., T]:
-    command = click.option(
-        "--data-dir", metavar="D", shell_complete=suggestions.directories, help="Act on the server that is kept here."
-    )(command)
-    return click.option(
-        "--config", metavar="F", shell_complete=suggestions.files, help="Or on the one that this file configures."
-    )(command)
+def server_directory(command: Callable[..., Any]) -> Callable[..., Any]:
+    command = directory("--data-dir", "Act on the server that is kept here.")(command)
+    return file("--config", "Or on the one that this file configures.")(command)
+
+
+def names_server(flags: dict[str, Any]) -> bool:
+    return bool(flags["config"] or flags["data_dir"])
 
 
 def data_directory(role: str, flags: dict[str, Any]) -> Path:

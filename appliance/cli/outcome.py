@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from appliance.cli.catalogue import PIPE_CLOSED, cbfs, rerouted
+from appliance.cli.catalogue import PIPE_CLOSED, cbfs, route_mount_helper
 from appliance.cli.output import say
 from cbfs.errors import CbfsError, first_leaf
 from cbfs.text import printable
@@ -21,7 +21,7 @@ def run() -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        result = cbfs.main(rerouted(sys.argv[1:]), prog_name="cbfs", standalone_mode=False)
+        result = cbfs.main(route_mount_helper(sys.argv[1:]), prog_name="cbfs", standalone_mode=False)
         sys.stdout.flush()
         return result if isinstance(result, int) else 0
     except BaseException as raised:

@@ -2,8 +2,8 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import click
@@ -27,7 +27,7 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def said_through(write: Callable[[str], None]) -> Iterator[None]:
+def redirected_messages(write: Callable[[str], None]) -> Iterator[None]:
     """Lets a progress display put messages above itself."""
     _writers.append(write)
     try:
@@ -60,12 +60,9 @@ def print_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:
         click.echo(indent + "  ".join([*padded, row[-1]]))
 
 
+def print_listing(records: object, as_json: bool, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print_json(records) if as_json else print_table([header, *rows])
+
+
 def local_time(unix_ms: int) -> str:
     return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(unix_ms // 1000))
-
-
-def progress_bar(label: str, total: int | None = None) -> AbstractContextManager[Callable[[int], None]]:
-    """Yields a function that takes each count of bytes."""
-    from appliance.cli.progress import counting
-
-    return counting(label, total)

@@ -1,4 +1,4 @@
-"""Signs of life on a terminal. Work that ends quickly shows none, and does not pay for importing rich."""
+"""Progress bars and spinners. Work that ends quickly shows none, and does not pay for importing rich."""
 
 import sys
 import threading
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _DELAY = 0.5
 _INTERVAL = 0.1
-_ASKING_INTERVAL = 0.5
+_POLL_INTERVAL = 0.5
 
 Count = Callable[[], tuple[int, int | None] | None]
 """Gives the bytes done and their total if that is known, or None while there are no bytes to count."""
@@ -71,7 +71,7 @@ def shown(label: str, count: Count) -> Iterator[None]:
             display = _display(counts_bytes=counts_bytes)
             done, total = counted or (0, None)
             task = display.add_task(printable(label), total=total, completed=done)
-            with display, output.said_through(partial(display.console.out, highlight=False)):
+            with display, output.redirected_messages(partial(display.console.out, highlight=False)):
                 while not ended.wait(_INTERVAL) and ((counted := count()) is not None) == counts_bytes:
                     done, total = counted or (0, None)
                     display.update(task, completed=done, total=total, refresh=True)
@@ -86,7 +86,8 @@ def shown(label: str, count: Count) -> Iterator[None]:
 
 
 @contextmanager
-def counting(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
+def counting(label: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes each count of bytes."""
     done = 0
 
     def advance(count: int) -> None:
@@ -105,15 +106,15 @@ def sending(home: Home, label: str, volume: str | None = None) -> AbstractContex
     """Counts down what this machine has yet to upload."""
     from appliance.mounts.publishing import left_to_upload
 
-    done, left, ask_at = 0, 0, 0.0
+    done, left, poll_at = 0, 0, 0.0
 
     def count() -> tuple[int, int] | None:
-        nonlocal done, left, ask_at
-        if time.monotonic() >= ask_at:
+        nonlocal done, left, poll_at
+        if time.monotonic() >= poll_at:
             with suppress(CbfsError, OSError):
                 before, left = left, left_to_upload(home, volume)
                 done += max(0, before - left)
-            ask_at = time.monotonic() + _ASKING_INTERVAL
+            poll_at = time.monotonic() + _POLL_INTERVAL
         return (done, done + left) if done + left else None
 
     # With no agent there may be a prompt for the passphrase, which must not be drawn over.

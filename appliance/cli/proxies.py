@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from appliance.cli import options
-from appliance.cli.output import print_json, print_table, say
+from appliance.cli.output import print_json, print_listing, say
 from appliance.cli.server_options import daemon_options
 from appliance.cli.session import home_with_proxies, with_client
 from appliance.cluster.settings.configuration import load
@@ -72,9 +72,6 @@ def status(as_json: bool) -> None:
 
     home = home_with_proxies()
     rows = with_client(home, lambda client: survey(home, client.ledger))
-    if as_json:
-        print_json(rows)
-        return
     shown = [
         (
             row["proxy_id"][:12],
@@ -87,7 +84,7 @@ def status(as_json: bool) -> None:
         )
         for row in rows
     ]
-    print_table([("ID", "ADDRESS", "STATUS", "ANSWERS", "HEALTH", "STAKE", "KEYS"), *shown])
+    print_listing(rows, as_json, ("ID", "ADDRESS", "STATUS", "ANSWERS", "HEALTH", "STAKE", "KEYS"), shown)
 
 
 @proxy.command("reshare-status")
@@ -185,9 +182,7 @@ def register(network: str | None, stake: int, **flags: Any) -> None:
 @proxy.command()
 @click.argument("prefix", metavar="[ID]", required=False)
 @options.server_directory
-@click.option(
-    "--to", "recipient", metavar="ADDRESS", help="Where its stake goes. By default, back to you if you paid it."
-)
+@options.recipient("Where its stake goes. By default, back to you if you paid it.")
 def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
     """Take a proxy out: as its operator with --config or --data-dir, or as the governor by ID.
 
@@ -205,7 +200,7 @@ def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
     from cbfs.chain.secrets.committees import ForcedDeregisterProxy
     from cbfs.ids import Address
 
-    if (prefix is not None) == bool(flags["config"] or flags["data_dir"]):
+    if (prefix is not None) == options.names_server(flags):
         raise InvalidError("name the proxy by its ID, or by --config or --data-dir")
     if prefix is not None:
         govern(home := home_with_proxies(), ForcedDeregisterProxy(_proxy_id(prefix)))
@@ -214,8 +209,8 @@ def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
             say(f"Warning: {warning}.")
     else:
         operator = ProxyOperator(options.data_directory("proxy", flags))
-        if operator.member.is_guest:
-            recipient = recipient or operator.member.home.key_agent.call("status")["account"]
+        if operator.uses_users_home:
+            recipient = recipient or operator.home.key_agent.call("status")["account"]
         if (sent := trio.run(operator.deregister, Address.parse(recipient) if recipient else None)) is not None:
             stake = f"{sent} CBY went to {recipient}." if recipient else "Its stake is in its wallet."
             say(f"The proxy is gone. {stake}")

@@ -1,40 +1,50 @@
 """`relay`."""
 
-from typing import TYPE_CHECKING, Any
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from appliance.cli import options
-from appliance.cli.output import print_json, print_table, say
+from appliance.cli.output import print_listing, say
 from appliance.cli.server_options import daemon_options
 from appliance.cli.session import ready_home
 from appliance.cluster.settings.configuration import load
-from cbfs.errors import InvalidError, NotFoundError
+from cbfs.errors import InvalidError, NotFoundError, UnavailableError
 from cbfs.home.layout import Home
 from cbfs.text import printable, size_text
 
 if TYPE_CHECKING:
     from appliance.cluster.servers.relay import RelayOperator
+    from cbfs.chain.client import LedgerClient
     from cbfs.chain.records import ListedRelay
 
-_which = click.argument("prefix", metavar="[ID]", required=False)
+T = TypeVar("T")
+_optional_id = click.argument("prefix", metavar="[ID]", required=False)
 _POLL_INTERVAL = 1.0
 
 
-def _listing(home: Home) -> "tuple[ListedRelay, ...]":
+def _with_ledger(home: Home, work: "Callable[[LedgerClient], Awaitable[T]]") -> T:
+    """It has no credentials, so it works in a relay's directory too, where there is no key agent."""
     import trio
 
     from cbfs.chain.client import LedgerClient
     from cbfs.home.connection import ledgers_of
 
-    async def ask() -> "tuple[ListedRelay, ...]":
+    async def run() -> T:
         async with LedgerClient.open(lambda: ledgers_of(home), None) as ledger:
-            return await ledger.relays()
+            return await work(ledger)
 
-    return trio.run(ask)
+    return trio.run(run)
 
 
-def _named(home: Home, prefix: str) -> "ListedRelay":
+def _listing(home: Home) -> "tuple[ListedRelay, ...]":
+    return _with_ledger(home, lambda ledger: ledger.relays())
+
+
+def _find_by_id(home: Home, prefix: str) -> "ListedRelay":
     found = [each for each in _listing(home) if prefix and each.profile.node_id.hex().startswith(prefix.lower())]
     if len(found) != 1:
         raise NotFoundError(
@@ -57,7 +67,7 @@ def _operator(prefix: str | None, flags: dict[str, Any]) -> "RelayOperator":
     from appliance.cluster.servers.relay import RelayOperator
 
     if prefix is None:
-        if not (flags["config"] or flags["data_dir"]):
+        if not options.names_server(flags):
             raise InvalidError("name the relay by its ID, or by --config or --data-dir")
         return RelayOperator(options.data_directory("relay", flags))
     if operator := _embedded(prefix):
@@ -91,7 +101,7 @@ def serve(**flags: Any) -> None:
 
 
 @relay.command()
-@_which
+@_optional_id
 @click.option("--stake", type=click.IntRange(0, 2**63), default=0, help="The total to bond, if more than the least.")
 @daemon_options("relay")
 def register(prefix: str | None, stake: int, **flags: Any) -> None:
@@ -123,7 +133,7 @@ def status(as_json: bool, **flags: Any) -> None:
     \b
     Example:  cbfs relay status
     """
-    home = _operator(None, flags).home if flags["config"] or flags["data_dir"] else ready_home()
+    home = _operator(None, flags).home if options.names_server(flags) else ready_home()
     rows: list[dict[str, Any]] = [
         {
             "node_id": str(profile.node_id),
@@ -141,25 +151,19 @@ def status(as_json: bool, **flags: Any) -> None:
         for listed in _listing(home)
         for profile in [listed.profile]
     ]
-    if as_json:
-        print_json(rows)
-        return
-    shown = [
-        (
-            *(row["node_id"][:12], row["address"], row["status"], row["health"], printable(row["region"]) or "-"),
-            *(
-                f"{size_text(row['used_bytes'])} of {size_text(row['capacity_bytes'])}",
-                row["shards_lost"],
-                row["stake"],
-            ),
-        )
-        for row in rows
-    ]
-    print_table([("ID", "ADDRESS", "STATUS", "HEALTH", "REGION", "USED", "LOST", "STAKE"), *shown])
+
+    def cells(row: dict[str, Any]) -> tuple[object, ...]:
+        used, region = f"{size_text(row['used_bytes'])} of {size_text(row['capacity_bytes'])}", row["region"] or "-"
+        state = row["address"], row["status"], row["health"]
+        return row["node_id"][:12], *state, region, used, row["shards_lost"], row["stake"]
+
+    print_listing(
+        rows, as_json, ("ID", "ADDRESS", "STATUS", "HEALTH", "REGION", "USED", "LOST", "STAKE"), map(cells, rows)
+    )
 
 
 @relay.command()
-@_which
+@_optional_id
 @options.server_directory
 @click.option("--wait", is_flag=True, help="Return only when the relay is empty and has disabled itself.")
 def drain(prefix: str | None, wait: bool, **flags: Any) -> None:
@@ -168,50 +172,35 @@ def drain(prefix: str | None, wait: bool, **flags: Any) -> None:
     \b
     Example:  cbfs relay drain 3fa1 --wait
     """
-    import time
-    from contextlib import suppress
-
     import trio
 
     from appliance.cluster.governance import govern
     from appliance.cluster.servers.relay import wake
-    from cbfs.chain.client import LedgerClient
     from cbfs.chain.custody import DrainRelay
     from cbfs.chain.records import RelayStatus
-    from cbfs.errors import UnavailableError
-    from cbfs.home.connection import ledgers_of
 
     operator = _embedded(prefix) if prefix else _operator(None, flags)
     home = operator.home if operator else ready_home()
-    profile = _named(home, operator.keys.node_id.hex() if operator else prefix or "").profile
+    profile = _find_by_id(home, operator.keys.node_id.hex() if operator else prefix or "").profile
     if profile.status is RelayStatus.ACTIVE:
         trio.run(operator.drain) if operator else govern(home, DrainRelay(profile.node_id))
-
-    async def nudge() -> None:
-        async with LedgerClient.open(lambda: ledgers_of(home), None) as ledger:
-            await wake(ledger, profile.node_id)
-
-    trio.run(nudge)
+    _with_ledger(home, lambda ledger: wake(ledger, profile.node_id))
     if (others := sum(each.assignable for each in _listing(home))) < 6:
         say(f"Warning: {others} others take shards. A drain ends only if each shard has a relay to go to.")
     while wait and profile.status is not RelayStatus.DISABLED:
         time.sleep(_POLL_INTERVAL)
         with suppress(UnavailableError):
-            profile = _named(home, profile.node_id.hex()).profile
-    is_done = profile.status is RelayStatus.DISABLED
-    say(
-        "The relay is empty, and can be stopped."
-        if is_done
-        else "The relay is draining. Keep it running until it is disabled."
-    )
+            profile = _find_by_id(home, profile.node_id.hex()).profile
+    if profile.status is RelayStatus.DISABLED:
+        say("The relay is empty, and can be stopped.")
+    else:
+        say("The relay is draining. Keep it running until it is disabled.")
 
 
 @relay.command()
-@_which
+@_optional_id
 @options.server_directory
-@click.option(
-    "--to", "recipient", metavar="ADDRESS", help="Send the stake, and all that it has earned, to this account."
-)
+@options.recipient()
 def unstake(prefix: str | None, recipient: str | None, **flags: Any) -> None:
     """Take a drained relay off the ledger, a day after its drain, and free its stake.
 
@@ -223,11 +212,8 @@ def unstake(prefix: str | None, recipient: str | None, **flags: Any) -> None:
     from cbfs.ids import Address
 
     sent = trio.run(_operator(prefix, flags).unstake, Address.parse(recipient) if recipient else None)
-    say(
-        f"Sent {sent} CBY to {recipient}."
-        if recipient
-        else "The stake is in the relay's wallet; --to ADDRESS sends it on."
-    )
+    kept = "The stake is in the relay's wallet; --to ADDRESS sends it on."
+    say(f"Sent {sent} CBY to {recipient}." if recipient else kept)
 
 
 @relay.command("accept-ledger")
@@ -241,7 +227,7 @@ def accept_ledger(**flags: Any) -> None:
     from appliance.cluster.embedded.plan import Plan
     from appliance.cluster.servers.relay import RelayOperator
 
-    if flags["config"] or flags["data_dir"]:
+    if options.names_server(flags):
         operators = [_operator(None, flags)]
     else:
         plan = Plan(ready_home())

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from appliance.cli import options
-from appliance.cli.output import print_json, print_table, say
+from appliance.cli.output import print_listing, say
 from appliance.cli.server_options import daemon_options
 from appliance.cli.session import ready_home, with_client
 from appliance.cluster.settings.configuration import load
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 _pool = click.option("--pool", metavar="NAME", default="default", show_default=True, help="One of your pools.")
 
 
-def _is_placed(flags: dict[str, Any]) -> bool:
-    return bool(flags["config"] or flags["data_dir"] or os.environ.get("STATE_DIRECTORY"))
+def _has_data_directory(flags: dict[str, Any]) -> bool:
+    return options.names_server(flags) or bool(os.environ.get("STATE_DIRECTORY"))
 
 
 @click.group()
@@ -44,7 +44,7 @@ def serve(**flags: Any) -> None:
     """
     from appliance.cluster.servers.runner import RunnerOperator
 
-    if not _is_placed(flags):
+    if not _has_data_directory(flags):
         defaults = {"data_dir": str(Home().path / "runner"), "listen": "127.0.0.1:0", "metrics": "off"}
         flags |= {name: value for name, value in defaults.items() if flags[name] is None}
         if not (flags["join"] or flags["join_file"]):
@@ -68,10 +68,8 @@ def status(as_json: bool) -> None:
     async def describe(client: "Client") -> list[dict[str, Any]]:
         chain, own, rows = JobsLedger(client.ledger), await client.ledger.credentials.account(), []
         for listed in await chain.runners():
-            found, scopes = (
-                listed.runner,
-                [each.right.scope for each in await chain.entitlements(listed.runner.address)],
-            )
+            found = listed.runner
+            scopes = [each.right.scope for each in await chain.entitlements(found.address)]
             pools = (
                 each.subject for each in scopes if each.realm is Realm.RUNNER_POOL and each.subject.startswith(own)
             )
@@ -91,21 +89,15 @@ def status(as_json: bool) -> None:
         return rows
 
     rows = with_client(ready_home(), describe)
-    if as_json:
-        print_json(rows)
-        return
-    shown = [
-        (
-            *(row["address"], row["status"] + ", crashes often" * row["flagged"], row["active_jobs"], row["stake"]),
-            *(
-                f"{row['reputation']:.1f}",
-                printable(",".join(row["pools"])) or "-",
-                printable(" ".join(row["capabilities"])),
-            ),
-        )
-        for row in rows
-    ]
-    print_table([("ADDRESS", "STATUS", "JOBS", "STAKE", "REPUTATION", "POOLS", "OFFERS"), *shown])
+
+    def cells(row: dict[str, Any]) -> tuple[object, ...]:
+        state, reputation = row["status"] + ", crashes often" * row["flagged"], f"{row['reputation']:.1f}"
+        pools, offers = ",".join(row["pools"]) or "-", " ".join(row["capabilities"])
+        return row["address"], state, row["active_jobs"], row["stake"], reputation, pools, offers
+
+    print_listing(
+        rows, as_json, ("ADDRESS", "STATUS", "JOBS", "STAKE", "REPUTATION", "POOLS", "OFFERS"), map(cells, rows)
+    )
 
 
 @runner.command()
@@ -146,9 +138,7 @@ def dismiss(address: str, pool: str) -> None:
 
 @runner.command()
 @options.server_directory
-@click.option(
-    "--to", "recipient", metavar="ADDRESS", help="Send the stake, and all that it has earned, to this account."
-)
+@options.recipient()
 def deregister(recipient: str | None, **flags: Any) -> None:
     """Stop a runner from being given jobs. Run again a day later, it frees the stake.
 
@@ -160,7 +150,7 @@ def deregister(recipient: str | None, **flags: Any) -> None:
     from appliance.cluster.servers.runner import RunnerOperator
     from cbfs.ids import Address
 
-    directory = options.data_directory("runner", flags) if _is_placed(flags) else Home().path / "runner"
+    directory = options.data_directory("runner", flags) if _has_data_directory(flags) else Home().path / "runner"
     sent = trio.run(RunnerOperator(directory).deregister, Address.parse(recipient) if recipient else None)
     if sent is None:
         say("The runner gets no more jobs, and its stake is unbonding. Starting it again undoes this.")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def _bounded(stream: BinaryIO) -> bytes:
-    """Enough to tell that it is too long, even with a line end to drop."""
+    """Reads just enough to tell that a value is too long, even after a line end is dropped."""
     return stream.read(MAX_VALUE_SIZE + 3)
 
 

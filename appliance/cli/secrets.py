@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from appliance.cli import options, suggestions
-from appliance.cli.output import local_time, print_json, print_table, say
+from appliance.cli.output import local_time, print_json, print_listing, print_table, say
 from appliance.cli.progress import working
 from appliance.cli.session import home_with_proxies, with_client
 from cbfs.errors import InvalidError
@@ -53,9 +53,7 @@ def secrets() -> None:
 @secrets.command("set")
 @_key
 @click.argument("value", required=False)
-@click.option(
-    "--from-file", metavar="F", shell_complete=suggestions.files, help="Take the value from this file, byte for byte."
-)
+@options.file("--from-file", "Take the value from this file, byte for byte.")
 @click.option("--committee-override", is_flag=True, help="Give this version a release key of its own.")
 @click.option("--threshold", metavar="T/N", help="That key's committee: T of N proxies. The default is 4/5.")
 @click.option("--proxy", "chosen", metavar="ID", multiple=True, help="Have this proxy in that committee.")
@@ -155,11 +153,8 @@ def list_secrets(as_json: bool) -> None:
         }
         for key, secret in with_secrets(lambda own: own.list()).items()
     ]
-    if as_json:
-        print_json(rows)
-    else:
-        shown = [(row["key"], row["version"], local_time(row["updated_at_ms"])) for row in rows]
-        print_table([("KEY", "VERSION", "CHANGED"), *shown])
+    shown = [(row["key"], row["version"], local_time(row["updated_at_ms"])) for row in rows]
+    print_listing(rows, as_json, ("KEY", "VERSION", "CHANGED"), shown)
 
 
 @secrets.command()
@@ -183,11 +178,8 @@ def versions(key: str, as_json: bool) -> None:
         }
         for each in with_secrets(lambda own: own.versions(key))
     ]
-    if as_json:
-        print_json(rows)
-    else:
-        shown = [(row["version"], row["state"], row["committee"], local_time(row["created_at_ms"])) for row in rows]
-        print_table([("VERSION", "STATE", "COMMITTEE", "CREATED"), *shown])
+    shown = [(row["version"], row["state"], row["committee"], local_time(row["created_at_ms"])) for row in rows]
+    print_listing(rows, as_json, ("VERSION", "STATE", "COMMITTEE", "CREATED"), shown)
 
 
 @secrets.command()
@@ -313,9 +305,6 @@ def audit(key: str | None, as_json: bool) -> None:
         }
         for release in with_secrets(lambda own: own.audit(key))
     ]
-    if as_json:
-        print_json(rows)
-        return
     shown = [
         (
             local_time(row["time_ms"]),
@@ -328,7 +317,7 @@ def audit(key: str | None, as_json: bool) -> None:
         )
         for row in rows
     ]
-    print_table([("TIME", "KEY", "VERSION", "ACTOR", "RUNNER", "JOB", "RECEIPTS"), *shown])
+    print_listing(rows, as_json, ("TIME", "KEY", "VERSION", "ACTOR", "RUNNER", "JOB", "RECEIPTS"), shown)
 
 
 @secrets.command()

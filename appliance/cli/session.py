@@ -4,8 +4,10 @@ from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from appliance.cli.output import say
+from appliance.processes.clients import run_with_client
 from appliance.processes.startup import ensure_up
 from cbfs.home.layout import Home
+from cbfs.home.secret_access import start_proxies
 from cbfs.processes import freeze_heap
 
 if TYPE_CHECKING:
@@ -21,8 +23,6 @@ def ready_home() -> Home:
 
 
 def home_with_proxies() -> Home:
-    from cbfs.home.secret_access import start_proxies
-
     home = ready_home()
     start_proxies(home)
     return home
@@ -31,17 +31,10 @@ def home_with_proxies() -> Home:
 def with_client(home: Home, work: "Callable[[Client], Awaitable[T]]") -> T:
     import logging
 
-    import trio
-
     from appliance.processes.allocator import tune_allocator
-    from cbfs.home.connection import connect
-
-    async def run() -> T:
-        async with connect(home) as client:
-            return await work(client)
 
     # Commands sum up damage themselves, in one line.
     logging.getLogger("cbfs").setLevel(logging.ERROR)
     tune_allocator()
     freeze_heap()
-    return trio.run(run)
+    return run_with_client(home, work)

@@ -7,7 +7,7 @@ import click
 from cbfs.errors import CbfsError
 from cbfs.home.layout import DEFAULT_VOLUME, Home
 
-_PATIENCE = 1.5
+_TIMEOUT = 1.5
 
 # Only their completion is borrowed. As a type, click.Path would stat the path, and that can hang in a dead mount.
 files = click.Path().shell_complete
@@ -28,7 +28,7 @@ def _listed_volumes(home: Home) -> set[str]:
     from cbfs.home.connection import connect
 
     async def ask() -> set[str]:
-        with trio.move_on_after(_PATIENCE), suppress(CbfsError, ExceptionGroup):
+        with trio.move_on_after(_TIMEOUT), suppress(CbfsError, ExceptionGroup):
             async with connect(home) as client:
                 return {each.volume_name for each in await client.volumes()}
         return set()

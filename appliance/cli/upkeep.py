@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from appliance.cli import options, suggestions
-from appliance.cli.output import print_json, print_table, progress_bar, say
-from appliance.cli.progress import working
+from appliance.cli import options
+from appliance.cli.output import print_json, print_listing, print_table, say
+from appliance.cli.progress import counting, working
 from appliance.cli.session import ready_home, with_client
 from cbfs.errors import IntegrityError, UnavailableError
 from cbfs.home.layout import Home
@@ -30,7 +30,7 @@ def compact(volume: str, as_json: bool) -> None:
     """
 
     async def run(client: "Client") -> "Compaction":
-        with progress_bar("Compacting") as advance:
+        with counting("Compacting") as advance:
             return await (await client.open(volume)).compact(progress=advance)
 
     report = with_client(ready_home(), run)
@@ -43,13 +43,7 @@ def compact(volume: str, as_json: bool) -> None:
 
 
 @click.command()
-@click.option(
-    "--volume",
-    metavar="NAME",
-    callback=options.volume_name,
-    shell_complete=suggestions.volumes,
-    help="Only this volume, and not all of yours.",
-)
+@options.volume_option("Only this volume, and not all of yours.")
 @options.as_json
 def rebalance(volume: str | None, as_json: bool) -> int:
     """Move shards from the fuller relays to the emptier ones, as after adding a relay.
@@ -64,7 +58,7 @@ def rebalance(volume: str | None, as_json: bool) -> int:
         reports = {}
         for name in [volume] if volume else mine:
             opened = await client.open(name)
-            with progress_bar(f"Rebalancing {name}", opened.info.raw_size_bytes) as advance:
+            with counting(f"Rebalancing {name}", opened.info.raw_size_bytes) as advance:
                 reports[name] = await opened.rebalance(progress=advance)
         return reports
 
@@ -93,11 +87,8 @@ def recover(as_json: bool) -> int:
     prepare(home, say)
     with working("Recovering"):
         outcomes = with_client(home, recover_volumes)
-    if as_json:
-        print_json([asdict(each) for each in outcomes])
-    else:
-        rows = [(each.name, each.commit_number, f"{each.outcome}: {each.reason}".rstrip(": ")) for each in outcomes]
-        print_table([("VOLUME", "COMMIT", "OUTCOME"), *rows])
+    rows = [(each.name, each.commit_number, f"{each.outcome}: {each.reason}".rstrip(": ")) for each in outcomes]
+    print_listing([asdict(each) for each in outcomes], as_json, ("VOLUME", "COMMIT", "OUTCOME"), rows)
     if any(each.outcome == "recovered" for each in outcomes):
         say("Once every account has recovered, `cbfs relay accept-ledger` lets the relays collect garbage again.")
     return IntegrityError.exit_code if any(each.outcome == "failed" for each in outcomes) else 0

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from appliance.cli import options, suggestions
-from appliance.cli.output import local_time, print_json, print_table, say
+from appliance.cli.output import local_time, print_json, print_listing, print_table, say
 from appliance.cli.session import ready_home, with_client
 from cbfs.errors import ConflictError
 from cbfs.text import printable, size_text
@@ -55,12 +55,7 @@ def volume() -> None:
 @click.argument("name", callback=options.volume_name)
 @click.option("--public", is_flag=True, help="Store it unencrypted, for anyone to read. This cannot be changed later.")
 @click.option("--erasure", metavar="K+M", default="4+2", show_default=True, help="Data and parity shards per object.")
-@click.option(
-    "--quota",
-    metavar="N",
-    callback=options.size(1),
-    help="The most that its files may hold. By default, 100GiB.",
-)
+@options.size("--quota", "The most that its files may hold. By default, 100GiB.", least=1)
 @click.option("--reserve", type=_amount, help="CBY to set aside for its rent. By default, a month's for 10 GiB.")
 @options.as_json
 def create(name: str, public: bool, erasure: str, quota: int | None, reserve: int | None, as_json: bool) -> None:
@@ -79,11 +74,8 @@ def create(name: str, public: bool, erasure: str, quota: int | None, reserve: in
         return await client.create(name, public=public, erasure=scheme, quota=quota or 0, reserve=amount)
 
     made = with_client(ready_home(), make)
-    _report(
-        made.info,
-        as_json,
-        f"Created the {'public' if public else 'private'} volume {name}, with erasure {scheme}.",
-    )
+    visibility = "public" if public else "private"
+    _report(made.info, as_json, f"Created the {visibility} volume {name}, with erasure {scheme}.")
 
 
 @volume.command("list")
@@ -95,11 +87,8 @@ def list_volumes(as_json: bool) -> None:
     Example:  cbfs volume list
     """
     volumes = [_describe(each) for each in with_client(ready_home(), lambda client: client.volumes())]
-    if as_json:
-        print_json(volumes)
-        return
     rows = [(v["name"], v["visibility"], v["erasure"], size_text(v["raw_size_bytes"]), v["status"]) for v in volumes]
-    print_table([("NAME", "VISIBILITY", "ERASURE", "SIZE", "STATUS"), *rows])
+    print_listing(volumes, as_json, ("NAME", "VISIBILITY", "ERASURE", "SIZE", "STATUS"), rows)
 
 
 @volume.command()

@@ -25,7 +25,7 @@ _USED = "that invitation has been used; each is for one newcomer, and `cbfs invi
 
 @immutable
 class Voucher:
-    """A wallet made for the purpose, whose tokens the newcomer moves to its own."""
+    """A single-use wallet, whose tokens the newcomer moves to its own."""
 
     wallet: Wallet
 
@@ -81,7 +81,7 @@ async def _spendable(ledger: LedgerClient) -> int:
     return max(0, (account.balance if account else 0) - await transfer_fee(ledger))
 
 
-async def empty_into(ledger: LedgerClient, recipient: Address) -> int:
+async def transfer_all(ledger: LedgerClient, recipient: Address) -> int:
     """Moves all that the wallet has, but for the fee of moving it."""
     if amount := await _spendable(ledger):
         await ledger.submit(Transfer(recipient, amount))
@@ -105,5 +105,5 @@ async def check_unused(invitation: Invitation) -> None:
 async def redeem(invitation: Invitation, newcomer: Address) -> None:
     """It may be run again by the same newcomer."""
     async with _as_voucher(invitation) as ledger:
-        if not await empty_into(ledger, newcomer) and await ledger.account(newcomer) is None:
+        if not await transfer_all(ledger, newcomer) and await ledger.account(newcomer) is None:
             raise AuthError(_USED)

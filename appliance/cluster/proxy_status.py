@@ -22,13 +22,12 @@ async def survey(home: Home, ledger: LedgerClient) -> list[Message]:
     for each in sorted(listed, key=lambda each: places.get(str(each.proxy.proxy_id), len(places))):
         proxy, place = each.proxy, places.get(str(each.proxy.proxy_id))
         waiting = "unhealthy" if proxy.unhealthy_since is not None else "soaking"
+        is_waiting = proxy.status is ProxyStatus.ACTIVE and not each.eligible
         row = {
             "proxy_id": str(proxy.proxy_id),
             "operator": str(proxy.operator),
             "address": proxy.endpoint.address,
-            "status": waiting
-            if proxy.status is ProxyStatus.ACTIVE and not each.eligible
-            else proxy.status.name.lower(),
+            "status": waiting if is_waiting else proxy.status.name.lower(),
             "answers": proxy in vitals,
             "health_bps": proxy.health_bps,
             "flagged_for_review": each.flagged_for_review,

@@ -2,7 +2,7 @@
 
 import shutil
 import stat
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -33,13 +33,15 @@ from cbfs.text import printable, size_text
 from ledger.node import GENESIS_FILE
 from mount.kernel import mountpoint
 
-_LEAST_FREE = 2**30
+_MIN_FREE = 2**30
 _FULL_SHARE = 0.9
 _PROXY_TIMEOUT = 3.0
 
+Level = Literal["ok", "warning", "problem"]
+
 
 class Finding(NamedTuple):
-    level: Literal["ok", "warning", "problem"]
+    level: Level
     subject: str
     detail: str
 
@@ -47,11 +49,7 @@ class Finding(NamedTuple):
 def examine(home: Home) -> list[Finding]:
     findings = [*_machine(home), *_daemons(home)]
     if home.connection_file.exists() and (home.embedded_cluster.is_running() or not home.has_embedded_cluster):
-
-        async def collect() -> list[Finding]:
-            return [finding async for finding in _cluster(home)]
-
-        findings += trio.run(collect)
+        findings += trio.run(_cluster, home)
     elif home.connection_file.exists():
         findings.append(_stopped_cluster(home))
     return findings
@@ -74,7 +72,7 @@ def _machine(home: Home) -> Iterator[Finding]:
         return
     free = shutil.disk_usage(home.path).free
     yield Finding(
-        "ok" if free >= _LEAST_FREE else "warning", "Disk", f"{size_text(free)} free under {printable(home.path)}"
+        "ok" if free >= _MIN_FREE else "warning", "Disk", f"{size_text(free)} free under {printable(home.path)}"
     )
     for path in (*home.path.glob("*.enc"), *home.path.glob("*.key"), *home.cluster.glob("*.key")):
         if path.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
@@ -109,8 +107,8 @@ def _daemons(home: Home) -> Iterator[Finding]:
         yield Finding("ok" if status["state"] == "valid" else "problem", "Agent", detail)
 
 
-async def _cluster(home: Home) -> AsyncIterator[Finding]:
-    answering, failures = [], []
+async def _cluster(home: Home) -> list[Finding]:
+    findings, answering, failures = [], [], []
     for endpoint in ledgers_of(home):
         try:
             async with LedgerClient.open(partial(list, [endpoint]), None) as ledger:
@@ -119,24 +117,22 @@ async def _cluster(home: Home) -> AsyncIterator[Finding]:
             failures.append(str(error))
         else:
             answering.append(endpoint)
-            yield Finding("ok", "Ledger", f"{endpoint.address} is at height {height}")
-    for failure in failures:
-        yield Finding("warning" if answering else "problem", "Ledger", failure)
+            findings.append(Finding("ok", "Ledger", f"{endpoint.address} is at height {height}"))
+    findings += [Finding("warning" if answering else "problem", "Ledger", failure) for failure in failures]
     if answering:
         async with LedgerClient.open(lambda: answering, None) as ledger:
-            findings = [*await _relays(ledger), *await _proxies(ledger)]
+            findings += [*await _relays(ledger), *await _proxies(ledger)]
         if home.key_agent.is_running():
             with suppress(CbfsError):
                 async with connect(home) as client:
                     findings += await _wallets(client.ledger)
                     if warning := await shortage(home, client.ledger):
                         findings.append(Finding("warning", "Proxies", warning))
-        for finding in findings:
-            yield finding
+    return findings
 
 
 async def _wallets(ledger: LedgerClient) -> list[Finding]:
-    """A relay that cannot pay for its heartbeats is taken for dead."""
+    """A relay that cannot pay for its heartbeats is treated as down."""
     findings, parameters = [], await ledger.parameters()
     for listed in await ledger.relays() if parameters.min_basefee else ():
         profile, account = listed.profile, await ledger.account(listed.profile.operator)
@@ -148,21 +144,17 @@ async def _wallets(ledger: LedgerClient) -> list[Finding]:
 
 
 async def _relays(ledger: LedgerClient) -> list[Finding]:
-    findings, usable = [], []
+    warnings, usable = [], []
 
-    async def look_at(relay: RelayConnection) -> None:
+    async def ping(relay: RelayConnection) -> None:
         profile = relay.profile
         try:
             await relay.call(Request(Nonce.random(), Operation.PING))
         except CbfsError as error:
-            findings.append(
-                Finding("warning", "Relay", f"{error}; it needs UDP to be let through, and its clock right")
-            )
+            warnings.append(f"{error}; it needs UDP to be let through, and its clock right")
             return
         if profile.used_bytes > _FULL_SHARE * profile.capacity_bytes:
-            findings.append(
-                Finding("warning", "Relay", f"{relay} is nearly full; add a relay and run `cbfs rebalance`")
-            )
+            warnings.append(f"{relay} is nearly full; add a relay and run `cbfs rebalance`")
         if profile.status is RelayStatus.ACTIVE:
             usable.append(relay)
 
@@ -172,20 +164,18 @@ async def _relays(ledger: LedgerClient) -> list[Finding]:
         async with task_group() as pings:
             for relay in pool.all():
                 if relay.profile.status is not RelayStatus.DISABLED:
-                    pings.start_soon(look_at, relay)
+                    pings.start_soon(ping, relay)
     usual = Erasure()
-    level: Literal["ok", "warning", "problem"] = (
-        "ok" if len(usable) >= usual.total else "warning" if len(usable) > usual.k else "problem"
-    )
-    return [Finding(level, "Relays", f"{len(usable)} take shards, and erasure {usual} wants {usual.total}"), *findings]
+    level: Level = "ok" if len(usable) >= usual.total else "warning" if len(usable) > usual.k else "problem"
+    summary = Finding(level, "Relays", f"{len(usable)} take shards, and erasure {usual} wants {usual.total}")
+    return [summary, *(Finding("warning", "Relay", warning) for warning in warnings)]
 
 
 async def _proxies(ledger: LedgerClient) -> list[Finding]:
     serving = [each.proxy for each in await SecretsLedger(ledger).proxies() if each.committees]
     async with background_tasks() as nursery:
         answering = await ProxyPool(nursery).answering(serving, _PROXY_TIMEOUT)
-    silent = (f"{proxy.proxy_id.short} holds shares and does not answer" for proxy in serving if proxy not in answering)
-    findings = [
-        Finding("problem", "Proxy", f"{detail}; bring it back, or run `cbfs secrets reshare`") for detail in silent
-    ]
+    advice = "holds shares and does not answer; bring it back, or run `cbfs secrets reshare`"
+    silent = (proxy for proxy in serving if proxy not in answering)
+    findings = [Finding("problem", "Proxy", f"{proxy.proxy_id.short} {advice}") for proxy in silent]
     return findings or [Finding("ok", "Proxies", f"all {len(serving)} that hold shares answer")] * bool(serving)

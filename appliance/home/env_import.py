@@ -20,7 +20,7 @@ from cbfs.text import printable
 from cbss_agent.placeholders.env_file import EnvFile
 from mount.secrets.needles import is_ordinary
 
-_LARGEST_FILE = 64 * 2**20
+_MAX_FILE_SIZE = 64 * 2**20
 
 
 @dataclass(slots=True)
@@ -59,8 +59,8 @@ class EnvImport:
 
     def _read(self) -> bytes:
         with open(0 if self._name == "-" else self._name, "rb", closefd=self._name != "-") as file:
-            data = file.read(_LARGEST_FILE + 1)
-        if len(data) > _LARGEST_FILE:
+            data = file.read(_MAX_FILE_SIZE + 1)
+        if len(data) > _MAX_FILE_SIZE:
             raise InvalidError(f"{printable(self._name)} is larger than 64 MiB, so it is no .env file")
         return data
 

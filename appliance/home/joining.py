@@ -4,15 +4,17 @@ import trio
 
 from appliance.cluster.invitations import Account, Invitation, ServerPassword, Voucher, check_unused, redeem
 from appliance.processes import startup
+from appliance.processes.clients import run_with_client
 from appliance.processes.startup import Say
 from cbfs.chain.allowances import usual_reserve
 from cbfs.chain.client import LedgerClient
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import CapacityError, ConflictError, InvalidError, NotFoundError
-from cbfs.home.connection import connect, ledgers_of, network_of, save_connection
+from cbfs.home.connection import ledgers_of, network_of, save_connection
 from cbfs.home.layout import DEFAULT_VOLUME, Home, read_document, write_document
 from cbfs.text import printable
+from cbfs.volume.client import Client
 from cbss_agent.keystore import Keystore
 from cbss_agent.sealing import unlock
 from cbss_agent.sealing.files import SealingKey
@@ -23,7 +25,7 @@ def _keystore(home: Home, say: Say) -> Keystore:
 
 
 def export_account(home: Home, say: Say) -> Invitation:
-    """The keys are unlocked anew: a running agent is not enough to give the wallet away."""
+    """The keys are unlocked again, because a running key agent must not be enough to export the wallet."""
     if read_document(home.setup_file) is None:
         raise NotFoundError(f"there is no account in {printable(home.path)}; `cbfs login` makes one")
     return Invitation(network_of(home), tuple(ledgers_of(home)), Account(_keystore(home, say).wallet()))
@@ -61,14 +63,13 @@ def join(home: Home, invitation: Invitation, say: Say) -> None:
         write_document(home.setup_file, {"account": str(wallet.address)})
     startup.ensure_up(home, say)
     if is_new:
-        trio.run(_create_default_volume, home, say)
+        run_with_client(home, lambda client: _create_default_volume(client, say))
 
 
-async def _create_default_volume(home: Home, say: Say) -> None:
-    async with connect(home) as client:
-        if await client.volumes():
-            return
-        try:
-            await client.create(DEFAULT_VOLUME, reserve=await usual_reserve(client.ledger))
-        except CapacityError as error:
-            say(f"Joined, but with no volume yet: {error}. Then run `cbfs volume create {DEFAULT_VOLUME}`.")
+async def _create_default_volume(client: Client, say: Say) -> None:
+    if await client.volumes():
+        return
+    try:
+        await client.create(DEFAULT_VOLUME, reserve=await usual_reserve(client.ledger))
+    except CapacityError as error:
+        say(f"Joined, but with no volume yet: {error}. Then run `cbfs volume create {DEFAULT_VOLUME}`.")

@@ -1,4 +1,4 @@
-"""The agent's process. Beside signing, it answers the questions that let `cbfs status` start quickly."""
+"""The key agent's process. Besides signing, it answers the questions that let `cbfs status` start quickly."""
 
 import hmac
 import os
@@ -12,7 +12,7 @@ import trio
 from appliance.home.compaction import keep_compacting
 from appliance.mounts import registry
 from appliance.processes.lifecycle import Lifecycle
-from appliance.processes.passphrase import fingerprint
+from appliance.processes.passphrase_fingerprint import fingerprint
 from cbfs import tags
 from cbfs.auth.credentials import Identity
 from cbfs.auth.delegation import MAX_LIFETIME_MS
@@ -41,30 +41,30 @@ from cbss_agent.release.local import LocalRunner
 from cbss_agent.sealing.files import SealingKey
 
 _OVERVIEW_TIMEOUT = 3.0
-_RENT_NOTICE = 14 * 86_400
+_RENT_WARNING_BLOCKS = 14 * 86_400
 
 
-def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+def run(home: Home, options: dict[str, Any], ready: Callable[[], None]) -> None:
     lifecycle = Lifecycle()
-    lifecycle.run(running(home, orders, lifecycle), ready)
+    lifecycle.run(running(home, options, lifecycle), ready)
 
 
 @asynccontextmanager
 async def running(
-    home: Home, orders: dict[str, Any], lifecycle: Lifecycle, more: Mapping[str, Operation] | None = None
+    home: Home, options: dict[str, Any], lifecycle: Lifecycle, more: Mapping[str, Operation] | None = None
 ) -> AsyncIterator[str]:
-    keystore = Keystore(home.path, SealingKey.parse(orders["sealing_key"]))
-    if orders["create_keys"] and not keystore.exists():
+    keystore = Keystore(home.path, SealingKey.parse(options["sealing_key"]))
+    if options["create_keys"] and not keystore.exists():
         keystore.create()
     identity_of = partial(
         Identity,
         network=network_of(home),
-        delegation_lifetime_ms=orders["delegation_lifetime_ms"] or MAX_LIFETIME_MS,
-        token_lifetime_ms=orders["token_lifetime_ms"],
+        delegation_lifetime_ms=options["delegation_lifetime_ms"] or MAX_LIFETIME_MS,
+        token_lifetime_ms=options["token_lifetime_ms"],
     )
 
     async def check_passphrase(arguments: Message) -> Message:
-        known = orders["passphrase_fingerprint"]
+        known = options["passphrase_fingerprint"]
         return {"matches": bool(known) and hmac.compare_digest(fingerprint(arguments["passphrase"], known), known)}
 
     async with PinnedHttps.open(lambda: ledgers_of(home)) as https, background_tasks() as nursery:
@@ -131,7 +131,7 @@ async def _rent_warnings(ledger: LedgerClient) -> list[str]:
                 warnings.append(
                     f"volume {name} has not paid its rent, and is deleted in {counted(hours, 'hour')}; {cure}"
                 )
-            elif volume.status is VolumeStatus.ACTIVE and left is not None and left < _RENT_NOTICE:
+            elif volume.status is VolumeStatus.ACTIVE and left is not None and left < _RENT_WARNING_BLOCKS:
                 warnings.append(f"the reserve of volume {name} lasts {counted(left // 3600, 'hour')} more; {cure}")
     return warnings
 

@@ -1,4 +1,4 @@
-"""Getting a home to where its volumes can be recovered: with a ledger, new if need be, that knows its account."""
+"""Recovering a home's volumes. That needs a ledger that knows its account, so a lost ledger is created again first."""
 
 import time
 
@@ -43,7 +43,7 @@ async def recover_volumes(client: Client) -> list[Recovered]:
     outcomes = await recover(client)
     names = {each.name for each in outcomes if each.outcome == "recovered"}
     for volume in await client.volumes():
-        is_bare = volume.volume_name in names and not volume.balance_reserved
-        if is_bare and (amount := await usual_reserve(client.ledger, volume.effective_size_bytes)):
+        lacks_reserve = volume.volume_name in names and not volume.balance_reserved
+        if lacks_reserve and (amount := await usual_reserve(client.ledger, volume.effective_size_bytes)):
             await client.top_up(volume.volume_name, amount)
     return outcomes

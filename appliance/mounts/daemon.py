@@ -24,9 +24,9 @@ _EXTENSION = 60.0
 _EXTENSION_INTERVAL = 10.0
 
 
-def run(home: Home, orders: dict[str, Any], ready: Callable[[], None], notifier: Notifier | None = None) -> None:
-    holder = orders.pop("holder", None)
-    record = MountRecord(home, **orders)
+def run(home: Home, options: dict[str, Any], ready: Callable[[], None], notifier: Notifier | None = None) -> None:
+    holder = options.pop("holder", None)
+    record = MountRecord(home, **options)
     worker = command("sync-worker", os.fspath(home.path), json.dumps(record.public_document()))
     source = None
     if record.secrets:
@@ -52,5 +52,5 @@ async def _notifying_systemd(notifier: Notifier, run: Callable[[Callable[[], Non
         nursery.start_soon(keep_extending_timeout)
 
     async with background_tasks() as nursery:
-        nursery.start_soon(notifier.pet_watchdog)
+        nursery.start_soon(notifier.keep_watchdog_alive)
         await run(on_stopping)

@@ -56,7 +56,7 @@ def abandon(record: MountRecord) -> None:
 
 
 def clear_away(record: MountRecord) -> None:
-    """Of a mount that has ended. Its log is kept if it says anything."""
+    """Removes what an ended mount left behind. Its log is kept unless it is empty."""
     if mountpoint.is_attached(Path(record.path)) and mountpoint.is_disconnected(Path(record.path)):
         mountpoint.detach(Path(record.path), lazily=True)
     shutil.rmtree(record.cache_dir, ignore_errors=True)

@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 
 from appliance.mounts import registry
-from appliance.mounts.publishing import concluded, patience_for, publish_left_over
+from appliance.mounts.publishing import answer_timeout, publish_unmounted, report_warnings
 from appliance.mounts.registry import MountRecord
 from appliance.processes.launch import Launch
 from appliance.processes.startup import Say, ensure_up, taking_turns
@@ -24,11 +24,10 @@ _DYING_TIMEOUT = 1
 
 
 def is_dead_mount(home: Home, path: Path) -> bool:
-    if not mountpoint.is_attached(path) or any(
-        record.path == str(path) and record.is_live() for record in registry.records(home)
-    ):
+    if not mountpoint.is_attached(path):
         return False
-    return mountpoint.is_disconnected(path)
+    live = (record for record in registry.records(home) if record.path == str(path) and record.is_live())
+    return not any(live) and mountpoint.is_disconnected(path)
 
 
 def _choose_cache(wanted: MountRecord) -> MountRecord:
@@ -45,11 +44,8 @@ def _choose_cache(wanted: MountRecord) -> MountRecord:
                 f"the cache {printable(wanted.cache_dir)} holds unsent changes; run `cbfs commit` for its volume first"
             )
         return wanted
-    left = [
-        record
-        for record in known
-        if record.volume == wanted.volume and not record.is_live() and record.cache.has_unsent()
-    ]
+    dead = (record for record in known if record.volume == wanted.volume and not record.is_live())
+    left = [record for record in dead if record.cache.has_unsent()]
     if left and not wanted.read_only:
         return replace(wanted, cache_dir=min(left, key=lambda record: record.path != wanted.path).cache_dir)
     kind = "history" if wanted.at_commit is not None else "mount"
@@ -87,10 +83,7 @@ def prepare(home: Home, path: Path) -> bool:
 
 
 def mount(
-    wanted: MountRecord,
-    say: Say,
-    *,
-    foreground: Callable[[MountRecord, Callable[[], None]], None] | None = None,
+    wanted: MountRecord, say: Say, *, foreground: Callable[[MountRecord, Callable[[], None]], None] | None = None
 ) -> None:
     """An empty `cache_dir` is chosen here. `foreground` runs the daemon in this process, and says when it is ready."""
     home, path = wanted.home, Path(wanted.path)
@@ -121,15 +114,14 @@ def mount(
                 os.stat(path)
                 ready()
                 status = record.daemon.call("status", _EXIT_TIMEOUT)
-                for warning in filter(
-                    None, [status["problem"], *status["damage"], *status["secret_warnings"], *status["about_jobs"]]
-                ):
+                warnings = status["problem"], *status["damage"], *status["secret_warnings"], *status["about_jobs"]
+                for warning in filter(None, warnings):
                     say(f"Warning: {warning}")
         except CbfsError:
             record.is_live(_DYING_TIMEOUT)
             raise
         finally:
-            record.forget_if_spent()
+            record.forget_if_unused()
 
 
 def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: Say) -> Message:
@@ -146,8 +138,8 @@ def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: 
         for record in here:
             if record.cache.has_unsent():
                 ensure_up(home, say)
-                head = publish_left_over(home, record.settings().cache, timeout, "", say)
-            record.forget_if_spent()
+                head = publish_unmounted(home, record.settings().cache, timeout, "", say)
+            record.forget_if_unused()
         return head
     # The mount is unmounted, with its changes kept, even if the cluster cannot be brought up.
     try:
@@ -155,11 +147,11 @@ def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: 
     except CbfsError as error:
         say(f"Warning: {error}")
     try:
-        return concluded(live.daemon.call("unmount", patience_for(timeout), timeout=timeout, force=force), say)
+        return report_warnings(live.daemon.call("unmount", answer_timeout(timeout), timeout=timeout, force=force), say)
     finally:
         if not mountpoint.is_attached(path):
             live.is_live(_EXIT_TIMEOUT)
-            live.forget_if_spent()
+            live.forget_if_unused()
             _report_uncovered(path, say)
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from appliance.mounts import registry
 from appliance.mounts.registry import MountRecord
+from appliance.processes.clients import run_with_client
 from appliance.processes.startup import Say, taking_turns
 from cbfs.errors import CbfsError
 from cbfs.home.layout import Home
@@ -18,35 +19,29 @@ from mount.cache.directory import CacheDirectory
 from mount.settings import CacheSettings
 
 if TYPE_CHECKING:
+    from cbfs.volume.client import Client
     from cbfs.volume.importer import Importer
 
 _GRACE = 30
-_NUDGE_TIMEOUT = 10.0
+_NOTIFY_TIMEOUT = 10.0
 _MEASURE_TIMEOUT = 1.0
 
 _left_here: dict[Path, int] = {}
 """What is left of each cache that this process is publishing, for the thread that draws the progress."""
 
 
-def patience_for(timeout: float | None) -> float | None:
+def answer_timeout(timeout: float | None) -> float | None:
     """How long to wait for a mount's answer to a call that it will itself end at `timeout`."""
     return None if timeout is None else timeout + _GRACE
 
 
-def publish_left_over(home: Home, settings: CacheSettings, timeout: float | None, message: str, say: Say) -> Message:
-    import trio
-
-    from cbfs.home.connection import connect
+def publish_unmounted(home: Home, settings: CacheSettings, timeout: float | None, message: str, say: Say) -> Message:
     from mount.unmounted import publish_cache
 
-    async def publish() -> Message:
-        async with connect(home) as client:
-            return await publish_cache(
-                client, settings, timeout, message, partial(_left_here.__setitem__, settings.directory)
-            )
-
+    note_left = partial(_left_here.__setitem__, settings.directory)
     try:
-        return concluded(trio.run(publish), say)
+        head = run_with_client(home, lambda client: publish_cache(client, settings, timeout, message, note_left))
+        return report_warnings(head, say)
     finally:
         _left_here.pop(settings.directory, None)
 
@@ -68,25 +63,21 @@ def warn_of_thin_objects(count: int, say: Say) -> None:
         say(f"Warning: {counted(count, 'object')} missed a relay (away, slow or full); run `cbfs verify --repair`.")
 
 
-def concluded(head: Message, say: Say) -> Message:
-    """Passes on what a mount said with its commit."""
+def report_warnings(head: Message, say: Say) -> Message:
+    """Prints the warnings in a mount's answer to a commit, and returns the rest of it."""
     warn_of_thin_objects(head.pop("thin_objects", 0), say)
     return head
 
 
 def stage(home: Home, volume: str, action: "Callable[[Importer], None]", progress: Callable[[int], None]) -> None:
-    import trio
-
-    from cbfs.home.connection import connect
     from mount import unmounted
 
-    async def run() -> None:
-        async with connect(home) as client:
-            await client.ledger.open_volume(volume)
-            await unmounted.stage(client, registry.staging(home, volume), action, progress)
+    async def run(client: "Client") -> None:
+        await client.ledger.open_volume(volume)
+        await unmounted.stage(client, registry.staging(home, volume), action, progress)
 
     with taking_turns(home, f"staging-{volume}"):
-        trio.run(run)
+        run_with_client(home, run)
 
 
 def publish_staged(home: Home, volume: str, timeout: float | None, message: str, say: Say) -> Message | None:
@@ -95,7 +86,7 @@ def publish_staged(home: Home, volume: str, timeout: float | None, message: str,
     with taking_turns(home, f"staging-{volume}"):
         if not cache.has_unsent():
             return None
-        head = publish_left_over(home, settings, timeout, message, say)
+        head = publish_unmounted(home, settings, timeout, message, say)
         cache.clear()
         return head
 
@@ -105,7 +96,7 @@ def live_mounts(home: Home, volume: str) -> list[MountRecord]:
 
 
 def commit_everything(home: Home, volume: str, timeout: float | None, message: str, say: Say) -> Message | None:
-    """Staged puts, dead mounts' caches and live mounts. One that fails does not stop the others."""
+    """Commits staged puts, dead mounts' caches and live mounts. One that fails does not stop the others."""
     dead = [record for record in registry.records(home) if record.volume == volume and not record.is_live()]
     live = [record for record in live_mounts(home, volume) if not (record.read_only or record.write_only)]
     if any(record.write_only for record in live_mounts(home, volume)):
@@ -122,7 +113,7 @@ def commit_everything(home: Home, volume: str, timeout: float | None, message: s
     for record in dead:
         if record.cache.has_unsent():
             attempt(partial(_publish_dead, record, timeout, say), is_last=False)
-        record.forget_if_spent()
+        record.forget_if_unused()
     attempt(lambda text: publish_staged(home, volume, timeout, text, say), is_last=not live)
     for record in live:
         attempt(partial(_commit_live, record, timeout, say), is_last=record is live[-1])
@@ -135,7 +126,7 @@ def _publish_dead(record: MountRecord, timeout: float | None, say: Say, message:
     with taking_turns(record.home, "mounting"):
         if record.is_live():
             return _commit_live(record, timeout, say, message)
-        head = publish_left_over(record.home, record.settings().cache, timeout, message, say)
+        head = publish_unmounted(record.home, record.settings().cache, timeout, message, say)
         if record.attachment:
             # No later mount would use a job's cache again.
             shutil.rmtree(record.cache_dir, ignore_errors=True)
@@ -146,19 +137,19 @@ def _commit_live(record: MountRecord, timeout: float | None, say: Say, message: 
     from mount.kernel.mountpoint import write_back_mappings
 
     write_back_mappings(Path(record.path))
-    return concluded(record.daemon.call("commit", patience_for(timeout), timeout=timeout, message=message), say)
+    return report_warnings(record.daemon.call("commit", answer_timeout(timeout), timeout=timeout, message=message), say)
 
 
 def sync_mounts(home: Home, volume: str) -> None:
-    """Has the volume's mounts do now the sync that they would do by themselves in a few seconds."""
+    """Makes the volume's mounts sync now, without waiting for their interval."""
     for record in live_mounts(home, volume):
         if record.at_commit is None:
             with suppress(CbfsError):
-                record.daemon.call("pull", _NUDGE_TIMEOUT + 1, timeout=_NUDGE_TIMEOUT)
+                record.daemon.call("pull", _NOTIFY_TIMEOUT + 1, timeout=_NOTIFY_TIMEOUT)
 
 
 def note_full_redundancy(home: Home, volume: str) -> None:
-    """Ends the mounts' warnings about shards."""
+    """Clears the mounts' warnings about shards."""
     for record in live_mounts(home, volume):
         with suppress(CbfsError):
-            record.daemon.call("verified", _NUDGE_TIMEOUT)
+            record.daemon.call("verified", _NOTIFY_TIMEOUT)

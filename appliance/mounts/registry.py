@@ -15,7 +15,7 @@ from cbfs.text import printable
 from mount.cache.directory import CacheDirectory
 from mount.settings import DEFAULT_CACHE_SIZE, DEFAULT_SYNC_INTERVAL, CacheSettings, MountSettings
 
-_ABORT_PATIENCE = 5
+_ABORT_TIMEOUT = 5
 
 
 @immutable
@@ -76,7 +76,7 @@ class MountRecord:
             self.home.mounts / f"{self.name}.json", self.public_document() | {"cache_dir": self._portable_cache_dir}
         )
 
-    def forget_if_spent(self) -> None:
+    def forget_if_unused(self) -> None:
         """A dead mount that is still attached keeps its record, by which `cbfs down` finds it."""
         from mount.kernel.mountpoint import is_attached
 
@@ -91,11 +91,11 @@ class MountRecord:
             return False
         if not locks.holder_was_killed(lock):
             return True
-        # A notice to the kernel is waiting for a request that nobody is left to answer.
+        # A thread is stuck in a cache invalidation, which waits for a FUSE request that nobody is left to answer.
         from mount.kernel.mountpoint import abort
 
         abort(Path(self.path))
-        return not locks.is_free(lock, _ABORT_PATIENCE)
+        return not locks.is_free(lock, _ABORT_TIMEOUT)
 
     @property
     def daemon(self) -> Daemon:

@@ -17,7 +17,7 @@ from mount.kernel import mountpoint
 _AGENT_TIMEOUT = 600
 
 
-def _placed(home: Home, wanted: Sequence[Attach]) -> list[Attach]:
+def _prepare_directories(home: Home, wanted: Sequence[Attach]) -> list[Attach]:
     places = [mountpoint.canonical(each.directory) for each in wanted]
     if sum(inner.is_relative_to(outer) for inner in places for outer in places) > len(places):
         raise InvalidError("each attachment needs a directory of its own, outside the others")
@@ -47,7 +47,7 @@ def _finish(record: MountRecord, say: Say, *, has_run: bool) -> CbfsError | None
         failure = error
     if not record.is_live() and not record.cache.has_unsent():
         job_mounts.clear_away(record)
-    record.forget_if_spent()
+    record.forget_if_unused()
     return failure
 
 
@@ -55,7 +55,7 @@ def run_attached(
     home: Home, wanted: Sequence[Attach], secrets: Sequence[str], command: Callable[[], int], say: Say
 ) -> int:
     """Returns the command's status, or the exit code of the job's failure if the command succeeded."""
-    wanted, status, failure = _placed(home, wanted), None, None
+    wanted, status, failure = _prepare_directories(home, wanted), None, None
     volumes = sorted({each.volume for each in wanted})
     for volume in volumes:
         publishing.sync_mounts(home, volume)
@@ -74,14 +74,9 @@ def run_attached(
         failure = next(filter(None, failures), None)
         # The ledger may not learn a file's name, which the text of most errors can hold.
         reason = str(failure) if isinstance(failure, CapacityError) else "its changes were not all sent" * bool(failure)
+        reason = reason or "it did not start" * (status is None)
         try:
-            closed = home.key_agent.call(
-                "close_job",
-                _AGENT_TIMEOUT,
-                job=job,
-                status=status,
-                reason=reason or "it did not start" * (status is None),
-            )
+            closed = home.key_agent.call("close_job", _AGENT_TIMEOUT, job=job, status=status, reason=reason)
             for warning in dict.fromkeys(closed["warnings"]):
                 say(f"Warning: {warning}")
             failure = failure or (AuthError(closed["reason"]) if closed["reason"] else None)

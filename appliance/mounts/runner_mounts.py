@@ -37,7 +37,7 @@ class RunnerMounts:
         self._threads = trio.CapacityLimiter(float("inf"))
 
     def clear_left_overs(self) -> None:
-        """Of jobs that were under way when the runner last ended, and that have gone to others."""
+        """Removes the mounts and files of jobs that were running when the runner last stopped. Others have them now."""
         for path in mountpoint.mounted_filesystems():
             if path.is_relative_to(self._home.path) and mountpoint.is_attached(path):
                 mountpoint.detach(path, lazily=True)
@@ -56,20 +56,19 @@ class RunnerMounts:
     async def attach(self, job: Job, values: dict[str, bytes]) -> AsyncIterator[tuple[Path, dict[str, Path]]]:
         async with self._mounted(job, values) as (directory, records), background_tasks() as watchers:
             for index, record in enumerate(records):
-                watchers.start_soon(self._hold_to_quota, job, index, record)
+                watchers.start_soon(self._enforce_quota, job, index, record)
             yield directory, {Path(record.path).name: Path(record.path) for record in records}
             for index, record in enumerate(records):
                 await self._check_quota(job, index, record)
 
     async def _check_quota(self, job: Job, index: int, record: MountRecord) -> None:
-        if not record.read_only and await trio.to_thread.run_sync(
-            job_mounts.has_met_quota, record, limiter=self._threads
-        ):
-            raise CapacityError(
-                f"it met its quota of {size_text(job.attachments[index].max_bytes)} on volume {record.volume}"
-            )
+        if record.read_only:
+            return
+        if await trio.to_thread.run_sync(job_mounts.has_met_quota, record, limiter=self._threads):
+            quota = size_text(job.attachments[index].max_bytes)
+            raise CapacityError(f"it met its quota of {quota} on volume {record.volume}")
 
-    async def _hold_to_quota(self, job: Job, index: int, record: MountRecord) -> None:
+    async def _enforce_quota(self, job: Job, index: int, record: MountRecord) -> None:
         while not record.read_only:
             await trio.sleep(_QUOTA_INTERVAL)
             await self._check_quota(job, index, record)
@@ -77,18 +76,14 @@ class RunnerMounts:
     async def _record(self, job: Job, index: int, directory: Path, keys: list[str]) -> MountRecord:
         attachment, attached = job.attachments[index], await self._access.attached(job, index)
         name = (await self._ledger.volume(attachment.volume_id)).volume.volume_name
-        wanted = Attach(
-            name,
-            os.fsdecode(b"/".join(attached.prefix)),
-            MODES[attachment.access_mode],
-            str(directory / attachment.name),
-        )
+        prefix = os.fsdecode(b"/".join(attached.prefix))
+        wanted = Attach(name, prefix, MODES[attachment.access_mode], str(directory / attachment.name))
         Path(wanted.directory).mkdir()
         return replace(job_mounts.record_of(self._home, str(job.job_id), index, wanted, keys), sync_interval=_NEVER)
 
     @asynccontextmanager
     async def _mounted(self, job: Job, values: dict[str, bytes]) -> AsyncIterator[tuple[Path, list[MountRecord]]]:
-        """The mounts are committed only if the command runs to its end, so a job that is stopped leaves no half."""
+        """The mounts are committed only if the command runs to its end, so a stopped job publishes nothing."""
         directory, records = self._home.path / "jobs" / f"{job.short}-{len(job.attempts)}", []
         in_thread = partial(trio.to_thread.run_sync, limiter=self._threads)
         directory.mkdir(parents=True)

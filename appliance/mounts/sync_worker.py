@@ -14,9 +14,9 @@ from cbfs.volume.attached import ATTACHED, Attached
 from mount.sync.worker import serve
 
 
-def run(home: Home, orders: dict[str, Any]) -> None:
+def run(home: Home, options: dict[str, Any]) -> None:
     freeze_heap()
-    record = MountRecord(home, **orders)
+    record = MountRecord(home, **options)
 
     async def attach() -> Attached:
         answer = await home.key_agent.call_async("attachment", attachment=record.attachment)

@@ -1,6 +1,6 @@
 """Starting a daemon and waiting until it says that it is ready, or why it is not.
 
-The orders go in on standard input, where a key is not seen by `ps`, and the verdict comes back on standard
+The options go in on standard input, where a key is not seen by `ps`, and the report comes back on standard
 output. Standard error is the daemon's log.
 """
 
@@ -20,7 +20,7 @@ from cbfs.processes import environment_for_own_modules
 from cbfs.text import printable
 
 _START_TIMEOUT = 300
-"""Of silence. A daemon that is starting writes spaces ahead of its verdict."""
+"""An idle timeout. A daemon that is starting writes spaces as heartbeats ahead of its report."""
 
 
 def command(role: str, *arguments: str) -> list[str]:
@@ -33,7 +33,7 @@ def environment() -> dict[str, str]:
 
 
 class Launch:
-    def __init__(self, home: Home, role: str, name: str, orders: dict[str, Any]) -> None:
+    def __init__(self, home: Home, role: str, name: str, options: dict[str, Any]) -> None:
         self._log = home.log(name)
         self._role = role
         prune_ended_mounts(home)
@@ -49,7 +49,7 @@ class Launch:
                 start_new_session=True,
             )
         with suppress(BrokenPipeError), cast(IO[bytes], self._process.stdin) as stdin:
-            stdin.write(json.dumps(orders).encode())
+            stdin.write(json.dumps(options).encode())
 
     def wait(self) -> None:
         line = b""

@@ -60,7 +60,7 @@ class Lifecycle:
             # These tasks outlast `running`, so the watchdog is notified during the clean-up too.
             async with background_tasks() as nursery:
                 nursery.start_soon(stop_on_signals)
-                nursery.start_soon(self._notifier.pet_watchdog)
+                nursery.start_soon(self._notifier.keep_watchdog_alive)
                 with self._startup:
                     async with running as status:
                         self._is_ready = True

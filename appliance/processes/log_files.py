@@ -9,13 +9,13 @@ from pathlib import Path
 from cbfs import locks
 from cbfs.home.layout import Home
 
-LARGEST_LOG = 8 * 2**20
+MAX_LOG_SIZE = 8 * 2**20
 _CHECK_INTERVAL = 5.0
-_MOST_ENDED_LOGS, _MOST_ENDED_BYTES = 64, 64 * 2**20
+_MAX_ENDED_LOGS, _MAX_ENDED_BYTES = 64, 64 * 2**20
 _TIME_TO_START = 600
 
 
-def bound_own_log(home: Home) -> None:
+def rotate_own_log(home: Home) -> None:
     """Watches standard error if it is one of the home's logs, and so also what tracebacks and children write there."""
     with suppress(OSError):
         if (path := Path(os.readlink("/proc/self/fd/2"))).parent == home.logs.resolve():
@@ -26,7 +26,7 @@ def _keep_rotating(path: Path) -> None:
     while True:
         with suppress(OSError):
             # A log that a user has deleted goes on filling the disk, so the descriptor is asked and not the path.
-            if os.fstat(2).st_size > LARGEST_LOG:
+            if os.fstat(2).st_size > MAX_LOG_SIZE:
                 rotate(Path("/proc/self/fd/2"), path.with_suffix(".log.1"))
         time.sleep(_CHECK_INTERVAL)
 
@@ -34,12 +34,12 @@ def _keep_rotating(path: Path) -> None:
 def rotate(log: Path, older: Path) -> None:
     """Copies the log's end and empties it in place, since other processes have it open and append to it."""
     with open(log, "r+b", buffering=0) as source:
-        source.seek(max(0, os.fstat(source.fileno()).st_size - LARGEST_LOG))
+        source.seek(max(0, os.fstat(source.fileno()).st_size - MAX_LOG_SIZE))
         try:
             with open(older, "wb") as copy:
-                copy.write(source.read(LARGEST_LOG))
+                copy.write(source.read(MAX_LOG_SIZE))
                 # Only a line written between this read and the truncation is lost.
-                latest = source.read(LARGEST_LOG // 8)
+                latest = source.read(MAX_LOG_SIZE // 8)
                 source.truncate(0)
                 copy.write(latest)
         except OSError:
@@ -48,7 +48,7 @@ def rotate(log: Path, older: Path) -> None:
 
 
 def prune_ended_mounts(home: Home) -> None:
-    """Keeps the newest of their logs. Each job's mount has a name of its own, so they would pile up."""
+    """Keeps only the newest logs of mounts that have ended. Each job's mount has its own, so they would pile up."""
     ended = []
     for path in home.logs.glob("mount-*.log*"):
         with suppress(FileNotFoundError):
@@ -59,5 +59,5 @@ def prune_ended_mounts(home: Home) -> None:
     kept_bytes = 0
     for place, (_, size, path) in enumerate(sorted(ended, reverse=True)):
         kept_bytes += size
-        if place >= _MOST_ENDED_LOGS or kept_bytes > _MOST_ENDED_BYTES:
+        if place >= _MAX_ENDED_LOGS or kept_bytes > _MAX_ENDED_BYTES:
             path.unlink(missing_ok=True)

@@ -20,7 +20,7 @@ class Notifier:
 
     @classmethod
     def take_from_environment(cls) -> Self:
-        """Removes the variables, so that no child speaks for the service. Call it before starting any."""
+        """Removes the variables, so that no child notifies systemd as the service. Call it before starting any."""
         address = os.environ.pop("NOTIFY_SOCKET", "")
         period, watched = os.environ.pop("WATCHDOG_USEC", ""), os.environ.pop("WATCHDOG_PID", "")
         if not address.startswith(("/", "@")):
@@ -40,7 +40,7 @@ class Notifier:
     def extend_timeout(self, seconds: float) -> None:
         self._send(f"EXTEND_TIMEOUT_USEC={round(seconds * _MICROSECONDS)}", 0)
 
-    async def pet_watchdog(self) -> None:
+    async def keep_watchdog_alive(self) -> None:
         """A task and not a thread, so that a stuck event loop is what the watchdog notices."""
         import trio
 

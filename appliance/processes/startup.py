@@ -5,7 +5,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
+from appliance.processes.clients import run_with_client
 from cbfs import locks
 from cbfs.errors import CbfsError, ConflictError, InvalidError, UnavailableError
 from cbfs.home.credentials import find_passphrase
@@ -16,14 +18,17 @@ from cbfs.local.messages import Message, NotRunningError
 from cbfs.quantities import parse_duration
 from cbfs.text import printable
 
+if TYPE_CHECKING:
+    from cbfs.volume.client import Client
+
 Say = Callable[[str], None]
 
 _TURN_TIMEOUT = 330
 _RESTART_TIMEOUT = 20
 _STOP_TIMEOUT = 30
-"""Each of these is how long the other process may do nothing at all."""
+"""These are idle timeouts: each is how long the other process may go without running at all."""
 
-_LONGEST_RESTART_OR_STOP = 600
+_MAX_RESTART_OR_STOP = 600
 _POLL_INTERVAL = 0.05
 
 
@@ -36,9 +41,9 @@ def taking_turns(home: Home, name: str = "startup") -> Iterator[None]:
     """Lets one command at a time start or stop things."""
     home.prepare()
     lock = home.lock(name)
-    patience = Patience(lambda: context_switches(holder_of(lock)), _TURN_TIMEOUT)
+    idle = Patience(lambda: context_switches(holder_of(lock)), _TURN_TIMEOUT)
     while (descriptor := locks.acquire(lock, _POLL_INTERVAL)) is None:
-        if patience.has_run_out():
+        if idle.has_run_out():
             raise UnavailableError(
                 f"another cbfs command (process {holder_of(lock)}) has been starting or stopping things for too long"
             )
@@ -51,16 +56,16 @@ def taking_turns(home: Home, name: str = "startup") -> Iterator[None]:
 def ensure_up(home: Home, say: Say = say_on_stderr) -> None:
     with taking_turns(home):
         is_set_up = read_document(home.setup_file) is not None
-        orders = None if _is_serving(home, "agent") else _unlock(home, say, is_set_up)
-        if orders is None:
+        options = None if _is_serving(home, "agent") else _unlock(home, say, is_set_up)
+        if options is None:
             _check_passphrase(home)
-        _start(home, orders, home.has_embedded_cluster and not _is_serving(home, "cluster"))
+        _start(home, options, home.has_embedded_cluster and not _is_serving(home, "cluster"))
         if not is_set_up:
             _finish_setup(home, say)
 
 
 def unlock_for_agent(home: Home, say: Say) -> Message:
-    """The orders for an agent that runs in this process."""
+    """Returns the start-up options for a key agent that runs in this process."""
     with taking_turns(home):
         return _unlock(home, say, read_document(home.setup_file) is not None)
 
@@ -77,8 +82,8 @@ def claim_agent(home: Home) -> int:
     return descriptor
 
 
-def _patience_with(daemon: Daemon, quiet: float) -> Patience:
-    """It follows the supervisor's present child alone, so a daemon that crashes again and again is not waited for."""
+def _idle_timeout(daemon: Daemon, quiet: float) -> Patience:
+    """Only the supervisor's current child counts as activity, so a daemon in a crash loop is not waited for."""
     supervisor, child = holder_of(daemon.lock), 0
 
     def activity() -> object:
@@ -86,18 +91,18 @@ def _patience_with(daemon: Daemon, quiet: float) -> Patience:
         child = child or first_child(supervisor)
         return context_switches(child or supervisor)
 
-    return Patience(activity, quiet, _LONGEST_RESTART_OR_STOP)
+    return Patience(activity, quiet, _MAX_RESTART_OR_STOP)
 
 
 def _is_serving(home: Home, role: str) -> bool:
     """A daemon that holds its lock but has no socket is being restarted by its supervisor, or is stopping."""
     daemon = home.daemon(role)
-    patience = _patience_with(daemon, _RESTART_TIMEOUT)
+    idle = _idle_timeout(daemon, _RESTART_TIMEOUT)
     while daemon.is_running():
         try:
             daemon.call("ping", 0.2)
         except NotRunningError:
-            if patience.has_run_out():
+            if idle.has_run_out():
                 raise UnavailableError(f"{daemon.name} keeps failing; see {printable(home.log(role))}") from None
             time.sleep(_POLL_INTERVAL)
             continue
@@ -107,8 +112,8 @@ def _is_serving(home: Home, role: str) -> bool:
     return False
 
 
-def _start(home: Home, agent_orders: Message | None, start_cluster: bool) -> None:
-    if not agent_orders and not start_cluster:
+def _start(home: Home, agent_options: Message | None, start_cluster: bool) -> None:
+    if not agent_options and not start_cluster:
         return
     from appliance.processes.launch import Launch
 
@@ -117,7 +122,7 @@ def _start(home: Home, agent_orders: Message | None, start_cluster: bool) -> Non
     if cluster and not home.connection_file.exists():
         cluster.wait()
         cluster = None
-    agent = Launch(home, "agent", "agent", agent_orders) if agent_orders else None
+    agent = Launch(home, "agent", "agent", agent_options) if agent_options else None
     for launch in (cluster, agent):
         if launch:
             launch.wait()
@@ -147,7 +152,7 @@ def _lifetime_ms(variable: str) -> int | None:
 
 
 def _unlock(home: Home, say: Say, is_set_up: bool) -> Message:
-    from appliance.processes.passphrase import fingerprint
+    from appliance.processes.passphrase_fingerprint import fingerprint
     from cbss_agent.sealing import unlock
 
     passphrase = find_passphrase()
@@ -180,19 +185,15 @@ def _check_passphrase(home: Home) -> None:
 
 
 def _finish_setup(home: Home, say: Say) -> None:
-    import trio
-
     from cbfs.chain.allowances import usual_reserve
-    from cbfs.home.connection import connect
 
-    async def create_default_volume() -> None:
-        async with connect(home) as client:
-            await client.create(DEFAULT_VOLUME, reserve=await usual_reserve(client.ledger))
+    async def create_default_volume(client: "Client") -> None:
+        await client.create(DEFAULT_VOLUME, reserve=await usual_reserve(client.ledger))
 
     account = home.key_agent.call("status")["account"]
     home.embedded_cluster.call("admit", account=account)
     with suppress(ConflictError):
-        trio.run(create_default_volume)
+        run_with_client(home, create_default_volume)
     write_document(home.setup_file, {"account": account})
     say(
         f"Made the wallet {account}, its delegation, an embedded cluster (a ledger, 6 relays and 5 proxies) "
@@ -208,8 +209,8 @@ def stop(home: Home, role: str) -> bool:
     daemon = home.daemon(role)
     with suppress(UnavailableError):
         daemon.call("stop", _STOP_TIMEOUT)
-    patience = _patience_with(daemon, _STOP_TIMEOUT)
+    idle = _idle_timeout(daemon, _STOP_TIMEOUT)
     while not locks.is_free(daemon.lock, _POLL_INTERVAL):
-        if patience.has_run_out():
+        if idle.has_run_out():
             raise UnavailableError(f"{daemon.name} did not stop; see {printable(home.log(role))}")
     return True

@@ -53,7 +53,7 @@ def serve(home: Home) -> None:
     # Held until this process ends. Without it, two of these would take the agent's lock from each other.
     if locks.acquire(home.lock("agent-service")) is None:
         raise ConflictError(f"`cbfs agent serve` is running already for {printable(home.path)}; stop that one first")
-    orders = startup.unlock_for_agent(home, log.info)
+    options = startup.unlock_for_agent(home, log.info)
     os.environ.pop("CBFS_PASSPHRASE", None)
     os.chdir("/")
     # A signal is only noted here, so that no daemon is left half started or half stopped.
@@ -69,7 +69,7 @@ def serve(home: Home) -> None:
             lifecycle.stop()
             yield "stopped"
             return
-        async with key_agent.running(home, orders, lifecycle, {"start_cluster": cluster.start}) as status:
+        async with key_agent.running(home, options, lifecycle, {"start_cluster": cluster.start}) as status:
             await trio.to_thread.run_sync(startup.ensure_up, home, log.info)
             log.info("%s", status)
             yield status

@@ -1,6 +1,6 @@
 """Putting the units, example configuration and mount helpers in place, and taking them away.
 
-Only a file that carries the mark is ever replaced or removed. Configuration never carries it.
+Only a file that carries our marker comment is ever replaced or removed. Configuration never carries it.
 """
 
 import os

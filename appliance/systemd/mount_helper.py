@@ -4,11 +4,12 @@ import hashlib
 import os
 import pwd
 import subprocess
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from appliance.processes.startup import Say
 from appliance.systemd import mount_options, program
 from appliance.systemd.mount_options import Request
 from cbfs.durable import make_directory
@@ -17,8 +18,6 @@ from cbfs.home.credentials import read_passphrase
 from cbfs.home.layout import read_document, write_document
 from cbfs.text import printable
 from mount.kernel import mountpoint
-
-Say = Callable[[str], None]
 
 _BAD_INVOCATION, _MOUNT_FAILURE = 1, 32
 # The mount table does not say which home a mount belongs to, and umount(8) passes no options.

@@ -1,4 +1,4 @@
-"""Where this `cbfs` is, for whatever must start it with no PATH to go by."""
+"""Where this `cbfs` is, for whatever must start it without a PATH."""
 
 import os
 import sys

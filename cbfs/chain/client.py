@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import trio
 
 from cbfs.auth.credentials import Credentials
-from cbfs.auth.delegation import Network
 from cbfs.auth.envelope import RequestSummary, SignedRequest
 from cbfs.chain.attachments import CommitOnto, IssuedToken, ReviewCommits, RunnerCommit, SealedChange, Tip
 from cbfs.chain.charter import check_charter
@@ -42,7 +41,7 @@ from cbfs.ids import Address, CommitId, Digest, NodeId, Nonce, ObjectId, PublicK
 from cbfs.transport.endpoint import Endpoint
 
 T = TypeVar("T")
-_MOST_NONCE_RACES = 50
+_MAX_NONCE_RACES = 50
 
 
 def _checked(state: VolumeState, volume_id: VolumeId) -> VolumeState:
@@ -57,7 +56,7 @@ class LedgerClient:
         self._https = https
         self._credentials = credentials
         self._clock = clock
-        self._network: Network | None = None
+        self._info: LedgerInfo | None = None
         self._parameters: Parameters | None = None
         self._submitting = trio.Lock()
 
@@ -103,17 +102,23 @@ class LedgerClient:
         return Format[T](kind).load(await self._send("POST", path, body, challenge))
 
     async def info(self) -> LedgerInfo:
-        return await self.get_open(LedgerInfo, "/ras/info")
+        self._info = await self.get_open(LedgerInfo, "/ras/info")
+        return self._info
+
+    async def cached_info(self) -> LedgerInfo:
+        """For the fields that never change: the network, the parameters and the genesis hash."""
+        return self._info or await self.info()
 
     async def parameters(self) -> Parameters:
-        self._parameters = self._parameters or Parameters.from_ledger(json.loads((await self.info()).parameters))
+        if self._parameters is None:
+            self._parameters = Parameters.from_ledger(json.loads((await self.cached_info()).parameters))
         return self._parameters
 
     async def relays(self) -> tuple[ListedRelay, ...]:
         return await self.get_open(tuple[ListedRelay, ...], "/ras/relays")
 
     async def active_relays(self) -> set[NodeId]:
-        """Those that are not drained or draining, whether or not they are up."""
+        """The relays that are not drained or draining, whether or not they are up."""
         return {each.profile.node_id for each in await self.relays() if each.profile.status is RelayStatus.ACTIVE}
 
     async def me(self) -> AccountSummary:
@@ -134,11 +139,11 @@ class LedgerClient:
 
     async def submit_all(self, instructions: Sequence[Instruction]) -> tuple[Digest, ...]:
         """Applies all of them or none."""
-        network = self._network = self._network or (await self.info()).network
+        network = (await self.cached_info()).network
         sender, gas = await self.credentials.account(), await self._gas()
         async with self._submitting:
             nonce = (await self.account(sender) or Account()).nonce
-            for _ in range(_MOST_NONCE_RACES):
+            for _ in range(_MAX_NONCE_RACES):
                 unsigned = (
                     Transaction(network.chain_id, n, each, sender, gas) for n, each in enumerate(instructions, nonce)
                 )
@@ -152,7 +157,7 @@ class LedgerClient:
         raise ConflictError("other programs keep using this wallet first; try again")
 
     async def _gas(self) -> Gas:
-        """It offers twice the basefees, of which only the basefees are taken."""
+        """Offers twice the base fees, in case they rise. Only the base fees are charged."""
         if not (parameters := await self.parameters()).min_basefee:
             return Gas()
         fees = await self.get_open(Basefees, "/basefees")

@@ -27,15 +27,15 @@ Locator = Callable[[], Sequence[Endpoint]]
 """Gives the ledger's servers. It is asked at each request, because an embedded ledger can change port."""
 
 RULING_HEADER = "x-cbfs-ruling"
-"""Marks a 503 that is the rules' answer, which every other server would give too."""
+"""Marks a 503 that comes from the ledger's rules and not from a failing server. Every server would give it."""
 
 REQUEST_TIMEOUT = 10.0
 """How long a request may go without progress, in either direction."""
 MAX_ANSWER_SIZE = 64 * 2**20
 _KEEP_ALIVE = 60.0
-_DOWNLOAD_PATIENCE = 600.0
+_DOWNLOAD_TIMEOUT = 600.0
 _CONNECT_TIMEOUT = 4.0
-# What the kernel has taken of a body is out of sight, so it may take little, and is given time to send that slowly.
+# We cannot see the progress of bytes in the kernel's send buffer, so it is kept small and given time to drain slowly.
 _CHUNK_SIZE = 256 * 1024
 _SLOWEST_RATE = 16_000
 _SOCKET_OPTIONS = [(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _CHUNK_SIZE)]
@@ -95,36 +95,36 @@ class PinnedHttps:
     async def send(self, method: str, path: str, headers: Mapping[str, str], body: bytes) -> bytes:
         """Returns the body of a successful answer, or raises the error that the ledger named.
 
-        A server that fails is passed over, and is the last to be asked from then on.
+        A server that fails is skipped, and is tried last from then on.
         """
-        problems, may_have_landed, impostors = [], False, []
+        problems, may_be_applied, wrong_certificates = [], False, []
         for endpoint in sorted(self._locate(), key=lambda each: self._failed_at.get(each, -math.inf)):
             try:
                 response = await self._exchange(endpoint, method, path, headers, body)
                 if response.status < HTTPStatus.INTERNAL_SERVER_ERROR or response.is_ruling:
                     break
-                problems.append(f"{endpoint.address}: {_refusal(response)}")
-                may_have_landed = True
+                problems.append(f"{endpoint.address}: {_error_in(response)}")
+                may_be_applied = True
             except (trio.TooSlowError, _OversizedAnswerError, *_FAILURES) as error:
                 problems.append(_problem(endpoint, error))
-                may_have_landed |= not isinstance(error, httpcore.ConnectError | httpcore.ConnectTimeout)
+                may_be_applied |= not isinstance(error, httpcore.ConnectError | httpcore.ConnectTimeout)
             except AuthError as error:
                 # Something else may have the address of a server that is gone. It was sent nothing.
                 problems.append(_problem(endpoint, error))
-                impostors.append(error)
+                wrong_certificates.append(error)
             self._failed_at[endpoint] = trio.current_time()
         else:
-            if impostors and len(impostors) == len(problems):
-                raise impostors[0]
+            if wrong_certificates and len(wrong_certificates) == len(problems):
+                raise wrong_certificates[0]
             raise UnavailableError(f"the ledger is unreachable ({'; '.join(problems)})")
         if response.status == HTTPStatus.OK:
             return response.content
-        if may_have_landed and method != "GET":
+        if may_be_applied and method != "GET":
             # It may be refused only because the server that failed had applied it.
             raise UnavailableError(
                 f"a ledger server failed amid a request, which may have been applied ({'; '.join(problems)})"
             )
-        raise _refusal(response)
+        raise _error_in(response)
 
     async def _exchange(
         self, endpoint: Endpoint, method: str, path: str, headers: Mapping[str, str], body: bytes
@@ -159,11 +159,11 @@ class PinnedHttps:
     async def download(self, endpoint: Endpoint, path: str, headers: Mapping[str, str], file: IO[bytes]) -> None:
         """For an answer that is too large for memory, and may be slow to begin."""
         pool, url = self._pool(endpoint.fingerprint), f"https://{endpoint.address}{path}"
-        timeouts = {"timeout": {"connect": REQUEST_TIMEOUT, "read": _DOWNLOAD_PATIENCE}}
+        timeouts = {"timeout": {"connect": REQUEST_TIMEOUT, "read": _DOWNLOAD_TIMEOUT}}
         try:
             async with pool.stream("GET", url, headers=list(headers.items()), extensions=timeouts) as response:
                 if response.status != HTTPStatus.OK:
-                    raise _refusal(await _read_answer(response, Stall(math.inf)))
+                    raise _error_in(await _read_answer(response, Stall(math.inf)))
                 async for chunk in response.aiter_stream():
                     file.write(chunk)
         except (_OversizedAnswerError, *_FAILURES) as error:
@@ -197,7 +197,7 @@ async def _read_answer(response: httpcore.Response, stall: Stall) -> _Answer:
     return _Answer(response.status, is_ruling, bytes(content))
 
 
-def _refusal(response: _Answer) -> CbfsError:
+def _error_in(response: _Answer) -> CbfsError:
     try:
         refusal = json.loads(response.content)
         return from_code(str(refusal["code"]), str(refusal["message"]))

@@ -1,4 +1,4 @@
-"""Credentials that live in the local agent. This process never sees the wallet or the delegated key."""
+"""Credentials that live in the key agent. This process never sees the wallet or the delegated key."""
 
 from pathlib import Path
 from typing import Any, cast

@@ -12,7 +12,7 @@ _REFRESH_TIMEOUT = 10.0
 
 
 def start_proxies(home: Home) -> None:
-    """The embedded cluster starts them a moment after itself. This waits for them, and makes them the first time."""
+    """Waits for the embedded cluster's proxies, which start a moment after it does. The first call creates them."""
     if home.has_embedded_cluster:
         home.embedded_cluster.call("start_proxies", 120)
 

@@ -1,4 +1,4 @@
-"""Waiting for a process of this machine for as long as it is at work, however busy the machine is."""
+"""Waiting for a process of this machine for as long as it keeps running, however busy the machine is."""
 
 import math
 import os
@@ -22,18 +22,18 @@ def holder_of(lock: os.PathLike[str]) -> int:
 
 
 def first_child(pid: int) -> int:
-    """Or 0."""
+    """Returns 0 if it has none."""
     with suppress(OSError, IndexError), open(f"/proc/{pid}/task/{pid}/children", "rb") as file:
         return int(file.read().split()[0])
     return 0
 
 
 class Patience:
-    """Runs out when `activity` has given the same value for `quiet` seconds, or after `most` in all."""
+    """Runs out when `activity` has given the same value for `idle` seconds, or after `most` in all."""
 
-    def __init__(self, activity: Callable[[], object], quiet: float, most: float = math.inf) -> None:
+    def __init__(self, activity: Callable[[], object], idle: float, most: float = math.inf) -> None:
         self._activity = activity
-        self._quiet = quiet
+        self._idle = idle
         self._seen: object = None
         self._seen_at = time.monotonic()
         self._end = self._seen_at + most
@@ -42,4 +42,4 @@ class Patience:
         now, seen = time.monotonic(), self._activity()
         if seen != self._seen:
             self._seen, self._seen_at = seen, now
-        return now > min(self._seen_at + self._quiet, self._end)
+        return now > min(self._seen_at + self._idle, self._end)

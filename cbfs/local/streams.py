@@ -28,7 +28,7 @@ _HEARTBEAT_INTERVAL = 1.0
 async def _receive(stream: trio.SocketStream, timeout: float) -> bytes | bytearray:
     with trio.move_on_after(timeout):
         return await stream.receive_some()
-    # It may be this process that was held up, with the bytes here all along.
+    # This process may have been the one that stalled, so look once more for bytes that arrived meanwhile.
     try:
         return os.read(stream.socket.fileno(), 2**16)
     except BlockingIOError:
@@ -98,7 +98,7 @@ async def serve(
     *,
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
-    """Runs until cancelled. The caller must hold whatever lock makes `path` its own."""
+    """Runs until cancelled. The caller must hold the lock that guards `path`."""
     heartbeats = _Heartbeats()
 
     async def answer(stream: trio.SocketStream) -> None:

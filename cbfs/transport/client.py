@@ -25,7 +25,7 @@ _SMALL_REQUEST = 16 << 10
 _LEAST_BULK_CHARGE = 2 * MAX_BYTES_IN_FLIGHT // MAX_CALLS_IN_FLIGHT
 # For each step. An attempt outlives the call that began it, so that short deadlines still add up to a connection.
 CONNECT_TIMEOUT = 20.0
-# How long a server may ignore pings. It doubles when that was too little, lest retries bury a slow server.
+# How long a server may ignore pings. It doubles when that was too little, so retries do not overload a slow server.
 PATIENCE, MAX_PATIENCE = 3.0, 24.0
 
 Call = Callable[[bytes], Awaitable[bytes]]
@@ -90,7 +90,7 @@ class Channel:
         """Returns the server's reply. `timeout` covers waiting for room, connecting and the exchange.
 
         `stall_timeout` covers the same, but starts again whenever the channel makes progress.
-        `connect_timeout` ends the call sooner if the server is not just slow but gives no sign of life.
+        `connect_timeout` ends the call sooner if the server is not just slow but does not respond at all.
         """
         frames.check_size(payload)
         with trio.move_on_after(max(timeout, 0)):

@@ -27,7 +27,7 @@ from cbfs.volume.uploader import Uploader
 
 log = logging.getLogger(__name__)
 
-_MOST_ATTEMPTS = 50
+_MAX_ATTEMPTS = 50
 _CONFLICT_BACKOFF = Backoff(1, 4, jitter=1)
 """In units of the time that the failed attempt took, or of one second if it took longer."""
 
@@ -48,7 +48,7 @@ def diverged(base: Revision) -> CbfsError:
 
 
 class Publisher:
-    """One draft's way to the ledger. It can be run again, even by a new process, and lands at most once."""
+    """Commits one draft. It can be run again, even by a new process, and the draft is committed at most once."""
 
     def __init__(
         self, repository: Repository, draft: Draft, base: Revision, commit_id: CommitId, read: ExtentReader
@@ -112,7 +112,7 @@ class Publisher:
         repository = self._repository
         too_large: tuple[CommitManifest, CapacityError] | None = None
         delays = _CONFLICT_BACKOFF.delays()
-        for _ in range(_MOST_ATTEMPTS):
+        for _ in range(_MAX_ATTEMPTS):
             parent = await repository.latest()
             if not await repository.holds(self._base):
                 raise diverged(self._base)
@@ -156,7 +156,7 @@ class Publisher:
             await publish_pointer(repository, state)
             if state.latest:
                 return await self._conclude(state.latest)
-        raise ConflictError(f"other writers committed first {_MOST_ATTEMPTS} times running; try again")
+        raise ConflictError(f"other writers committed first {_MAX_ATTEMPTS} times running; try again")
 
     def _write(
         self,
@@ -183,7 +183,7 @@ class Publisher:
 
 
 async def publish_pointer(repository: Repository, state: VolumeState) -> None:
-    """The commit stands without it, and the next commit brings it up to date."""
+    """The commit is valid without the pointer, and the next commit brings it up to date."""
     repository.accept(state)
     if state.latest is None or repository.attached:
         return

@@ -37,17 +37,8 @@ def run_child(command: Sequence[str], variables: Mapping[str, bytes], *, masked:
     with queued(awaited) as inherited, closing(streams):
         if masked:
             streams.open(masked)
-        reaper = start_reaper(
-            Launch(
-                command,
-                environment,
-                core_limit,
-                inherited,
-                streams.redirections,
-                streams.our_ends,
-                streams.controlling_pty,
-            )
-        )
+        descriptors = streams.redirections, streams.our_ends, streams.controlling_pty
+        reaper = start_reaper(Launch(command, environment, core_limit, inherited, *descriptors))
         streams.start()
         status, received = _wait(reaper, streams, awaited)
         streams.announce_exit()

@@ -37,7 +37,7 @@ class Pump(threading.Thread):
             if error.errno not in (errno.EPIPE, errno.ECONNRESET) and not self._is_hung_up():
                 self.failure = error
         finally:
-            self._let_go()
+            self._disconnect_source()
 
     def _copy(self) -> None:
         poll = select.poll()
@@ -88,7 +88,7 @@ class Pump(threading.Thread):
         poll.register(self._destination, 0)
         return any(events & select.POLLHUP for _, events in poll.poll(0))
 
-    def _let_go(self) -> None:
+    def _disconnect_source(self) -> None:
         """The command's next write fails as it would without us. The number stays taken until its owner closes it."""
         with suppress(OSError), open(os.devnull, "r+b", buffering=0) as nothing:
             os.dup2(nothing.fileno(), self._source, inheritable=False)

@@ -18,7 +18,7 @@ _WINDOW_SIZE = bytes(8)
 # A shell sends no signal when it brings a running job to the foreground.
 _FOREGROUND_POLL_MS = 200
 # Time for the pump to show what a full-screen program prints to tidy up before it stops.
-_LAST_WORDS_SECONDS = 0.05
+_FINAL_OUTPUT_SECONDS = 0.05
 
 
 def copy_window_size(source: int, destination: int) -> None:
@@ -41,7 +41,7 @@ class Terminal:
     def close(self) -> None:
         if self._typist.is_alive():
             self._typist.join()
-        self._give_back()
+        self._restore_modes()
 
     def take(self) -> bool:
         """Turns raw mode on, unless this job is in the background."""
@@ -67,9 +67,9 @@ class Terminal:
 
     def suspend(self) -> None:
         """Stops our job as the command has stopped, and returns when a shell continues it."""
-        time.sleep(_LAST_WORDS_SECONDS)
+        time.sleep(_FINAL_OUTPUT_SECONDS)
         with self._lock:
-            self._give_back()
+            self._restore_modes()
             handler = signal.signal(signal.SIGTSTP, signal.SIG_DFL)
             to_this_thread(signal.SIGTSTP)
             if self._foreground_group() == os.getpgrp():
@@ -79,7 +79,7 @@ class Terminal:
             signal.signal(signal.SIGTSTP, handler)
             self.take()
 
-    def _give_back(self) -> None:
+    def _restore_modes(self) -> None:
         with self._lock, suppress(termios.error):
             modes, self._saved_modes = self._saved_modes, None
             # In the background the modes are the shell's again.
@@ -87,7 +87,7 @@ class Terminal:
                 termios.tcsetattr(_SCREEN, termios.TCSADRAIN, modes)
 
     def _foreground_group(self) -> int | None:
-        """None if the terminal does not control this process, which leaves no jobs to take turns with."""
+        """None if the terminal does not control this process, in which case there is no job control."""
         try:
             return os.tcgetpgrp(_SCREEN)
         except OSError:

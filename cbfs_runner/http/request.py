@@ -1,4 +1,4 @@
-"""The request that a task stands for, the one that follows a redirect, and where each may go. There is no I/O here."""
+"""The request that a task describes, the one that follows a redirect, and where each may go. There is no I/O here."""
 
 import base64
 import re

@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 _GRACE = 2.0
 # A message may be this much longer than the result, for its envelope and for escapes that the result does without.
 _MESSAGE_FACTOR, _MESSAGE_MARGIN = 6, 1024 * 1024
-_LONGEST_LOG_LINE = 8192
+_MAX_LOG_LINE = 8192
 
 
 async def perform(
@@ -110,7 +110,7 @@ class _ServerLog:
         *lines, self._partial = (self._partial + data).split(b"\n")
         for line in lines:
             self._record(line)
-        if len(self._partial) > _LONGEST_LOG_LINE:
+        if len(self._partial) > _MAX_LOG_LINE:
             self.flush()
 
     def flush(self) -> None:
@@ -119,7 +119,7 @@ class _ServerLog:
 
     def _record(self, line: bytes) -> None:
         if line.strip():
-            self.last_line = printable(self._redactor.data(line).rstrip()[:_LONGEST_LOG_LINE])
+            self.last_line = printable(self._redactor.data(line).rstrip()[:_MAX_LOG_LINE])
             _log.info("%s: %s", self._server, self.last_line)
 
 

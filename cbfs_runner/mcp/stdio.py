@@ -68,7 +68,7 @@ class Lines:
 
 
 class ServerOutput:
-    """Masks a server's stdout, and parts its messages from anything else that it prints there."""
+    """Masks a server's stdout, and separates its messages from anything else that it prints there."""
 
     def __init__(self, redactor: Redactor, longest: int) -> None:
         self._redactor, self._lines = redactor, Lines(longest)

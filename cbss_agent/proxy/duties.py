@@ -42,7 +42,7 @@ class Watch:
         self._pruned_at = -math.inf
 
     def nudge(self) -> None:
-        """Anyone may, and each waking asks the ledger. Those over the rate become one, later, so none is lost."""
+        """Anyone may nudge, and each costs a ledger call. Those over the rate limit are merged and delayed."""
         if self._is_nudge_waiting:
             return
         if self._wakings.allow(None, trio.current_time()):

@@ -1,4 +1,4 @@
-"""Sending receipts, each within the jitter, and again after an outage or a restart."""
+"""Sending receipts, each after a short random delay, and again after an outage or a restart."""
 
 import logging
 import random
@@ -13,7 +13,7 @@ from cbss_agent.proxy.context import ProxyContext
 from cbss_agent.proxy.history import Unsent
 
 log = logging.getLogger(__name__)
-_RETRY_PAUSE = 2.0
+_RETRY_DELAY = 2.0
 
 
 class ReceiptSender:
@@ -35,7 +35,7 @@ class ReceiptSender:
                 await self.send_all()
             except (CbfsError, OSError) as error:
                 log.warning("receipts could not be sent: %s", error)
-                await trio.sleep(_RETRY_PAUSE)
+                await trio.sleep(_RETRY_DELAY)
                 self._waiting.set()
 
     def _receipt(self, served: Unsent) -> SubmitReleaseReceipt:

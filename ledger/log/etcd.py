@@ -5,7 +5,7 @@
     origin                      the token of the call that began the log
     part/<index>/<token>/<n>    a piece of an entry too large to lie in its own key
 
-A token is drawn for each write, so that a writer whose answer was lost can tell its own work from a rival's.
+A token is drawn for each write, so that a writer whose answer was lost can tell its own work from another writer's.
 
 Parts go in before their entry, and only while its index is the next one. The transaction that decides an index
 deletes every other writer's parts for it, so what losers and crashes leave lasts only until the next append.

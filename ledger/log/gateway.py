@@ -19,7 +19,7 @@ from cbfs.immutable import immutable
 MEMBER_TIMEOUT = 2.0
 # Enough for a frozen leader to be given up on, and for an election at etcd's default pace.
 CLUSTER_TIMEOUT = 6.0
-_PAUSE = 0.05
+_RETRY_DELAY = 0.05
 # Without the second, a member that has no leader holds a request until it has one.
 _HEADERS = [("Content-Type", "application/json"), ("Grpc-Metadata-Hasleader", "true")]
 # gRPC's status codes.
@@ -57,7 +57,7 @@ class _Unreachable(_MemberFailed):
     """The request was never sent."""
 
 
-class _Distrusted(_Unreachable):
+class _CertificateRefused(_Unreachable):
     """One side would not take the other's certificate."""
 
 
@@ -75,7 +75,7 @@ class Gateway:
         deadline = time.monotonic() + CLUSTER_TIMEOUT
         failures: dict[str, _MemberFailed] = {}
         repeated = False
-        while (left := deadline - time.monotonic()) > _PAUSE:
+        while (left := deadline - time.monotonic()) > _RETRY_DELAY:
             url = self._urls[self._current]
             try:
                 return Answer(self._post(url, method, content, min(left, MEMBER_TIMEOUT)), repeated)
@@ -84,9 +84,9 @@ class Gateway:
                 repeated = repeated or not isinstance(failure, _Unreachable)
             self._current = (self._current + 1) % len(self._urls)
             if failures.keys() == set(self._urls):
-                if all(isinstance(failure, _Distrusted) for failure in failures.values()):
+                if all(isinstance(failure, _CertificateRefused) for failure in failures.values()):
                     raise AuthError(f"TLS with etcd failed: {_listed(failures)}")
-                time.sleep(_PAUSE)
+                time.sleep(_RETRY_DELAY)
         raise UnavailableError(
             f"etcd did not answer within {CLUSTER_TIMEOUT:g} s: {_listed(failures)}; "
             "more than half of its members must be running and within reach"
@@ -122,14 +122,16 @@ def _listed(failures: dict[str, _MemberFailed]) -> str:
 def _explained(error: Exception) -> _MemberFailed:
     cause = error.args[0] if error.args else None
     if isinstance(cause, ssl.SSLCertVerificationError):
-        return _Distrusted(
+        return _CertificateRefused(
             f"its certificate cannot be verified: {cause.verify_message.rstrip('.')}; "
             "give the CA that signed it, and a host that it names"
         )
     if isinstance(cause, ssl.SSLError):
         reason = getattr(cause, "reason", None) or ""
         if "ALERT" in reason and any(word in reason for word in ("CERTIFICATE", "UNKNOWN_CA", "HANDSHAKE_FAILURE")):
-            return _Distrusted("it refused the client certificate; give one that its --trusted-ca-file has signed")
+            return _CertificateRefused(
+                "it refused the client certificate; give one that its --trusted-ca-file has signed"
+            )
     kind = _Unreachable if isinstance(error, httpcore.ConnectError | httpcore.ConnectTimeout) else _MemberFailed
     if isinstance(error, httpcore.TimeoutException):
         return kind("timed out")

@@ -1,4 +1,7 @@
-"""What the FUSE process asks of its worker. Both run the same release, so these carry no version."""
+"""What the FUSE process asks of its worker. These carry no version.
+
+A mount that outlives an upgrade restarts its worker from the new release, so their encoding must not change.
+"""
 
 from dataclasses import field
 from typing import Protocol, TypeVar
@@ -130,7 +133,7 @@ class Done:
 
 @immutable
 class Failure:
-    """`not_committed` is the worker's word that a batch has not reached the ledger, and will not."""
+    """`not_committed` is the worker's guarantee that a batch has not reached the ledger, and will not."""
 
     code: str
     message: str
@@ -144,7 +147,7 @@ Reply = Welcome | Outcome | Data | Transfer | Done | Failure
 
 
 class Link(Protocol):
-    """The way to a worker, in another process or in this one."""
+    """A connection to a worker, in another process or in this one."""
 
     async def ask(self, request: Request) -> Reply: ...
 

@@ -23,8 +23,8 @@ from mount.sync.protocol import Done, Failure, Link, Measure, Outcome, Probe, Pu
 log = logging.getLogger(__name__)
 
 _EARLY_CHANGES = 10_000
-_LEAST_TRYING = 3.0
-_RETRY_PAUSE = 0.5
+_MIN_RETRY_SECONDS = 3.0
+_RETRY_DELAY = 0.5
 _LEDGER_MARGIN = 64
 
 
@@ -82,12 +82,12 @@ class Syncer:
             if cycle.error:
                 await self._note_progress()
             self._running = None
-            self._note(cycle.error)
+            self._record_result(cycle.error)
             cycle.done.set()
             with trio.move_on_at(started + self._settings.sync_interval if self.at_commit is None else math.inf):
                 await self._wanted.wait()
 
-    def _note(self, error: CbfsError | None) -> None:
+    def _record_result(self, error: CbfsError | None) -> None:
         if error and not (self.problem and type(error) is type(self.problem)):
             log.warning("sync is failing: %s", error)
         elif self.problem and not error:
@@ -98,9 +98,9 @@ class Syncer:
             self._failing_since = min(self._failing_since, self._failed_at)
         else:
             self._failing_since, self._sent_at_failure = math.inf, 0
-        self._tree.change_limit = limits.MOST_CHANGES_WHILE_SYNCING if self._is_eager() else limits.MOST_CHANGES
+        self._tree.change_limit = limits.MOST_CHANGES_WHILE_SYNCING if self._may_sync_early() else limits.MOST_CHANGES
 
-    def _is_eager(self) -> bool:
+    def _may_sync_early(self) -> bool:
         return self.sends_early and not self.holds_back and not self.problem
 
     def _is_long_outage(self) -> bool:
@@ -108,7 +108,7 @@ class Syncer:
         return self._failed_at >= self._failing_since + self._settings.outage_patience
 
     async def _note_progress(self) -> None:
-        """An outage is over once more of the batch has gone out. Sending the same bytes again is not more."""
+        """An outage is over once more of the batch has gone out. Bytes that are sent again do not count."""
         sent = (await self._measure()).sent_bytes
         if sent >= self._sent_at_failure + LEAST_PROGRESS and self._sent_at_failure < self._state.unsent_bytes():
             self._failing_since = math.inf
@@ -151,14 +151,14 @@ class Syncer:
 
     async def _sync_until_done(self, timeout: float | None) -> None:
         # An outage that has just ended needs a moment for the relays' heartbeats to reach the ledger.
-        earliest_end = trio.current_time() + _LEAST_TRYING if timeout is None else math.inf
+        earliest_end = trio.current_time() + _MIN_RETRY_SECONDS if timeout is None else math.inf
         with trio.move_on_after(math.inf if timeout is None else timeout):
             while error := await self.sync():
                 if not isinstance(error, UnavailableError) or (
                     trio.current_time() > earliest_end and self._is_long_outage()
                 ):
                     raise error.detached()
-                await trio.sleep(_RETRY_PAUSE)
+                await trio.sleep(_RETRY_DELAY)
             return
         raise UnavailableError(str(self.problem or f"the sync did not finish within {timeout:g} s"))
 
@@ -167,7 +167,7 @@ class Syncer:
         state, settings = self._state, self._settings
         # No sync takes away the data of a file that is unlinked and still open.
         is_filling = state.spool.size > state.spool.limit // 2 and state.draft.changes
-        if self._is_eager() and (is_filling or len(state.draft.changes) > _EARLY_CHANGES):
+        if self._may_sync_early() and (is_filling or len(state.draft.changes) > _EARLY_CHANGES):
             self._wanted.set()
         if state.spool.size != self._trimmed_at:
             self._trimmed_at = state.spool.size
@@ -188,7 +188,7 @@ class Syncer:
         if cycle:
             await cycle.done.wait()
         elif await self.sync():
-            await trio.sleep(_RETRY_PAUSE)
+            await trio.sleep(_RETRY_DELAY)
         return had_changes
 
     async def _cycle(self) -> CbfsError | None:
@@ -237,7 +237,7 @@ class Syncer:
 
     async def _pull(self) -> None:
         base = self._state.snapshot.revision
-        await self._take(expect(Outcome, await self._link.ask(Pull(base, self.at_commit, self.kernel_is_attached))))
+        await self._apply(expect(Outcome, await self._link.ask(Pull(base, self.at_commit, self.kernel_is_attached))))
 
     async def _publish(self) -> None:
         state, message = self._state, self._message
@@ -249,10 +249,10 @@ class Syncer:
         reply = await self._link.ask(request)
         if isinstance(reply, Failure) and reply.not_committed:
             state.thaw()
-        await self._take(expect(Outcome, reply))
+        await self._apply(expect(Outcome, reply))
         self._message = "" if self._message == message else self._message
 
-    async def _take(self, outcome: Outcome) -> None:
+    async def _apply(self, outcome: Outcome) -> None:
         tree, state = self._tree, self._state
         if update := outcome.update:
             await self._pieces.retrying(lambda: adopt(tree, update))

@@ -68,7 +68,7 @@ class SyncWorker:
         """With `attach`, it works under a runner's token."""
         self._attach = attach
         self._data_sent = 0
-        self._politeness = leaving_one_core_free if in_background else nullcontext
+        self._limit_processors = leaving_one_core_free if in_background else nullcontext
         self._client = client
         self._settings = settings
         self._directory = CacheDirectory(settings.directory)
@@ -119,7 +119,7 @@ class SyncWorker:
             return self._opened
 
     async def _volume_state(self, attached: Attached | None) -> VolumeState:
-        """The ledger's word, or this cache's memory of it while the ledger is away."""
+        """From the ledger, or from the copy saved in this cache while the ledger is unreachable."""
         directory, name = self._directory, self._settings.volume
         saved = None
         with suppress(FileNotFoundError, DecodeError):
@@ -163,7 +163,7 @@ class SyncWorker:
                 return await self._pull(repository, request)
             case protocol.Publish():
                 async with self._publishing:
-                    with self._politeness():
+                    with self._limit_processors():
                         return await self._publish(opened, request)
             case protocol.Locate(object_id):
                 holders = (await repository.describe(object_id)).holders
@@ -239,7 +239,7 @@ class SyncWorker:
             request.with_differences,
         )
         if is_crowded(repository.state) and not repository.attached:
-            # Or dead bytes would have writes refused while the files are still under the quota.
+            # Otherwise dead bytes would get writes refused while the files are still under the quota.
             with suppress(CbfsError):
                 await compact(repository)
         return self._outcome(repository, update, lost)
@@ -280,11 +280,9 @@ def _describe(
     with_differences: bool,
 ) -> tuple[Update, tuple[str, ...]]:
     renumbered = tuple(Renumbering(*pair) for pair in publication.renumbered.items())
-    found = (
-        differences(Snapshot(base.nodes.forgiving(), base.revision), draft, new)
-        if publication.merged and with_differences
-        else ()
-    )
+    found: tuple[Difference, ...] = ()
+    if publication.merged and with_differences:
+        found = differences(Snapshot(base.nodes.forgiving(), base.revision), draft, new)
     lost = lost_paths(new, {publication.renumbered.get(number, number) for number in packing.damaged})
     return Update(new.revision, publication.merged, renumbered, found), lost
 

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _PROXY_START_BACKOFF = Backoff(1.0, 30.0)
 
 
-def run(home: Home, orders: dict[str, Any], ready: Callable[[], None]) -> None:
+def run(home: Home, options: dict[str, Any], ready: Callable[[], None]) -> None:
     lifecycle = Lifecycle()
     with leaving_one_core_free():
         lifecycle.run(_running(home, lifecycle), ready)

@@ -22,15 +22,15 @@ def found(home: Home, plan: Plan) -> Wallet:
             )
         file = home.parameters_file if home.parameters_file.exists() else None
         parameters = read_parameters(file, _FREE_OF_CHARGE, may_be_empty=True)
-        ledger.found(plan.ledger_directory, plan.directory / ledger.OPERATOR_FILE, "embedded", parameters)
+        ledger.create(plan.ledger_directory, plan.directory / ledger.OPERATOR_FILE, "embedded", parameters)
     return operator_wallet(plan)
 
 
 def has_operator_key(plan: Plan) -> bool:
-    """A home keeps it when its embedded cluster is retired."""
+    """A home keeps the key when its embedded cluster is retired."""
     return (plan.directory / ledger.OPERATOR_FILE).exists()
 
 
 def operator_wallet(plan: Plan) -> Wallet:
-    """The governor's. It admits members, vouches for proxies and says which attestors to trust."""
+    """The governor's wallet, which admits members, approves proxies and says which attestors to trust."""
     return ledger.OPERATOR_KEY.load((plan.directory / ledger.OPERATOR_FILE).read_bytes())

@@ -6,9 +6,9 @@ from typing import Any
 from cbfs.home.layout import Home, read_document, write_document
 
 DEFAULT_RELAYS = 6
-MOST_RELAYS = 32
+MAX_RELAYS = 32
 DEFAULT_PROXIES = 5
-MOST_PROXIES = 32
+MAX_PROXIES = 32
 HOST = "127.0.0.1"
 
 

@@ -9,8 +9,8 @@ from functools import partial
 
 import trio
 
-from appliance.cluster.embedded.members import Members
-from appliance.cluster.embedded.plan import DEFAULT_PROXIES, HOST, MOST_PROXIES, Plan
+from appliance.cluster.embedded.plan import DEFAULT_PROXIES, HOST, MAX_PROXIES, Plan
+from appliance.cluster.embedded.server_tasks import ServerTasks
 from cbfs.auth.delegation import Network
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import Locator
@@ -26,7 +26,7 @@ from cbss_agent.proxy.keys import ProxyKeys
 
 
 def count_staying(plan: Plan, listed: Iterable[ListedProxy]) -> int:
-    """One that has no id yet is about to start."""
+    """Counts the proxies that are not leaving. One that has no id yet is about to start."""
     staying = {str(each.proxy.proxy_id) for each in listed if each.proxy.status < ProxyStatus.UNBONDING}
     return sum("proxy_id" not in entry or entry["proxy_id"] in staying for entry in plan.proxies)
 
@@ -41,7 +41,7 @@ class EmbeddedProxies:
         admit: Callable[[Address], Awaitable[None]],
         nursery: trio.Nursery,
     ) -> None:
-        self.members = Members[ProxyService](nursery, plan.host)
+        self.members = ServerTasks[ProxyService](nursery, plan.host)
         self.sealing_key: SecretKey | None = None
         self._plan = plan
         self._limits = None if plan.host == HOST else PeerLimits()
@@ -52,7 +52,7 @@ class EmbeddedProxies:
         self._changing = trio.Lock()
 
     async def unlock(self, sealing_key: SecretKey) -> None:
-        """Starts them, and makes them if the cluster has none yet."""
+        """Starts the proxies, and creates them if the cluster has none yet."""
         async with self._changing:
             if self.sealing_key is None:
                 self.sealing_key = sealing_key
@@ -63,11 +63,11 @@ class EmbeddedProxies:
                     raise
 
     async def grow(self, count: int) -> None:
-        """Those that have left, or are leaving, are not among the `count`."""
+        """Proxies that have left or are leaving do not count."""
         async with self._changing:
             staying = count_staying(self._plan, await SecretsLedger(self._operator).proxies())
-            if not staying <= count <= MOST_PROXIES:
-                raise InvalidError(f"the embedded cluster can have {staying} to {MOST_PROXIES} proxies")
+            if not staying <= count <= MAX_PROXIES:
+                raise InvalidError(f"the embedded cluster can have {staying} to {MAX_PROXIES} proxies")
             await self._grow(len(self._plan.proxies) + count - staying)
 
     async def _grow(self, count: int) -> None:
@@ -99,7 +99,7 @@ class EmbeddedProxies:
         raise NotFoundError(f"proxy {proxy_id[:12]} is not one of the embedded cluster's")
 
     async def set_running(self, index: int, *, running: bool) -> None:
-        """A stopped one stays so across restarts."""
+        """A stopped proxy stays stopped across restarts."""
         async with self._changing:
             self._plan.proxies[index]["stopped"] = not running
             if running:

@@ -5,8 +5,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from appliance.cluster.embedded.members import on_port_if_free
 from appliance.cluster.embedded.plan import Plan
+from appliance.cluster.embedded.server_tasks import on_port_if_free
 from appliance.cluster.servers import ledger
 from appliance.cluster.settings import values
 from appliance.cluster.settings.values import Origin
@@ -21,7 +21,7 @@ from ledger.log.etcd import EtcdSettings
 
 @contextmanager
 def _restarting(home: Home, say: Say) -> Iterator[Plan]:
-    """Mounts ride it out as they would any short outage."""
+    """Mounts treat the restart as a short outage."""
     if not home.has_embedded_cluster:
         raise InvalidError("this home has joined a cluster that runs elsewhere, and has no embedded one")
     try:
@@ -55,7 +55,7 @@ def listen_on(home: Home, address: str, advertised: str | None, say: Say) -> Non
 
 
 def move_log(home: Home, etcd: EtcdSettings, say: Say) -> None:
-    # One that exists may be unable to start: its etcd was lost, or it is a backup.
+    # An existing ledger is not started first, since it cannot be if its etcd was lost or it is a backup.
     if not home.connection_file.exists():
         startup.ensure_up(home, say)
     with _restarting(home, say) as plan:

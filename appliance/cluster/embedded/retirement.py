@@ -23,7 +23,7 @@ from cbfs.text import counted
 from cbfs.transport.endpoint import Endpoint
 
 _POLL_INTERVAL = 0.5
-_LOOK_MARGIN = 5.0
+_DISCOVERY_MARGIN = 5.0
 
 
 def retire(home: Home, timeout: float | None, say: Say) -> None:
@@ -63,9 +63,8 @@ async def _check_room(ledger: LedgerClient, plan: Plan) -> None:
     if outside < (wanted := Erasure().total):
         raise ConflictError(f"it takes {wanted} outside relays, and the cluster has {outside}; see `cbfs invite`")
     outside = sum(each.eligible for each in await SecretsLedger(ledger).proxies()) - sum(p.eligible for p in proxies)
-    if any(each.committees for each in proxies) and outside < (
-        wanted := (await ledger.parameters()).default_committee_size
-    ):
+    wanted = (await ledger.parameters()).default_committee_size
+    if any(each.committees for each in proxies) and outside < wanted:
         raise ConflictError(
             f"its secrets need {wanted} eligible outside proxies, and the cluster has {outside}; "
             "see `cbfs invite` and `cbfs proxy vouch`"
@@ -77,19 +76,19 @@ async def _hand_over(home: Home, timeout: float | None, say: Say) -> list[Endpoi
     async with ledger_as(home, operator_wallet(plan)) as ledger:
         await _successors(ledger, plan)
         # Whoever knows only this server must have time to learn of the others.
-        all_know_at = trio.current_time() + LOOK_INTERVAL + _LOOK_MARGIN
+        all_know_at = trio.current_time() + LOOK_INTERVAL + _DISCOVERY_MARGIN
         await _check_room(ledger, plan)
         staying = (each.proxy for each in await _own_proxies(ledger, plan) if each.proxy.status < ProxyStatus.UNBONDING)
         # Together, so that no share is dealt to a proxy that is about to leave too.
-        if orders := [ForcedDeregisterProxy(proxy.proxy_id) for proxy in staying]:
-            await ledger.submit_all(orders)
+        if instructions := [ForcedDeregisterProxy(proxy.proxy_id) for proxy in staying]:
+            await ledger.submit_all(instructions)
         await nudge_all(ledger)
-        await _empty_them(ledger, plan, timeout, say)
+        await _drain_all(ledger, plan, timeout, say)
         await trio.sleep_until(all_know_at)
         return await _successors(ledger, plan)
 
 
-async def _empty_them(ledger: LedgerClient, plan: Plan, timeout: float | None, say: Say) -> None:
+async def _drain_all(ledger: LedgerClient, plan: Plan, timeout: float | None, say: Say) -> None:
     """Relays drain in turn: they hold shards of the same objects, and would race for each placement."""
     said, began = "", trio.current_time()
     while True:

@@ -10,9 +10,9 @@ from pathlib import Path
 import trio
 
 from appliance.cluster.embedded.genesis import found
-from appliance.cluster.embedded.members import Members, on_port_if_free
-from appliance.cluster.embedded.plan import DEFAULT_RELAYS, HOST, MOST_RELAYS, Plan
+from appliance.cluster.embedded.plan import DEFAULT_RELAYS, HOST, MAX_RELAYS, Plan
 from appliance.cluster.embedded.proxies import EmbeddedProxies
+from appliance.cluster.embedded.server_tasks import ServerTasks, on_port_if_free
 from appliance.cluster.servers import ledger
 from cbfs.auth.credentials import Identity
 from cbfs.chain.client import LedgerClient
@@ -45,7 +45,7 @@ class EmbeddedCluster:
         self.stores: dict[int, ShardStore] = {}
         self._plan = plan
         self.operator = operator
-        self._relays = Members[ShardStore](nursery, plan.host)
+        self._relays = ServerTasks[ShardStore](nursery, plan.host)
         self.relays: dict[int, RunningRelay] = {}
         self.proxies = EmbeddedProxies(plan, node.genesis.network, lambda: [endpoint], operator, self.admit, nursery)
         self._admitting = trio.Lock()
@@ -58,18 +58,11 @@ class EmbeddedCluster:
         wallet = found(home, plan)
         etcd = plan.etcd and EtcdSettings(tuple(plan.etcd["urls"]), *(each and Path(each) for each in plan.etcd["tls"]))
         # Other machines know the ledger by its port, and would not find it on another.
-        with (
-            on_port_if_free(server.listen, plan.ledger_port)
-            if plan.host == HOST
-            else server.listen(plan.host, plan.ledger_port)
-        ) as listener:
+        listen = partial(on_port_if_free, server.listen) if plan.host == HOST else partial(server.listen, plan.host)
+        with listen(plan.ledger_port) as listener:
             plan.ledger_port = listener.getsockname()[1]
-            async with ledger.running(
-                plan.ledger_directory, listener, plan.advertised_host, etcd or None, home, uptime
-            ) as (
-                node,
-                endpoint,
-            ):
+            running = ledger.running(plan.ledger_directory, listener, plan.advertised_host, etcd or None, home, uptime)
+            async with running as (node, endpoint):
                 identity = Identity(wallet, SigningKey.random(), node.genesis.network)
                 async with LedgerClient.open(lambda: [endpoint], identity) as operator, background_tasks() as members:
                     cluster = cls(plan, node, endpoint, operator, members)
@@ -83,12 +76,12 @@ class EmbeddedCluster:
                 await self.operator.submit(Transfer(address, _WELCOME_BALANCE))
 
     async def grow(self, count: int) -> None:
-        """Those that are drained, or draining, are not among the `count`."""
+        """Relays that are drained or draining do not count."""
         async with self._growing:
             active = set(map(str, await self.operator.active_relays()))
             staying = sum("node_id" not in entry or entry["node_id"] in active for entry in self._plan.relays)
-            if not staying <= count <= MOST_RELAYS:
-                raise InvalidError(f"the embedded cluster can have {staying} to {MOST_RELAYS} relays")
+            if not staying <= count <= MAX_RELAYS:
+                raise InvalidError(f"the embedded cluster can have {staying} to {MAX_RELAYS} relays")
             await self._run_relays(count - staying)
 
     async def _run_relays(self, new: int) -> None:

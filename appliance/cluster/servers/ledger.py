@@ -1,4 +1,4 @@
-"""A ledger's directory: founding it, choosing its log, and serving it."""
+"""A ledger's directory: creating it, choosing its log, and serving it."""
 
 import secrets
 import socket
@@ -11,7 +11,7 @@ import trio
 
 from appliance.cluster.invitations import Invitation, ServerPassword
 from appliance.cluster.servers.foreground import Started, run_service
-from appliance.cluster.servers.member import occupying
+from appliance.cluster.servers.member import locking_directory
 from appliance.cluster.settings.configuration import Configuration
 from cbfs.auth.delegation import Network
 from cbfs.chain.client import LedgerClient
@@ -40,13 +40,13 @@ _SUPPLY = 10**18
 _ETCD_MARK = "uses-etcd"
 
 
-def found(directory: Path, key_file: Path, name: str, parameters: Parameters) -> None:
+def create(directory: Path, key_file: Path, name: str, parameters: Parameters) -> None:
     """The genesis is written last, so a half-made ledger is made again."""
     if (directory / GENESIS_FILE).exists():
         raise ConflictError(f"{printable(directory)} has a ledger already")
     operator = Wallet.random()
     make_directory(directory)
-    # A join that failed leaves it.
+    # A failed join may have left this.
     (directory / _ETCD_MARK).unlink(missing_ok=True)
     replace_file(key_file, OPERATOR_KEY.dump(operator))
     Genesis(Network(secrets.randbits(48), name), parameters, {operator.address: _SUPPLY}).save(directory / GENESIS_FILE)
@@ -57,14 +57,18 @@ def etcd_of(configuration: Configuration) -> EtcdSettings | None:
     return EtcdSettings(configuration.etcd, *tls) if configuration.etcd else None
 
 
-def _etcd_log(directory: Path, etcd: EtcdSettings) -> EtcdLog:
+def _require_ledger(directory: Path) -> None:
     if not (directory / GENESIS_FILE).exists():
         raise NotFoundError(f"{printable(directory)} has no ledger; run `cbfs ledger init`, or give --join")
+
+
+def _etcd_log(directory: Path, etcd: EtcdSettings) -> EtcdLog:
+    _require_ledger(directory)
     return EtcdLog(etcd, str(Genesis.parse((directory / GENESIS_FILE).read_bytes()).network.chain_id))
 
 
 def move_to_etcd(directory: Path, etcd: EtcdSettings) -> int:
-    """No server may be running here. The log in etcd starts where this state stands, which is returned."""
+    """No server may be running here. The log in etcd starts at this state's index, which is returned."""
     is_shared = (directory / _ETCD_MARK).exists()
     with closing(_etcd_log(directory, etcd)) as log:
         if not is_shared:
@@ -88,31 +92,27 @@ async def running(
     home: Home,
     uptime: Callable[[], float] | None = None,
 ) -> AsyncIterator[tuple[LedgerNode, Endpoint]]:
-    """Enters once the server is level with the log. `home` is where it keeps its own address and the others'."""
-    if not (directory / GENESIS_FILE).exists():
-        raise NotFoundError(f"{printable(directory)} has no ledger; run `cbfs ledger init`, or give --join")
+    """Enters once the server has caught up with the log. `home` is where it keeps its own address and the others'."""
+    _require_ledger(directory)
     if (directory / _ETCD_MARK).exists() != (etcd is not None):
         cure = "run `cbfs ledger use-etcd` to move it" if etcd else "set `etcd`"
         raise InvalidError(f"the log of {printable(directory)} is {'not ' * bool(etcd)}in etcd; {cure}")
-    certificate, log = (
-        Certificate.load_or_create(directory / server.CERTIFICATE_FILE),
-        _etcd_log(directory, etcd) if etcd else None,
-    )
+    certificate = Certificate.load_or_create(directory / server.CERTIFICATE_FILE)
+    log = _etcd_log(directory, etcd) if etcd else None
     endpoint = Endpoint(host, listener.getsockname()[1], certificate.fingerprint)
     with LedgerNode.open(directory, uptime=uptime, log=log) as node:
-        others = (
-            [each for each in ledgers_of(home) if each != endpoint] if log and home.connection_file.exists() else []
-        )
+        known = ledgers_of(home) if log and home.connection_file.exists() else []
+        others = [each for each in known if each != endpoint]
         save_connection(home, node.genesis.network, [endpoint, *others])
         if log:
-            await _level(node, log, directory, others)
+            await _catch_up(node, log, directory, others)
         async with background_tasks() as nursery:
             await nursery.start(server.serve, node, listener, directory)
             nursery.start_soon(keep_up, node, directory, endpoint, partial(ledgers_of, home))
             yield node, endpoint
 
 
-async def _level(node: LedgerNode, log: EtcdLog, directory: Path, others: list[Endpoint]) -> None:
+async def _catch_up(node: LedgerNode, log: EtcdLog, directory: Path, others: list[Endpoint]) -> None:
     length = await trio.to_thread.run_sync(log.length)
     if node.position.index > length:
         raise IntegrityError(
@@ -162,7 +162,7 @@ def serve(configuration: Configuration) -> None:
                 task_status.started(Started(f"the ledger is serving at {endpoint.address}", partial(_samples, node)))
                 await keep_ledgers_current(home, ledger)
 
-    with occupying(directory):
+    with locking_directory(directory):
         if configuration.join and not (directory / GENESIS_FILE).exists():
             _join(directory, configuration.join)
         run_service(configuration, main)

@@ -1,8 +1,8 @@
-"""What relays and proxies have in common: a wallet, and a way to the cluster."""
+"""What relays, proxies and runners have in common: a directory, a wallet, and a connection to the cluster."""
 
 import os
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager
 from pathlib import Path
 
 import trio
@@ -14,7 +14,7 @@ from cbfs import locks
 from cbfs.auth.credentials import Identity
 from cbfs.chain.allowances import running_costs
 from cbfs.chain.client import LedgerClient
-from cbfs.chain.instructions import Transfer
+from cbfs.chain.instructions import Instruction, Transfer
 from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.durable import make_directory
@@ -27,7 +27,7 @@ from cbfs.transport.limits import PeerLimits
 
 
 @contextmanager
-def occupying(directory: Path) -> Iterator[None]:
+def locking_directory(directory: Path) -> Iterator[None]:
     make_directory(directory)
     if (descriptor := locks.acquire(directory / "lock", timeout=1)) is None:
         raise ConflictError(f"a server is running in {printable(directory)}; stop it first")
@@ -41,24 +41,26 @@ def limits_of(configuration: Configuration) -> PeerLimits:
     return PeerLimits(configuration.peer_connections, configuration.peer_requests, configuration.peer_bytes)
 
 
-@asynccontextmanager
-async def ledger_as(home: Home, wallet: Wallet) -> AsyncIterator[LedgerClient]:
-    async with LedgerClient.open(
-        lambda: ledgers_of(home), Identity(wallet, SigningKey.random(), network_of(home))
-    ) as ledger:
-        yield ledger
+def ledger_as(home: Home, wallet: Wallet) -> AbstractAsyncContextManager[LedgerClient]:
+    return LedgerClient.open(lambda: ledgers_of(home), Identity(wallet, SigningKey.random(), network_of(home)))
+
+
+async def submit_as(home: Home, wallet: Wallet, instruction: Instruction) -> None:
+    async with ledger_as(home, wallet) as ledger:
+        await ledger.submit(instruction)
 
 
 class Member:
-    """One that was given an invitation keeps its own connection file. Any other belongs to this user's cluster."""
+    """A server that was given an invitation keeps its own connection file. Any other uses this user's home."""
 
     def __init__(self, directory: Path, wallet: Wallet, invitation: str | None = None) -> None:
+        self.directory = directory
         self.wallet = wallet
         self.home = Home(directory)
         if invitation:
             self._join(Invitation.parse(invitation))
-        self.is_guest = not self.home.connection_file.exists()
-        if self.is_guest:
+        self.uses_users_home = not self.home.connection_file.exists()
+        if self.uses_users_home:
             self.home = Home()
             if not self.home.connection_file.exists():
                 raise InvalidError("it belongs to no cluster yet; give --join the string that `cbfs invite` prints")
@@ -75,9 +77,12 @@ class Member:
     def ledgers(self) -> list[Endpoint]:
         return ledgers_of(self.home)
 
-    async def have(self, balance: int) -> None:
-        """A guest is paid for by the user's account. Any other has what its invitation gave."""
-        if self.is_guest and balance > 0:
+    def open_ledger(self) -> AbstractAsyncContextManager[LedgerClient]:
+        return ledger_as(self.home, self.wallet)
+
+    async def top_up_to(self, balance: int) -> None:
+        """The user's account pays for a server that uses the user's home. Any other has what its invitation gave."""
+        if self.uses_users_home and balance > 0:
             async with connect(self.home) as client:
                 account = await client.ledger.account(self.wallet.address)
                 allowance = running_costs(await client.ledger.parameters(), days=365)

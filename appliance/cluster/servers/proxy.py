@@ -6,9 +6,9 @@ from pathlib import Path
 
 import trio
 
-from appliance.cluster.invitations import empty_into
+from appliance.cluster.invitations import transfer_all
 from appliance.cluster.servers.foreground import Started, run_service
-from appliance.cluster.servers.member import Member, ledger_as, limits_of, occupying
+from appliance.cluster.servers.member import Member, limits_of, locking_directory
 from appliance.cluster.settings.configuration import Configuration
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.secrets.client import SecretsLedger
@@ -46,13 +46,12 @@ def _samples(service: ProxyService) -> Iterator[Sample]:
         yield Sample("cbfs_proxy_events", "Entries in the audit log", count, "counter", {"event": event})
 
 
-class ProxyOperator:
+class ProxyOperator(Member):
     def __init__(self, directory: Path, invitation: str | None = None, *, may_create: bool = False) -> None:
         if not may_create and not (directory / "keys").exists():
             raise NotFoundError(f"{printable(directory)} is not a proxy's directory")
-        self._directory = directory
         self.keys = ProxyKeys.load_or_create(directory)
-        self.member = Member(directory, self.keys.wallet, invitation)
+        super().__init__(directory, self.keys.wallet, invitation)
 
     async def _registered(self, ledger: LedgerClient) -> Proxy | None:
         listed = await SecretsLedger(ledger).proxies()
@@ -61,12 +60,12 @@ class ProxyOperator:
     async def _fund(self, ledger: LedgerClient, stake: int = 0) -> None:
         proxy = await self._registered(ledger)
         wanted = stake or (0 if proxy else (await ledger.parameters()).min_proxy_stake)
-        await self.member.have(wanted - (proxy.stake if proxy else 0))
+        await self.top_up_to(wanted - (proxy.stake if proxy else 0))
 
     async def register(self, address: str, stake: int) -> ListedProxy:
-        fingerprint = Certificate.load_or_create(self._directory / CERTIFICATE_FILE).fingerprint
+        fingerprint = Certificate.load_or_create(self.directory / CERTIFICATE_FILE).fingerprint
         endpoint = Endpoint(*parse_address(address.removeprefix("quic://")), fingerprint)
-        async with ledger_as(self.member.home, self.keys.wallet) as ledger:
+        async with self.open_ledger() as ledger:
             await self._fund(ledger, stake)
             await ledger.submit(RegisterProxy(self.keys.hpke_secret.public_key, endpoint, stake))
             return next(
@@ -75,34 +74,26 @@ class ProxyOperator:
 
     async def deregister(self, recipient: Address | None) -> int | None:
         """Returns None while it is unbonding, and after that how much went to the recipient."""
-        async with ledger_as(self.member.home, self.keys.wallet) as ledger:
+        async with self.open_ledger() as ledger:
             await ledger.submit(DeregisterProxy())
             await nudge_all(ledger)
             proxy = await self._registered(ledger)
             if proxy and proxy.status is not ProxyStatus.GONE:
                 return None
-            return await empty_into(ledger, recipient) if recipient else 0
+            return await transfer_all(ledger, recipient) if recipient else 0
 
     def serve(self, configuration: Configuration) -> None:
-        member = self.member
-        settings = ProxySettings(
-            self._directory,
-            self.keys,
-            configuration.advertise,
-            member.network,
-            member.ledgers,
-            limits_of(configuration),
-        )
+        limits = limits_of(configuration)
+        settings = ProxySettings(self.directory, self.keys, configuration.advertise, self.network, self.ledgers, limits)
 
         async def main(task_status: trio.TaskStatus[Started]) -> None:
             with bind(*configuration.listen) as udp:
-                async with ledger_as(member.home, self.keys.wallet) as ledger, background_tasks() as nursery:
+                async with self.open_ledger() as ledger, background_tasks() as nursery:
                     await self._fund(ledger)
                     service = await nursery.start(run_proxy, settings, udp)
-                    task_status.started(
-                        Started(f"proxy {self.keys.proxy_id.short} is serving", partial(_samples, service))
-                    )
-                    await keep_ledgers_current(member.home, ledger)
+                    message = f"proxy {self.keys.proxy_id.short} is serving"
+                    task_status.started(Started(message, partial(_samples, service)))
+                    await keep_ledgers_current(self.home, ledger)
 
-        with occupying(self._directory):
+        with locking_directory(self.directory):
             run_service(configuration, main)

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import trio
 
-from appliance.cluster.invitations import empty_into
+from appliance.cluster.invitations import transfer_all
 from appliance.cluster.servers.foreground import Started, run_service
-from appliance.cluster.servers.member import Member, ledger_as, limits_of, occupying
+from appliance.cluster.servers.member import Member, limits_of, locking_directory, submit_as
 from appliance.cluster.settings.configuration import Configuration
 from appliance.mounts.runner_mounts import RunnerMounts
 from cbfs.auth.credentials import Identity
@@ -47,7 +47,7 @@ from mount.kernel import mountpoint
 _WALLET_FILE = "runner.key"
 _WALLET = Format[Wallet](Wallet)
 _FOR_MOUNTS = ("account", "sign_request", "cache_key")
-_FAREWELL_TIMEOUT = 5.0
+_LAST_HEARTBEAT_TIMEOUT = 5.0
 
 
 def _server(entry: str) -> tuple[str, tuple[str, ...]]:
@@ -55,9 +55,8 @@ def _server(entry: str) -> tuple[str, tuple[str, ...]]:
     try:
         program, *arguments = shlex.split(line)
     except ValueError:
-        raise InvalidError(
-            f"mcp_server: {printable(name)} is not NAME=COMMAND, such as files='mcp-files --safe'"
-        ) from None
+        example = "files='mcp-files --safe'"
+        raise InvalidError(f"mcp_server: {printable(name)} is not NAME=COMMAND, such as {example}") from None
     return name, (find_program(program), *arguments)
 
 
@@ -86,16 +85,14 @@ def _samples(runner: Runner) -> Iterator[Sample]:
     yield Sample("cbfs_runner_jobs_failed", "Jobs that gave none", runner.counts["jobs_failed"], "counter")
 
 
-class RunnerOperator:
+class RunnerOperator(Member):
     def __init__(self, directory: Path, invitation: str | None = None, *, may_create: bool = False) -> None:
         if not (directory / _WALLET_FILE).exists():
             if not may_create:
                 raise NotFoundError(f"{printable(directory)} is not a runner's directory")
             make_directory(directory)
             replace_file(directory / _WALLET_FILE, _WALLET.dump(Wallet.random()))
-        self._directory = directory
-        self.wallet = _WALLET.load((directory / _WALLET_FILE).read_bytes())
-        self.member = Member(directory, self.wallet, invitation)
+        super().__init__(directory, _WALLET.load((directory / _WALLET_FILE).read_bytes()), invitation)
 
     @classmethod
     def if_kept_in(cls, directory: Path, address: Address) -> "RunnerOperator | None":
@@ -103,45 +100,42 @@ class RunnerOperator:
         return found if found and found.wallet.address == address else None
 
     async def submit(self, instruction: Instruction) -> None:
-        async with ledger_as(self.member.home, self.wallet) as ledger:
-            await ledger.submit(instruction)
+        await submit_as(self.home, self.wallet, instruction)
 
     def _own_home(self) -> Home:
-        home = Home(self._directory / "work")
+        home = Home(self.directory / "work")
         home.prepare()
         home.connection_file.unlink(missing_ok=True)
-        home.connection_file.symlink_to(self.member.home.connection_file)
+        home.connection_file.symlink_to(self.home.connection_file)
         return home
 
     async def _register(self, client: Client, configuration: Configuration, rules: Rules, endpoint: Endpoint) -> None:
-        """One that is run by the user whose cluster it is works for that user, and joins their pool when it is new."""
+        """A runner that uses the user's home works for that user, and joins their pool when it is new."""
         submitters, address = tuple(map(Address.parse, configuration.account)) or None, self.wallet.address
         price = configuration.price
         stake = max((await client.ledger.parameters()).min_runner_stake, -(-3 * price // 2))
-        if self.member.is_guest:
-            async with connect(self.member.home) as users:
-                known, submitters = (
-                    await JobsLedger(users.ledger).runner(address),
-                    submitters or (await users.ledger.credentials.account(),),
-                )
-                await self.member.have(stake - (known.stake if known else 0))
+        if self.uses_users_home:
+            async with connect(self.home) as users:
+                known = await JobsLedger(users.ledger).runner(address)
+                submitters = submitters or (await users.ledger.credentials.account(),)
+                await self.top_up_to(stake - (known.stake if known else 0))
                 if known is None:
                     await Jobs(users).admit(address)
         offer = Offer(_capabilities(rules), endpoint, configuration.jobs, price, price, submitters)
         await client.ledger.submit(RegisterRunner(stake, offer))
 
     def serve(self, configuration: Configuration) -> None:
-        member, wallet = self.member, self.wallet
-        rules = rules_of(configuration, (self._directory, member.home.path))
-        identity = Identity(wallet, SigningKey.random(), member.network)
-        if member.is_guest:
-            start_proxies(member.home)
+        wallet = self.wallet
+        rules = rules_of(configuration, (self.directory, self.home.path))
+        identity = Identity(wallet, SigningKey.random(), self.network)
+        if self.uses_users_home:
+            start_proxies(self.home)
 
         async def main(task_status: trio.TaskStatus[Started]) -> None:
-            home, certificate = self._own_home(), Certificate.load_or_create(self._directory / "tls.pem")
+            home, certificate = self._own_home(), Certificate.load_or_create(self.directory / "tls.pem")
             with bind(*configuration.listen) as udp:
                 endpoint = Endpoint(configuration.advertise, udp.getsockname()[1], certificate.fingerprint)
-                async with Client.connect(member.ledgers, identity) as client, background_tasks() as nursery:
+                async with Client.connect(self.ledgers, identity) as client, background_tasks() as nursery:
                     access = JobAccess(client.ledger, ReleaseClient(nursery, client, wallet), wallet)
                     mounts = RunnerMounts(home, client.ledger, access)
                     executor = Executor(access, rules, mounts.attach)
@@ -154,21 +148,21 @@ class RunnerOperator:
                         partial(serve, udp, certificate, runner.take_push, limits=limits_of(configuration))
                     )
                     await self._register(client, configuration, rules, endpoint)
-                    nursery.start_soon(keep_ledgers_current, member.home, client.ledger)
+                    nursery.start_soon(keep_ledgers_current, self.home, client.ledger)
                     task_status.started(Started(f"runner {wallet.address} is serving", partial(_samples, runner)))
                     try:
                         await runner.run()
                     finally:
-                        with trio.move_on_after(_FAREWELL_TIMEOUT, shield=True), suppress(CbfsError):
+                        with trio.move_on_after(_LAST_HEARTBEAT_TIMEOUT, shield=True), suppress(CbfsError):
                             await client.ledger.submit(RunnerHeartbeat(is_stopping=True))
 
-        with occupying(self._directory):
+        with locking_directory(self.directory):
             run_service(configuration, main)
 
     async def deregister(self, recipient: Address | None) -> int | None:
         """Returns None while it is unbonding, and after that how much went to the recipient."""
-        async with ledger_as(self.member.home, self.wallet) as ledger:
+        async with self.open_ledger() as ledger:
             await ledger.submit(DeregisterRunner())
             if (runner := await JobsLedger(ledger).runner(self.wallet.address)) and runner.stake:
                 return None
-            return await empty_into(ledger, recipient) if recipient else 0
+            return await transfer_all(ledger, recipient) if recipient else 0

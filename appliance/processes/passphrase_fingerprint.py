@@ -7,7 +7,7 @@ import hmac
 import os
 
 
-def fingerprint(passphrase: str, like: str = "") -> str:
-    """`like` is an earlier fingerprint, whose salt is used again."""
-    salt = like.partition(":")[0] or os.urandom(16).hex()
+def fingerprint(passphrase: str, earlier: str = "") -> str:
+    """With an `earlier` fingerprint, its salt is used again."""
+    salt = earlier.partition(":")[0] or os.urandom(16).hex()
     return f"{salt}:{hmac.digest(salt.encode(), os.fsencode(passphrase), 'sha256').hex()}"

@@ -1,4 +1,4 @@
-"""The embedded cluster's relays, or its proxies: daemons that can be stopped and started one by one."""
+"""The embedded cluster's relays, or its proxies: tasks of one process that can be stopped and started one by one."""
 
 import socket
 from collections.abc import Awaitable, Callable
@@ -20,7 +20,7 @@ def on_port_if_free(open_socket: Callable[[str, int], socket.socket], port: int,
         return open_socket(host, 0)
 
 
-class Members(Generic[T]):
+class ServerTasks(Generic[T]):
     """`running` has what each daemon reported when it started."""
 
     def __init__(self, nursery: trio.Nursery, host: str) -> None:
@@ -30,7 +30,7 @@ class Members(Generic[T]):
         self._stops: dict[int, tuple[trio.CancelScope, trio.Event]] = {}
 
     async def start(self, index: int, entry: dict[str, Any], daemon: Callable[..., Awaitable[None]]) -> T:
-        """`entry` is the daemon's part of the plan, and learns its port."""
+        """`entry` is the daemon's part of the plan, and is given the port that was bound."""
         scope, stopped = trio.CancelScope(), trio.Event()
 
         async def run(task_status: trio.TaskStatus[T]) -> None:
