@@ -17,5 +17,5 @@ def wall_clock() -> int:
 
 
 def boot_time_ms() -> int:
-    """Monotonic, and goes on during sleep, so that a nap ages whatever was cached."""
+    """Returns monotonic time that includes system suspend, so cached values also expire while the machine sleeps."""
     return time.clock_gettime_ns(time.CLOCK_BOOTTIME) // 1_000_000

@@ -151,7 +151,7 @@ class _Writer(_Source):
         elif kind is bool:
             self.fixed("?", value)
         elif _is(kind, FixedBytes):
-            # `struct` would pad or cut bytes of the wrong length without a word.
+            # `struct` would silently pad or truncate bytes of the wrong length.
             self.fixed(f"{kind.SIZE}s", f"({value} if len({value}) == {kind.SIZE} else None)")
         elif _is(kind, enum.IntEnum):
             self.fixed("I", value)

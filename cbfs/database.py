@@ -21,21 +21,21 @@ T = TypeVar("T")
 Transaction = lmdb.Transaction
 
 _ADDRESS_SPACE = 2**36
-"""Reserved at first, not used: the file grows with its content, and the map is enlarged when it is half full."""
+"""The initial map size. It only reserves addresses: the file grows with its content, and the map when half full."""
 
 MAX_KEY_SIZE = 511
 """LMDB's limit depends on its build, and the servers of one ledger must all refuse the same keys."""
 
-# What LMDB makes it for its default of 126 readers.
+# The size of LMDB's lock file with its default of 126 readers.
 _LOCK_FILE_SIZE = 8192
 _NEXT_TO_NO_ROOM = 1 << 20
 _DAMAGE = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.VersionMismatchError)
 
 
 class Database:
-    """A transaction stays in the thread that began it, and never spans an `await`.
+    """An LMDB environment. A transaction must stay in the thread that began it, and never span an `await`.
 
-    `version` is that of the whole store. Raise it whenever the version of one of its tables rises.
+    `version` is the version of the whole store. Raise it whenever the version of one of its tables rises.
     """
 
     def __init__(self, directory: Path, version: int = 1) -> None:
@@ -51,7 +51,7 @@ class Database:
         except (lmdb.Error, OSError) as error:
             explained = self._explained(error)
             if is_new and isinstance(explained, CapacityError):
-                # Half of its header would pass for damage ever after.
+                # A partly written header would be reported as corruption on every later open.
                 data.unlink(missing_ok=True)
             raise explained from None
         # A killed process leaves its reader slots taken, and they would pin old pages for ever.
@@ -66,7 +66,7 @@ class Database:
 
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
-        """On disk when the block ends, or undone if it raises."""
+        """Opens a write transaction, which is on disk when the block ends, or is rolled back if the block raises."""
         try:
             with self._transaction(write=True) as transaction:
                 yield transaction
@@ -75,7 +75,7 @@ class Database:
 
     @contextmanager
     def _transaction(self, *, write: bool) -> Iterator[Transaction]:
-        """The map can move only while this process has no transaction, so it is grown long before it must be."""
+        """LMDB can resize its map only while this process has no transaction, so the map is grown well in advance."""
         with self._counting:
             if not self._transactions:
                 self._grow_map()
@@ -96,7 +96,7 @@ class Database:
     def _explained(self, error: Exception) -> CbfsError:
         if isinstance(error, _DAMAGE):
             return IntegrityError(f"the database in {self._directory} is damaged ({error}); restore it from a backup")
-        # LMDB reports a write that the disk took only part of as an I/O error.
+        # LMDB reports a short write as an I/O error.
         is_cut_short = _mentions(error, errno.EIO) and shutil.disk_usage(self._directory).free < _NEXT_TO_NO_ROOM
         if is_cut_short or isinstance(error, lmdb.MapFullError) or _mentions(error, errno.ENOSPC, errno.EDQUOT):
             return CapacityError(f"no room is left for {self._directory}: {error}")
@@ -104,13 +104,13 @@ class Database:
 
 
 def _mentions(error: Exception, *numbers: int) -> bool:
-    """Older releases of the binding give the error's number only as text."""
+    """Checks the error's text for these errnos, because older releases of py-lmdb do not expose the number."""
     return any(os.strerror(number) in str(error) for number in numbers)
 
 
 def _allocate_lock_file(path: Path) -> None:
-    """LMDB would map a sparse one, and on a full disk its first write there ends the process with SIGBUS."""
-    # One that is in use must be left alone: closing any descriptor of it drops this process's locks.
+    """Preallocates the lock file. LMDB would map a sparse one, and writing to that on a full disk raises SIGBUS."""
+    # A lock file that is in use must not be opened: closing any descriptor of it drops this process's locks.
     if not path.exists() or path.stat().st_size < _LOCK_FILE_SIZE:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
         try:
@@ -120,7 +120,7 @@ def _allocate_lock_file(path: Path) -> None:
 
 
 class Table(Generic[T]):
-    """Each row is a `Format`, so one of an older version is upgraded when it is read, and stays as it is until put."""
+    """A typed table. A row of an older `Format` version is upgraded on each read, and is rewritten only by `put`."""
 
     def __init__(self, prefix: str, kind: Any, version: int = 1, older: Mapping[int, Older] | None = None) -> None:
         self._name = prefix
@@ -148,7 +148,7 @@ class Table(Generic[T]):
         transaction.delete(self._prefix + key)
 
     def keys(self, transaction: Transaction, prefix: bytes = b"", start: bytes = b"") -> Iterator[bytes]:
-        """As `scan`, with no value decoded."""
+        """Yields the same keys as `scan`, without decoding the values."""
         whole, cursor = self._prefix + prefix, transaction.cursor()
         for key in cursor.iternext(values=False) if cursor.set_range(whole + start) else ():
             if not bytes(key).startswith(whole):
@@ -163,7 +163,7 @@ class Table(Generic[T]):
         return count
 
     def scan(self, transaction: Transaction, prefix: bytes = b"", start: bytes = b"") -> Iterator[tuple[bytes, T]]:
-        """Yields the keys that start with `prefix`, from `prefix + start` on, less the prefix."""
+        """Yields the rows whose keys start with `prefix`, from `prefix + start` on, with the prefix stripped."""
         whole = self._prefix + prefix
         cursor = transaction.cursor()
         if cursor.set_range(whole + start):

@@ -1,4 +1,4 @@
-"""File writes that survive a power cut whole or not at all."""
+"""Atomic, durable file writes: after a power cut, a file has either its old content or its new content."""
 
 import os
 from collections.abc import Callable
@@ -23,7 +23,7 @@ def make_directory(directory: Path) -> None:
     try:
         sync_directory(directory.parent)
     except OSError:
-        # Otherwise the next call would take the name for durable.
+        # Otherwise the next call would find the directory and assume that its name is durable.
         with suppress(OSError):
             directory.rmdir()
         raise
@@ -39,7 +39,7 @@ def write_all(descriptor: int, data: bytes | bytearray | memoryview, position: i
 def replace_file(
     path: Path, data: bytes, *, scratch: Path | None = None, write: Callable[[int, bytes, int], None] = write_all
 ) -> None:
-    """Puts `data` at `path`, mode 0600. `scratch` is a directory on the same filesystem for the draft."""
+    """Atomically writes `data` to `path`, mode 0600. The temporary file goes in `scratch`, on the same filesystem."""
     draft = (scratch or path.parent) / f".draft-{os.urandom(8).hex()}"
     try:
         descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
@@ -53,7 +53,7 @@ def replace_file(
     except BaseException as error:
         draft.unlink(missing_ok=True)
         if isinstance(error, OSError) and error.errno and not error.filename:
-            # Otherwise a message would say that a disk is full, and not which.
+            # Without a file name, a "disk full" message would not say which disk.
             error.filename = os.fspath(path)
         raise
     finally:

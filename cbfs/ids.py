@@ -21,7 +21,7 @@ class VolumeId(FixedBytes):
 
 
 class ObjectId(FixedBytes):
-    """The specification's `shard_id`: it names all shards of one object and tells a relay nothing."""
+    """Identifies all shards of one object, and reveals nothing to a relay. The specification calls it `shard_id`."""
 
     SIZE = 32
 

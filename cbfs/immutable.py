@@ -18,7 +18,7 @@ def _repr(self: Any) -> str:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
 def immutable(cls: type[T]) -> type[T]:
-    """As `dataclass(frozen=True, slots=True)`."""
+    """Works like `dataclass(frozen=True, slots=True)`."""
     own = {name for name, value in vars(cls).items() if value is not None}
     cls.__doc__ = cls.__doc__ or cls.__name__
     made: Any = dataclass(frozen=True, slots=True, repr=False, eq=False)(cls)

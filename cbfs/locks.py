@@ -1,4 +1,4 @@
-"""Advisory file locks. The kernel drops one when its last holder ends, so none goes stale."""
+"""Advisory file locks. The kernel releases a lock when its last holder exits, so none goes stale."""
 
 import fcntl
 import os
@@ -9,7 +9,7 @@ _POLL_INTERVAL = 0.01
 
 
 def acquire(path: os.PathLike[str], timeout: float = 0, kind: int = fcntl.LOCK_EX) -> int | None:
-    """Returns a descriptor that holds the lock until it is closed, or None if another still has it."""
+    """Returns a descriptor that holds the lock until it is closed, or None if it is still taken at the timeout."""
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
     deadline = time.monotonic() + timeout
     try:
@@ -34,7 +34,7 @@ def acquire(path: os.PathLike[str], timeout: float = 0, kind: int = fcntl.LOCK_E
 def is_free(path: os.PathLike[str], timeout: float = 0) -> bool:
     if not os.path.exists(path):
         return True
-    # Shared, so that two who only look do not take each other for the holder.
+    # A shared lock, so that two processes that are only checking do not mistake each other for the holder.
     descriptor = acquire(path, timeout, fcntl.LOCK_SH)
     if descriptor is not None:
         os.close(descriptor)
@@ -42,7 +42,7 @@ def is_free(path: os.PathLike[str], timeout: float = 0) -> bool:
 
 
 def holder_was_killed(path: os.PathLike[str]) -> bool:
-    """True of a process that is dead but for a thread that cannot leave the kernel, and so keeps its files."""
+    """Whether the holder is a zombie that keeps its files open because one of its threads is stuck in the kernel."""
     try:
         with open(path, "rb") as lock, open(f"/proc/{int(lock.read())}/stat", "rb") as status:
             return status.read().rpartition(b")")[2].split()[0] == b"Z"

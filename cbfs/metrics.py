@@ -1,4 +1,4 @@
-"""What a server says about itself, in a form that needs no metrics library."""
+"""A server's metrics, in a form that needs no metrics library."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -12,5 +12,5 @@ class Sample(NamedTuple):
     help: str
     value: float
     kind: str = "gauge"
-    """Or "counter", for a value that only grows."""
+    """Either "gauge", or "counter" for a value that only grows."""
     labels: Mapping[str, str] = MappingProxyType({})

@@ -1,7 +1,7 @@
-"""Keeping background work off one core.
+"""Setting CPU affinity so that background work leaves one core free.
 
-When every core is busy, a tool that wakes with an answer from the mount waits for a scheduler tick, which
-is milliseconds. Lowering the background's priority does not prevent that, and a free core does.
+When every core is busy, a program that is woken by a reply from the mount waits milliseconds for a scheduler tick.
+Lowering the priority of background work does not prevent that, but a free core does.
 """
 
 import os
@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 
 def _confine(cores: set[int]) -> None:
-    # A thread that starts later takes the cores of the one that starts it.
+    # Threads that start later inherit the affinity of their creator.
     for thread in os.listdir("/proc/self/task"):
         with suppress(OSError):
             os.sched_setaffinity(int(thread), cores)

@@ -23,7 +23,7 @@ class RateLimiter(Generic[K]):
         self._burst = burst
         self._most_peers = most_peers
         self._buckets: OrderedDict[K, tuple[float, float]] = OrderedDict()
-        """The tokens that each peer had, and when. The peer that asked last is last."""
+        """Each peer's token count and the time of that count, from least to most recently used."""
 
     def __len__(self) -> int:
         return len(self._buckets)

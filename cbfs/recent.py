@@ -1,4 +1,4 @@
-"""A bounded memo that costs one dictionary lookup on a hit."""
+"""A bounded, approximately least-recently-used cache that costs one dictionary lookup on a hit."""
 
 from typing import Generic, TypeVar
 
@@ -7,7 +7,7 @@ V = TypeVar("V")
 
 
 class Recent(Generic[K, V]):
-    """Keeps two generations of at most `limit` weight each. What is used in one survives into the next."""
+    """Keeps two generations of at most `limit` weight each. An entry that is read moves to the young generation."""
 
     def __init__(self, limit: int) -> None:
         self._limit = limit

@@ -1,7 +1,7 @@
 """The version of a whole directory of records, such as a database or a cache.
 
-A record whose first byte has rotted looks like one from a newer release. The mark tells them apart: a release raises
-it before it writes a newer record, so in a store that opens, a record of an unknown version is damaged.
+A record with a corrupt version byte looks like one from a newer release. The version file tells them apart: a release
+raises it before writing a newer record, so in a store that opens, a record of an unknown version is corrupt.
 """
 
 from pathlib import Path

@@ -33,6 +33,6 @@ def counted(count: int, noun: str) -> str:
 
 
 def is_text(head: bytes) -> bool:
-    """By a file's first `TEXT_SAMPLE_SIZE` bytes, as git judges it, except that marked UTF-16 is text too."""
+    """Checks the first `TEXT_SAMPLE_SIZE` bytes as git does, except that UTF-16 with a byte order mark is text too."""
     is_utf16 = head.startswith((b"\xff\xfe", b"\xfe\xff")) and head[2:4] != b"\0\0"
     return is_utf16 or b"\0" not in head[:TEXT_SAMPLE_SIZE]

@@ -1,7 +1,7 @@
-"""Writing past the page cache, for bytes that are seldom read soon.
+"""Writing with O_DIRECT, for bytes that are unlikely to be read soon.
 
-Filling and flushing cache pages costs more processor time than the write itself, much of it in the kernel,
-where it delays everyone else.
+Filling and flushing the page cache costs more CPU time than the write itself. Much of that is in the kernel, where it
+delays other programs.
 """
 
 import errno
@@ -20,7 +20,7 @@ _spare_buffers: list[mmap.mmap] = []
 
 
 def write_uncached(descriptor: int, data: bytes, position: int) -> None:
-    """Whole blocks go direct where the filesystem allows, and the rest goes the usual way."""
+    """Writes whole blocks with O_DIRECT where the filesystem allows it, and the rest through the page cache."""
     view = memoryview(data)
     while len(view) >= _WORTHWHILE and position % _ALIGNMENT == 0:
         aligned = min(len(view), _BUFFER_SIZE) // _ALIGNMENT * _ALIGNMENT

@@ -1,4 +1,4 @@
-"""A cache directory opened for work: its tree, its journal and its sync cycle, with or without a kernel."""
+"""An open cache directory: its tree, its journal and its sync cycle, with or without a FUSE mount."""
 
 from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import asynccontextmanager, closing
@@ -34,7 +34,7 @@ _DISK_FAILED = ", but the cache's disk is failing, so they may not survive a res
 def _inherited_needles(
     directory: CacheDirectory, fingerprints: Fingerprints, state: LocalState, keys: Collection[str]
 ) -> dict[bytes, Needle]:
-    """Unsent changes may hold any value that the last mount knew. A clean cache needs only those of its own keys."""
+    """Loads saved patterns. Unsent changes may hold any value the last mount knew; a clean cache needs only `keys`."""
     if state.is_clean and not keys:
         directory.fingerprints.unlink(missing_ok=True)
     needles = (needle for needle in fingerprints.load() if not state.is_clean or needle.sources[0].key in keys)
@@ -63,7 +63,7 @@ class Session:
         secrets: SecretSource | None = None,
         globs: Sequence[str] = (),
     ) -> AsyncIterator["Session"]:
-        """The caller holds the directory's lock, and runs `syncer.run` if it wants anything sent."""
+        """Opens the cache. The caller must hold its lock, and runs `syncer.run` if it wants anything sent."""
         welcome = expect(Welcome, await link.ask(Hello()))
         directory = CacheDirectory(settings.directory)
         pieces = Pieces(CachedObjects(directory.objects, welcome.cache_key), link)
@@ -95,7 +95,7 @@ class Session:
         return {"commit": revision.commit_number, "root": str(revision.root)}
 
     async def commit(self, timeout: float | None, message: str = "") -> Message:
-        """If it fails, the error names what is unsent, and says so if that is not on disk."""
+        """Commits. If that fails, the error lists what is unsent, and warns if it is not safely on disk."""
         state = self.tree.state
         try:
             await self.syncer.commit(timeout, message)
@@ -107,7 +107,7 @@ class Session:
         return self.outcome()
 
     def outcome(self) -> Message:
-        """Of a commit. Each loss fails one commit, so that no script takes lost data for saved."""
+        """Returns a commit's result. Each loss fails one commit, so that no script mistakes lost data for saved."""
         if losses := self.tree.state.take_losses():
             first, count = losses
             more = f" (and {count - 1} more)" if count > 1 else ""

@@ -1,4 +1,4 @@
-"""What a mount is asked to be."""
+"""The settings of a mount and its cache."""
 
 from pathlib import Path
 
@@ -26,7 +26,7 @@ class CacheSettings:
 
 @immutable
 class Holder:
-    """The process that a job's mount ends with. `commits` says whether the mount then sends what it has."""
+    """The process whose exit ends a job's mount. `commits` says whether the mount then commits its changes."""
 
     pid: int
     commits: bool

@@ -40,7 +40,7 @@ async def publish_cache(
     message: str = "",
     on_left: Callable[[int], None] | None = None,
 ) -> Message:
-    """`on_left` is told now and then how many bytes are left to upload."""
+    """Commits a cache's unsent changes. `on_left` is called periodically with the bytes left to upload."""
 
     async def report() -> None:
         if on_left:
@@ -71,7 +71,7 @@ async def stage(
             state.replace(repository.snapshot(await repository.latest()), state.draft)
         else:
             state.layers()[0].base = Snapshot(repository.nodes, state.snapshot.revision)
-        # Replay trusts a cache's first checkpoint, so that must not be the one that names the new data.
+        # Replay trusts a cache's first checkpoint, so that must not be the one that references the new data.
         await session.durability.sync_to_disk()
         trial = Draft(state.draft)
 

@@ -1,1 +1,1 @@
-"""A volume's past: naming commits, comparing them, and bringing one back."""
+"""A volume's history: naming commits, comparing them, and restoring one."""

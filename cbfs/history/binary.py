@@ -1,4 +1,4 @@
-"""Telling the files whose lines are worth showing in a diff from those whose bytes are not text.
+"""Deciding whether a diff should treat a file as binary.
 
 This is stricter than `cbfs.text.is_text`, which decides where secrets are looked for and so must miss nothing.
 """
@@ -6,7 +6,7 @@ This is stricter than `cbfs.text.is_text`, which decides where secrets are looke
 import zlib
 
 _CONTROLS = bytes({*range(0x20), 0x7F} - set(b"\a\b\t\n\v\f\r\x1a\x1b"))
-"""Those that text has no use for, in any encoding that extends ASCII. About 9% of compressed bytes are among them."""
+"""Control bytes that do not occur in text, in any encoding that extends ASCII. They are about 9% of compressed data."""
 
 _MOST_CONTROLS = 0.01
 _TOO_SHORT_TO_COUNT = 1024
@@ -23,7 +23,7 @@ def is_binary(data: bytes) -> bool:
 
 
 def _is_zlib(data: bytes) -> bool:
-    """As each of git's loose objects is. A stream ends in a checksum, so no text is one by chance."""
+    """Recognises a zlib stream, such as a loose git object. It ends in a checksum, so text never matches by chance."""
     try:
         zlib.decompress(data)
     except zlib.error:

@@ -13,7 +13,7 @@ __all__ = ["ChangeKind", "PathChange", "path_changes"]
 
 @immutable
 class PathChange:
-    """A renamed directory is one change, however much it holds. Times alone are not a change."""
+    """A change to one path. A renamed directory is one change, whatever it holds. Changed times alone do not count."""
 
     kind: ChangeKind
     path: str
@@ -39,12 +39,12 @@ def path_changes(old: Snapshot, new: Snapshot) -> list[PathChange]:
         )
         for kind, link, was, now, old_link in name_changes(old, changed)
     ]
-    # No name holds a zero, so this sorts name by name, and a directory comes just before what it holds.
+    # Names cannot contain NUL, so this sorts component by component, with a directory just before its contents.
     return sorted(changes, key=lambda each: (os.fsencode(each.path).replace(b"/", b"\0"), each.new is not None))
 
 
 class _Spelling:
-    """Remembers directories' paths, so that the cost of a changed tree does not grow with its depth."""
+    """Turns links into paths. Directories' paths are cached, so the cost per change does not grow with depth."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot

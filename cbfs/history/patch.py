@@ -17,7 +17,7 @@ _NO_FILE = b"/dev/null"
 
 
 def _text(snapshot: Snapshot, inode: Inode | None, read: ExtentReader) -> list[bytes] | None:
-    """Returns None for what is not text."""
+    """Returns the file's lines, or None if it is binary, too large, or neither a regular file nor a symlink."""
     if inode is None:
         return []
     if not (stat.S_ISREG(inode.mode) or stat.S_ISLNK(inode.mode)) or inode.size > LARGEST_TEXT:
@@ -27,7 +27,7 @@ def _text(snapshot: Snapshot, inode: Inode | None, read: ExtentReader) -> list[b
 
 
 def _label(side: bytes, path: str | bytes) -> bytes:
-    """Quoted as git and patch expect, if the name has anything but plain characters in it."""
+    """Returns a diff header's file name, quoted as git and patch expect if it has spaces or special characters."""
     name = side + os.fsencode(path)
     escaped = b"".join(
         b"%c" % byte if 0x20 <= byte < 0x7F and byte not in b'"\\' else b"\\%03o" % byte for byte in name

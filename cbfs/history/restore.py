@@ -1,4 +1,4 @@
-"""Changing a draft so that it shows what an old snapshot did. No data is copied: old extents are named again."""
+"""Changing a draft to match an old snapshot. No data is copied: the draft references the old extents again."""
 
 from itertools import chain
 
@@ -12,7 +12,7 @@ from cbfs.manifest.snapshot import Snapshot
 
 
 def restore_tree(draft: Draft, current: Snapshot, old: Snapshot) -> None:
-    """`draft` must show `current`."""
+    """Makes `draft`, which must be equal to `current`, equal to `old`."""
     for now, then in current.changed_inodes(old):
         draft.change(now, then)
         if then and not then.is_directory and (now is None or now.version != then.version):
@@ -20,7 +20,7 @@ def restore_tree(draft: Draft, current: Snapshot, old: Snapshot) -> None:
 
 
 def restore_path(draft: Draft, old: Snapshot, names: Names, numbering: Numbering, now_ns: int) -> None:
-    """Whatever is at the path goes. An inode that has since moved elsewhere stays there, and is copied."""
+    """Replaces one path with its old version. An inode that has since moved elsewhere stays there, and is copied."""
     top = paths.resolve(old, names)
     parent = _restore_parents(draft, old, names[:-1], numbering, now_ns)
     paths.remove_tree(draft, parent, names[-1], now_ns)
@@ -44,7 +44,7 @@ def restore_path(draft: Draft, old: Snapshot, names: Names, numbering: Numbering
 
 
 def _restore_parents(draft: Draft, old: Snapshot, names: Names, numbering: Numbering, now_ns: int) -> Inode:
-    """Makes those of the directories that are missing, with their old attributes, and returns the last."""
+    """Recreates any missing directories of the path with their old attributes, and returns the innermost one."""
     directory, then = required(draft, ROOT), required(old, ROOT)
     for name in names:
         then = child_of(old, then.number, name) or then
@@ -58,6 +58,6 @@ def _restore_parents(draft: Draft, old: Snapshot, names: Names, numbering: Numbe
 
 
 def _is_still_linked(there: Inode, inode: Inode) -> bool:
-    """The file is unchanged, and still has another of the hard links that it had then."""
+    """Whether the file is unchanged, and still has another of the hard links that it had in the old snapshot."""
     is_same = not inode.is_directory and (there.version, there.mode) == (inode.version, inode.mode)
     return is_same and len(there.links) < MAX_LINKS and not set(there.links).isdisjoint(inode.links)

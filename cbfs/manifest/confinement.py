@@ -1,4 +1,4 @@
-"""Whether a draft keeps to one directory, and leaves a well-formed tree there."""
+"""Checking that a draft changes nothing outside one directory, and leaves a well-formed tree inside it."""
 
 import stat
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from cbfs.manifest.paths import Names
 from cbfs.manifest.snapshot import View
 
 _FARTHEST_NEW_NUMBER = 2**40
-"""A number much further on would use up those that other writers count on."""
+"""The limit on how far ahead a new inode number may be, so that one writer cannot exhaust the numbers."""
 
 
 class _Subtree:
@@ -36,7 +36,7 @@ class _Subtree:
 
 def check_name(name: bytes) -> None:
     if name in (b"", b".", b"..") or len(name) > MAX_NAME_SIZE or b"/" in name or b"\0" in name:
-        raise IntegrityError("a file has a name that no file can have")
+        raise IntegrityError("a file has an invalid name")
 
 
 def check_content(inode: Inode, extents: Sequence[Extent]) -> None:
@@ -56,7 +56,7 @@ def _check_form(draft: Draft, number: int, change: Change) -> None:
             raise IntegrityError(f"directory {number} is removed, and is not empty")
         return
     if after.number != number or number > draft.base.last_number + _FARTHEST_NEW_NUMBER or number < ROOT:
-        raise IntegrityError(f"inode {number} has a number that it cannot have")
+        raise IntegrityError(f"inode {number} has an invalid number")
     if before and stat.S_IFMT(before.mode) != stat.S_IFMT(after.mode):
         raise IntegrityError(f"inode {number} changes its type")
     if number != ROOT and not 0 < len(after.links) <= (1 if after.is_directory else MAX_LINKS):
@@ -66,13 +66,13 @@ def _check_form(draft: Draft, number: int, change: Change) -> None:
         held_by = draft.base.lookup(*link)
         holder = None if held_by is None else draft.inode(held_by)
         if draft.lookup(*link) != number or (holder and link in holder.links):
-            raise IntegrityError(f"inode {number} has the name of another")
+            raise IntegrityError(f"inode {number} has the same name as another inode")
     if number in draft.contents or before is None or (before.size, before.allocated) != (after.size, after.allocated):
         check_content(after, draft.content(number))
 
 
 def check_confined(draft: Draft, prefix: Names) -> None:
-    """A file that also has a hard link outside may be edited, as it could be on any disk, but that link must stay."""
+    """Raises if the draft escapes `prefix`. A file with a hard link outside may be edited, but that link must stay."""
     top = paths.find(draft.base, prefix)
     if top is None or not top.is_directory:
         raise AuthError(f"it writes to {paths.show(prefix)}, which is no longer a directory of the volume")

@@ -1,4 +1,4 @@
-"""Changes laid over another view, and readable as one tree with it."""
+"""Drafts: uncommitted changes that overlay a base view, and can be read together with it as one tree."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,14 +12,14 @@ from cbfs.tree.nodes import NodeRef
 
 
 class Change(NamedTuple):
-    """An inode as the base has it and as the draft has it. None is absence."""
+    """An inode's state in the base and in the draft. None means that it does not exist there."""
 
     before: Inode | None
     after: Inode | None
 
 
 class Nothing:
-    """The view with no inodes at all, under a draft that stands alone."""
+    """A view with no inodes, used as the base of a standalone draft."""
 
     last_number = 0
 
@@ -40,7 +40,7 @@ class Nothing:
 
 
 class Draft:
-    """`change` reads nothing, so a caller that has done its reading first cannot be left half done."""
+    """An overlay of changes. `change` never reads the base, so a caller that reads first cannot fail halfway."""
 
     def __init__(self, base: View) -> None:
         self.base = base
@@ -49,9 +49,9 @@ class Draft:
         self.added_inodes = 0
         self.added_bytes = 0
         self._names: dict[int, dict[bytes, int | None]] = {}
-        """None hides a name that the base has."""
+        """Directory entries by parent. None hides an entry of the base."""
         self._base_links: set[Link] = set()
-        """The names that the base gives to the inodes that were moved or removed. No other name needs hiding."""
+        """The base's links of inodes that were moved or removed. Only these ever need hiding."""
         self._last_number = 0
 
     @property
@@ -62,7 +62,7 @@ class Draft:
         return number in self.changes or self.base.has_used(number)
 
     def next_revision(self, base: Revision, tree: NodeRef | None) -> Revision:
-        """`base` with this draft committed, as `tree`."""
+        """Returns the revision that follows `base` when this draft is committed as `tree`."""
         created = (number for number, change in self.changes.items() if change.before is None)
         return Revision(
             base.commit_number + 1,
@@ -88,7 +88,7 @@ class Draft:
         return None if self._is_new(parent) else self.base.lookup(parent, name)
 
     def children(self, parent: int) -> Iterator[tuple[bytes, int]]:
-        """In no particular order. The draft must not change meanwhile."""
+        """Yields a directory's entries in no particular order. The draft must not change during the iteration."""
         names = self._names.get(parent, {})
         yield from ((name, number) for name, number in names.items() if number is not None)
         if not self._is_new(parent):
@@ -141,7 +141,7 @@ class Draft:
         return extent_lists.splice(self.contents[number], start, end, new)
 
     def absorb(self, upper: "Draft") -> None:
-        """Takes in the changes of a draft that was laid over this one."""
+        """Applies the changes of a draft whose base is this one."""
         for change in upper.changes.values():
             self.change(*change)
         for number, extents in upper.contents.items():

@@ -1,4 +1,4 @@
-"""Using a draft whose base may have been collected, as it is when its writer was away for days."""
+"""Using a draft whose base may have been garbage-collected, as happens when its writer was offline for days."""
 
 import copy
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ _LONGEST_EXTENT = 2**31
 
 
 def over_what_is_left(draft: Draft) -> Draft:
-    """For reading only. It is the same draft, except that whatever has gone from its base is absent."""
+    """Returns a read-only copy of the draft, in which the garbage-collected parts of its base read as absent."""
     same, base = copy.copy(draft), draft.base
     if isinstance(base, Draft):
         same.base = over_what_is_left(base)
@@ -25,20 +25,20 @@ def over_what_is_left(draft: Draft) -> Draft:
 
 
 def known_content(view: View, number: int, inode: Inode) -> Sequence[Extent] | None:
-    """None if part of the list has gone, which would otherwise pass for a hole."""
+    """Returns a file's extents, or None if some were garbage-collected and would otherwise be read as holes."""
     extents = view.content(number)
     return extents if extent_lists.allocated(extents) == inode.allocated else None
 
 
 def lost_content(inode: Inode) -> tuple[Inode, list[Extent]]:
-    """The same file, with every byte reading as an error."""
+    """Returns the inode and extents of the same file with every byte marked `Lost`, so that reading it fails."""
     starts = range(0, inode.size, _LONGEST_EXTENT)
     extents = [Extent(start, min(_LONGEST_EXTENT, inode.size - start), Lost(), 0) for start in starts]
     return inode._replace(allocated=inode.size), extents
 
 
 def lost_paths(view: View, numbers: Iterable[int]) -> tuple[str, ...]:
-    """For telling the user."""
+    """Returns printable paths for these inodes, for an error message."""
     return tuple(
         printable(path_of(view, inode.links[0])) for number in sorted(numbers) if (inode := view.inode(number))
     )

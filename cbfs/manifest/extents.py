@@ -12,7 +12,7 @@ from cbfs.immutable import immutable
 from cbfs.tree.nodes import Piece, PieceReader
 
 INLINE_LIMIT = 256
-"""Content of at most this many bytes sits in the manifest."""
+"""Content of at most this many bytes is stored in the manifest itself."""
 
 
 @immutable
@@ -84,7 +84,7 @@ def window(extents: Sequence[Extent], start: int, end: int) -> list[Extent]:
 
 
 def append(extents: list[Extent], extent: Extent) -> None:
-    """Adds an extent at the end, joining it to the last if it carries straight on."""
+    """Appends an extent, extending the last one instead if the two are contiguous in both file and source."""
     if extents:
         offset, length, source, position = extents[-1]
         if (offset + length, position + length, source) == (extent.offset, extent.position, extent.source):
@@ -121,7 +121,7 @@ def read_extent(extent: Extent, read_piece: PieceReader) -> bytes:
 
 
 def assemble(parts: Sequence[tuple[Extent, bytes]], start: int, end: int) -> bytes:
-    """Lays out the bytes of a window's extents, with zeros for its holes."""
+    """Joins the data of a window's extents, with zeros for its holes."""
     if len(parts) == 1 and parts[0][0].length == end - start:
         return parts[0][1]
     laid: list[bytes] = []

@@ -11,7 +11,7 @@ MAX_NAME_SIZE = 255
 MAX_LINKS = 4096
 
 SELF = 0xFFFF_FFFF
-"""As an owner or group: whoever opens the volume. A workspace then stays its user's on any machine."""
+"""The uid or gid that means "whoever opens the volume", so that a workspace belongs to its user on any machine."""
 
 
 class Link(NamedTuple):
@@ -64,7 +64,7 @@ def new_version() -> int:
 
 
 def clamp_time(nanoseconds: int) -> int:
-    """Times outside the years 1678 to 2262 stop at the nearer end, as on other filesystems."""
+    """Clamps a time to the years 1678 to 2262, as other filesystems do with times that they cannot store."""
     return max(-(2**63), min(nanoseconds, 2**63 - 1))
 
 

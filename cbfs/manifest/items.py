@@ -1,4 +1,4 @@
-"""What a draft does to the manifest's keys, and to the count of live bytes in each object."""
+"""Translating a draft into changes to the manifest's keys and to each object's count of live bytes."""
 
 from collections import Counter
 from dataclasses import dataclass, field

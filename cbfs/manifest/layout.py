@@ -35,7 +35,7 @@ CONFLICTS = prefix(0, CONFLICT)
 
 def split_prefix(key: bytes) -> tuple[int, int]:
     if len(key) < PREFIX_SIZE:
-        raise IntegrityError("the manifest holds a key that is cut short")
+        raise IntegrityError("the manifest holds a truncated key")
     return _PREFIX.unpack_from(key)
 
 
@@ -57,7 +57,7 @@ def child_value(number: int) -> bytes:
 
 def child_number(value: bytes) -> int:
     if len(value) != 8:
-        raise IntegrityError("the manifest holds a name that leads to no inode")
+        raise IntegrityError("the manifest holds a directory entry without a valid inode number")
     return int.from_bytes(value, "little")
 
 

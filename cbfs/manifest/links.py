@@ -1,4 +1,4 @@
-"""Giving an inode a name and taking one away, with what that does to the directory."""
+"""Adding, removing and moving an inode's links, and updating the directories that hold them."""
 
 from cbfs.errors import IntegrityError
 from cbfs.manifest.draft import Draft
@@ -7,7 +7,7 @@ from cbfs.manifest.snapshot import View
 
 
 def required(view: View, number: int) -> Inode:
-    """An inode that a name or a link points to."""
+    """Returns an inode that a directory entry or a link refers to, and that must therefore exist."""
     inode = view.inode(number)
     if inode is None:
         raise IntegrityError(f"the manifest names inode {number} but does not hold it")
@@ -20,7 +20,7 @@ def child_of(view: View, parent: int, name: bytes) -> Inode | None:
 
 
 def touch_directory(draft: Draft, directory: Inode, subdirectories: int, now_ns: int) -> None:
-    """`directory` was read before the caller began changing things, so the draft's own copy comes first."""
+    """Updates a directory's times and count. `directory` may be stale, so the draft's copy is used if it has one."""
     change = draft.changes.get(directory.number)
     old = change.after if change and change.after else directory
     count = old.subdirectories + subdirectories
@@ -28,7 +28,7 @@ def touch_directory(draft: Draft, directory: Inode, subdirectories: int, now_ns:
 
 
 def add_link(draft: Draft, inode: Inode, parent: Inode, name: bytes, now_ns: int) -> Inode:
-    """An inode with no links yet is new to the draft."""
+    """Gives an inode another name. An inode that has no links yet is added to the draft."""
     linked = inode._replace(links=tuple(sorted((*inode.links, Link(parent.number, name)))), ctime_ns=now_ns)
     draft.change(inode if inode.links else None, linked)
     touch_directory(draft, parent, inode.is_directory, now_ns)
@@ -36,7 +36,7 @@ def add_link(draft: Draft, inode: Inode, parent: Inode, name: bytes, now_ns: int
 
 
 def remove_link(draft: Draft, inode: Inode, parent: Inode, name: bytes, now_ns: int) -> Inode:
-    """Returns the inode as it is left. With no links, it is gone from the draft."""
+    """Removes one name, and returns the updated inode. An inode that loses its last link is removed from the draft."""
     left = inode._replace(links=tuple(link for link in inode.links if link != (parent.number, name)), ctime_ns=now_ns)
     draft.change(inode, left if left.links else None)
     touch_directory(draft, parent, -inode.is_directory, now_ns)

@@ -2,11 +2,11 @@
 
 - No content is dropped unless one side replaced or deleted the very version that the other still has.
 - When both changed a file, theirs keeps the inode and ours becomes a new one.
-- An edit or a move beats a delete.
-- Names and attributes merge one by one; where both moved one file, their move stands.
-- `shape` then makes the result a tree again, and gives conflict names to those of ours whose name is taken.
-- It needs nothing of our base that may have been collected. A file that we only moved, and whose list of extents has
-  gone with the base, is kept as lost bytes.
+- An edit or a move wins over a delete.
+- Names and attributes merge one by one; where both moved one file, their move wins.
+- `Proposal` then makes the result a valid tree, and gives a conflict name to each file of ours whose name is taken.
+- Our base may have been garbage-collected. If we only moved a file and its extent list is gone, it is kept with its
+  bytes marked `Lost`.
 """
 
 import random
@@ -30,13 +30,13 @@ _LARGEST_COMPARED = 8 * 2**20
 class Merged:
     draft: Draft
     renumbered: dict[int, int]
-    """Where our inodes went: to a conflict copy, or into their identical file or same-named directory."""
+    """New numbers of our inodes that became conflict copies, or joined an identical file or same-named directory."""
     lost: frozenset[int] = frozenset()
-    """Files of the merged draft whose bytes have gone with our base."""
+    """Files of the merged draft whose bytes were garbage-collected with our base."""
 
 
 def merge(ours: Draft, theirs: View, read: ExtentReader, seed: bytes, earlier: dict[int, int] | None = None) -> Merged:
-    """`earlier` is how `theirs` renumbered the inodes of our base, if it came from merging that base."""
+    """Merges `ours` into `theirs`. If our base was merged into `theirs`, `earlier` is that merge's renumbering."""
     return _Merge(over_what_is_left(ours), theirs, read, random.Random(seed)).run(earlier or {})
 
 
@@ -101,7 +101,7 @@ class _Merge:
         numbers = dict(renumbered)
         for number, change in changes:
             before, after = self._translated(change, numbers) if numbers else change
-            # Where two of our directories became one, the change to the first stands.
+            # Where two of our directories became one, the change to the first wins.
             if numbers.get(number, number) not in self._proposal.inodes:
                 self._merge_inode(number, before, after)
         return Merged(self._proposal.settle(), renumbered, frozenset(self._lost))
@@ -109,14 +109,14 @@ class _Merge:
     def _translated(self, change: Change, numbers: dict[int, int]) -> Change:
         before, after = (_renumber(inode, numbers) if inode else None for inode in change)
         if change.before and change.before.number in numbers and before and (twin := self._theirs.inode(before.number)):
-            # Their identical file may stand in for ours, under its own version.
+            # Our file may have been joined with an identical one of theirs, which has a different version.
             if after and after.version == before.version:
                 after = after._replace(version=twin.version)
             before = before._replace(version=twin.version)
         return Change(before, after)
 
     def _is_taken(self, number: int) -> bool:
-        """A number that our base had used too is one that we are restoring, and is free while it stays deleted."""
+        """Whether they use this number. One that our base used too is being restored, and is free if still deleted."""
         if not self._theirs.has_used(number):
             return False
         return not self._ours.base.has_used(number) or self._theirs.inode(number) is not None
@@ -126,7 +126,7 @@ class _Merge:
         return new
 
     def _merge_inode(self, number: int, before: Inode | None, ours: Inode | None) -> None:
-        """`number` is the inode's in our draft. `before` and `ours` have the one that it goes by in their tree."""
+        """Merges one inode. `number` is its number in our draft; `before` and `ours` carry its number in their tree."""
         theirs = self._theirs.inode(before.number) if before else None
         if before and theirs and ours:
             self._merge_versions(number, before, ours, theirs)
@@ -163,7 +163,7 @@ class _Merge:
         self._proposal.inodes[inode.number] = inode
 
     def _follow_moved_bytes(self, our_number: int, before: Inode, theirs: Inode) -> None:
-        """They may have compacted the parts that we did not edit, and the old packs do not stay for ever."""
+        """Points the ranges that we did not edit at their compacted copies, since the old packs will be deleted."""
         extents = self._proposal.contents.get(theirs.number, ())
         if before.allocated and any(isinstance(extent.source, Stored) for extent in extents):
             old, new = self._ours.base.content(our_number), self._theirs.content(theirs.number)

@@ -1,4 +1,4 @@
-"""What changed inodes come to, name by name. `diff` lists these changes and a commit's tally counts them."""
+"""Turning changed inodes into changes by name, which `diff` lists and a commit's `Tally` counts."""
 
 import enum
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -35,7 +35,7 @@ _Key = Callable[[Link], Hashable]
 
 
 def name_changes(old: View, changed: Mapping[int, tuple[Inode | None, Inode | None]]) -> list[NameChange]:
-    """`changed` has each inode as `old` has it and as it is afterwards. Times alone are not a change."""
+    """Lists the changes, given each changed inode in `old` and afterwards. Changed times alone do not count."""
 
     def new_inode(number: int) -> Inode | None:
         return changed[number][1] if number in changed else old.inode(number)
@@ -49,7 +49,7 @@ def name_changes(old: View, changed: Mapping[int, tuple[Inode | None, Inode | No
 
 
 class _Paths:
-    """Numbers paths, so that those of two trees compare without being spelled out, however deep they are."""
+    """Gives each path an integer id, so that paths in two trees can be compared in constant time at any depth."""
 
     def __init__(self, inode: Callable[[int], Inode | None], ids: dict[tuple[int, bytes], int]) -> None:
         self._inode = inode
@@ -94,7 +94,7 @@ def _kind_of_edit(was: Inode | None, now: Inode | None) -> ChangeKind | None:
 
 
 def _join_replacements(changes: list[NameChange], old_place: _Key, new_place: _Key) -> list[NameChange]:
-    """Only a name that was both removed and added is looked up, so most commits read no directory for this."""
+    """Turns a removal and an addition in one place into an edit. It reads directories only for names that had both."""
     names = {change.link.name for change in changes if change.kind is ChangeKind.REMOVED}
     added = {
         (new_place(change.link), change.is_directory): change

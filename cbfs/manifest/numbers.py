@@ -1,6 +1,6 @@
-"""Inode numbers. Writers hand them out without asking anyone, and no committed number is ever given again.
+"""Inode numbers. Writers allocate them without coordination, and a committed number is never reused.
 
-A writer starts a random way past the highest number it knows, so two rarely collide, and a merge renumbers
+A writer starts at a random distance past the highest number it knows, so two rarely collide, and a merge renumbers
 those that do. Small steps keep numbers below 2^53, where JavaScript tools can compare them.
 """
 
@@ -29,7 +29,7 @@ class Renumbering(NamedTuple):
 
 
 def with_numbers(runs: tuple[Run, ...], numbers: Iterable[int]) -> tuple[Run, ...]:
-    """The oldest runs are joined to keep the list short. That costs only some needless renumbering."""
+    """Adds numbers to the runs. The oldest runs are merged to bound the list, which costs only needless renumbering."""
     joined: list[Run] = []
     for first, last in sorted([*runs, *((number, number) for number in numbers)]):
         if joined and first <= joined[-1].last + _JOINED_WITHIN:
@@ -45,14 +45,13 @@ def with_numbers(runs: tuple[Run, ...], numbers: Iterable[int]) -> tuple[Run, ..
 class Numbered(Protocol):
     @property
     def last_number(self) -> int:
-        """No inode here has a higher number."""
-        ...
+        """An upper bound on the inode numbers in use."""
 
     def has_used(self, number: int) -> bool: ...
 
 
 class Numbering:
-    """Neighbours in time get neighbouring numbers, and so neighbouring keys in the manifest."""
+    """Allocates inode numbers in sequence, so that files created together are close together in the manifest."""
 
     def __init__(self) -> None:
         self._last = 0

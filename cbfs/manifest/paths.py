@@ -50,7 +50,7 @@ def _enter(visited: set[int], directory: int) -> None:
 
 
 def path_of(view: View, link: Link, known: Mapping[int, bytes] = {ROOT: b""}) -> bytes:
-    """`known` has the paths of some directories, each ending in a slash, and the root's, which is empty."""
+    """Returns a link's path. `known` caches directories' paths: each ends in a slash, except the root's empty one."""
     names, visited = [link.name], set[int]()
     while link.parent not in known:
         _enter(visited, link.parent)
@@ -62,7 +62,7 @@ def path_of(view: View, link: Link, known: Mapping[int, bytes] = {ROOT: b""}) ->
 
 
 def walk(view: View, directory: Inode, prefix: Names = ()) -> Iterator[tuple[Names, Inode]]:
-    """Everything below a directory, by name, each directory before what it holds."""
+    """Yields everything below a directory, depth first in name order, each directory before its contents."""
     above, stack = list(prefix), [iter(sorted(view.children(directory.number)))]
     visited = {directory.number}
     while stack:

@@ -1,4 +1,4 @@
-"""Following a file's bytes to where they are stored now, after an upload or a compaction has moved them."""
+"""Updating extents after an upload or a compaction has moved a file's bytes."""
 
 from collections.abc import Sequence
 
@@ -7,8 +7,8 @@ from cbfs.manifest.extents import Extent, Stored, Unsent
 
 
 def relocate(extents: Sequence[Extent], old: Sequence[Extent], new: Sequence[Extent]) -> Sequence[Extent]:
-    """`old` and `new` are the same content, stored differently. What `extents` share with `old` is taken from `new`."""
-    # Inside out, each extent says where in the file a range of its source is.
+    """Points the ranges that `extents` share with `old` at `new`, which is the same content stored elsewhere."""
+    # An inverted index: offset and position are swapped, to map a range of a source to its offset in the file.
     places: dict[object, list[Extent]] = {}
     for offset, length, source, position in sorted(old, key=lambda extent: extent.position):
         if isinstance(source, Stored | Unsent):
@@ -17,7 +17,7 @@ def relocate(extents: Sequence[Extent], old: Sequence[Extent], new: Sequence[Ext
     for extent in extents:
         for part in _parts(extent, places.get(extent.source, ()), new):
             extent_lists.append(result, part)
-    # An identical file may have other holes, and the inode's count must stay true.
+    # An identical file may have different holes, and the inode's `allocated` count must stay correct.
     return result if extent_lists.allocated(result) == extent_lists.allocated(extents) else extents
 
 

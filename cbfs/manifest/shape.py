@@ -1,4 +1,4 @@
-"""Makes a tree of inodes that were merged one by one: no missing parent, no cycle, no name held twice."""
+"""The last step of a merge, which makes a valid tree: no missing parent, no cycle and no duplicate name."""
 
 import random
 import stat
@@ -19,7 +19,7 @@ SameContent = Callable[[Inode, Sequence[Extent], Inode], bool]
 
 
 class Proposal:
-    """Inodes to lay over `theirs`, where None deletes."""
+    """The individually merged inodes, as changes to `theirs`. None in `inodes` is a deletion."""
 
     def __init__(self, ours: Draft, theirs: View, chance: random.Random, same_content: SameContent) -> None:
         self.inodes: dict[int, Inode | None] = {}
@@ -32,7 +32,7 @@ class Proposal:
         self._same_content = same_content
         self._conflict_id = chance.getrandbits(32)
         self._lost_and_found: int | None = None
-        # A whole gap is left, so that the numbers our writer is handing out meanwhile stay free.
+        # Skip a whole gap, to stay clear of the numbers that our writer is allocating during the merge.
         highest = max(ours.base.last_number, theirs.last_number, *ours.changes)
         self._spare_number = highest + NUMBER_GAP + chance.randrange(NUMBER_GAP)
 
@@ -96,7 +96,7 @@ class Proposal:
         return inode
 
     def _stand_in(self, number: int) -> Inode:
-        """For a directory whose name and place have been collected with our base. As after fsck, it goes by number."""
+        """Makes a placeholder in `lost+found`, named by number as fsck does, for a garbage-collected directory."""
         root = required(self._theirs, ROOT)
         blank = Inode(number, stat.S_IFDIR | 0o755, SELF, SELF, root.mtime_ns, root.mtime_ns, root.mtime_ns)
         if self._lost_and_found is None:
@@ -108,7 +108,7 @@ class Proposal:
         return blank._replace(links=(Link(self._lost_and_found, b"#%d" % number),))
 
     def _break_cycle(self, cycle: list[int]) -> None:
-        """Two sides each moved a directory into the other's. Their move stands, and ours is undone."""
+        """Undoes our move, where each side moved a directory into the one that the other moved."""
         for number in cycle:
             inode, theirs = self._directory(number), self._theirs.inode(number)
             if theirs and theirs.links != inode.links:
@@ -146,10 +146,10 @@ class Proposal:
                 queue.append((number, self._relink(number, link, Link(link.parent, name))))
 
     def _can_join(self, inode: Inode, holder: Inode) -> bool:
-        """Both sides made the same directory, or the same file with the same bytes."""
+        """Whether both sides created the same directory, or the same file with the same bytes."""
         if self._theirs.inode(inode.number) or len(inode.links) > 1 or not self._theirs.inode(holder.number):
             return False
-        # Joining what this side already knows would leave its kernel with two inodes for one.
+        # If this side already knows the other inode, joining them would leave its kernel with two inodes for one file.
         is_ours = holder.number not in self.renumbered and self._ours.base.inode(holder.number)
         if is_ours or holder.number in self._came_from:
             return False

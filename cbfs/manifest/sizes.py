@@ -1,4 +1,4 @@
-"""How many bytes of a manifest each thing takes, rounded up to cover its share of the tree's branches."""
+"""Estimates of the manifest bytes that each item takes, rounded up to include its share of branch nodes."""
 
 from collections.abc import Iterable
 
@@ -6,14 +6,14 @@ from cbfs.manifest.inode import Inode, Xattr
 
 INODE_SIZE = 126
 EXTENT_SIZE = 98
-"""With the span that it may have to itself."""
+"""This includes the overhead of a span, since an extent may be alone in one."""
 
 _LINK_SIZE = 52
 _XATTR_SIZE = 16
 
 
 def link_size(name: bytes) -> int:
-    """A name is in its inode and in its directory's index, and may be a branch's key."""
+    """A name is stored in its inode and in its directory's index, and may also be a branch's key."""
     return _LINK_SIZE + 2 * len(name) + len(name) // 16
 
 
@@ -22,7 +22,7 @@ def xattrs_size(xattrs: Iterable[Xattr]) -> int:
 
 
 def inode_size(inode: Inode | None) -> int:
-    """With its names and extended attributes, and without its extents."""
+    """Includes the inode's names and extended attributes, but not its extents."""
     if inode is None:
         return 0
     size = INODE_SIZE + xattrs_size(inode.xattrs) if inode.xattrs else INODE_SIZE

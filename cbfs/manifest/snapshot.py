@@ -45,7 +45,7 @@ class Revision:
 
     def __post_init__(self) -> None:
         if not self.used_numbers:
-            raise InvalidError("a revision has used at least its root's number")
+            raise InvalidError("a revision's used inode numbers must include the root's")
 
     @classmethod
     def empty(cls, created_at_ms: int) -> "Revision":
@@ -104,7 +104,7 @@ class Snapshot:
         return [layout.conflict_link(key) for key, _ in search.scan(self.nodes, self._tree, layout.CONFLICTS)]
 
     def all_extents(self) -> Iterator[tuple[int, Extent]]:
-        """Each with its inode's number. Reads the whole manifest."""
+        """Yields every extent with its inode's number. This reads the whole manifest."""
         for key, value in search.scan(self.nodes, self._tree):
             number, kind = layout.split_prefix(key)
             if kind == layout.SPAN:

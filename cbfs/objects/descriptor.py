@@ -24,7 +24,7 @@ class EncryptionNonce(FixedBytes):
 
 @immutable
 class ObjectName:
-    """Fixes an object's id before its bytes are known. The path says only what kind of pack it is."""
+    """The inputs to an object's id, chosen before its bytes are known. The path is only the kind of pack."""
 
     volume_id: VolumeId
     object_path: str
@@ -52,7 +52,7 @@ class ObjectDescriptor:
 
 
 def object_capacity(erasure: Erasure) -> int:
-    """The most plaintext whose shards each fit one frame."""
+    """Returns the largest plaintext size whose shards each fit in one frame."""
     return erasure.k * MAX_SHARD_SIZE - TAG_SIZE
 
 
@@ -98,7 +98,7 @@ def open_object(
         try:
             plaintext = AESGCM(key).decrypt(descriptor.encryption_nonce, plaintext, encode(name))
         except InvalidTag:
-            raise IntegrityError(f"object {descriptor.object_id} was not sealed for this volume") from None
+            raise IntegrityError(f"object {descriptor.object_id} was not encrypted for this volume") from None
     if digest(plaintext) != descriptor.content_hash:
         raise IntegrityError(f"object {descriptor.object_id} fails its content hash")
     return plaintext

@@ -50,7 +50,7 @@ class Erasure:
         return -(-size // self.k)
 
     def split(self, data: bytes) -> list[bytes]:
-        """Whole data shards are views of `data`, which everything that takes bytes here accepts."""
+        """Returns the K+M shards. Data shards that need no padding are memoryviews of `data`, not copies."""
         size, view = self.shard_size(len(data)), memoryview(data)
         blocks = (view[index * size : (index + 1) * size] for index in range(self.k))
         shards = [cast(bytes, block) if len(block) == size else bytes(block).ljust(size, b"\0") for block in blocks]

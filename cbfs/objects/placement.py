@@ -31,9 +31,9 @@ class ShardLayout:
 
 @immutable
 class PlacementRecord:
-    """An index with no assignment is a shard that no relay has taken yet.
+    """An object's shard assignments. An index with no assignment is a shard that no relay has stored yet.
 
-    The version is for compare-and-swap at one relay. Between relays it proves nothing, and orders nothing.
+    The version is only for compare-and-swap at one relay. Versions from different relays cannot be compared.
     """
 
     object_id: ObjectId
@@ -53,7 +53,7 @@ class PlacementRecord:
         return next((index for index, node in self.assignments if node == node_id), None)
 
     def with_holders(self, holders: Mapping[int, NodeId]) -> "PlacementRecord":
-        """The next version, in which these relays have these shards and no others. After the last comes 1."""
+        """Returns the next version, in which these relays hold exactly these shards. Versions wrap around to 1."""
         kept = {index: node for index, node in self.assignments if node not in holders.values()}
         assignments = tuple(Assignment(*each) for each in sorted({**kept, **holders}.items()))
         return replace(self, version=self.version % LAST_VERSION + 1, assignments=assignments)
@@ -61,7 +61,7 @@ class PlacementRecord:
 
 @immutable
 class StoredObject:
-    """A descriptor, with the relays that first took its shards. They are a hint: shards can move."""
+    """A descriptor, with the relays that first stored its shards. Those are only a hint, because shards can move."""
 
     descriptor: ObjectDescriptor
     holders: tuple[Assignment, ...]

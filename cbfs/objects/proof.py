@@ -14,7 +14,7 @@ from cbfs.ids import Digest
 BLOCK_SIZE = 16 * 1024
 
 _BRANCH_KEY = blake3(tags.PROOF_BRANCH).digest()
-"""Keyed hashing is a mode of its own, so no block can pass for a branch."""
+"""Branches use BLAKE3's keyed mode and leaves do not, so a block can never be mistaken for a branch."""
 
 
 def _branch(left: bytes, right: bytes) -> Digest:
@@ -42,7 +42,7 @@ def path(level: Sequence[Digest], index: int) -> tuple[Digest, ...]:
 
 
 def climb(node: Digest, index: int, count: int, siblings: Sequence[Digest]) -> Digest | None:
-    """The root that a path leads to from one of `count` leaves, or None if it is not of the right length."""
+    """Computes the root from one of `count` leaves and its Merkle path. Returns None if the path's length is wrong."""
     left = list(siblings)
     while count > 1:
         if index ^ 1 < count:

@@ -16,13 +16,13 @@ from cbfs.relays.connection import RelayConnection
 from cbfs.relays.protocol import Operation, PutPlacement, PutShard, Request, Scope
 
 _RENEWED_AT = 0.5
-"""As a share of a token's life."""
+"""The fraction of a token's lifetime after which it is renewed."""
 _RENEWED_FOR_A_SHARD_AT = 0.1
-"""A relay checks the token when the whole shard has arrived, which on a slow link takes minutes."""
+"""Lower for uploads: a relay checks the token once the whole shard has arrived, which can take minutes."""
 
 
 class VolumeAccess:
-    """Without credentials no token is sent, which is enough to read a public volume."""
+    """Sends authorised requests. Without credentials it sends no token, which is enough to read a public volume."""
 
     def __init__(self, grant: Grant, credentials: Credentials | None, clock: Clock) -> None:
         self.volume_id = grant.volume_id
@@ -37,7 +37,7 @@ class VolumeAccess:
 
     @classmethod
     def of_runner(cls, token: RunnerToken, clock: Clock) -> "VolumeAccess":
-        """Its token lasts as long as the job."""
+        """Returns a runner's access. A runner token lasts as long as its job, so it is never renewed."""
         terms = token.terms
         access = cls(Grant(terms.volume_id, "", terms.access_mode, terms.path_prefix), None, clock)
         access._encoded = token.encode()
@@ -56,7 +56,7 @@ class VolumeAccess:
         if self._credentials and is_due():
             async with self._minting:
                 if is_due():
-                    # An agent that is restarting must not stop a token that still has life in it.
+                    # If the key agent is restarting, keep using a token that has not expired.
                     with suppress(*([UnavailableError] if self._life_used() < 1 else [])):
                         self._token = await self._credentials.mint_token(self._grant)
                         self._encoded = self._token.encode()

@@ -1,4 +1,4 @@
-"""One relay: its channel, its handshake, and what recent calls have shown of it."""
+"""The connection to one relay: its channel, its handshake, and its recent health and latency."""
 
 import math
 from collections.abc import Awaitable, Callable
@@ -42,11 +42,12 @@ class RelayConnection:
     ) -> None:
         self.profile = profile
         self.silent = False
-        """The last call got no answer. Until a ping does, calls fail at once instead of each waiting."""
+        """True if the last call got no answer. Until a ping succeeds, calls fail at once instead of each timing out."""
         self.backlog = 0
-        """The size of the objects whose shards are still on their way to it, after their writes have counted."""
+        """The total size of objects that have reached their write quorum while this relay's shard is still in flight.
+        """
         self.round_trip = math.inf
-        """The quickest answer so far."""
+        """The shortest response time so far, in seconds."""
         self.connecting_since = math.inf
         self._late_answers = 0
         self._late_at = -math.inf
@@ -65,7 +66,7 @@ class RelayConnection:
 
     @property
     def doubtful(self) -> bool:
-        """Other relays should be asked first."""
+        """Whether this relay has lately been unresponsive or slow, so that others should be asked first."""
         return self.silent or self.is_lagging or trio.current_time() < self._lagged_at + _LAG_MEMORY
 
     @property
@@ -73,19 +74,19 @@ class RelayConnection:
         return self._late_answers >= _LATE_ANSWERS_OF_A_LAGGARD and trio.current_time() < self._late_at + _LAG_MEMORY
 
     def is_farther_than(self, round_trip: float) -> bool:
-        """One that has not answered yet is at least as far as it has been connecting for."""
+        """Compares latencies. For a relay that has not answered yet, the time spent connecting is a lower bound."""
         least = self.round_trip if self.round_trip < math.inf else trio.current_time() - self.connecting_since
         return least > NOTICEABLE + FAR_FACTOR * round_trip
 
     def note_pace(self, sent_at: float, *, is_late: bool) -> None:
-        """Of a write, against the other relays'. All the writes that one stall held up count as one."""
+        """Records whether a write was slower than on other relays. Writes delayed by a single stall count as one."""
         if not is_late:
             self._late_answers = 0
         elif sent_at >= self._late_at:
             self._late_answers, self._late_at = self._late_answers + 1, trio.current_time()
 
     def note_lag(self) -> None:
-        """A read had to go to another relay instead."""
+        """Records that this relay was so slow that a read went to another one."""
         self._lagged_at = trio.current_time()
 
     async def call(self, request: Request, body: object = None) -> bytes:
@@ -94,7 +95,7 @@ class RelayConnection:
         return await self._exchange(request, STALL_TIMEOUT, body)
 
     async def answers(self) -> bool:
-        """Pings the relay. Callers that ask together share one ping."""
+        """Pings the relay, and returns whether it answered. Concurrent callers share one ping."""
         async with self._probing:
             if trio.current_time() > self._probed_at + _PROBE_PAUSE:
                 try:

@@ -1,4 +1,4 @@
-"""Fetching any K sound shards of an object, past relays that are dead, slow or wrong."""
+"""Fetching any K valid shards of an object, despite relays that are down, slow or return bad data."""
 
 import logging
 import math
@@ -34,7 +34,7 @@ async def fetch_shard(access: VolumeAccess, relay: RelayConnection, descriptor: 
 async def find_placements(
     pool: RelayPool, access: VolumeAccess, stored: StoredObject
 ) -> dict[RelayConnection, PlacementRecord]:
-    """Asks every relay where the object's shards are now. Records of some other object are dropped."""
+    """Asks every relay where the object's shards are. Records with a different shard layout are ignored."""
     await pool.refresh(max_age=1)
     found: dict[RelayConnection, PlacementRecord] = {}
     present = [relay for relay in pool.all() if not pool.is_absent(relay)]
@@ -49,9 +49,9 @@ async def find_placements(
 
 
 class ShardFetch:
-    """Asks for K shards, and for a spare as soon as one fails or falls well behind the others.
+    """A hedged read: it requests K shards, and a spare as soon as one fails or falls well behind the others.
 
-    It adds to `shards`, which may hold some from an attempt that failed.
+    Results are added to `shards`, which may already hold some from a failed attempt.
     """
 
     def __init__(self, pool: RelayPool, access: VolumeAccess, stored: StoredObject, shards: dict[int, bytes]) -> None:
@@ -78,7 +78,7 @@ class ShardFetch:
             moved = (assignment for record in records.values() for assignment in record.assignments)
             await self._gather({*moved, *holders} - self._asked)
         if len(self._shards) < self._needed:
-            # Records can be lost or wrong while the shards are whole, and a shard's hash is proof enough.
+            # Placement records can be lost or wrong while the shards are intact, so ask everywhere and check the hash.
             relays = [relay.profile.node_id for relay in pool.all() if not pool.is_absent(relay)]
             indices = set(range(self._stored.descriptor.erasure.total)) - self._shards.keys()
             await self._gather({Assignment(index, node) for index in indices for node in relays} - self._asked)
@@ -126,7 +126,7 @@ class ShardFetch:
                         relay.note_lag()
 
     async def _needs_spare(self, started: float, received_before: int, spares: int) -> bool:
-        """Waits a while for the next answer. On a full link a spare would only slow the others down."""
+        """Waits for the next answer, and decides whether to ask for a spare. On a saturated link one only adds load."""
         link, began = self._pool.progress.received, trio.current_time()
         totals = {relay: relay.progress.received.total for _, relay in self._waiting}
         link_total, patience = link.total, self._patience(began - started)
@@ -134,7 +134,7 @@ class ShardFetch:
             await self._changed.wait()
             return False
         gains = [relay.progress.received.total - total for relay, total in totals.items()]
-        # Shares of a full link are uneven, so beside relays that are doing well it takes less to count as moving.
+        # A saturated link is shared unevenly, so while any relay makes progress the threshold for the rest is lower.
         least = LEAST_RATE * patience / (1 if max(gains) < LEAST_RATE * patience else _UNEVENNESS)
         stalled = sum(gain < least for gain in gains)
         if stalled > spares:
@@ -143,7 +143,7 @@ class ShardFetch:
         return link.total - link_total < usual_rate * patience / 2
 
     def _patience(self, elapsed: float) -> float:
-        """How long to wait for the next answer before thinking of a spare."""
+        """Returns how long to wait for the next answer before considering a spare."""
         round_trip = min(relay.progress.round_trip for _, relay in self._waiting)
         if not self._shards:
             return allowing_for(round_trip, _FIRST_ANSWER_PATIENCE)
@@ -164,7 +164,7 @@ class ShardFetch:
         self._changed.set()
 
     async def _should_have(self, relay: RelayConnection, index: int) -> bool:
-        """A relay keeps its record of a shard that it has lost, and not of one that has moved on."""
+        """Whether the relay lost the shard. Its placement record still lists a lost shard, but not one that moved."""
         try:
             record = await self._access.get_placement(relay, self._stored.object_id)
         except CbfsError:

@@ -1,7 +1,7 @@
-"""One window for all of a client's uploads: an object starts only when the link is about to have room for it.
+"""Admission control for a client's uploads: an object starts only when the link is about to have room for it.
 
-Otherwise its token could expire in the queue, and the relays with the larger shares of the link would run ahead with
-later objects while the others were taken for slow.
+Otherwise its token could expire in the queue. Also, relays with a larger share of the link would run ahead with later
+objects, and the others would be misjudged as slow.
 """
 
 from collections.abc import AsyncIterator
@@ -42,7 +42,7 @@ class UploadWindow:
         async with self._next_in_line:
             while self._running:
                 rate = self._sent.rate()
-                # Uploads that have stalled leave the link free, and must not make the others fail one by one.
+                # Stalled uploads leave the link idle. Waiting for them would make the queued uploads fail one by one.
                 is_idle = rate < LEAST_RATE and trio.current_time() > began + _IDLE_PATIENCE
                 if is_idle or self._done_at - self._sent.total <= _SMALL_UPLOAD + rate * _SECONDS_AHEAD:
                     return

@@ -1,4 +1,4 @@
-"""The signed pointer at a volume's well-known address. With the wallet, it stands in for a lost ledger."""
+"""The signed root pointer at a volume's well-known address. With the wallet, it allows recovery from a lost ledger."""
 
 from cbfs import tags
 from cbfs.auth.delegation import check_signature
@@ -12,7 +12,7 @@ from cbfs.ids import ObjectId, VolumeId
 from cbfs.immutable import immutable
 
 LISTING_METHOD = "LIST_POINTERS"
-"""Of the signed request with which an owner asks one relay, named as its path, for all of their pointers."""
+"""The method of the signed request that lists an owner's pointers on one relay. Its path is the relay's id."""
 
 
 def pointer_address(volume_id: VolumeId) -> ObjectId:

@@ -26,7 +26,7 @@ _RELISTING_PATIENCE = 2.0
 class RelayPool:
     def __init__(self, nursery: trio.Nursery, ledger: LedgerClient, clock: Clock) -> None:
         self.progress = Progress()
-        """Of all the connections together."""
+        """The combined progress of all connections."""
         self.uploads = UploadWindow(self.progress.sent)
         self._nursery = nursery
         self._ledger = ledger
@@ -37,7 +37,7 @@ class RelayPool:
         self._listing = trio.Lock()
 
     async def refresh(self, max_age: float = _LIST_LIFETIME) -> None:
-        """While the ledger is away, the last list stands."""
+        """Reloads the relay list if it is older than `max_age`. If the ledger is unreachable, the old list stays."""
         async with self._listing:
             if trio.current_time() - self._listed_at <= max_age:
                 return
@@ -51,7 +51,7 @@ class RelayPool:
             self._listed_at = trio.current_time()
 
     async def relist(self) -> None:
-        """Raises if the ledger is away."""
+        """Reloads the relay list now, and raises if the ledger is unreachable."""
         self._listed = {relay.profile.node_id: relay for relay in await self._ledger.relays()}
         self._listed_at = trio.current_time()
         for node_id in self._connections.keys() - self._listed.keys():
@@ -61,7 +61,7 @@ class RelayPool:
         return self._listed.get(node_id)
 
     def is_absent(self, relay: RelayConnection) -> bool:
-        """It has left, or has been silent. It is still asked when no other relay will do."""
+        """Whether the relay is delisted, disabled or unresponsive. Such a relay is asked only as a last resort."""
         listed = self._listed.get(relay.profile.node_id)
         return relay.silent or listed is None or listed.health == 0 or listed.profile.status is RelayStatus.DISABLED
 
@@ -87,9 +87,9 @@ class RelayPool:
         return [connection for node_id in self._listed if (connection := self.get(node_id))]
 
     def for_new_shards(self, beside: Iterable[NodeId] = ()) -> list[RelayConnection]:
-        """The relays that may take shards, best first, for an object that has others on the relays `beside`.
+        """Returns the relays that accept shards, best first, for an object that already has shards on `beside`.
 
-        Regions take turns. Within one, the order is drawn by lot, weighted by free space, health and shards lost.
+        Regions alternate. Within a region the order is random, weighted by free space, health and lost shards.
         """
 
         def lot(listed: ListedRelay) -> float:

@@ -70,7 +70,7 @@ class Request:
     payload: View = field(default=b"", repr=False)
 
     def encode_with(self, body: object) -> bytes:
-        """As if `body`, encoded, were the payload. A shard in it is copied once and not twice."""
+        """Encodes the request with the encoded `body` as its payload, copying a shard in it once instead of twice."""
         parts = encode_parts(body)
         without_payload = encode(self)[: -len(self.payload) - _LENGTH_SIZE]
         return b"".join([without_payload, sum(map(len, parts)).to_bytes(_LENGTH_SIZE, "little"), *parts])

@@ -1,4 +1,4 @@
-"""Doing one thing on many relays without waiting on the slowest for ever."""
+"""Running one request on many relays, without waiting indefinitely for the slowest."""
 
 import math
 from collections.abc import Awaitable, Callable, Sequence
@@ -15,14 +15,14 @@ T = TypeVar("T")
 
 _PATIENCE = 3.0
 _MOST_EXTRA_PATIENCE = 10.0
-# A transfer that takes this long is held up by the link, and not by any relay's distance.
+# A transfer that takes this many seconds is limited by bandwidth, not by a relay's latency.
 _SLOW_TRANSFER = 1.0
 # How many times slower than the quorum's last relay another may be, and still be waited for.
 _SLOWEST_PACE, _SLOWEST_PACE_OF_A_LAGGARD = 4, 2
 
 
 class Quorum:
-    """Counts answers. Once it has enough, it still waits a while for the rest, unless they are known to be slow.
+    """Counts answers. After the quorum is reached, it waits briefly for the rest, unless they are known to be slow.
 
     On a slow link it waits for as long as their bytes keep pace with those of the relays that have answered.
     """
@@ -32,7 +32,7 @@ class Quorum:
         self.failures: list[CbfsError] = []
         self._enough = enough
         self._waiting: dict[RelayConnection, int] = {}
-        """With the bytes that each had moved before it was asked."""
+        """The relays that have not answered, each with its byte count from before the request."""
         self._moved_by_last = 0
         self._usual_round_trip = 0.0
         self._started = math.inf
@@ -68,7 +68,7 @@ class Quorum:
         return 0.0 if relay.silent else max(self._patience_for_answer(relay), self._patience_for_bytes(relay))
 
     def _patience_for_bytes(self, relay: RelayConnection) -> float:
-        """It grows with the bytes that the relay moves, so it runs out only if they stop or fall far behind."""
+        """Returns a grace period that grows as the relay moves bytes, and ends if it stalls or falls far behind."""
         took = self._reached - self._started
         if took < _SLOW_TRANSFER or self._moved_by_last < LEAST_PROGRESS:
             return 0.0
@@ -125,7 +125,7 @@ async def on_each(
 
 
 def explain(summary: str, failures: Sequence[CbfsError], default: type[CbfsError] = IntegrityError) -> CbfsError:
-    """One error for many: of the kind that the user can most readily do something about."""
+    """Summarises many failures as one error, of the kind that the user can most easily act on."""
     for kind in (AuthError, CapacityError, UnavailableError):
         if found := [failure for failure in failures if isinstance(failure, kind)]:
             return kind(f"{summary}: {found[0]}")

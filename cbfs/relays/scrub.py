@@ -1,4 +1,4 @@
-"""Checking every shard of an object, and putting back those that are missing or wrong."""
+"""Checking every shard of an object, and repairing those that are missing or corrupt."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -19,7 +19,7 @@ from cbfs.relays.quorum import on_each
 
 
 def likeliest_first(stored: StoredObject, records: Iterable[PlacementRecord]) -> list[Assignment]:
-    """By how many relays name them, and the writer's own word breaks a tie. A version proves nothing."""
+    """Ranks assignments by how many records list them, then by the writer's own list. Versions are not trusted."""
     votes = Counter(each for record in records for each in record.assignments)
     return sorted({*votes, *stored.holders}, key=lambda each: (-votes[each], each not in stored.holders, each))
 
@@ -33,7 +33,7 @@ def likeliest_holders(ranked: Iterable[Assignment]) -> dict[int, NodeId]:
 
 
 class Scrub:
-    """Each relay's record is its own view, which may be a lie. So no relay's is passed on to one that has its own."""
+    """Checks and repairs one object. Any relay's record may be false, so none is copied over another relay's."""
 
     def __init__(self, pool: RelayPool, access: VolumeAccess, stored: StoredObject) -> None:
         self.sound: dict[int, RelayConnection] = {}
@@ -78,7 +78,7 @@ class Scrub:
         return [relay for relay, index in self._assigned.items() if index not in self.sound]
 
     async def repair(self) -> None:
-        """After `check`: a shard goes back to its own relay if that keeps it, or else to one with none."""
+        """After `check`, rebuilds each bad shard on its own relay if that stores it, or else on one with no shard."""
         descriptor, restored = self._stored.descriptor, dict[int, NodeId]()
         ciphertext = await trio.to_thread.run_sync(rebuild_ciphertext, descriptor, self._shards)
         shards = await trio.to_thread.run_sync(descriptor.erasure.split, ciphertext)
@@ -99,10 +99,10 @@ class Scrub:
                     await self._access.put_shard(
                         relay, descriptor.object_id, index, shard, descriptor.shard_hashes[index]
                     )
-                    # A relay that says yes to everything would otherwise be given the shard at every repair.
+                    # Read it back, or a relay that acknowledges without storing would be chosen at every repair.
                     await fetch_shard(self._access, relay, descriptor, index)
                     self.sound[index], restored[index] = relay, relay.profile.node_id
-        # A relay that is only away keeps its assignment unless another has taken its shard.
+        # An unreachable relay keeps its assignment, unless another relay has taken its shard.
         assigned = tuple(Assignment(index, relay.profile.node_id) for relay, index in self._assigned.items())
         sound = {index: relay.profile.node_id for index, relay in self.sound.items()}
         first = replace(self._stored, holders=assigned).placement().with_holders(sound)

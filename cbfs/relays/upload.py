@@ -17,11 +17,11 @@ from cbfs.relays.pool import RelayPool
 from cbfs.relays.quorum import Quorum, explain, on_each
 
 _LONGEST_BACKLOG = 24 * 2**20
-"""Bytes of objects that may stay in memory for a relay that was not waited for, before it is given no more."""
+"""The bytes of objects that may stay in memory for a slow relay. Beyond this, it is assigned no more shards."""
 
 
 def write_quorum(erasure: Erasure) -> int:
-    """A write counts once it would survive the loss of one more relay."""
+    """Returns how many relays must store a write: enough that it would survive the loss of one more."""
     return erasure.k + 1
 
 
@@ -39,7 +39,7 @@ async def writable_relays(pool: RelayPool, erasure: Erasure) -> list[RelayConnec
 
 
 async def probe_relays(pool: RelayPool, erasure: Erasure) -> None:
-    """Fails unless enough relays answer for a write to count."""
+    """Raises unless enough relays answer to make a write quorum."""
 
     async def ping(relay: RelayConnection) -> None:
         if not await relay.answers():
@@ -53,7 +53,7 @@ async def probe_relays(pool: RelayPool, erasure: Erasure) -> None:
 
 @dataclass(slots=True)
 class SealedObject:
-    """Kept across attempts: relays that took some shards would refuse those of a second encryption."""
+    """An encrypted object, reused by retries: relays that hold its shards would refuse those of a second encryption."""
 
     descriptor: ObjectDescriptor
     shards: list[bytes]
@@ -67,12 +67,12 @@ class SealedObject:
 
 
 class Upload:
-    """One attempt. A slow relay is not waited for: its shard and its record follow in the background."""
+    """One attempt to store an object. It does not wait for a slow relay, whose shard and record follow later."""
 
     def __init__(self, pool: RelayPool, access: VolumeAccess, sealed: SealedObject) -> None:
         sealed.attempts += 1
         self.on_complete: Callable[[], object] = lambda: None
-        """Called if the last of K+M relays takes its part after `run` has returned."""
+        """Called if the last of the K+M relays stores its shard and record after `run` has returned."""
         self._pool = pool
         self._access = access
         self._descriptor = sealed.descriptor
@@ -119,7 +119,7 @@ class Upload:
 
     def _assign(self, candidates: list[RelayConnection]) -> None:
         """A relay keeps the shard that it took in an earlier attempt, and the others go to the best of the rest."""
-        # A silent relay that another could stand in for must not make every attempt fail.
+        # An unresponsive relay that another could replace must not make every attempt fail.
         usable = [relay for place, relay in enumerate(candidates) if place < len(self._shards) or not relay.silent]
         kept = {self._taken[node]: relay for relay in usable if (node := relay.profile.node_id) in self._taken}
         self._spares = [relay for relay in candidates if relay not in kept.values()]

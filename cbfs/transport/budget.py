@@ -1,4 +1,4 @@
-"""A count of bytes that may be held at once."""
+"""A limit on the bytes that may be held in memory at once."""
 
 from collections import deque
 
@@ -6,7 +6,7 @@ import trio
 
 
 class Budget:
-    """Waiters are served in order, so a stream of small claims cannot starve a large one."""
+    """A semaphore counted in bytes. Waiters are served in order, so many small requests cannot starve a large one."""
 
     def __init__(self, size: int) -> None:
         self.free = size

@@ -1,4 +1,4 @@
-"""A server's TLS identity. Clients pin it by fingerprint, so its names and dates decide nothing."""
+"""A server's TLS identity. Clients pin it by fingerprint, so its names and dates are not checked."""
 
 import ipaddress
 from dataclasses import dataclass, field

@@ -1,7 +1,7 @@
 """Drives one QUIC state machine: datagrams and timers in, datagrams and stream events out.
 
-Whoever gives the engine work also transmits for it, at once and in its own task, so sending costs no trip
-through the scheduler. Whatever goes wrong inside ends this connection and nothing else.
+A task that gives the engine work also transmits the result at once, so sending needs no trip through the scheduler. Any
+internal error ends only this connection.
 """
 
 import logging
@@ -98,7 +98,7 @@ class Connection(ABC):
         self._quic.abort_stream(stream_id, code)
 
     def end(self, reason: str) -> None:
-        """Tells the peer once and does not linger: a peer that misses it is reset, or times out."""
+        """Closes with no draining period. A peer that misses the one close packet is reset later, or times out."""
         if self.ended:
             return
         self.ended = True
@@ -157,7 +157,7 @@ class Connection(ABC):
         now = trio.current_time()
         self._sender.fill(now)
         self._send(self._quic.datagrams_to_send(now))
-        # The alarm only ever moves closer: ringing early now and then is cheaper than moving it each time.
+        # The deadline only moves earlier: an occasional early wake-up is cheaper than rescheduling on every send.
         due = min(self._quic.get_timer() or math.inf, self._check_at())
         if due < self._alarm.deadline:
             self._alarm.deadline = due

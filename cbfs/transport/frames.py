@@ -42,7 +42,7 @@ def header_for(payload: bytes) -> bytes:
 
 
 class FrameParser:
-    """Takes a stream's bytes as they arrive, and refuses a bad frame at the first byte that shows it."""
+    """Parses a stream's bytes as they arrive, and rejects a bad frame as early as possible."""
 
     def __init__(self) -> None:
         self.length: int | None = None
@@ -82,7 +82,7 @@ class FrameParser:
         return length
 
     def _keep(self, data: bytes) -> None:
-        # Scraps are merged: as separate objects, they would take many times the memory that was announced.
+        # Small pieces are joined: as separate objects, they would take many times the announced size in memory.
         if len(data) >= 512 or not self._pieces:
             self._pieces.append(data)
         elif isinstance(last := self._pieces[-1], bytearray):

@@ -28,10 +28,10 @@ from cbfs.transport.window import DOWNLOAD_DELAY
 logger = logging.getLogger(__name__)
 
 MAX_BYTES_PER_CONNECTION = 16 << 20
-# What a task costs, roughly. It also bounds the handlers that outlive their streams.
+# The rough memory cost of a task, charged for even a tiny request. It also bounds handlers that outlive their streams.
 LEAST_CHARGE = 16 << 10
 HANDSHAKE_TIMEOUT = 10.0
-# A request that stops arriving must not keep its claim.
+# A request that stops arriving must release the memory reserved for it.
 STALL_TIMEOUT = 30.0
 # A client that dies while downloading must not hold up its successor on the same host until the idle timeout.
 UNREAD_TIMEOUT = 3.0
@@ -83,7 +83,7 @@ class Inbound(Connection):
         return None if self._arriving or self._running or self._unread else self._used_at
 
     def receive(self, datagrams: list[bytes], route: Route) -> None:
-        # A handshake that could move would let one address finish what was begun in another's name.
+        # A handshake may not change address, or one host could finish a handshake begun with another's spoofed address.
         pinned = not self.established and self._service.peers.limited
         if pinned and source_of(route.peer[0]) != source_of(self._route.peer[0]):
             return
@@ -132,7 +132,7 @@ class Inbound(Connection):
                 payload = request.parser.finish()
                 del self._arriving[stream_id]
                 scope = self._running[stream_id] = trio.CancelScope()
-                # Taken here, because trio starts tasks in no fixed order.
+                # The queue position is taken here, because trio starts tasks in no fixed order.
                 turn = self._peer.take_turn()
                 self._service.nursery.start_soon(self._answer, stream_id, payload, scope, request.charge, turn)
         except DecodeError as error:

@@ -1,10 +1,10 @@
-"""What one source address may take from a server, so that it cannot starve the others.
+"""Limits on what one source address may use of a server, so that it cannot starve the others.
 
 A connection counts only once its handshake is complete, which nobody can do from a forged address.
 
-A reply's size is unknown until its handler returns, so `bytes` is kept by starting no handler while replies hold
-the peer over it. Those already running still add theirs, and requests always have a quarter of `bytes`: a peer
-holds at most `1.25 * bytes` and `requests` frames.
+A reply's size is unknown until its handler returns, so the `bytes` limit is enforced by starting no handler while a
+peer's replies exceed it. Running handlers still add their replies, and a quarter of `bytes` is always available to
+requests. So a peer holds at most `1.25 * bytes`, plus `requests` frames.
 """
 
 import ipaddress
@@ -24,7 +24,7 @@ Source = ipaddress.IPv4Address | ipaddress.IPv6Network
 @immutable
 class PeerLimits:
     connections: int = 64
-    """Past this, the longest idle one is closed, or the new one if none is idle."""
+    """Beyond this, the connection that has been idle longest is closed, or the new one if none is idle."""
     requests: int = 32
     """Handlers that run at once. The rest wait in order."""
     bytes: int = 48 << 20
@@ -40,7 +40,7 @@ _UNLIMITED = PeerLimits(sys.maxsize, sys.maxsize, sys.maxsize)
 
 @dataclass(slots=True)
 class ServerLoad:
-    """The server keeps these up to date, for whoever reports them. The last three only ever grow."""
+    """Counters that the server keeps up to date for its metrics. The last three only grow."""
 
     connections: int = 0
     peers: int = 0
@@ -50,7 +50,7 @@ class ServerLoad:
 
 
 def source_of(host: str) -> Source:
-    """A whole /64 is one peer, because one machine is commonly given as much."""
+    """Returns the peer that an address belongs to. An IPv6 /64 is one peer, because one machine commonly has a /64."""
     address = ipaddress.ip_address(host)
     if isinstance(address, ipaddress.IPv4Address):
         return address
@@ -65,7 +65,7 @@ class Member(Protocol):
 
 
 class Peer:
-    """What the connections from one source hold between them."""
+    """The combined resource use of all connections from one source address."""
 
     def __init__(self, source: Source, limits: PeerLimits) -> None:
         self.source = source
@@ -77,7 +77,7 @@ class Peer:
         self._waiting: OrderedDict[trio.Event, None] = OrderedDict()
 
     def is_gone(self) -> bool:
-        """Handlers that outlive their connections count, or reconnecting would be a way round the limit."""
+        """Whether the peer can be dropped. Its handlers must have ended too, or reconnecting would bypass the limit."""
         return not (self.members or self._running or self._waiting)
 
     def is_crowded(self) -> bool:
@@ -86,11 +86,11 @@ class Peer:
     def has_room_for(self, charge: int) -> bool:
         # A client that is busy downloading should have its next requests queued, and not told to back off.
         replies = min(self._reply_bytes, self._limits.bytes * 3 // 4)
-        # A lone request passes whatever its size, or it would be refused for ever.
+        # A single request is accepted whatever its size, or it would be refused for ever.
         return not self._request_bytes or self._request_bytes + replies + charge <= self._limits.bytes
 
     def count(self, *, requests: int = 0, replies: int = 0) -> None:
-        """Adds to the bytes that are held, or takes from them."""
+        """Adjusts the counts of buffered bytes, up or down."""
         self._request_bytes += requests
         self._reply_bytes += replies
         self._grant()
@@ -110,7 +110,7 @@ class Peer:
             del self._waiting[turn]
 
     def _grant(self) -> None:
-        # Requests alone never stop a handler, since running it is what frees them.
+        # Buffered requests alone never block a handler, since running it is what frees them.
         if self._reply_bytes and self._request_bytes + self._reply_bytes > self._limits.bytes:
             return
         while self._waiting and self._running < self._limits.requests:
@@ -128,7 +128,7 @@ class Peers:
         self._by_source: dict[Source, Peer] = {}
 
     def join(self, host: str, member: Member) -> Peer | None:
-        """None if the peer has all its connections, and is using them."""
+        """Registers a connection. Returns None if the peer is at its connection limit and none is idle."""
         source = source_of(host)
         if (peer := self._by_source.get(source)) and len(peer.members) >= self._limits.connections:
             idle = {other: since for other in peer.members if (since := other.idle_since()) is not None}

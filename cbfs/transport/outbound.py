@@ -1,4 +1,4 @@
-"""A client's end of one connection: the pin, the calls in flight, and noticing that the server has gone.
+"""A client's end of one connection: certificate pinning, the calls in flight, and detecting a dead server.
 
 While calls wait and the server says nothing, it is pinged. A live one acknowledges, however slow its
 handler; a restarted one answers with a stateless reset; a closed port answers through ICMP. Only when
@@ -29,7 +29,7 @@ _TLS_ALERTS = range(0x100, 0x200)
 
 
 class ConnectionLostError(UnavailableError):
-    """The connection ended under a call. A new one may do better."""
+    """The connection ended during a call. A retry on a new connection may succeed."""
 
 
 @dataclass
@@ -37,7 +37,7 @@ class _Call:
     parser: FrameParser = field(default_factory=FrameParser)
     done: trio.Event = field(default_factory=trio.Event)
     outcome: bytes | CbfsError | None = None
-    """The reply or the failure. None, once done, means that the server had no room."""
+    """The reply or the failure. None, once done, means that the server was busy."""
 
 
 class Outbound(Connection):
@@ -126,7 +126,7 @@ class Outbound(Connection):
             if datagrams and self._is_reset(datagrams[-1]):
                 self.end("the server no longer knows it")
         if self._unreported:
-            # Once for all that was waiting: a report for each packet slows a fast link down.
+            # Reported once per batch, because a report for each packet slows a fast link down.
             self._progress.report(received=self._unreported)
             self._unreported = 0
         if self._blocked and not self.ended and self._quic.can_open_stream():

@@ -52,7 +52,7 @@ def probe(nonce: bytes, size: int) -> bytes:
 
 
 def answer_probe(datagram: bytes) -> bytes | None:
-    """Answers any version but ours, never with more bytes than came, and never an answer."""
+    """Answers an unknown version with Version Negotiation, never larger than the probe. Answers get no answer."""
     if (
         len(datagram) < MIN_DATAGRAM_SIZE
         or not has_long_header(datagram)

@@ -71,7 +71,7 @@ def _connect(family: int, address: Address) -> UdpSocket:
 
 
 async def _measure(udp: UdpSocket, route: Route, nonce: bytes, sizes: list[int]) -> int:
-    """The largest of `sizes` that passes. Probes go largest first, so the first answer to come back is the best."""
+    """Returns the largest of `sizes` that gets through. Probes go largest first, so the first answer is the best."""
     for size in sorted(set(sizes), reverse=True):
         udp.send([packets.probe(nonce, size)], route)
     while True:
@@ -87,11 +87,11 @@ async def _measure(udp: UdpSocket, route: Route, nonce: bytes, sizes: list[int])
 
 
 async def _enlarge(udp: UdpSocket, route: Route, size: int, largest: int, round_trip: float) -> int:
-    """Tries the sizes above one that has passed. A link that is slow to carry one is better off without it."""
+    """Probes sizes above one that works. It gives up soon, as a link that carries them slowly is better without."""
     above = sorted(
         {min(each, largest) for each in (largest, _ETHERNET_IPV4, *_SIZES) if min(each, largest) > size}, reverse=True
     )
-    # Large probes are dear, so the likeliest goes alone, and none goes where an Ethernet frame does not pass.
+    # Large probes are costly, so the likeliest size is tried alone, and only if an Ethernet frame gets through.
     jumbo = [each for each in above if each > _ETHERNET_IPV4]
     with trio.move_on_after(_PATIENCE_FOR_LARGER + 2 * min(round_trip, _PROBE_BACKOFF.longest)):
         for sizes, needed in ((above[len(jumbo) :], 0), (jumbo[:1], _ETHERNET_IPV4), (jumbo[1:], _ETHERNET_IPV4)):

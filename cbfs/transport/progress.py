@@ -1,4 +1,4 @@
-"""How far transfers have got, and giving up on one only when it has stopped getting anywhere."""
+"""Measuring the progress of transfers, so that one times out only when it has stalled."""
 
 import math
 from collections import deque
@@ -8,9 +8,9 @@ from contextlib import contextmanager
 import trio
 
 LEAST_PROGRESS = 16 << 10
-"""Fewer bytes than this do not restart a wait, so a peer cannot keep one alive with a trickle."""
+"""The bytes needed to restart a stall timeout, so that a peer cannot keep a call alive by trickling data."""
 LEAST_RATE = 2000
-"""Bytes per second. Less is a trickle, however full the link is."""
+"""In bytes per second. A slower transfer counts as stalled, however busy the link is."""
 
 _RATE_PERIOD = 10.0
 _SAMPLE_INTERVAL = 0.25
@@ -21,7 +21,7 @@ _LONGEST_ROUND_TRIP = 5.0
 
 
 def allowing_for(round_trip: float, patience: float) -> float:
-    """Adds the time that packets spend in the link's queues, where silence is not the peer's fault."""
+    """Extends a timeout by the time that packets spend in the link's queues, which is not the peer's fault."""
     return patience + _ROUND_TRIPS_ALLOWED * min(round_trip, _LONGEST_ROUND_TRIP)
 
 
@@ -47,7 +47,7 @@ class Meter:
 
 
 class Stall:
-    """Cancels `scope` once `patience` seconds have passed without progress."""
+    """Cancels `scope` once `timeout` seconds have passed without progress."""
 
     def __init__(self, patience: float) -> None:
         self.scope = trio.move_on_at(trio.current_time() + patience)
@@ -72,7 +72,7 @@ class Progress:
         """Bytes that the peer has acknowledged."""
         self.received = Meter()
         self.round_trip = 0.0
-        """Of packets lately, with the time that they spend in queues."""
+        """The recent round-trip time in seconds, including time in queues."""
         self.advanced_at = -math.inf
         """When it last made progress."""
         self._whole = whole
@@ -99,7 +99,7 @@ class Progress:
 
     @contextmanager
     def watch(self, patience: float) -> Iterator[trio.CancelScope]:
-        """Cancels the block when the channel stalls. Calls take turns, so the bytes of any of them are progress."""
+        """Cancels the block if the channel stalls. Calls share the channel, so bytes of any call count as progress."""
         stall = Stall(allowing_for(self.round_trip, patience))
         self._stalls[stall] = self.moved
         try:

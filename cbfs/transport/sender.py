@@ -1,7 +1,7 @@
 """Hands one connection's frames to its engine no faster than the window allows, and small ones first.
 
-Frames of like size go one after another, so that a lost connection wastes at most one. A frame that is much smaller
-than those under way takes turns with them, and one of a packet or two does not wait at all.
+Frames of similar size are sent one after another, so that a lost connection wastes at most one. A frame that is much
+smaller than those in progress is interleaved with them, and one of a packet or two does not wait at all.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _EPOCH_OFFSET = trio.lowlevel.RunVar[float]("epoch offset")
 
 
 def _epoch_offset() -> float:
-    """From trio's time to the time of day. It is read once, so that a process's windows agree if the clock is set."""
+    """Returns the offset from trio's clock to Unix time. It is read once, so windows agree even if the clock is set."""
     try:
         return _EPOCH_OFFSET.get()
     except LookupError:
@@ -55,7 +55,7 @@ class Sender:
         if len(payload) <= 2 * self._packet_size:
             self._write(stream_id, header + payload, is_last=True)
             return
-        # This takes the stream's id and sends nothing: a header would start the server's wait for the rest.
+        # This reserves the stream id and sends nothing: a header would start the server's stall timeout.
         self._quic.send_stream_data(stream_id, b"")
         self._queued[stream_id] = _Frame(header, memoryview(payload))
         self.held += len(payload)
@@ -109,7 +109,7 @@ class Sender:
 
     def _write(self, stream_id: int, data: bytes | memoryview, *, is_last: bool) -> None:
         self._in_flight, self._has_written = self._in_flight + len(data), True
-        # Both engines take a view, though only one says so.
+        # Both engines accept a memoryview, though only one is annotated so.
         self._quic.send_stream_data(stream_id, cast(bytes, data), end_stream=is_last)
 
     def _start_frames(self) -> None:

@@ -110,7 +110,7 @@ class _Listener:
             if unfinished is None:
                 self._service.peers.load.refused_connections += 1
                 return None
-            unfinished.end("its place was needed")
+            unfinished.end("it was evicted to make room for a new connection")
             del self._oldest_first[unfinished]
         try:
             quic = self._accept(first_id, min(first_size, self._service.engine.MAX_DATAGRAM_SIZE))

@@ -26,11 +26,11 @@ Control = tuple[int, int, bytes]
 
 
 class Route(NamedTuple):
-    """The way back to a sender."""
+    """The addressing needed to reply to a sender."""
 
     peer: Address
     source: tuple[Control, ...] = ()
-    """Names the address that it wrote to. A client hears no other, and a wildcard socket has several."""
+    """Sets the reply's source to the address that the client wrote to. A wildcard socket could pick another."""
 
 
 class Arrival(NamedTuple):
@@ -58,7 +58,7 @@ def report_local_addresses(sock: socket.socket) -> None:
 
 
 class UdpSocket:
-    """Owns a socket. A connected one raises `OSError` if its peer is unreachable; all else is loss."""
+    """Owns a socket. A connected one raises `OSError` if its peer is unreachable; other errors count as packet loss."""
 
     def __init__(self, sock: socket.socket, *, connected: bool) -> None:
         sock.setblocking(False)

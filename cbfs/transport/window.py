@@ -1,4 +1,4 @@
-"""How many bytes a connection keeps in flight: what it delivers in one and a half round trips and a short delay.
+"""A delay-based congestion window: the bytes that a connection delivers in 1.5 round trips plus a short delay.
 
 The engines slow down only when packets are lost, which is after they have filled the router's queue, and then
 everything else on the link waits behind them. This window shrinks as soon as round trips lengthen.
@@ -6,23 +6,23 @@ everything else on the link waits behind them. This window shrinks as soon as ro
 Each connection's window follows its own delivery rate, so the windows of any number of connections, in any number of
 processes, add up to the link's rate times the same delay. A peer that stops answering holds only its own share.
 
-Other programs fill the queue whatever this window does. So every few seconds a connection that meets a queue keeps
-just one packet in flight, as BBR does, and takes the round trip that remains for the path's own. Beside a program that
-keeps the queue full, only losses then slow it down. Connections do this at the same times of day, or each would take
-the queue of the rest for another program's.
+Other programs fill the queue whatever this window does. So every few seconds, a connection that sees a queue drains it
+by keeping one packet in flight, like BBR's ProbeRTT, and takes the remaining round-trip time as the path's minimum.
+When another program keeps the queue full, only losses then slow this connection down. All connections drain at the same
+wall-clock times, or each would mistake the others' queue for another program's.
 """
 
 import math
 
 UPLOAD_DELAY = 0.07
-"""The queue that a client's requests may build."""
+"""The queueing delay, in seconds, that a client's requests may cause."""
 DOWNLOAD_DELAY = 0.2
-"""The queue that a server's replies may build. It is the longer one, so that an upload gives way to a read."""
+"""The same for a server's replies. It is the longer one, so that uploads yield to reads."""
 
 _FIRST_PACKETS = 2
 _LARGEST = 16 << 20
-# An engine's answer to loss works only for larger windows. For these, loss means that the queue must be kept shorter,
-# unless a long round shows that the router has room for a long one.
+# An engine's own loss response works only for larger windows. For these small ones, a loss means that the queue must be
+# kept shorter, unless a long round shows that the router has a deep buffer.
 _FEW_PACKETS, _SHORT_ROUND = 32, 0.15
 _LEAST_BOLDNESS, _BOLDNESS_PER_SECOND = 0.1, 0.02
 _HEADER_SHARE = 0.05
@@ -30,15 +30,15 @@ _HEADER_SHARE = 0.05
 _DRAIN_INTERVAL = 8.0
 _ROUNDS_TO_DRAIN = 1.5
 _LEAST_DRAINED = 0.07
-"""A shorter round has no queue worth draining."""
-# A drain takes about three rounds. When they are long, it is worth that only for a round well past the horizon.
+"""A round shorter than this has no queue worth draining."""
+# A drain takes about three rounds. With long rounds, it is worth that only if they are well over the target.
 _LONG_ROUND, _STARVED = 0.25, 1.25
-# A window that no delay is holding back drains less often, and only to learn whether the others have gone.
+# A window that is not limited by delay drains less often, and only to learn whether competing traffic has ended.
 _INTERVALS_WHILE_UNHINDERED, _FIRST_ROUNDS = 4, 20
 
 
 class Window:
-    """It does no I/O. A round lasts until all that was in flight at its start has been acknowledged.
+    """Computes the window, with no I/O. A round lasts until all that was in flight at its start is acknowledged.
 
     Times are in seconds since the epoch.
     """
@@ -48,7 +48,7 @@ class Window:
         self._packet_size = packet_size
         self._delay = delay
         self._boldness = 1.0
-        """The share of the full queue that it aims for."""
+        """The fraction of the allowed queue that it aims for. Losses lower it."""
         self._lost_in_round = False
         self._least_round_trip = math.inf
         self._round_began = 0.0
@@ -58,7 +58,7 @@ class Window:
         self._rounds = 0
         self._interval = 0
         self._drained_at: float | None = None
-        """While it is draining the queue, when that should be empty."""
+        """During a drain, the time at which the queue should be empty."""
 
     @property
     def size(self) -> int:
@@ -66,8 +66,8 @@ class Window:
 
     def on_sent(self, in_flight: int, now: float) -> None:
         if self._round_left <= 0:
-            # Acknowledged bytes are counted short by the headers still in flight. But to leave out a whole packet would
-            # end the round with an earlier burst, in much less than a round trip.
+            # The acknowledged count is low by the headers still in flight, so allow some slack. A whole packet of slack
+            # would let an earlier burst end the round, in much less than a round trip.
             slack = min(in_flight * _HEADER_SHARE, self._packet_size / 2)
             self._round_began, self._round_bytes, self._round_left = now, in_flight, in_flight - slack
 
@@ -103,7 +103,7 @@ class Window:
 
     def _end_round(self, seconds: float) -> None:
         if self._lost_in_round:
-            # Its length is that of the recovery, and says nothing of the queue.
+            # This round's length measures loss recovery, not the queue.
             self._lost_in_round = False
             return
         self._boldness = min(1.0, self._boldness + seconds * _BOLDNESS_PER_SECOND)

@@ -1,7 +1,7 @@
-"""Comparing a tree with one that may be forged.
+"""Comparing a trusted tree with one that may be forged.
 
-`search.difference` passes over nodes of equal hash. A hash does not cover where a node is stored, so here two nodes are
-the same only if that is equal too, and every other one is loaded.
+`search.difference` skips nodes with equal hashes. But a hash does not cover where a node is stored, so here a node is
+skipped only if its location is equal too, and every other node is loaded.
 """
 
 from collections import Counter
@@ -64,7 +64,7 @@ def compare(old_nodes: Nodes, old: NodeRef | None, new_nodes: Nodes, new: NodeRe
 def leads_to(
     nodes: Nodes, old: NodeRef | None, items: Mapping[bytes, bytes | None], fanout_bits: int, new: NodeRef | None
 ) -> bool:
-    """A map has one tree, so an equal root shows that the new one is well formed, and holds nothing else."""
+    """Whether applying `items` to `old` gives `new`. A map has only one tree, so this also shows `new` well formed."""
     positions = count()
     root = update(nodes, old, items, lambda _: [Piece(_NOWHERE, next(positions), 0)], fanout_bits).root
     return (root and root.hash) == (new and new.hash)

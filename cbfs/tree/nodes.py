@@ -69,9 +69,9 @@ PieceReader = Callable[[Piece], bytes]
 
 
 class Place(NamedTuple):
-    """Where a walk meets a node, and so what the node must be. Of a root nothing is known.
+    """A node's reference, with the level and key range that its parent implies. For a root, those are unknown.
 
-    A writer has the key of the hashes. Without this it could make a few nodes into a tree of any size.
+    Any writer has the hash key. Without this check, one could reuse a few nodes to make a tree of any size.
     """
 
     ref: NodeRef
@@ -84,7 +84,7 @@ class Place(NamedTuple):
 
 
 class NotCached(Exception):
-    """Raised by a reader that may not wait. The caller fetches the piece and starts again."""
+    """Raised by a reader that must not block. The caller fetches the piece and retries."""
 
     def __init__(self, piece: Piece) -> None:
         self.piece = piece
@@ -96,7 +96,7 @@ class NodeCache(Recent[NodeRef, Node]):
 
 
 class Nodes:
-    """Loads one volume's nodes. Hashes are keyed, so a private volume's root confirms no guess."""
+    """Loads one volume's nodes. Hashes are keyed, so a private volume's root cannot confirm a guess at its content."""
 
     def __init__(self, hash_key: SecretKey, read: PieceReader, cache: NodeCache | None = None) -> None:
         self._hash_key = bytes(hash_key)
@@ -114,7 +114,7 @@ class Nodes:
         return 64 - int.from_bytes(blake3(tags.MANIFEST_BOUNDARY + key, key=self._hash_key).digest(8)).bit_length()
 
     def forgiving(self) -> "Nodes":
-        """For an old tree that may have been collected, and of which only a comparison is wanted."""
+        """Returns a loader that reads missing nodes as empty, for a tree that may have been garbage-collected."""
         return _ForgivingNodes(SecretKey(self._hash_key), self._read, self._cache)
 
     def load(self, ref: NodeRef) -> Node:

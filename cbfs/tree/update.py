@@ -31,7 +31,7 @@ def update(
     fanout_bits: int,
     vacate: Set[ObjectId] = frozenset(),
 ) -> Rewritten:
-    """Applies `changes`, where None deletes. Nodes stored in the packs `vacate` are written anew."""
+    """Applies `changes`, where None deletes. Nodes stored in the packs `vacate` are rewritten even if unchanged."""
     if vacate:
         stale = (key for key, ref in node_refs(nodes, root) if any(p.object_id in vacate for p in ref.pieces))
         changes = {**{key: get(nodes, root, key) for key in stale}, **changes}
@@ -88,7 +88,7 @@ class _Builder:
                 self._owed_cuts = self._rank(key)
 
     def _add_subtree(self, level: int, last_key: bytes, ref: NodeRef) -> bool:
-        """A subtree can be kept whole only if a node would start where it starts."""
+        """Reuses a subtree unchanged if a node boundary falls at its start, and returns whether it did."""
         self._make_owed_cuts()
         if any(self._keys[:level]):
             return False
@@ -101,7 +101,7 @@ class _Builder:
         self._entries[level].append(entry)
 
     def _make_owed_cuts(self) -> None:
-        # Cuts wait for a next key, so that a high-ranking last key builds no tower of one-child nodes.
+        # Cuts wait for the next key, so that a high-ranking last key does not build a chain of one-child nodes.
         if self._owed_cuts:
             for level in range(self._owed_cuts):
                 self._cut(level)

@@ -1,4 +1,4 @@
-"""A volume as a runner has it."""
+"""What a runner is given to open a volume that is attached to its job."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from cbfs.crypto.volume_key import VolumeKey
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Attached:
-    """A public volume has no key."""
+    """A runner's token, the volume key (None for a public volume), and the directory that it is confined to."""
 
     token: RunnerToken
     key: VolumeKey | None

@@ -22,7 +22,7 @@ FANOUT_BITS = 4
 
 @immutable
 class CatalogEntry:
-    """`live_bytes` counts a byte once for each extent or node that names it."""
+    """An object and its live bytes. A byte is counted once for each extent or node that references it."""
 
     stored: StoredObject
     live_bytes: U64
@@ -32,7 +32,7 @@ class CatalogEntry:
 class Tally:
     """How many paths a commit added, changed and removed, as `diff` lists them. A rename is a change.
 
-    It is its writer's word, which no reader checks: the first release counted inodes instead.
+    The writer reports it and readers do not check it, because the first release counted inodes instead.
     """
 
     added: U64
@@ -42,7 +42,7 @@ class Tally:
 
 @immutable
 class Head:
-    """`renumbering` holds what the merge that made this commit did to its writer's inode numbers."""
+    """The root record of a commit. `renumbering` locates the inode numbers that the commit's merge changed."""
 
     revision: Revision
     catalog: NodeRef | None
@@ -62,7 +62,7 @@ HEAD = Format[Head](Head)
 class Commit:
     """A point in a volume's history. Commit 0, the empty volume, has no record.
 
-    `left_out_to` is the number and root of the ledger's last commit, if those after this one are left out.
+    If the runner commits after this one were left out as invalid, `left_out_to` is the number and root of the last.
     """
 
     record: CommitRecord | None

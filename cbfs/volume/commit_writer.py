@@ -1,4 +1,4 @@
-"""Writing one commit's manifest nodes, catalog and head, each after what it names is stored."""
+"""Writing one commit's manifest nodes, catalog and head, each only after everything that it references is stored."""
 
 from collections import Counter
 from collections.abc import Set
@@ -36,19 +36,19 @@ def _count_pieces(live_bytes: Counter[ObjectId], written: list[Piece], freed: li
 
 
 def tally(base: Snapshot, draft: Draft) -> Tally:
-    """One for each line that `diff` gives between the two."""
+    """Counts the lines that `diff` would list between `base` and the draft."""
     kinds = Counter(change.kind for change in name_changes(base, draft.changes))
     added, removed = kinds[ChangeKind.ADDED], kinds[ChangeKind.REMOVED]
     return Tally(added, kinds.total() - added - removed, removed)
 
 
 class CommitWriter:
-    """Runs in a worker thread. The draft's data must be stored already, or be on its way in `uploader`."""
+    """Writes one commit, in a worker thread. The draft's data must already be stored, or be queued in `uploader`."""
 
     def __init__(
         self, repository: Repository, uploader: Uploader, parent: Commit, vacate: Set[ObjectId] = frozenset()
     ) -> None:
-        """Nodes that lie in the packs `vacate` are written anew."""
+        """Nodes stored in the packs `vacate` are rewritten even if unchanged."""
         self._repository = repository
         self._vacate = vacate
         self._uploader = uploader
@@ -145,7 +145,7 @@ class CommitWriter:
 
 
 def _packs_to_vacate(packs: dict[ObjectId, CatalogEntry]) -> set[ObjectId]:
-    """Every head lists these packs, so the emptiest are folded into the new one to keep the list short."""
+    """Chooses the emptiest catalog packs to rewrite into the new one. Every head lists them, so they must stay few."""
     sparse = [pack for pack, entry in packs.items() if 0 < entry.live_bytes < METADATA_PACK_BYTES // 2]
     if len(sparse) <= _MOST_SPARSE_CATALOG_PACKS:
         return set()

@@ -1,4 +1,4 @@
-"""Rewriting the live bytes of sparse packs into full ones, so that the old packs can be collected.
+"""Rewriting the live bytes of sparse packs into full ones, so that the old packs can be garbage-collected.
 
 No inode changes, so no file's time or version does, and a writer that is working meanwhile merges as usual.
 """
@@ -21,7 +21,7 @@ from cbfs.volume.repository import Repository
 
 MESSAGE = "Compact sparse packs"
 _TOLERATED, _AIM = 0.12, 0.04
-"""Dead bytes, as a share of the live ones."""
+"""Compaction starts above the first ratio of dead to live bytes, and stops at the second."""
 
 _LEAST_WORTH_FREEING, _LEAST_WORTH_FREEING_WHEN_CROWDED = 32 * 1024, 8 * 1024
 _SMALL_PACK, _MOST_SMALL_PACKS = 64 * 1024, 256
@@ -30,7 +30,7 @@ _ATTEMPTS = 20
 
 @dataclass(slots=True)
 class Compaction:
-    """`freed_bytes` come back when history no longer needs the old packs."""
+    """The result of a compaction. `freed_bytes` are released once history no longer needs the old packs."""
 
     packs: int = 0
     moved_bytes: int = 0
@@ -42,7 +42,7 @@ def _dead_bytes(entry: CatalogEntry) -> int:
 
 
 def choose(entries: list[CatalogEntry], live_bytes: int, *, crowded: bool = False) -> list[CatalogEntry]:
-    """The emptiest packs, until few enough dead bytes are left; and the small ones, if there are many."""
+    """Chooses the emptiest packs until few enough dead bytes remain, and also the small packs if there are many."""
     dead, chosen, moved = sum(map(_dead_bytes, entries)), {}, 0
     small = [entry for entry in entries if entry.live_bytes < _SMALL_PACK]
     if len(small) > _MOST_SMALL_PACKS:
@@ -57,9 +57,10 @@ def choose(entries: list[CatalogEntry], live_bytes: int, *, crowded: bool = Fals
 
 
 async def _candidates(repository: Repository, commit: Commit) -> tuple[list[CatalogEntry], int]:
-    """A pack that a snapshot needs stays whatever is done, so copying out of it would only take more room.
+    """Returns the packs that may be compacted, and the commit's live bytes.
 
-    It does count against the quota, though, so it is not spared in a volume that is short of room.
+    A pack that a snapshot needs is kept anyway, so copying from it would only use more space. It does count against the
+    quota, though, so it is still compacted when the volume is nearly full.
     """
     entries = await trio.to_thread.run_sync(lambda: list(commit.objects(repository.nodes)))
     live_bytes = sum(entry.live_bytes for entry in entries)

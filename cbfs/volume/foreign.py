@@ -1,4 +1,4 @@
-"""Reading a commit that a runner wrote, apart from the caches that everything else trusts."""
+"""Reading an untrusted commit, such as a runner's, without letting its data into the shared caches."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -17,7 +17,7 @@ from cbfs.volume.store import ObjectStore
 
 
 class CommitReader:
-    """It finds objects through its own commit's catalog alone. `cached` is tried first, and may raise NotCached."""
+    """Reads one commit, finding objects only through its catalog. `cached` is tried first, and may raise NotCached."""
 
     def __init__(
         self, nursery: trio.Nursery, store: ObjectStore, hash_key: SecretKey, cached: PieceReader | None = None
@@ -65,7 +65,7 @@ class CommitReader:
                 entry = commit.catalog_entry(self._nodes_at_hand, object_id)
                 stored, commit = entry.stored if entry else None, None
             except NotCached as miss:
-                # A catalog that needed itself to be found would be waited for until the fetch's deadline.
+                # A catalog that is needed to locate itself would block until the fetch's deadline.
                 if miss.piece.object_id not in self._packs:
                     break
                 await self._reader.read(miss.piece)

@@ -1,4 +1,4 @@
-"""Checking one commit of a runner's, by making it again from what it changed. Runs in a worker thread.
+"""Validating one runner commit, by rebuilding it from the inodes that it changed. Runs in a worker thread.
 
 Staying inside the prefix is not enough. A commit rewrites nodes and counts that other files depend on, so those must be
 exactly what an honest writer would have made.
@@ -26,7 +26,7 @@ _Entries = Mapping[ObjectId, CatalogEntry | None]
 
 
 def _redraft(base: Snapshot, items: Mapping[bytes, bytes | None]) -> Draft:
-    """Only inodes and extents are taken. The names follow from them."""
+    """Rebuilds a draft from changed manifest items. Only inodes and extents are used; directory entries are derived."""
     inodes, spans = dict[int, bytes | None](), dict[int, dict[bytes, bytes | None]]()
     for key, value in items.items():
         number, kind = layout.split_prefix(key)
@@ -40,7 +40,7 @@ def _redraft(base: Snapshot, items: Mapping[bytes, bytes | None]) -> Draft:
         if number in inodes:
             after = layout.INODE_VALUE.load(value) if (value := inodes[number]) is not None else None
         if (inode := after or before) is None or inode.number != number:
-            raise IntegrityError(f"it holds something of inode {number} and not the inode")
+            raise IntegrityError(f"it has items for inode {number}, but not the inode itself")
         draft.change(before, after)
         if after and number in spans:
             values = filter(None, (value for _, value in sorted((base.spans(number) | spans[number]).items())))
@@ -49,7 +49,7 @@ def _redraft(base: Snapshot, items: Mapping[bytes, bytes | None]) -> Draft:
 
 
 def _recount(old: _Entries, new: _Entries, gains: Counter[ObjectId]) -> tuple[set[ObjectId], set[ObjectId]]:
-    """The objects that come and go."""
+    """Checks the catalog's live byte counts against `gains`, and returns the objects added and removed."""
     for object_id in old.keys() | new.keys() | gains.keys():
         was, now = old.get(object_id), new.get(object_id)
         is_described = now is None or (now.stored == was.stored if was else now.stored.object_id == object_id)
@@ -60,20 +60,20 @@ def _recount(old: _Entries, new: _Entries, gains: Counter[ObjectId]) -> tuple[se
 
 
 def inspect(old_nodes: Nodes, old: Commit, new_nodes: Nodes, new: Commit, made: RunnerCommit, prefix: Names) -> None:
-    """Raises AuthError if it oversteps the prefix, and IntegrityError or DecodeError if it is malformed."""
+    """Raises AuthError if the commit writes outside the prefix, and IntegrityError or DecodeError if malformed."""
     was, now = old.head.revision, new.head.revision
     base, manifest = Snapshot(old_nodes, was), compare(old_nodes, was.tree, new_nodes, now.tree)
     draft = _redraft(base, manifest.items)
     check_confined(draft, prefix)
     changes = item_changes(draft, base)
     if not leads_to(old_nodes, was.tree, changes.items, layout.FANOUT_BITS, now.tree):
-        raise IntegrityError("its manifest is not what its inodes make")
+        raise IntegrityError("its manifest does not match its inodes")
     if replace(draft.next_revision(was, now.tree), commit_number=now.commit_number) != now:
-        raise IntegrityError("its totals are not what its inodes make")
+        raise IntegrityError("its totals do not match its inodes")
 
     listed = compare(old_nodes, old.head.catalog, new_nodes, new.head.catalog)
     if not leads_to(old_nodes, old.head.catalog, listed.items, catalog.FANOUT_BITS, new.head.catalog):
-        raise IntegrityError("its catalog is not a tree")
+        raise IntegrityError("its catalog is not a well-formed tree")
     changes.live_bytes.update(manifest.live_bytes)
     before = {key: old.catalog_entry(old_nodes, key) for key in {*map(ObjectId, listed.items), *changes.live_bytes}}
     after = before | {
@@ -87,4 +87,4 @@ def inspect(old_nodes: Nodes, old: Commit, new_nodes: Nodes, new: Commit, made: 
         _recount(old.catalog_packs(), new.catalog_packs(), listed.live_bytes),
     )
     if (objects[0] | packs[0], objects[1] | packs[1]) != (set(made.gained), set(made.lost)):
-        raise IntegrityError("what it told the ledger to keep and release is not what its catalog says")
+        raise IntegrityError("the objects that it added and released on the ledger do not match its catalog")

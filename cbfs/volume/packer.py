@@ -20,7 +20,7 @@ class PackKind(enum.StrEnum):
 
 
 class Packer:
-    """`emit` gets each full pack. A piece can be named as soon as it is added, before its pack is stored."""
+    """Fills packs and passes each to `emit`. A piece's location is known when it is added, before it is stored."""
 
     def __init__(
         self, volume_id: VolumeId, kind: PackKind, capacity: int, emit: Callable[[ObjectName, bytes], None]

@@ -32,15 +32,14 @@ _MEMORY_BYTES = 32 * 2**20
 
 
 class ObjectCache(Protocol):
-    """Somewhere to keep objects between runs. It may forget any of them."""
+    """A cache that keeps objects between runs. It may evict any of them."""
 
     def holds(self, object_id: ObjectId) -> bool: ...
 
     def read(self, piece: Piece) -> bytes | None: ...
 
     def keep(self, object_id: ObjectId, plaintext: bytes, is_metadata: bool, is_wanted: bool) -> None:
-        """`is_wanted` says that it is about to be read."""
-        ...
+        """Adds an object. `is_wanted` means that it is about to be read."""
 
 
 @dataclass(slots=True)
@@ -48,7 +47,7 @@ class _Fetch:
     done: trio.Event = field(default_factory=trio.Event)
     outcome: bytes | CbfsError = b""
     waits_for: "_Fetch | None" = None
-    """The fetch of a part of the catalog, in which this object's descriptor is being looked up."""
+    """The catalog fetch that this one is waiting for, to look up its object's descriptor."""
 
     def depends_on(self, other: "_Fetch") -> bool:
         return self is other or (self.waits_for is not None and self.waits_for.depends_on(other))
@@ -98,7 +97,7 @@ class ObjectReader:
         self._disk = trio.CapacityLimiter(2)
 
     def read_cached(self, piece: Piece) -> bytes:
-        """Raises NotCached rather than wait."""
+        """Reads from memory or the disk cache, and raises NotCached instead of waiting for the relays."""
         with self._memory_lock:
             if (plaintext := self._memory.get(piece.object_id)) is not None:
                 self._memory.move_to_end(piece.object_id)
@@ -184,7 +183,7 @@ class ObjectReader:
             fetch.done.set()
 
     async def _fetch_through_restarts(self, stored: StoredObject) -> bytes:
-        """A short outage, as when relays restart, is waited out. In a long one, reads fail without each waiting."""
+        """Retries through a short outage, as when relays restart. In a long one, reads fail without waiting."""
         while True:
             started = trio.current_time()
             if self._outage and self._outage.is_long and started < self._outage.last + _RETRY_PAUSE:

@@ -34,7 +34,7 @@ async def _current(store: ObjectStore, stored: StoredObject) -> PlacementRecord:
 async def _move(
     store: ObjectStore, stored: StoredObject, record: PlacementRecord, old: Assignment, target: NodeId
 ) -> PlacementRecord:
-    """The relay that had the shard deletes it by itself, once it has seen it safe on the other."""
+    """Copies one shard to `target`. The old relay deletes its copy by itself, once it has verified the new one."""
     descriptor, index, pool = stored.descriptor, old.shard_index, store.pool
     source, destination = pool.get(old.node_id), pool.get(target)
     if source is None or destination is None:
@@ -45,7 +45,7 @@ async def _move(
     new, held = record.with_holders({index: target}), await find_placements(pool, store.access, stored)
 
     async def tell(relay: RelayConnection) -> None:
-        """Each relay's own record is changed, since another's may be a lie."""
+        """Updates the relay's own record instead of copying another's, which may be false."""
         if theirs := held.get(relay):
             await store.access.put_placement(relay, theirs.with_holders({index: target}), theirs.version)
         else:
@@ -94,7 +94,7 @@ def best_move(
     capacities: dict[NodeId, int],
     regions: dict[NodeId, Region],
 ) -> tuple[Assignment, NodeId] | None:
-    """From a relay above its fair share to one below it, if that leaves the two closer and crowds no region."""
+    """Picks a move from a relay above its fair share to one below, if it evens them out and overloads no region."""
     fair = sum(loads[node_id] for node_id in capacities) / max(1, sum(capacities.values()))
     held = [each for each in record.assignments if each.node_id in capacities]
     free = [node_id for node_id in capacities if record.index_of(node_id) is None]

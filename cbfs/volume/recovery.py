@@ -35,7 +35,7 @@ class Recovered:
 
 
 async def _pointers(client: Client) -> tuple[list[SignedPointer], int]:
-    """The newest that the owner has really signed for each volume and incarnation, and how many relays answered."""
+    """Returns the newest validly signed pointer of each volume and incarnation, and how many relays answered."""
     credentials, own = client.ledger.credentials, await client.ledger.credentials.account()
 
     async def ask(relay: RelayConnection) -> tuple[SignedPointer, ...]:
@@ -65,7 +65,7 @@ async def _pointers(client: Client) -> tuple[list[SignedPointer], int]:
 
 
 async def _undelete_if_written_since(client: Client, signed: SignedPointer) -> None:
-    """A backup can date from while the volume was deleted. A later commit shows that it was brought back."""
+    """Undeletes a volume that a restored backup lists as deleted, if a later commit shows that it was undeleted."""
     then = signed.pointer.volume
     for known in await client.ledger.volumes():
         is_same = (known.volume_id, known.created_at_ms) == (then.volume_id, then.created_at_ms)
@@ -74,7 +74,7 @@ async def _undelete_if_written_since(client: Client, signed: SignedPointer) -> N
 
 
 async def _recover(client: Client, signed: SignedPointer, answers: int) -> None:
-    # An old pointer is as well signed as the latest, and only another relay's answer can show it up.
+    # A stale pointer has a valid signature too, so only another relay's answer can reveal that it is stale.
     if answers < (needed := signed.pointer.volume.erasure.k):
         raise UnavailableError(f"only {answers} of the {needed} relays needed answered; start the others and try again")
     ledger, volume_id = client.ledger, signed.pointer.volume.volume_id
@@ -93,7 +93,7 @@ async def _recover(client: Client, signed: SignedPointer, answers: int) -> None:
 
 
 async def recover(client: Client) -> list[Recovered]:
-    """Each volume comes back at its last commit. It can be run again, and leaves alone what the ledger has."""
+    """Recovers each volume at its last commit. It is safe to repeat, and leaves alone what the ledger already has."""
     outcomes = []
     pointers, answers = await _pointers(client)
     for signed in pointers:

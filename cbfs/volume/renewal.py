@@ -1,7 +1,7 @@
-"""Copying bytes out of objects that the ledger no longer vouches for. Runs in a worker thread.
+"""Uploading data again when the ledger no longer accepts references to its objects. Runs in a worker thread.
 
-A draft that has waited for more than a day can name such objects: its own early uploads, or a file that
-another writer has since deleted.
+A draft that has waited for more than a day can reference such expired objects: its own early uploads, or the data of a
+file that another writer has since deleted.
 """
 
 import random
@@ -24,7 +24,7 @@ from cbfs.volume.uploader import Uploader
 
 
 class Renewal:
-    """With `lost` given, bytes that are gone are marked so and their inodes noted there. Otherwise it raises."""
+    """Copies a draft's expired data. Missing bytes raise, unless `lost` is given to collect their inodes' numbers."""
 
     def __init__(self, repository: Repository, expired: Uploader, lost: set[int] | None) -> None:
         self.uploader = repository.uploader()
@@ -56,7 +56,7 @@ class Renewal:
         return not self._vouched[object_id]
 
     async def _can_be_named(self, object_id: ObjectId) -> bool:
-        """The ledger may keep an object for longer than any catalog that this writer can find for it."""
+        """Whether a commit may reference the object: the ledger must retain it, and a catalog must describe it."""
         retention = await self._repository.ledger.object_retention(self._repository.volume.volume_id, object_id)
         if retention and retention.retained:
             with suppress(IntegrityError):
@@ -82,13 +82,13 @@ def _has_lost_bytes(extents: Sequence[Extent]) -> bool:
 
 
 def _keep_replaced_version(draft: Draft, number: int) -> None:
-    """The version that a damaged file replaces may have the bytes that it lacks, so it stays as a conflict copy."""
+    """Keeps the version that a damaged file replaces as a conflict copy, since it may have the missing bytes."""
     before, after = draft.changes[number]
     if before and after and before.allocated and not _has_lost_bytes(extents := draft.base.content(number)):
         parent, name = after.links[0]
         link = Link(parent, conflict_name(name, before.version % 2**32))
         if draft.lookup(*link) is None:
-            # Past the numbers that the draft's writer is handing out meanwhile.
+            # Skip the numbers that the draft's writer is allocating meanwhile.
             spare = draft.last_number + NUMBER_GAP + random.randrange(NUMBER_GAP)
             draft.change(None, before._replace(number=spare, links=(link,)))
             draft.set_content(spare, extents)

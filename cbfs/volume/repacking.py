@@ -31,7 +31,7 @@ def copy_out(
     uploader: Uploader,
     progress: Callable[[int], None] = lambda _: None,
 ) -> Copies:
-    """Each pack is read once, in the order of the first file that is in it, so a file's pieces end up together."""
+    """Copies the extents in `packs`. Each pack is read once, in file order, so that a file's pieces stay together."""
     by_pack: dict[ObjectId, list[tuple[int, Extent]]] = {}
     for number, extent in extents:
         if isinstance(extent.source, Stored) and extent.source.object_id in packs:
@@ -50,7 +50,7 @@ def copy_out(
 
 
 def use_copies(draft: Draft, copies: Copies) -> Draft:
-    """An extent that has been changed since it was copied stays where it is."""
+    """Points the draft's extents at their copies. An extent that changed after it was copied is left alone."""
     for number, copied in copies.items():
         if inode := draft.inode(number):
             extents: list[Extent] = []
@@ -65,10 +65,10 @@ def use_copies(draft: Draft, copies: Copies) -> Draft:
 def repacked(
     repository: Repository, uploader: Uploader, parent: Commit, merged: Merged, refused: CommitManifest
 ) -> tuple[Merged, set[ObjectId]] | None:
-    """The same change with a compaction in it, and the packs to vacate; or None if that could not make it fit.
+    """Adds a compaction to an over-quota change. Returns it and the packs to vacate, or None if it cannot fit.
 
-    A compaction beforehand would not do. The change would bring back the old packs that it names, and even a
-    deletion adds manifest nodes, which a volume that is full of live bytes has no room for.
+    Compacting beforehand would not work. The change would revive the old packs that it references, and even a deletion
+    adds manifest nodes, for which a volume that is full of live bytes has no room.
     """
     state, snapshot = repository.state, repository.snapshot(parent)
     most = max(state.max_size_bytes, state.volume.raw_size_bytes)

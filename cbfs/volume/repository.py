@@ -1,4 +1,4 @@
-"""One open volume: its commits, and the snapshots and objects that they name."""
+"""One open volume: its commits, and the snapshots and objects that they reference."""
 
 import math
 from collections.abc import AsyncGenerator
@@ -43,7 +43,7 @@ def manifest_hash_key(key: VolumeKey | None) -> SecretKey:
 
 
 class Repository:
-    """Snapshots from here wait for the relays, so they are read in worker threads."""
+    """Access to a volume's commits. Its snapshots block on the relays, so they must be read in worker threads."""
 
     def __init__(
         self,
@@ -85,7 +85,7 @@ class Repository:
         return self.state.volume
 
     def accept(self, state: VolumeState) -> None:
-        """Takes a newer answer from the ledger, unless it is for another volume or goes back in time."""
+        """Takes a newer state from the ledger. An older one is ignored, and a deleted or replaced volume raises."""
         name = self.volume.volume_name
         if (state.volume.created_at_ms, state.volume.key) != (self.volume.created_at_ms, self.volume.key):
             raise IntegrityError(f"the ledger now holds a different volume named {name}")
@@ -113,7 +113,7 @@ class Repository:
         return tip.review if number == self.volume.commit_number else await self._review()
 
     async def latest_record(self) -> tuple[CommitRecord | None, CommitRecord | None]:
-        """Of the last commit that stands, and of the ledger's last. Only a runner's commit is fetched for this."""
+        """Returns the records of the last valid commit and of the ledger's last. It fetches only runner commits."""
         while owners := await self._review():
             last = self.state.latest
             async with self.vetting.lock:
@@ -132,7 +132,7 @@ class Repository:
         return replace(commit, left_out_to=(last.number, last.root)) if last and last != sound else commit
 
     def about_jobs(self) -> tuple[str, ...]:
-        """What this client has left out, or could not fold in."""
+        """Returns warnings about runner commits that were left out, and sealed changes that cannot be folded in."""
         unfolded = (f"a job's sealed change cannot be folded in: {why}" for why in self.unfolded.values())
         return (*list(self.vetting.left_out.values())[-_MOST_REPORTED:], *unfolded)
 
@@ -140,7 +140,7 @@ class Repository:
         return CommitReader(self._nursery, self.store, self.hash_key, self.reader.read_cached if is_trusted else None)
 
     async def check_own_prefix(self, draft: Draft) -> None:
-        """A merge can carry a runner's change out of its prefix, after a file that the owner has moved."""
+        """Raises if a merge moved a runner's change outside its prefix, by following a file that the owner moved."""
         if self.attached:
             try:
                 await trio.to_thread.run_sync(check_confined, draft, self.attached.prefix)
@@ -161,7 +161,7 @@ class Repository:
         return await self.ledger.commit(self.volume.volume_id, request)
 
     async def holds(self, revision: Revision) -> bool:
-        """Whether the ledger's history, as of the last answer, passes through this revision."""
+        """Whether the ledger's history, as of its last answer, includes this revision."""
         number = revision.commit_number
         if number >= self.volume.commit_number:
             return (number, revision.root) == (self.volume.commit_number, self.volume.manifest_root)
@@ -194,7 +194,7 @@ class Repository:
         return Snapshot(self.nodes, commit.head.revision)
 
     def consult(self, commit: Commit) -> None:
-        """Says whose catalog is likely to describe the objects that are asked for next."""
+        """Hints that this commit's catalog should be searched first for the objects that are read next."""
         self._consulted = [commit, *(each for each in self._consulted if each.number != commit.number)][
             :_MOST_CONSULTED
         ]
@@ -202,7 +202,7 @@ class Repository:
             self._described.put(object_id, entry.stored)
 
     def read_extent(self, extent: Extent) -> bytes:
-        """For worker threads."""
+        """Reads an extent. It blocks, so call it from a worker thread."""
         return read_extent(extent, self.reader.read_from_thread)
 
     def uploader(self) -> Uploader:
@@ -229,7 +229,7 @@ class Repository:
                         self.note_stored(stored)
                         return stored
                 except IntegrityError as error:
-                    # That commit's catalog may have been collected, while a snapshot keeps the object.
+                    # That commit's catalog may have been garbage-collected, while a snapshot keeps the object.
                     failure = IntegrityError(str(error))
         raise failure
 
@@ -244,7 +244,7 @@ class Repository:
             yield released.commit_number - 1 if released else await self.latest()
             # The commit before the one that released it may have been left out.
             yield added_in
-            # Long after its release, only the commit that keeps it still has a catalog.
+            # Long after an object is released, only the snapshot that keeps it still has a catalog that describes it.
             for snapshot in await self.ledger.snapshots(self.volume.volume_id):
                 if released and added_in <= snapshot.commit_number < released.commit_number:
                     yield snapshot.commit_number

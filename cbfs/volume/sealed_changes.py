@@ -1,6 +1,6 @@
-"""What a write-only runner leaves, and how the owner's next writer folds it in.
+"""Sealed changes: what a write-only runner uploads, and how the owner later folds it in (copies it into the volume).
 
-A sealed change is the first commit of a tree of its own, so making one needs nothing of the volume's manifest.
+A sealed change is the first commit of a separate tree, so the runner never needs to read the volume's manifest.
 """
 
 import logging
@@ -48,7 +48,7 @@ def _as_first_commit(root: Digest, commit_id: CommitId, head: HeadLocation) -> C
 async def leave(
     repository: Repository, token_id: TokenId, draft: Draft, uploader: Uploader, commit_id: CommitId
 ) -> Publication:
-    """`draft` is over the empty volume."""
+    """Submits `draft`, whose base is the empty volume, as a sealed change."""
     empty = await repository.load(None)
     writer = CommitWriter(repository, uploader, empty)
     request = await trio.to_thread.run_sync(writer.write, Merged(draft, {}), commit_id, "")
@@ -60,14 +60,14 @@ async def leave(
 
 @dataclass(slots=True)
 class _Copy:
-    """Files replace files. A file and a directory with one name both stay, the newcomer under a conflict name."""
+    """Copies a sealed change into a draft. Files replace files; if a file meets a directory, the new one is renamed."""
 
     draft: Draft
     source: Snapshot
     mark: int
 
     def run(self, prefix: Names) -> set[ObjectId]:
-        """Returns the objects that the copy names."""
+        """Copies everything under `prefix`, and returns the objects that the copies reference."""
         draft, numbering, now = self.draft, Numbering(), time.time_ns()
         top = paths.find(self.source, prefix)
         directories = {prefix: paths.make_directories(draft, prefix, numbering, now).number}
@@ -76,7 +76,7 @@ class _Copy:
             check_name(path[-1])
             parent, twin = directories[path[:-1]], draft.inode(copies.get(inode.number, 0))
             if twin and (twin.is_directory or len(twin.links) >= MAX_LINKS):
-                raise IntegrityError("its tree is not one")
+                raise IntegrityError("it links a directory twice, or a file too many times")
             name, there = self._make_way(parent, path[-1], inode, now)
             fresh = inode._replace(number=numbering.next(draft), links=(), subdirectories=0, version=new_version())
             placed = there or add_link(draft, twin or fresh, required(draft, parent), name, now)
@@ -89,7 +89,7 @@ class _Copy:
         return objects
 
     def _make_way(self, parent: int, name: bytes, inode: Inode, now: int) -> tuple[bytes, Inode | None]:
-        """The name to use, and the directory that has it already."""
+        """Returns the name to use, and any existing directory to merge into. An existing file is removed."""
         there = child_of(self.draft, parent, name)
         if there and there.is_directory != inode.is_directory:
             self.mark = (self.mark + 1) % 2**32
@@ -106,7 +106,7 @@ async def _publish(repository: Repository, base: Commit, draft: Draft, commit_id
 
 
 async def _fold(repository: Repository, commit_id: CommitId) -> None:
-    # In this order, a change that another writer has folded into the base is no longer found.
+    # The base is read first, so that a change which another writer has already folded into it is no longer found.
     base = await repository.latest()
     change = await repository.ledger.sealed_change(repository.volume.volume_id, commit_id)
     reader, prefix = repository.commit_reader(False), repository.prefixes.open(change.sealed_prefix, change.path_prefix)
@@ -133,7 +133,7 @@ async def discard(repository: Repository, change: SealedChange) -> None:
 
 
 async def catch_up(repository: Repository) -> Commit:
-    """The latest commit. An owner that may write first does what runners cannot: folding in, and signing the pointer.
+    """Returns the latest commit. An owner with write access first folds in sealed changes and signs the root pointer.
 
     A change that cannot be folded in stays on the ledger, and is named in `repository.unfolded`.
     """

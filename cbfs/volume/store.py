@@ -16,7 +16,7 @@ from cbfs.relays.pool import RelayPool
 from cbfs.relays.upload import SealedObject, Upload
 
 _KEPT_SHARD_BYTES = 16 * 2**20
-"""Of fetches that failed, so that the next attempt asks only for the rest."""
+"""The limit on shards kept from failed fetches, so that a retry asks only for the missing ones."""
 
 
 @dataclass(slots=True)
@@ -35,16 +35,16 @@ class ObjectStore:
         self.erasure = erasure
         self.traffic = Traffic()
         self.thin: dict[ObjectId, StoredObject] = {}
-        """Stored while a relay was away or slow, and so far with fewer than K+M shards."""
+        """Objects that have fewer than K+M shards so far, because a relay was down or slow when they were stored."""
         self._became_thin = trio.Event()
         self._unfinished: dict[ObjectDescriptor, dict[int, bytes]] = {}
         self._key = key
-        # Its own threads: those of the default pool may all be walking trees and waiting for these.
+        # A separate thread limit: every thread of the default pool may be walking a tree and waiting for these.
         self._threads = trio.CapacityLimiter(2)
 
     @property
     def data_share(self) -> float:
-        """How much of an upload's bytes is not parity."""
+        """The fraction of an upload's bytes that is not parity."""
         return self.erasure.k / self.erasure.total
 
     async def seal(self, name: ObjectName, plaintext: bytes) -> SealedObject:

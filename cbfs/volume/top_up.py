@@ -1,4 +1,4 @@
-"""Giving objects the shards that a relay missed because it was away or slow."""
+"""Backfilling the shards that a relay missed because it was down or slow."""
 
 from contextlib import suppress
 
@@ -13,7 +13,7 @@ _BACKOFF = Backoff(2.0, 60.0)
 
 
 async def keep_topping_up(store: ObjectStore) -> None:
-    """For a client that stays. It takes one object at a time, and backs off while a relay cannot take its part."""
+    """Runs in a long-lived client. It repairs one object at a time, and backs off while a relay cannot take a shard."""
     delays = _BACKOFF.delays()
     while True:
         await store.wait_for_thin_objects()
@@ -35,7 +35,7 @@ async def _top_up(store: ObjectStore) -> None:
             await scrub.check()
             if len(scrub.sound) < total:
                 await scrub.repair()
-            # It goes to the back, so that one that cannot be mended does not hold up the rest.
+            # Move it to the end of the queue, so that an object that cannot be repaired does not block the rest.
             store.thin.pop(stored.object_id, None)
             if len(scrub.sound) < total:
                 store.thin[stored.object_id] = stored

@@ -17,11 +17,11 @@ METADATA_PACK_BYTES = 512 * 1024
 """Small, because a cold lookup fetches a whole pack for one node."""
 
 BYTES_IN_FLIGHT = 32 * 2**20
-"""Of plaintext. With its shards and the transport's copies, it takes about four times as much memory."""
+"""Counted in plaintext. With the shards and the transport's copies, it takes about four times as much memory."""
 
 
 class Uploader:
-    """`since_height` is a ledger height from before the first upload, for the commit to vouch with."""
+    """Uploads packs. `since_height` is a ledger height from before the first upload, by which a commit dates them."""
 
     def __init__(
         self,

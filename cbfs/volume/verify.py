@@ -32,9 +32,9 @@ class Verification:
     repaired: int = 0
     complete: bool = True
     lost_files: list[str] = field(default_factory=list)
-    """Files with bytes that were lost from a cache before they were sent. Only rewriting mends them."""
+    """Files with bytes that were lost from a cache before they were uploaded. Only rewriting them repairs them."""
     bad_shards: Counter[str] = field(default_factory=Counter)
-    """By the address of the relay that should have them."""
+    """Counts by the address of the relay that should hold the shards."""
 
     @property
     def healthy(self) -> bool:

@@ -1,6 +1,6 @@
-"""Finding the last commit that stands, when runners have committed since the owner last looked.
+"""Finding the last valid commit, when runners have committed since the owner's last review.
 
-A runner's commit stands if it is made from the last one that stands, and passes inspection. Others are left out whole.
+A runner's commit is valid if it is based on the last valid commit and passes `inspect`. Any other is left out whole.
 """
 
 import logging
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 class Vetting:
-    """`left_out` says, by number, what was wrong with each commit that this client found so."""
+    """Validates runner commits in order. `left_out` has the reason for each that this client found invalid."""
 
     def __init__(
         self, ledger: LedgerClient, volume_id: VolumeId, prefixes: Prefixes, reader: Callable[[bool], CommitReader]
@@ -37,16 +37,16 @@ class Vetting:
         self._known = Review(0, 0)
 
     def resume(self, owners: Review) -> Review:
-        """From the owner's word, unless this client has looked further."""
+        """Continues from the owner's review, unless this client has already validated further."""
         self._known = owners if owners.through >= self._known.through else self._known
         return self._known
 
     def trust(self, number: int) -> None:
-        """For a commit that this client has made."""
+        """Marks a commit that this client made as valid."""
         self.resume(Review(number, number))
 
     async def judge_next(self, sound: Commit, number: int) -> bool:
-        """Returns False if the ledger no longer has the means to, because the owner has judged it meanwhile."""
+        """Validates one commit. Returns False if the ledger has dropped its details, after the owner reviewed it."""
         made = await self._ledger.runner_commit(self._volume_id, number)
         if made is None:
             return False
@@ -60,7 +60,7 @@ class Vetting:
 
     async def _fault(self, sound: Commit, record: CommitRecord, made: RunnerCommit) -> str | None:
         if made.base != sound.number:
-            return f"it is made from commit {made.base}, and the last that stands is {sound.number}"
+            return f"it is based on commit {made.base}, but the last valid commit is {sound.number}"
         prefix = self._prefixes.open(made.sealed_prefix, record.path_prefix.removesuffix("."))
         old, new = self._reader(True), self._reader(False)
         try:
@@ -74,7 +74,7 @@ class Vetting:
         return None
 
     async def report(self, owners: Review) -> None:
-        """For the owner. If the ledger does not hear it, the next client to look tells it."""
+        """Sends the owner's review to the ledger. If that fails, the owner's next client sends it."""
         if self._known.through > owners.through:
             numbers = tuple(number for number in self.left_out if number > owners.through)
             with suppress(CbfsError):

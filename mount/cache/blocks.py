@@ -29,5 +29,5 @@ def read_blocks(sealer: Sealer, descriptor: int, position: int, length: int) -> 
     slots = enumerate(range(0, len(view), SLOT_SIZE), first)
     data = b"".join([sealer.open(view[start : start + SLOT_SIZE], block.to_bytes(8)) for block, start in slots])
     if len(data) < skip + length:
-        raise IntegrityError("the file is cut short")
+        raise IntegrityError("the file is truncated")
     return data[skip : skip + length]

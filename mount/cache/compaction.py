@@ -1,6 +1,6 @@
-"""Emptying spool segments that a few live bytes are keeping from being deleted.
+"""Moving the last live bytes out of sparse spool segments, so that the segments can be deleted.
 
-Data that no sync takes away does that: an unlinked file that is still open, or anything during an outage.
+Segments stay sparse when no sync uploads their data: that of an open, unlinked file, or any data during an outage.
 """
 
 from collections import Counter
@@ -17,7 +17,7 @@ _STEP = 2**20
 
 
 def compact_spool(state: LocalState) -> None:
-    """Moves a bounded amount. What a frozen batch names stays where the worker expects it."""
+    """Moves a bounded amount of data. Segments that a frozen batch references stay where the worker expects them."""
     spool, live = state.spool, Counter[int]()
     for segment, extent in unsent_extents([state.draft, state.orphans]):
         live[segment] += extent.length

@@ -28,7 +28,7 @@ _OWN_NAMES = {
 _VERSION = 1
 _SYNCED = struct.Struct("<QQ")
 _LOCK_PATIENCE = 1.0
-"""Long enough for a killed mount's worker to notice and leave, and for another command's glance to pass."""
+"""Long enough for a killed mount's worker to notice and exit, and for another command to finish checking the lock."""
 
 
 class CacheDirectory:
@@ -36,7 +36,7 @@ class CacheDirectory:
         self.path = path
         self.volume_file = path / "volume"
         self.unsent_marker = path / "unsent"
-        """Present while the journal may hold changes. It lets a command tell without the key."""
+        """Exists while the journal may hold changes, so that a command can check for them without the key."""
         self.reserve = path / "ballast"
         self.fingerprints = path / "fingerprints"
         self.journal = path / "journal"
@@ -50,7 +50,7 @@ class CacheDirectory:
         return self.unsent_marker.exists()
 
     def note_synced(self, generation: int, count: int) -> None:
-        """Kept apart from the journal, so that a journal cut short by something else can be told from a crash."""
+        """Records the synced position outside the journal, so that a truncated journal can be told from a crash."""
         with suppress(OSError), open(self.unsent_marker, "r+b", buffering=0) as marker:
             marker.write(_SYNCED.pack(generation, count))
 
@@ -87,7 +87,7 @@ class CacheDirectory:
             os.close(descriptor)
 
     def remove_drafts(self) -> None:
-        """A crash leaves one of any file that was being replaced."""
+        """Deletes the temporary files that a crash during `replace_file` leaves behind."""
         for path in self.path.glob(".draft-*"):
             path.unlink(missing_ok=True)
 

@@ -1,8 +1,8 @@
 """One flush of the cache to stable storage.
 
-When writeback fails, Linux reports that once and marks the pages clean, so a second `fsync` succeeds without them. A
-file that was part of a failed sync is therefore suspect until it has been written again. Its pages may also have
-been evicted since, which shows in the blocks' authentication tags.
+When writeback fails, Linux reports it once and marks the pages clean, so a second `fsync` succeeds without them. A file
+that was part of a failed sync is therefore suspect until it has been rewritten. Its pages may also have been evicted
+since, which the blocks' authentication tags reveal.
 """
 
 import errno
@@ -20,7 +20,7 @@ from mount.cache.spool import SuspectSegment
 
 @dataclass(slots=True)
 class DiskSync:
-    """`run` blocks, and touches nothing that the mount's thread changes. It closes the descriptors."""
+    """One sync's work. `run` blocks, touches nothing that the mount's thread changes, and closes the descriptors."""
 
     generation: int
     count: int
@@ -60,7 +60,7 @@ def _rewrite(suspect: SuspectSegment) -> None:
 
 
 def _write_again(path: Path, content: bytes, scratch: Path) -> None:
-    """A copy gets new blocks and a new directory entry, so it depends on nothing that the failed sync touched."""
+    """Rewrites a file as a new copy, whose blocks and directory entry depend on nothing the failed sync touched."""
     try:
         replace_file(path, content, scratch=scratch)
     except OSError as error:

@@ -1,4 +1,4 @@
-"""When the journal is written: soon after any change, to disk on `fsync`, and before space is given back."""
+"""Scheduling the journal: it is written soon after any change, and synced on `fsync` and before space is reclaimed."""
 
 import logging
 import os
@@ -37,13 +37,13 @@ class Durability:
             await self._flush_after_changes(then)
 
     async def _reclaim_when_needed(self) -> None:
-        """A sync cycle does this too, but only at its ends, and an upload between them may take hours."""
+        """Reclaims space on demand. A sync cycle does so only at its start and end, and its upload may take hours."""
         while True:
             await self._reclaim_needed.wait()
             try:
                 await self.reclaim()
             except OSError as error:
-                log.warning("the cache could not be tidied: %s", error.strerror)
+                log.warning("cache space could not be reclaimed: %s", error.strerror)
             self._reclaim_needed = trio.Event()
 
     async def _flush_after_changes(self, then: Callable[[], Awaitable[None]]) -> None:
@@ -91,7 +91,7 @@ class Durability:
                 self._state.end_disk_sync(sync, succeeded=succeeded)
 
     async def try_sync_to_disk(self, *, force: bool = False) -> bool:
-        """For work that must go on when the disk fails, since publishing is then the way to save the data."""
+        """Returns whether it worked. For callers that must go on when the disk fails, as publishing saves the data."""
         try:
             await self.sync_to_disk(force=force)
         except OSError:
@@ -99,9 +99,9 @@ class Durability:
         return True
 
     async def reclaim(self) -> bool:
-        """Deletes old journals and spent segments, unless the disk fails. Returns whether any segment went."""
+        """Deletes old journals and unused segments, unless the disk fails. Returns whether any segment was deleted."""
         garbage = self._state.garbage()
-        # With the second sync, replay finds on disk the mark that spares it from looking for these segments.
+        # The second sync puts the `Synced` record on disk, which tells replay not to look for these segments.
         if not await self.try_sync_to_disk() or (garbage and not await self.try_sync_to_disk(force=True)):
             return False
         await trio.to_thread.run_sync(_delete, self._state.superseded_files(garbage))

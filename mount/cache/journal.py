@@ -1,4 +1,4 @@
-"""Journal files: sealed records, each after its length. A record's place in its file is authenticated."""
+"""Journal files: length-prefixed, encrypted records. Each record's position in its file is authenticated."""
 
 import os
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ _LENGTH_SIZE = 4
 
 
 def generations(directory: Path) -> list[int]:
-    """Oldest first. Each generation begins with a checkpoint that makes the earlier ones needless."""
+    """Lists the journal's generations, oldest first. Each begins with a checkpoint that supersedes the earlier ones."""
     try:
         return sorted(int(name) for name in os.listdir(directory) if name.isdecimal())
     except FileNotFoundError:
@@ -33,7 +33,7 @@ def _sealer(cache_key: SecretKey, salt: bytes) -> Sealer:
 class JournalReader:
     def __init__(self, path: Path, cache_key: SecretKey) -> None:
         self.torn = False
-        """Reading stopped at bytes that are not a whole record."""
+        """True if reading stopped at an incomplete or corrupt record."""
         self._path = path
         self._key = cache_key
 

@@ -1,6 +1,6 @@
-"""Clean objects on disk. Any of them may vanish or rot: the relays have them all.
+"""The disk cache of committed objects. Any of them may be deleted or corrupted safely, since the relays have them all.
 
-The sync worker writes and evicts. The FUSE process only reads, and marks what it uses with the file's time.
+The sync worker writes and evicts. The FUSE process only reads, and records a use by touching the file.
 """
 
 import logging
@@ -114,7 +114,7 @@ class BoundedObjects(CachedObjects):
             self._evict(budget)
 
     def make_disk_room(self) -> None:
-        """The disk is full, and unsent data has the better claim to it."""
+        """Evicts data objects when the disk is full, to make room for unsent data."""
         with self._lock:
             self._evict(sum(self._sizes) - min(self._sizes[0], max(self._sizes[0] // 2, 64 * 2**20)), data_only=True)
 

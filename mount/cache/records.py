@@ -33,7 +33,7 @@ class Splice(NamedTuple):
 
 @immutable
 class Delta:
-    """A file's first splice covers all of it, so that replaying a delta never reads the base."""
+    """A set of changes. A file's first splice covers the whole file, so replaying a delta never reads the base."""
 
     edits: tuple[Edit, ...]
     splices: tuple[Splice, ...]
@@ -91,7 +91,7 @@ class Checkpoint:
 
 @immutable
 class Freeze:
-    """The changes so far are on their way to the ledger under this id. Later ones lie on top of them."""
+    """Marks the changes so far as being committed under this id. Later changes form a new layer above them."""
 
     commit_id: CommitId
 
@@ -108,7 +108,7 @@ RECORD = Format[Record](Record)
 
 
 class LoggedDraft(Draft):
-    """Notes what has changed, so that many system calls can share one record."""
+    """A draft that tracks its unjournalled changes, so that many system calls can share one journal record."""
 
     def __init__(self, base: View) -> None:
         super().__init__(base)

@@ -1,8 +1,8 @@
 """Rebuilding unsent changes from the journal.
 
-After a power cut, a record may have reached the disk without the data that it names. Replay then stops
-before the first such record, which leaves the tree as it was at some moment after the last `fsync`.
-Within one boot nothing can be missing that way, so missing data is damage, and is left to read as EIO.
+After a power cut, a record may have reached the disk without the data that it references. Replay then stops before the
+first such record, which leaves the tree as it was at some moment after the last `fsync`. Within one boot that cannot
+happen, so missing data is treated as corruption, and reads as EIO.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -31,7 +31,7 @@ class Batch:
 
 @dataclass(slots=True)
 class Replayed:
-    """The lowest draft is over nothing, until the caller gives it the revision's snapshot."""
+    """The state that replay rebuilds. The lowest draft has an empty base until the caller sets the real snapshot."""
 
     revision: Revision
     reached: tuple[int, int] = (0, 0)
@@ -68,7 +68,7 @@ def replay(records: Iterable[Record], stop: Callable[[int, Record, Replayed], bo
 
 
 def read_batch(path: Path, cache_key: SecretKey, commit_id: CommitId) -> tuple[Revision, Draft]:
-    """The sync worker's way to a batch: it reads what the FUSE process has journalled."""
+    """Loads a frozen batch for the sync worker, from the journal that the FUSE process wrote."""
     try:
         state = replay(JournalReader(path, cache_key), lambda _, __, state: state.frozen is not None)
     except FileNotFoundError:

@@ -1,4 +1,4 @@
-"""Disk space held back, so that the journal can still record a deletion when the disk is full."""
+"""Reserved disk space, so that the journal can still record a deletion when the disk is full."""
 
 import errno
 import os
@@ -40,7 +40,7 @@ class Reserve:
         self._path.unlink(missing_ok=True)
 
     def spend_on(self, write: Callable[[], T]) -> T:
-        """Runs a write, and if the disk is full, runs it again in the room that was held back."""
+        """Runs a write. If the disk is full, it releases the reserved space and retries once."""
         try:
             return write()
         except OSError as error:

@@ -31,7 +31,7 @@ class CacheFull(Exception):
 
 @immutable
 class SuspectSegment:
-    """A segment that must be written again before a sync can count it, and the blocks in it that files still use."""
+    """A segment that must be rewritten before it can count as synced, and those of its blocks that are still in use."""
 
     segment: int
     path: Path
@@ -56,7 +56,7 @@ class SpoolReader:
         return sealer
 
     def read(self, segment: int, position: int, length: int) -> bytes:
-        """Raises IntegrityError only when the bytes are gone for good."""
+        """Reads spooled data. Raises IntegrityError only when the bytes are permanently lost."""
         try:
             descriptor = os.open(self.path(segment), os.O_RDONLY)
             try:
@@ -75,9 +75,9 @@ class Spool(SpoolReader):
         self.sizes = {int(entry.name, 16): entry.stat().st_size for entry in os.scandir(directory)}
         self.size = sum(self.sizes.values())
         self.unsynced: dict[int, int] = {}
-        """A descriptor for each, open since its write: Linux forgets the writeback errors of a file that is closed."""
+        """A descriptor of each unsynced segment, kept open as Linux forgets the writeback errors of a closed file."""
         self.suspect: set[int] = set()
-        """Segments that may have pages which can be read, but which no sync will write."""
+        """Segments that may have pages which are readable in memory, but which no sync will write to disk."""
         self._capacity = min(max(limit // 8 // BLOCK_SIZE * BLOCK_SIZE, _SEGMENT_SIZES[0]), _SEGMENT_SIZES[1])
         self._source: Unsent | None = None
         self._descriptor = -1
@@ -89,7 +89,7 @@ class Spool(SpoolReader):
         return self._source.segment if self._source else None
 
     def append(self, offset: int, data: bytes, *, past_limit: bool = False) -> Extent:
-        """Takes at most 1 MiB."""
+        """Spools at most 1 MiB of data, and returns its extent at `offset` in the file."""
         position = self._sealed_blocks * BLOCK_SIZE + len(self._tail)
         source = self._source
         if source is None or position + len(data) > self._capacity:
@@ -122,7 +122,7 @@ class Spool(SpoolReader):
         return len(self.unsynced) > MOST_OPEN_SEGMENTS // 2
 
     def take_suspects(self, live: Iterable[tuple[int, Extent]]) -> list[SuspectSegment]:
-        """The suspect segments that hold any of the live extents. The others no longer matter."""
+        """Returns the suspect segments that hold any live extent, and clears the set. The others no longer matter."""
         if self.active in self.suspect:
             self.retire()
         needed: dict[int, set[int]] = {}
@@ -141,7 +141,7 @@ class Spool(SpoolReader):
             self._tail = b""
 
     def restore_open_segment(self) -> None:
-        """If it was deleted from outside, its bytes are still there behind the descriptor."""
+        """Recreates the open segment from its descriptor, if something else has deleted the file."""
         if self._source and os.fstat(self._descriptor).st_nlink == 0:
             make_directory(self._directory)
             path = Path(self.path(self._source.segment))
@@ -153,7 +153,7 @@ class Spool(SpoolReader):
             self._descriptor = os.open(path, os.O_RDWR)
 
     def retire(self) -> None:
-        """Closes the open segment, and gives back the space that it did not use."""
+        """Closes the open segment, and releases the space that it did not use."""
         if self._source:
             self.restore_open_segment()
             self.seal_tail()
@@ -197,7 +197,7 @@ class Spool(SpoolReader):
         return super().read(segment, position, on_disk) + self._tail[: length - on_disk]
 
     def forget(self, segments: set[int]) -> list[str]:
-        """Returns the files for the caller to delete."""
+        """Stops tracking these segments, and returns their files for the caller to delete."""
         for segment in segments:
             self.size -= self.sizes.pop(segment, 0)
         self._stop_watching(segments)

@@ -25,9 +25,9 @@ log = logging.getLogger(__name__)
 _RESERVE_SIZE = 4 * 2**20
 _MOST_REPORTS = 20
 _LONGEST_JOURNAL = 64 * 2**20
-"""Beyond twice its checkpoint."""
+"""How far a journal may grow beyond twice the size of its checkpoint."""
 _MOST_UNLOGGED = 100_000
-"""Inodes that were made and deleted while the journal could not be written."""
+"""The limit on inodes that were created and deleted while the journal could not be written."""
 
 
 def current_boot_id() -> bytes:
@@ -47,10 +47,10 @@ class LocalState:
         self.damage: list[str] = []
         """What has been lost from this cache, for `cbfs status` to show."""
         self.unreported_losses: list[str] = []
-        """The first few."""
+        """The first few losses that no commit has reported yet."""
         self._loss_count = 0
         self.orphans = Draft(Nothing())
-        """Inodes with no name left that the kernel still holds. A crash ends them, so they are not journalled."""
+        """Unlinked inodes that the kernel still references. They end with a crash, so they are not journalled."""
         self._directory = directory
         self._key = cache_key
         self._boot_id = boot_id
@@ -86,7 +86,7 @@ class LocalState:
         self._marker_is_suspect = self._marked_unsent
 
     def report_damage(self, message: str, path: str = "", *, is_loss: bool = False) -> None:
-        """The path is for the user alone, and never reaches the log."""
+        """Records damage for `cbfs status`. The path is shown to the user, and is never logged."""
         report = f"{path}: {message}" if path else message
         if report not in self.damage:
             log.error("%s", message)
@@ -96,13 +96,13 @@ class LocalState:
                 self._loss_count += 1
 
     def take_losses(self) -> tuple[str, int] | None:
-        """The first loss since the last call, and how many there have been."""
+        """Returns the first loss since the last call, and how many there have been."""
         losses, count = self.unreported_losses, self._loss_count
         self.unreported_losses, self._loss_count = [], 0
         return (losses[0], count) if losses else None
 
     def withdraw_damage(self, start: str) -> None:
-        """Ends the reports that begin with these words."""
+        """Removes the damage reports that begin with `start`."""
         self.damage = [report for report in self.damage if not report.startswith(start)]
 
     def layers(self) -> list[LoggedDraft]:
@@ -158,7 +158,7 @@ class LocalState:
         return journal
 
     def _start_shorter_journal(self, journal: JournalWriter) -> JournalWriter:
-        """A full disk may have room for one more record, such as of a deletion, and none for a checkpoint."""
+        """Starts a new journal, or else appends: a full disk may fit a deletion's record but not a checkpoint."""
         try:
             journal = self._checkpoint()
             self._has_long_journal = True
@@ -176,12 +176,12 @@ class LocalState:
         self._journal_is_stale = True
 
     def begin_disk_sync(self, *, force: bool = False) -> DiskSync | None:
-        """Returns None if everything is on disk already. Only one may be under way."""
+        """Prepares a sync, or returns None if everything is on disk already. Only one may be in progress."""
         spool = self.spool
-        # This write can make a segment suspect, so it comes before the question.
+        # This write can make a segment suspect, so it comes before the check.
         spool.seal_tail()
         if spool.suspect:
-            # Only live data is written again, so the journal must name no other.
+            # Only live data is rewritten, so the journal must not reference any other.
             self.restart_journal()
         journal = self.flush()
         if self._synced == (journal.generation, journal.count) and not (force or spool.needs_sync):
@@ -223,7 +223,7 @@ class LocalState:
             self._synced = (sync.generation, sync.count + is_all)
 
     def _distrust(self, sync: DiskSync) -> None:
-        """The next sync writes again all that this one covered."""
+        """Marks everything that a failed sync covered as suspect, so that the next sync rewrites it."""
         self.spool.suspect |= sync.segments.keys() | {each.segment for each in sync.suspects} - sync.rewritten
         self._marker_is_suspect |= self._directory.path in sync.directories
         self.restart_journal()
@@ -238,7 +238,7 @@ class LocalState:
         return any(other < generation for other in generations(self._directory.journal))
 
     def freeze(self, then: Callable[[], None] | None = None) -> Batch:
-        """Sets the changes so far apart. They must be on disk before they are published.
+        """Freezes the changes so far as a batch. They must be on disk before they are published.
 
         `then` makes the first of the later changes. The journal gets those in one record with the freeze.
         """
@@ -254,7 +254,7 @@ class LocalState:
         return self.frozen
 
     def thaw(self) -> None:
-        """Folds back a batch that is known not to have been committed."""
+        """Merges a frozen batch back into the draft, once it is known not to have been committed."""
         if self.frozen:
             self.frozen.draft.absorb(self.draft)
             self.replace(self.snapshot, self.frozen.draft)
@@ -268,14 +268,14 @@ class LocalState:
         self.restart_journal()
 
     def garbage(self) -> set[int]:
-        """Segments that nothing names any more. They may go once the journal says so on disk."""
+        """Returns the segments that nothing references. They may be deleted once the journal on disk agrees."""
         live = {segment for segment, _ in unsent_extents([*self.layers(), self.orphans])}
         if self.spool.active not in live:
             self.spool.retire()
         return self.spool.sizes.keys() - live
 
     def superseded_files(self, garbage: set[int]) -> list[str]:
-        """After a disk sync: the files that can now be deleted."""
+        """Returns the files that can be deleted after a disk sync."""
         directory, generation = self._directory.journal, self._synced[0]
         journal = self._journal
         is_recorded = journal and not self._journal_is_stale and self._synced == (journal.generation, journal.count)
@@ -298,7 +298,7 @@ class LocalState:
 
 
 def unsent_extents(drafts: Iterable[Draft]) -> Iterable[tuple[int, Extent]]:
-    """Each with its segment."""
+    """Yields the drafts' spooled extents, each with its segment."""
     for draft in drafts:
         for extents in draft.contents.values():
             for extent in extents:

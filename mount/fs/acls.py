@@ -58,7 +58,7 @@ def _shifts(acl: Acl) -> dict[int, int]:
 
 
 def is_extended(acl: Acl) -> bool:
-    """Whether it says more than a mode can."""
+    """Whether the ACL says more than mode bits can express."""
     return any(entry.tag == _MASK for entry in acl)
 
 

@@ -1,4 +1,4 @@
-"""Moving a live mount onto a newer commit, with the changes made since its last batch kept on top."""
+"""Rebasing a live mount onto a newer commit, keeping the changes made since its last batch on top."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -38,9 +38,9 @@ class Difference(NamedTuple):
 
 @immutable
 class Update:
-    """A commit to move to. It holds the frozen batch, if there is one.
+    """A commit to rebase onto. It includes the frozen batch, if there is one.
 
-    `merged` says that it also holds others' changes, and `differences` are what those did to our view.
+    `merged` means that it also includes other writers' changes, and `differences` are their effect on our view.
     """
 
     revision: Revision
@@ -84,7 +84,7 @@ def adopt(tree: Tree, update: Update) -> None:
 
 
 def _relocated(later: Draft, batch: Draft, renumbered: dict[int, int], snapshot: Snapshot) -> dict[int, list[Extent]]:
-    """Files changed again since the batch was frozen now find the batch's bytes in its objects."""
+    """Points files that changed again after the freeze at the batch's uploaded objects, instead of the spool."""
     result = {}
     for number in later.contents.keys() & batch.contents.keys():
         committed = snapshot.inode(renumbered.get(number, number))
@@ -124,7 +124,7 @@ def _returning_orphans(tree: Tree, new: Draft) -> list[int]:
 
 
 def _set_orphan_aside(tree: Tree, number: int) -> int:
-    """A restore or a merge has brought the number back. What is still open stays the unlinked file that it was."""
+    """Renumbers an open, unlinked file whose number a restore or a merge has brought back, so it stays unlinked."""
     orphans = tree.state.orphans
     inode, content = required(orphans, number), orphans.content(number)
     private = _PRIVATE_NUMBERS + new_version() % _PRIVATE_NUMBERS
@@ -132,7 +132,7 @@ def _set_orphan_aside(tree: Tree, number: int) -> int:
     orphans.change(None, inode._replace(number=private))
     orphans.set_content(private, content)
     if past := tree.ghosts.pop(number, None):
-        # Writing to it must still not be lost, so it would come back as a file of its own.
+        # A later write must still not be lost, so it would bring the file back as a separate inode.
         ghost = required(past, number)
         past.change(ghost, None)
         past.change(None, ghost._replace(number=private))
@@ -141,7 +141,7 @@ def _set_orphan_aside(tree: Tree, number: int) -> int:
 
 
 def revive(tree: Tree, number: int) -> int:
-    """An open file that was deleted elsewhere is being written. An edit beats a delete, so it comes back."""
+    """Restores an open file that was deleted elsewhere and is being written here, since an edit wins over a delete."""
     state, past = tree.state, tree.ghosts[number]
     orphan = required(state.orphans, number)
     new_number = tree.numbering.next(state.draft)

@@ -1,4 +1,4 @@
-"""What a job may still send. An overwrite uses it up too, although the volume does not grow."""
+"""The limit on the bytes that a job may upload. An overwrite counts too, although the volume does not grow."""
 
 from collections.abc import Iterable
 
@@ -12,7 +12,7 @@ def _unsent(extents: Iterable[Extent]) -> int:
 
 
 class Allowance:
-    """Counting what is unsent walks every changed file, so it is done again only when the room seems used up."""
+    """Tracks a job's upload limit. Counting walks every changed file, so it recounts only when the limit seems near."""
 
     def __init__(self, state: LocalState, room: int) -> None:
         self._state = state
@@ -20,7 +20,7 @@ class Allowance:
         self._surely_left = 0
 
     def take(self, number: int, start: int, end: int, stored: int) -> bool:
-        """Whether a write fits, less its holes. One over bytes that were never sent costs nothing."""
+        """Charges a write of `stored` bytes, and returns whether it fits. Overwriting unsent bytes costs nothing."""
         draft = self._state.draft
         cost = stored - _unsent(extent_lists.window(draft.content(number), start, end))
         if cost > max(0, self._surely_left):

@@ -12,7 +12,7 @@ from mount.fs import acls
 from mount.fs.tree import Refusal, Tree
 
 MAX_XATTR_BYTES = 64 * 1024
-"""For all of one inode's names and values together."""
+"""The limit on the total size of one inode's attribute names and values."""
 
 _NAMESPACES = (b"user.", b"trusted.", b"security.")
 
@@ -44,7 +44,7 @@ def get_xattr(tree: Tree, number: int, name: bytes) -> bytes:
 
 
 def set_xattr(tree: Tree, number: int, name: bytes, value: bytes | None) -> None:
-    """None removes."""
+    """Sets an extended attribute, or removes it if `value` is None."""
     if not name.startswith(_NAMESPACES):
         raise Refusal(errno.EPERM if name.startswith(b"cbfs.") else errno.ENOTSUP)
     if value is None:
@@ -53,7 +53,7 @@ def set_xattr(tree: Tree, number: int, name: bytes, value: bytes | None) -> None
 
 
 def set_acl(tree: Tree, number: int, name: bytes, value: bytes | None, keeps_setgid: Callable[[Inode], bool]) -> None:
-    """None removes, and as on a local disk it is no error if there was none."""
+    """Sets an ACL, or removes it if `value` is None. As on a local disk, removing an absent ACL is not an error."""
     inode = tree.inode(number)
     try:
         acl = acls.parse(value) if value else []

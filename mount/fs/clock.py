@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 LONGEST_HOLD_NS = 3600 * 10**9
-"""A longer step back is taken for the repair of a wrong clock. To wait it out would date every file in the future."""
+"""A longer step back is treated as the correction of a wrong clock. Waiting it out would date files in the future."""
 
 _RECENT_NS = 10**9
 
@@ -15,7 +15,7 @@ class Clock:
         self._is_held = False
 
     def now_ns(self) -> int:
-        """While it waits for the wall clock to catch up, it goes on by a nanosecond a call, which keeps the order."""
+        """Returns the time. Until a clock that stepped back catches up, it advances 1 ns per call to keep the order."""
         now = self.read()
         self._is_held = 0 < self._latest - now <= LONGEST_HOLD_NS
         self._latest = self._latest + 1 if self._is_held else now

@@ -49,7 +49,7 @@ def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
     tree.admit(growth, manifest_growth)
     if tree.allowance and home is tree.state.draft and not tree.allowance.take(number, offset, end, stored):
         tree.refuse_for_quota()
-    # `posix_fallocate` is emulated with a zero byte per block. As extents, those would shred the file.
+    # glibc emulates `posix_fallocate` by writing a zero byte per block. As extents, those would fragment the file.
     if not data or (data == b"\0" and growth):
         runs = []
     tree.memory.take(extents * EXTENT_BYTES)

@@ -1,7 +1,7 @@
 """The ids by which the kernel knows inodes, and how many references it holds to each.
 
 An id is the inode's own number, except while the kernel holds one that a merge has renumbered. An open
-file then stays on this mount's version, and the inode that kept the number is lent a spare id.
+file then stays on this mount's version, and the inode that kept the number gets a spare id.
 """
 
 from itertools import count
@@ -15,7 +15,7 @@ class Identities:
     def __init__(self) -> None:
         self.references: dict[int, int] = {ROOT: 1}
         self.numbers: dict[int, int] = {}
-        """For the ids that are not their inode's number."""
+        """Maps kernel id to inode number, only for the ids that differ from their number."""
         self._aliases: dict[int, list[int]] = {}
         self._spare_ids = count(_FIRST_SPARE_ID)
 
@@ -48,14 +48,14 @@ class Identities:
             self._aliases.setdefault(number, []).append(kernel_id)
 
     def redirect(self, renumbered: dict[int, int]) -> list[int]:
-        """All at once, since one inode's new number can be another's old one. Returns the ids that moved."""
+        """Remaps ids in one step, as one inode's new number can be another's old one. Returns the ids that moved."""
         moves = [(kernel_id, new) for old, new in renumbered.items() for kernel_id in self.held_ids(old)]
         for move in moves:
             self._point(*move)
         return [kernel_id for kernel_id, _ in moves]
 
     def forget(self, kernel_id: int, times: int) -> int | None:
-        """Returns the inode's number if the kernel has let go of this id."""
+        """Drops kernel references. Returns the inode's number if none remain for this id."""
         left = self.references.get(kernel_id, 0) - times
         if left > 0 or kernel_id == ROOT:
             self.references[kernel_id] = max(left, 1)

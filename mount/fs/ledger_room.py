@@ -1,4 +1,4 @@
-"""What the ledger will still take. It counts the manifest too, so names and extents use room although no file grows."""
+"""The ledger's limit on a volume's stored size. It includes the manifest, so names and extents count towards it too."""
 
 from cbfs.chain.quota import stored_limit
 from cbfs.manifest.sizes import EXTENT_SIZE, INODE_SIZE, link_size
@@ -6,13 +6,13 @@ from mount.cache.state import LocalState
 
 _HEAD_SIZE = 4096
 _CATALOG_SHARE = 128
-"""Both are kept free, for a commit's head and for its new packs' entries in the catalog."""
+"""Space for these is held back: a commit's head, and its new packs' catalog entries as a fraction of the data."""
 
 _TYPICAL_INODE_SIZE = INODE_SIZE + link_size(bytes(16)) + EXTENT_SIZE
 
 
 class LedgerRoom:
-    """Counting extents walks every changed file, so it is done again only when the room seems used up."""
+    """Tracks the space left. Counting walks every changed file, so it recounts only when the limit seems near."""
 
     def __init__(self, state: LocalState) -> None:
         self.surely_left = 0
@@ -20,11 +20,11 @@ class LedgerRoom:
         self._room = 2**63
 
     def set(self, room: int) -> None:
-        """`room` is what is left with the state's snapshot committed, and none of its changes."""
+        """Sets the space that is left as of the state's snapshot, before any of its uncommitted changes."""
         self._room, self.surely_left = room - room // _CATALOG_SHARE - _HEAD_SIZE, 0
 
     def estimate(self, quota_bytes: int) -> None:
-        """For a mount that has not heard from the ledger yet, and may not for days."""
+        """Estimates the space left, for a mount that has not reached the ledger yet and may not for days."""
         revision = self._state.snapshot.revision
         self.set(max(0, stored_limit(quota_bytes) - revision.file_bytes - _TYPICAL_INODE_SIZE * revision.inode_count))
 

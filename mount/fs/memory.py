@@ -1,4 +1,4 @@
-"""A limit on the memory that unsent changes take beyond their inodes, which the spool's size says nothing about."""
+"""A limit on the memory used by unsent extents, hard links and xattrs, which the spool's size does not bound."""
 
 from mount.cache.spool import CacheFull
 from mount.cache.state import LocalState, unsent_extents
@@ -11,7 +11,7 @@ _LEAST_SHARE_BETWEEN_COUNTS = 64
 
 
 class MemoryBudget:
-    """Counting walks every change, so it is done again only when the room seems used up."""
+    """Tracks that memory. Counting walks every change, so it recounts only when the limit seems near."""
 
     def __init__(self, state: LocalState) -> None:
         self.limit = _LIMIT

@@ -104,7 +104,7 @@ def remove(tree: Tree, parent: int, name: bytes, *, as_directory: bool) -> None:
 
 
 def _check_not_inside(tree: Tree, inode: Inode, directory: Inode) -> None:
-    """The kernel checks this too, but its picture may predate a move made on another mount."""
+    """Refuses to move a directory into itself. The kernel checks too, but may not know of another mount's move."""
     while inode.is_directory and directory.number not in (ROOT, inode.links[0].parent):
         if directory.number == inode.number:
             raise Refusal(errno.EINVAL)

@@ -25,7 +25,7 @@ MOST_CHANGES = 400_000
 
 
 class Refusal(Exception):
-    """The errno that a system call gets."""
+    """Fails a system call with an errno."""
 
     def __init__(self, number: int) -> None:
         self.errno = number
@@ -33,7 +33,7 @@ class Refusal(Exception):
 
 @dataclass(slots=True)
 class Stale:
-    """What the kernel must be told to forget, by its own ids."""
+    """The cache entries that the kernel must invalidate, by kernel id."""
 
     attributes: set[int] = field(default_factory=set)
     contents: set[int] = field(default_factory=set)
@@ -51,9 +51,9 @@ class Tree:
         self.identities = Identities()
         self.numbering = Numbering()
         self.open_counts: dict[int, int] = {}
-        """By kernel id."""
+        """The number of open handles, by kernel id."""
         self.former_sizes: dict[int, set[int]] = {}
-        """By kernel id: where the kernel may think that a file ends, after it was resized elsewhere."""
+        """Earlier sizes that the kernel may still have cached for a file that was resized elsewhere, by kernel id."""
         self.ghosts: dict[int, Draft] = {}
         """Open files that were deleted elsewhere, each with the directories that led to it."""
         self.on_stale: Callable[[Stale], None] = lambda _: None
@@ -90,7 +90,7 @@ class Tree:
         return read_extent(extent, self._read_piece)
 
     def admit(self, growth: int = 0, manifest_growth: int = 0) -> None:
-        """Called before any change but a deletion, with the most that it adds to the files and to the manifest."""
+        """Raises unless a change fits, given the most that it adds to files and the manifest. Deletions skip this."""
         state = self.state
         if not state.reserve.held and not state.reserve.regain():
             raise CacheFull(disk=True)
@@ -106,7 +106,7 @@ class Tree:
         raise Refusal(errno.EDQUOT)
 
     def has_quota_for(self, growth: int) -> bool:
-        """Unlinked files are never stored, so they use none of it."""
+        """Whether the files may grow by this much. Unlinked files are never uploaded, so they use no quota."""
         return self.state.file_bytes - self.state.orphans.added_bytes + growth <= self.byte_limit
 
     def forget(self, kernel_id: int, times: int) -> None:

@@ -1,1 +1,1 @@
-"""The FUSE side: requests from the kernel, and notices to it."""
+"""The FUSE side: requests from the kernel, and notifications to it."""

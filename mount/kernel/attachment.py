@@ -17,7 +17,7 @@ from mount.kernel.handlers import Handlers
 
 @contextmanager
 def attached(handlers: Handlers, path: Path, options: set[str]) -> Iterator[None]:
-    """After an exception the mount stays there, dead, so that no write goes to the bare directory instead."""
+    """Mounts for the block. After an exception the dead mount stays, so that no write reaches the directory beneath."""
 
     def mount(directory: Path) -> None:
         try:

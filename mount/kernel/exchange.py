@@ -1,7 +1,7 @@
 """A program that exchanges two mount points in one step: `exchange.py DIRECTORY NAME NAME`.
 
 Linux refuses to rename a mount point only in a mount namespace where it is one, and elsewhere the mount follows its
-directory. So this enters a namespace of its own, lets go of the mounts there, and renames. It is a process of its
+directory. So this enters a namespace of its own, detaches the mounts there, and renames. It is a process of its
 own because one with threads cannot enter a user namespace, and it imports nothing of this package so as to start fast.
 """
 
@@ -30,7 +30,7 @@ def exchange(directory: bytes, first: bytes, second: bytes) -> None:
         for name in (first, second):
             call("umount2", os.path.join(directory, name), _MNT_DETACH | _UMOUNT_NOFOLLOW)
     else:
-        # In a user namespace, inherited mounts can be let go only all together.
+        # In a user namespace, inherited mounts can only be detached all together.
         call("mount", b"none", b"/proc", b"tmpfs", ctypes.c_ulong(0), None)
         os.chdir("/proc")
         call("pivot_root", b".", b".")

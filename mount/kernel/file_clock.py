@@ -1,7 +1,7 @@
-"""The clock by which the kernel dates local files, and which it reads for `touch`.
+"""The clock that the kernel uses for the timestamps of local files, and for `touch`.
 
-It is not the wall clock that programs read: it lags by up to a scheduler tick, and since Linux 6.13 it also jumps ahead
-to any finer time that some file has been given. Only dating a file reads it, so this dates one that is in memory.
+It differs from the wall clock: it lags by up to a scheduler tick, and since Linux 6.13 it also jumps ahead to any finer
+timestamp that a file has been given. The only way to read it is to touch a file, so this touches a memfd.
 """
 
 import os

@@ -56,7 +56,7 @@ class FileHandlers(NameHandlers):
         try:
             entry = self.reference(self.make(parent, name, mode, caller))
         except Refusal as refusal:
-            # Another mount made the name after the kernel learnt of its absence. This has it look again.
+            # Another mount created the name after the kernel cached its absence. ESTALE forces a new lookup.
             is_stale = refusal.errno == errno.EEXIST and not flags & os.O_EXCL
             raise Refusal(errno.ESTALE if is_stale else refusal.errno) from None
         return self.opened(entry.st_ino, flags), entry
@@ -77,7 +77,7 @@ class FileHandlers(NameHandlers):
     def _read_local(
         self, kernel_id: int, offset: int, size: int
     ) -> tuple[list[tuple[Extent, bytes | None]], int, Prefetch | None]:
-        """Takes all that is on this machine in one step, so that a later sync cannot delete it midway."""
+        """Reads all locally available data in one step, so that a sync cannot delete it partway through."""
         number = self.number(kernel_id)
         extents, end = content.locate(self.tree, number, offset, size)
         parts: list[tuple[Extent, bytes | None]] = []

@@ -25,14 +25,14 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 KERNEL_CACHE_SECONDS = 86_400
-"""The kernel is told when something changes, so it may remember for long."""
+"""The kernel is notified of every change, so it may cache entries and attributes for a long time."""
 
 _BLOCK_SIZE = 128 * 1024
 _DIRECTORY_SIZE = 4096
 
 
 def handler(*, changes: bool = False) -> Callable[[Callable[..., T]], Callable[..., Coroutine[Any, Any, T]]]:
-    """Makes a request handler of a plain method, which is run again after any wait that it asks for."""
+    """Turns a synchronous method into a request handler, which waits and retries after NotCached or CacheFull."""
 
     def decorate(method: Callable[..., T]) -> Callable[..., Coroutine[Any, Any, T]]:
         @functools.wraps(method)
@@ -77,7 +77,7 @@ class Handlers(pyfuse3.Operations):
         self._last_logged = ""
 
     def failure(self, error: Exception) -> FUSEError:
-        """Any other exception would end the mount."""
+        """Converts an exception to a FUSEError, because any other kind would end the mount."""
         if isinstance(error, FUSEError):
             return error
         if isinstance(error, Refusal):
@@ -123,7 +123,7 @@ class Handlers(pyfuse3.Operations):
         return entry
 
     def reference(self, inode: Inode) -> EntryAttributes:
-        """For a reply that gives the kernel one more reference."""
+        """Returns the attributes for a reply that gives the kernel one more reference to the inode, and counts it."""
         kernel_id = self.identities.id_for(inode.number)
         entry, references = self.attributes(kernel_id, inode), self.identities.references
         references[kernel_id] = references.get(kernel_id, 0) + 1

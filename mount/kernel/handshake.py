@@ -1,7 +1,7 @@
-"""Asking the kernel, in the reply to its first request, for something that pyfuse3 has no setting for.
+"""Setting a flag in the FUSE_INIT reply that pyfuse3 has no option for.
 
 A default ACL takes the place of the umask, so the mount must see the mode that a caller asked for. The kernel applies
-the umask first unless the reply to FUSE_INIT has FUSE_DONT_MASK. For that one request, a socket stands in for the
+the umask first unless the reply to FUSE_INIT has FUSE_DONT_MASK. For that one request, a socket replaces the
 device under libfuse, and the flag is added to the reply on its way.
 """
 
@@ -27,7 +27,7 @@ class Handshake:
         self._ours.send(request)
 
     def finish(self) -> None:
-        """Called once libfuse has answered."""
+        """Adds the flag to libfuse's reply and passes it to the kernel. Call it once libfuse has answered."""
         with self._ours:
             reply = bytearray(self._ours.recv(_BUFFER_SIZE, socket.MSG_DONTWAIT))
         os.dup2(self._device, self._descriptor, inheritable=False)

@@ -1,6 +1,6 @@
-"""Telling the kernel what to forget.
+"""Invalidating the kernel's caches.
 
-A notice waits for locks that a request in progress may hold, so notices go out from a thread of their own.
+A notification waits for locks that a request in progress may hold, so they are sent from a separate thread.
 """
 
 import errno
@@ -33,7 +33,7 @@ class Invalidator:
         self._wanted.set()
 
     async def drain(self) -> None:
-        """Returns once the kernel has had every notice added so far."""
+        """Returns once the kernel has received every notification added so far."""
         delivered = self._delivered
         self._wanted.set()
         await delivered.wait()
@@ -50,7 +50,7 @@ class Invalidator:
 
 
 def _deliver(stale: Stale) -> None:
-    # Attributes go first: that never waits, and it makes a read notice a new size or time by itself.
+    # Attributes go first: that never blocks, and it lets a read detect a new size or time by itself.
     notices = [
         *((pyfuse3.invalidate_inode, kernel_id, True) for kernel_id in stale.attributes | stale.contents),
         *((pyfuse3.invalidate_entry, parent, name) for parent, name in stale.names),
@@ -61,4 +61,4 @@ def _deliver(stale: Stale) -> None:
             notify(kernel_id, detail)  # type: ignore[operator]
         except OSError as error:
             if error.errno not in _ALREADY_FORGOTTEN:
-                log.warning("the kernel refused a notice about inode %d: %s", kernel_id, error)
+                log.warning("the kernel refused to invalidate inode %d: %s", kernel_id, error)

@@ -1,4 +1,4 @@
-"""Requests that read a directory. A listing is of the names as they were at its start, less any since removed."""
+"""Requests that read a directory. A listing has the names that existed when it began, except any removed since."""
 
 from itertools import count
 

@@ -93,7 +93,7 @@ class MetadataHandlers(FileHandlers):
 
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
         if name == b"security.capability":
-            # The kernel asks before every write, so the usual answer takes the shortest way.
+            # The kernel asks before every write, so the usual answer has a fast path.
             change = self.tree.state.draft.changes.get(self.number(inode))
             if change and change.after and not change.after.xattrs:
                 raise FUSEError(errno.ENODATA)
@@ -136,6 +136,6 @@ class MetadataHandlers(FileHandlers):
         return hasher.hexdigest(8).encode()
 
     async def _shards(self, kernel_id: int) -> bytes:
-        """Of the file's first object. A file in the manifest, or one not yet sent, has none."""
+        """Returns the shard locations of the file's first object. An inline or unsent file has none."""
         _, stored = await self._file(kernel_id)
         return expect(Data, await self.session.link.ask(Locate(stored.object_id))).data if stored else b""

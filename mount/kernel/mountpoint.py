@@ -20,7 +20,7 @@ _HELPER_TIMEOUT = 30
 
 
 def _mounts() -> Iterator[tuple[Path, str, bytes]]:
-    """Each mount's place, type and device, from the bottom up."""
+    """Yields each mount's path, type and device. A mount comes before any that covers it."""
     for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
         fields = line.split(b" ")
         path = re.sub(rb"\\([0-7]{3})", lambda escape: bytes([int(escape[1], 8)]), fields[4])
@@ -37,7 +37,7 @@ def is_attached(path: Path) -> bool:
 
 
 def device_of(path: Path) -> bytes | None:
-    """Tells one mount at a path from another, and asks nothing of either."""
+    """Returns the device of the top mount at a path. It identifies the mount without sending it a request."""
     return {place: device for place, _, device in _mounts()}.get(path)
 
 
@@ -52,7 +52,7 @@ def abort(path: Path) -> None:
 
 
 def _abort_by_force(path: Path) -> None:
-    """A forced unmount aborts first. Holding the mount open makes the rest fail, so the directory stays covered."""
+    """Aborts through a forced unmount. Holding the mount open makes the unmount itself fail, so the mount stays."""
     with suppress(OSError):
         held = os.open(path, os.O_PATH)
         try:
@@ -78,7 +78,7 @@ def is_disconnected(path: Path) -> bool:
 
 
 def write_back_mappings(path: Path) -> None:
-    """Has the kernel hand over pages that were written through `mmap`. A child process takes any wait."""
+    """Flushes pages that were written through `mmap`. It runs in a child process, so any blocking happens there."""
     with suppress(subprocess.TimeoutExpired, FileNotFoundError):
         subprocess.run(["sync", "-f", path], capture_output=True, timeout=_HELPER_TIMEOUT, check=False)
 
@@ -119,7 +119,7 @@ def prepare(path: Path) -> None:
 
 
 def detach(path: Path, *, lazily: bool = False) -> None:
-    """`lazily` succeeds even while programs are using the mount."""
+    """Unmounts the path. With `lazily`, it succeeds even while programs are using the mount."""
     command = [_HELPER, "-uz" if lazily else "-u", os.fspath(path)]
     environment = {**os.environ, "LC_ALL": "C"}
     result = subprocess.run(command, capture_output=True, timeout=_HELPER_TIMEOUT, env=environment, check=False)

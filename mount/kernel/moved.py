@@ -1,6 +1,6 @@
-"""Showing the kernel where a directory is after another mount has moved it.
+"""Updating the kernel's path for a directory that another mount has moved.
 
-FUSE has no notice for a rename. The kernel keeps a directory's old path, which is what `getcwd` returns, until a
+FUSE has no rename notification. The kernel keeps a directory's old path, which is what `getcwd` returns, until a
 lookup finds the directory under another name.
 """
 
@@ -31,7 +31,7 @@ class MovedDirectories:
         return sorted(filter(None, found), key=len)
 
     def _path(self, kernel_id: int) -> list[bytes]:
-        """Empty for a file, and for a directory that is gone or has left the mount's prefix."""
+        """Returns no names for a file, or for a directory that was deleted or has left the mount's prefix."""
         draft, identities = self._session.tree.state.draft, self._session.tree.identities
         number, names = identities.number(kernel_id), list[bytes]()
         visited = set[int]()
@@ -45,7 +45,7 @@ class MovedDirectories:
         return names[::-1]
 
     def look_up(self, names: list[bytes]) -> None:
-        """Waits for this mount's own answers, so it needs a thread. It goes name by name, as a path has no limit."""
+        """Looks a path up through this mount, so it needs a thread. It goes name by name, to avoid PATH_MAX."""
         with suppress(OSError):
             descriptor = os.open(self._mount_point, _FLAGS)
             try:

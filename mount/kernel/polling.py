@@ -1,12 +1,12 @@
-"""A cheaper wait for the next request, put in through the seam that pyfuse3 has for other event loops.
+"""A cheaper wait for the next request, installed through pyfuse3's hook for other event loops.
 
 Most of a request's cost under stock pyfuse3 is two trips through trio's scheduler. Here, a task that has
 just answered polls the device for a moment and takes the next request without yielding. Other tasks get
 a turn every millisecond, and an idle mount sleeps in trio as usual.
 
 The kernel withdraws a request whose caller is killed, so the read that follows a poll may find nothing and wait. A
-timer signal ends that wait, since EINTR is the one error that pyfuse3 goes on from. A non-blocking device would not do:
-pyfuse3 takes EAGAIN for fatal, and loses its 1 MiB buffer each time.
+timer signal ends that wait, since EINTR is the one error that pyfuse3 recovers from. A non-blocking device would not do:
+pyfuse3 treats EAGAIN as fatal, and loses its 1 MiB buffer each time.
 """
 
 import select
@@ -38,7 +38,7 @@ class _NoLock:
 
 
 class _Interrupter:
-    """Ticks from before each read until the mount has been idle for a while. A busy mount sets it only once."""
+    """A timer that interrupts blocked reads. It runs until the mount has been idle a while, so it is rarely set."""
 
     def __init__(self) -> None:
         self.ticks_since_request = _IDLE_TICKS
@@ -65,7 +65,7 @@ class _Waiter:
         self._closed = False
 
     async def wait_readable(self, descriptor: int) -> None:
-        """Returns only when a request has just been seen: the read that follows holds up the whole process."""
+        """Returns only when a request has just been seen, because the read that follows blocks the whole process."""
         if self._poller is None:
             if self._handshake is None:
                 self._handshake = Handshake(descriptor)
@@ -97,7 +97,7 @@ class _Waiter:
             while not self._closed and not poll(0):
                 await trio.lowlevel.wait_readable(descriptor)
             now = perf_counter()
-            # Polling must earn its place. It cannot when requests are rare, or when it keeps their sender off the CPU.
+            # Spin only while it pays off. It does not if requests are rare, or if it keeps their sender off the CPU.
             if spun:
                 self._credit -= _COST_OF_A_MISS
             elif now - started < 2 * _SPIN_SECONDS:

@@ -1,6 +1,6 @@
-"""Mounting in the place of a dead mount, with no moment at which the path leads to the bare directory.
+"""Replacing a dead mount atomically, so that the path never leads to the directory beneath it.
 
-A program that wrote there in such a moment would put plaintext on the local disk, and the new mount would hide it.
+A program that wrote there during a gap would put plaintext on the local disk, and the new mount would hide it.
 `fusermount3` cannot mount on top of a dead mount, so the new one is made on a spare directory beside it, and the two
 directories are exchanged.
 """
@@ -80,7 +80,7 @@ def _exchange(path: Path, spare: Path) -> bool:
 
 
 def _take_attributes(old: Path, new: int) -> None:
-    """The spare directory stays as the mount point, so it becomes as like the old one as this user may make it."""
+    """Copies the old mount point's owner, mode and xattrs to the spare that replaces it, as far as this user may."""
     with suppress(OSError, CbfsError, subprocess.TimeoutExpired):
         mountpoint.detach(old, lazily=True)
         status = old.lstat()
@@ -93,12 +93,12 @@ def _take_attributes(old: Path, new: int) -> None:
 
 
 def _spare(path: Path) -> Path:
-    """Its name is fixed, so that the next command finds one that a crash has left."""
+    """Returns the spare directory's path. It is fixed, so that the next command finds one that a crash has left."""
     return path.parent / f".cbfs-{blake2b(os.fsencode(path.name), digest_size=8).hexdigest()}"
 
 
 def clear_spare(path: Path, warn: Warn) -> None:
-    """Files in it are those that lay under the dead mount, and are kept."""
+    """Removes the spare directory. If it has files, they were beneath the dead mount, and it is renamed instead."""
     spare = _spare(path)
     if mountpoint.is_attached(spare):
         mountpoint.detach(spare, lazily=True)
@@ -111,7 +111,7 @@ def clear_spare(path: Path, warn: Warn) -> None:
 
 
 def report_uncovered(path: Path, warn: Warn) -> None:
-    """For a path that has just been unmounted."""
+    """Warns of any files that were beneath a mount that has just been unmounted."""
     with suppress(OSError):
         clear_spare(path, warn)
         if path not in mountpoint.mounted_filesystems() and os.listdir(path):

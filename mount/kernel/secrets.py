@@ -1,4 +1,4 @@
-"""The requests that differ in a mount with secrets. The kernel remembers nothing of a file that may show one."""
+"""The requests that differ in a mount with secrets. The kernel caches nothing of a file that may show a secret."""
 
 import errno
 import logging

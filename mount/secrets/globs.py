@@ -1,4 +1,4 @@
-"""Which files are resolved."""
+"""The globs that select the files in which placeholders are resolved."""
 
 import fnmatch
 import os
@@ -41,7 +41,7 @@ def _matches(parts: Sequence[str], names: Sequence[str]) -> bool:
 
 
 class Globs:
-    """A glob with a slash is from the mount's root. The last that matches decides, and `!` makes it exclude.
+    """Matches paths. A glob with a slash starts at the mount's root. The last match wins, and `!` excludes.
 
     Unlike an ignore pattern, `.env` says nothing of what is inside a directory of that name.
     """

@@ -15,7 +15,7 @@ from mount.secrets.source import SecretSource
 log = logging.getLogger(__name__)
 CHECK_INTERVAL = 15.0
 LIFETIME_MS = 55_000
-"""Unconfirmed for this long, a value is withheld, so that a deletion takes effect even where the ledger is away."""
+"""A value is withheld after this long unconfirmed, so a deletion takes effect even if the ledger is unreachable."""
 
 _LEAST_INTERVAL = 1.0
 
@@ -39,7 +39,7 @@ class _Held:
 
 
 class Grants:
-    """`needles` only grows: an editor may write back a value long after it was replaced."""
+    """Holds the released values. `patterns` only grows: an editor may write back a value long after it was rotated."""
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class Grants:
                 yield f"the value of {key} is an ordinary word, and every text file written here gets ${{{key}}} for it"
 
     def is_superseded(self, key: str, value_hash: bytes) -> bool:
-        """Whether that was the key's value once, and is not now."""
+        """Whether this is the hash of an earlier value of the key."""
         found = (needle.sources[0] for needle in self._needles.values() if needle.digest == value_hash)
         return key in self._held and any(each.key == key and each.version < self._held[key].version for each in found)
 
@@ -100,8 +100,8 @@ class Grants:
             await self._refresh()
 
     async def _refresh(self) -> None:
-        # An answer's age counts from the question: a slow answer is an old one. Confirming it needs no proxy, so
-        # that is quick even where the release was not.
+        # An answer's age counts from the request, so a slow answer is already old. Confirming it needs no proxy, so
+        # that is quick even if the release was slow.
         asked_ms = self._elapsed_ms()
         await self._ask(self.source.keys)
         if self._elapsed_ms() > asked_ms + CHECK_INTERVAL * 1000 and (keys := self._held.keys() - self._problems):
@@ -133,7 +133,7 @@ class Grants:
             self._held.pop(key, None)
 
     def _learn(self, source: KeyVersion, value: bytes) -> None:
-        """The fingerprints are on disk before any program can read the value, and so write it."""
+        """Adds patterns for a value. They are saved before any program can read the value, and so write it out."""
         forms = self.source.forms(source.key, value)
         new = {needle.identity: needle for needle in (Needle.of(*form, (source,)) for form in forms.items())}
         self._fingerprints.save([*(self._needles | new).values()])

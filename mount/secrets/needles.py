@@ -1,4 +1,4 @@
-"""Recognising released values in what is written."""
+"""Finding secret values in written data, so that they can be replaced with placeholders."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -31,7 +31,7 @@ class KeyVersion(NamedTuple):
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Needle:
-    """Bytes are this needle if they hash to `digest`. They are looked for by `anchor`, which they have at `offset`."""
+    """A byte string to find, identified by `digest`. Candidates are found by `anchor`, which is at `offset` in it."""
 
     anchor: bytes
     offset: U32
@@ -49,11 +49,11 @@ class Needle:
 
     @property
     def identity(self) -> bytes:
-        """Two keys may have one value."""
+        """Includes the placeholder as well as the hash, because two keys may have the same value."""
         return self.digest + self.stored
 
     def fingerprint(self) -> "Needle":
-        """Still finds the value, and no longer holds it."""
+        """Returns a pattern that finds the same value, but holds only its hash and three of its bytes."""
         middle = len(self.anchor) // 2 if len(self.anchor) > _ANCHOR_SIZE else 0
         return replace(self, anchor=self.anchor[middle : middle + _ANCHOR_SIZE], offset=self.offset + middle)
 
@@ -67,7 +67,7 @@ class Needle:
             at = data.find(self.anchor, at + step)
 
     def begun_at(self, data: bytes) -> int | None:
-        """Where `data` starts on this value, if it ends before the value does."""
+        """Returns where an incomplete copy of this value starts, if `data` ends with one."""
         if len(self.anchor) < self.length:
             return None
         beginning = self.anchor[:_SHORTEST_BEGINNING]
@@ -83,9 +83,9 @@ class Hit:
     needle: Needle
     text: bytes = field(repr=False)
     fitness: int = 0
-    """The length of the key's name, if that is earlier on the line. It chooses between keys that have one value."""
+    """The length of the key's name, if it occurs earlier on the line. It breaks ties between keys with one value."""
     is_over_spans: bool = False
-    """The stored range has placeholders for parts of `text` already, and the needle's length is that range's."""
+    """True if parts of `text` are already stored as placeholders. The pattern's length is then the stored length."""
 
     @property
     def end(self) -> int:
@@ -93,7 +93,7 @@ class Hit:
 
 
 def hits_in(data: bytes, base: int, needles: Iterable[Needle]) -> list[Hit]:
-    """`data` lies at `base` in its file."""
+    """Finds every match in `data`, which starts at offset `base` of its file."""
     hits = []
     for needle in needles:
         for start in needle.places_in(data):
@@ -106,7 +106,7 @@ def hits_in(data: bytes, base: int, needles: Iterable[Needle]) -> list[Hit]:
 
 
 def is_ordinary(value: bytes) -> bool:
-    """Whether a value is long enough to be looked for, and yet likely to turn up in files by chance."""
+    """Whether a value is long enough to be searched for, yet likely to occur in files by chance."""
     return len(value) >= _SHORTEST_VALUE and _ORDINARY.fullmatch(value) is not None
 
 
@@ -115,7 +115,7 @@ def _is_line(data: bytes, start: int, end: int) -> bool:
 
 
 class Fingerprints:
-    """Kept in the cache, so that values are taken out after a crash, a rotation or a release that failed."""
+    """Saves patterns in the cache, so that values are still scrubbed after a crash, a rotation or a failed release."""
 
     _FORMAT = Format[tuple[Needle, ...]](tuple[Needle, ...])
 

@@ -28,7 +28,7 @@ class Resolver:
         self.grants = grants
         self.globs = globs
         self._lines: dict[tuple[bytes, bytes], Needle] = {}
-        """By the path that showed each, and what it showed."""
+        """Patterns for resolved lines, by file path and the line as it was shown."""
         scrubber.lines_of = self._lines_written_back
 
     def path_in_mount(self, link: Link) -> bytes | None:
@@ -41,7 +41,7 @@ class Resolver:
         return b"/".join(reversed(names))
 
     def concerns(self, inode: Inode) -> bool:
-        """Quick, and never false of a file that needs a view."""
+        """A quick check of whether the file may need a view. It has false positives, but no false negatives."""
         return inode.is_regular and (
             inode.number in self.files.views or any(self.globs.could_match(link.name) for link in inode.links)
         )
@@ -51,11 +51,11 @@ class Resolver:
         return next((path for path in paths if path and self.globs.matches(path)), None)
 
     def update(self, number: int) -> None:
-        """Raises Withheld if the file needs a value that it may not show."""
+        """Brings the file's view up to date. Raises Withheld if the file needs a value that it may not show."""
         inode, files = self.tree.inode(number), self.files
         view, path = files.view(inode), self.matching_path(inode)
         if not inode.links or not all(files.open_writers(number)):
-            # Nothing may move under a writer that counts on its offsets, nor in a file that is only still open.
+            # Offsets must not shift under a writer that is not appending, nor in an open, unlinked file.
             self.grants.values({source.key for span in view.spans for source in span.sources} if path else ())
             files.views[number] = view
         elif path is None:
@@ -68,12 +68,12 @@ class Resolver:
             self._resolve(self.tree.inode(number), path)
 
     def _still_holds(self, path: bytes, resolved_as: tuple[bytes, frozenset[KeyVersion]]) -> bool:
-        """A key that is withheld may be only in a comment, which resolving again finds out."""
+        """Whether a past resolution is current. Not if a key is withheld: a new one may find it only in a comment."""
         keys = {source.key for source in resolved_as[1]}
         return not any(map(self.grants.problem, keys)) and resolved_as == (path, frozenset(self.grants.values(keys)))
 
     def _text(self, inode: Inode) -> bytes:
-        """Empty for a file that is not text."""
+        """Returns the file's content, or nothing if it is not text."""
         if not is_text(content.read(self.tree, inode.number, 0, TEXT_SAMPLE_SIZE)):
             return b""
         if inode.size > LARGEST_RESOLVED:
@@ -84,7 +84,7 @@ class Resolver:
         text, source, view = self._text(inode), self.grants.source, self.files.view(inode)
         found, name = source.find(text), os.path.basename(path)
         if any(self.grants.problem(key) for _, _, key in found):
-            # One in a comment is never filled in, so it needs no value.
+            # A placeholder in a comment is never filled in, so it needs no value.
             filled = {edit[:2] for edit in source.resolve(name, text, {key: b"a b\n" for _, _, key in found})}
             found = [each for each in found if each[:2] in filled]
         values = self.grants.values({key for _, _, key in found})
@@ -102,10 +102,10 @@ class Resolver:
         self.files.views[inode.number] = view
 
     def _remember_lines(self, path: bytes, text: bytes, view: View) -> None:
-        """A line that comes back unchanged gets its very placeholders back, even for a value too short to look for."""
+        """Remembers resolved lines. One written back unchanged regains its placeholders, even for a short value."""
         for start, end, spans in _lines(text, view.spans) if b"\0" not in text else ():
             shown = View(0, (span.moved(-start) for span in spans)).show(text[start:end])
-            # A line that is only a value is for the rule about values, with its least length.
+            # A line that is only a value is left to the value patterns, which have a minimum length.
             if sum(span.end - span.start for span in spans) < len(text[start:end].strip()):
                 keys = {key for _, _, key in self.grants.source.find(text[start:end])}
                 sources = tuple(source for source in spans[0].sources if source.key in keys)
@@ -127,7 +127,7 @@ class Resolver:
 
 
 def _lines_as_written(stored: bytes, view: View, lines: list[Needle]) -> Iterator[Hit]:
-    """A sync may have taken a value out of a line before the line was whole, or before its file had this name."""
+    """Matches lines as written. A sync may have scrubbed a line before it was complete, or its file had this name."""
     written = View(view.version, (span for span in view.spans if span.was_written))
     resolved = View(view.version, (span for span in view.spans if not span.was_written))
     for hit in hits_in(written.show(stored), 0, lines):
@@ -140,7 +140,7 @@ def _lines_as_written(stored: bytes, view: View, lines: list[Needle]) -> Iterato
 
 
 def _lines(text: bytes, spans: list[Span]) -> Iterator[tuple[int, int, list[Span]]]:
-    """The stored lines that have spans, without their ends."""
+    """Yields the range of each stored line that has spans, without its line ending, and those spans."""
     index = 0
     while index < len(spans):
         first, start, end = index, text.rfind(b"\n", 0, spans[index].start) + 1, -1

@@ -1,4 +1,4 @@
-"""Taking values out of the changes before they are frozen, so that no commit ever holds one."""
+"""Replacing secret values with placeholders before changes are frozen, so that no commit ever holds one."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -28,11 +28,11 @@ _SWAP_FILE = re.compile(rb"\..*\.s[a-w][a-z]", re.DOTALL)
 _GIT_NAMES = re.compile(
     rb"(^|/)[^/]*\.git/((worktrees|modules)/.*/)?([A-Z_]*HEAD|packed-refs|(logs|refs)/.*)(\.lock)?$"
 )
-"""A branch's name is a file's name as well, so replacing it in these would hide nothing and break the repository."""
+"""Git's refs are not scrubbed. A branch's name is also a file name, so that would hide nothing and break the repo."""
 
 
 def _at_equal_length(hit: Hit) -> Hit:
-    """For vim's swap file, which is binary and has offsets in it, and holds a copy of what is being edited."""
+    """Pads the replacement to the value's length, for vim's swap files, which hold edited text and binary offsets."""
     stored = hit.needle.stored if len(hit.needle.stored) <= hit.needle.length else b""
     return replace(hit, needle=replace(hit.needle, stored=stored.ljust(hit.needle.length, b" " if stored else b"*")))
 
@@ -41,7 +41,7 @@ class Scrubber:
     def __init__(self, tree: Tree, pieces: Pieces, needles: dict[bytes, Needle]) -> None:
         self.files = ShownFiles(tree)
         self.lines_of: Callable[[Inode], list[Hit]] = lambda _: []
-        """Whole lines that were shown resolved and have been written back."""
+        """Finds the whole lines that were shown resolved and have been written back."""
         self.binary_files: dict[int, tuple[int, str]] = {}
         """The version of each file that holds a value and is not text, and the value's key."""
         self._tree = tree
@@ -50,7 +50,7 @@ class Scrubber:
         self._held_back: dict[int, Inode | None] = {}
 
     def _windows(self, number: int) -> Iterator[_Window]:
-        """The unsent parts of a file, in steps, each with enough of its neighbours to hold a whole value."""
+        """Yields the unsent parts of a file in chunks, each with enough overlap to hold a whole value."""
         margin = max((needle.length + CONTEXT_SIZE for needle in self._needles.values()), default=0)
         extents = self._tree.state.draft.contents.get(number, ())
         runs: list[list[int]] = []
@@ -86,7 +86,7 @@ class Scrubber:
         return is_text(self._read(extents, 0, min(inode.size, TEXT_SAMPLE_SIZE)))
 
     def scrub(self, inode: Inode, seen: dict[_Window, list[Hit]] | None = None, before: float = float("inf")) -> None:
-        """Leftmost first, and then longest. It may be run again after any wait that it asks for."""
+        """Replaces values, preferring the leftmost and then the longest. Safe to retry after NotCached or CacheFull."""
         seen = {} if seen is None else seen
         found = [hit for window in self._windows(inode.number) for hit in self._hits(window, seen)]
         found += self.lines_of(inode) if inode.number in self._tree.state.draft.changes else []
@@ -121,7 +121,7 @@ class Scrubber:
         return max((inode.size - extent.offset for extent in last if isinstance(extent.source, Unsent)), default=0)
 
     def has_news(self) -> bool:
-        """False while the only changes are the ends that the last freeze left out, and would leave out again."""
+        """Returns False while the only changes are partial values that the last freeze held back, and would again."""
         changes = self._tree.state.draft.changes
         return changes.keys() != self._held_back.keys() or any(
             changes[number].after != inode or not self.files.open_writers(number)
@@ -129,9 +129,9 @@ class Scrubber:
         )
 
     async def freeze(self, *, whole: bool) -> None:
-        """Unless `whole`, the first part of a value that is still being written waits for the rest."""
+        """Scrubs and freezes the changes. Unless `whole`, a partly written value is held back for the next batch."""
         seen: dict[_Window, list[Hit]] = {}
-        # Most of the reading is done here, with requests served in between, and is only looked up afterwards.
+        # Do most of the reading here, serving requests in between. `_freeze` then finds the results in `seen`.
         for number in list(self._tree.state.draft.contents):
             for window in list(self._windows(number)):
                 await self._pieces.retrying(partial(self._hits, window, seen))

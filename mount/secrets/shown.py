@@ -16,12 +16,12 @@ _LARGEST_APPEND = 2**20
 
 
 class ShownFiles:
-    """A file that has had a view keeps one, if only an empty one: the kernel must not trust its cache of it."""
+    """Files with views. A file that has had a view keeps one, even if empty, so that the kernel never caches it."""
 
     def __init__(self, tree: Tree) -> None:
         self.views: dict[int, View] = {}
         self.writers: dict[int, list[bool]] = {}
-        """By kernel id, for each handle that can write, whether it only appends."""
+        """Whether each writable handle is append-only, by kernel id."""
         self._tree = tree
         tree.on_renumbered = self._renumber
 
@@ -74,7 +74,7 @@ class ShownFiles:
         return truncated
 
     def _store_as_shown(self, inode: Inode, touched: Collection[Span]) -> View:
-        """Resolved spans lean on one another, as a pair of quotes does, so an edit of one takes them all."""
+        """Stores spans as their shown text. Resolved spans depend on each other, as quotes do, so all go together."""
         view = self.view(inode)
         if not touched:
             return view

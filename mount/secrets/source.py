@@ -1,4 +1,4 @@
-"""What a mount asks of whoever releases its secrets and knows how placeholders are written."""
+"""The interface through which a mount gets secret values, and finds and resolves placeholders."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Protocol
@@ -11,17 +11,13 @@ class SecretSource(Protocol):
     def keys(self) -> Collection[str]: ...
 
     async def fetch(self, known: Mapping[str, int]) -> Mapping[str, tuple[int, bytes | None] | CbfsError]:
-        """Each key's version, with its value unless that version is the known one."""
-        ...
+        """Returns each key's version, with its value unless that version is the known one."""
 
     def find(self, text: bytes) -> Sequence[tuple[int, int, str]]:
-        """The range and key of each placeholder of a granted key."""
-        ...
+        """Returns the range and key of each placeholder of a granted key."""
 
     def resolve(self, name: bytes, text: bytes, values: Mapping[str, bytes]) -> Sequence[tuple[int, int, bytes]]:
-        """The ranges to replace, in order, and what each reads as."""
-        ...
+        """Returns the ranges to replace, in order, with the text to show for each."""
 
     def forms(self, key: str, value: bytes) -> Mapping[bytes, bytes]:
-        """Each way in which the value may be written, and the placeholder to store for it."""
-        ...
+        """Returns each way in which the value may be written, with the placeholder to store for it."""

@@ -11,7 +11,7 @@ from mount.secrets.needles import KeyVersion
 
 @immutable
 class Span:
-    """Stored bytes from `start` to `end` that read as `shown`. They were written so here, or else are resolved."""
+    """Stored bytes that read as `shown`: a value that was written here (`was_written`), or a resolved placeholder."""
 
     start: int
     end: int
@@ -28,7 +28,7 @@ class Span:
 
 
 class View:
-    """It holds for one version of the file's content. `resolved_as` is set while the spans need no new look."""
+    """The spans of one version of a file. `resolved_as` has the path and key versions that they were resolved with."""
 
     def __init__(self, version: int, spans: Iterable[Span] = ()) -> None:
         self.version = version
@@ -42,7 +42,7 @@ class View:
         return self._growths[-1]
 
     def stored_offset(self, offset: int) -> int:
-        """Of a shown offset that is inside no span."""
+        """Converts a shown offset, which must be outside every span, to a stored offset."""
         return offset - self._growths[bisect_right(self._shown_ends, offset)]
 
     def _from(self, offset: int) -> Iterator[tuple[int, Span]]:
@@ -59,7 +59,7 @@ class View:
         return found
 
     def parts(self, start: int, end: int) -> Iterator[bytes | range]:
-        """A shown range, as shown bytes and ranges of stored ones."""
+        """Splits a shown range into the bytes of spans and the ranges of stored bytes between them."""
         position = start
         for at, span in self._from(start):
             if at >= end:

@@ -1,4 +1,4 @@
-"""What `cbfs status` says of a mount's secrets. It names files, so none of it is logged."""
+"""The warnings about a mount's secrets that `cbfs status` shows. They contain file names, so they are never logged."""
 
 import os
 from collections import deque
@@ -78,7 +78,7 @@ def _is_ignored(lines: list[str], path: str) -> bool | None:
 
     usable = []
     for line in lines:
-        # Git passes over a pattern that it cannot read.
+        # Git skips a pattern that it cannot parse.
         with suppress(ValueError):
             GitIgnoreSpec.from_lines([line])
             usable.append(line)
@@ -86,7 +86,7 @@ def _is_ignored(lines: list[str], path: str) -> bool | None:
 
 
 def _git_would_add(resolver: Resolver, inode: Inode) -> bool:
-    """Outside a work tree there is no git to fear. The nearest ignore file that has an opinion decides."""
+    """Whether the file is in a git work tree and is not ignored. The nearest ignore file with a match decides."""
     draft, link, names = resolver.tree.state.draft, inode.links[0], list[bytes]()
     verdict = None
     while True:

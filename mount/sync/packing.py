@@ -13,7 +13,7 @@ _STEP = 2**20
 
 
 class Packing:
-    """Outlives a failed attempt, so that the next one does not send again what has been sent."""
+    """Packs one batch. It is reused after a failed attempt, so that the retry does not upload anything twice."""
 
     def __init__(self, spool: SpoolReader, uploader: Uploader) -> None:
         self.uploader = uploader
@@ -65,7 +65,7 @@ class Packing:
             if boundary >= extent.end:
                 self.damaged.add(number)
                 return [Extent(extent.offset, extent.length, Lost(), 0)]
-            # One bad block must not cost its neighbours.
+            # Retry block by block, so that one bad block does not lose its neighbours.
             starts = [extent.offset, *range(boundary, extent.end, BLOCK_SIZE)]
             blocks = (extent.clipped(start, end) for start, end in zip(starts, [*starts[1:], extent.end], strict=True))
             return [part for block in blocks for part in self._store(number, segment, block, is_tiny)]
@@ -75,7 +75,7 @@ class Packing:
 
 
 def _joined_inline(extents: list[Extent]) -> list[Extent]:
-    """A tiny file written in several calls still gets one extent."""
+    """Joins inline extents, so that a tiny file written in several calls still has only one."""
     size = extents[-1].end
     if len(extents) == 1 or extent_lists.allocated(extents) < size:
         return extents

@@ -41,7 +41,7 @@ class Pieces:
         self._held.put(piece, data, len(data))
 
     async def retrying(self, action: Callable[[], T]) -> T:
-        """An object that the relays do not have fails inside the action, which may be able to do without it."""
+        """Runs `action`, fetching what it misses. A lost object raises inside the action, which may do without it."""
         gone: dict[ObjectId, IntegrityError] = {}
         while True:
             try:

@@ -1,4 +1,4 @@
-"""The QUIC implementations. Each module evens out one library's differences; nothing else imports them."""
+"""The QUIC implementations. Each module adapts one library to the `Quic` interface, and only `load` imports them."""
 
 import importlib
 import os
@@ -64,10 +64,10 @@ class Quic(Protocol):
         """Ends whichever directions of the stream are still open."""
 
     def unacknowledged_bytes(self) -> int:
-        """About how much stream data is kept because the peer has yet to acknowledge it, whether sent or not."""
+        """Estimates the buffered stream data, sent or not, that the peer has yet to acknowledge."""
 
     def closure(self) -> Closure | None:
-        """Why the connection is over, as soon as that is known and not only after its draining period."""
+        """Returns why the connection closed, as soon as that is known, without waiting for its draining period."""
 
 
 class Engine(Protocol):

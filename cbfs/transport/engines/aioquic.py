@@ -66,7 +66,7 @@ class _Connection(QuicConnection):
         return self.configuration.max_datagram_size
 
     def lost_packets(self) -> int:
-        # It keeps no count, so each time that it begins to recover stands for one packet.
+        # aioquic keeps no count, so each congestion recovery is counted as one lost packet.
         began = cast(RenoCongestionControl, self._loss._cc)._congestion_recovery_start_time
         self._recoveries, self._recovery_began = self._recoveries + (began > self._recovery_began), began
         return self._recoveries

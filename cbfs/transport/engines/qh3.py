@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 MAX_DATAGRAM_SIZE = 65000
 
 _WARY_SECONDS = 2.0
-# A slow link can keep the window full for longer than a client waits for a sign of life.
+# The longest that events are delayed. A slow link can keep the window full for longer than a client's timeout.
 _LONGEST_HOLD = 0.25
 _STREAM_FORGOTTEN = "reserved stream is missing"
 _FRAME_DOES_NOT_FIT = "packet builder capacity exhausted"
@@ -43,12 +43,12 @@ _SHARED = QuicConfiguration(
     initial_rtt=engines.INITIAL_ROUND_TRIP,
     max_data=engines.CONNECTION_WINDOW,
     max_stream_data=engines.STREAM_WINDOW,
-    # Its own search runs only on clients and stops at an Ethernet frame.
+    # qh3's own path MTU discovery runs only on clients, and stops at the size of an Ethernet frame.
     probe_datagram_size=False,
     verify_mode=ssl.CERT_NONE,
 )
 
-# It logs a warning whenever a peer closes a connection, however politely.
+# qh3 logs a warning whenever a peer closes a connection, even cleanly.
 logging.getLogger("quic").addFilter(lambda record: not str(record.msg).startswith("Native peer close"))
 
 
@@ -60,8 +60,8 @@ class _Connection(QuicConnection):
     _sent_early: tuple[tuple[bytes, engines.Address], ...] = ()
 
     def _create_tls(self, remote_source_cid: bytes | None) -> QuicTlsBridge:
-        # Neither parameter has a setting. A client would announce 1472 bytes whatever it can take, which
-        # makes downloads several times dearer than uploads, and a server would draw its token at random.
+        # Neither parameter has a setting. A client would announce 1472 bytes whatever it can receive, which makes
+        # downloads cost several times more than uploads, and a server would pick its reset token at random.
         bridge = super()._create_tls(remote_source_cid)
         [(extension, encoded)] = bridge.tls.handshake_extensions
         parameters = pull_quic_transport_parameters(Buffer(data=encoded))
@@ -91,9 +91,9 @@ class _Connection(QuicConnection):
         except (RuntimeError, ValueError) as error:
             if not str(error).endswith((_STREAM_FORGOTTEN, _FRAME_DOES_NOT_FIT)):
                 raise
-            # An unproven address may be sent three times what came from it, and qh3 raises when the rest of that is
-            # less than a frame. A handshake goes on with the client's next packet. After a change of address it
-            # cannot, since the challenge is queued behind that frame.
+            # QUIC lets a server send an unvalidated address three times the bytes received from it, and qh3 raises when
+            # what is left of that limit is less than a frame. A handshake resumes with the client's next packet. After
+            # a change of address the connection cannot resume, since the path challenge is queued behind that frame.
             if self._is_client or self._handshake_complete:
                 raise ConnectionAbortedError(f"qh3 cannot go on: {error}") from error
         return outgoing
@@ -126,7 +126,7 @@ class _Connection(QuicConnection):
             self.stop_stream(stream_id, code)
 
     def unacknowledged_bytes(self) -> int:
-        # It does not tell what it keeps of data that was lost, or acknowledged out of order.
+        # qh3 does not report buffered data that was lost, or acknowledged out of order.
         return self.get_send_buffer_size() + self._require_core().bytes_in_flight
 
     def datagram_size(self) -> int:
