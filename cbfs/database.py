@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar
 import lmdb
 
 from cbfs.codec import Format, Older
-from cbfs.durable import make_directory
+from cbfs.durable import make_directory, opened
 from cbfs.errors import CapacityError, CbfsError, DecodeError, IntegrityError, InvalidError, NewerVersionError
 from cbfs.store_version import require_version
 
@@ -112,11 +112,8 @@ def _allocate_lock_file(path: Path) -> None:
     """Preallocates the lock file. LMDB would map a sparse one, and writing to that on a full disk raises SIGBUS."""
     # A lock file that is in use must not be opened: closing any descriptor of it drops this process's locks.
     if not path.exists() or path.stat().st_size < _LOCK_FILE_SIZE:
-        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
-        try:
+        with opened(path, os.O_WRONLY | os.O_CREAT) as descriptor:
             os.posix_fallocate(descriptor, 0, _LOCK_FILE_SIZE)
-        finally:
-            os.close(descriptor)
 
 
 class Table(Generic[T]):

@@ -15,16 +15,12 @@ _SIZES: dict[str, int] = {
     **{prefix + suffix: 1024**power for power, prefix in enumerate(_PREFIXES, 1) for suffix in ("", "i", "ib")},
     **{prefix + "b": 1000**power for power, prefix in enumerate(_PREFIXES, 1)},
 }
-_DURATIONS = {
-    name: seconds
-    for names, seconds in (
-        ("ms", 0.001),
-        (" s sec secs second seconds", 1),
-        ("m min mins minute minutes", 60),
-        ("h hr hrs hour hours", 3600),
-        ("d day days", 86_400),
-    )
-    for name in names.split(" ")
+_DURATIONS: dict[str, float] = {
+    "ms": 0.001,
+    **dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1),
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600),
+    **dict.fromkeys(("d", "day", "days"), 86_400),
 }
 
 

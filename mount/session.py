@@ -69,12 +69,7 @@ class Session:
         pieces = Pieces(CachedObjects(directory.objects, welcome.cache_key), link)
         nodes = Nodes(welcome.hash_key, pieces.read)
         state = LocalState(
-            directory,
-            welcome.cache_key,
-            nodes,
-            welcome.empty,
-            settings.spool_limit,
-            boot_id or current_boot_id(),
+            directory, welcome.cache_key, nodes, welcome.empty, settings.spool_limit, boot_id or current_boot_id()
         )
         with closing(state):
             tree, durability = Tree(state, pieces.read), Durability(state)

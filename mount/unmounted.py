@@ -14,7 +14,7 @@ from cbfs.manifest.snapshot import Snapshot
 from cbfs.tasks import background_tasks, every
 from cbfs.text import printable
 from cbfs.volume.client import Client
-from cbfs.volume.importer import CHUNK_SIZE, Importer
+from cbfs.volume.importer import Importer
 from cbfs.volume.volume import cancellable, check_quota
 from mount.cache.directory import CacheDirectory
 from mount.cache.spool import CacheFull
@@ -59,10 +59,7 @@ async def publish_cache(
 
 
 async def stage(
-    client: Client,
-    settings: CacheSettings,
-    action: Callable[[Importer], None],
-    progress: Callable[[int], None],
+    client: Client, settings: CacheSettings, action: Callable[[Importer], None], progress: Callable[[int], None]
 ) -> None:
     """Keeps an import in the cache, on disk, for `publish_cache` to send. A failed import keeps nothing."""
     async with _opened(client, settings) as (session, worker):
@@ -78,8 +75,7 @@ async def stage(
         def sink(offset: int, data: bytes) -> list[Extent]:
             if state.spool.needs_sync:
                 trio.from_thread.run(session.durability.sync_to_disk)
-            starts = range(0, len(data), CHUNK_SIZE)
-            return [state.spool.append(offset + start, data[start : start + CHUNK_SIZE]) for start in starts]
+            return state.spool.append_all(offset, data)
 
         try:
             importer = Importer(trial, sink, cancellable(progress), session.tree.numbering, time.time_ns())

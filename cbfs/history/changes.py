@@ -29,16 +29,10 @@ class PathChange:
 def path_changes(old: Snapshot, new: Snapshot) -> list[PathChange]:
     changed = {inode.number: pair for pair in old.changed_inodes(new) if (inode := pair[0] or pair[1])}
     old_paths, new_paths = _Spelling(old), _Spelling(new)
-    changes = [
-        PathChange(
-            kind,
-            (old_paths if kind is ChangeKind.REMOVED else new_paths).of(link),
-            was,
-            now,
-            old_paths.of(old_link) if old_link else None,
-        )
-        for kind, link, was, now, old_link in name_changes(old, changed)
-    ]
+    changes = []
+    for kind, link, was, now, old_link in name_changes(old, changed):
+        path = (old_paths if kind is ChangeKind.REMOVED else new_paths).of(link)
+        changes.append(PathChange(kind, path, was, now, old_paths.of(old_link) if old_link else None))
     # Names cannot contain NUL, so this sorts component by component, with a directory just before its contents.
     return sorted(changes, key=lambda each: (os.fsencode(each.path).replace(b"/", b"\0"), each.new is not None))
 

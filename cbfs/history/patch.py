@@ -3,9 +3,10 @@
 import difflib
 import io
 import os
+import re
 import stat
+import zlib
 
-from cbfs.history.binary import is_binary
 from cbfs.history.changes import PathChange
 from cbfs.manifest.extents import ExtentReader, read_range
 from cbfs.manifest.inode import Inode
@@ -14,6 +15,31 @@ from cbfs.manifest.snapshot import Snapshot
 
 LARGEST_TEXT = 4 * 2**20
 _NO_FILE = b"/dev/null"
+_CONTROLS = bytes({*range(0x20), 0x7F} - set(b"\a\b\t\n\v\f\r\x1a\x1b"))
+"""Control bytes that do not occur in text, in any encoding that extends ASCII. They are about 9% of compressed data."""
+
+_MOST_CONTROLS = 0.01
+_TOO_SHORT_TO_COUNT = 1024
+
+
+def _is_binary(data: bytes) -> bool:
+    """Stricter than `cbfs.text.is_text`, which chooses where to look for secrets and so must miss nothing."""
+    if b"\0" in data or (len(data) <= _TOO_SHORT_TO_COUNT and _is_zlib(data)):
+        return True
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return len(data) - len(data.translate(None, _CONTROLS)) > _MOST_CONTROLS * len(data)
+    return False
+
+
+def _is_zlib(data: bytes) -> bool:
+    """Recognises a zlib stream, such as a loose git object. It ends in a checksum, so text never matches by chance."""
+    try:
+        zlib.decompress(data)
+    except zlib.error:
+        return False
+    return True
 
 
 def _text(snapshot: Snapshot, inode: Inode | None, read: ExtentReader) -> list[bytes] | None:
@@ -23,15 +49,13 @@ def _text(snapshot: Snapshot, inode: Inode | None, read: ExtentReader) -> list[b
     if not (stat.S_ISREG(inode.mode) or stat.S_ISLNK(inode.mode)) or inode.size > LARGEST_TEXT:
         return None
     data = read_range(snapshot.content(inode.number), 0, inode.size, read)
-    return None if is_binary(data) else io.BytesIO(data).readlines()
+    return None if _is_binary(data) else io.BytesIO(data).readlines()
 
 
 def _label(side: bytes, path: str | bytes) -> bytes:
     """Returns a diff header's file name, quoted as git and patch expect if it has spaces or special characters."""
     name = side + os.fsencode(path)
-    escaped = b"".join(
-        b"%c" % byte if 0x20 <= byte < 0x7F and byte not in b'"\\' else b"\\%03o" % byte for byte in name
-    )
+    escaped = re.sub(rb'[^ -~]|["\\]', lambda byte: b"\\%03o" % ord(byte[0]), name)
     return name if escaped == name and b" " not in name else b'"' + escaped + b'"'
 
 

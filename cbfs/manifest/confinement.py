@@ -41,11 +41,8 @@ def check_name(name: bytes) -> None:
 
 def check_content(inode: Inode, extents: Sequence[Extent]) -> None:
     is_ordered = all(first.end <= second.offset for first, second in pairwise(extents))
-    if (
-        not is_ordered
-        or extent_lists.allocated(extents) != inode.allocated
-        or (extents and extents[-1].end > inode.size)
-    ):
+    passes_end = extents and extents[-1].end > inode.size
+    if not is_ordered or passes_end or extent_lists.allocated(extents) != inode.allocated:
         raise IntegrityError(f"the extents of inode {inode.number} do not fit its size")
 
 

@@ -39,6 +39,5 @@ def lost_content(inode: Inode) -> tuple[Inode, list[Extent]]:
 
 def lost_paths(view: View, numbers: Iterable[int]) -> tuple[str, ...]:
     """Returns printable paths for these inodes, for an error message."""
-    return tuple(
-        printable(path_of(view, inode.links[0])) for number in sorted(numbers) if (inode := view.inode(number))
-    )
+    inodes = filter(None, map(view.inode, sorted(numbers)))
+    return tuple(printable(path_of(view, inode.links[0])) for inode in inodes)

@@ -1,7 +1,7 @@
 """A file's content as a sorted list of extents that never overlap. A range with no extent is a hole."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -91,6 +91,13 @@ def append(extents: list[Extent], extent: Extent) -> None:
             extents[-1] = Extent(offset, length + extent.length, source, position)
             return
     extents.append(extent)
+
+
+def joined(parts: Iterable[Extent]) -> list[Extent]:
+    extents: list[Extent] = []
+    for part in parts:
+        append(extents, part)
+    return extents
 
 
 def splice(extents: list[Extent], start: int, end: int, new: Sequence[Extent]) -> int:

@@ -47,9 +47,7 @@ def move_link(
     draft: Draft, inode: Inode, source: tuple[Inode, bytes], target: tuple[Inode, bytes], now_ns: int
 ) -> None:
     links = [link for link in inode.links if link != (source[0].number, source[1])]
-    draft.change(
-        inode,
-        inode._replace(links=tuple(sorted([*links, Link(target[0].number, target[1])])), ctime_ns=now_ns),
-    )
+    links.append(Link(target[0].number, target[1]))
+    draft.change(inode, inode._replace(links=tuple(sorted(links)), ctime_ns=now_ns))
     touch_directory(draft, source[0], -inode.is_directory, now_ns)
     touch_directory(draft, target[0], inode.is_directory, now_ns)

@@ -171,11 +171,8 @@ class _Merge:
                 self._proposal.contents[theirs.number] = relocate(extents, old, new)
 
     def _same_content(self, ours: Inode, extents: Sequence[Extent], theirs: Inode) -> bool:
-        if (stat.S_IFMT(ours.mode), ours.size, ours.device) != (
-            stat.S_IFMT(theirs.mode),
-            theirs.size,
-            theirs.device,
-        ):
+        is_same_type = stat.S_IFMT(ours.mode) == stat.S_IFMT(theirs.mode)
+        if not is_same_type or (ours.size, ours.device) != (theirs.size, theirs.device):
             return False
         other = self._theirs.content(theirs.number)
         if ours.version == theirs.version or list(extents) == list(other):

@@ -96,11 +96,8 @@ def _kind_of_edit(was: Inode | None, now: Inode | None) -> ChangeKind | None:
 def _join_replacements(changes: list[NameChange], old_place: _Key, new_place: _Key) -> list[NameChange]:
     """Turns a removal and an addition in one place into an edit. It reads directories only for names that had both."""
     names = {change.link.name for change in changes if change.kind is ChangeKind.REMOVED}
-    added = {
-        (new_place(change.link), change.is_directory): change
-        for change in changes
-        if change.kind is ChangeKind.ADDED and change.link.name in names
-    }
+    additions = (change for change in changes if change.kind is ChangeKind.ADDED and change.link.name in names)
+    added = {(new_place(change.link), change.is_directory): change for change in additions}
     names = {change.link.name for change in added.values()}
     edits, joined = list[NameChange](), set[tuple[ChangeKind, Link]]()
     for removal in (change for change in changes if change.kind is ChangeKind.REMOVED and change.link.name in names):

@@ -35,11 +35,9 @@ def with_numbers(runs: tuple[Run, ...], numbers: Iterable[int]) -> tuple[Run, ..
         if joined and first <= joined[-1].last + _JOINED_WITHIN:
             first, last = joined[-1].first, max(last, joined.pop().last)
         joined.append(Run(first, last))
-    return (
-        (Run(joined[0].first, joined[-_MOST_RUNS].last), *joined[1 - _MOST_RUNS :])
-        if len(joined) > _MOST_RUNS
-        else tuple(joined)
-    )
+    if len(joined) <= _MOST_RUNS:
+        return tuple(joined)
+    return (Run(joined[0].first, joined[-_MOST_RUNS].last), *joined[1 - _MOST_RUNS :])
 
 
 class Numbered(Protocol):

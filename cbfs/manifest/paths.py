@@ -29,8 +29,8 @@ def show(names: Names) -> str:
     return printable(b"/".join(names) or b"/")
 
 
-def find(view: View, names: Names) -> Inode | None:
-    inode = view.inode(ROOT)
+def find(view: View, names: Names, start: int = ROOT) -> Inode | None:
+    inode = view.inode(start)
     for name in names:
         inode = child_of(view, inode.number, name) if inode and inode.is_directory else None
     return inode

@@ -45,7 +45,7 @@ class Revision:
 
     def __post_init__(self) -> None:
         if not self.used_numbers:
-            raise InvalidError("a revision's used inode numbers must include the root's")
+            raise InvalidError("a revision's used inode numbers must include the root's number")
 
     @classmethod
     def empty(cls, created_at_ms: int) -> "Revision":

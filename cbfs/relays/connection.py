@@ -44,7 +44,7 @@ class RelayConnection:
         self.silent = False
         """True if the last call got no answer. Until a ping succeeds, calls fail at once instead of each timing out."""
         self.backlog = 0
-        """The total size of objects that have reached their write quorum while this relay's shard is still in flight.
+        """The total size of objects that reached their write quorum while this relay's shard is still in flight.
         """
         self.round_trip = math.inf
         """The shortest response time so far, in seconds."""

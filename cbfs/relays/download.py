@@ -36,15 +36,13 @@ async def find_placements(
 ) -> dict[RelayConnection, PlacementRecord]:
     """Asks every relay where the object's shards are. Records with a different shard layout are ignored."""
     await pool.refresh(max_age=1)
+    needed, layout = stored.descriptor.erasure.k, stored.placement().layout
     found: dict[RelayConnection, PlacementRecord] = {}
     present = [relay for relay in pool.all() if not pool.is_absent(relay)]
     for relays in (present, [relay for relay in pool.all() if relay not in present]):
-        if len(found) < stored.descriptor.erasure.k:
-            answers, _ = await on_each(
-                relays, lambda relay: access.get_placement(relay, stored.object_id), stored.descriptor.erasure.k
-            )
+        if len(found) < needed:
+            answers, _ = await on_each(relays, lambda relay: access.get_placement(relay, stored.object_id), needed)
             found |= answers
-    layout = stored.placement().layout
     return {relay: record for relay, record in found.items() if record.layout == layout}
 
 
@@ -95,13 +93,9 @@ class ShardFetch:
         queue = [(index, relay) for index, node in assignments if (relay := self._pool.get(node))]
         # Data shards need no decoding, so the lowest indices go first.
         nearest = min((relay.round_trip for _, relay in queue), default=0.0)
-        queue.sort(
-            key=lambda item: (
-                self._pool.is_absent(item[1]),
-                item[1].doubtful or item[1].is_farther_than(nearest),
-                item[0],
-            )
-        )
+        is_last_resort = {relay: self._pool.is_absent(relay) for _, relay in queue}
+        is_slow = {relay: relay.doubtful or relay.is_farther_than(nearest) for _, relay in queue}
+        queue.sort(key=lambda item: (is_last_resort[item[1]], is_slow[item[1]], item[0]))
         started, received_before = trio.current_time(), self._pool.progress.received.total
         spares = 0
         self._waiting = set()

@@ -75,9 +75,8 @@ class RelayPool:
         if connection is None or connection.profile.endpoint != listed.profile.endpoint:
             if connection:
                 connection.close()
-            connection = self._connections[node_id] = RelayConnection(
-                self._nursery, listed.profile, self._clock, self.progress
-            )
+            connection = RelayConnection(self._nursery, listed.profile, self._clock, self.progress)
+            self._connections[node_id] = connection
         return connection
 
     def listing(self) -> list[ListedRelay]:

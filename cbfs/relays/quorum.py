@@ -56,9 +56,8 @@ class Quorum:
             self._crash = error
         else:
             self.successes += 1
-            relay.note_pace(
-                self._started, is_late=now - self._reached > max(2 * NOTICEABLE, self._reached - self._started)
-            )
+            is_late = now - self._reached > max(2 * NOTICEABLE, self._reached - self._started)
+            relay.note_pace(self._started, is_late=is_late)
             if self.successes <= self._enough:
                 self._usual_round_trip = max(self._usual_round_trip, relay.round_trip)
             if self.successes == self._enough:

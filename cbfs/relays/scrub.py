@@ -53,11 +53,8 @@ class Scrub:
         while holders := likeliest_holders(untried):
             failures += await self._read(self._connections(holders))
             used = {relay.profile.node_id for relay in self.sound.values()}
-            untried = [
-                Assignment(index, node_id)
-                for index, node_id in untried
-                if holders.get(index) != node_id and index not in self.sound and node_id not in used
-            ]
+            untried = [each for each in untried if holders.get(each.shard_index) != each.node_id]
+            untried = [each for each in untried if each.shard_index not in self.sound and each.node_id not in used]
         if not self.sound and failures and all(isinstance(failure, AuthError) for failure in failures):
             raise failures[0]
 
@@ -82,11 +79,8 @@ class Scrub:
         descriptor, restored = self._stored.descriptor, dict[int, NodeId]()
         ciphertext = await trio.to_thread.run_sync(rebuild_ciphertext, descriptor, self._shards)
         shards = await trio.to_thread.run_sync(descriptor.erasure.split, ciphertext)
-        free = [
-            relay
-            for relay in self._pool.for_new_shards(beside=[relay.profile.node_id for relay in self.sound.values()])
-            if relay not in self._assigned or self._assigned[relay] in self.sound
-        ]
+        ranked = self._pool.for_new_shards(beside=[relay.profile.node_id for relay in self.sound.values()])
+        free = [relay for relay in ranked if relay not in self._assigned or self._assigned[relay] in self.sound]
         for index, shard in enumerate(shards):
             own = [relay for relay, assigned in self._assigned.items() if assigned == index]
             staying = [
@@ -96,9 +90,8 @@ class Scrub:
                 if index in self.sound or relay in self.sound.values():
                     continue
                 with suppress(CbfsError):
-                    await self._access.put_shard(
-                        relay, descriptor.object_id, index, shard, descriptor.shard_hashes[index]
-                    )
+                    shard_hash = descriptor.shard_hashes[index]
+                    await self._access.put_shard(relay, descriptor.object_id, index, shard, shard_hash)
                     # Read it back, or a relay that acknowledges without storing would be chosen at every repair.
                     await fetch_shard(self._access, relay, descriptor, index)
                     self.sound[index], restored[index] = relay, relay.profile.node_id

@@ -11,12 +11,7 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.serialization import (
-    Encoding,
-    NoEncryption,
-    PrivateFormat,
-    load_pem_private_key,
-)
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, load_pem_private_key
 
 from cbfs import durable
 from cbfs.errors import DecodeError
@@ -25,6 +20,7 @@ from cbfs.transport.endpoint import Fingerprint
 # Valid whatever the clock says. X.509 reserves the second date to mean "no expiry".
 _VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
 _VALID_UNTIL = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
+_KEY_FORMAT = (Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
 
 
 @dataclass(frozen=True)
@@ -54,10 +50,7 @@ class Certificate:
             .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
             .sign(key, hashes.SHA256())
         )
-        return cls(
-            certificate.public_bytes(Encoding.PEM),
-            key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()),
-        )
+        return cls(certificate.public_bytes(Encoding.PEM), key.private_bytes(*_KEY_FORMAT))
 
     @classmethod
     def load_or_create(cls, path: Path) -> Self:
@@ -76,10 +69,7 @@ class Certificate:
                 raise ValueError("the key belongs to another certificate")
         except (ValueError, TypeError, UnsupportedAlgorithm) as error:
             raise DecodeError(f"{path} does not hold a certificate and its key; restore it from a backup") from error
-        return cls(
-            certificate.public_bytes(Encoding.PEM),
-            key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()),
-        )
+        return cls(certificate.public_bytes(Encoding.PEM), key.private_bytes(*_KEY_FORMAT))
 
     @cached_property
     def fingerprint(self) -> Fingerprint:

@@ -133,11 +133,9 @@ class Outbound(Connection):
             self._announce_change()
 
     def _is_reset(self, datagram: bytes) -> bool:
-        return (
-            len(datagram) <= packets.MAX_RESET_SIZE
-            and self._reset_token is not None
-            and hmac.compare_digest(datagram[-packets.TOKEN_SIZE :], self._reset_token)
-        )
+        if len(datagram) > packets.MAX_RESET_SIZE or self._reset_token is None:
+            return False
+        return hmac.compare_digest(datagram[-packets.TOKEN_SIZE :], self._reset_token)
 
     def _send(self, outgoing: list[tuple[bytes, Any]]) -> None:
         datagrams = [datagram for datagram, _ in outgoing]
@@ -230,9 +228,8 @@ class Outbound(Connection):
 
     def _on_end(self, reason: str) -> None:
         self._udp.close()
-        self._failure = self._failure or ConnectionLostError(
-            f"lost the connection to {self._endpoint.address}: {reason}"
-        )
+        message = f"lost the connection to {self._endpoint.address}: {reason}"
+        self._failure = self._failure or ConnectionLostError(message)
         for stream_id in list(self._calls):
             self._settle(stream_id, self._lost())
         self._announce_change()

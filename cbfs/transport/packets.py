@@ -53,11 +53,8 @@ def probe(nonce: bytes, size: int) -> bytes:
 
 def answer_probe(datagram: bytes) -> bytes | None:
     """Answers an unknown version with Version Negotiation, never larger than the probe. Answers get no answer."""
-    if (
-        len(datagram) < MIN_DATAGRAM_SIZE
-        or not has_long_header(datagram)
-        or datagram[1:5] in (_NEGOTIATION, _VERSION_1)
-    ):
+    is_known_version = datagram[1:5] in (_NEGOTIATION, _VERSION_1)
+    if len(datagram) < MIN_DATAGRAM_SIZE or not has_long_header(datagram) or is_known_version:
         return None
     destination = destination_id(datagram)
     at = 6 + len(destination)

@@ -76,21 +76,16 @@ async def _measure(udp: UdpSocket, route: Route, nonce: bytes, sizes: list[int])
         udp.send([packets.probe(nonce, size)], route)
     while True:
         await udp.wait()
-        answered = [
-            len(datagram) + _ANSWER_SHORTFALL
-            for arrival in udp.receive()
-            for datagram in arrival.datagrams
-            if packets.is_probe_answer(datagram, nonce)
-        ]
+        datagrams = [datagram for arrival in udp.receive() for datagram in arrival.datagrams]
+        answered = [len(each) + _ANSWER_SHORTFALL for each in datagrams if packets.is_probe_answer(each, nonce)]
         if passed := [size for size in sizes if size <= max(answered, default=0)]:
             return max(passed)
 
 
 async def _enlarge(udp: UdpSocket, route: Route, size: int, largest: int, round_trip: float) -> int:
     """Probes sizes above one that works. It gives up soon, as a link that carries them slowly is better without."""
-    above = sorted(
-        {min(each, largest) for each in (largest, _ETHERNET_IPV4, *_SIZES) if min(each, largest) > size}, reverse=True
-    )
+    candidates = {min(each, largest) for each in (largest, _ETHERNET_IPV4, *_SIZES)}
+    above = sorted((each for each in candidates if each > size), reverse=True)
     # Large probes are costly, so the likeliest size is tried alone, and only if an Ethernet frame gets through.
     jumbo = [each for each in above if each > _ETHERNET_IPV4]
     with trio.move_on_after(_PATIENCE_FOR_LARGER + 2 * min(round_trip, _PROBE_BACKOFF.longest)):

@@ -111,11 +111,7 @@ class _Builder:
         keys, entries = tuple(self._keys[level]), tuple(self._entries[level])
         if keys:
             self._keys[level], self._entries[level] = [], []
-            self._push(
-                level + 1,
-                keys[-1],
-                self._store(Branch(level, keys, entries) if level else Leaf(keys, entries)),
-            )
+            self._push(level + 1, keys[-1], self._store(Branch(level, keys, entries) if level else Leaf(keys, entries)))
 
     def _store(self, node: Node) -> NodeRef:
         encoded = NODE.dump(node)

@@ -4,11 +4,12 @@ The catalog cannot describe the packs that hold its own nodes, so the head lists
 itself ends the newest of them, and the ledger's commit record describes that one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 
 from cbfs.auth.tokens import WHOLE_VOLUME
 from cbfs.chain.records import CommitRecord
 from cbfs.codec import U32, U64, Format
+from cbfs.errors import IntegrityError
 from cbfs.ids import Digest, ObjectId
 from cbfs.immutable import immutable
 from cbfs.manifest.numbers import Renumbering
@@ -68,6 +69,14 @@ class Commit:
     record: CommitRecord | None
     head: Head
     left_out_to: tuple[int, Digest] | None = None
+
+    @classmethod
+    async def load(cls, record: CommitRecord, read: Callable[[Piece], Awaitable[bytes]]) -> "Commit":
+        pack, position = record.head.pack, record.head.position
+        head = HEAD.load(await read(Piece(pack.object_id, position, pack.descriptor.size_bytes - position)))
+        if (head.revision.commit_number, head.revision.root) != (record.number, record.root):
+            raise IntegrityError(f"commit {record.number} does not have the root that the ledger records")
+        return cls(record, head)
 
     @property
     def is_by_a_runner(self) -> bool:

@@ -117,21 +117,14 @@ class CommitWriter:
     ) -> HeadLocation:
         old_packs = self._parent.catalog_packs()
         packer = self._uploader.packer(PackKind.CATALOG)
-        rewritten = update(
-            self._nodes,
-            self._parent.head.catalog,
-            changes,
-            packer.add,
-            catalog.FANOUT_BITS,
-            _packs_to_vacate(old_packs) | (old_packs.keys() & self._vacate),
-        )
+        vacate = _packs_to_vacate(old_packs) | (old_packs.keys() & self._vacate)
+        rewritten = update(self._nodes, self._parent.head.catalog, changes, packer.add, catalog.FANOUT_BITS, vacate)
         pairs = tuple(Renumbering(*pair) for pair in merged.renumbered.items())
         renumbering = packer.add(catalog.RENUMBERING.dump(pairs)) if pairs else []
         self._drain()
         live_bytes = Counter[ObjectId]()
-        _count_pieces(
-            live_bytes, [*rewritten.written, *renumbering], [*rewritten.freed, *self._parent.head.renumbering]
-        )
+        _count_pieces(live_bytes, rewritten.written, rewritten.freed)
+        _count_pieces(live_bytes, renumbering, list(self._parent.head.renumbering))
         own_id, position = packer.object_id, packer.size
         own_live_bytes = live_bytes.pop(own_id, 0)
         entries = [self._recount(pack, old_packs.get(pack), live_bytes[pack]) for pack in {*old_packs, *live_bytes}]

@@ -62,13 +62,12 @@ async def _candidates(repository: Repository, commit: Commit) -> tuple[list[Cata
     A pack that a snapshot needs is kept anyway, so copying from it would only use more space. It does count against the
     quota, though, so it is still compacted when the volume is nearly full.
     """
-    entries = await trio.to_thread.run_sync(lambda: list(commit.objects(repository.nodes)))
+    entries = await repository.objects(commit)
     live_bytes = sum(entry.live_bytes for entry in entries)
     snapshots = await repository.ledger.snapshots(repository.volume.volume_id)
     if snapshots and not is_crowded(repository.state) and choose(entries, live_bytes):
         newest = await repository.commit(max(snapshot.commit_number for snapshot in snapshots))
-        repository.consult(newest)
-        pinned = await trio.to_thread.run_sync(lambda: {e.stored.object_id for e in newest.objects(repository.nodes)})
+        pinned = {entry.stored.object_id for entry in await repository.objects(newest)}
         entries = [entry for entry in entries if entry.stored.object_id not in pinned]
     return entries, live_bytes
 
@@ -76,14 +75,12 @@ async def _candidates(repository: Repository, commit: Commit) -> tuple[list[Cata
 async def _compact_once(repository: Repository, report: Compaction, progress: Callable[[int], None]) -> bool:
     """Returns whether there may be more to do."""
     commit = await repository.latest()
-    repository.consult(commit)
     chosen = choose(*await _candidates(repository, commit), crowded=is_crowded(repository.state))
     if not chosen:
         return False
     packs, uploader = {entry.stored.object_id for entry in chosen}, repository.uploader()
-    copies = await trio.to_thread.run_sync(
-        copy_out, repository, repository.snapshot(commit).all_extents(), packs, uploader, progress
-    )
+    extents = repository.snapshot(commit).all_extents()
+    copies = await trio.to_thread.run_sync(copy_out, repository, extents, packs, uploader, progress)
     for _ in range(_ATTEMPTS):
         parent = await repository.latest()
         draft = await trio.to_thread.run_sync(use_copies, Draft(repository.snapshot(parent)), copies)

@@ -1,7 +1,8 @@
 """Reading an untrusted commit, such as a runner's, without letting its data into the shared caches."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 
 import trio
 
@@ -11,7 +12,7 @@ from cbfs.errors import CbfsError, IntegrityError
 from cbfs.ids import ObjectId
 from cbfs.objects.placement import StoredObject
 from cbfs.tree.nodes import Nodes, NotCached, Piece, PieceReader
-from cbfs.volume.catalog import HEAD, Commit
+from cbfs.volume.catalog import Commit
 from cbfs.volume.reader import ObjectReader
 from cbfs.volume.store import ObjectStore
 
@@ -22,22 +23,19 @@ class CommitReader:
     def __init__(
         self, nursery: trio.Nursery, store: ObjectStore, hash_key: SecretKey, cached: PieceReader | None = None
     ) -> None:
-        self.nodes = Nodes(hash_key, self._reading(lambda piece: trio.from_thread.run(self._read, piece)))
-        self._nodes_at_hand = Nodes(hash_key, self._reading(lambda piece: self._reader.read_cached(piece)))
         self._reader = ObjectReader(nursery, store, self.describe, None)
+        self.nodes = Nodes(hash_key, partial(self._cached_or, lambda piece: trio.from_thread.run(self._read, piece)))
+        self._nodes_at_hand = Nodes(hash_key, partial(self._cached_or, self._reader.read_cached))
         self.read_failure: CbfsError | None = None
         self._cached = cached
         self._commit: Commit | None = None
         self._packs: Mapping[ObjectId, StoredObject] = {}
 
-    def _reading(self, read: PieceReader) -> Callable[[Piece], bytes]:
-        def cached_or_read(piece: Piece) -> bytes:
-            with suppress(NotCached):
-                if self._cached:
-                    return self._cached(piece)
-            return read(piece)
-
-        return cached_or_read
+    def _cached_or(self, read: PieceReader, piece: Piece) -> bytes:
+        with suppress(NotCached):
+            if self._cached:
+                return self._cached(piece)
+        return read(piece)
 
     async def _read(self, piece: Piece) -> bytes:
         try:
@@ -51,12 +49,8 @@ class CommitReader:
         return commit
 
     async def load(self, record: CommitRecord) -> Commit:
-        pack, position = record.head.pack, record.head.position
-        self._commit, self._packs = None, {pack.object_id: pack}
-        head = HEAD.load(await self._read(Piece(pack.object_id, position, pack.descriptor.size_bytes - position)))
-        if (head.revision.commit_number, head.revision.root) != (record.number, record.root):
-            raise IntegrityError("its head is not the one that the ledger records")
-        return self.use(Commit(record, head))
+        self._commit, self._packs = None, {record.head.pack.object_id: record.head.pack}
+        return self.use(await Commit.load(record, self._read))
 
     async def describe(self, object_id: ObjectId) -> StoredObject:
         commit, stored = self._commit, self._packs.get(object_id)

@@ -67,7 +67,7 @@ def inspect(old_nodes: Nodes, old: Commit, new_nodes: Nodes, new: Commit, made: 
     check_confined(draft, prefix)
     changes = item_changes(draft, base)
     if not leads_to(old_nodes, was.tree, changes.items, layout.FANOUT_BITS, now.tree):
-        raise IntegrityError("its manifest does not match its inodes")
+        raise IntegrityError("its manifest is not what its inodes make")
     if replace(draft.next_revision(was, now.tree), commit_number=now.commit_number) != now:
         raise IntegrityError("its totals do not match its inodes")
 
@@ -82,9 +82,7 @@ def inspect(old_nodes: Nodes, old: Commit, new_nodes: Nodes, new: Commit, made: 
     for pieces, sign in ((old.head.renumbering, -1), (new.head.renumbering, 1)):
         for piece in pieces:
             listed.live_bytes[piece.object_id] += sign * piece.length
-    objects, packs = (
-        _recount(before, after, changes.live_bytes),
-        _recount(old.catalog_packs(), new.catalog_packs(), listed.live_bytes),
-    )
+    objects = _recount(before, after, changes.live_bytes)
+    packs = _recount(old.catalog_packs(), new.catalog_packs(), listed.live_bytes)
     if (objects[0] | packs[0], objects[1] | packs[1]) != (set(made.gained), set(made.lost)):
         raise IntegrityError("the objects that it added and released on the ledger do not match its catalog")

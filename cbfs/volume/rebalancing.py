@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import trio
-
 from cbfs.chain.records import Region
 from cbfs.errors import CbfsError, ConflictError
 from cbfs.ids import NodeId
@@ -61,8 +59,7 @@ async def _move(
 
 async def rebalance(repository: Repository, progress: Callable[[int], None] = lambda _: None) -> Rebalancing:
     store, report, commit = repository.store, Rebalancing(), await repository.latest()
-    repository.consult(commit)
-    objects = await trio.to_thread.run_sync(lambda: [entry.stored for entry in commit.objects(repository.nodes)])
+    objects = [entry.stored for entry in await repository.objects(commit)]
     await store.pool.refresh(max_age=0)
     capacities = {
         relay.profile.node_id: max(1, listed.profile.capacity_bytes)

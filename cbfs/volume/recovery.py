@@ -4,8 +4,6 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
-import trio
-
 from cbfs.auth.envelope import RequestSummary, SignedRequest
 from cbfs.chain.charter import check_charter
 from cbfs.chain.records import VolumeState, VolumeStatus
@@ -39,20 +37,17 @@ async def _pointers(client: Client) -> tuple[list[SignedPointer], int]:
     credentials, own = client.ledger.credentials, await client.ledger.credentials.account()
 
     async def ask(relay: RelayConnection) -> tuple[SignedPointer, ...]:
-        summary = RequestSummary(
-            LISTING_METHOD, str(relay.profile.node_id), digest(b""), wall_clock(), Nonce.random(), False
-        )
+        path = str(relay.profile.node_id)
+        summary = RequestSummary(LISTING_METHOD, path, digest(b""), wall_clock(), Nonce.random(), False)
         proof = encode(SignedRequest(summary, await credentials.sign_request(summary), b""))
-        return decode(
-            tuple[SignedPointer, ...], await relay.call(Request(Nonce.random(), Operation.LIST_POINTERS, payload=proof))
-        )
+        reply = await relay.call(Request(Nonce.random(), Operation.LIST_POINTERS, payload=proof))
+        return decode(tuple[SignedPointer, ...], reply)
 
     await client.pool.refresh(max_age=0)
     answers, failures = await on_each(client.pool.all(), ask, len(client.pool.all()))
     if not answers:
-        raise UnavailableError(
-            f"no relay answers{f': {failures[0]}' if failures else '; join the old relays to this ledger'}"
-        )
+        reason = f": {failures[0]}" if failures else "; join the old relays to this ledger"
+        raise UnavailableError(f"no relay answers{reason}")
     newest: dict[tuple[VolumeId, int], SignedPointer] = {}
     for signed in sorted((each for found in answers.values() for each in found), key=lambda each: each.pointer.order):
         with suppress(CbfsError):
@@ -82,10 +77,7 @@ async def _recover(client: Client, signed: SignedPointer, answers: int) -> None:
     state = await ledger.post(VolumeState, "/ras/recovery", signed, challenged=True)
     repository = await client.repository(replace(state, latest=signed.pointer.commit), read_only=True)
     commit = await repository.load(signed.pointer.commit)
-    repository.consult(commit)
-    found = await trio.to_thread.run_sync(
-        lambda: [entry.stored.descriptor for entry in commit.objects(repository.nodes)]
-    )
+    found = [entry.stored.descriptor for entry in await repository.objects(commit)]
     objects = [AddedObject(each.object_id, each.ciphertext_size, each.proof_root) for each in found]
     for start in range(0, len(objects), _PAGE_SIZE):
         page = RecoveredObjects(tuple(objects[start : start + _PAGE_SIZE]), start + _PAGE_SIZE >= len(objects))
@@ -102,7 +94,6 @@ async def recover(client: Client) -> list[Recovered]:
             await _recover(client, signed, answers)
             outcomes.append(Recovered(name, number, "recovered"))
         except CbfsError as error:
-            outcomes.append(
-                Recovered(name, number, "left" if isinstance(error, ConflictError) else "failed", str(error))
-            )
+            is_known = isinstance(error, ConflictError)
+            outcomes.append(Recovered(name, number, "left" if is_known else "failed", str(error)))
     return outcomes

@@ -7,15 +7,15 @@ file that another writer has since deleted.
 import random
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
 
 import trio
 
 from cbfs.errors import IntegrityError
 from cbfs.ids import ObjectId
-from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.conflicts import conflict_name
 from cbfs.manifest.draft import Draft
-from cbfs.manifest.extents import Extent, Lost, Stored
+from cbfs.manifest.extents import Extent, Lost, Stored, joined
 from cbfs.manifest.inode import Link
 from cbfs.manifest.numbers import NUMBER_GAP
 from cbfs.volume.packer import PackKind
@@ -36,11 +36,8 @@ class Renewal:
 
     def renew(self, draft: Draft) -> None:
         for number, old in list(draft.contents.items()):
-            new: list[Extent] = []
-            for extent in old:
-                for part in self._copy(number, extent) if self._has_expired(extent) else [extent]:
-                    extent_lists.append(new, part)
-            draft.contents[number] = new
+            parts = (self._copy(number, extent) if self._has_expired(extent) else [extent] for extent in old)
+            new = draft.contents[number] = joined(chain.from_iterable(parts))
             if _has_lost_bytes(new) and number in (self._lost or ()):
                 _keep_replaced_version(draft, number)
         self._packer.flush()

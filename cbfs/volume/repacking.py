@@ -8,9 +8,8 @@ import trio
 
 from cbfs.chain.requests import CommitManifest
 from cbfs.ids import ObjectId
-from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.draft import Draft
-from cbfs.manifest.extents import Extent, Stored
+from cbfs.manifest.extents import Extent, Stored, joined
 from cbfs.manifest.merge import Merged
 from cbfs.volume.catalog import Commit
 from cbfs.volume.packer import PackKind
@@ -53,10 +52,7 @@ def use_copies(draft: Draft, copies: Copies) -> Draft:
     """Points the draft's extents at their copies. An extent that changed after it was copied is left alone."""
     for number, copied in copies.items():
         if inode := draft.inode(number):
-            extents: list[Extent] = []
-            for extent in draft.content(number):
-                for part in copied.get(extent, [extent]):
-                    extent_lists.append(extents, part)
+            extents = joined(part for extent in draft.content(number) for part in copied.get(extent, [extent]))
             draft.change(inode, inode)
             draft.set_content(number, extents)
     return draft
@@ -95,9 +91,8 @@ def repacked(
     if sum(min(live[each], sizes[each]) for each in live) + new_metadata > most:
         return None
 
-    metadata = [
-        each for each in parent.objects(repository.nodes) if each.stored.descriptor.object_path != PackKind.DATA
-    ]
+    entries = parent.objects(repository.nodes)
+    metadata = [each for each in entries if each.stored.descriptor.object_path != PackKind.DATA]
     size = sum(sizes.values()) + new_metadata + sum(each.live_bytes for each in metadata)
     packs, moved = set[ObjectId](), 0
     with_dead_bytes = (each for each in live if live[each] < descriptors[each].size_bytes)

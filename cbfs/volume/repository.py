@@ -24,9 +24,9 @@ from cbfs.manifest.extents import Extent, read_extent
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.objects.placement import StoredObject
 from cbfs.recent import Recent
-from cbfs.tree.nodes import NodeCache, Nodes, Piece
+from cbfs.tree.nodes import NodeCache, Nodes
 from cbfs.volume.attached import Attached
-from cbfs.volume.catalog import HEAD, Commit, Head, Tally
+from cbfs.volume.catalog import CatalogEntry, Commit, Head, Tally
 from cbfs.volume.foreign import CommitReader
 from cbfs.volume.reader import ObjectCache, ObjectReader
 from cbfs.volume.store import ObjectStore
@@ -151,9 +151,8 @@ class Repository:
 
     async def submit(self, parent: Commit, request: CommitManifest) -> VolumeState:
         if self.attached:
-            state = await self.ledger.commit_as_runner(
-                self.attached.token.terms.token_id, CommitOnto(parent.number, request)
-            )
+            token_id = self.attached.token.terms.token_id
+            state = await self.ledger.commit_as_runner(token_id, CommitOnto(parent.number, request))
             self.vetting.trust(state.volume.commit_number)
             return state
         if parent.left_out_to:
@@ -178,14 +177,8 @@ class Repository:
         if record is None:
             return Commit(None, Head(Revision.empty(self.volume.created_at_ms), None, (), 0, (), Tally(0, 0, 0), ""))
         if (commit := self._commits.get(record.number)) is None or commit.record != record:
-            pack, position = record.head.pack, record.head.position
-            self._described.put(pack.object_id, pack)
-            head = HEAD.load(
-                await self.reader.read(Piece(pack.object_id, position, pack.descriptor.size_bytes - position))
-            )
-            if (head.revision.commit_number, head.revision.root) != (record.number, record.root):
-                raise IntegrityError(f"commit {record.number} does not have the root that the ledger records")
-            commit = Commit(record, head)
+            self.note_stored(record.head.pack)
+            commit = await Commit.load(record, self.reader.read)
             self._commits.put(record.number, commit)
         return commit
 
@@ -195,11 +188,14 @@ class Repository:
 
     def consult(self, commit: Commit) -> None:
         """Hints that this commit's catalog should be searched first for the objects that are read next."""
-        self._consulted = [commit, *(each for each in self._consulted if each.number != commit.number)][
-            :_MOST_CONSULTED
-        ]
+        earlier = (each for each in self._consulted if each.number != commit.number)
+        self._consulted = [commit, *earlier][:_MOST_CONSULTED]
         for object_id, entry in commit.catalog_packs().items():
             self._described.put(object_id, entry.stored)
+
+    async def objects(self, commit: Commit) -> list[CatalogEntry]:
+        self.consult(commit)
+        return await trio.to_thread.run_sync(lambda: list(commit.objects(self.nodes)))
 
     def read_extent(self, extent: Extent) -> bytes:
         """Reads an extent. It blocks, so call it from a worker thread."""

@@ -110,9 +110,8 @@ async def _fold(repository: Repository, commit_id: CommitId) -> None:
     base = await repository.latest()
     change = await repository.ledger.sealed_change(repository.volume.volume_id, commit_id)
     reader, prefix = repository.commit_reader(False), repository.prefixes.open(change.sealed_prefix, change.path_prefix)
-    source = Snapshot(
-        reader.nodes, (await reader.load(_as_first_commit(change.root, commit_id, change.head))).head.revision
-    )
+    sealed = await reader.load(_as_first_commit(change.root, commit_id, change.head))
+    source = Snapshot(reader.nodes, sealed.head.revision)
     draft = Draft(repository.snapshot(base))
     objects = await trio.to_thread.run_sync(_Copy(draft, source, int.from_bytes(commit_id[:4])).run, prefix)
     if not objects <= set(change.objects):

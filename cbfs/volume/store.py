@@ -77,9 +77,8 @@ class ObjectStore:
             raise
         finally:
             self.traffic.damaged_shards += fetch.damaged
-        plaintext = await trio.to_thread.run_sync(
-            open_object, self.access.volume_id, stored.descriptor, shards, self._key, limiter=self._threads
-        )
+        arguments = self.access.volume_id, stored.descriptor, shards, self._key
+        plaintext = await trio.to_thread.run_sync(open_object, *arguments, limiter=self._threads)
         self.traffic.fetched_bytes += len(plaintext)
         return plaintext
 

@@ -75,11 +75,9 @@ class Uploader:
     async def _send(self, name: ObjectName, pack: bytes | SealedObject) -> None:
         try:
             if isinstance(pack, bytes):
-                if name.object_path != PackKind.DATA:
+                if is_metadata := name.object_path != PackKind.DATA:
                     self._reader.remember(name.object_id, pack)
-                await self._reader.keep(
-                    name.object_id, pack, name.object_path, is_wanted=name.object_path != PackKind.DATA
-                )
+                await self._reader.keep(name.object_id, pack, name.object_path, is_wanted=is_metadata)
                 pack = await self._store.seal(name, pack)
             self.stored[name.object_id] = await self._store.store(pack)
             self._on_stored(self.stored[name.object_id])

@@ -22,10 +22,14 @@ def seal_blocks(sealer: Sealer, data: bytes | bytearray | memoryview, first_bloc
     return b"".join([sealer.seal(view[start : start + BLOCK_SIZE], block.to_bytes(8)) for block, start in starts])
 
 
-def read_blocks(sealer: Sealer, descriptor: int, position: int, length: int) -> bytes:
+def read_blocks(sealer: Sealer, path: str, position: int, length: int) -> bytes:
     first, skip = divmod(position, BLOCK_SIZE)
     count = -(-(skip + length) // BLOCK_SIZE)
-    view = memoryview(os.pread(descriptor, count * SLOT_SIZE, first * SLOT_SIZE))
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        view = memoryview(os.pread(descriptor, count * SLOT_SIZE, first * SLOT_SIZE))
+    finally:
+        os.close(descriptor)
     slots = enumerate(range(0, len(view), SLOT_SIZE), first)
     data = b"".join([sealer.open(view[start : start + SLOT_SIZE], block.to_bytes(8)) for block, start in slots])
     if len(data) < skip + length:

@@ -13,18 +13,8 @@ from cbfs.errors import ConflictError, InvalidError
 from cbfs.store_version import MARK_FILE, require_version
 from cbfs.text import printable
 
-_OWN_NAMES = {
-    MARK_FILE,
-    "lock",
-    "volume",
-    "unsent",
-    "ballast",
-    "journal",
-    "spool",
-    "objects",
-    "fingerprints",
-    "lost+found",
-}
+_OWN_NAMES = {MARK_FILE, "lock", "volume", "unsent", "ballast", "journal", "spool", "objects", "fingerprints"}
+_ALLOWED_NAMES = _OWN_NAMES | {"lost+found"}
 _VERSION = 1
 _SYNCED = struct.Struct("<QQ")
 _LOCK_PATIENCE = 1.0
@@ -72,9 +62,8 @@ class CacheDirectory:
         """Yields the lock's descriptor, for a child process to share."""
         make_directory(self.path)
         require_version(self.path, _VERSION)
-        if strangers := [
-            name for name in os.listdir(self.path) if name not in _OWN_NAMES and not name.startswith(".draft-")
-        ]:
+        names = os.listdir(self.path)
+        if strangers := [name for name in names if name not in _ALLOWED_NAMES and not name.startswith(".draft-")]:
             raise InvalidError(
                 f"{printable(self.path)} is not a cache: it holds {printable(strangers[0])}; name an empty directory"
             )

@@ -31,11 +31,6 @@ class Durability:
         self.armed = True
         self._changed.set()
 
-    async def flush_after_changes(self, then: Callable[[], Awaitable[None]]) -> None:
-        async with background_tasks() as nursery:
-            nursery.start_soon(self._reclaim_when_needed)
-            await self._flush_after_changes(then)
-
     async def _reclaim_when_needed(self) -> None:
         """Reclaims space on demand. A sync cycle does so only at its start and end, and its upload may take hours."""
         while True:
@@ -46,25 +41,27 @@ class Durability:
                 log.warning("cache space could not be reclaimed: %s", error.strerror)
             self._reclaim_needed = trio.Event()
 
-    async def _flush_after_changes(self, then: Callable[[], Awaitable[None]]) -> None:
-        failing = False
-        while True:
-            await self._changed.wait()
-            await trio.sleep(FLUSH_DELAY)
-            self.armed, self._changed = False, trio.Event()
-            try:
-                self._state.flush()
-                failing = False
-            except Exception:
-                if not failing:
-                    log.exception("the journal could not be written")
-                failing = True
-                self.arm()
-            if self._state.needs_reclaiming:
-                self._reclaim_needed.set()
-            # A worker that is stuck must not hold up the next flush.
-            with trio.move_on_after(FLUSH_DELAY):
-                await then()
+    async def flush_after_changes(self, then: Callable[[], Awaitable[None]]) -> None:
+        async with background_tasks() as nursery:
+            nursery.start_soon(self._reclaim_when_needed)
+            failing = False
+            while True:
+                await self._changed.wait()
+                await trio.sleep(FLUSH_DELAY)
+                self.armed, self._changed = False, trio.Event()
+                try:
+                    self._state.flush()
+                    failing = False
+                except Exception:
+                    if not failing:
+                        log.exception("the journal could not be written")
+                    failing = True
+                    self.arm()
+                if self._state.needs_reclaiming:
+                    self._reclaim_needed.set()
+                # A worker that is stuck must not hold up the next flush.
+                with trio.move_on_after(FLUSH_DELAY):
+                    await then()
 
     async def sync_to_disk(self, *, force: bool = False) -> None:
         """Raises OSError unless every change so far is on disk, whatever earlier syncs failed."""

@@ -51,11 +51,7 @@ class CachedObjects:
                 os.utime(path)
         path, sealer = opened
         try:
-            descriptor = os.open(path, os.O_RDONLY)
-            try:
-                return read_blocks(sealer, descriptor, piece.position, piece.length)
-            finally:
-                os.close(descriptor)
+            return read_blocks(sealer, path, piece.position, piece.length)
         except FileNotFoundError:
             return None
         except (OSError, IntegrityError) as error:

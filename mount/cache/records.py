@@ -45,17 +45,12 @@ class Delta:
     @classmethod
     def of(cls, draft: Draft, numbers: Iterable[int], ranges: Iterable[tuple[int, list[tuple[int, int]]]]) -> "Delta":
         edits = tuple([Edit(number, *draft.changes.get(number, (None, None))) for number in numbers])
-        splices = [
-            Splice(
-                number,
-                start,
-                end,
-                tuple(extents if end - start == END_OF_FILE else extent_lists.window(extents, start, end)),
-            )
-            for number, changed in ranges
-            if (extents := draft.contents.get(number)) is not None
-            for start, end in changed
-        ]
+        splices = []
+        for number, changed in ranges:
+            if (extents := draft.contents.get(number)) is not None:
+                for start, end in changed:
+                    part = extents if end - start == END_OF_FILE else extent_lists.window(extents, start, end)
+                    splices.append(Splice(number, start, end, tuple(part)))
         return cls(edits, tuple(splices))
 
     def apply(self, draft: Draft) -> None:

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
+from cbfs.durable import opened
+
 T = TypeVar("T")
 
 
@@ -22,11 +24,8 @@ class Reserve:
 
     def regain(self) -> bool:
         try:
-            descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o600)
-            try:
+            with opened(self._path, os.O_WRONLY | os.O_CREAT) as descriptor:
                 os.posix_fallocate(descriptor, 0, self._size)
-            finally:
-                os.close(descriptor)
         except OSError as error:
             if not is_disk_full(error):
                 raise

@@ -20,6 +20,7 @@ from mount.cache.reserve import is_disk_full
 _SEGMENT_SIZES = (2 * 2**20, 8 * 2**20)
 
 MOST_OPEN_SEGMENTS = 256
+MAX_APPEND_SIZE = 2**20
 
 
 class CacheFull(Exception):
@@ -58,11 +59,7 @@ class SpoolReader:
     def read(self, segment: int, position: int, length: int) -> bytes:
         """Reads spooled data. Raises IntegrityError only when the bytes are permanently lost."""
         try:
-            descriptor = os.open(self.path(segment), os.O_RDONLY)
-            try:
-                return read_blocks(self._sealer(segment), descriptor, position, length)
-            finally:
-                os.close(descriptor)
+            return read_blocks(self._sealer(segment), self.path(segment), position, length)
         except (FileNotFoundError, IntegrityError):
             raise IntegrityError(f"unsent data is lost: {self.path(segment)} is missing or damaged") from None
 
@@ -89,7 +86,7 @@ class Spool(SpoolReader):
         return self._source.segment if self._source else None
 
     def append(self, offset: int, data: bytes, *, past_limit: bool = False) -> Extent:
-        """Spools at most 1 MiB of data, and returns its extent at `offset` in the file."""
+        """Spools at most `MAX_APPEND_SIZE` bytes, and returns its extent at `offset` in the file."""
         position = self._sealed_blocks * BLOCK_SIZE + len(self._tail)
         source = self._source
         if source is None or position + len(data) > self._capacity:
@@ -100,6 +97,10 @@ class Spool(SpoolReader):
             self._write(source, memoryview(pending)[:whole])
         self._tail = pending[whole:]
         return Extent(offset, len(data), source, position)
+
+    def append_all(self, offset: int, data: bytes, *, past_limit: bool = False) -> list[Extent]:
+        starts = range(0, len(data), MAX_APPEND_SIZE)
+        return [self.append(offset + at, data[at : at + MAX_APPEND_SIZE], past_limit=past_limit) for at in starts]
 
     def _write(self, source: Unsent, blocks: bytes | memoryview) -> None:
         sealed = seal_blocks(self._sealer(source.segment), blocks, self._sealed_blocks)
@@ -145,9 +146,8 @@ class Spool(SpoolReader):
         if self._source and os.fstat(self._descriptor).st_nlink == 0:
             make_directory(self._directory)
             path = Path(self.path(self._source.segment))
-            replace_file(
-                path, os.pread(self._descriptor, self.sizes[self._source.segment], 0), scratch=self._directory.parent
-            )
+            content = os.pread(self._descriptor, self.sizes[self._source.segment], 0)
+            replace_file(path, content, scratch=self._directory.parent)
             self._stop_watching([self._source.segment])
             os.close(self._descriptor)
             self._descriptor = os.open(path, os.O_RDWR)

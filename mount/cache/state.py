@@ -55,9 +55,8 @@ class LocalState:
         self._key = cache_key
         self._boot_id = boot_id
         # This comes first, so that a cache from a newer release is refused before anything in it is changed.
-        replayed = recover(
-            directory.journal, cache_key, SpoolReader(directory.spool, cache_key), boot_id, self.report_damage
-        )
+        spool_reader = SpoolReader(directory.spool, cache_key)
+        replayed = recover(directory.journal, cache_key, spool_reader, boot_id, self.report_damage)
         directory.remove_drafts()
         self.spool = Spool(directory.spool, cache_key, spool_limit)
         self.reserve = Reserve(directory.reserve, min(_RESERVE_SIZE, spool_limit // 16))

@@ -8,12 +8,12 @@ from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import Inode, new_version
 from cbfs.manifest.sizes import EXTENT_SIZE
 from mount.cache.records import END_OF_FILE
+from mount.cache.spool import MAX_APPEND_SIZE
 from mount.fs.adoption import revive
-from mount.fs.memory import EXTENT_BYTES
+from mount.fs.allowance import EXTENT_BYTES
 from mount.fs.tree import Refusal, Tree
 
 MAX_FILE_SIZE = 2**53
-_LARGEST_APPEND = 2**20
 
 
 def locate(tree: Tree, number: int, offset: int, length: int) -> tuple[list[Extent], int]:
@@ -31,7 +31,7 @@ def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
     """Returns how many bytes were taken. Runs of zeros become holes."""
     if number in tree.ghosts:
         number = revive(tree, number)
-    data = data[:_LARGEST_APPEND]
+    data = data[:MAX_APPEND_SIZE]
     inode, home, end = tree.inode(number), tree.home(number), offset + len(data)
     if end > MAX_FILE_SIZE:
         raise Refusal(errno.EFBIG)

@@ -10,7 +10,7 @@ from cbfs.manifest.inode import MAX_LINKS, MAX_NAME_SIZE, ROOT, Inode, Link, new
 from cbfs.manifest.links import add_link, child_of, move_link, remove_link, required, touch_directory
 from cbfs.manifest.sizes import EXTENT_SIZE, INODE_SIZE, link_size, xattrs_size
 from mount.fs import acls
-from mount.fs.memory import LINK_BYTES
+from mount.fs.allowance import LINK_BYTES
 from mount.fs.tree import Refusal, Tree
 
 NO_REPLACE = 1
@@ -56,9 +56,8 @@ def create(
     draft, now, size = tree.state.draft, tree.now_ns(), len(target)
     version = 0 if stat.S_ISDIR(mode) else new_version()
     links = (Link(parent, name),)
-    inode = Inode(
-        tree.numbering.next(draft), mode, uid, gid, now, now, now, links, size, size, version, 0, device, xattrs
-    )
+    number = tree.numbering.next(draft)
+    inode = Inode(number, mode, uid, gid, now, now, now, links, size, size, version, 0, device, xattrs)
     draft.change(None, inode)
     if target:
         draft.set_content(inode.number, extent_lists.inline(target))

@@ -13,11 +13,9 @@ from cbfs.manifest.numbers import Numbering
 from cbfs.tree.nodes import PieceReader
 from mount.cache.spool import CacheFull
 from mount.cache.state import LocalState
-from mount.fs.allowance import Allowance
+from mount.fs.allowance import Allowance, LedgerRoom, MemoryBudget
 from mount.fs.clock import Clock
 from mount.fs.identities import Identities
-from mount.fs.ledger_room import LedgerRoom
-from mount.fs.memory import MemoryBudget
 
 MOST_CHANGES_WHILE_SYNCING = 25_000
 MOST_CHANGES = 400_000

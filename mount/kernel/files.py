@@ -90,10 +90,9 @@ class FileHandlers(NameHandlers):
                 if isinstance(extent.source, Unsent):
                     self.tree.state.report_damage(str(error))
                 raise
-        ahead = (
-            self._read_ahead.note(kernel_id, self.tree.home(number).content(number), offset, end) if offset else None
-        )
-        return parts, end, ahead
+        if not offset:
+            return parts, end, None
+        return parts, end, self._read_ahead.note(kernel_id, self.tree.home(number).content(number), offset, end)
 
     async def read(self, fh: int, off: int, size: int) -> bytes:
         parts, end, ahead = await self._read_local(fh >> FLAG_BITS, off, size)

@@ -101,9 +101,8 @@ class Handlers(pyfuse3.Operations):
         _, mode, uid, gid, atime, mtime, ctime, links, size, allocated, _, subdirectories, device, _ = inode
         if kernel_id in self.tree.former_sizes:
             # The kernel is learning the true size, so a write at a page's start is now a mapped page, not an append.
-            self.tree.former_sizes[kernel_id] = {
-                end for end in self.tree.former_sizes[kernel_id] if end % mmap.PAGESIZE
-            }
+            sizes = self.tree.former_sizes
+            sizes[kernel_id] = {end for end in sizes[kernel_id] if end % mmap.PAGESIZE}
         entry = EntryAttributes()
         entry.st_ino = kernel_id
         entry.entry_timeout = entry.attr_timeout = KERNEL_CACHE_SECONDS

@@ -28,12 +28,7 @@ class MetadataHandlers(FileHandlers):
 
     @handler(changes=True)
     def setattr(
-        self,
-        kernel_id: int,
-        wanted: EntryAttributes,
-        fields: SetattrFields,
-        _: int | None,
-        __: RequestContext,
+        self, kernel_id: int, wanted: EntryAttributes, fields: SetattrFields, _: int | None, __: RequestContext
     ) -> EntryAttributes:
         inode = self.tree.inode(self.number(kernel_id))
         changed = {}
@@ -61,9 +56,8 @@ class MetadataHandlers(FileHandlers):
         data.f_bfree = max(0, data.f_blocks + state.file_bytes // -_STATFS_BLOCK)
         data.f_bavail = min(data.f_bfree, max(0, self.tree.byte_limit - state.file_bytes) // _STATFS_BLOCK)
         data.f_ffree = data.f_favail = _FREE_INODES
-        data.f_files = (
-            _FREE_INODES + state.snapshot.revision.inode_count + sum(layer.added_inodes for layer in state.layers())
-        )
+        added_inodes = sum(layer.added_inodes for layer in state.layers())
+        data.f_files = _FREE_INODES + state.snapshot.revision.inode_count + added_inodes
         data.f_namemax = MAX_NAME_SIZE
         return data
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from cbfs.durable import opened
 from cbfs.errors import CbfsError, ConflictError, InvalidError
 from cbfs.text import printable
 
@@ -53,12 +54,8 @@ def abort(path: Path) -> None:
 
 def _abort_by_force(path: Path) -> None:
     """Aborts through a forced unmount. Holding the mount open makes the unmount itself fail, so the mount stays."""
-    with suppress(OSError):
-        held = os.open(path, os.O_PATH)
-        try:
-            subprocess.run(["umount", "-cfi", path], capture_output=True, timeout=_HELPER_TIMEOUT, check=False)
-        finally:
-            os.close(held)
+    with suppress(OSError), opened(path, os.O_PATH):
+        subprocess.run(["umount", "-cfi", path], capture_output=True, timeout=_HELPER_TIMEOUT, check=False)
 
 
 def canonical(path: str | os.PathLike[str]) -> Path:

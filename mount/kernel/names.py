@@ -16,19 +16,12 @@ _ABSENT.entry_timeout = KERNEL_CACHE_SECONDS
 
 class NameHandlers(Handlers):
     def make(
-        self,
-        parent: int,
-        name: bytes,
-        mode: int,
-        caller: RequestContext,
-        device: int = 0,
-        target: bytes = b"",
+        self, parent: int, name: bytes, mode: int, caller: RequestContext, device: int = 0, target: bytes = b""
     ) -> Inode:
         owner = stored_id(caller.uid, self.uid), stored_id(caller.gid, self.gid)
         umask = 0 if target else caller.umask
-        return namespace.create(
-            self.tree, self.number(parent), name, mode, *owner, device=device, target=target, umask=umask
-        )
+        directory = self.number(parent)
+        return namespace.create(self.tree, directory, name, mode, *owner, device=device, target=target, umask=umask)
 
     @handler()
     def lookup(self, parent: int, name: bytes, _: RequestContext) -> EntryAttributes:

@@ -5,7 +5,7 @@ just answered polls the device for a moment and takes the next request without y
 a turn every millisecond, and an idle mount sleeps in trio as usual.
 
 The kernel withdraws a request whose caller is killed, so the read that follows a poll may find nothing and wait. A
-timer signal ends that wait, since EINTR is the one error that pyfuse3 recovers from. A non-blocking device would not do:
+timer signal ends that wait, as EINTR is the one error that pyfuse3 recovers from. A non-blocking device would not do:
 pyfuse3 treats EAGAIN as fatal, and loses its 1 MiB buffer each time.
 """
 
@@ -120,10 +120,7 @@ def installed() -> Iterator[None]:
         current_trio_token=trio.lowlevel.current_trio_token,
     )
     pyfuse3.trio = SimpleNamespace(  # type: ignore[attr-defined]
-        Lock=_NoLock,
-        lowlevel=lowlevel,
-        open_nursery=trio.open_nursery,
-        ClosedResourceError=trio.ClosedResourceError,
+        Lock=_NoLock, lowlevel=lowlevel, open_nursery=trio.open_nursery, ClosedResourceError=trio.ClosedResourceError
     )
     previous = signal.signal(signal.SIGALRM, interrupter.tick)
     try:

@@ -11,11 +11,12 @@ import os
 import stat
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from hashlib import blake2b
 from pathlib import Path
 
+from cbfs.durable import opened
 from cbfs.errors import CbfsError
 from cbfs.text import printable
 from mount.kernel import mountpoint
@@ -37,7 +38,8 @@ def mount_at(path: Path, mount: Callable[[Path], None], undo: Callable[[], None]
         return True
     if is_dead:
         mountpoint.detach(path, lazily=True)
-    with _opened(path) as bare:
+    # The descriptor still refers to the directory itself after something is mounted on it.
+    with opened(path, os.O_RDONLY | os.O_DIRECTORY) as bare:
         mount(path)
         if os.listdir(bare):
             warn(f"{_STRAYS.format(printable(path))}; `cbfs unmount` uncovers them")
@@ -52,7 +54,7 @@ def _mount_by_exchange(path: Path, mount: Callable[[Path], None], undo: Callable
         log.info("the dead mount is unmounted first, as no directory can be made beside it: %s", error.strerror)
         return False
     try:
-        with _opened(spare) as bare:
+        with opened(spare, os.O_RDONLY | os.O_DIRECTORY) as bare:
             with suppress(CbfsError):
                 mount(spare)
                 if _exchange(path, spare):
@@ -116,13 +118,3 @@ def report_uncovered(path: Path, warn: Warn) -> None:
         clear_spare(path, warn)
         if path not in mountpoint.mounted_filesystems() and os.listdir(path):
             warn(_STRAYS.format(printable(path)))
-
-
-@contextmanager
-def _opened(directory: Path) -> Iterator[int]:
-    """The descriptor goes on leading to the directory itself after something is mounted on it."""
-    descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)

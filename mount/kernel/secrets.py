@@ -94,9 +94,8 @@ class SecretHandlers(MetadataHandlers):
         if number not in self._files.views:
             return super().write_content(handle, offset, data)
         # The kernel appends at the end that it remembers, which a new value may have moved.
-        return self._files.write(
-            number, self._files.size(self.tree.inode(number)) if handle & APPENDS else offset, data
-        )
+        offset = self._files.size(self.tree.inode(number)) if handle & APPENDS else offset
+        return self._files.write(number, offset, data)
 
     def truncate(self, number: int, size: int) -> Inode:
         return self._files.truncate(number, size) if number in self._files.views else super().truncate(number, size)

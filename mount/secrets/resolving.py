@@ -59,9 +59,8 @@ class Resolver:
             self.grants.values({source.key for span in view.spans for source in span.sources} if path else ())
             files.views[number] = view
         elif path is None:
-            kept = (
-                s for s in view.spans if s.was_written and not any(self.grants.is_withdrawn(k) for k, _ in s.sources)
-            )
+            written = (span for span in view.spans if span.was_written)
+            kept = (span for span in written if not any(self.grants.is_withdrawn(key) for key, _ in span.sources))
             files.views[number] = View(inode.version, kept)
         elif not (view.resolved_as and self._still_holds(path, view.resolved_as)):
             self.scrubber.scrub(inode)
@@ -88,9 +87,8 @@ class Resolver:
             filled = {edit[:2] for edit in source.resolve(name, text, {key: b"a b\n" for _, _, key in found})}
             found = [each for each in found if each[:2] in filled]
         values = self.grants.values({key for _, _, key in found})
-        is_as_written = all(span.was_written and values.keys() >= set(span.sources) for span in view.spans) and all(
-            view.overlaps_stored(start, end) for start, end, _ in found
-        )
+        is_current = all(span.was_written and values.keys() >= set(span.sources) for span in view.spans)
+        is_as_written = is_current and all(view.overlaps_stored(start, end) for start, end, _ in found)
         if text and not is_as_written:
             try:
                 edits = source.resolve(name, text, {key: value for (key, _), value in values.items()})
@@ -115,9 +113,8 @@ class Resolver:
             del self._lines[oldest]
 
     def _lines_written_back(self, inode: Inode) -> list[Hit]:
-        path = (
-            self.matching_path(inode) if self._lines and inode.is_regular and inode.size <= LARGEST_RESOLVED else None
-        )
+        may_have_lines = self._lines and inode.is_regular and inode.size <= LARGEST_RESOLVED
+        path = self.matching_path(inode) if may_have_lines else None
         lines = [needle for (shown_at, _), needle in self._lines.items() if shown_at == path] if path else []
         try:
             stored = self._text(inode) if lines else b""

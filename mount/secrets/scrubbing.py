@@ -108,9 +108,8 @@ class Scrubber:
 
     def _unfinished(self, inode: Inode) -> int:
         """How many bytes at the end of a file that is being written look like the start of a value."""
-        if not (
-            self._needles and inode.number in self._tree.state.draft.contents and self.files.open_writers(inode.number)
-        ):
+        is_changed = inode.number in self._tree.state.draft.contents
+        if not (self._needles and is_changed and self.files.open_writers(inode.number)):
             return 0
         spans, longest = self.files.view(inode).spans, max(needle.length for needle in self._needles.values())
         start = max(inode.size - longest, spans[-1].end if spans else 0)
@@ -154,16 +153,14 @@ class Scrubber:
             self.scrub(inode, seen, inode.size - length)
         self._forget_the_deleted()
         originals = {number: (tree.inode(number), tree.state.draft.content(number)) for number in lengths}
-        views = {
-            number: files.view(inode) if number in files.views else None for number, (inode, _) in originals.items()
-        }
+        views = {number: files.view(inode) for number, (inode, _) in originals.items() if number in files.views}
         for number, (inode, extents) in originals.items():
             size = inode.size - lengths[number]
             files.set_extents(inode, extent_lists.window(extents, 0, size), size, None)
 
         def put_back() -> None:
             for number, (inode, extents) in originals.items():
-                files.set_extents(tree.inode(number), extents, inode.size, views[number])
+                files.set_extents(tree.inode(number), extents, inode.size, views.get(number))
             self._held_back = {number: tree.inode(number) for number in originals}
 
         self._held_back = {}

@@ -12,8 +12,6 @@ from mount.fs.tree import Tree
 from mount.secrets.needles import Hit
 from mount.secrets.views import Span, View, shifted
 
-_LARGEST_APPEND = 2**20
-
 
 class ShownFiles:
     """Files with views. A file that has had a view keeps one, even if empty, so that the kernel never caches it."""
@@ -96,8 +94,8 @@ class ShownFiles:
 
     def _rewrite(self, inode: Inode, edits: Sequence[tuple[int, int, bytes]], spans: list[Span]) -> View:
         """Replaces stored ranges, and moves what follows each without copying it. No time changes."""
-        home = self._tree.home(inode.number)
-        old, spooled = home.content(inode.number), {text: self._spool(text) for text in {edit[2] for edit in edits}}
+        old, spool = self._tree.home(inode.number).content(inode.number), self._tree.state.spool
+        spooled = {text: spool.append_all(0, text, past_limit=True) for text in {edit[2] for edit in edits}}
         extents: list[Extent] = []
         position = distance = 0
         for start, end, text in [*edits, (END_OF_FILE, END_OF_FILE, b"")]:
@@ -107,11 +105,6 @@ class ShownFiles:
             position, distance = end, distance + len(text) - (end - start)
         self.set_extents(inode, extents, inode.size + distance, View(inode.version, spans))
         return self.views[inode.number]
-
-    def _spool(self, text: bytes) -> list[Extent]:
-        append = self._tree.state.spool.append
-        starts = range(0, len(text), _LARGEST_APPEND)
-        return [append(start, text[start : start + _LARGEST_APPEND], past_limit=True) for start in starts]
 
     def set_extents(self, inode: Inode, extents: Sequence[Extent], size: int, view: View | None) -> None:
         home = self._tree.home(inode.number)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from cbfs.manifest.inode import ROOT, Inode
 from cbfs.manifest.links import child_of, required
+from cbfs.manifest.paths import find
 from cbfs.text import printable
 from mount.fs import content
 from mount.secrets.grants import Withheld
@@ -40,11 +41,8 @@ def warnings(resolver: Resolver) -> list[str]:
 def _about_files(resolver: Resolver) -> Iterator[str]:
     draft = resolver.tree.state.draft
     for number, (version, key) in resolver.scrubber.binary_files.items():
-        if (
-            (inode := draft.inode(number))
-            and inode.version == version
-            and (path := resolver.path_in_mount(inode.links[0]))
-        ):
+        inode = draft.inode(number)
+        if inode and inode.version == version and (path := resolver.path_in_mount(inode.links[0])):
             yield f"{printable(path)} is not text, so it is stored with the value of {key} in it"
     for number in resolver.files.views:
         inode = draft.inode(number)
@@ -58,9 +56,7 @@ def _about_files(resolver: Resolver) -> Iterator[str]:
 
 
 def _patterns(resolver: Resolver, directory: Inode, *names: bytes) -> list[str]:
-    inode: Inode | None = directory
-    for name in names:
-        inode = child_of(resolver.tree.state.draft, inode.number, name) if inode and inode.is_directory else None
+    inode = find(resolver.tree.state.draft, names, directory.number)
     if inode is None or not inode.is_regular:
         return []
     return os.fsdecode(content.read(resolver.tree, inode.number, 0, _LARGEST_IGNORE_FILE)).lstrip("\ufeff").splitlines()

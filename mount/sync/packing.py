@@ -27,11 +27,9 @@ class Packing:
     def pack(self, draft: Draft) -> None:
         """Replaces the draft's unsent extents, in order of inode number, which is the order of creation."""
         for number in sorted(draft.contents):
-            old, new = draft.contents[number], list[Extent]()
+            old = draft.contents[number]
             is_tiny = bool(old) and old[-1].end <= INLINE_LIMIT
-            for extent in old:
-                for part in self._place(number, extent, is_tiny):
-                    extent_lists.append(new, part)
+            new = extent_lists.joined(part for extent in old for part in self._place(number, extent, is_tiny))
             draft.contents[number] = _joined_inline(new) if is_tiny else new
         self._packer.flush()
 

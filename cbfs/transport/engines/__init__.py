@@ -15,11 +15,15 @@ NAMES = ("qh3", "aioquic")
 
 ALPN = "cbfs/1"
 CONNECTION_ID_SIZE = 8
-IDLE_TIMEOUT = 60.0
-INITIAL_ROUND_TRIP = 0.1
-# A whole frame fits in a stream's window, so no call waits for more credit.
-STREAM_WINDOW = 4 << 20
-CONNECTION_WINDOW = 16 << 20
+SETTINGS: dict[str, Any] = {
+    "alpn_protocols": [ALPN],
+    "connection_id_length": CONNECTION_ID_SIZE,
+    "idle_timeout": 60.0,
+    "initial_rtt": 0.1,
+    "max_data": 16 << 20,
+    # A whole frame fits in a stream's window, so no call waits for more credit.
+    "max_stream_data": 4 << 20,
+}
 
 Address = tuple[Any, ...]
 

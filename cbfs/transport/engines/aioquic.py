@@ -24,13 +24,8 @@ if TYPE_CHECKING:
 MAX_DATAGRAM_SIZE = 16000
 
 _SHARED = QuicConfiguration(
-    alpn_protocols=[engines.ALPN],
+    **engines.SETTINGS,
     cipher_suites=[CipherSuite.AES_128_GCM_SHA256, CipherSuite.CHACHA20_POLY1305_SHA256],
-    connection_id_length=engines.CONNECTION_ID_SIZE,
-    idle_timeout=engines.IDLE_TIMEOUT,
-    initial_rtt=engines.INITIAL_ROUND_TRIP,
-    max_data=engines.CONNECTION_WINDOW,
-    max_stream_data=engines.STREAM_WINDOW,
     migrate_to_preferred_address=False,
     supported_versions=[QuicProtocolVersion.VERSION_1],
     verify_mode=ssl.CERT_NONE,

@@ -36,13 +36,8 @@ _STREAM_FORGOTTEN = "reserved stream is missing"
 _FRAME_DOES_NOT_FIT = "packet builder capacity exhausted"
 
 _SHARED = QuicConfiguration(
-    alpn_protocols=[engines.ALPN],
+    **engines.SETTINGS,
     cipher_suites=[CipherSuite.AES_128_GCM_SHA256, CipherSuite.CHACHA20_POLY1305_SHA256],
-    connection_id_length=engines.CONNECTION_ID_SIZE,
-    idle_timeout=engines.IDLE_TIMEOUT,
-    initial_rtt=engines.INITIAL_ROUND_TRIP,
-    max_data=engines.CONNECTION_WINDOW,
-    max_stream_data=engines.STREAM_WINDOW,
     # qh3's own path MTU discovery runs only on clients, and stops at the size of an Ethernet frame.
     probe_datagram_size=False,
     verify_mode=ssl.CERT_NONE,
