@@ -28,8 +28,8 @@ MAX_KEY_SIZE = 511
 
 # The size of LMDB's lock file with its default of 126 readers.
 _LOCK_FILE_SIZE = 8192
-_NEXT_TO_NO_ROOM = 1 << 20
-_DAMAGE = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.VersionMismatchError)
+_NEARLY_FULL_BYTES = 1 << 20
+_CORRUPTION_ERRORS = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.VersionMismatchError)
 
 
 class Database:
@@ -40,7 +40,7 @@ class Database:
 
     def __init__(self, directory: Path, version: int = 1) -> None:
         self._directory = directory
-        self._counting = threading.Lock()
+        self._count_lock = threading.Lock()
         self._transactions = 0
         is_new = not os.path.exists(data := directory / "data.mdb")
         try:
@@ -49,11 +49,11 @@ class Database:
             _allocate_lock_file(directory / "lock.mdb")
             self._environment = lmdb.open(str(directory), map_size=_ADDRESS_SPACE, mode=0o600, readahead=False)
         except (lmdb.Error, OSError) as error:
-            explained = self._explained(error)
-            if is_new and isinstance(explained, CapacityError):
+            translated = self._translate_error(error)
+            if is_new and isinstance(translated, CapacityError):
                 # A partly written header would be reported as corruption on every later open.
                 data.unlink(missing_ok=True)
-            raise explained from None
+            raise translated from None
         # A killed process leaves its reader slots taken, and they would pin old pages for ever.
         self._environment.reader_check()
         self._page_size = self._environment.stat()["psize"]
@@ -71,12 +71,12 @@ class Database:
             with self._transaction(write=True) as transaction:
                 yield transaction
         except lmdb.Error as error:
-            raise self._explained(error) from None
+            raise self._translate_error(error) from None
 
     @contextmanager
     def _transaction(self, *, write: bool) -> Iterator[Transaction]:
         """LMDB can resize its map only while this process has no transaction, so the map is grown well in advance."""
-        with self._counting:
+        with self._count_lock:
             if not self._transactions:
                 self._grow_map()
             self._transactions += 1
@@ -84,7 +84,7 @@ class Database:
             with self._environment.begin(write=write) as transaction:
                 yield transaction
         finally:
-            with self._counting:
+            with self._count_lock:
                 self._transactions -= 1
 
     def _grow_map(self) -> None:
@@ -93,17 +93,17 @@ class Database:
         if 2 * used > info["map_size"]:
             self._environment.set_mapsize(4 * used)
 
-    def _explained(self, error: Exception) -> CbfsError:
-        if isinstance(error, _DAMAGE):
+    def _translate_error(self, error: Exception) -> CbfsError:
+        if isinstance(error, _CORRUPTION_ERRORS):
             return IntegrityError(f"the database in {self._directory} is damaged ({error}); restore it from a backup")
         # LMDB reports a short write as an I/O error.
-        is_cut_short = _mentions(error, errno.EIO) and shutil.disk_usage(self._directory).free < _NEXT_TO_NO_ROOM
-        if is_cut_short or isinstance(error, lmdb.MapFullError) or _mentions(error, errno.ENOSPC, errno.EDQUOT):
+        is_short_write = _has_errno(error, errno.EIO) and shutil.disk_usage(self._directory).free < _NEARLY_FULL_BYTES
+        if is_short_write or isinstance(error, lmdb.MapFullError) or _has_errno(error, errno.ENOSPC, errno.EDQUOT):
             return CapacityError(f"no room is left for {self._directory}: {error}")
         return CbfsError(f"cannot use the database in {self._directory}: {error}")
 
 
-def _mentions(error: Exception, *numbers: int) -> bool:
+def _has_errno(error: Exception, *numbers: int) -> bool:
     """Checks the error's text for these errnos, because older releases of py-lmdb do not expose the number."""
     return any(os.strerror(number) in str(error) for number in numbers)
 

@@ -47,18 +47,18 @@ def replace_file(
     path: Path, data: bytes, *, scratch: Path | None = None, write: Callable[[int, bytes, int], None] = write_all
 ) -> None:
     """Atomically writes `data` to `path`, mode 0600. The temporary file goes in `scratch`, on the same filesystem."""
-    draft = (scratch or path.parent) / f".draft-{os.urandom(8).hex()}"
+    temporary = (scratch or path.parent) / f".draft-{os.urandom(8).hex()}"
     try:
-        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     except OSError as error:
         error.filename = os.fspath(scratch or path)
         raise
     try:
         write(descriptor, data, 0)
         os.fsync(descriptor)
-        os.replace(draft, path)
+        os.replace(temporary, path)
     except BaseException as error:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
         if isinstance(error, OSError) and error.errno and not error.filename:
             # Without a file name, a "disk full" message would not say which disk.
             error.filename = os.fspath(path)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 
-def _confine(cores: set[int]) -> None:
+def _set_affinity(cores: set[int]) -> None:
     # Threads that start later inherit the affinity of their creator.
     for thread in os.listdir("/proc/self/task"):
         with suppress(OSError):
@@ -19,8 +19,8 @@ def _confine(cores: set[int]) -> None:
 @contextmanager
 def leaving_one_core_free() -> Iterator[None]:
     cores = os.sched_getaffinity(0)
-    _confine(cores - {max(cores)} or cores)
+    _set_affinity(cores - {max(cores)} or cores)
     try:
         yield
     finally:
-        _confine(cores)
+        _set_affinity(cores)

@@ -6,8 +6,8 @@ from cbfs.errors import InvalidError
 from cbfs.text import size_text
 
 _QUANTITY = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]*)?|\.[0-9]+)\s*([a-z]*)\s*", re.IGNORECASE)
-_LARGEST = 2**50
-_LONGEST = 365 * 86_400
+_MAX_SIZE = 2**50
+_MAX_SECONDS = 365 * 86_400
 _PREFIXES = "kmgt"
 _SIZES: dict[str, int] = {
     "": 1,
@@ -30,8 +30,8 @@ def parse_size(text: str, what: str, least: int = 0) -> int:
     if not match or match[2].lower() not in _SIZES:
         raise InvalidError(f"{what}: {text!r} is not a size; write one such as 10GiB, 10g or 500 MB")
     size = round(float(match[1]) * _SIZES[match[2].lower()])
-    if not least <= size <= _LARGEST:
-        raise InvalidError(f"{what}: {text!r} is out of range; it takes {size_text(least)} to {size_text(_LARGEST)}")
+    if not least <= size <= _MAX_SIZE:
+        raise InvalidError(f"{what}: {text!r} is out of range; it takes {size_text(least)} to {size_text(_MAX_SIZE)}")
     return size
 
 
@@ -41,6 +41,6 @@ def parse_duration(text: str, what: str, least: float = 0) -> float:
     if not match or match[2].lower() not in _DURATIONS:
         raise InvalidError(f"{what}: {text!r} is not a duration; write one such as 5s, 10m or 2h")
     seconds = float(match[1]) * _DURATIONS[match[2].lower()]
-    if not least <= seconds <= _LONGEST:
+    if not least <= seconds <= _MAX_SECONDS:
         raise InvalidError(f"{what}: {text!r} is out of range; it takes {least:g} s to 365 days")
     return seconds

@@ -14,7 +14,7 @@ MARK_FILE = "version"
 
 
 def require_version(directory: Path, version: int) -> None:
-    """Refuses a store that a newer release has written to, and marks an older one as `version`."""
+    """Refuses a store that a newer release has written to, and raises an older one to `version`."""
     path = directory / MARK_FILE
     try:
         text = path.read_bytes().strip()

@@ -12,7 +12,7 @@ import os
 from cbfs.durable import write_all
 
 _ALIGNMENT = 4096
-_WORTHWHILE = 64 * 1024
+_MIN_DIRECT_SIZE = 64 * 1024
 _BUFFER_SIZE = 2**20
 
 _spare_buffers: list[mmap.mmap] = []
@@ -22,15 +22,15 @@ _spare_buffers: list[mmap.mmap] = []
 def write_uncached(descriptor: int, data: bytes, position: int) -> None:
     """Writes whole blocks with O_DIRECT where the filesystem allows it, and the rest through the page cache."""
     view = memoryview(data)
-    while len(view) >= _WORTHWHILE and position % _ALIGNMENT == 0:
+    while len(view) >= _MIN_DIRECT_SIZE and position % _ALIGNMENT == 0:
         aligned = min(len(view), _BUFFER_SIZE) // _ALIGNMENT * _ALIGNMENT
-        if not (written := _write_direct(descriptor, view[:aligned], position)):
+        if not (written := _write_aligned(descriptor, view[:aligned], position)):
             break
         view, position = view[written:], position + written
     write_all(descriptor, view, position)
 
 
-def _write_direct(descriptor: int, blocks: memoryview, position: int) -> int:
+def _write_aligned(descriptor: int, blocks: memoryview, position: int) -> int:
     try:
         buffer = _spare_buffers.pop()
     except IndexError:

@@ -18,7 +18,7 @@ from mount.cache.state import LocalState, current_boot_id
 from mount.fs.tree import Tree
 from mount.secrets.globs import Globs
 from mount.secrets.grants import Grants
-from mount.secrets.needles import Fingerprints, Needle
+from mount.secrets.needles import Fingerprints, Pattern
 from mount.secrets.resolving import Resolver
 from mount.secrets.scrubbing import Scrubber
 from mount.secrets.source import SecretSource
@@ -31,14 +31,14 @@ _NAMED_PATHS = 5
 _DISK_FAILED = ", but the cache's disk is failing, so they may not survive a restart of this machine"
 
 
-def _inherited_needles(
+def _saved_patterns(
     directory: CacheDirectory, fingerprints: Fingerprints, state: LocalState, keys: Collection[str]
-) -> dict[bytes, Needle]:
+) -> dict[bytes, Pattern]:
     """Loads saved patterns. Unsent changes may hold any value the last mount knew; a clean cache needs only `keys`."""
     if state.is_clean and not keys:
         directory.fingerprints.unlink(missing_ok=True)
-    needles = (needle for needle in fingerprints.load() if not state.is_clean or needle.sources[0].key in keys)
-    return {needle.identity: needle for needle in needles}
+    patterns = (pattern for pattern in fingerprints.load() if not state.is_clean or pattern.sources[0].key in keys)
+    return {pattern.identity: pattern for pattern in patterns}
 
 
 @immutable
@@ -76,11 +76,11 @@ class Session:
             syncer = Syncer(tree, durability, pieces, link, settings, welcome.quota_bytes)
             syncer.holds_back = welcome.write_only
             fingerprints, resolver = Fingerprints(directory.fingerprints, welcome.cache_key), None
-            needles = _inherited_needles(directory, fingerprints, state, secrets.keys if secrets else ())
-            if secrets or needles:
-                syncer.scrubber = Scrubber(tree, pieces, needles)
+            patterns = _saved_patterns(directory, fingerprints, state, secrets.keys if secrets else ())
+            if secrets or patterns:
+                syncer.scrubber = Scrubber(tree, pieces, patterns)
             if secrets and syncer.scrubber:
-                resolver = Resolver(tree, syncer.scrubber, Grants(secrets, needles, fingerprints), Globs(globs))
+                resolver = Resolver(tree, syncer.scrubber, Grants(secrets, patterns, fingerprints), Globs(globs))
             async with background_tasks() as nursery:
                 nursery.start_soon(durability.flush_after_changes, syncer.watch_pressure)
                 yield cls(settings, welcome, link, pieces, tree, durability, syncer, resolver)

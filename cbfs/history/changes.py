@@ -28,7 +28,7 @@ class PathChange:
 
 def path_changes(old: Snapshot, new: Snapshot) -> list[PathChange]:
     changed = {inode.number: pair for pair in old.changed_inodes(new) if (inode := pair[0] or pair[1])}
-    old_paths, new_paths = _Spelling(old), _Spelling(new)
+    old_paths, new_paths = _PathCache(old), _PathCache(new)
     changes = []
     for kind, link, was, now, old_link in name_changes(old, changed):
         path = (old_paths if kind is ChangeKind.REMOVED else new_paths).of(link)
@@ -37,7 +37,7 @@ def path_changes(old: Snapshot, new: Snapshot) -> list[PathChange]:
     return sorted(changes, key=lambda each: (os.fsencode(each.path).replace(b"/", b"\0"), each.new is not None))
 
 
-class _Spelling:
+class _PathCache:
     """Turns links into paths. Directories' paths are cached, so the cost per change does not grow with depth."""
 
     def __init__(self, snapshot: Snapshot) -> None:

@@ -13,23 +13,23 @@ from cbfs.manifest.inode import Inode
 from cbfs.manifest.paths import path_of
 from cbfs.manifest.snapshot import Snapshot
 
-LARGEST_TEXT = 4 * 2**20
+MAX_TEXT_SIZE = 4 * 2**20
 _NO_FILE = b"/dev/null"
 _CONTROLS = bytes({*range(0x20), 0x7F} - set(b"\a\b\t\n\v\f\r\x1a\x1b"))
 """Control bytes that do not occur in text, in any encoding that extends ASCII. They are about 9% of compressed data."""
 
-_MOST_CONTROLS = 0.01
-_TOO_SHORT_TO_COUNT = 1024
+_MAX_CONTROL_FRACTION = 0.01
+_MAX_ZLIB_CHECK_SIZE = 1024
 
 
 def _is_binary(data: bytes) -> bool:
     """Stricter than `cbfs.text.is_text`, which chooses where to look for secrets and so must miss nothing."""
-    if b"\0" in data or (len(data) <= _TOO_SHORT_TO_COUNT and _is_zlib(data)):
+    if b"\0" in data or (len(data) <= _MAX_ZLIB_CHECK_SIZE and _is_zlib(data)):
         return True
     try:
         data.decode()
     except UnicodeDecodeError:
-        return len(data) - len(data.translate(None, _CONTROLS)) > _MOST_CONTROLS * len(data)
+        return len(data) - len(data.translate(None, _CONTROLS)) > _MAX_CONTROL_FRACTION * len(data)
     return False
 
 
@@ -46,7 +46,7 @@ def _text(snapshot: Snapshot, inode: Inode | None, read: ExtentReader) -> list[b
     """Returns the file's lines, or None if it is binary, too large, or neither a regular file nor a symlink."""
     if inode is None:
         return []
-    if not (stat.S_ISREG(inode.mode) or stat.S_ISLNK(inode.mode)) or inode.size > LARGEST_TEXT:
+    if not (stat.S_ISREG(inode.mode) or stat.S_ISLNK(inode.mode)) or inode.size > MAX_TEXT_SIZE:
         return None
     data = read_range(snapshot.content(inode.number), 0, inode.size, read)
     return None if _is_binary(data) else io.BytesIO(data).readlines()
@@ -63,8 +63,8 @@ def unified_diff(change: PathChange, old: Snapshot, new: Snapshot, read: ExtentR
     if change.is_directory or (change.old and change.new and change.old.version == change.new.version):
         return b""
     # A file with one name may have moved with a directory above it.
-    was_at = path_of(old, change.old.links[0]) if change.old and len(change.old.links) == 1 else None
-    source = _label(b"a/", was_at or change.old_path or change.path) if change.old else _NO_FILE
+    old_path = path_of(old, change.old.links[0]) if change.old and len(change.old.links) == 1 else None
+    source = _label(b"a/", old_path or change.old_path or change.path) if change.old else _NO_FILE
     target = _label(b"b/", change.path) if change.new else _NO_FILE
     before, after = _text(old, change.old, read), _text(new, change.new, read)
     if before is None or after is None:

@@ -13,7 +13,7 @@ from cbfs.manifest.inode import MAX_LINKS, MAX_NAME_SIZE, ROOT, Inode, Link
 from cbfs.manifest.paths import Names
 from cbfs.manifest.snapshot import View
 
-_FARTHEST_NEW_NUMBER = 2**40
+_MAX_NUMBER_JUMP = 2**40
 """The limit on how far ahead a new inode number may be, so that one writer cannot exhaust the numbers."""
 
 
@@ -22,15 +22,15 @@ class _Subtree:
         self._view = view
         self._known = {ROOT: False, top: True}
 
-    def holds(self, link: Link) -> bool:
-        number, trail = link.parent, set()
+    def contains(self, link: Link) -> bool:
+        number, visited = link.parent, set()
         while number not in self._known:
             directory = self._view.inode(number)
-            if number in trail or directory is None or not directory.is_directory or len(directory.links) != 1:
+            if number in visited or directory is None or not directory.is_directory or len(directory.links) != 1:
                 raise IntegrityError(f"inode {number} is named as a directory, and does not lead to the root")
-            trail.add(number)
+            visited.add(number)
             number = directory.links[0].parent
-        self._known |= dict.fromkeys(trail, self._known[number])
+        self._known |= dict.fromkeys(visited, self._known[number])
         return self._known[number]
 
 
@@ -46,13 +46,13 @@ def check_content(inode: Inode, extents: Sequence[Extent]) -> None:
         raise IntegrityError(f"the extents of inode {inode.number} do not fit its size")
 
 
-def _check_form(draft: Draft, number: int, change: Change) -> None:
+def _check_well_formed(draft: Draft, number: int, change: Change) -> None:
     before, after = change
     if after is None:
         if before and before.is_directory and any(draft.children(number)):
             raise IntegrityError(f"directory {number} is removed, and is not empty")
         return
-    if after.number != number or number > draft.base.last_number + _FARTHEST_NEW_NUMBER or number < ROOT:
+    if after.number != number or number > draft.base.last_number + _MAX_NUMBER_JUMP or number < ROOT:
         raise IntegrityError(f"inode {number} has an invalid number")
     if before and stat.S_IFMT(before.mode) != stat.S_IFMT(after.mode):
         raise IntegrityError(f"inode {number} changes its type")
@@ -75,10 +75,10 @@ def check_confined(draft: Draft, prefix: Names) -> None:
         raise AuthError(f"it writes to {paths.show(prefix)}, which is no longer a directory of the volume")
     was, now = _Subtree(draft.base, top.number), _Subtree(draft, top.number)
     for number, change in draft.changes.items():
-        _check_form(draft, number, change)
+        _check_well_formed(draft, number, change)
         before, after = change
-        old_outside = {link for link in (before.links if before else ()) if not was.holds(link)}
-        new_outside = {link for link in (after.links if after else ()) if not now.holds(link)}
+        old_outside = {link for link in (before.links if before else ()) if not was.contains(link)}
+        new_outside = {link for link in (after.links if after else ()) if not now.contains(link)}
         if number == top.number:
             is_confined = after is not None and after.links == top.links
         else:

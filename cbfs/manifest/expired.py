@@ -11,7 +11,7 @@ from cbfs.manifest.paths import path_of
 from cbfs.manifest.snapshot import Snapshot, View
 from cbfs.text import printable
 
-_LONGEST_EXTENT = 2**31
+_MAX_EXTENT_SIZE = 2**31
 
 
 def over_what_is_left(draft: Draft) -> Draft:
@@ -30,10 +30,10 @@ def known_content(view: View, number: int, inode: Inode) -> Sequence[Extent] | N
     return extents if extent_lists.allocated(extents) == inode.allocated else None
 
 
-def lost_content(inode: Inode) -> tuple[Inode, list[Extent]]:
+def as_lost(inode: Inode) -> tuple[Inode, list[Extent]]:
     """Returns the inode and extents of the same file with every byte marked `Lost`, so that reading it fails."""
-    starts = range(0, inode.size, _LONGEST_EXTENT)
-    extents = [Extent(start, min(_LONGEST_EXTENT, inode.size - start), Lost(), 0) for start in starts]
+    starts = range(0, inode.size, _MAX_EXTENT_SIZE)
+    extents = [Extent(start, min(_MAX_EXTENT_SIZE, inode.size - start), Lost(), 0) for start in starts]
     return inode._replace(allocated=inode.size), extents
 
 

@@ -25,7 +25,7 @@ class Xattr(NamedTuple):
 
 
 class Inode(NamedTuple):
-    """`links` are the inode's names, sorted; directory listings are an index over them.
+    """A file's metadata. `links` are its names, sorted; directory listings are an index over them.
 
     `version` is a random number that changes with the content, and `allocated` is the size less the holes.
     A symlink's content is its target.

@@ -4,7 +4,7 @@
 - When both changed a file, theirs keeps the inode and ours becomes a new one.
 - An edit or a move wins over a delete.
 - Names and attributes merge one by one; where both moved one file, their move wins.
-- `Proposal` then makes the result a valid tree, and gives a conflict name to each file of ours whose name is taken.
+- `MergedTree` then makes the result a valid tree, and gives a conflict name to each file of ours whose name is taken.
 - Our base may have been garbage-collected. If we only moved a file and its extent list is gone, it is kept with its
   bytes marked `Lost`.
 """
@@ -16,14 +16,14 @@ from collections.abc import Sequence
 from cbfs.errors import IntegrityError
 from cbfs.immutable import immutable
 from cbfs.manifest.draft import Change, Draft
-from cbfs.manifest.expired import known_content, lost_content, over_what_is_left
+from cbfs.manifest.expired import as_lost, known_content, over_what_is_left
 from cbfs.manifest.extents import Extent, ExtentReader, Stored, chunks
 from cbfs.manifest.inode import Inode, Link, Xattr
+from cbfs.manifest.merged_tree import MergedTree
 from cbfs.manifest.relocation import relocate
-from cbfs.manifest.shape import Proposal
 from cbfs.manifest.snapshot import View
 
-_LARGEST_COMPARED = 8 * 2**20
+_MAX_COMPARED_SIZE = 8 * 2**20
 
 
 @immutable
@@ -84,15 +84,15 @@ def _merge_attributes(before: Inode, ours: Inode, theirs: Inode) -> Inode:
 
 
 class _Merge:
-    def __init__(self, ours: Draft, theirs: View, read: ExtentReader, chance: random.Random) -> None:
+    def __init__(self, ours: Draft, theirs: View, read: ExtentReader, rng: random.Random) -> None:
         self._ours = ours
         self._theirs = theirs
         self._read = read
         self._lost: set[int] = set()
-        self._proposal = Proposal(ours, theirs, chance, self._same_content)
+        self._tree = MergedTree(ours, theirs, rng, self._same_content)
 
     def run(self, earlier: dict[int, int]) -> Merged:
-        renumbered = self._proposal.renumbered
+        renumbered = self._tree.renumbered
         renumbered.update(earlier)
         changes = sorted(self._ours.changes.items())
         for number, (before, _) in changes:
@@ -102,17 +102,18 @@ class _Merge:
         for number, change in changes:
             before, after = self._translated(change, numbers) if numbers else change
             # Where two of our directories became one, the change to the first wins.
-            if numbers.get(number, number) not in self._proposal.inodes:
+            if numbers.get(number, number) not in self._tree.inodes:
                 self._merge_inode(number, before, after)
-        return Merged(self._proposal.settle(), renumbered, frozenset(self._lost))
+        return Merged(self._tree.finish(), renumbered, frozenset(self._lost))
 
     def _translated(self, change: Change, numbers: dict[int, int]) -> Change:
         before, after = (_renumber(inode, numbers) if inode else None for inode in change)
-        if change.before and change.before.number in numbers and before and (twin := self._theirs.inode(before.number)):
+        is_renumbered = change.before and change.before.number in numbers
+        if is_renumbered and before and (identical := self._theirs.inode(before.number)):
             # Our file may have been joined with an identical one of theirs, which has a different version.
             if after and after.version == before.version:
-                after = after._replace(version=twin.version)
-            before = before._replace(version=twin.version)
+                after = after._replace(version=identical.version)
+            before = before._replace(version=identical.version)
         return Change(before, after)
 
     def _is_taken(self, number: int) -> bool:
@@ -122,7 +123,7 @@ class _Merge:
         return not self._ours.base.has_used(number) or self._theirs.inode(number) is not None
 
     def _take_new_number(self, number: int) -> int:
-        new = self._proposal.renumbered[number] = self._proposal.new_number()
+        new = self._tree.renumbered[number] = self._tree.new_number()
         return new
 
     def _merge_inode(self, number: int, before: Inode | None, ours: Inode | None) -> None:
@@ -132,7 +133,7 @@ class _Merge:
             self._merge_versions(number, before, ours, theirs)
         elif before and theirs and theirs.version == before.version:
             left = tuple(link for link in theirs.links if link not in before.links)
-            self._proposal.inodes[theirs.number] = theirs._replace(links=left) if left else None
+            self._tree.inodes[theirs.number] = theirs._replace(links=left) if left else None
         elif ours and before and ours.version == before.version:
             if added := tuple(link for link in ours.links if link not in before.links):
                 self._keep(ours._replace(links=added), number)
@@ -150,25 +151,25 @@ class _Merge:
             self._keep(ours._replace(number=self._take_new_number(number)), number)
         else:
             if we_edited:
-                self._proposal.renumbered[number] = theirs.number
+                self._tree.renumbered[number] = theirs.number
             # If each removed a different name, neither meant to remove the last.
-            self._proposal.inodes[theirs.number] = merged._replace(links=merged.links or theirs.links)
+            self._tree.inodes[theirs.number] = merged._replace(links=merged.links or theirs.links)
 
     def _keep(self, inode: Inode, our_number: int) -> None:
         if not inode.is_directory:
             if (extents := known_content(self._ours, our_number, inode)) is None:
-                inode, extents = lost_content(inode)
+                inode, extents = as_lost(inode)
                 self._lost.add(inode.number)
-            self._proposal.contents[inode.number] = extents
-        self._proposal.inodes[inode.number] = inode
+            self._tree.contents[inode.number] = extents
+        self._tree.inodes[inode.number] = inode
 
     def _follow_moved_bytes(self, our_number: int, before: Inode, theirs: Inode) -> None:
         """Points the ranges that we did not edit at their compacted copies, since the old packs will be deleted."""
-        extents = self._proposal.contents.get(theirs.number, ())
+        extents = self._tree.contents.get(theirs.number, ())
         if before.allocated and any(isinstance(extent.source, Stored) for extent in extents):
             old, new = self._ours.base.content(our_number), self._theirs.content(theirs.number)
             if list(old) != list(new):
-                self._proposal.contents[theirs.number] = relocate(extents, old, new)
+                self._tree.contents[theirs.number] = relocate(extents, old, new)
 
     def _same_content(self, ours: Inode, extents: Sequence[Extent], theirs: Inode) -> bool:
         is_same_type = stat.S_IFMT(ours.mode) == stat.S_IFMT(theirs.mode)
@@ -177,7 +178,7 @@ class _Merge:
         other = self._theirs.content(theirs.number)
         if ours.version == theirs.version or list(extents) == list(other):
             return True
-        if ours.size > _LARGEST_COMPARED:
+        if ours.size > _MAX_COMPARED_SIZE:
             return False
         pairs = zip(chunks(extents, ours.size, self._read), chunks(other, ours.size, self._read), strict=True)
         try:

@@ -18,7 +18,7 @@ class ChangeKind(enum.StrEnum):
 
 
 class NameChange(NamedTuple):
-    """`link` is a name in the old tree for a removal, and otherwise in the new one. A rename has `old_link` too."""
+    """A change to one name. `link` is in the new tree, except for a removal. A rename has `old_link` too."""
 
     kind: ChangeKind
     link: Link

@@ -12,7 +12,7 @@ from cbfs.codec import U64
 
 NUMBER_GAP = 2**24
 
-_MOST_RUNS = 16
+_MAX_RUNS = 16
 _JOINED_WITHIN = 1024
 
 
@@ -35,9 +35,9 @@ def with_numbers(runs: tuple[Run, ...], numbers: Iterable[int]) -> tuple[Run, ..
         if joined and first <= joined[-1].last + _JOINED_WITHIN:
             first, last = joined[-1].first, max(last, joined.pop().last)
         joined.append(Run(first, last))
-    if len(joined) <= _MOST_RUNS:
+    if len(joined) <= _MAX_RUNS:
         return tuple(joined)
-    return (Run(joined[0].first, joined[-_MOST_RUNS].last), *joined[1 - _MOST_RUNS :])
+    return (Run(joined[0].first, joined[-_MAX_RUNS].last), *joined[1 - _MAX_RUNS :])
 
 
 class Numbered(Protocol):

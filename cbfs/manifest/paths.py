@@ -94,13 +94,13 @@ def new_directory(draft: Draft, parent: Inode, name: bytes, numbering: Numbering
 
 
 def remove_tree(draft: Draft, parent: Inode, name: bytes, now_ns: int) -> None:
-    doomed, visited = [Link(parent.number, name)], set[int]()
-    for link in doomed:
+    to_remove, visited = [Link(parent.number, name)], set[int]()
+    for link in to_remove:
         inode = child_of(draft, *link)
         if inode and inode.is_directory:
             _enter(visited, inode.number)
-            doomed += [Link(inode.number, child) for child, _ in draft.children(inode.number)]
-    for link in reversed(doomed):
+            to_remove += [Link(inode.number, child) for child, _ in draft.children(inode.number)]
+    for link in reversed(to_remove):
         if inode := child_of(draft, *link):
             remove_link(draft, inode, required(draft, link.parent), link.name, now_ns)
 

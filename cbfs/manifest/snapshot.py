@@ -16,8 +16,8 @@ from cbfs.recent import Recent
 from cbfs.tree import search
 from cbfs.tree.nodes import NodeRef, Nodes
 
-_REMEMBERED_INODES = 8192
-_REMEMBERED_EXTENTS = 32768
+_CACHED_INODES = 8192
+_CACHED_EXTENTS = 32768
 
 
 class View(Numbered, Protocol):
@@ -62,8 +62,8 @@ class Snapshot:
         self.revision = revision
         self.last_number = revision.used_numbers[-1].last
         self._tree = revision.tree
-        self._inodes = Recent[int, Inode](_REMEMBERED_INODES)
-        self._contents = Recent[int, tuple[Extent, ...]](_REMEMBERED_EXTENTS)
+        self._inodes = Recent[int, Inode](_CACHED_INODES)
+        self._contents = Recent[int, tuple[Extent, ...]](_CACHED_EXTENTS)
 
     def has_used(self, number: int) -> bool:
         return any(first <= number <= last for first, last in self.revision.used_numbers)
@@ -78,8 +78,8 @@ class Snapshot:
                     raise IntegrityError(f"the manifest holds inode {inode.number} in the place of {number}")
                 self._inodes.put(number, inode)
             elif number == ROOT:
-                born = self.revision.created_at_ns
-                inode = Inode(ROOT, stat.S_IFDIR | 0o755, SELF, SELF, born, born, born)
+                created = self.revision.created_at_ns
+                inode = Inode(ROOT, stat.S_IFDIR | 0o755, SELF, SELF, created, created, created)
         return inode
 
     def lookup(self, parent: int, name: bytes) -> int | None:

@@ -21,14 +21,14 @@ def _branch(left: bytes, right: bytes) -> Digest:
     return Digest(blake3(left + right, key=_BRANCH_KEY).digest())
 
 
-def _above(level: Sequence[Digest]) -> list[Digest]:
+def _parent_level(level: Sequence[Digest]) -> list[Digest]:
     parents = [_branch(left, right) for left, right in zip(level[::2], level[1::2], strict=False)]
     return parents + list(level[2 * len(parents) :])
 
 
 def root(level: Sequence[Digest]) -> Digest:
     while len(level) > 1:
-        level = _above(level)
+        level = _parent_level(level)
     return level[0]
 
 
@@ -37,7 +37,7 @@ def path(level: Sequence[Digest], index: int) -> tuple[Digest, ...]:
     siblings: list[Digest] = []
     while len(level) > 1:
         siblings += level[index ^ 1 : (index ^ 1) + 1]
-        level, index = _above(level), index // 2
+        level, index = _parent_level(level), index // 2
     return tuple(siblings)
 
 

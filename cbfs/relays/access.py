@@ -17,7 +17,7 @@ from cbfs.relays.protocol import Operation, PutPlacement, PutShard, Request, Sco
 
 _RENEWED_AT = 0.5
 """The fraction of a token's lifetime after which it is renewed."""
-_RENEWED_FOR_A_SHARD_AT = 0.1
+_UPLOAD_RENEWED_AT = 0.1
 """Lower for uploads: a relay checks the token once the whole shard has arrived, which can take minutes."""
 
 
@@ -43,7 +43,7 @@ class VolumeAccess:
         access._encoded = token.encode()
         return access
 
-    def _life_used(self) -> float:
+    def _lifetime_used(self) -> float:
         if self._token is None:
             return 1.0
         claims = self._token.claims
@@ -51,13 +51,13 @@ class VolumeAccess:
 
     async def _current_token(self, renewed_at: float, refused: bytes | None = None) -> bytes:
         def is_due() -> bool:
-            return self._encoded is refused or not 0 <= self._life_used() < renewed_at
+            return self._encoded is refused or not 0 <= self._lifetime_used() < renewed_at
 
         if self._credentials and is_due():
             async with self._minting:
                 if is_due():
                     # If the key agent is restarting, keep using a token that has not expired.
-                    with suppress(*([UnavailableError] if self._life_used() < 1 else [])):
+                    with suppress(*([UnavailableError] if self._lifetime_used() < 1 else [])):
                         self._token = await self._credentials.mint_token(self._grant)
                         self._encoded = self._token.encode()
         return self._encoded
@@ -65,7 +65,7 @@ class VolumeAccess:
     async def _call(
         self, relay: RelayConnection, operation: Operation, object_id: ObjectId, index: int, body: object
     ) -> bytes:
-        renewed_at = _RENEWED_FOR_A_SHARD_AT if operation is Operation.PUT_SHARD else _RENEWED_AT
+        renewed_at = _UPLOAD_RENEWED_AT if operation is Operation.PUT_SHARD else _RENEWED_AT
         token = await self._current_token(renewed_at)
         try:
             return await relay.call(Request(Nonce.random(), operation, object_id, index, token), body)

@@ -24,15 +24,15 @@ from cbfs.relays.protocol import (
 from cbfs.transport.client import Channel
 from cbfs.transport.progress import Progress
 
-NOTICEABLE = 0.05
+LATENCY_SLACK = 0.05
 FAR_FACTOR = 3
 STALL_TIMEOUT = 60.0
 """How long a call waits while nothing moves to or from its relay."""
 _CONNECT_TIMEOUT = 6.0
 _PROBE_TIMEOUT = 2.0
-_PROBE_PAUSE = 0.5
-_LAG_MEMORY = 10.0
-_LATE_ANSWERS_OF_A_LAGGARD = 3
+_MIN_PROBE_INTERVAL = 0.5
+_LAG_SECONDS = 10.0
+_LATE_ANSWERS_TO_LAG = 3
 _MAX_REASON = 300
 
 
@@ -52,7 +52,7 @@ class RelayConnection:
         self._late_answers = 0
         self._late_at = -math.inf
         self._clock = clock
-        self._channel = Channel(nursery, profile.endpoint, greet=self._greet, whole=whole)
+        self._channel = Channel(nursery, profile.endpoint, greet=self._handshake, whole=whole)
         self.progress = self._channel.progress
         self._probing = trio.Lock()
         self._probed_at = -math.inf
@@ -67,16 +67,16 @@ class RelayConnection:
     @property
     def doubtful(self) -> bool:
         """Whether this relay has lately been unresponsive or slow, so that others should be asked first."""
-        return self.silent or self.is_lagging or trio.current_time() < self._lagged_at + _LAG_MEMORY
+        return self.silent or self.is_lagging or trio.current_time() < self._lagged_at + _LAG_SECONDS
 
     @property
     def is_lagging(self) -> bool:
-        return self._late_answers >= _LATE_ANSWERS_OF_A_LAGGARD and trio.current_time() < self._late_at + _LAG_MEMORY
+        return self._late_answers >= _LATE_ANSWERS_TO_LAG and trio.current_time() < self._late_at + _LAG_SECONDS
 
     def is_farther_than(self, round_trip: float) -> bool:
         """Compares latencies. For a relay that has not answered yet, the time spent connecting is a lower bound."""
-        least = self.round_trip if self.round_trip < math.inf else trio.current_time() - self.connecting_since
-        return least > NOTICEABLE + FAR_FACTOR * round_trip
+        latency = self.round_trip if self.round_trip < math.inf else trio.current_time() - self.connecting_since
+        return latency > LATENCY_SLACK + FAR_FACTOR * round_trip
 
     def note_pace(self, sent_at: float, *, is_late: bool) -> None:
         """Records whether a write was slower than on other relays. Writes delayed by a single stall count as one."""
@@ -85,7 +85,7 @@ class RelayConnection:
         elif sent_at >= self._late_at:
             self._late_answers, self._late_at = self._late_answers + 1, trio.current_time()
 
-    def note_lag(self) -> None:
+    def record_slow_read(self) -> None:
         """Records that this relay was so slow that a read went to another one."""
         self._lagged_at = trio.current_time()
 
@@ -97,7 +97,7 @@ class RelayConnection:
     async def answers(self) -> bool:
         """Pings the relay, and returns whether it answered. Concurrent callers share one ping."""
         async with self._probing:
-            if trio.current_time() > self._probed_at + _PROBE_PAUSE:
+            if trio.current_time() > self._probed_at + _MIN_PROBE_INTERVAL:
                 try:
                     await self._exchange(Request(Nonce.random(), Operation.PING), _PROBE_TIMEOUT)
                 except (UnavailableError, AuthError, DecodeError):
@@ -105,11 +105,11 @@ class RelayConnection:
                 self._probed_at = trio.current_time()
         return not self.silent
 
-    async def _exchange(self, request: Request, patience: float, body: object = None) -> bytes:
+    async def _exchange(self, request: Request, stall_timeout: float, body: object = None) -> bytes:
         frame, started = encode(request) if body is None else request.encode_with(body), trio.current_time()
         self.connecting_since = min(self.connecting_since, started)
         try:
-            reply = await self._channel.call(frame, stall_timeout=patience, connect_timeout=_CONNECT_TIMEOUT)
+            reply = await self._channel.call(frame, stall_timeout=stall_timeout, connect_timeout=_CONNECT_TIMEOUT)
         except UnavailableError:
             self.silent = True
             raise
@@ -125,7 +125,7 @@ class RelayConnection:
             raise ERRORS[response.status](f"{self}: {''.join(filter(str.isprintable, reason))}")
         return response.payload
 
-    async def _greet(self, call: Callable[[bytes], Awaitable[bytes]]) -> None:
+    async def _handshake(self, call: Callable[[bytes], Awaitable[bytes]]) -> None:
         nonce, started = Nonce.random(), trio.current_time()
         request = Request(Nonce.random(), Operation.RELAY_HANDSHAKE, payload=nonce)
         answer = decode(Handshake, self._payload(request, await call(encode(request))))

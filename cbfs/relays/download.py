@@ -11,17 +11,17 @@ from cbfs.errors import CbfsError, IntegrityError, NotFoundError
 from cbfs.objects.descriptor import ObjectDescriptor
 from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
 from cbfs.relays.access import VolumeAccess
-from cbfs.relays.connection import NOTICEABLE, RelayConnection
+from cbfs.relays.connection import LATENCY_SLACK, RelayConnection
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.quorum import explain, on_each
 from cbfs.tasks import background_tasks
-from cbfs.transport.progress import LEAST_RATE, allowing_for
+from cbfs.transport.progress import MIN_RATE, allowing_for
 
 log = logging.getLogger(__name__)
 
-_FIRST_ANSWER_PATIENCE = 1.0
-_SHORTEST_PATIENCE, _LONGEST_PATIENCE = 0.001, 5.0
-_UNEVENNESS = 8
+_FIRST_HEDGE_DELAY = 1.0
+_MIN_HEDGE_DELAY, _MAX_HEDGE_DELAY = 0.001, 5.0
+_UNEVEN_SHARE_FACTOR = 8
 
 
 async def fetch_shard(access: VolumeAccess, relay: RelayConnection, descriptor: ObjectDescriptor, index: int) -> bytes:
@@ -117,33 +117,33 @@ class ShardFetch:
             if spares:
                 for _, relay in self._waiting:
                     if relay.round_trip < math.inf:
-                        relay.note_lag()
+                        relay.record_slow_read()
 
     async def _needs_spare(self, started: float, received_before: int, spares: int) -> bool:
         """Waits for the next answer, and decides whether to ask for a spare. On a saturated link one only adds load."""
         link, began = self._pool.progress.received, trio.current_time()
         totals = {relay: relay.progress.received.total for _, relay in self._waiting}
-        link_total, patience = link.total, self._patience(began - started)
-        with trio.move_on_after(patience):
+        link_total, delay = link.total, self._patience(began - started)
+        with trio.move_on_after(delay):
             await self._changed.wait()
             return False
         gains = [relay.progress.received.total - total for relay, total in totals.items()]
         # A saturated link is shared unevenly, so while any relay makes progress the threshold for the rest is lower.
-        least = LEAST_RATE * patience / (1 if max(gains) < LEAST_RATE * patience else _UNEVENNESS)
-        stalled = sum(gain < least for gain in gains)
+        threshold = MIN_RATE * delay / (1 if max(gains) < MIN_RATE * delay else _UNEVEN_SHARE_FACTOR)
+        stalled = sum(gain < threshold for gain in gains)
         if stalled > spares:
             return True
-        usual_rate = (link.total - received_before) / (began - started + patience)
-        return link.total - link_total < usual_rate * patience / 2
+        usual_rate = (link.total - received_before) / (began - started + delay)
+        return link.total - link_total < usual_rate * delay / 2
 
     def _patience(self, elapsed: float) -> float:
         """Returns how long to wait for the next answer before considering a spare."""
         round_trip = min(relay.progress.round_trip for _, relay in self._waiting)
         if not self._shards:
-            return allowing_for(round_trip, _FIRST_ANSWER_PATIENCE)
+            return allowing_for(round_trip, _FIRST_HEDGE_DELAY)
         is_connected = any(relay.round_trip < math.inf for _, relay in self._waiting)
-        patience = max(NOTICEABLE, elapsed) if is_connected else max(elapsed / 2, _SHORTEST_PATIENCE)
-        return min(patience, allowing_for(round_trip, _LONGEST_PATIENCE))
+        delay = max(LATENCY_SLACK, elapsed) if is_connected else max(elapsed / 2, _MIN_HEDGE_DELAY)
+        return min(delay, allowing_for(round_trip, _MAX_HEDGE_DELAY))
 
     async def _ask(self, relay: RelayConnection, index: int) -> None:
         try:
@@ -151,13 +151,13 @@ class ShardFetch:
         except CbfsError as error:
             self._failures.append(error.detached())
             is_missing = isinstance(error, NotFoundError)
-            if isinstance(error, IntegrityError) or (is_missing and await self._should_have(relay, index)):
+            if isinstance(error, IntegrityError) or (is_missing and await self._has_lost(relay, index)):
                 self.damaged += 1
                 log.warning("shard %d of object %s is damaged: %s", index, self._stored.object_id, error)
         self._waiting.discard((index, relay))
         self._changed.set()
 
-    async def _should_have(self, relay: RelayConnection, index: int) -> bool:
+    async def _has_lost(self, relay: RelayConnection, index: int) -> bool:
         """Whether the relay lost the shard. Its placement record still lists a lost shard, but not one that moved."""
         try:
             record = await self._access.get_placement(relay, self._stored.object_id)

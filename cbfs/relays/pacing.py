@@ -10,12 +10,12 @@ from contextlib import asynccontextmanager
 import trio
 
 from cbfs.retry import Backoff
-from cbfs.transport.progress import LEAST_RATE, Meter
+from cbfs.transport.progress import MIN_RATE, Meter
 
 _SECONDS_AHEAD = 3.0
 _SMALL_UPLOAD = 256 * 1024
 _POLL_BACKOFF = Backoff(0.005, 0.25)
-_IDLE_PATIENCE = 10.0
+_IDLE_TIMEOUT = 10.0
 
 
 class UploadWindow:
@@ -24,7 +24,7 @@ class UploadWindow:
         self._running = 0
         self._done_at = 0
         """The total of `sent` at which the uploads that are running will have been delivered."""
-        self._next_in_line = trio.StrictFIFOLock()
+        self._queue = trio.StrictFIFOLock()
 
     @asynccontextmanager
     async def admit(self, size: int) -> AsyncIterator[None]:
@@ -39,11 +39,11 @@ class UploadWindow:
 
     async def _wait_for_room(self) -> None:
         began, delays = trio.current_time(), _POLL_BACKOFF.delays()
-        async with self._next_in_line:
+        async with self._queue:
             while self._running:
                 rate = self._sent.rate()
                 # Stalled uploads leave the link idle. Waiting for them would make the queued uploads fail one by one.
-                is_idle = rate < LEAST_RATE and trio.current_time() > began + _IDLE_PATIENCE
+                is_idle = rate < MIN_RATE and trio.current_time() > began + _IDLE_TIMEOUT
                 if is_idle or self._done_at - self._sent.total <= _SMALL_UPLOAD + rate * _SECONDS_AHEAD:
                     return
                 await trio.sleep(next(delays))

@@ -20,7 +20,7 @@ from cbfs.transport.progress import Progress, allowing_for
 T = TypeVar("T")
 
 _LIST_LIFETIME = 30.0
-_RELISTING_PATIENCE = 2.0
+_RELIST_TIMEOUT = 2.0
 
 
 class RelayPool:
@@ -43,7 +43,7 @@ class RelayPool:
                 return
             try:
                 round_trip = max((each.progress.round_trip for each in self._connections.values()), default=0.0)
-                with trio.move_on_after(allowing_for(round_trip, _RELISTING_PATIENCE) if self._listed else math.inf):
+                with trio.move_on_after(allowing_for(round_trip, _RELIST_TIMEOUT) if self._listed else math.inf):
                     await self.relist()
             except UnavailableError:
                 if not self._listed:
@@ -91,14 +91,14 @@ class RelayPool:
         Regions alternate. Within a region the order is random, weighted by free space, health and lost shards.
         """
 
-        def lot(listed: ListedRelay) -> float:
+        def weighted_random_key(listed: ListedRelay) -> float:
             free = max(1, listed.profile.capacity_bytes - listed.profile.used_bytes)
             return random.expovariate(free * max(1, listed.health) / (1 + listed.profile.shards_lost))
 
         taken = set(beside)
         turns = Counter(each.profile.region_hint for node_id, each in self._listed.items() if node_id in taken)
         ranks = {}
-        for listed in sorted((each for each in self._listed.values() if each.assignable), key=lot):
+        for listed in sorted((each for each in self._listed.values() if each.assignable), key=weighted_random_key):
             profile = listed.profile
             if relay := self.get(profile.node_id):
                 is_poor = relay.doubtful or profile.used_bytes >= profile.capacity_bytes or profile.node_id in taken

@@ -7,18 +7,18 @@ from typing import TypeVar
 import trio
 
 from cbfs.errors import AuthError, CapacityError, CbfsError, IntegrityError, UnavailableError
-from cbfs.relays.connection import FAR_FACTOR, NOTICEABLE, RelayConnection
+from cbfs.relays.connection import FAR_FACTOR, LATENCY_SLACK, RelayConnection
 from cbfs.tasks import background_tasks
 from cbfs.transport.progress import LEAST_PROGRESS, allowing_for
 
 T = TypeVar("T")
 
-_PATIENCE = 3.0
-_MOST_EXTRA_PATIENCE = 10.0
+_GRACE_PERIOD = 3.0
+_MAX_EXTRA_GRACE = 10.0
 # A transfer that takes this many seconds is limited by bandwidth, not by a relay's latency.
 _SLOW_TRANSFER = 1.0
 # How many times slower than the quorum's last relay another may be, and still be waited for.
-_SLOWEST_PACE, _SLOWEST_PACE_OF_A_LAGGARD = 4, 2
+_MAX_SLOWDOWN, _MAX_SLOWDOWN_IF_LAGGING = 4, 2
 
 
 class Quorum:
@@ -38,13 +38,13 @@ class Quorum:
         self._started = math.inf
         self._reached = math.inf
         self._changed = trio.Event()
-        self._crash: Exception | None = None
+        self._unexpected_error: Exception | None = None
 
     def expect(self, relay: RelayConnection) -> None:
         self._started = min(self._started, trio.current_time())
         self._waiting[relay] = relay.progress.moved
 
-    def settle(self, relay: RelayConnection, error: Exception | None = None) -> None:
+    def record_answer(self, relay: RelayConnection, error: Exception | None = None) -> None:
         if relay not in self._waiting:
             return
         moved = relay.progress.moved - self._waiting.pop(relay)
@@ -53,50 +53,50 @@ class Quorum:
         if isinstance(error, CbfsError):
             self.failures.append(error.detached())
         elif error:
-            self._crash = error
+            self._unexpected_error = error
         else:
             self.successes += 1
-            is_late = now - self._reached > max(2 * NOTICEABLE, self._reached - self._started)
+            is_late = now - self._reached > max(2 * LATENCY_SLACK, self._reached - self._started)
             relay.note_pace(self._started, is_late=is_late)
             if self.successes <= self._enough:
                 self._usual_round_trip = max(self._usual_round_trip, relay.round_trip)
             if self.successes == self._enough:
                 self._reached, self._moved_by_last = now, moved
 
-    def _patience(self, relay: RelayConnection) -> float:
-        return 0.0 if relay.silent else max(self._patience_for_answer(relay), self._patience_for_bytes(relay))
+    def _grace_period(self, relay: RelayConnection) -> float:
+        return 0.0 if relay.silent else max(self._grace_for_answer(relay), self._grace_for_transfer(relay))
 
-    def _patience_for_bytes(self, relay: RelayConnection) -> float:
+    def _grace_for_transfer(self, relay: RelayConnection) -> float:
         """Returns a grace period that grows as the relay moves bytes, and ends if it stalls or falls far behind."""
         took = self._reached - self._started
         if took < _SLOW_TRANSFER or self._moved_by_last < LEAST_PROGRESS:
             return 0.0
-        pace = _SLOWEST_PACE_OF_A_LAGGARD if relay.is_lagging else _SLOWEST_PACE
+        slowdown = _MAX_SLOWDOWN_IF_LAGGING if relay.is_lagging else _MAX_SLOWDOWN
         share = (relay.progress.moved - self._waiting[relay]) / self._moved_by_last
-        stalls_at = relay.progress.advanced_at + allowing_for(relay.progress.round_trip, _MOST_EXTRA_PATIENCE)
-        return min(took * (pace * min(share, pace) - 1), stalls_at - self._reached)
+        stalls_at = relay.progress.advanced_at + allowing_for(relay.progress.round_trip, _MAX_EXTRA_GRACE)
+        return min(took * (slowdown * min(share, slowdown) - 1), stalls_at - self._reached)
 
-    def _patience_for_answer(self, relay: RelayConnection) -> float:
+    def _grace_for_answer(self, relay: RelayConnection) -> float:
         if relay.is_lagging:
             return 0.0
-        if relay.round_trip <= NOTICEABLE + FAR_FACTOR * self._usual_round_trip:
-            extra = min(self._reached - self._started, _MOST_EXTRA_PATIENCE)
-            return allowing_for(relay.progress.round_trip, _PATIENCE + extra)
-        # It is far away, or has not even connected in the time that the others took to answer.
-        return max(0.0, min(relay.connecting_since, self._started) + FAR_FACTOR * NOTICEABLE - self._reached)
+        if relay.round_trip <= LATENCY_SLACK + FAR_FACTOR * self._usual_round_trip:
+            extra = min(self._reached - self._started, _MAX_EXTRA_GRACE)
+            return allowing_for(relay.progress.round_trip, _GRACE_PERIOD + extra)
+        # The relay has a high latency, or has not even connected in the time that the others took to answer.
+        return max(0.0, min(relay.connecting_since, self._started) + FAR_FACTOR * LATENCY_SLACK - self._reached)
 
     async def wait(self) -> bool:
         """Returns whether there were enough successes."""
         while self._waiting:
             is_reached = self.successes >= self._enough
-            deadline = self._reached + max(map(self._patience, self._waiting)) if is_reached else math.inf
+            deadline = self._reached + max(map(self._grace_period, self._waiting)) if is_reached else math.inf
             if deadline <= trio.current_time():
                 break
             self._changed = trio.Event()
             with trio.move_on_at(deadline):
                 await self._changed.wait()
-        if self._crash:
-            raise self._crash
+        if self._unexpected_error:
+            raise self._unexpected_error
         return self.successes >= self._enough
 
 
@@ -111,9 +111,9 @@ async def on_each(
         try:
             results[relay] = await action(relay)
         except CbfsError as error:
-            quorum.settle(relay, error)
+            quorum.record_answer(relay, error)
         else:
-            quorum.settle(relay)
+            quorum.record_answer(relay)
 
     async with background_tasks() as nursery:
         for relay in relays:

@@ -18,13 +18,13 @@ from cbfs.relays.pool import RelayPool
 from cbfs.relays.quorum import on_each
 
 
-def likeliest_first(stored: StoredObject, records: Iterable[PlacementRecord]) -> list[Assignment]:
+def rank_assignments(stored: StoredObject, records: Iterable[PlacementRecord]) -> list[Assignment]:
     """Ranks assignments by how many records list them, then by the writer's own list. Versions are not trusted."""
     votes = Counter(each for record in records for each in record.assignments)
     return sorted({*votes, *stored.holders}, key=lambda each: (-votes[each], each not in stored.holders, each))
 
 
-def likeliest_holders(ranked: Iterable[Assignment]) -> dict[int, NodeId]:
+def choose_holders(ranked: Iterable[Assignment]) -> dict[int, NodeId]:
     holders: dict[int, NodeId] = {}
     for index, node_id in ranked:
         if index not in holders and node_id not in holders.values():
@@ -36,7 +36,7 @@ class Scrub:
     """Checks and repairs one object. Any relay's record may be false, so none is copied over another relay's."""
 
     def __init__(self, pool: RelayPool, access: VolumeAccess, stored: StoredObject) -> None:
-        self.sound: dict[int, RelayConnection] = {}
+        self.healthy: dict[int, RelayConnection] = {}
         self._pool = pool
         self._access = access
         self._stored = stored
@@ -47,15 +47,15 @@ class Scrub:
     async def check(self) -> None:
         """Reads each shard from the relay that should have it, or else from another that some record names."""
         self._records = await find_placements(self._pool, self._access, self._stored)
-        untried = likeliest_first(self._stored, self._records.values())
-        self._assigned = self._connections(likeliest_holders(untried))
+        untried = rank_assignments(self._stored, self._records.values())
+        self._assigned = self._connections(choose_holders(untried))
         failures: list[CbfsError] = []
-        while holders := likeliest_holders(untried):
+        while holders := choose_holders(untried):
             failures += await self._read(self._connections(holders))
-            used = {relay.profile.node_id for relay in self.sound.values()}
+            used = {relay.profile.node_id for relay in self.healthy.values()}
             untried = [each for each in untried if holders.get(each.shard_index) != each.node_id]
-            untried = [each for each in untried if each.shard_index not in self.sound and each.node_id not in used]
-        if not self.sound and failures and all(isinstance(failure, AuthError) for failure in failures):
+            untried = [each for each in untried if each.shard_index not in self.healthy and each.node_id not in used]
+        if not self.healthy and failures and all(isinstance(failure, AuthError) for failure in failures):
             raise failures[0]
 
     def _connections(self, holders: Mapping[int, NodeId]) -> dict[RelayConnection, int]:
@@ -68,45 +68,45 @@ class Scrub:
         asked = [relay for relay in indices if not self._pool.is_absent(relay) or await relay.answers()]
         found, failures = await on_each(asked, read, len(asked))
         for relay, shard in found.items():
-            self.sound[indices[relay]], self._shards[indices[relay]] = relay, shard
+            self.healthy[indices[relay]], self._shards[indices[relay]] = relay, shard
         return failures
 
     def failing(self) -> list[RelayConnection]:
-        return [relay for relay, index in self._assigned.items() if index not in self.sound]
+        return [relay for relay, index in self._assigned.items() if index not in self.healthy]
 
     async def repair(self) -> None:
         """After `check`, rebuilds each bad shard on its own relay if that stores it, or else on one with no shard."""
         descriptor, restored = self._stored.descriptor, dict[int, NodeId]()
         ciphertext = await trio.to_thread.run_sync(rebuild_ciphertext, descriptor, self._shards)
         shards = await trio.to_thread.run_sync(descriptor.erasure.split, ciphertext)
-        ranked = self._pool.for_new_shards(beside=[relay.profile.node_id for relay in self.sound.values()])
-        free = [relay for relay in ranked if relay not in self._assigned or self._assigned[relay] in self.sound]
+        ranked = self._pool.for_new_shards(beside=[relay.profile.node_id for relay in self.healthy.values()])
+        free = [relay for relay in ranked if relay not in self._assigned or self._assigned[relay] in self.healthy]
         for index, shard in enumerate(shards):
             own = [relay for relay, assigned in self._assigned.items() if assigned == index]
             staying = [
                 relay for relay in own if (listed := self._pool.listed(relay.profile.node_id)) and listed.assignable
             ]
             for relay in [*staying, *free, *(relay for relay in own if relay not in staying)]:
-                if index in self.sound or relay in self.sound.values():
+                if index in self.healthy or relay in self.healthy.values():
                     continue
                 with suppress(CbfsError):
                     shard_hash = descriptor.shard_hashes[index]
                     await self._access.put_shard(relay, descriptor.object_id, index, shard, shard_hash)
                     # Read it back, or a relay that acknowledges without storing would be chosen at every repair.
                     await fetch_shard(self._access, relay, descriptor, index)
-                    self.sound[index], restored[index] = relay, relay.profile.node_id
+                    self.healthy[index], restored[index] = relay, relay.profile.node_id
         # An unreachable relay keeps its assignment, unless another relay has taken its shard.
         assigned = tuple(Assignment(index, relay.profile.node_id) for relay, index in self._assigned.items())
-        sound = {index: relay.profile.node_id for index, relay in self.sound.items()}
-        first = replace(self._stored, holders=assigned).placement().with_holders(sound)
+        healthy = {index: relay.profile.node_id for index, relay in self.healthy.items()}
+        first = replace(self._stored, holders=assigned).placement().with_holders(healthy)
 
-        async def tell(relay: RelayConnection) -> None:
+        async def send_record(relay: RelayConnection) -> None:
             if (held := self._records.get(relay)) is None:
                 await self._access.put_placement(relay, first, 0)
             elif set((new := held.with_holders(restored)).assignments) != set(held.assignments):
                 await self._access.put_placement(relay, new, held.version)
 
-        told, _ = await on_each(list(self.sound.values()), tell, len(self.sound))
-        if not told.keys() & self._assigned.keys():
+        updated, _ = await on_each(list(self.healthy.values()), send_record, len(self.healthy))
+        if not updated.keys() & self._assigned.keys():
             # A shard on a new relay does not count unless one of the old holders knows where it is.
-            self.sound = {index: relay for index, relay in self.sound.items() if relay in self._assigned}
+            self.healthy = {index: relay for index, relay in self.healthy.items() if relay in self._assigned}

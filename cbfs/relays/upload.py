@@ -16,7 +16,7 @@ from cbfs.relays.connection import RelayConnection
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.quorum import Quorum, explain, on_each
 
-_LONGEST_BACKLOG = 24 * 2**20
+_MAX_BACKLOG = 24 * 2**20
 """The bytes of objects that may stay in memory for a slow relay. Beyond this, it is assigned no more shards."""
 
 
@@ -83,19 +83,19 @@ class Upload:
         self._spares: list[RelayConnection] = []
         self._holders: dict[int, RelayConnection] = {}
         self._placing: set[int] = set()
-        self._left_behind: dict[int, RelayConnection] = {}
+        self._stragglers: dict[int, RelayConnection] = {}
         self._record: PlacementRecord | None = None
         self._decided = trio.Event()
         self._placed = Quorum(self._needed)
-        self._told = Quorum(self._needed)
+        self._recorded = Quorum(self._needed)
 
     @property
     def is_complete(self) -> bool:
-        return self._told.successes == self._descriptor.erasure.total
+        return self._recorded.successes == self._descriptor.erasure.total
 
     async def run(self) -> StoredObject:
         candidates = await writable_relays(self._pool, self._descriptor.erasure)
-        keeping_up = [relay for relay in candidates if relay.backlog < _LONGEST_BACKLOG]
+        keeping_up = [relay for relay in candidates if relay.backlog < _MAX_BACKLOG]
         self._assign(keeping_up if len(keeping_up) >= self._needed else candidates)
         self._shards = {index: self._shards[index] for index in self._holders}
         for index, relay in self._holders.items():
@@ -108,12 +108,12 @@ class Upload:
             self._record = stored.placement(version=self._attempt)
             self._spares = []
             for relay in self._holders.values():
-                self._told.expect(relay)
+                self._recorded.expect(relay)
         finally:
             self._decided.set()
-        await self._require(self._told, "a placement")
-        self._left_behind = {index: self._holders[index] for index in self._placing}
-        for relay in self._left_behind.values():
+        await self._require(self._recorded, "a placement")
+        self._stragglers = {index: self._holders[index] for index in self._placing}
+        for relay in self._stragglers.values():
             relay.backlog += self._descriptor.ciphertext_size
         return stored
 
@@ -136,19 +136,19 @@ class Upload:
         self._placing.add(index)
         relay = await self._place(index)
         self._placing.remove(index)
-        if index in self._left_behind:
-            self._left_behind[index].backlog -= self._descriptor.ciphertext_size
+        if index in self._stragglers:
+            self._stragglers[index].backlog -= self._descriptor.ciphertext_size
         await self._decided.wait()
         if relay and self._record:
             try:
-                await self._tell(relay, self._record)
+                await self._send_record(relay, self._record)
             except Exception as error:
                 if not isinstance(error, UnavailableError):
                     # It may be refusing the record because it no longer has the shard.
                     self._taken.pop(relay.profile.node_id, None)
-                self._told.settle(relay, error)
+                self._recorded.record_answer(relay, error)
             else:
-                self._told.settle(relay)
+                self._recorded.record_answer(relay)
                 if self.is_complete:
                     self.on_complete()
 
@@ -162,10 +162,10 @@ class Upload:
                     await self._access.put_shard(relay, descriptor.object_id, index, shard, shard_hash)
                     self._taken[relay.profile.node_id] = index
             except Exception as error:
-                self._placed.settle(relay, error)
-                self._told.settle(relay, error)
+                self._placed.record_answer(relay, error)
+                self._recorded.record_answer(relay, error)
             else:
-                self._placed.settle(relay)
+                self._placed.record_answer(relay)
                 return relay
             if not self._spares:
                 del self._holders[index]
@@ -173,7 +173,7 @@ class Upload:
             self._holders[index] = self._spares.pop(0)
             self._placed.expect(self._holders[index])
 
-    async def _tell(self, relay: RelayConnection, record: PlacementRecord) -> None:
+    async def _send_record(self, relay: RelayConnection, record: PlacementRecord) -> None:
         # The relay may hold the record of any earlier attempt, with other assignments.
         for expected_version in reversed(range(1, self._attempt)):
             with suppress(ConflictError):

@@ -31,7 +31,7 @@ class Connection(ABC):
         self._sender = Sender(quic, quic.datagram_size(), queue_delay)
         self._udp = udp
         self._route = route
-        self._alarm = trio.CancelScope()
+        self._timer = trio.CancelScope()
 
     @abstractmethod
     def _on_established(self) -> None: ...
@@ -102,7 +102,7 @@ class Connection(ABC):
         if self.ended:
             return
         self.ended = True
-        self._alarm.cancel()
+        self._timer.cancel()
         # The engine or the socket may be the very thing that failed.
         with suppress(Exception):
             self._quic.close()
@@ -114,9 +114,9 @@ class Connection(ABC):
         try:
             while not self.ended:
                 self._tick()
-                with self._alarm:
+                with self._timer:
                     await trio.sleep_forever()
-                self._alarm = trio.CancelScope()
+                self._timer = trio.CancelScope()
         finally:
             self.end("it was shut down")
 
@@ -159,8 +159,8 @@ class Connection(ABC):
         self._send(self._quic.datagrams_to_send(now))
         # The deadline only moves earlier: an occasional early wake-up is cheaper than rescheduling on every send.
         due = min(self._quic.get_timer() or math.inf, self._check_at())
-        if due < self._alarm.deadline:
-            self._alarm.deadline = due
+        if due < self._timer.deadline:
+            self._timer.deadline = due
 
     def _send(self, outgoing: list[tuple[bytes, Any]]) -> None:
         for peer, group in groupby(outgoing, itemgetter(1)):

@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 
 MAX_BYTES_PER_CONNECTION = 16 << 20
 # The rough memory cost of a task, charged for even a tiny request. It also bounds handlers that outlive their streams.
-LEAST_CHARGE = 16 << 10
+MIN_CHARGE = 16 << 10
 HANDSHAKE_TIMEOUT = 10.0
 # A request that stops arriving must release the memory reserved for it.
 STALL_TIMEOUT = 30.0
@@ -125,7 +125,7 @@ class Inbound(Connection):
         try:
             request.parser.feed(data)
             if not request.charge and request.parser.length is not None:
-                request.charge = self._claim(max(request.parser.length, LEAST_CHARGE))
+                request.charge = self._claim(max(request.parser.length, MIN_CHARGE))
                 if not request.charge:
                     return Reset.BUSY
             if last:
@@ -188,26 +188,26 @@ class Inbound(Connection):
 
     def send_frame(self, stream_id: int, payload: bytes) -> None:
         if self._service.peers.limited and not self.ended:
-            self._hold_unread(self._unread + len(payload))
+            self._set_unread(self._unread + len(payload))
         super().send_frame(stream_id, payload)
 
     def _dispatch(self) -> None:
         if self._unread:
-            self._hold_unread(self._sender.held + self._quic.unacknowledged_bytes())
+            self._set_unread(self._sender.held + self._quic.unacknowledged_bytes())
         super()._dispatch()
 
     def _on_acknowledged(self, count: int) -> None:
         if self._unread:
-            self._put_off_unread_check()
+            self._postpone_unread_check()
 
-    def _put_off_unread_check(self) -> None:
+    def _postpone_unread_check(self) -> None:
         self._unread_due = trio.current_time() + allowing_for(self._quic.round_trip(), UNREAD_TIMEOUT)
 
-    def _hold_unread(self, unread: int) -> None:
+    def _set_unread(self, unread: int) -> None:
         if not unread:
             self._unread_due = math.inf
         elif not self._unread:
-            self._put_off_unread_check()
+            self._postpone_unread_check()
         change, self._unread = unread - self._unread, unread
         self._peer.count(replies=change)
 
@@ -242,8 +242,8 @@ class Inbound(Connection):
             self.end("its handshake took too long")
             return
         if self._unread_due <= now:
-            self._put_off_unread_check()
-            if self._peer.is_crowded():
+            self._postpone_unread_check()
+            if self._peer.is_over_half_full():
                 self.end("it left its replies unread")
                 return
         if self._due > now:
@@ -261,5 +261,5 @@ class Inbound(Connection):
         for connection_id in self._ids:
             self._service.by_id.pop(connection_id, None)
         if self.established:
-            self._hold_unread(0)
+            self._set_unread(0)
             self._service.peers.leave(self._peer, self)

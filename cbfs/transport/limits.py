@@ -57,7 +57,7 @@ def source_of(host: str) -> Source:
     return address.ipv4_mapped or ipaddress.IPv6Network((int(address), 64), strict=False)
 
 
-class Member(Protocol):
+class PeerConnection(Protocol):
     """What a peer needs of its connections."""
 
     def idle_since(self) -> float | None: ...
@@ -69,7 +69,7 @@ class Peer:
 
     def __init__(self, source: Source, limits: PeerLimits) -> None:
         self.source = source
-        self.members: set[Member] = set()
+        self.connections: set[PeerConnection] = set()
         self._limits = limits
         self._request_bytes = 0
         self._reply_bytes = 0
@@ -78,9 +78,9 @@ class Peer:
 
     def is_gone(self) -> bool:
         """Whether the peer can be dropped. Its handlers must have ended too, or reconnecting would bypass the limit."""
-        return not (self.members or self._running or self._waiting)
+        return not (self.connections or self._running or self._waiting)
 
-    def is_crowded(self) -> bool:
+    def is_over_half_full(self) -> bool:
         return 2 * (self._request_bytes + self._reply_bytes) > self._limits.bytes
 
     def has_room_for(self, charge: int) -> bool:
@@ -127,11 +127,11 @@ class Peers:
         self._limits = limits or _UNLIMITED
         self._by_source: dict[Source, Peer] = {}
 
-    def join(self, host: str, member: Member) -> Peer | None:
+    def join(self, host: str, connection: PeerConnection) -> Peer | None:
         """Registers a connection. Returns None if the peer is at its connection limit and none is idle."""
         source = source_of(host)
-        if (peer := self._by_source.get(source)) and len(peer.members) >= self._limits.connections:
-            idle = {other: since for other in peer.members if (since := other.idle_since()) is not None}
+        if (peer := self._by_source.get(source)) and len(peer.connections) >= self._limits.connections:
+            idle = {other: since for other in peer.connections if (since := other.idle_since()) is not None}
             if not idle:
                 self.load.refused_connections += 1
                 return None
@@ -141,12 +141,12 @@ class Peers:
             self._by_source[source] = Peer(source, self._limits)
             self.load.peers += 1
         peer = self._by_source[source]
-        peer.members.add(member)
+        peer.connections.add(connection)
         self.load.connections += 1
         return peer
 
-    def leave(self, peer: Peer, member: Member) -> None:
-        peer.members.remove(member)
+    def leave(self, peer: Peer, connection: PeerConnection) -> None:
+        peer.connections.remove(connection)
         self.load.connections -= 1
         self.forget_if_gone(peer)
 

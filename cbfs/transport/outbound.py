@@ -102,7 +102,7 @@ class Outbound(Connection):
     async def _wait_for_streams(self) -> None:
         self._blocked += 1
         try:
-            self._alarm.deadline = min(self._alarm.deadline, self._ping_at)
+            self._timer.deadline = min(self._timer.deadline, self._ping_at)
             await self._changed.wait()
         finally:
             self._blocked -= 1
@@ -167,26 +167,26 @@ class Outbound(Connection):
         super()._on_closure(closure)
 
     def _on_data(self, stream_id: int, data: bytes, last: bool) -> None:
-        self._heard()
+        self._note_activity()
         if call := self._calls.get(stream_id):
             self._unreported += len(data)
             try:
                 call.parser.feed(data)
                 if last:
-                    self._settle(stream_id, call.parser.finish())
+                    self._finish_call(stream_id, call.parser.finish())
             except DecodeError as error:
-                self._settle(stream_id, DecodeError(f"bad reply from {self._endpoint.address}: {error}"))
+                self._finish_call(stream_id, DecodeError(f"bad reply from {self._endpoint.address}: {error}"))
                 self._reset(stream_id, Reset.MALFORMED)
 
     def _on_acknowledged(self, count: int) -> None:
-        self._heard()
+        self._note_activity()
         self._progress.report(sent=count)
         self._progress.round_trip = self._quic.round_trip()
 
     def _on_reset(self, stream_id: int, code: int) -> None:
-        self._heard()
+        self._note_activity()
         if stream_id in self._calls:
-            self._settle(stream_id, self._refusal(code))
+            self._finish_call(stream_id, self._refusal(code))
             self._reset(stream_id, code)
 
     def _refusal(self, code: int) -> CbfsError | None:
@@ -197,16 +197,16 @@ class Outbound(Connection):
             return InvalidError(f"{address} refused the request as {Reset(code).name.lower()}")
         return UnavailableError(f"{address} failed to answer the request; its log has the cause")
 
-    def _settle(self, stream_id: int, outcome: bytes | CbfsError | None) -> None:
+    def _finish_call(self, stream_id: int, outcome: bytes | CbfsError | None) -> None:
         call = self._calls.pop(stream_id)
         call.outcome = outcome
         call.done.set()
 
     def _on_other(self, event: Any) -> None:
         if type(event) is self._events.PingAcknowledged:
-            self._heard()
+            self._note_activity()
 
-    def _heard(self) -> None:
+    def _note_activity(self) -> None:
         self._unanswered_pings = 0
         self._ping_at = trio.current_time() + PING_INTERVAL
 
@@ -231,5 +231,5 @@ class Outbound(Connection):
         message = f"lost the connection to {self._endpoint.address}: {reason}"
         self._failure = self._failure or ConnectionLostError(message)
         for stream_id in list(self._calls):
-            self._settle(stream_id, self._lost())
+            self._finish_call(stream_id, self._lost())
         self._announce_change()

@@ -14,7 +14,7 @@ from cbfs.transport.udp import Route, UdpSocket, open_socket
 # Loopback for each engine, a jumbo frame, Ethernet, and common tunnels, each less the IPv6 and UDP headers.
 _SIZES = (65000, 16000, 8952, 1452, 1372, 1332, 1232)
 _ETHERNET, _ETHERNET_IPV4 = 1452, 1472
-_PATIENCE_FOR_LARGER = 0.25
+_LARGE_PROBE_TIMEOUT = 0.25
 _PROBE_BACKOFF = Backoff(0.3, 1.0)
 # A probe's header has 7 bytes beside two copies of this, and its answer grows in fours.
 _NONCE_SIZE = 8
@@ -88,7 +88,7 @@ async def _enlarge(udp: UdpSocket, route: Route, size: int, largest: int, round_
     above = sorted((each for each in candidates if each > size), reverse=True)
     # Large probes are costly, so the likeliest size is tried alone, and only if an Ethernet frame gets through.
     jumbo = [each for each in above if each > _ETHERNET_IPV4]
-    with trio.move_on_after(_PATIENCE_FOR_LARGER + 2 * min(round_trip, _PROBE_BACKOFF.longest)):
+    with trio.move_on_after(_LARGE_PROBE_TIMEOUT + 2 * min(round_trip, _PROBE_BACKOFF.longest)):
         for sizes, needed in ((above[len(jumbo) :], 0), (jumbo[:1], _ETHERNET_IPV4), (jumbo[1:], _ETHERNET_IPV4)):
             if sizes and needed <= size < max(sizes):
                 size = await _measure(udp, route, os.urandom(_NONCE_SIZE), [*sizes, size])

@@ -9,20 +9,20 @@ import trio
 
 LEAST_PROGRESS = 16 << 10
 """The bytes needed to restart a stall timeout, so that a peer cannot keep a call alive by trickling data."""
-LEAST_RATE = 2000
+MIN_RATE = 2000
 """In bytes per second. A slower transfer counts as stalled, however busy the link is."""
 
 _RATE_PERIOD = 10.0
 _SAMPLE_INTERVAL = 0.25
-# A peer that serves other calls for ever must not be able to keep one waiting for ever.
-_MOST_BYTES_AHEAD = 80 << 20
+# Other calls' bytes count as progress only up to this, or a peer could starve one call without it timing out.
+_MAX_BYTES_AHEAD = 80 << 20
 _ROUND_TRIPS_ALLOWED = 4
-_LONGEST_ROUND_TRIP = 5.0
+_MAX_ROUND_TRIP = 5.0
 
 
-def allowing_for(round_trip: float, patience: float) -> float:
+def allowing_for(round_trip: float, timeout: float) -> float:
     """Extends a timeout by the time that packets spend in the link's queues, which is not the peer's fault."""
-    return patience + _ROUND_TRIPS_ALLOWED * min(round_trip, _LONGEST_ROUND_TRIP)
+    return timeout + _ROUND_TRIPS_ALLOWED * min(round_trip, _MAX_ROUND_TRIP)
 
 
 class Meter:
@@ -49,9 +49,9 @@ class Meter:
 class Stall:
     """Cancels `scope` once `timeout` seconds have passed without progress."""
 
-    def __init__(self, patience: float) -> None:
-        self.scope = trio.move_on_at(trio.current_time() + patience)
-        self._patience = patience
+    def __init__(self, timeout: float) -> None:
+        self.scope = trio.move_on_at(trio.current_time() + timeout)
+        self._timeout = timeout
         self._uncounted = 0
 
     def advance(self, count: int) -> None:
@@ -61,7 +61,7 @@ class Stall:
 
     def restart(self) -> None:
         self._uncounted = 0
-        self.scope.deadline = trio.current_time() + self._patience
+        self.scope.deadline = trio.current_time() + self._timeout
 
 
 class Progress:
@@ -94,13 +94,13 @@ class Progress:
         if now >= self.advanced_at + _SAMPLE_INTERVAL and (moved := self.moved) >= self._announced + LEAST_PROGRESS:
             self._announced, self.advanced_at = moved, now
             for stall, moved_before in self._stalls.items():
-                if moved - moved_before < _MOST_BYTES_AHEAD:
+                if moved - moved_before < _MAX_BYTES_AHEAD:
                     stall.restart()
 
     @contextmanager
-    def watch(self, patience: float) -> Iterator[trio.CancelScope]:
+    def watch(self, timeout: float) -> Iterator[trio.CancelScope]:
         """Cancels the block if the channel stalls. Calls share the channel, so bytes of any call count as progress."""
-        stall = Stall(allowing_for(self.round_trip, patience))
+        stall = Stall(allowing_for(self.round_trip, timeout))
         self._stalls[stall] = self.moved
         try:
             with stall.scope:

@@ -119,10 +119,10 @@ class _Listener:
             return None
         connection = Inbound(self._service, quic, route, first_id)
         self._oldest_first[connection] = None
-        self._service.nursery.start_soon(self._keep, connection)
+        self._service.nursery.start_soon(self._run_timers, connection)
         return connection
 
-    async def _keep(self, connection: Inbound) -> None:
+    async def _run_timers(self, connection: Inbound) -> None:
         try:
             await connection.keep_time()
         finally:

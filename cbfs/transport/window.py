@@ -20,21 +20,21 @@ DOWNLOAD_DELAY = 0.2
 """The same for a server's replies. It is the longer one, so that uploads yield to reads."""
 
 _FIRST_PACKETS = 2
-_LARGEST = 16 << 20
+_MAX_SIZE = 16 << 20
 # An engine's own loss response works only for larger windows. For these small ones, a loss means that the queue must be
 # kept shorter, unless a long round shows that the router has a deep buffer.
 _FEW_PACKETS, _SHORT_ROUND = 32, 0.15
-_LEAST_BOLDNESS, _BOLDNESS_PER_SECOND = 0.1, 0.02
+_MIN_GAIN, _GAIN_PER_SECOND = 0.1, 0.02
 _HEADER_SHARE = 0.05
 
 _DRAIN_INTERVAL = 8.0
 _ROUNDS_TO_DRAIN = 1.5
-_LEAST_DRAINED = 0.07
+_MIN_ROUND_TO_DRAIN = 0.07
 """A round shorter than this has no queue worth draining."""
 # A drain takes about three rounds. With long rounds, it is worth that only if they are well over the target.
-_LONG_ROUND, _STARVED = 0.25, 1.25
+_LONG_ROUND, _LONG_ROUND_OVERSHOOT = 0.25, 1.25
 # A window that is not limited by delay drains less often, and only to learn whether competing traffic has ended.
-_INTERVALS_WHILE_UNHINDERED, _FIRST_ROUNDS = 4, 20
+_INTERVALS_WITHOUT_DELAY, _FIRST_ROUNDS = 4, 20
 
 
 class Window:
@@ -47,10 +47,10 @@ class Window:
         self._size = _FIRST_PACKETS * packet_size
         self._packet_size = packet_size
         self._delay = delay
-        self._boldness = 1.0
+        self._gain = 1.0
         """The fraction of the allowed queue that it aims for. Losses lower it."""
         self._lost_in_round = False
-        self._least_round_trip = math.inf
+        self._min_round_trip = math.inf
         self._round_began = 0.0
         self._round_bytes = 0
         self._round_left = 0.0
@@ -83,41 +83,41 @@ class Window:
     def on_loss(self) -> None:
         is_small = self._size <= _FEW_PACKETS * self._packet_size
         if is_small and self._last_round < _SHORT_ROUND and not self._lost_in_round:
-            self._boldness = max(_LEAST_BOLDNESS, self._boldness / 2)
+            self._gain = max(_MIN_GAIN, self._gain / 2)
             self._size = max(self._packet_size, self._size * 2 // 3)
         self._lost_in_round = True
 
-    def _horizon(self) -> float:
-        return self._least_round_trip + self._boldness * (self._least_round_trip / 2 + self._delay)
+    def _target_round_trip(self) -> float:
+        return self._min_round_trip + self._gain * (self._min_round_trip / 2 + self._delay)
 
     def _begin_drain(self, now: float) -> None:
         drained_at = self._interval * _DRAIN_INTERVAL + _ROUNDS_TO_DRAIN * self._last_round
         if self._last_round < _LONG_ROUND:
-            is_hindered = self._last_round > (self._least_round_trip + self._horizon()) / 2
+            is_delay_limited = self._last_round > (self._min_round_trip + self._target_round_trip()) / 2
         else:
-            is_hindered = self._last_round > _STARVED * self._horizon()
-        is_due = is_hindered or (self._rounds > _FIRST_ROUNDS and self._interval % _INTERVALS_WHILE_UNHINDERED == 0)
+            is_delay_limited = self._last_round > _LONG_ROUND_OVERSHOOT * self._target_round_trip()
+        is_due = is_delay_limited or (self._rounds > _FIRST_ROUNDS and self._interval % _INTERVALS_WITHOUT_DELAY == 0)
         # A connection that was idle when the others drained must not do so alone.
-        if is_due and self._last_round > _LEAST_DRAINED and now < drained_at:
-            self._drained_at, self._least_round_trip = drained_at, self._last_round
+        if is_due and self._last_round > _MIN_ROUND_TO_DRAIN and now < drained_at:
+            self._drained_at, self._min_round_trip = drained_at, self._last_round
 
     def _end_round(self, seconds: float) -> None:
         if self._lost_in_round:
             # This round's length measures loss recovery, not the queue.
             self._lost_in_round = False
             return
-        self._boldness = min(1.0, self._boldness + seconds * _BOLDNESS_PER_SECOND)
+        self._gain = min(1.0, self._gain + seconds * _GAIN_PER_SECOND)
         self._rounds += 1
-        self._last_round, self._least_round_trip = seconds, min(self._least_round_trip, seconds)
+        self._last_round, self._min_round_trip = seconds, min(self._min_round_trip, seconds)
         if self._drained_at is not None:
             if self._round_began >= self._drained_at:
                 self._drained_at = None
             return
-        horizon = self._horizon()
-        wanted = self._round_bytes / seconds * horizon
+        target = self._target_round_trip()
+        wanted = self._round_bytes / seconds * target
         # This favours the smaller windows, so connections that share a link come to equal shares.
-        wanted += self._boldness * math.sqrt(wanted * self._packet_size)
+        wanted += self._gain * math.sqrt(wanted * self._packet_size)
         if wanted > self._size:
-            self._size = int(max(self._size, min(wanted, 2 * self._round_bytes + self._packet_size, _LARGEST)))
-        elif seconds > horizon:
+            self._size = int(max(self._size, min(wanted, 2 * self._round_bytes + self._packet_size, _MAX_SIZE)))
+        elif seconds > target:
             self._size = int(max(self._packet_size, (self._size + wanted) / 2))

@@ -61,7 +61,7 @@ def compare(old_nodes: Nodes, old: NodeRef | None, new_nodes: Nodes, new: NodeRe
     return result
 
 
-def leads_to(
+def produces_root(
     nodes: Nodes, old: NodeRef | None, items: Mapping[bytes, bytes | None], fanout_bits: int, new: NodeRef | None
 ) -> bool:
     """Whether applying `items` to `old` gives `new`. A map has only one tree, so this also shows `new` well formed."""

@@ -48,7 +48,7 @@ class Leaf:
 
 @immutable
 class Branch:
-    """Each key is the last one under its child."""
+    """An interior node. Each key is the last one under the corresponding child."""
 
     level: U8
     keys: tuple[bytes, ...]
@@ -115,7 +115,7 @@ class Nodes:
 
     def forgiving(self) -> "Nodes":
         """Returns a loader that reads missing nodes as empty, for a tree that may have been garbage-collected."""
-        return _ForgivingNodes(SecretKey(self._hash_key), self._read, self._cache)
+        return _NodesIgnoringMissing(SecretKey(self._hash_key), self._read, self._cache)
 
     def load(self, ref: NodeRef) -> Node:
         node = self._cache.get(ref)
@@ -142,7 +142,7 @@ class Nodes:
         return node
 
 
-class _ForgivingNodes(Nodes):
+class _NodesIgnoringMissing(Nodes):
     """A node that is gone reads as empty."""
 
     def load(self, ref: NodeRef) -> Node:

@@ -56,7 +56,7 @@ class _Builder:
         self._vacate = vacate
         self._keys: list[list[bytes]] = [[] for _ in range(66)]
         self._entries: list[list[Any]] = [[] for _ in range(66)]
-        self._owed_cuts = 0
+        self._pending_cuts = 0
         self._opened: dict[Digest, tuple[NodeRef, Node]] = {}
         self._made: dict[Digest, tuple[NodeRef, Node]] = {}
         self._written: list[Piece] = []
@@ -83,29 +83,29 @@ class _Builder:
     def add_items(self, items: Mapping[bytes, bytes | None]) -> None:
         for key, value in items.items():
             if value is not None:
-                self._make_owed_cuts()
+                self._make_pending_cuts()
                 self._push(0, key, value)
-                self._owed_cuts = self._rank(key)
+                self._pending_cuts = self._rank(key)
 
     def _add_subtree(self, level: int, last_key: bytes, ref: NodeRef) -> bool:
         """Reuses a subtree unchanged if a node boundary falls at its start, and returns whether it did."""
-        self._make_owed_cuts()
+        self._make_pending_cuts()
         if any(self._keys[:level]):
             return False
         self._push(level, last_key, ref)
-        self._owed_cuts = self._rank(last_key)
+        self._pending_cuts = self._rank(last_key)
         return True
 
     def _push(self, level: int, key: bytes, entry: bytes | NodeRef) -> None:
         self._keys[level].append(key)
         self._entries[level].append(entry)
 
-    def _make_owed_cuts(self) -> None:
+    def _make_pending_cuts(self) -> None:
         # Cuts wait for the next key, so that a high-ranking last key does not build a chain of one-child nodes.
-        if self._owed_cuts:
-            for level in range(self._owed_cuts):
+        if self._pending_cuts:
+            for level in range(self._pending_cuts):
                 self._cut(level)
-            self._owed_cuts = 0
+            self._pending_cuts = 0
 
     def _cut(self, level: int) -> None:
         keys, entries = tuple(self._keys[level]), tuple(self._entries[level])
@@ -131,13 +131,13 @@ class _Builder:
         root: NodeRef | None = None
         for level in range(len(self._keys) - 1):
             if level and len(self._keys[level]) == 1 and not any(self._keys[level + 1 :]):
-                root = self._lowest_whole(self._entries[level][0])
+                root = self._collapse_root(self._entries[level][0])
                 break
             self._cut(level)
         freed = self._freed + [piece for ref, _ in self._opened.values() for piece in ref.pieces]
         return Rewritten(root, self._written, freed)
 
-    def _lowest_whole(self, ref: NodeRef) -> NodeRef:
+    def _collapse_root(self, ref: NodeRef) -> NodeRef:
         written = set(self._written)
         while ref.hash in self._made or ref.pieces[0] not in written:
             node = self._made[ref.hash][1] if ref.hash in self._made else self._nodes.load(ref)

@@ -79,7 +79,7 @@ class Commit:
         return cls(record, head)
 
     @property
-    def is_by_a_runner(self) -> bool:
+    def is_runner_commit(self) -> bool:
         return self.record is not None and self.record.path_prefix != WHOLE_VOLUME
 
     @property

@@ -25,7 +25,7 @@ from cbfs.volume.packer import PackKind
 from cbfs.volume.repository import Repository
 from cbfs.volume.uploader import METADATA_PACK_BYTES, Uploader
 
-_MOST_SPARSE_CATALOG_PACKS = 8
+_MAX_SPARSE_CATALOG_PACKS = 8
 
 
 def _count_pieces(live_bytes: Counter[ObjectId], written: list[Piece], freed: list[Piece]) -> None:
@@ -140,6 +140,6 @@ class CommitWriter:
 def _packs_to_vacate(packs: dict[ObjectId, CatalogEntry]) -> set[ObjectId]:
     """Chooses the emptiest catalog packs to rewrite into the new one. Every head lists them, so they must stay few."""
     sparse = [pack for pack, entry in packs.items() if 0 < entry.live_bytes < METADATA_PACK_BYTES // 2]
-    if len(sparse) <= _MOST_SPARSE_CATALOG_PACKS:
+    if len(sparse) <= _MAX_SPARSE_CATALOG_PACKS:
         return set()
     return set(sorted(sparse, key=lambda pack: packs[pack].live_bytes)[: len(sparse) // 2])

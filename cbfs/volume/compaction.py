@@ -16,15 +16,15 @@ from cbfs.manifest.merge import Merged
 from cbfs.volume.catalog import CatalogEntry, Commit
 from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.publish import publish_pointer
-from cbfs.volume.repacking import MOST_MOVED_AT_ONCE, copy_out, use_copies
+from cbfs.volume.repacking import MAX_MOVED_BYTES, copy_out, use_copies
 from cbfs.volume.repository import Repository
 
 MESSAGE = "Compact sparse packs"
-_TOLERATED, _AIM = 0.12, 0.04
+_START_RATIO, _TARGET_RATIO = 0.12, 0.04
 """Compaction starts above the first ratio of dead to live bytes, and stops at the second."""
 
-_LEAST_WORTH_FREEING, _LEAST_WORTH_FREEING_WHEN_CROWDED = 32 * 1024, 8 * 1024
-_SMALL_PACK, _MOST_SMALL_PACKS = 64 * 1024, 256
+_MIN_DEAD_BYTES, _MIN_DEAD_BYTES_NEAR_QUOTA = 32 * 1024, 8 * 1024
+_SMALL_PACK, _MAX_SMALL_PACKS = 64 * 1024, 256
 _ATTEMPTS = 20
 
 
@@ -41,15 +41,15 @@ def _dead_bytes(entry: CatalogEntry) -> int:
     return max(0, entry.stored.descriptor.size_bytes - entry.live_bytes)
 
 
-def choose(entries: list[CatalogEntry], live_bytes: int, *, crowded: bool = False) -> list[CatalogEntry]:
+def choose(entries: list[CatalogEntry], live_bytes: int, *, near_quota: bool = False) -> list[CatalogEntry]:
     """Chooses the emptiest packs until few enough dead bytes remain, and also the small packs if there are many."""
     dead, chosen, moved = sum(map(_dead_bytes, entries)), {}, 0
     small = [entry for entry in entries if entry.live_bytes < _SMALL_PACK]
-    if len(small) > _MOST_SMALL_PACKS:
-        chosen = {entry.stored.object_id: entry for entry in small[: MOST_MOVED_AT_ONCE // _SMALL_PACK]}
-    if dead > max(_LEAST_WORTH_FREEING_WHEN_CROWDED if crowded else _LEAST_WORTH_FREEING, _TOLERATED * live_bytes):
+    if len(small) > _MAX_SMALL_PACKS:
+        chosen = {entry.stored.object_id: entry for entry in small[: MAX_MOVED_BYTES // _SMALL_PACK]}
+    if dead > max(_MIN_DEAD_BYTES_NEAR_QUOTA if near_quota else _MIN_DEAD_BYTES, _START_RATIO * live_bytes):
         for entry in sorted(entries, key=lambda entry: entry.live_bytes / entry.stored.descriptor.size_bytes):
-            if dead <= _AIM * live_bytes or moved >= MOST_MOVED_AT_ONCE:
+            if dead <= _TARGET_RATIO * live_bytes or moved >= MAX_MOVED_BYTES:
                 break
             chosen[entry.stored.object_id] = entry
             dead, moved = dead - _dead_bytes(entry), moved + entry.live_bytes
@@ -75,7 +75,7 @@ async def _candidates(repository: Repository, commit: Commit) -> tuple[list[Cata
 async def _compact_once(repository: Repository, report: Compaction, progress: Callable[[int], None]) -> bool:
     """Returns whether there may be more to do."""
     commit = await repository.latest()
-    chosen = choose(*await _candidates(repository, commit), crowded=is_crowded(repository.state))
+    chosen = choose(*await _candidates(repository, commit), near_quota=is_crowded(repository.state))
     if not chosen:
         return False
     packs, uploader = {entry.stored.object_id for entry in chosen}, repository.uploader()
@@ -93,7 +93,7 @@ async def _compact_once(repository: Repository, report: Compaction, progress: Ca
         moved = sum(entry.live_bytes for entry in chosen)
         report.packs, report.moved_bytes = report.packs + len(chosen), report.moved_bytes + moved
         report.freed_bytes += sum(map(_dead_bytes, chosen))
-        return moved >= MOST_MOVED_AT_ONCE
+        return moved >= MAX_MOVED_BYTES
     raise ConflictError("other writers kept committing first; try again when the volume is quieter")
 
 

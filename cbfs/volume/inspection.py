@@ -17,7 +17,7 @@ from cbfs.manifest.draft import Draft
 from cbfs.manifest.items import item_changes
 from cbfs.manifest.paths import Names
 from cbfs.manifest.snapshot import Snapshot
-from cbfs.tree.comparison import compare, leads_to
+from cbfs.tree.comparison import compare, produces_root
 from cbfs.tree.nodes import Nodes
 from cbfs.volume import catalog
 from cbfs.volume.catalog import CatalogEntry, Commit
@@ -25,7 +25,7 @@ from cbfs.volume.catalog import CatalogEntry, Commit
 _Entries = Mapping[ObjectId, CatalogEntry | None]
 
 
-def _redraft(base: Snapshot, items: Mapping[bytes, bytes | None]) -> Draft:
+def _rebuild_draft(base: Snapshot, items: Mapping[bytes, bytes | None]) -> Draft:
     """Rebuilds a draft from changed manifest items. Only inodes and extents are used; directory entries are derived."""
     inodes, spans = dict[int, bytes | None](), dict[int, dict[bytes, bytes | None]]()
     for key, value in items.items():
@@ -63,16 +63,16 @@ def inspect(old_nodes: Nodes, old: Commit, new_nodes: Nodes, new: Commit, made: 
     """Raises AuthError if the commit writes outside the prefix, and IntegrityError or DecodeError if malformed."""
     was, now = old.head.revision, new.head.revision
     base, manifest = Snapshot(old_nodes, was), compare(old_nodes, was.tree, new_nodes, now.tree)
-    draft = _redraft(base, manifest.items)
+    draft = _rebuild_draft(base, manifest.items)
     check_confined(draft, prefix)
     changes = item_changes(draft, base)
-    if not leads_to(old_nodes, was.tree, changes.items, layout.FANOUT_BITS, now.tree):
+    if not produces_root(old_nodes, was.tree, changes.items, layout.FANOUT_BITS, now.tree):
         raise IntegrityError("its manifest is not what its inodes make")
     if replace(draft.next_revision(was, now.tree), commit_number=now.commit_number) != now:
         raise IntegrityError("its totals do not match its inodes")
 
     listed = compare(old_nodes, old.head.catalog, new_nodes, new.head.catalog)
-    if not leads_to(old_nodes, old.head.catalog, listed.items, catalog.FANOUT_BITS, new.head.catalog):
+    if not produces_root(old_nodes, old.head.catalog, listed.items, catalog.FANOUT_BITS, new.head.catalog):
         raise IntegrityError("its catalog is not a well-formed tree")
     changes.live_bytes.update(manifest.live_bytes)
     before = {key: old.catalog_entry(old_nodes, key) for key in {*map(ObjectId, listed.items), *changes.live_bytes}}
@@ -85,4 +85,4 @@ def inspect(old_nodes: Nodes, old: Commit, new_nodes: Nodes, new: Commit, made: 
     objects = _recount(before, after, changes.live_bytes)
     packs = _recount(old.catalog_packs(), new.catalog_packs(), listed.live_bytes)
     if (objects[0] | packs[0], objects[1] | packs[1]) != (set(made.gained), set(made.lost)):
-        raise IntegrityError("the objects that it added and released on the ledger do not match its catalog")
+        raise IntegrityError("the objects that it told the ledger to keep and release do not match its catalog")

@@ -27,7 +27,7 @@ READ_AHEAD_BYTES = 16 * 2**20
 _READ_AHEAD_SECONDS = 4.0
 """On a slow link, less is read ahead: it may never be wanted, and other reads would wait behind it."""
 _SHORT_OUTAGE = 4.0
-_RETRY_PAUSE = 0.3
+_RETRY_DELAY = 0.3
 _MEMORY_BYTES = 32 * 2**20
 
 
@@ -186,7 +186,7 @@ class ObjectReader:
         """Retries through a short outage, as when relays restart. In a long one, reads fail without waiting."""
         while True:
             started = trio.current_time()
-            if self._outage and self._outage.is_long and started < self._outage.last + _RETRY_PAUSE:
+            if self._outage and self._outage.is_long and started < self._outage.last + _RETRY_DELAY:
                 raise self._outage.error.detached()
             try:
                 plaintext = await self._store.fetch(stored)
@@ -196,7 +196,7 @@ class ObjectReader:
                 self._outage = _Outage(first, trio.current_time(), error.detached())
                 if self._outage.is_long:
                     raise
-                await trio.sleep(_RETRY_PAUSE)
+                await trio.sleep(_RETRY_DELAY)
             else:
                 self._outage = None
                 return plaintext

@@ -11,7 +11,7 @@ from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
 from cbfs.relays.connection import RelayConnection
 from cbfs.relays.download import fetch_shard, find_placements
 from cbfs.relays.quorum import explain, on_each
-from cbfs.relays.scrub import likeliest_first, likeliest_holders
+from cbfs.relays.scrub import choose_holders, rank_assignments
 from cbfs.volume.repository import Repository
 from cbfs.volume.store import ObjectStore
 
@@ -25,7 +25,7 @@ class Rebalancing:
 
 async def _current(store: ObjectStore, stored: StoredObject) -> PlacementRecord:
     records = await find_placements(store.pool, store.access, stored)
-    holders = likeliest_holders(likeliest_first(stored, records.values()))
+    holders = choose_holders(rank_assignments(stored, records.values()))
     return replace(stored, holders=()).placement().with_holders(holders)
 
 
@@ -42,17 +42,17 @@ async def _move(
     await fetch_shard(store.access, destination, descriptor, index)
     new, held = record.with_holders({index: target}), await find_placements(pool, store.access, stored)
 
-    async def tell(relay: RelayConnection) -> None:
+    async def send_record(relay: RelayConnection) -> None:
         """Updates the relay's own record instead of copying another's, which may be false."""
         if theirs := held.get(relay):
             await store.access.put_placement(relay, theirs.with_holders({index: target}), theirs.version)
         else:
             await store.access.put_placement(relay, new, 0)
 
-    await tell(destination)
+    await send_record(destination)
     others = [relay for relay, theirs in held.items() if relay is not destination and old in theirs.assignments]
-    told, failures = await on_each(others, tell, len(others))
-    if not told:
+    updated, failures = await on_each(others, send_record, len(others))
+    if not updated:
         raise explain("no holder took the new placement", failures, ConflictError)
     return new
 
@@ -95,12 +95,12 @@ def best_move(
     fair = sum(loads[node_id] for node_id in capacities) / max(1, sum(capacities.values()))
     held = [each for each in record.assignments if each.node_id in capacities]
     free = [node_id for node_id in capacities if record.index_of(node_id) is None]
-    crowds = Counter(regions.get(node_id) for _, node_id in record.assignments)
+    region_counts = Counter(regions.get(node_id) for _, node_id in record.assignments)
     for source in sorted(held, key=lambda each: -loads[each.node_id] / capacities[each.node_id]):
         region, fuller = regions.get(source.node_id), loads[source.node_id] / capacities[source.node_id]
         for target in sorted(free, key=lambda node_id: (loads[node_id] + size) / capacities[node_id]):
             emptier, after = loads[target] / capacities[target], (loads[target] + size) / capacities[target]
-            keeps_spread = regions.get(target) == region or crowds[regions.get(target)] < crowds[region]
+            keeps_spread = regions.get(target) == region or region_counts[regions.get(target)] < region_counts[region]
             if keeps_spread and emptier < fair < fuller and after < fuller:
                 return source, target
     return None

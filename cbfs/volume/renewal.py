@@ -32,7 +32,7 @@ class Renewal:
         self._expired = expired
         self._lost = lost
         self._packer = self.uploader.packer(PackKind.DATA)
-        self._vouched: dict[ObjectId, bool] = {}
+        self._usable: dict[ObjectId, bool] = {}
 
     def renew(self, draft: Draft) -> None:
         for number, old in list(draft.contents.items()):
@@ -46,13 +46,13 @@ class Renewal:
         if not isinstance(extent.source, Stored):
             return False
         object_id, repository = extent.source.object_id, self._repository
-        if object_id not in self._vouched:
-            self._vouched[object_id] = trio.from_thread.run(self._can_be_named, object_id)
+        if object_id not in self._usable:
+            self._usable[object_id] = trio.from_thread.run(self._can_be_referenced, object_id)
         if stored := self._expired.stored.get(object_id):
             repository.note_stored(stored)
-        return not self._vouched[object_id]
+        return not self._usable[object_id]
 
-    async def _can_be_named(self, object_id: ObjectId) -> bool:
+    async def _can_be_referenced(self, object_id: ObjectId) -> bool:
         """Whether a commit may reference the object: the ledger must retain it, and a catalog must describe it."""
         retention = await self._repository.ledger.object_retention(self._repository.volume.volume_id, object_id)
         if retention and retention.retained:
@@ -70,7 +70,7 @@ class Renewal:
             self._lost.add(number)
             return [Extent(extent.offset, extent.length, Lost(), 0)]
         copies = self._packer.add_extents(extent.offset, data)
-        self._vouched.update((copy.piece().object_id, True) for copy in copies)
+        self._usable.update((copy.piece().object_id, True) for copy in copies)
         return copies
 
 

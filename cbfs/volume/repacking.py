@@ -19,7 +19,7 @@ from cbfs.volume.uploader import Uploader
 Copies = dict[int, dict[Extent, list[Extent]]]
 """By inode: where each extent has been copied to."""
 
-MOST_MOVED_AT_ONCE = 2**30
+MAX_MOVED_BYTES = 2**30
 _FULL_ENOUGH = 15 / 16
 
 
@@ -67,9 +67,9 @@ def repacked(
     adds manifest nodes, for which a volume that is full of live bytes has no room.
     """
     state, snapshot = repository.state, repository.snapshot(parent)
-    most = max(state.max_size_bytes, state.volume.raw_size_bytes)
+    limit = max(state.max_size_bytes, state.volume.raw_size_bytes)
     uploaded = sum(added.ciphertext_size for added in refused.uploaded)
-    if not refused.revived and state.volume.raw_size_bytes + uploaded <= most:
+    if not refused.revived and state.volume.raw_size_bytes + uploaded <= limit:
         # It was refused for something else, such as a fee.
         return None
     draft = Draft(snapshot)
@@ -88,7 +88,7 @@ def repacked(
     descriptors = {each: trio.from_thread.run(repository.describe, each).descriptor for each in live}
     sizes = {each: descriptor.ciphertext_size for each, descriptor in descriptors.items()}
     new_metadata = sum(added.ciphertext_size for added in refused.uploaded if added.object_id not in live)
-    if sum(min(live[each], sizes[each]) for each in live) + new_metadata > most:
+    if sum(min(live[each], sizes[each]) for each in live) + new_metadata > limit:
         return None
 
     entries = parent.objects(repository.nodes)
@@ -97,7 +97,7 @@ def repacked(
     packs, moved = set[ObjectId](), 0
     with_dead_bytes = (each for each in live if live[each] < descriptors[each].size_bytes)
     for pack in sorted(with_dead_bytes, key=lambda each: live[each] / sizes[each]):
-        if size <= most and (live[pack] >= _FULL_ENOUGH * sizes[pack] or moved >= MOST_MOVED_AT_ONCE):
+        if size <= limit and (live[pack] >= _FULL_ENOUGH * sizes[pack] or moved >= MAX_MOVED_BYTES):
             break
         packs.add(pack)
         size, moved = size - sizes[pack] + live[pack], moved + live[pack]

@@ -27,15 +27,15 @@ from cbfs.recent import Recent
 from cbfs.tree.nodes import NodeCache, Nodes
 from cbfs.volume.attached import Attached
 from cbfs.volume.catalog import CatalogEntry, Commit, Head, Tally
-from cbfs.volume.foreign import CommitReader
+from cbfs.volume.isolated_reader import IsolatedReader
 from cbfs.volume.reader import ObjectCache, ObjectReader
 from cbfs.volume.store import ObjectStore
 from cbfs.volume.uploader import BYTES_IN_FLIGHT, Uploader
-from cbfs.volume.vetting import Vetting
+from cbfs.volume.validation import CommitValidator
 
 _HEIGHT_LIFETIME = 60.0
-_MOST_REPORTED = 20
-_MOST_CONSULTED = 4
+_MAX_WARNINGS = 20
+_MAX_PREFERRED_CATALOGS = 4
 
 
 def manifest_hash_key(key: VolumeKey | None) -> SecretKey:
@@ -59,7 +59,7 @@ class Repository:
     ) -> None:
         self.prefixes = prefixes or Prefixes(None)
         self.attached = attached
-        self.vetting = Vetting(ledger, state.volume.volume_id, self.prefixes, self.commit_reader)
+        self.vetting = CommitValidator(ledger, state.volume.volume_id, self.prefixes, self.isolated_reader)
         self.waiting_changes: tuple[CommitId, ...] = ()
         self.unfolded: dict[CommitId, str] = {}
         self.borrowed: dict[ObjectId, StoredObject] = {}
@@ -75,10 +75,10 @@ class Repository:
         self.nodes = Nodes(hash_key, self.reader.read_from_thread, node_cache)
         self._cached_nodes = Nodes(hash_key, self.reader.read_cached, node_cache)
         self._nursery = nursery
-        self._heard_at = trio.current_time()
+        self._refreshed_at = trio.current_time()
         self._commits = Recent[int, Commit](16)
         self._described = Recent[ObjectId, StoredObject](2048)
-        self._consulted: list[Commit] = []
+        self._preferred: list[Commit] = []
 
     @property
     def volume(self) -> StorageCommitment:
@@ -92,14 +92,14 @@ class Repository:
         if state.volume.status >= VolumeStatus.DELETED:
             raise NotFoundError(f"volume {name} is deleted; `cbfs volume undelete {name}` brings it back")
         if state.volume.commit_number >= self.volume.commit_number:
-            self.state, self._heard_at = state, trio.current_time()
+            self.state, self._refreshed_at = state, trio.current_time()
 
-    async def _is_owners(self) -> bool:
+    async def _is_owner(self) -> bool:
         has_account = self.ledger.has_credentials and self.attached is None
         return has_account and await self.ledger.credentials.account() == self.volume.owner
 
     async def acts_for_owner(self) -> bool:
-        return self.store.access.may_write and await self._is_owners()
+        return self.store.access.may_write and await self._is_owner()
 
     async def _review(self) -> Review | None:
         known = self.volume.commit_number
@@ -109,19 +109,19 @@ class Repository:
             raise IntegrityError(f"the ledger has gone back from commit {known} to {number}")
         self.waiting_changes = tip.changes
         self.unfolded = {each: why for each, why in self.unfolded.items() if each in tip.changes}
-        # Another task may have heard of a later commit meanwhile, of which this answer says nothing.
+        # Another task may have seen a later commit meanwhile, which this answer does not cover.
         return tip.review if number == self.volume.commit_number else await self._review()
 
     async def latest_record(self) -> tuple[CommitRecord | None, CommitRecord | None]:
         """Returns the records of the last valid commit and of the ledger's last. It fetches only runner commits."""
-        while owners := await self._review():
+        while review := await self._review():
             last = self.state.latest
             async with self.vetting.lock:
-                while last and (known := self.vetting.resume(owners)).through < last.number:
-                    if not await self.vetting.judge_next(await self.commit(known.sound), known.through + 1):
+                while last and (known := self.vetting.resume(review)).through < last.number:
+                    if not await self.vetting.validate_next(await self.commit(known.sound), known.through + 1):
                         break
-                if last and known.through > owners.through and await self._is_owners():
-                    await self.vetting.report(owners)
+                if last and known.through > review.through and await self._is_owner():
+                    await self.vetting.report(review)
             if last and known.through == last.number:
                 return (await self.commit(known.sound)).record, last
         return self.state.latest, self.state.latest
@@ -134,10 +134,10 @@ class Repository:
     def about_jobs(self) -> tuple[str, ...]:
         """Returns warnings about runner commits that were left out, and sealed changes that cannot be folded in."""
         unfolded = (f"a job's sealed change cannot be folded in: {why}" for why in self.unfolded.values())
-        return (*list(self.vetting.left_out.values())[-_MOST_REPORTED:], *unfolded)
+        return (*list(self.vetting.left_out.values())[-_MAX_WARNINGS:], *unfolded)
 
-    def commit_reader(self, is_trusted: bool) -> CommitReader:
-        return CommitReader(self._nursery, self.store, self.hash_key, self.reader.read_cached if is_trusted else None)
+    def isolated_reader(self, is_trusted: bool) -> IsolatedReader:
+        return IsolatedReader(self._nursery, self.store, self.hash_key, self.reader.read_cached if is_trusted else None)
 
     async def check_own_prefix(self, draft: Draft) -> None:
         """Raises if a merge moved a runner's change outside its prefix, by following a file that the owner moved."""
@@ -188,8 +188,8 @@ class Repository:
 
     def consult(self, commit: Commit) -> None:
         """Hints that this commit's catalog should be searched first for the objects that are read next."""
-        earlier = (each for each in self._consulted if each.number != commit.number)
-        self._consulted = [commit, *earlier][:_MOST_CONSULTED]
+        earlier = (each for each in self._preferred if each.number != commit.number)
+        self._preferred = [commit, *earlier][:_MAX_PREFERRED_CATALOGS]
         for object_id, entry in commit.catalog_packs().items():
             self._described.put(object_id, entry.stored)
 
@@ -205,7 +205,7 @@ class Repository:
         return Uploader(self._nursery, self.store, self.reader, self._height, self.note_stored, self.bytes_in_flight)
 
     async def _height(self) -> int:
-        if trio.current_time() > self._heard_at + _HEIGHT_LIFETIME:
+        if trio.current_time() > self._refreshed_at + _HEIGHT_LIFETIME:
             self.accept(await self.ledger.volume(self.volume.volume_id))
         return self.state.height
 
@@ -230,11 +230,11 @@ class Repository:
         raise failure
 
     async def _likely_to_describe(self, object_id: ObjectId) -> AsyncGenerator[Commit | int]:
-        consulted = list(self._consulted)
-        yield consulted[0] if consulted else await self._known_latest()
+        preferred = list(self._preferred)
+        yield preferred[0] if preferred else await self._known_latest()
         if retention := await self.ledger.object_retention(self.volume.volume_id, object_id):
             added_in, released = retention.record.added_in, retention.record.released
-            for commit in consulted[1:]:
+            for commit in preferred[1:]:
                 if added_in <= commit.number < (released.commit_number if released else math.inf):
                     yield commit
             yield released.commit_number - 1 if released else await self.latest()

@@ -64,7 +64,7 @@ class _Copy:
 
     draft: Draft
     source: Snapshot
-    mark: int
+    conflict_id: int
 
     def run(self, prefix: Names) -> set[ObjectId]:
         """Copies everything under `prefix`, and returns the objects that the copies reference."""
@@ -74,30 +74,30 @@ class _Copy:
         copies, objects = dict[int, int](), set[ObjectId]()
         for path, inode in paths.walk(self.source, top, prefix) if top and top.is_directory else ():
             check_name(path[-1])
-            parent, twin = directories[path[:-1]], draft.inode(copies.get(inode.number, 0))
-            if twin and (twin.is_directory or len(twin.links) >= MAX_LINKS):
+            parent, first_copy = directories[path[:-1]], draft.inode(copies.get(inode.number, 0))
+            if first_copy and (first_copy.is_directory or len(first_copy.links) >= MAX_LINKS):
                 raise IntegrityError("it links a directory twice, or a file too many times")
-            name, there = self._make_way(parent, path[-1], inode, now)
+            name, existing = self._resolve_name(parent, path[-1], inode, now)
             fresh = inode._replace(number=numbering.next(draft), links=(), subdirectories=0, version=new_version())
-            placed = there or add_link(draft, twin or fresh, required(draft, parent), name, now)
+            placed = existing or add_link(draft, first_copy or fresh, required(draft, parent), name, now)
             copies[inode.number] = directories[path] = placed.number
-            if not twin:
+            if not first_copy:
                 check_content(inode, extents := () if inode.is_directory else self.source.content(inode.number))
                 objects |= {extent.source.object_id for extent in extents if isinstance(extent.source, Stored)}
                 if extents:
                     draft.set_content(placed.number, extents)
         return objects
 
-    def _make_way(self, parent: int, name: bytes, inode: Inode, now: int) -> tuple[bytes, Inode | None]:
+    def _resolve_name(self, parent: int, name: bytes, inode: Inode, now: int) -> tuple[bytes, Inode | None]:
         """Returns the name to use, and any existing directory to merge into. An existing file is removed."""
-        there = child_of(self.draft, parent, name)
-        if there and there.is_directory != inode.is_directory:
-            self.mark = (self.mark + 1) % 2**32
-            return self._make_way(parent, conflict_name(name, self.mark), inode, now)
-        if there and not there.is_directory:
-            remove_link(self.draft, there, required(self.draft, parent), name, now)
+        existing = child_of(self.draft, parent, name)
+        if existing and existing.is_directory != inode.is_directory:
+            self.conflict_id = (self.conflict_id + 1) % 2**32
+            return self._resolve_name(parent, conflict_name(name, self.conflict_id), inode, now)
+        if existing and not existing.is_directory:
+            remove_link(self.draft, existing, required(self.draft, parent), name, now)
             return name, None
-        return name, there
+        return name, existing
 
 
 async def _publish(repository: Repository, base: Commit, draft: Draft, commit_id: CommitId, message: str) -> None:
@@ -109,7 +109,8 @@ async def _fold(repository: Repository, commit_id: CommitId) -> None:
     # The base is read first, so that a change which another writer has already folded into it is no longer found.
     base = await repository.latest()
     change = await repository.ledger.sealed_change(repository.volume.volume_id, commit_id)
-    reader, prefix = repository.commit_reader(False), repository.prefixes.open(change.sealed_prefix, change.path_prefix)
+    prefix = repository.prefixes.open(change.sealed_prefix, change.path_prefix)
+    reader = repository.isolated_reader(is_trusted=False)
     sealed = await reader.load(_as_first_commit(change.root, commit_id, change.head))
     source = Snapshot(reader.nodes, sealed.head.revision)
     draft = Draft(repository.snapshot(base))
@@ -150,6 +151,6 @@ async def catch_up(repository: Repository) -> Commit:
             repository.unfolded[commit_id] = str(error)
     if waiting:
         commit = await repository.latest()
-    elif commit.is_by_a_runner and commit.number == repository.volume.commit_number > repository.pointed_at:
+    elif commit.is_runner_commit and commit.number == repository.volume.commit_number > repository.pointed_at:
         await publish_pointer(repository, repository.state)
     return commit

@@ -36,7 +36,7 @@ class ObjectStore:
         self.traffic = Traffic()
         self.thin: dict[ObjectId, StoredObject] = {}
         """Objects that have fewer than K+M shards so far, because a relay was down or slow when they were stored."""
-        self._became_thin = trio.Event()
+        self._became_degraded = trio.Event()
         self._unfinished: dict[ObjectDescriptor, dict[int, bytes]] = {}
         self._key = key
         # A separate thread limit: every thread of the default pool may be walking a tree and waiting for these.
@@ -59,13 +59,13 @@ class ObjectStore:
         if not upload.is_complete:
             self.thin[stored.object_id] = stored
             upload.on_complete = lambda: self.thin.pop(stored.object_id, None)
-            self._became_thin.set()
+            self._became_degraded.set()
         return stored
 
-    async def wait_for_thin_objects(self) -> None:
+    async def wait_for_degraded_objects(self) -> None:
         while not self.thin:
-            self._became_thin = trio.Event()
-            await self._became_thin.wait()
+            self._became_degraded = trio.Event()
+            await self._became_degraded.wait()
 
     async def fetch(self, stored: StoredObject) -> bytes:
         shards = self._unfinished.pop(stored.descriptor, {})

@@ -16,15 +16,15 @@ async def keep_topping_up(store: ObjectStore) -> None:
     """Runs in a long-lived client. It repairs one object at a time, and backs off while a relay cannot take a shard."""
     delays = _BACKOFF.delays()
     while True:
-        await store.wait_for_thin_objects()
+        await store.wait_for_degraded_objects()
         await trio.sleep(next(delays))
         with suppress(CbfsError):
-            await _top_up(store)
+            await _backfill(store)
         if not store.thin:
             delays = _BACKOFF.delays()
 
 
-async def _top_up(store: ObjectStore) -> None:
+async def _backfill(store: ObjectStore) -> None:
     total = store.erasure.total
     for stored in list(store.thin.values()):
         if stored.object_id in store.thin:
@@ -33,10 +33,10 @@ async def _top_up(store: ObjectStore) -> None:
                 return
             scrub = Scrub(store.pool, store.access, stored)
             await scrub.check()
-            if len(scrub.sound) < total:
+            if len(scrub.healthy) < total:
                 await scrub.repair()
             # Move it to the end of the queue, so that an object that cannot be repaired does not block the rest.
             store.thin.pop(stored.object_id, None)
-            if len(scrub.sound) < total:
+            if len(scrub.healthy) < total:
                 store.thin[stored.object_id] = stored
                 return

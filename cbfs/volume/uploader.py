@@ -42,7 +42,7 @@ class Uploader:
         self._capacity = object_capacity(store.erasure)
         self._slot_count = max(1, bytes_in_flight // self._capacity)
         self._slots = trio.Semaphore(self._slot_count)
-        self._settling = trio.Lock()
+        self._wait_lock = trio.Lock()
         self._waiting: list[tuple[ObjectName, bytes | SealedObject]] = []
         self._error: Exception | None = None
 
@@ -70,7 +70,7 @@ class Uploader:
             else:
                 self._slots.release()
         if self._error:
-            await self._settle()
+            await self._wait_for_uploads()
 
     async def _send(self, name: ObjectName, pack: bytes | SealedObject) -> None:
         try:
@@ -87,12 +87,12 @@ class Uploader:
         finally:
             self._slots.release()
 
-    async def _settle(self) -> None:
+    async def _wait_for_uploads(self) -> None:
         """Waits for what is in flight, and reports a failure once."""
         held = 0
         try:
             # Two callers that each held some of the slots would wait for each other for ever.
-            async with self._settling:
+            async with self._wait_lock:
                 while held < self._slot_count:
                     await self._slots.acquire()
                     held += 1
@@ -107,6 +107,6 @@ class Uploader:
         """Returns once every pack is stored. After a failure, calling it again sends what is left."""
         while True:
             await self._send_all()
-            await self._settle()
+            await self._wait_for_uploads()
             if not self._waiting:
                 return

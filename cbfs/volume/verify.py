@@ -79,10 +79,10 @@ async def _verify_object(repository: Repository, stored: StoredObject, repair: b
     erasure = stored.descriptor.erasure
     scrub = Scrub(repository.store.pool, repository.store.access, stored)
     await scrub.check()
-    if repair and erasure.k <= len(scrub.sound) < erasure.total:
+    if repair and erasure.k <= len(scrub.healthy) < erasure.total:
         await scrub.repair()
-        report.repaired += len(scrub.sound) == erasure.total
+        report.repaired += len(scrub.healthy) == erasure.total
     report.objects += 1
-    report.lost += len(scrub.sound) < erasure.k
-    report.degraded += erasure.k <= len(scrub.sound) < erasure.total
+    report.lost += len(scrub.healthy) < erasure.k
+    report.degraded += erasure.k <= len(scrub.healthy) < erasure.total
     report.bad_shards.update(relay.profile.endpoint.address for relay in scrub.failing())

@@ -12,7 +12,7 @@ SLOT_SIZE = BLOCK_SIZE + SEAL_OVERHEAD
 
 
 def file_sealer(cache_key: SecretKey, name: bytes) -> Sealer:
-    """Each file has a key of its own, so no block can be moved to another."""
+    """Derives a key for one file, so that its blocks cannot be swapped with another file's."""
     return Sealer(SecretKey(blake3(name, key=cache_key).digest()))
 
 

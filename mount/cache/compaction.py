@@ -12,7 +12,7 @@ from mount.cache.spool import CacheFull
 from mount.cache.state import LocalState, unsent_extents
 
 _SPARSE_SHARE = 4
-_MOST_MOVED = 2**21
+_MAX_MOVED_BYTES = 2**21
 _STEP = 2**20
 
 
@@ -24,7 +24,7 @@ def compact_spool(state: LocalState) -> None:
     pinned = {spool.active, *(segment for segment, _ in unsent_extents(state.layers()[:-1]))}
     chosen, moved = set(), 0
     for segment, size in reversed(live.most_common()):
-        if segment not in pinned and size < spool.sizes.get(segment, 0) // _SPARSE_SHARE and moved < _MOST_MOVED:
+        if segment not in pinned and size < spool.sizes.get(segment, 0) // _SPARSE_SHARE and moved < _MAX_MOVED_BYTES:
             chosen.add(segment)
             moved += size
     for draft in (state.draft, state.orphans) if chosen else ():

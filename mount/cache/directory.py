@@ -17,7 +17,7 @@ _OWN_NAMES = {MARK_FILE, "lock", "volume", "unsent", "ballast", "journal", "spoo
 _ALLOWED_NAMES = _OWN_NAMES | {"lost+found"}
 _VERSION = 1
 _SYNCED = struct.Struct("<QQ")
-_LOCK_PATIENCE = 1.0
+_LOCK_TIMEOUT = 1.0
 """Long enough for a killed mount's worker to notice and exit, and for another command to finish checking the lock."""
 
 
@@ -63,11 +63,11 @@ class CacheDirectory:
         make_directory(self.path)
         require_version(self.path, _VERSION)
         names = os.listdir(self.path)
-        if strangers := [name for name in names if name not in _ALLOWED_NAMES and not name.startswith(".draft-")]:
+        if unknown := [name for name in names if name not in _ALLOWED_NAMES and not name.startswith(".draft-")]:
             raise InvalidError(
-                f"{printable(self.path)} is not a cache: it holds {printable(strangers[0])}; name an empty directory"
+                f"{printable(self.path)} is not a cache: it holds {printable(unknown[0])}; name an empty directory"
             )
-        descriptor = locks.acquire(self.path / "lock", _LOCK_PATIENCE)
+        descriptor = locks.acquire(self.path / "lock", _LOCK_TIMEOUT)
         if descriptor is None:
             raise ConflictError(f"the cache {printable(self.path)} is in use by another mount or command")
         try:
@@ -75,7 +75,7 @@ class CacheDirectory:
         finally:
             os.close(descriptor)
 
-    def remove_drafts(self) -> None:
+    def remove_temporary_files(self) -> None:
         """Deletes the temporary files that a crash during `replace_file` leaves behind."""
         for path in self.path.glob(".draft-*"):
             path.unlink(missing_ok=True)

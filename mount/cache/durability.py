@@ -75,7 +75,7 @@ class Durability:
                 # The journal's own pages may be among those dropped, so a new one is written soon.
                 self.arm()
                 raise
-            self._state.withdraw_damage(_FAILING)
+            self._state.clear_damage(_FAILING)
 
     async def _sync(self, force: bool) -> None:
         if sync := self._state.begin_disk_sync(force=force):

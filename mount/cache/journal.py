@@ -80,7 +80,7 @@ class JournalWriter:
         self.size += _LENGTH_SIZE + len(sealed)
         self.count += 1
 
-    def is_tampered_with(self) -> bool:
+    def is_changed_externally(self) -> bool:
         status = os.fstat(self.descriptor)
         return status.st_nlink == 0 or status.st_size != self.size
 

@@ -20,9 +20,9 @@ class Reserve:
         self.held = False
         self._path = path
         self._size = size
-        self.regain()
+        self.allocate()
 
-    def regain(self) -> bool:
+    def allocate(self) -> bool:
         try:
             with opened(self._path, os.O_WRONLY | os.O_CREAT) as descriptor:
                 os.posix_fallocate(descriptor, 0, self._size)
@@ -38,7 +38,7 @@ class Reserve:
         self.held = False
         self._path.unlink(missing_ok=True)
 
-    def spend_on(self, write: Callable[[], T]) -> T:
+    def retry_if_full(self, write: Callable[[], T]) -> T:
         """Runs a write. If the disk is full, it releases the reserved space and retries once."""
         try:
             return write()

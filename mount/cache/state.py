@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from cbfs.crypto.keys import SecretKey
@@ -23,7 +24,7 @@ from mount.cache.spool import Spool, SpoolReader
 log = logging.getLogger(__name__)
 
 _RESERVE_SIZE = 4 * 2**20
-_MOST_REPORTS = 20
+_MAX_REPORTS = 20
 _LONGEST_JOURNAL = 64 * 2**20
 """How far a journal may grow beyond twice the size of its checkpoint."""
 _MOST_UNLOGGED = 100_000
@@ -57,7 +58,7 @@ class LocalState:
         # This comes first, so that a cache from a newer release is refused before anything in it is changed.
         spool_reader = SpoolReader(directory.spool, cache_key)
         replayed = recover(directory.journal, cache_key, spool_reader, boot_id, self.report_damage)
-        directory.remove_drafts()
+        directory.remove_temporary_files()
         self.spool = Spool(directory.spool, cache_key, spool_limit)
         self.reserve = Reserve(directory.reserve, min(_RESERVE_SIZE, spool_limit // 16))
         if replayed is None and directory.has_unsent():
@@ -89,9 +90,9 @@ class LocalState:
         report = f"{path}: {message}" if path else message
         if report not in self.damage:
             log.error("%s", message)
-            self.damage = [*self.damage[-_MOST_REPORTS + 1 :], report]
+            self.damage = [*self.damage[-_MAX_REPORTS + 1 :], report]
             if is_loss:
-                self.unreported_losses = [*self.unreported_losses, report][:_MOST_REPORTS]
+                self.unreported_losses = [*self.unreported_losses, report][:_MAX_REPORTS]
                 self._loss_count += 1
 
     def take_losses(self) -> tuple[str, int] | None:
@@ -100,7 +101,7 @@ class LocalState:
         self.unreported_losses, self._loss_count = [], 0
         return (losses[0], count) if losses else None
 
-    def withdraw_damage(self, start: str) -> None:
+    def clear_damage(self, start: str) -> None:
         """Removes the damage reports that begin with `start`."""
         self.damage = [report for report in self.damage if not report.startswith(start)]
 
@@ -131,10 +132,10 @@ class LocalState:
         self.spool.restore_open_segment()
         self.spool.seal_tail()
         if not self._marked_unsent and not self.is_clean:
-            self.reserve.spend_on(self._directory.unsent_marker.touch)
+            self.reserve.retry_if_full(self._directory.unsent_marker.touch)
             self._marked_unsent, self._marker_is_synced = True, False
         journal = self._journal
-        if journal is None or self._journal_is_stale or journal.is_tampered_with():
+        if journal is None or self._journal_is_stale or journal.is_changed_externally():
             journal = self._checkpoint()
         elif journal.size > _LONGEST_JOURNAL + 2 * journal.checkpoint_size and self.draft.unlogged:
             journal = self._start_shorter_journal(journal)
@@ -144,13 +145,14 @@ class LocalState:
         return journal
 
     def _append(self, journal: JournalWriter, record: Record) -> None:
-        self.reserve.spend_on(lambda: journal.append(record))
+        self.reserve.retry_if_full(lambda: journal.append(record))
 
     def _checkpoint(self) -> JournalWriter:
         frozen = FrozenDelta(self.frozen.commit_id, Delta.whole(self.frozen.draft)) if self.frozen else None
         record = Checkpoint(self._boot_id, self.snapshot.revision, frozen, Delta.whole(self.draft))
         generation = self._generation + 1
-        journal = self.reserve.spend_on(lambda: JournalWriter(self._directory.journal, generation, self._key, record))
+        start = partial(JournalWriter, self._directory.journal, generation, self._key, record)
+        journal = self.reserve.retry_if_full(start)
         if self._journal:
             self._journal.close()
         self._journal, self._generation, self._journal_is_stale = journal, generation, False
@@ -204,7 +206,7 @@ class LocalState:
 
     def end_disk_sync(self, sync: DiskSync, *, succeeded: bool) -> None:
         if not succeeded:
-            self._distrust(sync)
+            self._mark_suspect(sync)
             return
         self._synced, self._failed_generation = (sync.generation, sync.count), None
         self._directory.note_synced(*self._synced)
@@ -221,7 +223,7 @@ class LocalState:
                 raise
             self._synced = (sync.generation, sync.count + is_all)
 
-    def _distrust(self, sync: DiskSync) -> None:
+    def _mark_suspect(self, sync: DiskSync) -> None:
         """Marks everything that a failed sync covered as suspect, so that the next sync rewrites it."""
         self.spool.suspect |= sync.segments.keys() | {each.segment for each in sync.suspects} - sync.rewritten
         self._marker_is_suspect |= self._directory.path in sync.directories

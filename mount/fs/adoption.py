@@ -7,7 +7,7 @@ from typing import NamedTuple
 from cbfs.codec import U64
 from cbfs.immutable import immutable
 from cbfs.manifest.draft import Draft, Nothing
-from cbfs.manifest.expired import known_content, lost_content, lost_paths, over_what_is_left
+from cbfs.manifest.expired import as_lost, known_content, lost_paths, over_what_is_left
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import ROOT, Inode, Link, new_version
 from cbfs.manifest.links import required
@@ -78,9 +78,9 @@ def adopt(tree: Tree, update: Update) -> None:
     for number, past in vanished.items():
         state.orphans.change(None, required(past, number)._replace(links=()))
         state.orphans.set_content(number, past.content(number))
-        tree.ghosts[number] = past
-    final |= {number: _set_orphan_aside(tree, number) for number in returned}
-    _tell_kernel(tree, differences, final)
+        tree.deleted_elsewhere[number] = past
+    final |= {number: _renumber_orphan(tree, number) for number in returned}
+    _invalidate(tree, differences, final)
 
 
 def _relocated(later: Draft, batch: Draft, renumbered: dict[int, int], snapshot: Snapshot) -> dict[int, list[Extent]]:
@@ -108,7 +108,7 @@ def _vanished_open_files(tree: Tree, old: Draft, new: Draft, renumbered: dict[in
             past = vanished[number] = Draft(Nothing())
             extents = known_content(old, number, inode)
             if extents is None:
-                inode, extents = lost_content(inode)
+                inode, extents = as_lost(inode)
             ancestry = [inode]
             for member in ancestry:
                 if past.inode(member.number) is None:
@@ -123,7 +123,7 @@ def _returning_orphans(tree: Tree, new: Draft) -> list[int]:
     return [number for number in tree.state.orphans.changes if number < _PRIVATE_NUMBERS and new.inode(number)]
 
 
-def _set_orphan_aside(tree: Tree, number: int) -> int:
+def _renumber_orphan(tree: Tree, number: int) -> int:
     """Renumbers an open, unlinked file whose number a restore or a merge has brought back, so it stays unlinked."""
     orphans = tree.state.orphans
     inode, content = required(orphans, number), orphans.content(number)
@@ -131,18 +131,18 @@ def _set_orphan_aside(tree: Tree, number: int) -> int:
     orphans.change(inode, None)
     orphans.change(None, inode._replace(number=private))
     orphans.set_content(private, content)
-    if past := tree.ghosts.pop(number, None):
+    if past := tree.deleted_elsewhere.pop(number, None):
         # A later write must still not be lost, so it would bring the file back as a separate inode.
         ghost = required(past, number)
         past.change(ghost, None)
         past.change(None, ghost._replace(number=private))
-        tree.ghosts[private] = past
+        tree.deleted_elsewhere[private] = past
     return private
 
 
 def revive(tree: Tree, number: int) -> int:
     """Restores an open file that was deleted elsewhere and is being written here, since an edit wins over a delete."""
-    state, past = tree.state, tree.ghosts[number]
+    state, past = tree.state, tree.deleted_elsewhere[number]
     orphan = required(state.orphans, number)
     new_number = tree.numbering.next(state.draft)
     ours = Draft(past)
@@ -153,13 +153,13 @@ def revive(tree: Tree, number: int) -> int:
     returned = _returning_orphans(tree, merged.draft)
     state.draft.absorb(merged.draft)
     state.orphans.change(orphan, None)
-    del tree.ghosts[number]
+    del tree.deleted_elsewhere[number]
     new_number = merged.renumbered.get(new_number, new_number)
-    _tell_kernel(tree, differences, {number: new_number} | {each: _set_orphan_aside(tree, each) for each in returned})
+    _invalidate(tree, differences, {number: new_number} | {each: _renumber_orphan(tree, each) for each in returned})
     return new_number
 
 
-def _tell_kernel(tree: Tree, differences: Sequence[Difference], renumbered: dict[int, int]) -> None:
+def _invalidate(tree: Tree, differences: Sequence[Difference], renumbered: dict[int, int]) -> None:
     stale = Stale()
     identities = tree.identities
     tree.on_renumbered(renumbered)
@@ -170,7 +170,7 @@ def _tell_kernel(tree: Tree, differences: Sequence[Difference], renumbered: dict
         for number, content_changed, old_size, names in differences:
             if old_size is not None and is_redirected:
                 for held in identities.held_ids(number):
-                    tree.former_sizes.setdefault(held, set()).add(old_size)
+                    tree.stale_sizes.setdefault(held, set()).add(old_size)
             (stale.contents if content_changed else stale.attributes).update(identities.held_ids(number))
             stale.names.update((held, name) for parent, name in names for held in identities.held_ids(parent))
             stale.moved.update(identities.held_ids(number) if names else ())

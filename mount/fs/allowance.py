@@ -17,7 +17,7 @@ EXTENT_BYTES = 200
 LINK_BYTES = 400
 
 _MEMORY_LIMIT = 256 * 2**20
-_LEAST_SHARE_BETWEEN_COUNTS = 64
+_MAX_RECOUNTS_PER_FILL = 64
 _HEAD_SIZE = 4096
 _CATALOG_SHARE = 128
 """Space for these is held back: a commit's head, and its new packs' catalog entries as a fraction of the data."""
@@ -35,32 +35,32 @@ class Allowance:
     def __init__(self, state: LocalState, room: int) -> None:
         self._state = state
         self._room = room
-        self._surely_left = 0
+        self._known_free = 0
 
     def take(self, number: int, start: int, end: int, stored: int) -> bool:
         """Charges a write of `stored` bytes, and returns whether it fits. Overwriting unsent bytes costs nothing."""
         draft = self._state.draft
         cost = stored - _unsent(extent_lists.window(draft.content(number), start, end))
-        if cost > max(0, self._surely_left):
+        if cost > max(0, self._known_free):
             changed = {number for layer in self._state.layers() for number in layer.contents}
-            self._surely_left = self._room - sum(_unsent(draft.content(each)) for each in changed if draft.inode(each))
-            if cost > self._surely_left:
+            self._known_free = self._room - sum(_unsent(draft.content(each)) for each in changed if draft.inode(each))
+            if cost > self._known_free:
                 return False
-        self._surely_left -= cost
+        self._known_free -= cost
         return True
 
 
-class LedgerRoom:
+class StoredSizeLimit:
     """The ledger's limit on a volume's stored size, which includes the manifest's names and extents."""
 
     def __init__(self, state: LocalState) -> None:
-        self.surely_left = 0
+        self.known_free = 0
         self._state = state
         self._room = 2**63
 
     def set(self, room: int) -> None:
         """Sets the space that is left as of the state's snapshot, before any of its uncommitted changes."""
-        self._room, self.surely_left = room - room // _CATALOG_SHARE - _HEAD_SIZE, 0
+        self._room, self.known_free = room - room // _CATALOG_SHARE - _HEAD_SIZE, 0
 
     def estimate(self, quota_bytes: int) -> None:
         """Estimates the space left, for a mount that has not reached the ledger yet and may not for days."""
@@ -68,14 +68,14 @@ class LedgerRoom:
         self.set(max(0, stored_limit(quota_bytes) - revision.file_bytes - _TYPICAL_INODE_SIZE * revision.inode_count))
 
     def take(self, size: int) -> bool:
-        if size > self.surely_left:
-            self.surely_left = self._room - sum(
+        if size > self.known_free:
+            self.known_free = self._room - sum(
                 layer.added_bytes + layer.added_inode_size + EXTENT_SIZE * sum(map(len, layer.contents.values()))
                 for layer in self._state.layers()
             )
-            if size > self.surely_left:
+            if size > self.known_free:
                 return False
-        self.surely_left -= size
+        self.known_free -= size
         return True
 
 
@@ -85,15 +85,15 @@ class MemoryBudget:
     def __init__(self, state: LocalState) -> None:
         self.limit = _MEMORY_LIMIT
         self._state = state
-        self._surely_left = 0
+        self._known_free = 0
 
     def take(self, size: int) -> None:
-        if size > self._surely_left:
+        if size > self._known_free:
             left = self.limit - self._used()
             if size > left:
                 raise CacheFull
-            self._surely_left = max(left, self.limit // _LEAST_SHARE_BETWEEN_COUNTS)
-        self._surely_left -= size
+            self._known_free = max(left, self.limit // _MAX_RECOUNTS_PER_FILL)
+        self._known_free -= size
 
     def _used(self) -> int:
         drafts = [*self._state.layers(), self._state.orphans]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-LONGEST_HOLD_NS = 3600 * 10**9
+MAX_HOLD_NS = 3600 * 10**9
 """A longer step back is treated as the correction of a wrong clock. Waiting it out would date files in the future."""
 
 _RECENT_NS = 10**9
@@ -17,7 +17,7 @@ class Clock:
     def now_ns(self) -> int:
         """Returns the time. Until a clock that stepped back catches up, it advances 1 ns per call to keep the order."""
         now = self.read()
-        self._is_held = 0 < self._latest - now <= LONGEST_HOLD_NS
+        self._is_held = 0 < self._latest - now <= MAX_HOLD_NS
         self._latest = self._latest + 1 if self._is_held else now
         return self._latest
 

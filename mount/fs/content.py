@@ -29,7 +29,7 @@ def read(tree: Tree, number: int, offset: int, length: int) -> bytes:
 
 def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
     """Returns how many bytes were taken. Runs of zeros become holes."""
-    if number in tree.ghosts:
+    if number in tree.deleted_elsewhere:
         number = revive(tree, number)
     data = data[:MAX_APPEND_SIZE]
     inode, home, end = tree.inode(number), tree.home(number), offset + len(data)
@@ -44,7 +44,7 @@ def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
     # A write inside an extent also splits it in two.
     extents = len(runs) + 1
     manifest_growth = extents * EXTENT_SIZE
-    if growth == 1 or growth + manifest_growth > tree.ledger_room.surely_left or not tree.has_quota_for(growth):
+    if growth == 1 or growth + manifest_growth > tree.ledger_room.known_free or not tree.has_quota_for(growth):
         growth -= extent_lists.allocated(extent_lists.window(old, offset, end))
     tree.admit(growth, manifest_growth)
     if tree.allowance and home is tree.state.draft and not tree.allowance.take(number, offset, end, stored):
@@ -63,7 +63,7 @@ def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
 def truncate(tree: Tree, number: int, size: int) -> Inode:
     if size > MAX_FILE_SIZE:
         raise Refusal(errno.EFBIG)
-    if number in tree.ghosts:
+    if number in tree.deleted_elsewhere:
         number = revive(tree, number)
     inode, home = tree.inode(number), tree.home(number)
     if inode.is_directory:

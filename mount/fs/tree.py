@@ -13,7 +13,7 @@ from cbfs.manifest.numbers import Numbering
 from cbfs.tree.nodes import PieceReader
 from mount.cache.spool import CacheFull
 from mount.cache.state import LocalState
-from mount.fs.allowance import Allowance, LedgerRoom, MemoryBudget
+from mount.fs.allowance import Allowance, MemoryBudget, StoredSizeLimit
 from mount.fs.clock import Clock
 from mount.fs.identities import Identities
 
@@ -50,14 +50,14 @@ class Tree:
         self.numbering = Numbering()
         self.open_counts: dict[int, int] = {}
         """The number of open handles, by kernel id."""
-        self.former_sizes: dict[int, set[int]] = {}
+        self.stale_sizes: dict[int, set[int]] = {}
         """Earlier sizes that the kernel may still have cached for a file that was resized elsewhere, by kernel id."""
-        self.ghosts: dict[int, Draft] = {}
+        self.deleted_elsewhere: dict[int, Draft] = {}
         """Open files that were deleted elsewhere, each with the directories that led to it."""
         self.on_stale: Callable[[Stale], None] = lambda _: None
         self.on_renumbered: Callable[[dict[int, int]], None] = lambda _: None
         self.byte_limit = 2**63
-        self.ledger_room = LedgerRoom(state)
+        self.ledger_room = StoredSizeLimit(state)
         self.has_met_limit = False
         self.allowance: Allowance | None = None
         self.change_limit = MOST_CHANGES_WHILE_SYNCING
@@ -90,7 +90,7 @@ class Tree:
     def admit(self, growth: int = 0, manifest_growth: int = 0) -> None:
         """Raises unless a change fits, given the most that it adds to files and the manifest. Deletions skip this."""
         state = self.state
-        if not state.reserve.held and not state.reserve.regain():
+        if not state.reserve.held and not state.reserve.allocate():
             raise CacheFull(disk=True)
         if state.change_count >= self.change_limit:
             raise CacheFull
@@ -110,8 +110,8 @@ class Tree:
     def forget(self, kernel_id: int, times: int) -> None:
         number = self.identities.forget(kernel_id, times)
         if number is not None:
-            self.former_sizes.pop(kernel_id, None)
+            self.stale_sizes.pop(kernel_id, None)
             orphans = self.state.orphans
             if number in orphans.changes and not self.identities.held_ids(number):
                 orphans.change(orphans.inode(number), None)
-                self.ghosts.pop(number, None)
+                self.deleted_elsewhere.pop(number, None)

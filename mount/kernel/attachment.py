@@ -30,7 +30,7 @@ def attached(handlers: Handlers, path: Path, options: set[str]) -> Iterator[None
     was_moved = replacing.mount_at(path, mount, pyfuse3.close, handlers.tree.state.report_damage)
     device = mountpoint.device_of(path)
     try:
-        with polling.installed(), _dating_files_as_the_kernel_does(handlers.tree.clock):
+        with polling.installed(), _using_kernel_clock(handlers.tree.clock):
             yield
     except BaseException:
         pyfuse3.close(unmount=False)
@@ -43,9 +43,9 @@ def attached(handlers: Handlers, path: Path, options: set[str]) -> Iterator[None
 
 
 @contextmanager
-def _dating_files_as_the_kernel_does(clock: Clock) -> Iterator[None]:
-    with closing(FileClock()) as kernels:
-        previous, clock.read = clock.read, kernels.read_ns
+def _using_kernel_clock(clock: Clock) -> Iterator[None]:
+    with closing(FileClock()) as kernel_clock:
+        previous, clock.read = clock.read, kernel_clock.read_ns
         try:
             yield
         finally:

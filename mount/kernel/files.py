@@ -111,15 +111,15 @@ class FileHandlers(NameHandlers):
     def write_content(self, handle: int, offset: int, data: bytes) -> int:
         tree, kernel_id = self.tree, handle >> FLAG_BITS
         number = self.number(kernel_id)
-        if not handle & APPENDS or kernel_id not in tree.former_sizes:
+        if not handle & APPENDS or kernel_id not in tree.stale_sizes:
             return content.write(tree, number, offset, data)
         size = tree.inode(number).size
         if offset == size:
-            del tree.former_sizes[kernel_id]
-        elif offset in tree.former_sizes[kernel_id]:
+            del tree.stale_sizes[kernel_id]
+        elif offset in tree.stale_sizes[kernel_id]:
             # The kernel appends at the end that it remembers, which would overwrite another mount's bytes.
             written = content.write(tree, number, size, data)
-            tree.former_sizes[kernel_id] = {offset + written}
+            tree.stale_sizes[kernel_id] = {offset + written}
             tree.on_stale(Stale(contents={kernel_id}))
             return written
         return content.write(tree, number, offset, data)

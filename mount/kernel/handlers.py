@@ -99,9 +99,9 @@ class Handlers(pyfuse3.Operations):
 
     def attributes(self, kernel_id: int, inode: Inode) -> EntryAttributes:
         _, mode, uid, gid, atime, mtime, ctime, links, size, allocated, _, subdirectories, device, _ = inode
-        if kernel_id in self.tree.former_sizes:
+        if kernel_id in self.tree.stale_sizes:
             # The kernel is learning the true size, so a write at a page's start is now a mapped page, not an append.
-            sizes = self.tree.former_sizes
+            sizes = self.tree.stale_sizes
             sizes[kernel_id] = {end for end in sizes[kernel_id] if end % mmap.PAGESIZE}
         entry = EntryAttributes()
         entry.st_ino = kernel_id

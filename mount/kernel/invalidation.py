@@ -14,7 +14,7 @@ from mount.kernel.moved import MovedDirectories
 
 log = logging.getLogger(__name__)
 
-_ALREADY_FORGOTTEN = (errno.ENOENT, errno.ENODEV, errno.ENOTCONN)
+_NOT_CACHED_ERRNOS = (errno.ENOENT, errno.ENODEV, errno.ENOTCONN)
 
 
 class Invalidator:
@@ -51,14 +51,14 @@ class Invalidator:
 
 def _deliver(stale: Stale) -> None:
     # Attributes go first: that never blocks, and it lets a read detect a new size or time by itself.
-    notices = [
+    notifications = [
         *((pyfuse3.invalidate_inode, kernel_id, True) for kernel_id in stale.attributes | stale.contents),
         *((pyfuse3.invalidate_entry, parent, name) for parent, name in stale.names),
         *((pyfuse3.invalidate_inode, kernel_id, False) for kernel_id in stale.contents),
     ]
-    for notify, kernel_id, detail in notices:
+    for notify, kernel_id, detail in notifications:
         try:
             notify(kernel_id, detail)  # type: ignore[operator]
         except OSError as error:
-            if error.errno not in _ALREADY_FORGOTTEN:
+            if error.errno not in _NOT_CACHED_ERRNOS:
                 log.warning("the kernel refused to invalidate inode %d: %s", kernel_id, error)

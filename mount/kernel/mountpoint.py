@@ -66,7 +66,7 @@ def canonical(path: str | os.PathLike[str]) -> Path:
 
 
 def is_disconnected(path: Path) -> bool:
-    """True of a mount whose daemon has died. The kernel answers that without waiting."""
+    """Whether the mount's daemon has died. In that case the kernel answers at once."""
     try:
         os.statvfs(path)
     except OSError as error:
@@ -84,10 +84,10 @@ def check_fuse(allow_other: bool) -> None:
     try:
         os.close(os.open(DEVICE, os.O_RDWR))
     except OSError as error:
-        cure = "run `modprobe fuse`, or start the container with `--device /dev/fuse --cap-add SYS_ADMIN`"
+        advice = "run `modprobe fuse`, or start the container with `--device /dev/fuse --cap-add SYS_ADMIN`"
         if error.errno == errno.EACCES:
-            cure = f"ask an administrator for `chmod 666 {DEVICE}`"
-        raise CbfsError(f"FUSE is not available ({DEVICE}: {error.strerror}); {cure}") from None
+            advice = f"ask an administrator for `chmod 666 {DEVICE}`"
+        raise CbfsError(f"FUSE is not available ({DEVICE}: {error.strerror}); {advice}") from None
     if not shutil.which(_HELPER):
         raise CbfsError(f"{_HELPER} is not installed; install the fuse3 package")
     if allow_other and os.geteuid() != 0:

@@ -23,8 +23,8 @@ from mount.kernel.handshake import Handshake
 
 _SPIN_SECONDS = 200e-6
 _TURN_SECONDS = 1e-3
-_MOST_CREDIT = 64
-_COST_OF_A_MISS = 6
+_MAX_CREDIT = 64
+_MISS_PENALTY = 6
 _TICK_SECONDS = 0.01
 _IDLE_TICKS = 10
 
@@ -81,7 +81,7 @@ class _Waiter:
         give_up = now + _SPIN_SECONDS if self._credit > 0 else now
         while not self._closed:
             if poll(0):
-                self._credit = min(self._credit + 1, _MOST_CREDIT)
+                self._credit = min(self._credit + 1, _MAX_CREDIT)
                 break
             if perf_counter() > give_up:
                 await self._sleep(descriptor, poll, spun=give_up > now)
@@ -99,7 +99,7 @@ class _Waiter:
             now = perf_counter()
             # Spin only while it pays off. It does not if requests are rare, or if it keeps their sender off the CPU.
             if spun:
-                self._credit -= _COST_OF_A_MISS
+                self._credit -= _MISS_PENALTY
             elif now - started < 2 * _SPIN_SECONDS:
                 self._credit += 1
             self._turn_ends = now + _TURN_SECONDS

@@ -27,7 +27,7 @@ Warn = Callable[[str], None]
 
 _EXCHANGE = Path(__file__).with_name("exchange.py")
 _EXCHANGE_TIMEOUT = 30
-_STRAYS = "files were written to {} while nothing was mounted there; they are on the local disk, not encrypted"
+_STRAY_FILES = "files were written to {} while nothing was mounted there; they are on the local disk, not encrypted"
 
 
 def mount_at(path: Path, mount: Callable[[Path], None], undo: Callable[[], None], warn: Warn) -> bool:
@@ -39,10 +39,10 @@ def mount_at(path: Path, mount: Callable[[Path], None], undo: Callable[[], None]
     if is_dead:
         mountpoint.detach(path, lazily=True)
     # The descriptor still refers to the directory itself after something is mounted on it.
-    with opened(path, os.O_RDONLY | os.O_DIRECTORY) as bare:
+    with opened(path, os.O_RDONLY | os.O_DIRECTORY) as underlying:
         mount(path)
-        if os.listdir(bare):
-            warn(f"{_STRAYS.format(printable(path))}; `cbfs unmount` uncovers them")
+        if os.listdir(underlying):
+            warn(f"{_STRAY_FILES.format(printable(path))}; `cbfs unmount` uncovers them")
     return False
 
 
@@ -54,11 +54,11 @@ def _mount_by_exchange(path: Path, mount: Callable[[Path], None], undo: Callable
         log.info("the dead mount is unmounted first, as no directory can be made beside it: %s", error.strerror)
         return False
     try:
-        with opened(spare, os.O_RDONLY | os.O_DIRECTORY) as bare:
+        with opened(spare, os.O_RDONLY | os.O_DIRECTORY) as underlying:
             with suppress(CbfsError):
                 mount(spare)
                 if _exchange(path, spare):
-                    _take_attributes(spare, bare)
+                    _copy_attributes(spare, underlying)
                     return True
                 undo()
             return False
@@ -81,7 +81,7 @@ def _exchange(path: Path, spare: Path) -> bool:
     return is_exchanged
 
 
-def _take_attributes(old: Path, new: int) -> None:
+def _copy_attributes(old: Path, new: int) -> None:
     """Copies the old mount point's owner, mode and xattrs to the spare that replaces it, as far as this user may."""
     with suppress(OSError, CbfsError, subprocess.TimeoutExpired):
         mountpoint.detach(old, lazily=True)
@@ -109,7 +109,7 @@ def clear_spare(path: Path, warn: Warn) -> None:
     except OSError as error:
         if error.errno == errno.ENOTEMPTY:
             kept = spare.rename(path.parent / f"cbfs-found-{os.urandom(4).hex()}")
-            warn(f"{_STRAYS.format(printable(path))}, and are now in {printable(kept)}")
+            warn(f"{_STRAY_FILES.format(printable(path))}, and are now in {printable(kept)}")
 
 
 def report_uncovered(path: Path, warn: Warn) -> None:
@@ -117,4 +117,4 @@ def report_uncovered(path: Path, warn: Warn) -> None:
     with suppress(OSError):
         clear_spare(path, warn)
         if path not in mountpoint.mounted_filesystems() and os.listdir(path):
-            warn(_STRAYS.format(printable(path)))
+            warn(_STRAY_FILES.format(printable(path)))

@@ -27,7 +27,7 @@ class SecretHandlers(MetadataHandlers):
 
     def attributes(self, kernel_id: int, inode: Inode) -> EntryAttributes:
         entry = super().attributes(kernel_id, inode)
-        if self._resolver.concerns(inode):
+        if self._resolver.may_need_view(inode):
             entry.attr_timeout, entry.st_size = 0, self._files.size(inode)
             entry.st_blocks = max(entry.st_blocks, (entry.st_size - inode.size + inode.allocated + 511) // 512)
         return entry
@@ -44,11 +44,11 @@ class SecretHandlers(MetadataHandlers):
         return None
 
     @handler()
-    def _is_concerned(self, kernel_id: int) -> bool:
-        return self._resolver.concerns(self.tree.inode(self.number(kernel_id)))
+    def _may_need_view(self, kernel_id: int) -> bool:
+        return self._resolver.may_need_view(self.tree.inode(self.number(kernel_id)))
 
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        if await self._is_concerned(inode):
+        if await self._may_need_view(inode):
             # A file that cannot be opened can still be listed.
             with suppress(FUSEError):
                 await self._update(inode)
@@ -56,7 +56,7 @@ class SecretHandlers(MetadataHandlers):
 
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         sees_nothing = flags & os.O_TRUNC or (flags & os.O_APPEND and flags & os.O_ACCMODE == os.O_WRONLY)
-        if not sees_nothing and await self._is_concerned(inode) and await self._update(inode):
+        if not sees_nothing and await self._may_need_view(inode) and await self._update(inode):
             await self.guarded(self._resolver.grants.refresh_unless_recent())
             if withheld := await self._update(inode):
                 log.warning("a file could not be opened: %s", withheld.error)
@@ -67,7 +67,7 @@ class SecretHandlers(MetadataHandlers):
         info, inode = super().opened(kernel_id, flags), self.tree.inode(self.number(kernel_id))
         if info.fh & WRITES:
             self._files.writers.setdefault(kernel_id, []).append(bool(info.fh & APPENDS))
-        if self._resolver.concerns(inode):
+        if self._resolver.may_need_view(inode):
             self._files.views.setdefault(inode.number, View(inode.version))
             info.keep_cache = False
         return info

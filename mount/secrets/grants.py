@@ -9,7 +9,7 @@ import trio
 
 from cbfs.clock import boot_time_ms
 from cbfs.errors import AuthError, CbfsError, NotFoundError, UnavailableError
-from mount.secrets.needles import Fingerprints, KeyVersion, Needle, is_ordinary
+from mount.secrets.needles import Fingerprints, KeyVersion, Pattern, is_ordinary
 from mount.secrets.source import SecretSource
 
 log = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ CHECK_INTERVAL = 15.0
 LIFETIME_MS = 55_000
 """A value is withheld after this long unconfirmed, so a deletion takes effect even if the ledger is unreachable."""
 
-_LEAST_INTERVAL = 1.0
+_MIN_REFRESH_INTERVAL = 1.0
 
 
 class Withheld(Exception):
@@ -44,12 +44,12 @@ class Grants:
     def __init__(
         self,
         source: SecretSource,
-        needles: dict[bytes, Needle],
+        patterns: dict[bytes, Pattern],
         fingerprints: Fingerprints,
         elapsed_ms: Callable[[], int] = boot_time_ms,
     ) -> None:
         self.source = source
-        self._needles = needles
+        self._patterns = patterns
         self._fingerprints = fingerprints
         self._elapsed_ms = elapsed_ms
         self._held: dict[str, _Held] = {}
@@ -72,17 +72,17 @@ class Grants:
     def warnings(self) -> Iterator[str]:
         for key in self.source.keys:
             if problem := self.problem(key):
-                is_known = any(needle.sources[0].key == key for needle in self._needles.values())
+                is_known = any(pattern.sources[0].key == key for pattern in self._patterns.values())
                 yield str(problem) + "; if its value is written here, it is stored as it is" * (not is_known)
             elif is_ordinary(self._held[key].value):
                 yield f"the value of {key} is an ordinary word, and every text file written here gets ${{{key}}} for it"
 
     def is_superseded(self, key: str, value_hash: bytes) -> bool:
         """Whether this is the hash of an earlier value of the key."""
-        found = (needle.sources[0] for needle in self._needles.values() if needle.digest == value_hash)
+        found = (pattern.sources[0] for pattern in self._patterns.values() if pattern.digest == value_hash)
         return key in self._held and any(each.key == key and each.version < self._held[key].version for each in found)
 
-    def is_withdrawn(self, key: str) -> bool:
+    def is_revoked(self, key: str) -> bool:
         return isinstance(self._problems.get(key), AuthError | NotFoundError)
 
     async def keep_fresh(self) -> None:
@@ -92,7 +92,7 @@ class Grants:
 
     async def refresh_unless_recent(self) -> None:
         async with self._refreshing:
-            if trio.current_time() > self._refreshed_at + _LEAST_INTERVAL:
+            if trio.current_time() > self._refreshed_at + _MIN_REFRESH_INTERVAL:
                 await self._refresh()
 
     async def refresh(self) -> None:
@@ -117,7 +117,7 @@ class Grants:
             version, value = answer
             try:
                 if value is not None:
-                    self._learn(KeyVersion(key, version), value)
+                    self._add_patterns(KeyVersion(key, version), value)
             except OSError as error:
                 self._fail(key, CbfsError(f"{key} is withheld, because the cache's disk failed: {error.strerror}"))
                 continue
@@ -129,12 +129,12 @@ class Grants:
         if type(self._problems.get(key)) is not type(error):
             log.warning("%s", error)
         self._problems[key] = error
-        if self.is_withdrawn(key):
+        if self.is_revoked(key):
             self._held.pop(key, None)
 
-    def _learn(self, source: KeyVersion, value: bytes) -> None:
+    def _add_patterns(self, source: KeyVersion, value: bytes) -> None:
         """Adds patterns for a value. They are saved before any program can read the value, and so write it out."""
         forms = self.source.forms(source.key, value)
-        new = {needle.identity: needle for needle in (Needle.of(*form, (source,)) for form in forms.items())}
-        self._fingerprints.save([*(self._needles | new).values()])
-        self._needles.update(new)
+        new = {pattern.identity: pattern for pattern in (Pattern.of(*form, (source,)) for form in forms.items())}
+        self._fingerprints.save([*(self._patterns | new).values()])
+        self._patterns.update(new)

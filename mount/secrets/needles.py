@@ -16,11 +16,11 @@ from cbfs.immutable import immutable
 from mount.cache.blocks import file_sealer
 
 CONTEXT_SIZE = 256
-_SHORTEST_VALUE = 8
+_MIN_VALUE_SIZE = 8
 _ORDINARY = re.compile(rb"[A-Z]?[a-z]{1,15}|[A-Z]{1,16}|[0-9.]{1,15}|(https?://)?(localhost|127\.0\.0\.1)(:[0-9]+)?/?")
-_MOST_FINGERPRINTS = 4096
+_MAX_FINGERPRINTS = 4096
 _ANCHOR_SIZE = 3
-_SHORTEST_BEGINNING = 4
+_MIN_PREFIX_SIZE = 4
 _SEALED = Format[bytes](bytes)
 
 
@@ -30,7 +30,7 @@ class KeyVersion(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Needle:
+class Pattern:
     """A byte string to find, identified by `digest`. Candidates are found by `anchor`, which is at `offset` in it."""
 
     anchor: bytes
@@ -44,7 +44,7 @@ class Needle:
     @classmethod
     def of(
         cls, text: bytes, stored: bytes, sources: tuple[KeyVersion, ...], *, is_whole_line: bool = False
-    ) -> "Needle":
+    ) -> "Pattern":
         return cls(text, 0, len(text), blake3(text).digest(), stored, sources, is_whole_line)
 
     @property
@@ -52,12 +52,12 @@ class Needle:
         """Includes the placeholder as well as the hash, because two keys may have the same value."""
         return self.digest + self.stored
 
-    def fingerprint(self) -> "Needle":
+    def fingerprint(self) -> "Pattern":
         """Returns a pattern that finds the same value, but holds only its hash and three of its bytes."""
         middle = len(self.anchor) // 2 if len(self.anchor) > _ANCHOR_SIZE else 0
         return replace(self, anchor=self.anchor[middle : middle + _ANCHOR_SIZE], offset=self.offset + middle)
 
-    def places_in(self, data: bytes) -> Iterator[int]:
+    def offsets_in(self, data: bytes) -> Iterator[int]:
         at = data.find(self.anchor, self.offset)
         while at >= 0:
             start, step = at - self.offset, 1
@@ -66,48 +66,48 @@ class Needle:
                 step = self.length
             at = data.find(self.anchor, at + step)
 
-    def begun_at(self, data: bytes) -> int | None:
+    def partial_match_at(self, data: bytes) -> int | None:
         """Returns where an incomplete copy of this value starts, if `data` ends with one."""
         if len(self.anchor) < self.length:
             return None
-        beginning = self.anchor[:_SHORTEST_BEGINNING]
-        at = data.find(beginning, max(0, len(data) - self.length + 1))
+        prefix = self.anchor[:_MIN_PREFIX_SIZE]
+        at = data.find(prefix, max(0, len(data) - self.length + 1))
         while at >= 0 and not self.anchor.startswith(data[at:]):
-            at = data.find(beginning, at + 1)
+            at = data.find(prefix, at + 1)
         return at if at >= 0 else None
 
 
 @immutable
-class Hit:
+class Match:
     start: int
-    needle: Needle
+    pattern: Pattern
     text: bytes = field(repr=False)
-    fitness: int = 0
+    key_score: int = 0
     """The length of the key's name, if it occurs earlier on the line. It breaks ties between keys with one value."""
-    is_over_spans: bool = False
+    covers_placeholders: bool = False
     """True if parts of `text` are already stored as placeholders. The pattern's length is then the stored length."""
 
     @property
     def end(self) -> int:
-        return self.start + self.needle.length
+        return self.start + self.pattern.length
 
 
-def hits_in(data: bytes, base: int, needles: Iterable[Needle]) -> list[Hit]:
+def find_matches(data: bytes, base: int, patterns: Iterable[Pattern]) -> list[Match]:
     """Finds every match in `data`, which starts at offset `base` of its file."""
-    hits = []
-    for needle in needles:
-        for start in needle.places_in(data):
-            end, name = start + needle.length, needle.sources[0].key.encode() if needle.sources else b""
-            if not needle.is_whole_line or _is_line(data, start, end):
+    matches = []
+    for pattern in patterns:
+        for start in pattern.offsets_in(data):
+            end, name = start + pattern.length, pattern.sources[0].key.encode() if pattern.sources else b""
+            if not pattern.is_whole_line or _is_line(data, start, end):
                 before = data[max(0, start - CONTEXT_SIZE) : start].rpartition(b"\n")[2]
-                text = needle.anchor if len(needle.anchor) == needle.length else data[start:end]
-                hits.append(Hit(base + start, needle, text, len(name) * (name in before)))
-    return hits
+                text = pattern.anchor if len(pattern.anchor) == pattern.length else data[start:end]
+                matches.append(Match(base + start, pattern, text, len(name) * (name in before)))
+    return matches
 
 
 def is_ordinary(value: bytes) -> bool:
     """Whether a value is long enough to be searched for, yet likely to occur in files by chance."""
-    return len(value) >= _SHORTEST_VALUE and _ORDINARY.fullmatch(value) is not None
+    return len(value) >= _MIN_VALUE_SIZE and _ORDINARY.fullmatch(value) is not None
 
 
 def _is_line(data: bytes, start: int, end: int) -> bool:
@@ -117,13 +117,13 @@ def _is_line(data: bytes, start: int, end: int) -> bool:
 class Fingerprints:
     """Saves patterns in the cache, so that values are still scrubbed after a crash, a rotation or a failed release."""
 
-    _FORMAT = Format[tuple[Needle, ...]](tuple[Needle, ...])
+    _FORMAT = Format[tuple[Pattern, ...]](tuple[Pattern, ...])
 
     def __init__(self, path: Path, cache_key: SecretKey) -> None:
         self._path = path
         self._sealer = file_sealer(cache_key, b"fingerprints")
 
-    def load(self) -> tuple[Needle, ...]:
+    def load(self) -> tuple[Pattern, ...]:
         is_authentic = False
         try:
             content, is_authentic = self._sealer.open(_SEALED.load(self._path.read_bytes()), b""), True
@@ -137,6 +137,6 @@ class Fingerprints:
                 f"{self._path} is damaged; delete it to send the cache's changes with any secret values still in them"
             ) from None
 
-    def save(self, needles: Iterable[Needle]) -> None:
-        fingerprints = tuple(dict.fromkeys(needle.fingerprint() for needle in needles))[-_MOST_FINGERPRINTS:]
+    def save(self, patterns: Iterable[Pattern]) -> None:
+        fingerprints = tuple(dict.fromkeys(pattern.fingerprint() for pattern in patterns))[-_MAX_FINGERPRINTS:]
         replace_file(self._path, _SEALED.dump(self._sealer.seal(self._FORMAT.dump(fingerprints), b"")))

@@ -12,12 +12,12 @@ from mount.fs import content
 from mount.fs.tree import Tree
 from mount.secrets.globs import Globs
 from mount.secrets.grants import Grants, Withheld
-from mount.secrets.needles import Hit, KeyVersion, Needle, hits_in
+from mount.secrets.needles import KeyVersion, Match, Pattern, find_matches
 from mount.secrets.scrubbing import Scrubber
 from mount.secrets.views import Span, View
 
-LARGEST_RESOLVED = 8 * 2**20
-_MOST_LINES = 2048
+MAX_RESOLVED_SIZE = 8 * 2**20
+_MAX_LINES = 2048
 
 
 class Resolver:
@@ -27,7 +27,7 @@ class Resolver:
         self.files = scrubber.files
         self.grants = grants
         self.globs = globs
-        self._lines: dict[tuple[bytes, bytes], Needle] = {}
+        self._lines: dict[tuple[bytes, bytes], Pattern] = {}
         """Patterns for resolved lines, by file path and the line as it was shown."""
         scrubber.lines_of = self._lines_written_back
 
@@ -40,7 +40,7 @@ class Resolver:
             names.append(link.name)
         return b"/".join(reversed(names))
 
-    def concerns(self, inode: Inode) -> bool:
+    def may_need_view(self, inode: Inode) -> bool:
         """A quick check of whether the file may need a view. It has false positives, but no false negatives."""
         return inode.is_regular and (
             inode.number in self.files.views or any(self.globs.could_match(link.name) for link in inode.links)
@@ -60,13 +60,13 @@ class Resolver:
             files.views[number] = view
         elif path is None:
             written = (span for span in view.spans if span.was_written)
-            kept = (span for span in written if not any(self.grants.is_withdrawn(key) for key, _ in span.sources))
+            kept = (span for span in written if not any(self.grants.is_revoked(key) for key, _ in span.sources))
             files.views[number] = View(inode.version, kept)
-        elif not (view.resolved_as and self._still_holds(path, view.resolved_as)):
+        elif not (view.resolved_as and self._is_current(path, view.resolved_as)):
             self.scrubber.scrub(inode)
             self._resolve(self.tree.inode(number), path)
 
-    def _still_holds(self, path: bytes, resolved_as: tuple[bytes, frozenset[KeyVersion]]) -> bool:
+    def _is_current(self, path: bytes, resolved_as: tuple[bytes, frozenset[KeyVersion]]) -> bool:
         """Whether a past resolution is current. Not if a key is withheld: a new one may find it only in a comment."""
         keys = {source.key for source in resolved_as[1]}
         return not any(map(self.grants.problem, keys)) and resolved_as == (path, frozenset(self.grants.values(keys)))
@@ -75,7 +75,7 @@ class Resolver:
         """Returns the file's content, or nothing if it is not text."""
         if not is_text(content.read(self.tree, inode.number, 0, TEXT_SAMPLE_SIZE)):
             return b""
-        if inode.size > LARGEST_RESOLVED:
+        if inode.size > MAX_RESOLVED_SIZE:
             raise Withheld(CbfsError("a file to be resolved is larger than 8 MiB; leave it out with --resolve '!NAME'"))
         return content.read(self.tree, inode.number, 0, inode.size)
 
@@ -108,14 +108,14 @@ class Resolver:
                 keys = {key for _, _, key in self.grants.source.find(text[start:end])}
                 sources = tuple(source for source in spans[0].sources if source.key in keys)
                 self._lines.pop((path, shown), None)
-                self._lines[path, shown] = Needle.of(shown, text[start:end], sources, is_whole_line=True)
-        for oldest in list(self._lines)[:-_MOST_LINES]:
+                self._lines[path, shown] = Pattern.of(shown, text[start:end], sources, is_whole_line=True)
+        for oldest in list(self._lines)[:-_MAX_LINES]:
             del self._lines[oldest]
 
-    def _lines_written_back(self, inode: Inode) -> list[Hit]:
-        may_have_lines = self._lines and inode.is_regular and inode.size <= LARGEST_RESOLVED
+    def _lines_written_back(self, inode: Inode) -> list[Match]:
+        may_have_lines = self._lines and inode.is_regular and inode.size <= MAX_RESOLVED_SIZE
         path = self.matching_path(inode) if may_have_lines else None
-        lines = [needle for (shown_at, _), needle in self._lines.items() if shown_at == path] if path else []
+        lines = [pattern for (shown_at, _), pattern in self._lines.items() if shown_at == path] if path else []
         try:
             stored = self._text(inode) if lines else b""
         except IntegrityError:
@@ -123,17 +123,17 @@ class Resolver:
         return list(_lines_as_written(stored, self.files.view(inode), lines)) if stored else []
 
 
-def _lines_as_written(stored: bytes, view: View, lines: list[Needle]) -> Iterator[Hit]:
+def _lines_as_written(stored: bytes, view: View, lines: list[Pattern]) -> Iterator[Match]:
     """Matches lines as written. A sync may have scrubbed a line before it was complete, or its file had this name."""
     written = View(view.version, (span for span in view.spans if span.was_written))
     resolved = View(view.version, (span for span in view.spans if not span.was_written))
-    for hit in hits_in(written.show(stored), 0, lines):
-        if written.splits(hit.start) or written.splits(hit.end):
+    for match in find_matches(written.show(stored), 0, lines):
+        if written.splits(match.start) or written.splits(match.end):
             continue
-        start, end = written.stored_offset(hit.start), written.stored_offset(hit.end)
-        if stored[start:end] != hit.needle.stored and not resolved.overlaps_stored(start, end):
-            needle = replace(hit.needle, length=end - start)
-            yield replace(hit, start=start, needle=needle, is_over_spans=written.overlaps_stored(start, end))
+        start, end = written.stored_offset(match.start), written.stored_offset(match.end)
+        if stored[start:end] != match.pattern.stored and not resolved.overlaps_stored(start, end):
+            pattern = replace(match.pattern, length=end - start)
+            yield replace(match, start=start, pattern=pattern, covers_placeholders=written.overlaps_stored(start, end))
 
 
 def _lines(text: bytes, spans: list[Span]) -> Iterator[tuple[int, int, list[Span]]]:

@@ -16,8 +16,8 @@ from mount.secrets.grants import Withheld
 from mount.secrets.resolving import Resolver
 
 _ENTRIES_SURVEYED = 2000
-_MOST_FILES = 50
-_LARGEST_IGNORE_FILE = 2**20
+_MAX_FILE_WARNINGS = 50
+_MAX_IGNORE_FILE_SIZE = 2**20
 
 
 def survey(resolver: Resolver) -> None:
@@ -29,13 +29,13 @@ def survey(resolver: Resolver) -> None:
             inode, left = required(draft, number), left - 1
             if inode.is_directory and name not in (b".git", b"node_modules"):
                 directories.append(number)
-            elif resolver.concerns(inode):
+            elif resolver.may_need_view(inode):
                 with suppress(Withheld):
                     resolver.update(number)
 
 
 def warnings(resolver: Resolver) -> list[str]:
-    return [*resolver.grants.warnings(), *islice(_about_files(resolver), _MOST_FILES)]
+    return [*resolver.grants.warnings(), *islice(_about_files(resolver), _MAX_FILE_WARNINGS)]
 
 
 def _about_files(resolver: Resolver) -> Iterator[str]:
@@ -55,14 +55,15 @@ def _about_files(resolver: Resolver) -> Iterator[str]:
                 yield f"{shown} shows the value of {', '.join(keys)} and git does not ignore it; add it to .gitignore"
 
 
-def _patterns(resolver: Resolver, directory: Inode, *names: bytes) -> list[str]:
+def _ignore_rules(resolver: Resolver, directory: Inode, *names: bytes) -> list[str]:
     inode = find(resolver.tree.state.draft, names, directory.number)
     if inode is None or not inode.is_regular:
         return []
-    return os.fsdecode(content.read(resolver.tree, inode.number, 0, _LARGEST_IGNORE_FILE)).lstrip("\ufeff").splitlines()
+    text = content.read(resolver.tree, inode.number, 0, _MAX_IGNORE_FILE_SIZE)
+    return os.fsdecode(text).lstrip("\ufeff").splitlines()
 
 
-def _user_patterns() -> list[str]:
+def _user_ignore_rules() -> list[str]:
     with suppress(OSError, RuntimeError):
         base = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config")
         return os.fsdecode((base / "git/ignore").read_bytes()).splitlines()
@@ -84,15 +85,15 @@ def _is_ignored(lines: list[str], path: str) -> bool | None:
 def _git_would_add(resolver: Resolver, inode: Inode) -> bool:
     """Whether the file is in a git work tree and is not ignored. The nearest ignore file with a match decides."""
     draft, link, names = resolver.tree.state.draft, inode.links[0], list[bytes]()
-    verdict = None
+    is_ignored = None
     while True:
         directory, names = required(draft, link.parent), [link.name, *names]
-        lines = _patterns(resolver, directory, b".gitignore")
+        lines = _ignore_rules(resolver, directory, b".gitignore")
         is_top = child_of(draft, directory.number, b".git") is not None
         if is_top:
-            lines = [*_user_patterns(), *_patterns(resolver, directory, b".git", b"info", b"exclude"), *lines]
-        if verdict is None:
-            verdict = _is_ignored(lines, os.fsdecode(b"/".join(names)))
+            lines = [*_user_ignore_rules(), *_ignore_rules(resolver, directory, b".git", b"info", b"exclude"), *lines]
+        if is_ignored is None:
+            is_ignored = _is_ignored(lines, os.fsdecode(b"/".join(names)))
         if is_top or not directory.links:
-            return is_top and not verdict
+            return is_top and not is_ignored
         link = directory.links[0]

@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 
 MAX_DATAGRAM_SIZE = 65000
 
-_WARY_SECONDS = 2.0
+_WORKAROUND_SECONDS = 2.0
 # The longest that events are delayed. A slow link can keep the window full for longer than a client's timeout.
-_LONGEST_HOLD = 0.25
+_MAX_EVENT_DELAY = 0.25
 _STREAM_FORGOTTEN = "reserved stream is missing"
 _FRAME_DOES_NOT_FIT = "packet builder capacity exhausted"
 
@@ -50,7 +50,7 @@ logging.getLogger("quic").addFilter(lambda record: not str(record.msg).startswit
 class _Connection(QuicConnection):
     reset_token: bytes | None = None
     _now = 0.0
-    _wary_until = -math.inf
+    _workaround_until = -math.inf
     _held_until = math.inf
     _sent_early: tuple[tuple[bytes, engines.Address], ...] = ()
 
@@ -75,7 +75,7 @@ class _Connection(QuicConnection):
         self._now = now
         super().handle_timer(now)
         if self._handshake_complete and self._require_core().pto_count:
-            self._wary_until = now + _WARY_SECONDS
+            self._workaround_until = now + _WORKAROUND_SECONDS
 
     def datagrams_to_send(self, now: float) -> list[tuple[bytes, engines.Address]]:
         self._now = now
@@ -94,12 +94,12 @@ class _Connection(QuicConnection):
         return outgoing
 
     def _drain_core(self) -> None:
-        if self._now < self._wary_until:
+        if self._now < self._workaround_until:
             self._sent_early = tuple(self.datagrams_to_send(self._now))
             core = self._require_core()
             room = core.congestion_window - core.bytes_in_flight
             if room < self.configuration.max_datagram_size and core.state == "connected":
-                self._held_until = min(self._held_until, self._now + _LONGEST_HOLD)
+                self._held_until = min(self._held_until, self._now + _MAX_EVENT_DELAY)
                 if self._now < self._held_until:
                     return
         self._held_until = math.inf
@@ -113,7 +113,7 @@ class _Connection(QuicConnection):
         return self._stream_can_send(stream_id)
 
     def abort_stream(self, stream_id: int, code: int) -> None:
-        self._wary_until = self._now + _WARY_SECONDS
+        self._workaround_until = self._now + _WORKAROUND_SECONDS
         # Each call raises if the stream is already complete, and there is no way to ask first.
         with suppress(ValueError):
             self.reset_stream(stream_id, code)

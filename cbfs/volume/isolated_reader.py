@@ -17,7 +17,7 @@ from cbfs.volume.reader import ObjectReader
 from cbfs.volume.store import ObjectStore
 
 
-class CommitReader:
+class IsolatedReader:
     """Reads one commit, finding objects only through its catalog. `cached` is tried first, and may raise NotCached."""
 
     def __init__(
@@ -25,7 +25,7 @@ class CommitReader:
     ) -> None:
         self._reader = ObjectReader(nursery, store, self.describe, None)
         self.nodes = Nodes(hash_key, partial(self._cached_or, lambda piece: trio.from_thread.run(self._read, piece)))
-        self._nodes_at_hand = Nodes(hash_key, partial(self._cached_or, self._reader.read_cached))
+        self._cached_nodes = Nodes(hash_key, partial(self._cached_or, self._reader.read_cached))
         self.read_failure: CbfsError | None = None
         self._cached = cached
         self._commit: Commit | None = None
@@ -56,7 +56,7 @@ class CommitReader:
         commit, stored = self._commit, self._packs.get(object_id)
         while stored is None and commit:
             try:
-                entry = commit.catalog_entry(self._nodes_at_hand, object_id)
+                entry = commit.catalog_entry(self._cached_nodes, object_id)
                 stored, commit = entry.stored if entry else None, None
             except NotCached as miss:
                 # A catalog that is needed to locate itself would block until the fetch's deadline.

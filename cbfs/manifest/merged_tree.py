@@ -18,34 +18,34 @@ LOST_AND_FOUND = b"lost+found"
 SameContent = Callable[[Inode, Sequence[Extent], Inode], bool]
 
 
-class Proposal:
+class MergedTree:
     """The individually merged inodes, as changes to `theirs`. None in `inodes` is a deletion."""
 
-    def __init__(self, ours: Draft, theirs: View, chance: random.Random, same_content: SameContent) -> None:
+    def __init__(self, ours: Draft, theirs: View, rng: random.Random, same_content: SameContent) -> None:
         self.inodes: dict[int, Inode | None] = {}
         self.contents: dict[int, Sequence[Extent]] = {}
         self.renumbered: dict[int, int] = {}
-        self._came_from: dict[int, list[int]] = {}
+        self._old_numbers: dict[int, list[int]] = {}
         self._ours = ours
         self._theirs = theirs
-        self._chance = chance
+        self._rng = rng
         self._same_content = same_content
-        self._conflict_id = chance.getrandbits(32)
+        self._conflict_id = rng.getrandbits(32)
         self._lost_and_found: int | None = None
         # Skip a whole gap, to stay clear of the numbers that our writer is allocating during the merge.
         highest = max(ours.base.last_number, theirs.last_number, *ours.changes)
-        self._spare_number = highest + NUMBER_GAP + chance.randrange(NUMBER_GAP)
+        self._spare_number = highest + NUMBER_GAP + rng.randrange(NUMBER_GAP)
 
     def new_number(self) -> int:
         self._spare_number += 1
         return self._spare_number
 
-    def settle(self) -> Draft:
+    def finish(self) -> Draft:
         for was, now in self.renumbered.items():
-            self._came_from.setdefault(now, []).append(was)
-        self._keep_occupied_directories()
+            self._old_numbers.setdefault(now, []).append(was)
+        self._keep_nonempty_directories()
         self._connect_to_root()
-        self._share_out_names()
+        self._resolve_name_conflicts()
         self._count_subdirectories()
         draft = Draft(self._theirs)
         for number, inode in self.inodes.items():
@@ -64,7 +64,7 @@ class Proposal:
         inode = None if number is None else self._get(number)
         return inode if inode and link in inode.links else None
 
-    def _keep_occupied_directories(self) -> None:
+    def _keep_nonempty_directories(self) -> None:
         for number in [number for number, inode in self.inodes.items() if inode is None]:
             directory = required(self._theirs, number)
             names = self._theirs.children(number) if directory.is_directory else ()
@@ -92,10 +92,10 @@ class Proposal:
         inode = self._get(number)
         if inode is None:
             inode = self._theirs.inode(number) or self._ours.inode(number) or self._ours.base.inode(number)
-            self.inodes[number] = inode = inode or self._stand_in(number)
+            self.inodes[number] = inode = inode or self._placeholder_directory(number)
         return inode
 
-    def _stand_in(self, number: int) -> Inode:
+    def _placeholder_directory(self, number: int) -> Inode:
         """Makes a placeholder in `lost+found`, named by number as fsck does, for a garbage-collected directory."""
         root = required(self._theirs, ROOT)
         blank = Inode(number, stat.S_IFDIR | 0o755, SELF, SELF, root.mtime_ns, root.mtime_ns, root.mtime_ns)
@@ -117,7 +117,7 @@ class Proposal:
         inode = self._directory(next(number for number in cycle if not self._theirs.inode(number)))
         self.inodes[inode.number] = inode._replace(links=(Link(ROOT, inode.links[0].name),))
 
-    def _share_out_names(self) -> None:
+    def _resolve_name_conflicts(self) -> None:
         claims: dict[int, list[tuple[int, bytes]]] = defaultdict(list)
         for number, inode in self.inodes.items():
             theirs = self._theirs.inode(number) if inode else None
@@ -151,7 +151,7 @@ class Proposal:
             return False
         # If this side already knows the other inode, joining them would leave its kernel with two inodes for one file.
         is_ours = holder.number not in self.renumbered and self._ours.base.inode(holder.number)
-        if is_ours or holder.number in self._came_from:
+        if is_ours or holder.number in self._old_numbers:
             return False
         if inode.is_directory or holder.is_directory:
             return inode.is_directory and holder.is_directory
@@ -159,7 +159,7 @@ class Proposal:
 
     def _join(self, inode: Inode, holder: Inode) -> None:
         self.inodes[inode.number] = None
-        for was in self._came_from.pop(inode.number, [inode.number]):
+        for was in self._old_numbers.pop(inode.number, [inode.number]):
             self.renumbered[was] = holder.number
 
     def _relink(self, number: int, old: Link, new: Link) -> Link:
@@ -170,7 +170,7 @@ class Proposal:
     def _free_conflict_name(self, link: Link, granted: dict[Link, int]) -> bytes:
         name = conflict_name(link.name, self._conflict_id)
         while Link(link.parent, name) in granted or self._theirs.lookup(link.parent, name):
-            name = conflict_name(link.name, self._chance.getrandbits(32))
+            name = conflict_name(link.name, self._rng.getrandbits(32))
         return name
 
     def _count_subdirectories(self) -> None:

@@ -9,7 +9,7 @@ from mount.cache.records import END_OF_FILE
 from mount.fs import content
 from mount.fs.adoption import revive
 from mount.fs.tree import Tree
-from mount.secrets.needles import Hit
+from mount.secrets.needles import Match
 from mount.secrets.views import Span, View, shifted
 
 
@@ -44,22 +44,22 @@ class ShownFiles:
             for part in parts
         )
 
-    def _living(self, number: int) -> Inode:
-        return self._tree.inode(revive(self._tree, number) if number in self._tree.ghosts else number)
+    def _revived_inode(self, number: int) -> Inode:
+        return self._tree.inode(revive(self._tree, number) if number in self._tree.deleted_elsewhere else number)
 
-    def _follow(self, number: int, view: View) -> None:
+    def _update_view(self, number: int, view: View) -> None:
         view.version, view.resolved_as = self._tree.inode(number).version, None
         self.views[number] = view
 
     def write(self, number: int, offset: int, data: bytes) -> int:
-        inode = self._living(number)
+        inode = self._revived_inode(number)
         view = self._store_as_shown(inode, self.view(inode).touched(offset, offset + len(data)))
         written = content.write(self._tree, inode.number, view.stored_offset(offset), data)
-        self._follow(inode.number, view)
+        self._update_view(inode.number, view)
         return written
 
     def truncate(self, number: int, size: int) -> Inode:
-        inode = self._living(number)
+        inode = self._revived_inode(number)
         if size == 0:
             view = View(inode.version)
         else:
@@ -68,7 +68,7 @@ class ShownFiles:
             view = self._store_as_shown(inode, view.touched(size, size + 1) if is_cut else ())
         kept, stored_size = view.touched(0, size), view.stored_offset(size)
         truncated = content.truncate(self._tree, inode.number, stored_size)
-        self._follow(inode.number, View(inode.version, kept))
+        self._update_view(inode.number, View(inode.version, kept))
         return truncated
 
     def _store_as_shown(self, inode: Inode, touched: Collection[Span]) -> View:
@@ -76,19 +76,19 @@ class ShownFiles:
         view = self.view(inode)
         if not touched:
             return view
-        doomed = set(touched if all(span.was_written for span in touched) else view.spans)
-        edits = [(span.start, span.end, span.shown) for span in view.spans if span in doomed]
-        return self._rewrite(inode, edits, shifted([span for span in view.spans if span not in doomed], edits))
+        flattened = set(touched if all(span.was_written for span in touched) else view.spans)
+        edits = [(span.start, span.end, span.shown) for span in view.spans if span in flattened]
+        return self._rewrite(inode, edits, shifted([span for span in view.spans if span not in flattened], edits))
 
-    def hide(self, inode: Inode, hits: Sequence[Hit]) -> None:
+    def store_placeholders(self, inode: Inode, matches: Sequence[Match]) -> None:
         """Stores placeholders in place of values. What the file shows does not change."""
-        edits, new, distance = [(hit.start, hit.end, hit.needle.stored) for hit in hits], [], 0
-        for hit in hits:
-            start = hit.start + distance
-            new.append(Span(start, start + len(hit.needle.stored), hit.text, hit.needle.sources, True))
-            distance += len(hit.needle.stored) - hit.needle.length
-        wider = [hit for hit in hits if hit.is_over_spans]
-        kept = (span for span in self.view(inode).spans if not any(hit.start <= span.start < hit.end for hit in wider))
+        edits, new, distance = [(match.start, match.end, match.pattern.stored) for match in matches], [], 0
+        for match in matches:
+            start = match.start + distance
+            new.append(Span(start, start + len(match.pattern.stored), match.text, match.pattern.sources, True))
+            distance += len(match.pattern.stored) - match.pattern.length
+        wider = [range(match.start, match.end) for match in matches if match.covers_placeholders]
+        kept = (span for span in self.view(inode).spans if not any(span.start in each for each in wider))
         spans = sorted([*shifted(kept, edits), *new], key=lambda span: (span.start, span.end))
         self._rewrite(inode, edits, spans)
 
@@ -111,4 +111,4 @@ class ShownFiles:
         home.set_content(inode.number, extents)
         home.change(inode, inode._replace(size=size, allocated=extent_lists.allocated(extents), version=new_version()))
         if view:
-            self._follow(inode.number, view)
+            self._update_view(inode.number, view)
