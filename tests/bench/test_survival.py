@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -5,12 +6,15 @@ import pytest
 
 from bench.survival.promises import Promises
 from bench.survival.steps import FORMS
+from tests.support import forking
 
 
 @pytest.mark.timeout(FORMS["short"].limit + 120)
 def test_a_cluster_of_processes_heals_and_loses_nothing_acknowledged(tmp_path, pytestconfig):
     command = [sys.executable, "-m", "bench.survival", "--form", "short", "--logs", tmp_path]
-    result = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True)
+    result = subprocess.run(
+        command, cwd=pytestconfig.rootpath, env=os.environ | forking.IN_ANOTHER_PROGRAM, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stdout + result.stderr
     rows = {cells[1].strip(): cells for line in result.stdout.splitlines() if len(cells := line.split("|")) > 1}
     shards_hit, files_read = rows["replace a relay"][2], rows["read back"][5]

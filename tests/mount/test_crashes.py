@@ -12,7 +12,7 @@ import pytest
 from bench import soak
 from cbfs.errors import CbfsError
 from tests.support import forking
-from tests.support.machine import ROOT, is_alive, kill, refused
+from tests.support.machine import is_alive, kill, refused
 from tests.support.trees import noise
 from tests.support.waiting import wait_until
 
@@ -33,8 +33,7 @@ STEPS = [
 def rigged(new_machine, tmp_path):
     points = tmp_path / "points"
     points.mkdir()
-    loading = {} if forking.IS_WANTED else {"PYTHONPATH": f"{ROOT}:{forking.CRASH_POINTS}"}
-    cbfs = new_machine(CRASH_POINTS=str(points), **loading)
+    cbfs = new_machine(CRASH_POINTS=str(points))
     return cbfs, cbfs.mount("--sync-interval", "1h"), points
 
 
@@ -158,7 +157,8 @@ def test_an_unexpected_exception_is_one_error_and_one_log_entry(rigged):
     assert cbfs("ls").stdout == b"file\n"
 
 
-def test_a_short_soak_loses_no_acknowledged_byte(tmp_path):
+def test_a_short_soak_loses_no_acknowledged_byte(tmp_path, monkeypatch):
+    monkeypatch.setenv(forking.VARIABLE, "1")
     report = soak.run(tmp_path, rounds=6, seed=1)
     assert (report.rounds, report.lost_bytes, report.conflicts) == (6, 0, 0)
     assert report.acknowledged_bytes > 0

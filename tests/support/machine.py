@@ -26,18 +26,13 @@ ROOT = Path(__file__).parents[2]
 COMMAND_TIMEOUT = 120
 _COMMAND = [sys.executable, "-m", "appliance.cli"]
 _VARIABLES = {"PYTHONPATH": str(ROOT), "PYTHON_KEYRING_BACKEND": "keyring.backends.null.Keyring"}
-_READ_AT_START = ("PYTHON", "LC_", "LANG")
 _serials = itertools.count(1)
+forking.install()
 
 
 def run(command, *, expect=0, **options):
     options.setdefault("stdin", None if "input" in options else subprocess.DEVNULL)
-    return _checked(
-        subprocess.run(command, capture_output=True, timeout=COMMAND_TIMEOUT, check=False, **options), expect
-    )
-
-
-def _checked(result, expect):
+    result = subprocess.run(command, capture_output=True, timeout=COMMAND_TIMEOUT, check=False, **options)
     assert b"Traceback" not in result.stderr, result.stderr.decode()
     assert expect is None or result.returncode == expect, (result.returncode, result.stderr.decode())
     return result
@@ -84,24 +79,14 @@ class Machine:
         self.command = list(command)
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("CBFS_")}
         self.environment = inherited | _VARIABLES | {"CBFS_HOME": str(self.home.path), **variables}
+        if self.command == _COMMAND:
+            self.environment.setdefault(forking.VARIABLE, "1")
         if parameters:
             write_parameters(self.home, parameters)
 
     def __call__(self, *arguments, env=(), expect=0, **options):
         options = {"cwd": self.directory, "env": self.environment | dict(env), **options}
-        if forking.IS_WANTED and self._is_ordinary(options):
-            return _checked(forking.run(arguments, timeout=COMMAND_TIMEOUT, **options), expect)
         return run([*self.command, *arguments], expect=expect, **options)
-
-    def _is_ordinary(self, options):
-        usual = os.environ | _VARIABLES
-        return (
-            self.command == _COMMAND
-            and options.keys() <= {"cwd", "env", "input"}
-            and all(
-                usual.get(name) == value for name, value in options["env"].items() if name.startswith(_READ_AT_START)
-            )
-        )
 
     def refusal(self, *arguments, code, **options):
         """The message of a command that must fail, in a line or two."""

@@ -1,62 +1,11 @@
-import contextlib
-import gc
-import logging
-import os
 import re
 import signal
 import subprocess
 import urllib.request
 
 import pytest
-from click.testing import CliRunner
 
-from appliance import cli
-from cbfs.errors import CbfsError, first_leaf
-from tests.support.machine import Machine
 from tests.support.waiting import wait_until
-
-_IN_PROCESS = {
-    "doctor",
-    "down",
-    "invite",
-    "ledger",
-    "pay",
-    "recover",
-    "relay",
-    "retire",
-    "status",
-    "up",
-    "verify",
-    "volume",
-}
-
-
-@pytest.fixture(autouse=True)
-def commands_in_process(monkeypatch):
-    """Most of what a short command costs is its imports. Those that make keys or use real pipes still get a process."""
-    in_subprocess, thresholds, logger = Machine.__call__, gc.get_threshold(), logging.getLogger("cbfs")
-    level = logger.level
-
-    def call(machine, *arguments, expect=0, **options):
-        if arguments[0] not in _IN_PROCESS:
-            return in_subprocess(machine, *arguments, expect=expect, **options)
-        with contextlib.chdir(machine.directory):
-            result = CliRunner().invoke(
-                cli.cbfs, arguments, env=dict.fromkeys(os.environ) | machine.environment, standalone_mode=False
-            )
-        code, stderr = result.return_value or 0, result.stderr_bytes
-        if result.exception:
-            if not isinstance(error := first_leaf(result.exception), CbfsError):
-                raise result.exception
-            code, stderr = error.exit_code, stderr + f"cbfs: {error}\n".encode()
-        assert expect in (None, code), (code, stderr)
-        return subprocess.CompletedProcess(arguments, code, result.stdout_bytes, stderr)
-
-    monkeypatch.setattr(Machine, "__call__", call)
-    yield
-    gc.unfreeze()
-    gc.set_threshold(*thresholds)
-    logger.setLevel(level)
 
 
 @pytest.fixture

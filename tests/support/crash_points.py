@@ -1,4 +1,4 @@
-"""Loaded into a mount's processes by the fault tests, through PYTHONPATH or at a fork. The product has no such hooks.
+"""Loaded into a mount's processes as they are forked, if CRASH_POINTS is set. The product has no such hooks.
 
 A test writes `<point>` in the directory CRASH_POINTS. The next time that point is passed, the file is removed
 and obeyed: it holds either process ids to kill, or the word `raise`.
@@ -49,7 +49,7 @@ def watch(owner, name, point):
     )
 
 
-if "appliance.daemons" in sys.orig_argv and "sync-worker" in sys.orig_argv:
+if sys.orig_argv[2:4] == ["appliance.daemons", "sync-worker"]:
     from cbfs.chain.client import LedgerClient
     from cbfs.relays.access import VolumeAccess
     from cbfs.volume.store import ObjectStore
@@ -58,7 +58,7 @@ if "appliance.daemons" in sys.orig_argv and "sync-worker" in sys.orig_argv:
     watch(VolumeAccess, "put_placement", "a placement")
     watch(ObjectStore, "store", lambda _, sealed: f"the {sealed.descriptor.object_path}")
     watch(LedgerClient, "commit", "the root")
-elif "appliance.daemons" in sys.orig_argv and "mount" in sys.orig_argv:
+elif sys.orig_argv[2:4] == ["appliance.daemons", "mount"]:
     from mount.cache.state import LocalState
     from mount.fs import namespace
     from mount.sync import syncer
