@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.machine import ROOT, is_alive, run, shell
+from tests.support.forking import AFRESH
+from tests.support.machine import ROOT, is_alive, run, shell, started_with
 from tests.support.trees import describe, make_varied_tree, noise
 from tests.support.waiting import wait_until
 
@@ -73,11 +74,11 @@ def test_no_name_or_content_is_on_any_disk_in_the_clear(new_machine):
     mount.go_cold()
     assert (mount / marker / marker).read_text() == f"{marker}\n"
     cbfs.refusal("mount", "m", "--prefix", f"{marker}/{marker}", code=2)
-    inside = cbfs.mount("--prefix", marker, "--sync-interval", "1h")
+    inside = cbfs.mount("--prefix", marker, "--sync-interval", "1h", env=AFRESH)
     cbfs("auth", "revoke")
     (inside / f"unsent-{marker}").write_text(marker)
     pids = inside.status()["pids"]
-    assert not any(marker.encode() in Path(f"/proc/{pid}/cmdline").read_bytes() for pid in pids)
+    assert not any(marker.encode() in started_with(pid) for pid in pids)
     run(["fusermount3", "-u", inside])
     wait_until(lambda: not is_alive(pids[0]))
     cbfs("down", expect=9)
@@ -144,8 +145,8 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 
 def test_no_process_holds_a_large_file_in_memory(new_machine, tmp_path):
-    cbfs, size = new_machine(), 400 * 2**20
-    mount = cbfs.mount("--cache-size", "128MiB")
+    cbfs, size = new_machine(), 200 * 2**20
+    mount = cbfs.mount("--cache-size", "64MiB")
     mount.shell(f"head -c {size} /dev/zero | tr '\\0' x > large")
     mount.commit()
     cbfs.wipe_relays(1, 3)
@@ -157,26 +158,29 @@ def test_no_process_holds_a_large_file_in_memory(new_machine, tmp_path):
     measured = run([sys.executable, "-c", PEAK_OF_CHILDREN, copying], env=cbfs.environment)
     peaks.append(int(measured.stdout.split()[-1]) / 1024)
     assert (mount / "copy").stat().st_size == size
-    assert max(peaks) < 300, peaks
+    assert max(peaks) < 220, peaks
     mount.kill()
     shutil.rmtree(cbfs.home.caches)
     cbfs.wipe_relays(*range(6))
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_it_mounts_when_installed_outside_the_checkout(new_machine, tmp_path, route):
-    source = tmp_path / "source"
+def installed_files(target):
+    """Less the bytecode, and the records of where the package came from."""
+    files = (path for path in target.rglob("*") if path.is_file() and path.suffix != ".pyc")
+    origin = ("RECORD", "direct_url.json")
+    return {path.relative_to(target): path.read_bytes() for path in files if path.name not in origin}
+
+
+def test_it_mounts_when_installed_outside_the_checkout_from_a_wheel_or_from_git(new_machine, tmp_path):
+    source, target, from_git = tmp_path / "source", tmp_path / "installed", tmp_path / "from-git"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "tests"))
+    shell("git init -q; git add -A; git commit -qm all", source)
     pip = [sys.executable, "-m", "pip", "--quiet"]
     offline = ["--no-deps", "--no-index", "--no-build-isolation"]
-    if route == "wheel":
-        run([*pip, "wheel", *offline, "--wheel-dir", tmp_path, source])
-        [package] = tmp_path.glob("*.whl")
-    else:
-        shell("git init -q; git add -A; git commit -qm all", source)
-        package = f"git+file://{source}"
-    target = tmp_path / "installed"
-    run([*pip, "install", *offline, "--target", target, package])
+    run([*pip, "wheel", *offline, "--wheel-dir", tmp_path, source])
+    run([*pip, "install", *offline, "--target", target, *tmp_path.glob("*.whl")])
+    run([*pip, "install", *offline, "--no-compile", "--target", from_git, f"git+file://{source}"])
+    assert installed_files(from_git) == installed_files(target)
     shutil.rmtree(source)
 
     # With -S, the checkout's editable install is out of sight, and only the dependencies are borrowed.

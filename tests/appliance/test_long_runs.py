@@ -7,11 +7,11 @@ import sys
 
 import pytest
 
+from appliance.mounts import runner_mounts
 from appliance.processes import launch, startup
 from cbfs import locks
 from cbfs.errors import UnavailableError
 from cbfs.home.layout import Home
-from cbfs_runner import executor
 from tests.support.machine import ROOT
 from tests.support.waiting import wait_until
 
@@ -64,8 +64,9 @@ def test_a_command_waits_its_turn_while_the_other_works_and_not_once_it_is_stopp
 
 def test_a_daemon_that_starts_slowly_is_waited_for(tmp_path, monkeypatch):
     script = (
-        "import os, time; from appliance.daemons import supervisor; supervisor._HEARTBEAT_INTERVAL = 0.02\n"
-        "verdict = supervisor.Verdict(); supervisor.run_reporting(lambda: (time.sleep(1.5), verdict.ready()), verdict)"
+        "import os, time; from appliance.processes import supervisor; supervisor._HEARTBEAT_INTERVAL = 0.02\n"
+        "report = supervisor.StartupReport()\n"
+        "supervisor.run_reporting(lambda: (time.sleep(1.5), report.ready()), report)"
     )
     (home := Home(tmp_path)).prepare()
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -82,7 +83,7 @@ def test_a_jobs_directory_goes_however_deep_it_is(tmp_path):
     (tmp_path / "job/link").symlink_to(tmp_path / "kept")
     (tmp_path / "job/d").chmod(0)
     try:
-        executor._dismantle(tmp_path / "job", [])
+        runner_mounts._dismantle(tmp_path / "job", [])
         assert os.listdir(tmp_path) == ["kept"]
     finally:
         subprocess.run(["rm", "-rf", tmp_path / "job"], check=False)

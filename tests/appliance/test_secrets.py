@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.forking import AFRESH
+from tests.support.machine import started_with
 from tests.support.waiting import wait_until
 
 TOKEN = b"sk-live-0123456789abcdefghij"
@@ -20,10 +22,10 @@ def value_of(cbfs, key):
 def test_from_an_empty_home_to_a_resolved_file_with_the_value_nowhere_at_rest(new_machine):
     cbfs = new_machine()
     (cbfs.directory / ".env").write_bytes(b"# keys\nexport API_KEY=" + TOKEN + b"\nBIN=${HOME}/bin\n")
-    cbfs("secrets", "import", ".env", "--rewrite")
+    cbfs("secrets", "import", ".env", "--rewrite", env=AFRESH)
     stored = b"# keys\nexport API_KEY=${API_KEY}\nBIN=${HOME}/bin\n"
     assert (cbfs.directory / ".env").read_bytes() == stored
-    mount = cbfs.mount("--secret", "API_KEY")
+    mount = cbfs.mount("--secret", "API_KEY", env=AFRESH)
     (mount / ".env").write_bytes(stored)
     assert (mount / ".env").read_bytes() == stored.replace(b"${API_KEY}", TOKEN)
     mount.shell("cp .env notes.txt")
@@ -31,7 +33,7 @@ def test_from_an_empty_home_to_a_resolved_file_with_the_value_nowhere_at_rest(ne
     assert [cbfs("get", name, "-").stdout for name in (".env", "notes.txt")] == [stored] * 2
     status = cbfs.status()
     for pid in (*status["mounts"][0]["pids"], status["agent"]["pid"], status["ledger"]["pid"]):
-        assert all(TOKEN not in Path(f"/proc/{pid}/{name}").read_bytes() for name in ("cmdline", "environ"))
+        assert TOKEN not in started_with(pid)
     for path in filter(Path.is_file, cbfs.home.path.rglob("*")):
         assert not any(each in path.read_bytes() for each in (TOKEN, TOKEN.hex().encode(), b"API_KEY")), path
     [release] = cbfs.json("secrets", "audit")
@@ -112,7 +114,15 @@ def test_an_import_is_exact_and_whole_or_nothing(cbfs, tmp_path):
 def test_run_masks_returns_the_status_and_starts_nothing_for_an_unknown_key(cbfs, tmp_path):
     cbfs("secrets", "set", "RUN_KEY", input=TOKEN)
     result = cbfs(
-        "run", "--secret", "RUN_KEY", "--", "sh", "-c", 'echo "K=$RUN_KEY"; echo $RUN_KEY >&2; exit 42', expect=42
+        "run",
+        "--secret",
+        "RUN_KEY",
+        "--",
+        "sh",
+        "-c",
+        'echo "K=$RUN_KEY"; echo $RUN_KEY >&2; exit 42',
+        expect=42,
+        env=AFRESH,
     )
     assert (result.stdout, result.stderr) == (b"K=${RUN_KEY}\n", b"${RUN_KEY}\n")
     assert cbfs.json("secrets", "import", "-", input=result.stdout)["imported"] == {}
@@ -153,7 +163,7 @@ def test_a_proxy_of_ones_own_joins_a_committee_and_leaves_it(new_machine):
     cbfs("secrets", "set", "KEY", input=TOKEN)
     proxy_id = cbfs("proxy", "register", "--data-dir", "own", "--network", "quic://127.0.0.1:1").stdout.decode().strip()
     command = [*cbfs.command, "proxy", "serve", "--data-dir", "own", "--listen", "127.0.0.1:0"]
-    with subprocess.Popen(command, env=cbfs.environment, cwd=cbfs.directory, stderr=subprocess.PIPE) as server:
+    with subprocess.Popen(command, env=cbfs.environment | AFRESH, cwd=cbfs.directory, stderr=subprocess.PIPE) as server:
         try:
             assert any(b"is serving" in line for line in server.stderr)
             *embedded, own = cbfs.json("proxy", "status")

@@ -7,7 +7,8 @@ import sys
 import pytest
 
 from appliance.cluster.embedded.plan import Plan
-from tests.support.machine import is_alive, kill, run
+from tests.support.forking import AFRESH
+from tests.support.machine import is_alive, kill, run, started_with
 from tests.support.waiting import wait_until
 
 
@@ -48,12 +49,11 @@ def test_down_commits_and_stops_everything_and_the_next_command_starts_it_again(
 
 def test_a_wrong_or_missing_passphrase_is_refused_and_changes_nothing(new_machine):
     cbfs = new_machine(CBFS_PASSPHRASE="correct horse")
-    cbfs("put", "-", "file", input=b"kept")
+    cbfs("put", "-", "file", input=b"kept", env=AFRESH)
     wallet = (cbfs.home.path / "wallet.enc").read_bytes()
     assert "passphrase" in cbfs.refusal("ls", code=4, env={"CBFS_PASSPHRASE": "wrong"})
     for pid in (cbfs.status()["ledger"]["pid"], cbfs.json("auth", "status")["pid"]):
-        with open(f"/proc/{pid}/environ", "rb") as environment:
-            assert b"correct horse" not in environment.read()
+        assert b"correct horse" not in started_with(pid)
     cbfs("down")
     for passphrase in ("wrong", ""):
         assert "passphrase" in cbfs.refusal("ls", code=4, env={"CBFS_PASSPHRASE": passphrase})

@@ -6,6 +6,7 @@ from cbfs.uncached import write_uncached
 from tests.support.trees import noise
 
 
+@pytest.mark.on_disk
 @pytest.mark.parametrize("position", [0, 5, 4096])
 @pytest.mark.parametrize("size", [0, 100, 65_536, 65_537, 2**20, 3 * 2**20 + 17])
 def test_any_size_at_any_position_is_written_exactly(tmp_path, size, position):

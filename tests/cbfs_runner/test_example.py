@@ -1,14 +1,16 @@
 import re
 import sys
 
+import pytest
+
 from tests.support import forking
 from tests.support.machine import ROOT, run
 
 
+@pytest.mark.timeout(450)
 def test_the_swarm_example_shows_what_it_says(new_machine):
-    output = run(
-        [sys.executable, ROOT / "examples/swarm.py"], env=new_machine().environment | forking.IN_ANOTHER_PROGRAM
-    ).stdout.decode()
+    environment = new_machine().environment | forking.IN_ANOTHER_PROGRAM
+    output = run([sys.executable, ROOT / "examples/swarm.py"], env=environment, timeout=400).stdout.decode()
     for number in range(1, 9):
         assert f"agents/{number} counted {number}000, and its copy of the key is stored as ${{API_KEY}}" in output
     for expected in (

@@ -14,6 +14,7 @@ import pytest
 
 from appliance.scripting import JobFailed, SecretsNotApplicableHere, open_runner
 from cbfs import AuthError, InvalidError, UnavailableError
+from tests.support.forking import AFRESH
 from tests.support.machine import ROOT
 from tests.support.waiting import wait_until
 
@@ -22,13 +23,13 @@ VALUE = "job-value-5d1f0c"
 
 @pytest.fixture
 def runners(cbfs, tmp_path):
-    def start(*each):
+    def start(*each, env=()):
         logs = [tmp_path / f"runner-{len(list(tmp_path.glob('*.log'))) + number}.log" for number in range(len(each))]
         for log, flags in zip(logs, each, strict=True):
             place = "--data-dir", log.with_suffix(""), "--listen", "127.0.0.1:0", "--metrics", "off"
             process = subprocess.Popen(
                 [*cbfs.command, "runner", "serve", *place, *flags],
-                env=cbfs.environment,
+                env=cbfs.environment | dict(env),
                 stderr=stack.enter_context(log.open("w")),
             )
             stack.callback(lambda process=process: statuses.append(process.wait(60)))
@@ -66,7 +67,9 @@ def test_a_job_is_held_to_its_sandbox_its_bounds_and_its_keys(cbfs, volume, runn
     for key in ("MCP_KEY", "UNDECLARED"):
         cbfs("secrets", "set", key, input=VALUE.encode())
     server = ROOT / "tests/support/mcp_server.py"
-    runners(["--allow-command", "sh", "--mcp-server", f"tools={sys.executable} {server}", "--expose", server])
+    runners(
+        ["--allow-command", "sh", "--mcp-server", f"tools={sys.executable} {server}", "--expose", server], env=AFRESH
+    )
     with open_runner(["MCP_KEY"], home=cbfs.home.path) as runner:
 
         def shell(script, **terms):
@@ -111,7 +114,7 @@ def test_a_job_is_held_to_its_sandbox_its_bounds_and_its_keys(cbfs, volume, runn
     attested = cbfs("tee", "attest", address, "--key-file", tmp_path / "attestor")
     cbfs("tee", "trust", attested.stderr.split()[-1].rstrip(b"."))
     cbfs("tee", "submit", attested.stdout.strip(), "--data-dir", tmp_path / "runner-0")
-    cbfs(*attested_only)
+    cbfs(*attested_only, env=AFRESH)
     endless = cbfs("job", "submit", "--", "sh", "-c", "sleep 600").stdout.decode().strip()
     wait_until(lambda: f"{endless[:12]} of" in (tmp_path / "runner-0.log").read_text())
     cbfs("job", "cancel", endless)

@@ -5,6 +5,7 @@ import mmap
 import os
 import stat
 
+import pytest
 from blake3 import blake3
 
 from tests.support.machine import refused
@@ -35,6 +36,7 @@ def test_directories_count_their_subdirectories_and_list_their_dots(mount):
     refused(errno.ENOTEMPTY, os.rmdir, mount / "a")
 
 
+@pytest.mark.slow
 def test_moving_a_large_tree_uploads_no_data(mount, cbfs):
     mount.shell("mkdir tree; cd tree; for n in $(seq 300); do head -c 9000 /dev/urandom > $n; done")
     mount.commit()

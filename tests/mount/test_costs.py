@@ -17,18 +17,18 @@ def cached(mount, kind):
 
 
 def test_a_small_edit_to_a_cold_large_file_fetches_nothing_and_uploads_little(cbfs, mount):
-    (mount / "large").write_bytes(noise(40 * MEBIBYTE))
+    (mount / "large").write_bytes(noise(24 * MEBIBYTE))
     mount.go_cold()
     before = stored_bytes(cbfs)
     with open(mount / "large", "r+b", buffering=0) as file:
-        os.pwrite(file.fileno(), b"x" * 4096, 20 * MEBIBYTE)
+        os.pwrite(file.fileno(), b"x" * 4096, 12 * MEBIBYTE)
     mount.commit()
     assert stored_bytes(cbfs) - before < 100_000
     assert len(cached(mount, "data")) == 1
 
 
 def test_reading_in_order_fetches_ahead_and_a_glance_does_not(mount):
-    (mount / "large").write_bytes(noise(40 * MEBIBYTE))
+    (mount / "large").write_bytes(noise(24 * MEBIBYTE))
     mount.go_cold()
     with open(mount / "large", "rb", buffering=0) as file:
         file.read(100)

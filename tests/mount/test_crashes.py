@@ -30,11 +30,13 @@ STEPS = [
 
 
 @pytest.fixture
-def rigged(new_machine, tmp_path):
+def rigged(request, tmp_path):
+    """A test that kills the home's own daemons has a home of its own."""
     points = tmp_path / "points"
     points.mkdir()
-    cbfs = new_machine(CRASH_POINTS=str(points))
-    return cbfs, cbfs.mount("--sync-interval", "1h"), points
+    is_shared = "victim" not in request.fixturenames or request.getfixturevalue("victim") in ("fuse", "worker")
+    cbfs = request.getfixturevalue("cbfs") if is_shared else request.getfixturevalue("new_machine")()
+    return cbfs, cbfs.mount("--sync-interval", "1h", volume=cbfs.new_volume(), env={"CRASH_POINTS": points}), points
 
 
 def write_durably(path, data):
@@ -51,7 +53,7 @@ def versions(mount):
 @pytest.mark.parametrize("victim", ["fuse", "worker", "cluster", "agent"])
 def test_a_process_killed_at_any_step_costs_nothing(rigged, victim):
     cbfs, mount, points = rigged
-    observer = cbfs.mount("--read-only", "--sync-interval", "1h")
+    observer = cbfs.mount("--read-only", "--sync-interval", "1h", volume=mount.volume)
     pids = {
         "fuse": lambda: mount.status()["pids"][0],
         "worker": lambda: mount.status()["pids"][1],
@@ -81,7 +83,7 @@ def test_a_process_killed_at_any_step_costs_nothing(rigged, victim):
 
 def test_a_mount_killed_just_after_its_root_does_not_conflict_with_itself(rigged):
     cbfs, mount, points = rigged
-    other = cbfs.mount("--sync-interval", "1h")
+    other = cbfs.mount("--sync-interval", "1h", volume=mount.volume)
     for each, text in ((other, "theirs"), (mount, "ours")):
         each.shell(f"mkdir d; echo {text} > d/file")
     other.commit()
@@ -154,7 +156,7 @@ def test_an_unexpected_exception_is_one_error_and_one_log_entry(rigged):
             mount.commit()
         assert mount.commit()["commit"] == number
         assert cbfs.take_logs().count(" ERROR ") == 1
-    assert cbfs("ls").stdout == b"file\n"
+    assert cbfs("ls", "--volume", mount.volume).stdout == b"file\n"
 
 
 def test_a_short_soak_loses_no_acknowledged_byte(tmp_path, monkeypatch):

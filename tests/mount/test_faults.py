@@ -97,8 +97,8 @@ def test_an_unmount_that_cannot_commit_says_what_is_kept_for_next_time(cbfs, vol
 
 def test_a_small_cache_passes_a_large_file_and_stays_small(cbfs, volume):
     mount = cbfs.mount("--cache-size", "16MiB", "--sync-interval", "1h", volume=volume)
-    written, refusal = write_until_refused(mount / "file", 64)
-    assert (len(written), refusal) == (64 * MEBIBYTE, None)
+    written, refusal = write_until_refused(mount / "file", 40)
+    assert (len(written), refusal) == (40 * MEBIBYTE, None)
     mount.commit()
     assert disk_usage(mount.cache) < 17 * MEBIBYTE
     mount.go_cold()

@@ -153,6 +153,7 @@ def test_a_journal_from_a_newer_release_is_left_alone(writer, tmp_path, monkeypa
     assert newest_journal(tmp_path / "copy").read_bytes() == newest_journal(writer.directory.path).read_bytes()
 
 
+@pytest.mark.slow
 def test_a_cache_from_a_newer_release_is_refused_by_every_command_and_left_alone(new_machine):
     def files():
         return {path: path.read_bytes() for path in cache.rglob("*") if path.is_file()}

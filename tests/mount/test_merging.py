@@ -221,6 +221,7 @@ class Scenario:
         assert self.owed <= set(converged(*self.writers).values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_seed", range(0, 240, 60))
 def test_any_interleaving_ends_in_one_tree_with_every_version_nobody_replaced(tmp_path, monkeypatch, first_seed):
     monkeypatch.setattr(os, "urandom", random.randbytes)

@@ -16,13 +16,21 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
+from qh3.tls import X25519KeyExchange
+
 from cbfs import codec
 from cbfs.crypto.hashes import keccak256
 from cbss_agent.sealing import parameters
 from tests.support import forking
 
 _LONGEST_ORDER, _MOST_DESCRIPTORS = 2**18, 16
-_LOADED_LATE = ("appliance.scripting", "cbfs.transport.engines.qh3", "encodings.idna", "keyring.backends.null")
+_LOADED_LATE = (
+    "cbfs.transport.engines.qh3",
+    "cryptography.hazmat.backends.openssl",
+    "encodings.idna",
+    "getpass",
+    "keyring.backends.null",
+)
 _PACKAGES = ("appliance", "cbfs", "cbfs_runner", "cbss_agent", "ledger", "mount", "relay")
 _CRASH_POINTS = Path(__file__).with_name("crash_points.py")
 
@@ -45,7 +53,9 @@ def _load():
     for name in _LOADED_LATE:
         import_module(name)
     _generate_codecs()
+    # Each sets its library up on first use. The generator behind the key is seeded again in every fork.
     keccak256(b"")
+    X25519KeyExchange()
     # A home records the cost that it was made with. One that a fresh process makes has the real cost.
     parameters.DEFAULT_COST = parameters.Cost(passes=1, memory_kib=8, lanes=1)
     gc.freeze()

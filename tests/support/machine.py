@@ -32,7 +32,8 @@ forking.install()
 
 def run(command, *, expect=0, **options):
     options.setdefault("stdin", None if "input" in options else subprocess.DEVNULL)
-    result = subprocess.run(command, capture_output=True, timeout=COMMAND_TIMEOUT, check=False, **options)
+    options.setdefault("timeout", COMMAND_TIMEOUT)
+    result = subprocess.run(command, capture_output=True, check=False, **options)
     assert b"Traceback" not in result.stderr, result.stderr.decode()
     assert expect is None or result.returncode == expect, (result.returncode, result.stderr.decode())
     return result
@@ -56,6 +57,13 @@ def is_alive(pid):
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
     except (FileNotFoundError, ProcessLookupError):
         return False
+
+
+def started_with(pid):
+    """Its command line and its environment. A fork would show the fork server's, so it must have started AFRESH."""
+    command, environment = (Path(f"/proc/{pid}/{name}").read_bytes() for name in ("cmdline", "environ"))
+    assert b"fork_server" not in command
+    return command + environment
 
 
 def has_other_threads(pid):
@@ -105,8 +113,8 @@ class Machine:
         self("volume", "create", name, *options)
         return name
 
-    def mount(self, *options, volume="workspace", path=None):
-        mount = Mount(self, path or self.directory / f"mount {next(_serials)}", volume, options)
+    def mount(self, *options, volume="workspace", path=None, env=()):
+        mount = Mount(self, path or self.directory / f"mount {next(_serials)}", volume, options, env)
         mount.attach()
         return mount
 
@@ -152,8 +160,8 @@ class Machine:
 
 
 class Mount(os.PathLike):
-    def __init__(self, machine, path, volume, options):
-        self.machine, self.path, self.volume, self.options = machine, path, volume, options
+    def __init__(self, machine, path, volume, options, env=()):
+        self.machine, self.path, self.volume, self.options, self.env = machine, path, volume, options, env
 
     def __fspath__(self):
         return str(self.path)
@@ -162,7 +170,7 @@ class Mount(os.PathLike):
         return self.path / name
 
     def attach(self):
-        return self.machine("mount", self.path, "--volume", self.volume, *self.options)
+        return self.machine("mount", self.path, "--volume", self.volume, *self.options, env=self.env)
 
     def status(self):
         return self._ask("status")

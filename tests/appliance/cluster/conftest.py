@@ -5,6 +5,7 @@ import urllib.request
 
 import pytest
 
+from tests.support.forking import AFRESH
 from tests.support.waiting import wait_until
 
 
@@ -25,14 +26,14 @@ class Server:
     def __init__(self, machine, role, name, settings):
         self.config, self.log = machine.directory / f"{name}.toml", machine.directory / f"{name}.log"
         self.directory = machine.directory / name
-        self._machine, self._role = machine, role
+        self._machine, self.role = machine, role
         settings = {"data_dir": name, "listen": "127.0.0.3:0", **settings}
         self.config.write_text("".join(f'{key} = "{value}"\n' for key, value in settings.items()))
 
-    def start(self):
-        command = [*self._machine.command, self._role, "serve", "--config", self.config]
+    def start(self, env):
+        command = [*self._machine.command, self.role, "serve", "--config", self.config]
         with self.log.open("wb") as log:
-            self._process = subprocess.Popen(command, env=self._machine.environment, stderr=log)
+            self._process = subprocess.Popen(command, env=self._machine.environment | env, stderr=log)
         return self
 
     def wait(self):
@@ -58,10 +59,12 @@ class Server:
 
 @pytest.fixture
 def serve(new_machine):
+    """The first server of each role starts afresh."""
     host, servers = new_machine(), []
 
     def start(role, **settings):
-        servers.append(Server(host, role, f"{role}-{len(servers)}", settings).start())
+        env = {} if any(server.role == role for server in servers) else AFRESH
+        servers.append(Server(host, role, f"{role}-{len(servers)}", settings).start(env))
         return servers[-1]
 
     start.host = host

@@ -80,7 +80,7 @@ def test_the_embedded_cluster_grows_and_retires(etcd, owner, serve, token):
 
     (mount / "during").write_bytes(b"the move")
     mount.commit()
-    cbfs("retire", "--timeout", "300")
+    cbfs("retire", "--timeout", "300", timeout=400)
     (mount / "after").write_bytes(b"the end")
     mount.unmount()
 

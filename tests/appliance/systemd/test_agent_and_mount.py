@@ -5,6 +5,8 @@ import pytest
 
 from cbfs.errors import InvalidError
 from cbfs.home.credentials import find_passphrase
+from tests.support.forking import AFRESH
+from tests.support.machine import started_with
 
 
 def start(supervisor, machine, *arguments, **variables):
@@ -18,14 +20,13 @@ def is_up(machine):
 def test_the_agent_sets_up_a_home_serves_commands_and_takes_its_cluster_down(new_machine, supervisor, tmp_path):
     machine = new_machine()
     (tmp_path / "passphrase").write_text("open sesame\n")
-    agent = start(supervisor, machine, "agent", "serve", CREDENTIALS_DIRECTORY=str(tmp_path))
+    agent = start(supervisor, machine, "agent", "serve", CREDENTIALS_DIRECTORY=str(tmp_path), **AFRESH)
     supervisor.expect("READY=1")
     supervisor.expect("WATCHDOG=1")
     machine("put", "-", "note", input=b"kept")
     assert machine.home.key_agent.call("overview")["pid"] == agent.pid
     assert "running already" in machine.refusal("agent", "serve", code=7)
-    with open(f"/proc/{machine.status()['ledger']['pid']}/environ", "rb") as variables:
-        assert b"NOTIFY_SOCKET" not in variables.read()
+    assert b"NOTIFY_SOCKET" not in started_with(machine.status()["ledger"]["pid"])
     agent.terminate()
     supervisor.expect("STOPPING=1")
     assert (agent.wait(60), is_up(machine)) == (0, [False, False])
@@ -39,11 +40,12 @@ def test_the_agent_sets_up_a_home_serves_commands_and_takes_its_cluster_down(new
     agent.send_signal(signal.SIGINT)
     assert (agent.wait(60), is_up(machine)) == (0, [False, True])
 
-    agent = start(supervisor, machine, "agent", "serve", CBFS_PASSPHRASE="open sesame", INHERITED="from the unit")
+    agent = start(
+        supervisor, machine, "agent", "serve", CBFS_PASSPHRASE="open sesame", INHERITED="from the unit", **AFRESH
+    )
     supervisor.expect("READY=1")
     machine("up", "--listen", "127.0.0.1")
-    with open(f"/proc/{machine.status()['ledger']['pid']}/environ", "rb") as variables:
-        assert b"INHERITED=from the unit" in variables.read()
+    assert b"INHERITED=from the unit" in started_with(machine.status()["ledger"]["pid"])
     agent.terminate()
     assert (agent.wait(60), is_up(machine)) == (0, [False, False])
 
