@@ -12,7 +12,7 @@ import pytest
 from bench import soak
 from cbfs.errors import CbfsError
 from tests.support import forking
-from tests.support.machine import is_alive, kill, refused
+from tests.support.machine import ROOT, is_alive, kill, refused
 from tests.support.trees import noise
 from tests.support.waiting import wait_until
 
@@ -36,7 +36,9 @@ def rigged(request, tmp_path):
     points.mkdir()
     is_shared = "victim" not in request.fixturenames or request.getfixturevalue("victim") in ("fuse", "worker")
     cbfs = request.getfixturevalue("cbfs") if is_shared else request.getfixturevalue("new_machine")()
-    return cbfs, cbfs.mount("--sync-interval", "1h", volume=cbfs.new_volume(), env={"CRASH_POINTS": points}), points
+    loading = {} if forking.IS_WANTED else {"PYTHONPATH": f"{ROOT}:{forking.CRASH_POINTS}"}
+    env = {"CRASH_POINTS": str(points), **loading}
+    return cbfs, cbfs.mount("--sync-interval", "1h", volume=cbfs.new_volume(), env=env), points
 
 
 def write_durably(path, data):

@@ -14,7 +14,6 @@ import sys
 import threading
 from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
 
 from qh3.tls import X25519KeyExchange
 
@@ -32,7 +31,6 @@ _LOADED_LATE = (
     "keyring.backends.null",
 )
 _PACKAGES = ("appliance", "cbfs", "cbfs_runner", "cbss_agent", "ledger", "mount", "relay")
-_CRASH_POINTS = Path(__file__).with_name("crash_points.py")
 
 
 def _generate_codecs():
@@ -98,7 +96,7 @@ def _take_place(order, server, network, *passed):
 def _run(module, arguments):
     sys.argv[1:], sys.orig_argv = arguments, [sys.executable, "-m", module, *arguments]
     if "CRASH_POINTS" in os.environ:
-        runpy.run_path(str(_CRASH_POINTS))
+        runpy.run_path(str(forking.CRASH_POINTS / "sitecustomize.py"))
     try:
         runpy.run_module(module, run_name="__main__")
         status = 0

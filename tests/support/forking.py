@@ -2,7 +2,7 @@
 
 Loading is most of what starting one costs. After `install`, `subprocess.Popen` forks a command if its environment has
 `VARIABLE` set and a fork can do all that was asked. Each is still a process of its own, and forks its daemons in turn.
-Anything else starts afresh.
+Anything else starts afresh, and with CBFS_TEST_FRESH set everything does.
 """
 
 import functools
@@ -15,6 +15,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+IS_WANTED = not os.environ.get("CBFS_TEST_FRESH")
+CRASH_POINTS = Path(__file__).with_name("crash_points")
 VARIABLE = "CBFS_TEST_FORK"
 AFRESH = {VARIABLE: ""}
 """In a command's environment, it makes the command and its daemons start as they do for a user."""
@@ -118,4 +120,5 @@ class Popen(_Popen):
 
 
 def install(server=None):
-    subprocess.Popen, Popen.server = Popen, server
+    if IS_WANTED:
+        subprocess.Popen, Popen.server = Popen, server

@@ -1,4 +1,4 @@
-"""Loaded into a mount's processes as they are forked, if CRASH_POINTS is set. The product has no such hooks.
+"""Loaded into a mount's processes by the fault tests, through PYTHONPATH or at a fork. The product has no such hooks.
 
 A test writes `<point>` in the directory CRASH_POINTS. The next time that point is passed, the file is removed
 and obeyed: it holds either process ids to kill, or the word `raise`.
@@ -49,7 +49,7 @@ def watch(owner, name, point):
     )
 
 
-if sys.orig_argv[2:4] == ["appliance.daemons", "sync-worker"]:
+if "appliance.daemons" in sys.orig_argv and "sync-worker" in sys.orig_argv:
     from cbfs.chain.client import LedgerClient
     from cbfs.relays.access import VolumeAccess
     from cbfs.volume.store import ObjectStore
@@ -58,7 +58,7 @@ if sys.orig_argv[2:4] == ["appliance.daemons", "sync-worker"]:
     watch(VolumeAccess, "put_placement", "a placement")
     watch(ObjectStore, "store", lambda _, sealed: f"the {sealed.descriptor.object_path}")
     watch(LedgerClient, "commit", "the root")
-elif sys.orig_argv[2:4] == ["appliance.daemons", "mount"]:
+elif "appliance.daemons" in sys.orig_argv and "mount" in sys.orig_argv:
     from mount.cache.state import LocalState
     from mount.fs import namespace
     from mount.sync import syncer
