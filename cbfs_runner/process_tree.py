@@ -81,6 +81,8 @@ class ProcessTree:
     async def kill(self) -> None:
         import trio
 
+        # A child in another session can be found only while its parent lives.
+        self.scan()
         # This reaches the whole group in one step, however fast it forks.
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(self._leader, signal.SIGKILL)

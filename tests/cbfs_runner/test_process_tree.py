@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from signal import SIGKILL, SIGTERM
@@ -33,11 +34,17 @@ def test_a_process_that_was_signalled_already_gets_no_sigterm():
     assert escalation.due() is None
 
 
-async def test_killing_a_tree_reaches_other_groups_and_sessions():
+async def test_killing_a_tree_reaches_other_groups_and_sessions(monkeypatch):
+    def kill_group_and_wait(leader, number, kill_group=os.killpg):
+        kill_group(leader, number)
+        os.waitid(os.P_PID, leader, os.WEXITED | os.WNOWAIT)
+
+    # The worst case: the children have lost their parent by the time the group has been killed.
+    monkeypatch.setattr(os, "killpg", kill_group_and_wait)
     with subprocess.Popen([sys.executable, "-ISc", PARENT], stdout=subprocess.PIPE, start_new_session=True) as parent:
         children, tree = [int(parent.stdout.readline()) for _ in range(2)], ProcessTree(parent.pid)
         try:
-            assert sorted(tree.scan()) == sorted([parent.pid, *children])
+            assert sorted(ProcessTree(parent.pid).scan()) == sorted([parent.pid, *children])
         finally:
             await tree.kill()
         assert parent.stdout.read() == b""
