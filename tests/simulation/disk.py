@@ -215,8 +215,10 @@ def _transaction(database):
 
 
 def _modified_ns(store, *shard):
-    path = store._path(*shard)
-    return path.stat().st_mtime_ns if path.exists() else None
+    try:
+        return store._path(*shard).stat().st_mtime_ns
+    except FileNotFoundError:
+        return None
 
 
 def install():

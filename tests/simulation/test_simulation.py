@@ -3,16 +3,21 @@ import pytest
 from tests.simulation.launch import simulate
 
 
-@pytest.mark.parametrize("seed", [3, 5, 8])
-def test_nothing_is_lost(seed):
+def sound_run(seed):
     report = simulate(seed, 60)
     assert report["failure"] is None
     assert report["counts"]["faults"] >= 60
     assert report["commits"] > 5
+    return report
+
+
+@pytest.mark.parametrize("seed", [5, 8])
+def test_nothing_is_lost(seed):
+    sound_run(seed)
 
 
 def test_a_seed_replays_exactly():
-    first, again, other = simulate(4, 25), simulate(4, 25), simulate(12, 5)
+    first, again, other = sound_run(3), simulate(3, 60), simulate(12, 5)
     assert first == again
     assert first["trace"] != other["trace"]
 

@@ -1,5 +1,6 @@
 """The embedded cluster inside a test's own event loop: real sockets, real tokens, real LMDB."""
 
+import math
 import shutil
 import time
 from contextlib import asynccontextmanager
@@ -99,6 +100,9 @@ class Grid:
 
     async def upkeep(self, *indices):
         """One round on each of these relays, or on all that are running, side by side."""
+        for index in self.running():
+            # Just after a client's request, a round would rest for nine tenths of its time.
+            self.context(index).pacer._busy_until = -math.inf
         async with task_group() as nursery:
             for index in indices or self.running():
                 nursery.start_soon(self.cluster.relays[index].upkeep.round)

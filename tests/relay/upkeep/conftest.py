@@ -2,15 +2,8 @@ import pytest
 import trio
 
 from cbfs.tree.nodes import Nodes
-from relay import pacing
 from relay.upkeep.rounds import Upkeep
 from tests.support.custody import quiet_grid
-
-
-@pytest.fixture(autouse=True)
-def no_rest_after_clients(monkeypatch):
-    """A round here follows a client's last request at once, and would rest for nine tenths of its time."""
-    monkeypatch.setattr(pacing, "_BUSY_FOR", 0)
 
 
 @pytest.fixture
