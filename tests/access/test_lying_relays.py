@@ -18,6 +18,8 @@ from relay.service import RelayService
 from tests.support.custody import committed, filled, quiet_grid
 from tests.support.trees import noise
 
+pytestmark = pytest.mark.slow
+
 OLD, NEW = noise(50_000, 1), noise(50_000, 2)
 
 

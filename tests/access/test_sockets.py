@@ -65,6 +65,7 @@ def answer_to(uid, path, operation):
     return run([sys.executable, "-IS", "-c", CALLER, path, operation, str(uid)]).stdout.decode().strip()
 
 
+@pytest.mark.slow
 def test_each_socket_answers_its_own_user_and_no_other(cbfs, mount, runner_socket):
     sockets = {
         "agent": (cbfs.home.socket("agent"), "account"),

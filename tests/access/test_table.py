@@ -2,6 +2,8 @@ import ast
 import inspect
 import re
 
+import pytest
+
 from cbfs.chain.https import PinnedHttps
 from cbfs.relays.protocol import Operation
 from ledger import replication
@@ -61,6 +63,7 @@ async def ledger_rows(cast, https):
             yield f"{route}, public", await admitted(route), table.OPEN if "anyone_if_public" in expected else expected
 
 
+@pytest.mark.slow
 async def test_each_rpc_and_route_admits_the_credentials_of_its_row_and_no_other(tmp_path):
     async with (
         quiet_grid(tmp_path, runner_token_blocks=TOKEN_BLOCKS, **PATIENT) as grid,

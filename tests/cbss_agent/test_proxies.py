@@ -39,6 +39,8 @@ from tests.support.grid import open_grid
 from tests.support.polynomials import repeat_polynomials
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 VALUE = bytes(range(256)) * 256
 OWNER, SEALING_KEY = Wallet.random(), SecretKey.random()
 

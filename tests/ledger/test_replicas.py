@@ -34,6 +34,8 @@ from ledger.node import GENESIS_FILE, LedgerNode, OutdatedError
 from tests.support.etcd import Etcd
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 PAYEE = Address(b"p" * Address.SIZE)
 
 

@@ -1,5 +1,7 @@
 import time
 
+import pytest
+
 from ledger.running_time import LONGEST_STEP, RunningTime
 
 
@@ -11,6 +13,7 @@ def test_a_pause_is_left_out_at_the_first_reading_after_it():
         assert running() == expected
 
 
+@pytest.mark.slow
 def test_a_stopped_cluster_keeps_its_history_and_takes_the_next_commit(new_machine):
     """The pause is longer than every window here: retention, uploads, relays' health and their view of the ledger."""
     windows = {

@@ -33,6 +33,7 @@ async def test_a_commit_can_be_named_in_every_way(grid):
     assert await (await history.open("second")).get("file") == b"2"
 
 
+@pytest.mark.slow
 async def test_the_log_pages_through_every_commit(grid):
     volume = await grid.client.create("data")
     for number in range(1, 36):
@@ -70,6 +71,7 @@ async def test_a_restore_gives_the_old_root_uploads_no_data_and_can_be_undone(gr
     assert await files(await grid.client.open("data")) == {}
 
 
+@pytest.mark.slow
 async def test_a_diff_reads_what_changed_and_not_the_volume(grid):
     volume = await grid.client.create("data")
     for number in range(6000):
@@ -100,6 +102,7 @@ async def test_old_objects_are_named_again_only_while_the_ledger_vouches_for_the
         assert await files(await grid.client.open("data")) == {"file": noise(500_000, 2)}
 
 
+@pytest.mark.slow
 async def test_an_expired_commit_is_called_so_without_asking_a_relay(grid):
     volume = await grid.client.create("data")
     for number in range(1, 5):
@@ -127,6 +130,7 @@ async def test_an_expired_commit_is_called_so_without_asking_a_relay(grid):
         await history.restore(1)
 
 
+@pytest.mark.slow
 async def test_a_commit_whose_head_is_kept_and_whose_data_is_not_has_expired(grid):
     volume = await grid.client.create("data")
     # Enough objects for the catalog to have leaves that the next commit does not rewrite.

@@ -27,6 +27,8 @@ from cbfs.volume.store import ObjectStore
 from tests.support.slow_line import SlowLine
 from tests.support.trees import noise
 
+pytestmark = pytest.mark.slow
+
 VOLUME = VolumeId.random()
 SHORT, BLOATED = 0.1, 5.0
 FAST = 100

@@ -183,6 +183,7 @@ async def test_a_small_call_does_not_wait_for_room_behind_large_ones(default_net
         calls.cancel_scope.cancel()
 
 
+@pytest.mark.slow
 async def test_many_calls_some_cancelled_leave_nothing_behind(network):
     greetings = []
 

@@ -23,6 +23,8 @@ from cbfs.volume.volume import Volume
 from tests.support.attaching import PATIENT, hire
 from tests.support.grid import open_grid
 
+pytestmark = pytest.mark.slow
+
 DAY = 86_400
 KEPT = random.Random(1).randbytes(50_000)
 

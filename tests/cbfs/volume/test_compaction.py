@@ -6,6 +6,8 @@ from cbfs.manifest import paths
 from tests.support.custody import PAST_A_DAY, assert_whole, committed, filled, quiet_grid
 from tests.support.trees import noise
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 async def grid(tmp_path):

@@ -6,6 +6,8 @@ import pytest
 
 from cbfs import ConflictError
 
+pytestmark = pytest.mark.slow
+
 
 @contextmanager
 def inside(top, names, *, make=False):

@@ -7,6 +7,8 @@ from cbfs import CapacityError
 from cbfs.volume import importer
 from tests.support.trees import noise
 
+pytestmark = pytest.mark.slow
+
 HOLE = 8 * 2**20 + 123
 LAYOUTS = {
     "a byte after a hole": (bytes(HOLE) + b"x", 1),

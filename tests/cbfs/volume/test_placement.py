@@ -74,6 +74,7 @@ def test_rebalancing_does_not_crowd_a_region():
     assert best_move(record, 5, loads, capacities, regions) == (Assignment(2, node(2)), node(3))
 
 
+@pytest.mark.slow
 async def test_rebalancing_fills_new_relays_and_the_old_copies_go(grid):
     files = {f"file-{seed}": noise(40_000, seed) for seed in range(4)}
     volume = await filled(grid, {})
@@ -90,6 +91,7 @@ async def test_rebalancing_fills_new_relays_and_the_old_copies_go(grid):
     await assert_whole(grid, files)
 
 
+@pytest.mark.slow
 async def test_verify_puts_shards_on_a_spare_when_their_relay_refuses_them(grid):
     volume = await filled(grid)
     await grid.cluster.grow(7)

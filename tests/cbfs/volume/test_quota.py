@@ -9,6 +9,8 @@ from cbfs.errors import CapacityError
 from tests.support.custody import assert_whole, committed, filled
 from tests.support.trees import noise
 
+pytestmark = pytest.mark.slow
+
 
 async def test_the_ledger_refuses_a_client_that_skips_its_own_check(grid, monkeypatch):
     monkeypatch.setattr("cbfs.volume.volume.check_quota", lambda *_: None)

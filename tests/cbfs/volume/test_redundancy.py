@@ -28,6 +28,7 @@ async def read_afresh(grid):
         return await volume.get("file"), volume.repository.store.traffic.damaged_shards
 
 
+@pytest.mark.slow
 async def test_any_two_relays_can_lose_their_shards(grid, stored):
     for pair in combinations(range(6), 2):
         for index in pair:
@@ -54,6 +55,7 @@ async def test_two_stopped_relays_do_not_stop_a_read_and_three_are_an_outage(gri
         await read_afresh(grid)
 
 
+@pytest.mark.slow
 async def test_a_flipped_byte_in_any_shard_is_read_around_reported_and_repaired(grid, stored, monkeypatch):
     # On a busy machine a spare could overtake the damaged shard, or its relay be taken for a slow one.
     monkeypatch.setattr(ShardFetch, "_patience", lambda *_: math.inf)

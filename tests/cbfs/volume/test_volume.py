@@ -72,6 +72,7 @@ async def count_live_objects(volume, kind):
     return sum(entry.stored.descriptor.object_path == kind for entry in entries)
 
 
+@pytest.mark.slow
 async def test_live_byte_counts_and_the_ledgers_objects_stay_exact_through_churn(grid):
     volume = await grid.client.create("data")
     repository = volume.repository
@@ -110,6 +111,7 @@ async def test_a_commit_with_nothing_to_say_is_not_made(grid):
     assert (noted.number, noted.root) == (2, first.root)
 
 
+@pytest.mark.slow
 async def test_writers_that_race_all_get_in(grid):
     await grid.client.create("data")
 
@@ -208,6 +210,7 @@ async def test_anyone_reads_a_public_volume_and_nobody_else_a_private_one(grid):
                 await stranger.open("closed", owner=grid.identity.address)
 
 
+@pytest.mark.slow
 async def test_a_wide_scheme_needs_enough_relays_and_then_works(grid):
     with pytest.raises(CapacityError, match="needs 24 relays"):
         await grid.client.create("wide", erasure=Erasure(16, 8))

@@ -15,6 +15,8 @@ from ledger.rules.jobs import records
 from tests.support.market import BONDED, OFFER, VOTE, Market
 from tests.support.supply import assert_conserved
 
+pytestmark = pytest.mark.slow
+
 MODES = (
     Verification(),
     BONDED,

@@ -8,6 +8,8 @@ import pytest
 from ledger.log.etcd import INLINE_SIZE, PAGE_KEYS, PART_SIZE, EtcdLog
 from ledger.log.local import LocalLog
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=["local", "etcd"])
 def open_log(request, tmp_path, etcd, name):

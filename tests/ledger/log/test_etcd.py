@@ -13,6 +13,8 @@ from ledger.log.etcd import PART_SIZE, EtcdLog, EtcdSettings
 from tests.support.etcd import Etcd, write_certificates
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 TWO_PARTS = PART_SIZE + 1
 
 

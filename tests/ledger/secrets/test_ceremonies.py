@@ -205,6 +205,7 @@ async def test_with_two_dead_the_ceremony_waits_and_then_expires(room):
     await (await room.begin()).finish()
 
 
+@pytest.mark.slow
 async def test_old_secrets_open_after_two_reshares_onto_other_members(keyed):
     public_key, first = keyed.key.committee.master_key, keyed.key.committee
     for size in (6, 16):
