@@ -1,5 +1,6 @@
-"""The CBFS library. The names here are its public interface; they are loaded when first used."""
+"""The CBFS library: start with `cbfs.connect()`. The names here are its public interface, loaded when first used."""
 
+from cbfs import moved  # noqa: F401
 from cbfs.errors import (
     AuthError,
     CapacityError,
@@ -9,31 +10,54 @@ from cbfs.errors import (
     InvalidError,
     NotFoundError,
     UnavailableError,
+    UncommittedChangesWarning,
 )
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from cbfs.history.history import History
+    from cbfs.api.blocking import (
+        BlockingClient,
+        BlockingHistory,
+        BlockingRunner,
+        BlockingSecrets,
+        BlockingVolume,
+        blocking,
+    )
+    from cbfs.api.connect import connect, connect_async, open_runner, open_runner_async
+    from cbfs.chain.secrets.records import OwnCommittee, Policy
+    from cbfs.history.changes import PathChange
+    from cbfs.history.history import History, LogEntry
+    from cbfs.ids import Address
+    from cbfs.jobs.runner import JobFailed, Response, Runner, SecretsNotApplicableHere, SecretsNotDeclaredInManifest
     from cbfs.objects.erasure import Erasure
-    from cbfs.volume.blocking import BlockingClient, BlockingVolume, blocking
+    from cbfs.secrets.client import Secrets
     from cbfs.volume.client import Client
+    from cbfs.volume.file_objects import AsyncFile
     from cbfs.volume.volume import Committed, Entry, Volume
 
 _MODULES = {
-    "History": "history.history",
-    "Erasure": "objects.erasure",
-    "BlockingClient": "volume.blocking",
-    "BlockingVolume": "volume.blocking",
-    "blocking": "volume.blocking",
-    "Client": "volume.client",
-    "Committed": "volume.volume",
-    "Entry": "volume.volume",
-    "Volume": "volume.volume",
+    "api.blocking": "BlockingClient BlockingHistory BlockingRunner BlockingSecrets BlockingVolume blocking",
+    "api.connect": "connect connect_async open_runner open_runner_async",
+    "chain.secrets.records": "OwnCommittee Policy",
+    "history.changes": "PathChange",
+    "history.history": "History LogEntry",
+    "ids": "Address",
+    "jobs.runner": "JobFailed Response Runner SecretsNotApplicableHere SecretsNotDeclaredInManifest",
+    "objects.erasure": "Erasure",
+    "secrets.client": "Secrets",
+    "volume.client": "Client",
+    "volume.file_objects": "AsyncFile",
+    "volume.volume": "Committed Entry Volume",
 }
 
 __all__ = [
+    "Address",
+    "AsyncFile",
     "AuthError",
     "BlockingClient",
+    "BlockingHistory",
+    "BlockingRunner",
+    "BlockingSecrets",
     "BlockingVolume",
     "CapacityError",
     "CbfsError",
@@ -45,14 +69,35 @@ __all__ = [
     "History",
     "IntegrityError",
     "InvalidError",
+    "JobFailed",
+    "LogEntry",
     "NotFoundError",
+    "OwnCommittee",
+    "PathChange",
+    "Policy",
+    "Response",
+    "Runner",
+    "Secrets",
+    "SecretsNotApplicableHere",
+    "SecretsNotDeclaredInManifest",
     "UnavailableError",
+    "UncommittedChangesWarning",
     "Volume",
     "blocking",
+    "connect",
+    "connect_async",
+    "open_runner",
+    "open_runner_async",
 ]
 
-
-def __getattr__(name: str) -> object:
-    if name not in _MODULES:
+if not TYPE_CHECKING:
+    # Hidden from type checkers, which would otherwise accept any misspelt name.
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names.split():
+                return getattr(__import__(f"cbfs.{module}", fromlist=[name]), name)
         raise AttributeError(f"module 'cbfs' has no attribute {name!r}")
-    return getattr(__import__(f"cbfs.{_MODULES[name]}", fromlist=[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

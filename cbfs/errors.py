@@ -3,7 +3,7 @@
 `code` names the kind on the wire, and `exit_code` is what the `cbfs` command returns for it.
 """
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 
 class CbfsError(Exception):
@@ -11,6 +11,12 @@ class CbfsError(Exception):
 
     code: ClassVar[str] = "failed"
     exit_code: ClassVar[int] = 1
+    errno: int | None = None
+    """Chooses the built-in exception that the library's users also see it as. By default its class does."""
+
+    def with_errno(self, number: int) -> Self:
+        self.errno = number
+        return self
 
     def detached(self) -> "CbfsError":
         """A copy to keep or to raise elsewhere. The original holds on to every buffer in its traceback."""
@@ -44,7 +50,7 @@ class UnavailableError(CbfsError):
 
 
 class NotNowError(UnavailableError):
-    """The ledger's rules turned a request down for the time being. Its server is well, and applied nothing."""
+    """The ledger's rules refused a request for now. Its server is healthy, and applied nothing."""
 
 
 class IntegrityError(CbfsError):
@@ -83,6 +89,10 @@ class DecodeError(CbfsError):
 
 class NewerVersionError(DecodeError):
     """A newer release wrote this. It is not damage, so it must not be dropped, repaired or overwritten."""
+
+
+class UncommittedChangesWarning(UserWarning):
+    """A volume was left with changes that were neither committed nor discarded."""
 
 
 def from_code(code: str, message: str) -> CbfsError:

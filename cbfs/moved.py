@@ -16,6 +16,7 @@ MOVED = {
     "appliance.servers.proxy": "appliance.cluster.servers.proxy",
     "appliance.servers.relay": "appliance.cluster.servers.relay",
     "appliance.servers.runner": "appliance.cluster.servers.runner",
+    "cbfs.volume.blocking": "cbfs.api.blocking",
     "cbss_agent.attaching": "cbfs.jobs.attach_option",
     "cbss_agent.ceremony.transcript": "cbfs.chain.secrets.transcript",
     "cbss_agent.chain.actors": "cbfs.chain.jobs.actors",

@@ -16,17 +16,14 @@ from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from appliance.scripting import JobFailed, SecretsNotDeclaredInManifest, connect, open_runner
-from cbfs import ConflictError
+import cbfs
 
 CBFS = [sys.executable, "-m", "appliance.cli"]
 AGENTS = 8
 
 
-def cbfs(*arguments, stdin=b""):
-    return subprocess.run(
-        [*CBFS, *arguments], input=stdin, capture_output=True, check=True, timeout=120
-    ).stdout.decode()
+def command(*arguments):
+    return subprocess.run([*CBFS, *arguments], capture_output=True, check=True, timeout=120).stdout.decode()
 
 
 def start_runner(stack, directory):
@@ -78,22 +75,22 @@ def write_at_once(runner, client):
         print(f"  {entry.path} counted {count}, and its copy of the key is stored as {key}")
 
 
-def overstep(runner, client):
+def ask_for_too_much(runner, client):
     print("Jobs that ask for more than they were given:")
     attach = ["workspace:agents/1:rw=out"]
     escape = runner.start(["sh", "-c", "echo mine > out/../../agents/2/count.txt"], attach=attach)
     try:
         runner.start(["sh", "-c", "true"], attach=["workspace:agents:rw=out"])
-    except ConflictError as error:
+    except cbfs.ConflictError as error:
         print(f"  another's prefix: {error}")
     print(f"  a way out of its folder: {runner.result(escape)['stderr'].strip()}")
     try:
         runner.result(runner.start(["sh", "-c", "head -c 2M /dev/urandom > out/big"], attach=attach, quota=2**20))
-    except JobFailed as error:
+    except cbfs.JobFailed as error:
         print(f"  too much: {error}")
     try:
         runner.http("GET", "http://127.0.0.1/", secrets=["DEPLOY_KEY"])
-    except SecretsNotDeclaredInManifest as error:
+    except cbfs.SecretsNotDeclaredInManifest as error:
         print(f"  another key: {error}")
     print(f"  agents/2 still says {client.open('workspace').get('agents/2/count.txt').decode().strip()}")
 
@@ -113,7 +110,7 @@ def lose_a_runner(stack, runner, first, directory):
     runner.result(job)
     print("A job whose runner was killed:")
     print(
-        *(f"  {line}" for line in cbfs("job", "show", job).splitlines() if line.startswith(("State", "Attempt"))),
+        *(f"  {line}" for line in command("job", "show", job).splitlines() if line.startswith(("State", "Attempt"))),
         sep="\n",
     )
 
@@ -126,12 +123,13 @@ def main():
         home.mkdir(mode=0o700)
         # A runner is usually given 30 seconds of silence.
         (home / "parameters.toml").write_text("runner_heartbeat_timeout = 12\n")
-        stack.callback(cbfs, "down")
-        cbfs("secrets", "set", "API_KEY", stdin=key.encode())
+        stack.callback(command, "down")
+        client = stack.enter_context(cbfs.connect())
+        client.secrets.set("API_KEY", key)
         first, url = start_runner(stack, directory / "first-runner"), start_api(stack, received)
-        with connect() as client, open_runner(["API_KEY"]) as runner:
+        with cbfs.open_runner(["API_KEY"]) as runner:
             write_at_once(runner, client)
-            overstep(runner, client)
+            ask_for_too_much(runner, client)
             call_api(runner, url, received, key)
             lose_a_runner(stack, runner, first, directory)
         files = [path for path in directory.rglob("*") if path.is_file()]

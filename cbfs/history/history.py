@@ -1,5 +1,6 @@
 """A volume's commits and snapshots."""
 
+import errno
 import re
 import time
 from collections.abc import AsyncIterator
@@ -7,6 +8,8 @@ from contextlib import suppress
 
 import trio
 
+from cbfs.boundary import Boundary, public
+from cbfs.builtin_errors import conflict_means
 from cbfs.chain.names import LATEST, check_message, check_snapshot_name
 from cbfs.chain.records import CommitRecord, KeptCommits, SnapshotRecord
 from cbfs.chain.requests import CreateSnapshot
@@ -46,22 +49,24 @@ class LogEntry:
     tally: Tally | None
     snapshots: tuple[str, ...]
     is_left_out: bool = False
-    """A runner made it, and overstepped its prefix."""
+    """A runner made it and wrote outside its prefix, so it is ignored."""
     is_expired: bool = False
     """The ledger has stopped keeping what only this commit needs."""
 
 
 class History:
-    def __init__(self, repository: Repository) -> None:
+    def __init__(self, repository: Repository, boundary: Boundary | None = None) -> None:
+        self.boundary = boundary
         self._repository = repository
         self._ledger = repository.ledger
         self._volume_id = repository.volume.volume_id
 
+    @public
     async def resolve(self, ref: Ref) -> int:
         """The number of the commit that `ref` names."""
         text = str(ref)
-        sound, _ = await self._repository.latest_record()
-        head, latest = sound.number if sound else 0, self._repository.volume.commit_number
+        valid, _ = await self._repository.latest_record()
+        head, latest = valid.number if valid else 0, self._repository.volume.commit_number
         if (relative := _RELATIVE.fullmatch(text)) and (back := int(relative[1] or 0)) <= head:
             return head - back
         if _NUMBER.fullmatch(text) and int(text) <= latest:
@@ -76,6 +81,7 @@ class History:
                 return 0
         raise NotFoundError(f"{printable(text)} is not a snapshot, a commit or a root of this volume; see `cbfs log`")
 
+    @public
     async def resolve_kept(self, ref: Ref) -> int:
         """As `resolve`, but raises NotFoundError if the commit has expired, whatever the relays may still hold."""
         number = await self.resolve(ref)
@@ -90,12 +96,13 @@ class History:
         try:
             return await self._ledger.kept_commits(self._volume_id)
         except NotFoundError:
-            # A ledger of the first release cannot say, so each commit is tried.
+            # The first release's ledger lacks this route, so each commit is tried.
             return KeptCommits(0, ())
 
     async def _snapshot(self, ref: Ref) -> Snapshot:
         return self._repository.snapshot(await self._repository.commit(await self.resolve_kept(ref)))
 
+    @public
     async def log(self, limit: int | None = None) -> AsyncIterator[LogEntry]:
         """Newest first."""
         await self._repository.latest_record()
@@ -123,32 +130,41 @@ class History:
         with suppress(IntegrityError, DecodeError):
             into[record.number] = (await self._repository.load(record)).head
 
+    @public
     async def snapshots(self) -> list[SnapshotRecord]:
         return sorted(
             await self._ledger.snapshots(self._volume_id), key=lambda each: (each.commit_number, each.time_ms)
         )
 
+    @public
     async def create_snapshot(self, name: str, ref: Ref = LATEST) -> SnapshotRecord:
         """Keeps a commit for as long as the name exists. Nothing is copied."""
         request = CreateSnapshot(check_snapshot_name(name), await self.resolve_kept(ref))
-        return await self._ledger.create_snapshot(self._volume_id, request)
+        with conflict_means(errno.EEXIST):
+            return await self._ledger.create_snapshot(self._volume_id, request)
 
+    @public
     async def delete_snapshot(self, name: str) -> SnapshotRecord:
         return await self._ledger.delete_snapshot(self._volume_id, check_snapshot_name(name))
 
+    @public
     async def diff(self, old: Ref, new: Ref = LATEST) -> list[PathChange]:
         return await trio.to_thread.run_sync(path_changes, await self._snapshot(old), await self._snapshot(new))
 
+    @public
     async def patch(self, old: Ref, new: Ref = LATEST) -> AsyncIterator[tuple[PathChange, bytes]]:
         """Each change with its unified diff, which is empty if its content is the same."""
         snapshots = await self._snapshot(old), await self._snapshot(new)
         for change in await trio.to_thread.run_sync(path_changes, *snapshots):
             yield change, await trio.to_thread.run_sync(unified_diff, change, *snapshots, self._repository.read_extent)
 
+    @public
     async def open(self, ref: Ref) -> Volume:
         """The volume as it was. Changes committed from it are merged into the latest commit."""
-        return Volume(self._repository, await self._repository.commit(await self.resolve_kept(ref)))
+        commit = await self._repository.commit(await self.resolve_kept(ref))
+        return Volume(self._repository, commit, boundary=self.boundary)
 
+    @public
     async def restore(self, ref: Ref, path: PathLike = "", *, message: str = "") -> Committed:
         """Commits the tree, or one path, as it was. It is a commit like any other, so it can be undone too.
 

@@ -1,4 +1,4 @@
-"""Reaching the cluster that a home is configured for, with the keys in its agent."""
+"""Reaching the cluster that a home is configured for, with the keys in its key agent."""
 
 from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager, suppress
@@ -13,13 +13,13 @@ from cbfs.home.agent_client import AgentClient
 from cbfs.home.layout import Home, read_document, write_document
 from cbfs.retry import Backoff
 from cbfs.transport.endpoint import Endpoint, Fingerprint
-from cbfs.volume.client import Client
+from cbfs.volume.client import Client, open_client
 
 _FIRST_LOOK, LOOK_INTERVAL = 2.0, 15.0
 
 
 def save_connection(home: Home, network: Network, ledgers: Sequence[Endpoint], *, is_outside: bool = False) -> None:
-    """A home that has joined a cluster outside stays so."""
+    """Once a home is marked as using an outside cluster, the mark stays."""
     servers = [{"host": each.host, "port": each.port, "fingerprint": str(each.fingerprint)} for each in ledgers]
     old = read_document(home.connection_file) or {}
     document = old | {"chain_id": network.chain_id, "network": network.name, "ledgers": servers}
@@ -45,8 +45,8 @@ def ledgers_of(home: Home) -> list[Endpoint]:
 
 
 def connect(home: Home) -> AbstractAsyncContextManager[Client]:
-    """The agent must be running."""
-    return Client.connect(lambda: ledgers_of(home), AgentClient(home.socket("agent")))
+    """The key agent must be running."""
+    return open_client(lambda: ledgers_of(home), AgentClient(home.socket("agent")))
 
 
 async def answers(endpoint: Endpoint) -> bool:
@@ -59,7 +59,7 @@ async def answers(endpoint: Endpoint) -> bool:
 
 
 async def all_ledgers(home: Home) -> tuple[Endpoint, ...]:
-    """With those that have announced themselves since this home last looked."""
+    """The saved servers, and any others that they know of."""
     known = ledgers_of(home)
     with suppress(CbfsError):
         async with LedgerClient.open(lambda: known, None) as ledger:
@@ -68,12 +68,12 @@ async def all_ledgers(home: Home) -> tuple[Endpoint, ...]:
 
 
 async def keep_ledgers_current(home: Home, ledger: LedgerClient) -> None:
-    """Learns of the ledger's other servers, so that they can be turned to when the known ones are gone."""
+    """Saves the ledger's current servers, so that the home can fail over when the ones it knew are gone."""
     for delay in Backoff(_FIRST_LOOK, LOOK_INTERVAL).delays():
         await trio.sleep(delay)
         with suppress(CbfsError, OSError):
             if servers := await ledger.servers():
-                # The first is where this machine was told to go, which may be a name that no server announces.
+                # The first is the configured address, which may be a name that no server announces.
                 first = (known := ledgers_of(home))[0]
                 is_gone = first not in servers and not await answers(first)
                 if ledgers_of(home) == known:

@@ -1,7 +1,6 @@
-"""The owner's side of a job's volumes: getting each ready, and afterwards seeing and undoing what was done to it."""
+"""The owner's side of a job's volumes: preparing each, and afterwards showing or undoing the job's changes."""
 
 import os
-import time
 from contextlib import suppress
 
 import trio
@@ -16,7 +15,6 @@ from cbfs.history.history import History
 from cbfs.ids import JobId
 from cbfs.jobs.attach_option import MODES, Attach
 from cbfs.manifest import paths
-from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import Names
 from cbfs.secrets.client import Secrets
 from cbfs.volume.client import Client
@@ -31,6 +29,8 @@ async def prepare(client: Client, wanted: Attach) -> Attachment:
     if len(prefix) > MOST_COMPONENTS:
         raise InvalidError(f"a prefix is at most {MOST_COMPONENTS} directories deep")
     volume = await client.open(wanted.volume)
+    # These changes are not the user's, so there is nothing to warn of if they are left.
+    volume.boundary = None
     repository, before = volume.repository, volume.head.number
     try:
         if not (await volume.stat(wanted.prefix)).is_directory:
@@ -38,7 +38,8 @@ async def prepare(client: Client, wanted: Attach) -> Attachment:
     except NotFoundError:
         if mode is AccessMode.READ_ONLY:
             raise
-        await volume.edit(lambda draft: paths.make_directories(draft, prefix, Numbering(), time.time_ns()))
+        # In write-only mode this only checks that no file is in the way.
+        await volume.mkdir(wanted.prefix, parents=True)
         if mode is AccessMode.READ_WRITE:
             await volume.commit()
     if volume.info.visibility is Visibility.PRIVATE:

@@ -24,7 +24,7 @@ from cbfs.volume.client import Client
 
 DEFAULT_POOL = "default"
 _POLL_BACKOFF = Backoff(0.075, 0.5, factor=1.5)
-_OUTAGE_PATIENCE = 120.0
+_OUTAGE_TIMEOUT = 120.0
 
 
 def named_salt(name: str) -> Digest:
@@ -43,7 +43,7 @@ class Jobs:
         return tuple(NamedSecret(each.secret_id(own).account, each.key) for each in parsed)
 
     async def pool_id(self, pool: str) -> bytes:
-        """Of `NAME`, or of another account's `0xACCOUNT/NAME`."""
+        """The id of the pool `NAME`, or of another account's `0xACCOUNT/NAME`."""
         account, _, name = pool.partition("/") if pool.startswith("0x") and "/" in pool else ("", "", pool)
         return (Address.parse(account) if account else await self._ledger.credentials.account()) + name.encode(
             errors="replace"
@@ -92,7 +92,7 @@ class Jobs:
         return [await AttachedVolume.open(self._client, job.job_id, each) for each in job.attachments]
 
     async def collect(self, job: Job) -> Job:
-        """Looking at what a job wrote can show that it overstepped, so it is read again."""
+        """Checking a job's commits fails it if it wrote outside its prefix, so the job is read again afterwards."""
         written = [each for each in job.attachments if each.writes]
         for attachment in written:
             await (await AttachedVolume.open(self._client, job.job_id, attachment)).collect()
@@ -100,16 +100,16 @@ class Jobs:
 
     async def wait(self, job_id: JobId, on_change: Callable[[Job], object] = lambda _: None) -> Job:
         """Returns once it has ended and what it wrote is in the volume."""
-        delays, heard_at, seen = _POLL_BACKOFF.delays(), trio.current_time(), None
+        delays, answered_at, seen = _POLL_BACKOFF.delays(), trio.current_time(), None
         while True:
             try:
-                job, heard_at = await self.chain.job(job_id), trio.current_time()
+                job, answered_at = await self.chain.job(job_id), trio.current_time()
                 if job.has_ended:
                     return await self.collect(job)
                 if seen != (seen := (job.state, len(job.attempts))):
                     on_change(job)
             except UnavailableError:
-                if trio.current_time() > heard_at + _OUTAGE_PATIENCE:
+                if trio.current_time() > answered_at + _OUTAGE_TIMEOUT:
                     raise
             await trio.sleep(next(delays))
 

@@ -1,4 +1,4 @@
-"""From the words in which a user asks for a job to its specification."""
+"""Building a job's specification from a user's options."""
 
 import json
 import math
@@ -24,8 +24,8 @@ from cbfs.jobs.attach_option import Attach
 from cbfs.jobs.client import DEFAULT_POOL, Jobs
 from cbfs.text import printable
 
-_USUAL_RUNNERS = {Mode.MAJORITY_VOTE: 3, Mode.STRUCTURED_MATCH: 2, Mode.DETERMINISTIC: 2}
-_MOST_COUNTED = 255
+_DEFAULT_RUNNERS = {Mode.MAJORITY_VOTE: 3, Mode.STRUCTURED_MATCH: 2, Mode.DETERMINISTIC: 2}
+_MAX_COUNT = 255
 
 
 def as_json(value: object, what: str) -> str:
@@ -82,8 +82,8 @@ class Terms:
             raise InvalidError(
                 f"there is no verification mode named {printable(self.verify)}; there are {', '.join(list(modes)[:-1])}"
             )
-        runners = min(_USUAL_RUNNERS.get(mode, 1) if self.runners is None else self.runners, _MOST_COUNTED)
-        threshold = min(-(-2 * runners // 3) if self.threshold is None else self.threshold, _MOST_COUNTED)
+        runners = min(_DEFAULT_RUNNERS.get(mode, 1) if self.runners is None else self.runners, _MAX_COUNT)
+        threshold = min(-(-2 * runners // 3) if self.threshold is None else self.threshold, _MAX_COUNT)
         return Verification(mode, runners, threshold, tuple(map(_check, self.checks)), self.tee_required)
 
     async def submit(self, jobs: Jobs, task: Task) -> Job:
@@ -92,7 +92,7 @@ class Terms:
         attach = [Attach.parse(each, self.quota) for each in self.attach]
         spec = JobSpec(
             task,
-            Bounds(math.ceil(self.wall_time), min(-(-self.memory // 2**20), 2**31), min(self.retries, _MOST_COUNTED)),
+            Bounds(math.ceil(self.wall_time), min(-(-self.memory // 2**20), 2**31), min(self.retries, _MAX_COUNT)),
             ResultSchema(min(self.max_result, 2**31)),
             self._verification(),
             await jobs.named_secrets(self.secrets),

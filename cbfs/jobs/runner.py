@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 
 import trio
 
+from cbfs.boundary import public
 from cbfs.chain.jobs.specs import CommandTask, Task
 from cbfs.errors import AuthError, CbfsError, InvalidError
 from cbfs.ids import JobId
@@ -28,7 +29,7 @@ class SecretsNotApplicableHere(InvalidError):
     """A call names keys, and has no place to put them."""
 
 
-class JobFailed(CbfsError):
+class JobFailed(CbfsError, RuntimeError):
     """The job ended with no result. The text names the job and the cause."""
 
 
@@ -61,10 +62,12 @@ class Runner:
     def __init__(self, client: Client, manifest: Sequence[str] = (), *, name: str | None = None) -> None:
         if isinstance(manifest, str):
             raise InvalidError('a manifest is a list, such as ["API_KEY"]')
+        self.boundary = client.boundary
         self._jobs = Jobs(client)
         self._manifest = tuple(manifest)
         self._name = name
 
+    @public
     async def submit(self, /, task: Task, *, secrets: Sequence[str] = (), **terms: Any) -> str:
         """Returns the job's id at once."""
         declared = await self._jobs.named_secrets(self._manifest)
@@ -76,12 +79,14 @@ class Runner:
         actor = str(await self._jobs.deploy(declared, self._name))
         return str((await Terms(secrets, actor=actor, **terms).submit(self._jobs, task)).job_id)
 
+    @public
     async def result(self, job_id: str) -> Any:
         """Waits for the job."""
         if (job := await self._jobs.wait(JobId.parse(job_id))).reason:
             raise JobFailed(f"job {job.short} has failed: {job.reason}")
         return result_of(job)
 
+    @public
     async def http(
         self,
         /,
@@ -106,6 +111,7 @@ class Runner:
         content = result["body"].encode() if "body" in result else base64.b64decode(result["body_base64"])
         return Response(job_id, result["status"], result["headers"], content)
 
+    @public
     async def mcp(
         self,
         /,
@@ -121,6 +127,7 @@ class Runner:
             await self.submit(requests.mcp_task(server, tool, arguments), secrets=secrets, **terms)
         )
 
+    @public
     async def start(
         self, /, command: Sequence[str], *, stdin: bytes = b"", secrets: Sequence[str] = (), **terms: Any
     ) -> str:
@@ -129,6 +136,7 @@ class Runner:
             raise InvalidError('a command is a list, such as ["sh", "-c", "make"]')
         return await self.submit(CommandTask(tuple(command), stdin), secrets=secrets, **terms)
 
+    @public
     async def llm(self, /, *_: object, secrets: Sequence[str] = (), **__: object) -> NoReturn:
         await trio.lowlevel.checkpoint()
         if secrets:

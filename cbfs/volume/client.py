@@ -1,17 +1,22 @@
 """A connection to one cluster, from which volumes are created and opened."""
 
+import errno
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import trio
 
 from cbfs.auth.credentials import Credentials
 from cbfs.auth.prefixes import Prefixes
 from cbfs.auth.tokens import AccessMode, Grant
+from cbfs.boundary import Boundary, public
+from cbfs.builtin_errors import conflict_means
 from cbfs.chain.charter import Charter
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import Locator
-from cbfs.chain.instructions import TopUpVolume
+from cbfs.chain.instructions import Instruction, TopUpVolume
 from cbfs.chain.records import StorageCommitment, Visibility, VolumeState
 from cbfs.chain.requests import CreateVolume
 from cbfs.chain.volume_id import volume_id_of
@@ -19,7 +24,7 @@ from cbfs.clock import Clock, wall_clock
 from cbfs.crypto.volume_key import NO_KEY, VolumeKey
 from cbfs.errors import CapacityError
 from cbfs.history.history import History
-from cbfs.ids import Address, VolumeId
+from cbfs.ids import Address, Digest, VolumeId
 from cbfs.objects.erasure import Erasure
 from cbfs.relays.access import VolumeAccess
 from cbfs.relays.pool import RelayPool
@@ -31,12 +36,21 @@ from cbfs.volume.sealed_changes import catch_up
 from cbfs.volume.store import ObjectStore
 from cbfs.volume.volume import Volume
 
+if TYPE_CHECKING:
+    from cbfs.home.layout import Home
+    from cbfs.secrets.client import Secrets
+
 
 class Client:
+    """An account's volumes, with their history, and its secrets."""
+
     def __init__(
         self, nursery: trio.Nursery, ledger: LedgerClient, credentials: Credentials | None, clock: Clock
     ) -> None:
         self.ledger = ledger
+        self.boundary: Boundary | None = None
+        self.home: Home | None = None
+        """Set by `cbfs.connect`, whose client also starts this home's proxies and tells its mounts of new secrets."""
         self.pool = RelayPool(nursery, ledger, clock)
         self._nursery = nursery
         self._credentials = credentials
@@ -48,12 +62,19 @@ class Client:
         cls, locate: Locator, credentials: Credentials | None = None, *, clock: Clock = wall_clock
     ) -> AsyncIterator["Client"]:
         """Without credentials, a client can read public volumes and nothing else."""
-        async with LedgerClient.open(locate, credentials, clock) as ledger, background_tasks() as nursery:
-            yield cls(nursery, ledger, credentials, clock)
+        async with with_boundary(open_client(locate, credentials, clock, cls)) as client:
+            yield client
+
+    @cached_property
+    def secrets(self) -> "Secrets":
+        from cbfs.secrets.client import Secrets
+
+        return Secrets(self)
 
     async def _own_id(self, name: str) -> VolumeId:
         return volume_id_of(await self.ledger.credentials.account(), name)
 
+    @public
     async def create(
         self,
         name: str,
@@ -73,18 +94,21 @@ class Client:
         key = NO_KEY if public else await self.ledger.credentials.new_volume_key(volume_id)
         visibility = Visibility.PUBLIC if public else Visibility.PRIVATE
         signature = await self.ledger.credentials.sign_charter(Charter(volume_id, visibility, erasure, key))
-        await self.ledger.create_volume(CreateVolume(name, visibility, erasure, key, signature, quota, reserve))
+        with conflict_means(errno.EEXIST):
+            await self.ledger.create_volume(CreateVolume(name, visibility, erasure, key, signature, quota, reserve))
         return await self.open(name)
 
+    @public
     async def open(self, name: str, *, owner: Address | str | None = None, read_only: bool = False) -> Volume:
         """`owner` opens another account's public volume."""
         owner = Address.parse(owner) if isinstance(owner, str) else owner
         state = await (self.ledger.volume(volume_id_of(owner, name)) if owner else self.ledger.open_volume(name))
         repository = await self.repository(state, read_only=read_only or owner is not None)
-        return Volume(repository, await catch_up(repository), read_only=read_only)
+        return Volume(repository, await catch_up(repository), read_only=read_only, boundary=self.boundary)
 
+    @public
     async def history(self, name: str) -> History:
-        return History(await self.repository(await self.ledger.open_volume(name)))
+        return History(await self.repository(await self.ledger.open_volume(name)), self.boundary)
 
     async def repository(
         self,
@@ -94,7 +118,7 @@ class Client:
         mount_sync_interval: int | None = None,
         cache: ObjectCache | None = None,
     ) -> Repository:
-        """Opens a volume below the level of paths. It asks the ledger nothing, so a saved state will do."""
+        """Opens a volume's commits and objects. It does not contact the ledger, so `state` may be a saved one."""
         volume = state.volume
         private = volume.visibility is Visibility.PRIVATE
         key = await self.ledger.credentials.unwrap_volume_key(volume.volume_id, volume.key) if private else None
@@ -137,17 +161,46 @@ class Client:
         repository.accept(state)
         return repository
 
+    @public
     async def volumes(self) -> list[StorageCommitment]:
         return sorted(await self.ledger.volumes(), key=lambda volume: volume.volume_name)
 
+    @public
     async def delete(self, name: str) -> StorageCommitment:
         """The volume can be undeleted for 24 hours of the ledger's running time."""
         return await self.ledger.delete_volume((await self.ledger.open_volume(name)).volume.volume_id)
 
+    @public
     async def undelete(self, name: str) -> StorageCommitment:
         return await self.ledger.undelete_volume((await self.ledger.open_volume(name)).volume.volume_id)
 
+    @public
     async def top_up(self, name: str, amount: int) -> StorageCommitment:
         """Moves tokens from the account to the volume's reserve."""
         await self.ledger.submit(TopUpVolume((await self.ledger.open_volume(name)).volume.volume_id, amount))
         return (await self.ledger.open_volume(name)).volume
+
+    @public
+    async def submit(self, instruction: Instruction) -> Digest:
+        """Signs a ledger instruction, and returns its transaction's digest once it is applied."""
+        return await self.ledger.submit(instruction)
+
+
+@asynccontextmanager
+async def open_client(
+    locate: Locator, credentials: Credentials | None, clock: Clock = wall_clock, kind: type[Client] = Client
+) -> AsyncIterator[Client]:
+    """For the daemons and commands, whose `except OSError` must not catch the client's errors."""
+    async with LedgerClient.open(locate, credentials, clock) as ledger, background_tasks() as nursery:
+        yield kind(nursery, ledger, credentials, clock)
+
+
+@asynccontextmanager
+async def with_boundary(connection: AbstractAsyncContextManager[Client]) -> AsyncIterator[Client]:
+    """Makes a client fit for a user's program, unless it is already."""
+    async with connection as client:
+        if client.boundary:
+            yield client
+        else:
+            async with Boundary.open() as client.boundary:
+                yield client

@@ -53,7 +53,7 @@ class Exporter:
         self._view = view
         self._progress = progress
         self._hard_links: dict[int, tuple[LocalDirectory, bytes]] = {}
-        self._draft_name = b".cbfs-" + os.urandom(8).hex().encode()
+        self._temporary_name = b".cbfs-" + os.urandom(8).hex().encode()
 
     def export(self, inode: Inode, local: bytes) -> None:
         if inode.is_directory:
@@ -112,20 +112,22 @@ class Exporter:
     def _file(
         self, inode: Inode, directory: LocalDirectory, name: bytes, read: ReadAhead, cursor: Cursor, sources: Cursor
     ) -> None:
-        here, draft = cursor.enter(directory), self._draft_name
+        here, temporary = cursor.enter(directory), self._temporary_name
         try:
-            if twin := self._hard_links.get(inode.number):
-                os.link(twin[1], draft, src_dir_fd=sources.enter(twin[0]), dst_dir_fd=here, follow_symlinks=False)
+            if linked := self._hard_links.get(inode.number):
+                os.link(
+                    linked[1], temporary, src_dir_fd=sources.enter(linked[0]), dst_dir_fd=here, follow_symlinks=False
+                )
             else:
-                self._create(inode, here, draft, read)
-            os.replace(draft, name, src_dir_fd=here, dst_dir_fd=here)
+                self._create(inode, here, temporary, read)
+            os.replace(temporary, name, src_dir_fd=here, dst_dir_fd=here)
         except BaseException as error:
             with suppress(OSError):
-                os.unlink(draft, dir_fd=here)
+                os.unlink(temporary, dir_fd=here)
             if isinstance(error, IsADirectoryError):
                 raise ConflictError(
                     f"{printable(directory.path(name))} is a directory, and the volume has a file by that name"
-                ) from None
+                ).with_errno(errno.EISDIR) from None
             if isinstance(error, OSError):
                 error.filename = directory.path(name)
             raise
@@ -174,8 +176,8 @@ def _make_directory(descriptor: int, parent: LocalDirectory, name: bytes) -> Non
             os.mkdir(name, 0o700, dir_fd=descriptor)
         except FileExistsError:
             if not stat.S_ISDIR(os.lstat(name, dir_fd=descriptor).st_mode):
-                path = printable(parent.path(name))
-                raise ConflictError(f"{path} is not a directory, and the volume has one by that name") from None
+                message = f"{printable(parent.path(name))} is not a directory, and the volume has one by that name"
+                raise ConflictError(message).with_errno(errno.ENOTDIR) from None
 
 
 def _set_directory_attributes(parent: int, name: bytes, inode: Inode) -> None:

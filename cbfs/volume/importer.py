@@ -6,16 +6,17 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
-from cbfs.errors import CapacityError, ConflictError, InvalidError, NotFoundError
+from cbfs.errors import CapacityError, InvalidError, NotFoundError
 from cbfs.manifest import extents as extent_lists
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import INLINE_LIMIT, Extent
 from cbfs.manifest.inode import MAX_LINKS, SELF, Inode, Link, Xattr, clamp_time, new_version, stored_id
 from cbfs.manifest.links import add_link, child_of, remove_link, required
 from cbfs.manifest.numbers import Numbering
-from cbfs.manifest.paths import Names, PathLike, find, make_directories, new_directory, path_of, split_path
+from cbfs.manifest.paths import Names, PathLike, find, new_directory, path_of, split_path
 from cbfs.text import printable, size_text
 from cbfs.volume.local_tree import Cursor, LocalDirectory
+from cbfs.volume.path_edits import PathEditor, is_directory_error, not_directory_error
 from cbfs.zeros import data_runs
 
 CHUNK_SIZE = 2**20
@@ -25,11 +26,11 @@ LONGEST_STREAM = 2**40
 _SMALL_CHUNK = 64 * 1024
 
 Sink = Callable[[int, bytes], list[Extent]]
-"""Keeps the bytes found at an offset of a file, and says where it put them."""
+"""Stores the bytes at an offset of a file, and returns their extents."""
 
 
 class Importer:
-    """`progress` is told of all that is read, and `sink` is given all but the runs of zeros."""
+    """`progress` counts every byte that is read. `sink` gets the data without its runs of zeros."""
 
     def __init__(
         self, draft: Draft, sink: Sink, progress: Callable[[int], None], numbering: Numbering, now_ns: int
@@ -39,6 +40,7 @@ class Importer:
         self._progress = progress
         self._numbering = numbering
         self._now_ns = now_ns
+        self._editor = PathEditor(draft, numbering, now_ns)
         self._hard_links: dict[tuple[int, int], int] = {}
 
     def put_stream(self, names: Names, chunks: Iterable[bytes], mode: int | None, mtime_ns: int | None) -> None:
@@ -50,6 +52,16 @@ class Importer:
         mtime = self._now_ns if mtime_ns is None else clamp_time(mtime_ns)
         inode = Inode(0, stat.S_IFREG | stat.S_IMODE(mode), SELF, SELF, mtime, mtime, self._now_ns, size=size)
         self._install(link, inode, extents)
+
+    def put_extents(self, names: Names, extents: list[Extent], size: int) -> None:
+        """A file that is there keeps its attributes and its other hard links, as with `open(2)`."""
+        link, now = self._link(names), self._now_ns
+        if (old := self._replaceable(link)) and old.is_regular:
+            changed = old._replace(size=size, allocated=extent_lists.allocated(extents), version=new_version())
+            self._draft.change(old, changed._replace(mtime_ns=now, ctime_ns=now))
+            self._draft.set_content(old.number, extents)
+        else:
+            self._install(link, Inode(0, stat.S_IFREG | 0o644, SELF, SELF, now, now, now, size=size), extents)
 
     def put_path(self, path: PathLike, local: bytes) -> None:
         """`path` is the name that `local` gets. If it ends in `/`, or a file meets a directory, it goes inside.
@@ -75,11 +87,11 @@ class Importer:
     def _link(self, names: Names) -> Link:
         if not names:
             raise InvalidError("a file needs a name in the volume")
-        return Link(make_directories(self._draft, names[:-1], self._numbering, self._now_ns).number, names[-1])
+        return Link(self._editor.make_directories(names[:-1]).number, names[-1])
 
     def _put_directory(self, names: Names, local: bytes) -> None:
         top = LocalDirectory(None, local)
-        pending = [(top, make_directories(self._draft, names, self._numbering, self._now_ns).number)]
+        pending = [(top, self._editor.make_directories(names).number)]
         visited = []
         with Cursor(top, os.O_RDONLY) as cursor:
             while pending:
@@ -109,7 +121,7 @@ class Importer:
             self._draft, required(self._draft, link.parent), link.name, self._numbering, self._now_ns
         )
         if not there.is_directory:
-            raise ConflictError(f"{printable(path_of(self._draft, link))} is in the volume and is not a directory")
+            raise not_directory_error((path_of(self._draft, link),))
         return there.number
 
     def _describe(self, status: os.stat_result, xattrs: tuple[Xattr, ...]) -> Inode:
@@ -121,10 +133,10 @@ class Importer:
         """With no `directory`, `name` is the path that the user gave, and only that is followed if it is a symlink."""
         old = self._replaceable(link)
         identity = (status.st_dev, status.st_ino)
-        twin = self._draft.inode(self._hard_links.get(identity, 0)) if status.st_nlink > 1 else None
-        if twin and len(twin.links) < MAX_LINKS:
+        linked = self._draft.inode(self._hard_links.get(identity, 0)) if status.st_nlink > 1 else None
+        if linked and len(linked.links) < MAX_LINKS:
             self._remove(old, link)
-            add_link(self._draft, twin, required(self._draft, link.parent), link.name, self._now_ns)
+            add_link(self._draft, linked, required(self._draft, link.parent), link.name, self._now_ns)
             return
         extents, size, xattrs = list[Extent](), 0, tuple[Xattr, ...]()
         if stat.S_ISLNK(status.st_mode):
@@ -162,8 +174,7 @@ class Importer:
     def _replaceable(self, link: Link) -> Inode | None:
         old = child_of(self._draft, *link)
         if old and old.is_directory:
-            path = printable(path_of(self._draft, link))
-            raise ConflictError(f"{path} is a directory in the volume; remove it or choose another path")
+            raise is_directory_error((path_of(self._draft, link),))
         return old
 
     def _remove(self, old: Inode | None, link: Link) -> None:

@@ -1,4 +1,4 @@
-"""Moving about a local tree by open directories, so that no path is too long and no symlink is followed."""
+"""Traversing a local tree by directory descriptors, so that no path is too long and no symlink is followed."""
 
 import os
 from collections.abc import Iterator
@@ -39,9 +39,9 @@ class LocalDirectory:
 
 
 class Cursor:
-    """Is in one directory at a time, and keeps the nearest few above it open.
+    """The current directory of a traversal. It keeps the nearest few ancestors open.
 
-    It goes back to a farther one through `..`, and checks that it is the directory that it came down from.
+    It reopens a more distant one through `..`, and checks that it is still the same directory.
     """
 
     def __init__(self, top: LocalDirectory, flags: int) -> None:

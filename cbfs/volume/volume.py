@@ -1,15 +1,18 @@
 """A volume's files, by path."""
 
 import builtins
+import errno
 import os
 import stat
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
-from typing import BinaryIO, TypeVar
+from functools import partial
+from typing import Any, BinaryIO, TypeVar, overload
 
 import trio
 
+from cbfs.boundary import Boundary, public
 from cbfs.chain.names import check_message
 from cbfs.chain.records import StorageCommitment
 from cbfs.errors import CapacityError, ConflictError, InvalidError
@@ -24,19 +27,24 @@ from cbfs.manifest.paths import Names, PathLike, split_path
 from cbfs.text import size_text
 from cbfs.volume.catalog import Commit
 from cbfs.volume.compaction import Compaction, compact
-from cbfs.volume.exporter import Exporter, file_chunks
+from cbfs.volume.exporter import Exporter
+from cbfs.volume.file_content import EditedContent, FileContent
+from cbfs.volume.file_objects import AsyncFile, BinaryMode, OpenMode, TextMode
+from cbfs.volume.globbing import glob
 from cbfs.volume.importer import CHUNK_SIZE, Importer
 from cbfs.volume.packer import PackKind
+from cbfs.volume.path_edits import PathEditor, check_regular, exists_error, not_directory_error
 from cbfs.volume.publish import Publisher
 from cbfs.volume.rebalancing import Rebalancing, rebalance
 from cbfs.volume.repository import Repository
 from cbfs.volume.sealed_changes import catch_up
+from cbfs.volume.uploader import Uploader
 from cbfs.volume.verify import Verification, verify
 
 T = TypeVar("T")
 
 Progress = Callable[[int], None]
-"""Told how many more bytes have moved. It may be called from a worker thread."""
+"""Called with the number of bytes moved since the last call, possibly from a worker thread."""
 
 Source = bytes | bytearray | memoryview | BinaryIO | Iterable[bytes]
 
@@ -73,6 +81,10 @@ class Entry:
         return cls(os.fsdecode(b"/".join(names)), inode.mode, inode.size, inode.mtime_ns, *owner, inode.number)
 
     @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
     def is_directory(self) -> bool:
         return stat.S_ISDIR(self.mode)
 
@@ -94,8 +106,13 @@ class Volume:
     Others see the changes after `commit`. A call that fails changes nothing.
     """
 
-    def __init__(self, repository: Repository, commit: Commit, *, read_only: bool = False) -> None:
+    def __init__(
+        self, repository: Repository, commit: Commit, *, read_only: bool = False, boundary: Boundary | None = None
+    ) -> None:
         self.repository = repository
+        self.boundary = boundary
+        self._open_for_writing: dict[object, Names] = {}
+        self._has_warned = False
         self._read_only = read_only
         self._numbering = Numbering()
         # Reads go on during a put, whose source may be reading this very volume.
@@ -103,6 +120,28 @@ class Volume:
         self._draft_lock = trio.Lock()
         self._packer_lock = threading.Lock()
         self._start_from(commit)
+        if boundary:
+            boundary.volumes[id(self)] = self
+
+    def __del__(self) -> None:
+        if self.boundary:
+            self.boundary.warn_of(self)
+
+    def __repr__(self) -> str:
+        changes = ", with uncommitted changes" if self.has_changes else ""
+        return f"<cbfs volume {self.info.volume_name} at commit {self.head.number}{changes}>"
+
+    def take_warning(self) -> str | None:
+        """What to tell a user who leaves the volume as it is. It is given once."""
+        unclosed = builtins.list(self._open_for_writing.values())
+        if self._has_warned or not self.boundary or not (unclosed or self.has_changes):
+            return None
+        self._has_warned = True
+        first = f"close {paths.show(unclosed[0])}, which is open for writing, and " if unclosed else ""
+        return (
+            f"volume {self.info.volume_name} has uncommitted changes, which are lost; before leaving it, "
+            f"{first}call volume.commit() to keep them, or volume.discard() to drop them"
+        )
 
     def _start_from(self, commit: Commit) -> None:
         self._base = commit
@@ -121,6 +160,11 @@ class Volume:
     def head(self) -> Committed:
         return Committed(self._base.number, self._base.head.revision.root)
 
+    @property
+    def has_changes(self) -> bool:
+        """Whether there is anything to commit. A file's changes count from when it is closed."""
+        return bool(self._draft.changes)
+
     async def _read(self, action: Callable[[Draft], T], *, content: bool = False) -> T:
         async with self._draft_lock:
             if content:
@@ -135,10 +179,13 @@ class Volume:
         await trio.to_thread.run_sync(flush)
         await self._uploader.drain()
 
+    def _check_writable(self) -> None:
+        if self._read_only:
+            raise InvalidError("the volume was opened read-only").with_errno(errno.EROFS)
+
     async def edit(self, action: Callable[[Draft], object]) -> None:
         """Runs `action` in a thread, on a draft whose changes are kept only if it returns."""
-        if self._read_only:
-            raise InvalidError("the volume was opened read-only")
+        self._check_writable()
         async with self._changing:
             if self._publisher.in_doubt:
                 raise ConflictError("the last commit got no answer; call commit again before changing more")
@@ -148,21 +195,28 @@ class Volume:
             async with self._draft_lock:
                 self._draft.absorb(trial)
 
+    async def _edit_paths(self, action: Callable[[PathEditor], object]) -> None:
+        await self.edit(lambda draft: action(PathEditor(draft, self._numbering, time.time_ns())))
+
+    def _pack(self, offset: int, data: bytes) -> builtins.list[Extent]:
+        with self._packer_lock:
+            return self._packer.add_extents(offset, data)
+
     async def _import(self, action: Callable[[Importer], None], progress: Progress) -> None:
-        sunk = 0
+        total = 0
 
         def sink(offset: int, data: bytes) -> builtins.list[Extent]:
-            nonlocal sunk
-            sunk += len(data)
+            nonlocal total
+            total += len(data)
             # What it replaces is not known yet, so only a source larger than the whole quota stops early.
-            check_quota(self.info, 0, sunk)
-            with self._packer_lock:
-                return self._packer.add_extents(offset, data)
+            check_quota(self.info, 0, total)
+            return self._pack(offset, data)
 
         await self.edit(
             lambda draft: action(Importer(draft, sink, cancellable(progress), self._numbering, time.time_ns()))
         )
 
+    @public
     async def put(
         self,
         path: PathLike,
@@ -178,27 +232,109 @@ class Volume:
             raise InvalidError("mode and mtime_ns are whole numbers, such as 0o644 and time.time_ns()")
         await self._import(lambda importer: importer.put_stream(names, chunks, mode, mtime_ns), progress)
 
+    @public
     async def upload(self, local: PathLike, path: PathLike = "/", *, progress: Progress = no_progress) -> None:
         """Copies a local file or tree to `path`, or into it if it ends in `/`. Modes, times and links are kept."""
         await self._import(lambda importer: importer.put_path(path, os.fsencode(local)), progress)
 
-    async def stream(self, path: PathLike) -> AsyncIterator[bytes]:
-        """Yields a file's bytes, a MiB at a time."""
-        names = split_path(path)
+    async def _content(self, names: Names) -> FileContent:
+        def find(draft: Draft) -> FileContent:
+            check_regular(inode := paths.resolve(draft, names), names)
+            return FileContent(self.repository, self._uploader, draft.content(inode.number), inode.size)
 
-        def begin(draft: Draft) -> Iterable[bytes]:
-            inode = paths.resolve(draft, names)
-            if not stat.S_ISREG(inode.mode):
-                raise InvalidError(f"{paths.show(names)} is not a regular file")
-            return file_chunks(self.repository, draft, inode)
+        return await self._read(find, content=True)
 
-        chunks = iter(await self._read(begin, content=True))
-        while chunk := await trio.to_thread.run_sync(next, chunks, b""):
-            yield chunk
+    async def _range(self, path: PathLike, offset: int, length: int | None) -> tuple[FileContent, int, int]:
+        if not isinstance(offset, int) or not isinstance(length, int | None) or (length or 0) < 0:
+            raise InvalidError("offset and length are whole numbers of bytes, and length is not negative")
+        content = await self._content(split_path(path))
+        start = offset if offset >= 0 else max(0, content.size + offset)
+        return content, start, content.size if length is None else min(content.size, start + length)
 
-    async def get(self, path: PathLike) -> bytes:
-        return b"".join([chunk async for chunk in self.stream(path)])
+    @public
+    async def stream(self, path: PathLike, *, offset: int = 0, length: int | None = None) -> AsyncIterator[bytes]:
+        """Yields what `get` returns, a MiB at a time."""
+        content, start, end = await self._range(path, offset, length)
+        for position in range(start, end, CHUNK_SIZE):
+            await trio.lowlevel.checkpoint()
+            yield await content.read(position, min(CHUNK_SIZE, end - position), read_ahead_to=end)
 
+    @public
+    async def get(self, path: PathLike, *, offset: int = 0, length: int | None = None) -> bytes:
+        """A file's bytes, or at most `length` of them from `offset`. A negative offset counts from the end."""
+        return b"".join([chunk async for chunk in self.stream(path, offset=offset, length=length)])
+
+    @overload
+    async def open(self, path: PathLike, mode: BinaryMode) -> AsyncFile[bytes]: ...
+
+    @overload
+    async def open(
+        self,
+        path: PathLike,
+        mode: TextMode = "r",
+        *,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+    ) -> AsyncFile[str]: ...
+
+    @overload
+    async def open(self, path: PathLike, mode: str, **options: str | None) -> AsyncFile[Any]: ...
+
+    @public
+    async def open(self, path: PathLike, mode: str = "r", **options: str | None) -> AsyncFile[Any]:
+        """As the built-in `open`. What is written reaches the volume when the file is closed."""
+        checked = OpenMode(mode, **options)
+        return AsyncFile(await self.open_content(path, checked), checked, self.boundary)
+
+    async def open_content(self, path: PathLike, mode: OpenMode) -> FileContent:
+        """What a file object reads and writes."""
+        names, key = split_path(path), object()
+        if not mode.writes:
+            return await self._content(names)
+        self._check_writable()
+
+        def find(draft: Draft) -> EditedContent:
+            PathEditor(Draft(draft), Numbering(), 0).make_directories(names[:-1])
+            there = _file_to_write(draft, names, mode)
+            if "r" in mode.letters:
+                paths.resolve(draft, names)
+            original = None if "w" in mode.letters else there
+            return EditedContent(
+                self.repository,
+                self._uploader,
+                original,
+                draft.content(original.number) if original else (),
+                partial(check_quota, self.info, 0),
+                partial(self._save, names, mode),
+                partial(self._open_for_writing.pop, key),
+            )
+
+        content = await self._read(find, content=bool(set(mode.letters) & set("ra")))
+        self._open_for_writing[key] = names
+        return content
+
+    async def _save(self, names: Names, mode: OpenMode, content: EditedContent) -> None:
+        def save(draft: Draft) -> None:
+            there = _file_to_write(draft, names, mode)
+            appending_to = (draft.content(there.number) if there else ()) if "a" in mode.letters else None
+            extents, size = content.final(there, appending_to, self._pack)
+            Importer(draft, self._pack, no_progress, self._numbering, time.time_ns()).put_extents(names, extents, size)
+            trio.from_thread.run(self._adopt, content.uploader)
+
+        await self.edit(save)
+
+    async def _adopt(self, other: Uploader) -> None:
+        """Lets the next commit name the packs that an open file has stored."""
+        if other.since_height is not None:
+            async with self._draft_lock:
+                own = self._uploader
+                own.stored |= other.stored
+                own.since_height = min(
+                    height for height in (own.since_height, other.since_height) if height is not None
+                )
+
+    @public
     async def download(self, path: PathLike, local: PathLike, *, progress: Progress = no_progress) -> None:
         """Copies a file or tree to `local`. A directory is merged into one that is there."""
         report = cancellable(progress)
@@ -208,30 +344,82 @@ class Volume:
 
         await self._read(export, content=True)
 
+    @public
     async def stat(self, path: PathLike) -> Entry:
         names = split_path(path)
         return Entry.of(names, await self._read(lambda draft: paths.resolve(draft, names)))
 
+    @public
     async def list(self, path: PathLike = "", *, recursive: bool = False) -> builtins.list[Entry]:
         """What a directory holds, by name; for anything else, its own entry."""
         names = split_path(path)
         return await self._read(lambda draft: [Entry.of(*item) for item in paths.listing(draft, names, recursive)])
 
-    async def remove(self, path: PathLike, *, recursive: bool = False) -> None:
+    @public
+    async def exists(self, path: PathLike) -> bool:
         names = split_path(path)
-        if not names:
-            raise InvalidError("the volume's root cannot be removed; name something in it")
+        return await self._read(lambda draft: paths.find(draft, names)) is not None
 
-        def remove(draft: Draft) -> None:
-            inode = paths.resolve(draft, names)
-            if not recursive and inode.is_directory and any(draft.children(inode.number)):
-                raise ConflictError(f"{paths.show(names)} is a directory that is not empty; remove it recursively (-r)")
-            paths.remove_tree(draft, paths.resolve(draft, names[:-1]), names[-1], time.time_ns())
+    @public
+    async def walk(self, path: PathLike = "") -> AsyncIterator[tuple[str, builtins.list[str], builtins.list[str]]]:
+        """As `os.walk`: each directory's path, its subdirectories' names, which may be pruned, and its other names."""
+        if not (top := await self.stat(path)).is_directory:
+            raise not_directory_error(split_path(path))
+        pending = [top.path]
+        while pending:
+            directory = pending.pop()
+            entries = await self.list(directory)
+            subdirectories = [entry.name for entry in entries if entry.is_directory]
+            yield directory, subdirectories, [entry.name for entry in entries if not entry.is_directory]
+            pending += [os.path.join(directory, name) for name in reversed(subdirectories)]
 
-        await self.edit(remove)
+    @public
+    async def glob(self, pattern: PathLike) -> builtins.list[str]:
+        """The paths that match, sorted. `*`, `?` and `[a-z]` match within a name, and `**` any depth of directories."""
+        return await self._read(lambda draft: glob(draft, pattern))
 
+    @public
+    async def mkdir(self, path: PathLike, *, parents: bool = False, exist_ok: bool = False) -> None:
+        await self._edit_paths(lambda editor: editor.mkdir(split_path(path), parents, exist_ok))
+
+    @public
+    async def rename(self, source: PathLike, target: PathLike) -> None:
+        """As `os.replace`, but it makes the directories above `target`."""
+        await self._edit_paths(lambda editor: editor.rename(split_path(source), split_path(target)))
+
+    @public
+    async def copy(self, source: PathLike, target: PathLike) -> None:
+        """Copies a file or tree without moving its data. Files are replaced, and directories merged."""
+        await self._edit_paths(lambda editor: editor.copy(split_path(source), split_path(target)))
+
+    @public
+    async def remove(self, path: PathLike, *, recursive: bool = False) -> None:
+        await self._edit_paths(lambda editor: editor.remove(split_path(path), recursive))
+
+    @public
+    async def discard(self) -> None:
+        """Drops the uncommitted changes. Files that are still open keep theirs."""
+        async with self._changing, self._draft_lock:
+            self._start_from(self._base)
+
+    @public
+    async def refresh(self) -> Committed:
+        """Moves on to the latest commit, to see what others have written."""
+        async with self._changing:
+            if self.has_changes:
+                raise ConflictError("the volume has uncommitted changes; commit or discard them first")
+            latest = await catch_up(self.repository)
+            if latest != self._base:
+                async with self._draft_lock:
+                    self._start_from(latest)
+            return self.head
+
+    @public
     async def commit(self, message: str = "") -> Committed:
-        """Publishes the changes, merged with any that others made, and moves on to the latest commit."""
+        """Publishes the changes, merged with any that others made, and moves on to the latest commit.
+
+        A file that is still open for writing is left for the commit after it is closed.
+        """
         async with self._changing, self._draft_lock:
             await self._send_data()
             self._start_from((await self._publisher.publish(self._uploader, check_message(message))).commit)
@@ -239,15 +427,26 @@ class Volume:
                 self._start_from(await catch_up(self.repository))
             return self.head
 
+    @public
     async def compact(self, *, progress: Progress = no_progress) -> Compaction:
-        """Commits the live bytes of sparse packs anew, if enough is to be gained. No file changes."""
+        """Repacks the live bytes of mostly unused packs, if that frees enough space. No file changes."""
         return await compact(self.repository, progress)
 
+    @public
     async def rebalance(self, *, progress: Progress = no_progress) -> Rebalancing:
         return await rebalance(self.repository, progress)
 
+    @public
     async def verify(self, *, repair: bool = False, progress: Progress = no_progress) -> Verification:
         return await verify(self.repository, repair, progress)
+
+
+def _file_to_write(draft: Draft, names: Names, mode: OpenMode) -> Inode | None:
+    if there := paths.find(draft, names):
+        if "x" in mode.letters:
+            raise exists_error(names)
+        check_regular(there, names)
+    return there
 
 
 def source_chunks(source: Source) -> Iterable[bytes]:

@@ -35,7 +35,7 @@ from cbfs.text import printable
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
 from cbfs.transport.server import bind, serve
-from cbfs.volume.client import Client
+from cbfs.volume.client import Client, open_client
 from cbfs_runner.executor import Executor, Rules
 from cbfs_runner.job_access import JobAccess
 from cbfs_runner.runner import Runner
@@ -135,7 +135,7 @@ class RunnerOperator(Member):
             home, certificate = self._own_home(), Certificate.load_or_create(self.directory / "tls.pem")
             with bind(*configuration.listen) as udp:
                 endpoint = Endpoint(configuration.advertise, udp.getsockname()[1], certificate.fingerprint)
-                async with Client.connect(self.ledgers, identity) as client, background_tasks() as nursery:
+                async with open_client(self.ledgers, identity) as client, background_tasks() as nursery:
                     access = JobAccess(client.ledger, ReleaseClient(nursery, client, wallet), wallet)
                     mounts = RunnerMounts(home, client.ledger, access)
                     executor = Executor(access, rules, mounts.attach)

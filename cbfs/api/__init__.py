@@ -1,0 +1,1 @@
+"""The ways into the library: connecting, the blocking classes, and the fsspec filesystem."""

@@ -1,0 +1,318 @@
+"""The fsspec filesystem `cbfs://VOLUME/PATH`, through which pandas, pyarrow and others read and write volumes.
+
+Each operation starts from the latest commit. One that writes makes one commit in each volume, or none if it fails.
+"""
+
+import errno
+import os
+import stat
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from datetime import UTC, datetime
+from functools import wraps
+from glob import has_magic
+from typing import IO, Any
+
+try:
+    from fsspec import AbstractFileSystem
+    from fsspec.transaction import Transaction
+except ImportError:
+    raise ImportError("cbfs:// URLs need the fsspec extra: pip install 'cbfs[fsspec]'") from None
+
+from cbfs.api.blocking import BlockingClient, BlockingVolume
+from cbfs.api.connect import HomePath, connect
+from cbfs.builtin_errors import with_builtin_base
+from cbfs.chain.records import VolumeStatus
+from cbfs.errors import ConflictError, IntegrityError, InvalidError, NotFoundError
+from cbfs.home.layout import Home
+from cbfs.volume.volume import Entry
+
+Info = dict[str, Any]
+
+
+class _Operation(threading.local):
+    """The call that this thread is in, however deeply fsspec's methods nest."""
+
+    volumes: dict[str, BlockingVolume] | None = None
+    writes = False
+
+
+class _Connection:
+    """Reads have volume objects of their own, so that they neither wait for a write nor see half of one."""
+
+    def __init__(self, home: Home) -> None:
+        self.client: BlockingClient = connect(home.path)
+        self.operation = _Operation()
+        self.write_lock = threading.RLock()
+        self.in_transaction: dict[str, BlockingVolume] = {}
+        self._opened: dict[tuple[str, bool], BlockingVolume] = {}
+
+    def latest(self, name: str, writes: bool) -> BlockingVolume:
+        if volume := self._opened.get((name, writes)):
+            # The volume may have been deleted, or made again under the same name.
+            with suppress(NotFoundError, IntegrityError):
+                volume.refresh()
+                return volume
+        volume = self._opened[name, writes] = self.client.open(name, read_only=not writes)
+        return volume
+
+
+def _end(volumes: dict[str, BlockingVolume], commit: bool) -> None:
+    try:
+        for volume in volumes.values():
+            if commit and volume.has_changes:
+                volume.commit()
+    finally:
+        while volumes:
+            if (volume := volumes.popitem()[1]).has_changes:
+                volume.discard()
+
+
+class _Transaction(Transaction):  # type: ignore[misc]
+    def complete(self, commit: bool = True) -> None:
+        """Files that are still open are closed, and share the transaction's fate."""
+        filesystem, connection, is_whole = self.fs, self.fs.connection, False
+        try:
+            for file in self.files if commit else ():
+                file.close()
+            is_whole = commit
+        finally:
+            while self.files:
+                (file := self.files.pop()).raw_file.discard()
+                file.close()
+            with connection.write_lock:
+                filesystem._intrans, filesystem._transaction = False, None
+                _end(connection.in_transaction, is_whole)
+
+
+def _operation(method: Callable[..., Any], *, writes: bool = False) -> Callable[..., Any]:
+    @wraps(method)
+    def call(self: "CbfsFileSystem", /, *args: Any, **kwargs: Any) -> Any:
+        with self._operating(writes):
+            return method(self, *args, **kwargs)
+
+    return call
+
+
+def _writing(method: Callable[..., Any]) -> Callable[..., Any]:
+    return _operation(method, writes=True)
+
+
+def _info(volume: str, entry: Entry) -> Info:
+    kinds = {stat.S_IFDIR: "directory", stat.S_IFREG: "file"}
+    return {
+        "name": f"{volume}/{entry.path}".rstrip("/"),
+        "type": kinds.get(stat.S_IFMT(entry.mode), "other"),
+        "size": entry.size,
+        "mtime": entry.mtime_ns / 1e9,
+        "mode": entry.mode,
+        "islink": stat.S_ISLNK(entry.mode),
+        "ino": entry.inode,
+    }
+
+
+def _raise_unless_missing(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError):
+        raise error
+
+
+class CbfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
+    """`home` is a `CBFS_HOME`. The connection is made on first use, and again in a process that was forked."""
+
+    protocol = "cbfs"
+    transaction_type = _Transaction
+
+    def __init__(self, home: HomePath = None, **options: Any) -> None:
+        super().__init__(**options)
+        self._home = home
+        self._connections: dict[tuple[int, str | None], _Connection] = {}
+
+    @classmethod
+    def _strip_protocol(cls, path: Any) -> Any:
+        stripped = super()._strip_protocol(path)
+        return stripped if isinstance(stripped, list) else stripped.lstrip("/")
+
+    @property
+    def connection(self) -> _Connection:
+        # fsspec caches instances, so one can outlive a change of the variable.
+        key = os.getpid(), None if self._home else os.environ.get("CBFS_HOME")
+        return self._connections.get(key) or self._connections.setdefault(key, _Connection(Home(self._home)))
+
+    @contextmanager
+    def _operating(self, writes: bool) -> Iterator[None]:
+        connection = self.connection
+        operation = connection.operation
+        outer = operation.volumes, operation.writes
+        if operation.volumes is not None and (operation.writes or not writes):
+            yield
+            return
+        with connection.write_lock if writes or self._intrans else nullcontext():
+            is_deferred, has_succeeded = self._intrans, False
+            volumes = connection.in_transaction if is_deferred else {}
+            operation.volumes, operation.writes = volumes, writes or is_deferred
+            try:
+                yield
+                has_succeeded = True
+            finally:
+                operation.volumes, operation.writes = outer
+                if not is_deferred:
+                    _end(volumes, has_succeeded)
+
+    def _locate(self, path: str) -> tuple[BlockingVolume, str]:
+        """The volume as this operation has it, and the path inside."""
+        name, _, inside = self._strip_protocol(path).partition("/")
+        if not name:
+            raise with_builtin_base(InvalidError("a path starts with a volume's name, as in cbfs://workspace/file"))
+        operation = self.connection.operation
+        assert operation.volumes is not None
+        if name not in operation.volumes:
+            operation.volumes[name] = self.connection.latest(name, operation.writes)
+        return operation.volumes[name], inside
+
+    @_operation
+    def info(self, path: str, **_: Any) -> Info:
+        if not self._strip_protocol(path):
+            return {"name": "", "type": "directory", "size": 0}
+        volume, inside = self._locate(path)
+        return _info(volume.info.volume_name, volume.stat(inside))
+
+    @_operation
+    def ls(self, path: str, detail: bool = True, **_: Any) -> list[Info] | list[str]:
+        if self._strip_protocol(path):
+            volume, inside = self._locate(path)
+            found = [_info(volume.info.volume_name, entry) for entry in volume.list(inside)]
+        else:
+            live = (each for each in self.connection.client.volumes() if each.status < VolumeStatus.DELETED)
+            found = [{"name": each.volume_name, "type": "directory", "size": 0} for each in live]
+        return found if detail else [info["name"] for info in found]
+
+    # fsspec's own versions of these four take any failure, even an outage, to mean that nothing is there.
+
+    def _type(self, path: str) -> str | None:
+        with suppress(FileNotFoundError):
+            return str(self.info(path)["type"])
+        return None
+
+    def exists(self, path: str, **_: Any) -> bool:
+        return self._type(path) is not None
+
+    def isdir(self, path: str) -> bool:
+        return self._type(path) == "directory"
+
+    def isfile(self, path: str) -> bool:
+        return self._type(path) == "file"
+
+    def walk(
+        self, path: str, maxdepth: int | None = None, topdown: bool = True, on_error: Any = None, **options: Any
+    ) -> Any:
+        return super().walk(path, maxdepth, topdown, on_error or _raise_unless_missing, **options)
+
+    def modified(self, path: str) -> datetime:
+        return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
+
+    def cat_file(self, path: str, start: int | None = None, end: int | None = None, **_: Any) -> bytes:
+        with self._open(path, "rb") as file:
+            size = file.seek(0, os.SEEK_END)
+            first, last, _step = slice(start, end).indices(size)
+            file.seek(first)
+            return file.read(max(0, last - first))
+
+    def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **_: Any) -> IO[bytes]:
+        if not (autocommit or self._intrans):
+            raise with_builtin_base(InvalidError("to put off a commit, write inside `with fs.transaction:`"))
+        with self._operating(mode != "rb"):
+            volume, inside = self._locate(path)
+            file: Any = volume.open(inside, mode)
+
+        @contextmanager
+        def saving() -> Iterator[None]:
+            with self._operating(True):
+                if self._locate(path)[0] is not volume:
+                    raise with_builtin_base(ConflictError(f"the volume of {path} was replaced while it was open"))
+                yield
+
+        file.raw_file.while_saving = saving
+        if not autocommit and mode.startswith("r") and "+" in mode:
+            self.transaction.files.append(file)
+        return file  # type: ignore[no-any-return]
+
+    @_writing
+    def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **_: Any) -> None:
+        with self._open(path, "xb" if mode == "create" else "wb") as file:
+            file.write(value)
+
+    @_writing
+    def mkdir(self, path: str, create_parents: bool = True, **_: Any) -> None:
+        volume, inside = self._locate(path)
+        volume.mkdir(inside, parents=create_parents)
+
+    @_writing
+    def makedirs(self, path: str, exist_ok: bool = False) -> None:
+        volume, inside = self._locate(path)
+        volume.mkdir(inside, parents=True, exist_ok=exist_ok)
+
+    @_writing
+    def rmdir(self, path: str) -> None:
+        if self.info(path)["type"] != "directory":
+            raise with_builtin_base(ConflictError(f"{path} is not a directory").with_errno(errno.ENOTDIR))
+        self.rm_file(path)
+
+    @_writing
+    def rm_file(self, path: str) -> None:
+        volume, inside = self._locate(path)
+        volume.remove(inside)
+
+    @_writing
+    def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
+        if recursive and maxdepth is None:
+            for each in reversed(self.expand_path(path)):
+                volume, inside = self._locate(each)
+                volume.remove(inside, recursive=True)
+        else:
+            super().rm(path, recursive, maxdepth)
+
+    @_writing
+    def cp_file(self, path1: str, path2: str, **_: Any) -> None:
+        (source, inside), (target, destination) = self._locate(path1), self._locate(path2)
+        if (entry := source.stat(inside)).is_directory:
+            target.mkdir(destination, parents=True, exist_ok=True)
+        elif source is target:
+            target.copy(inside, destination)
+        else:
+            target.put(destination, source.stream(inside), mode=entry.mode, mtime_ns=entry.mtime_ns)
+
+    @_writing
+    def copy(self, path1: Any, path2: Any, *args: Any, on_error: str | None = None, **options: Any) -> None:
+        """Nothing vanishes during an operation, so a missing path is the caller's mistake and is not skipped."""
+        super().copy(path1, path2, *args, on_error=on_error or "raise", **options)
+
+    @_writing
+    def mv(self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any) -> None:
+        is_plain = isinstance(path1, str) and isinstance(path2, str) and maxdepth is None and not has_magic(path1)
+        if is_plain and not path2.endswith("/") and not self.isdir(path2):
+            (source, inside), (target, destination) = self._locate(path1), self._locate(path2)
+            if source is target:
+                return source.rename(inside, destination)
+        if path1 != path2:
+            sources = self.expand_path(path1, recursive=recursive, maxdepth=maxdepth)
+            self.copy(path1, path2, recursive=recursive, maxdepth=maxdepth)
+            for each in reversed(sources):
+                self.rm_file(each)
+            # Volumes are committed in this order, and between two commits the files must be in at least one.
+            volumes = self.connection.operation.volumes or {}
+            for name in {each.partition("/")[0] for each in sources}:
+                volumes[name] = volumes.pop(name)
+        return None
+
+    find = _operation(AbstractFileSystem.find)
+    glob = _operation(AbstractFileSystem.glob)
+    du = _operation(AbstractFileSystem.du)
+    expand_path = _operation(AbstractFileSystem.expand_path)
+    cat = _operation(AbstractFileSystem.cat)
+    cat_ranges = _operation(AbstractFileSystem.cat_ranges)
+    get = _operation(AbstractFileSystem.get)
+    get_file = _operation(AbstractFileSystem.get_file)
+    put = _writing(AbstractFileSystem.put)
+    put_file = _writing(AbstractFileSystem.put_file)
+    pipe = _writing(AbstractFileSystem.pipe)
