@@ -1,4 +1,4 @@
-"""The local agent: it signs for this user's processes, and replaces or revokes the delegation."""
+"""The key agent: it signs for this user's processes, and replaces or revokes the delegation."""
 
 import os
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from cbfs.local.streams import Operation
 from cbss_agent.keystore import Keystore
 
 
-class _Following:
+class _CurrentIdentity:
     def __init__(self, current: Callable[[], Identity]) -> None:
         self._current = current
 
@@ -42,21 +42,14 @@ class Agent:
         self._changing = trio.Lock()
 
     def operations(self) -> dict[str, Operation]:
-        signing = {
-            method: partial(agent_protocol.answer, self.credentials, method) for method in agent_protocol.METHODS
-        }
-        return {
-            **signing,
-            "status": self._status,
-            "login": self._login,
-            "rotate": self._rotate,
-            "revoke": self._revoke,
-        }
+        signing = {name: partial(agent_protocol.answer, self.credentials, name) for name in agent_protocol.METHODS}
+        own = {"status": self._status, "login": self._login, "rotate": self._rotate, "revoke": self._revoke}
+        return {**signing, **own}
 
     @property
     def credentials(self) -> Credentials:
-        """For the agent's own work. They follow each change of the delegation."""
-        return cast(Credentials, _Following(self._current))
+        """Credentials for the agent's own work, which always use the current delegation."""
+        return cast(Credentials, _CurrentIdentity(self._current))
 
     def _current(self) -> Identity:
         if self._identity is None:
@@ -67,11 +60,7 @@ class Agent:
         report: Message = {"account": str(self._wallet.address), "state": "revoked", "pid": os.getpid()}
         if identity := self._identity:
             terms = identity.cert.terms
-            report |= {
-                "key": str(terms.cbfs_public_key),
-                "expires_at_ms": terms.expires_at_ms,
-                "network": terms.network,
-            }
+            report.update(key=str(terms.cbfs_public_key), expires_at_ms=terms.expires_at_ms, network=terms.network)
             try:
                 summary = await LedgerClient(self._https, identity).me()
                 report |= {"state": "valid", "balance": summary.account.balance, "volumes": summary.volumes}

@@ -28,13 +28,12 @@ class Keystore:
         self._files.write(WALLET_FILE, wallet or Wallet.random())
 
     def wallet(self) -> Wallet:
-        secret = self._files.read(WALLET_FILE)
-        if secret is None:
+        if (secret := self._files.read(WALLET_FILE)) is None:
             raise NotFoundError(f"{self._directory / WALLET_FILE} is missing; restore it from your backup")
         return Wallet(secret)
 
     def delegated_key(self) -> SigningKey | None:
-        """None after a revocation, until the next login."""
+        """Returns None after a revocation, until the next login."""
         secret = self._files.read(DELEGATED_KEY_FILE)
         return None if secret is None else SigningKey(secret)
 

@@ -1,4 +1,4 @@
-"""Moving a ledger to the next version of its rules."""
+"""Switches a ledger to the next version of its rules, and converts the rows that need it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,7 +10,7 @@ from ledger.position import position, save_position
 from ledger.rules import pruning, quotas
 
 _CONVERSIONS: dict[int, tuple[Callable[[Context], None], ...]] = {
-    rule_versions.BOUNDED: (quotas.exempt_existing_bytes, pruning.start),
+    rule_versions.BOUNDED: (quotas.exempt_existing_bytes, pruning.start)
 }
 
 

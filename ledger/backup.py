@@ -1,4 +1,4 @@
-"""A copy of a running ledger that stands alone, with a local log that starts where its state does."""
+"""Makes a self-contained copy of a running ledger: its state, and an empty local log that continues from there."""
 
 import tempfile
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ from ledger.rules import servers
 
 
 def back_up(directory: Path, destination: Path, extra_files: Iterable[Path] = ()) -> int:
-    """Returns the last entry that the copy has. The genesis is written last, so only a whole copy can be served."""
+    """Returns the copy's last log index. The genesis file is written last, so a partial copy cannot be served."""
     if not (directory / "state").exists():
         raise NotFoundError("no ledger is kept here; run this where one of its servers is")
     if destination.exists() and any(destination.iterdir()):
@@ -30,7 +30,7 @@ def back_up(directory: Path, destination: Path, extra_files: Iterable[Path] = ()
         with closing(Database(destination / "state")) as copy, closing(LocalLog(destination / "log")) as log:
             checkpoints.restore(copy, file)
             with copy.writing() as state:
-                # Or the copy would send its clients to the servers of the ledger that it replaces.
+                # Otherwise the copy would send its clients to the servers of the ledger that it replaces.
                 servers.forget_all(state)
             log.begin_at(index)
     for path in (*filter(Path.exists, extra_files), *(directory / name for name in replication.FILE_NAMES)):

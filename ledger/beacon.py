@@ -1,4 +1,4 @@
-"""The key that signs the beacon. The first one to be used is the only one that is ever accepted."""
+"""The key that signs the randomness beacon. The first key to be used is pinned, and no other is accepted."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""How a `/ras/*` request reaches its rule: who signed it, and that a mutation is used once."""
+"""Routes a request to its rule, after checking its signature and that a mutation is not a replay."""
 
 import enum
 import re
@@ -6,11 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, get_type_hints
 
 from cbfs.auth.envelope import SignedRequest
-from cbfs.chain.records import (
-    Delegate,
-    StorageCommitment,
-    Visibility,
-)
+from cbfs.chain.records import Delegate, StorageCommitment, Visibility
 from cbfs.codec import Format
 from cbfs.errors import AuthError, CapacityError, InvalidError
 from cbfs.ids import Address, VolumeId
@@ -22,13 +18,13 @@ from ledger.rules import accounts, delegations, volumes
 T = TypeVar("T")
 
 MAX_BODY_SIZE = 16 * 2**20
-"""Of a mutation that lists objects."""
+"""The limit for a mutation that lists objects."""
 
 MAX_MUTATION_SIZE = 64 * 1024
 MAX_QUERY_SIZE = 2**20
 """Most queries are answered in the event loop, and their work grows with the ids that they list."""
 
-_LONGEST_PATH = 512
+_MAX_PATH_LENGTH = 512
 
 
 class Access(enum.Enum):
@@ -62,7 +58,7 @@ class Call:
 
     @property
     def as_member(self) -> Context:
-        """For state that any member may read."""
+        """Returns the context once the caller is known to have an account, for state that any member may read."""
         accounts.member(self.context, self.wallet)
         return self.context
 
@@ -92,24 +88,24 @@ class Route:
     access: Access
     answer: Format[Any]
     rule: Callable[[Call], Any]
-    largest_body: int
-    is_upkeep: bool
-    """It may take long, and nobody is waiting for it, so it must not hold up other requests."""
+    max_body_size: int
+    is_background: bool
+    """Marks a slow background query from a relay, which runs in its own thread so as not to delay other requests."""
 
     def run(self, context: Context, path: str, request: SignedRequest | None) -> bytes:
-        # A mutation is logged whole, even what its rule does not read.
+        # A mutation is logged whole, including bytes that its rule ignores, so its size is limited.
         if request and context.refuses_from(rule_versions.BOUNDED):
-            if len(request.body) > self.largest_body:
-                raise CapacityError(f"the request's body is larger than {self.largest_body} bytes")
-            if len(path) > _LONGEST_PATH:
-                raise InvalidError(f"a request's path is at most {_LONGEST_PATH} characters")
+            if len(request.body) > self.max_body_size:
+                raise CapacityError(f"the request's body is larger than {self.max_body_size} bytes")
+            if len(path) > _MAX_PATH_LENGTH:
+                raise InvalidError(f"a request's path is at most {_MAX_PATH_LENGTH} characters")
         match = self.pattern.fullmatch(path)
         caller = delegations.authenticate(context, request) if request else None
         call = Call(context, match.groupdict() if match else {}, request, caller)
         if self.access is Access.CHALLENGED_MUTATION and not call.request.summary.challenged:
             raise AuthError("this request needs a challenge from /ras/challenge")
         if self.access is not Access.QUERY:
-            delegations.spend(context, call.caller, call.request)
+            delegations.consume_nonce(context, call.caller, call.request)
         return self.answer.dump(self.rule(call))
 
 
@@ -117,25 +113,16 @@ ROUTES: list[Route] = []
 
 
 def route(
-    signature: str, access: Access = Access.QUERY, *, lists_objects: bool = False, is_upkeep: bool = False
+    signature: str, access: Access = Access.QUERY, *, lists_objects: bool = False, is_background: bool = False
 ) -> Callable[[Callable[[Call], T]], Callable[[Call], T]]:
     """Registers a rule. Its return annotation is the format of its answer."""
-    largest_body = MAX_QUERY_SIZE if access is Access.QUERY else MAX_BODY_SIZE if lists_objects else MAX_MUTATION_SIZE
+    max_body_size = MAX_QUERY_SIZE if access is Access.QUERY else MAX_BODY_SIZE if lists_objects else MAX_MUTATION_SIZE
 
     def register(rule: Callable[[Call], T]) -> Callable[[Call], T]:
         method, path = signature.split()
         pattern = re.sub(r"\{(\w+)\}", r"(?P<\1>[^/]+)", path).replace("<number>[^/]+", "<number>[0-9]{1,18}")
-        ROUTES.append(
-            Route(
-                method,
-                re.compile(pattern),
-                access,
-                Format[Any](get_type_hints(rule, include_extras=True)["return"]),
-                rule,
-                largest_body,
-                is_upkeep,
-            )
-        )
+        answer = Format[Any](get_type_hints(rule, include_extras=True)["return"])
+        ROUTES.append(Route(method, re.compile(pattern), access, answer, rule, max_body_size, is_background))
         return rule
 
     return register

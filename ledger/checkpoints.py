@@ -1,4 +1,4 @@
-"""The whole state as a stream, for a server that is new or has fallen behind the log."""
+"""Writes and restores the whole state as a stream, for a server that is new or has fallen behind the log."""
 
 import os
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ def write(state: Transaction, file: IO[bytes]) -> None:
 
 
 def restore(database: Database, file: IO[bytes]) -> None:
-    """Replaces the state, or leaves it alone if the stream is not whole or follows rules that this release lacks."""
+    """Replaces the state, unless the stream is truncated or damaged, or uses rules that this release lacks."""
     start, end = file.tell(), file.seek(0, os.SEEK_END)
     file.seek(start)
     with database.writing() as state:
@@ -42,7 +42,7 @@ def restore(database: Database, file: IO[bytes]) -> None:
             cursor.delete()
         while len(head := file.read(4)) == len(_END) and head != _END:
             key_size, value_size = int.from_bytes(head), int.from_bytes(file.read(4))
-            # `read` sets aside all that it is asked for, however little is there.
+            # `read` allocates the size that it is asked for, so a corrupt size must be caught first.
             if not 0 < key_size < 512 or key_size + value_size > end - file.tell():
                 break
             state.put(file.read(key_size), file.read(value_size))

@@ -1,4 +1,4 @@
-"""All that a rule may read: the tables, the genesis, and the block's height and time."""
+"""The inputs of a rule: the tables, the genesis, and the block's height and time. A rule reads nothing else."""
 
 from collections.abc import Callable
 
@@ -14,8 +14,8 @@ from ledger import rule_versions
 
 
 def _no_round() -> tuple[int, G1Bytes]:
-    # In a batch, a later transaction could undo an earlier one's draw, and so try again until it liked it.
-    raise InvalidError("an instruction that draws lots must be sent on its own")
+    # In a batch, a later transaction could abort an earlier one's draw, so the sender could retry for a better one.
+    raise InvalidError("an instruction that uses randomness must be sent on its own")
 
 
 @immutable
@@ -28,17 +28,17 @@ class Context:
     governor: Address | None = None
     rules: int = rule_versions.NEWEST
     is_proposed: bool = False
-    """The entry is not in the log yet, so this server alone is judging it."""
+    """True while the entry is not in the log yet, and only this server is checking it."""
     round: Callable[[], tuple[int, G1Bytes]] = _no_round
-    """The entry's index, and the beacon's signature of it."""
+    """Returns the entry's index, and the beacon's signature of it."""
 
     def refuses_from(self, version: int) -> bool:
-        """Whether a refusal that came with `version` applies.
+        """Whether a validation check that was added in `version` applies to this entry.
 
         A refused entry leaves no trace, so a server applies it to new entries even before the version is activated.
         """
         return self.is_proposed or self.rules >= version
 
     def seed(self) -> Digest:
-        """Randomness that no sender could know before its entry had a place in the log."""
+        """Returns randomness that no sender could know before its entry had an index in the log."""
         return keccak256(self.round()[1])

@@ -1,4 +1,4 @@
-"""What a ledger starts from. It is kept as JSON, so that a later release can add parameters."""
+"""A ledger's initial network, parameters and balances. They are stored as JSON, so that parameters can be added."""
 
 import dataclasses
 import json
@@ -22,7 +22,7 @@ class Genesis:
 
     @property
     def governor(self) -> Address | None:
-        """The account that began with the most tokens stands in for the chain's governance."""
+        """The account with the largest genesis balance, which has the powers of the chain's governance."""
         return max(self.balances, key=lambda address: (self.balances[address], address), default=None)
 
     def save(self, path: Path) -> None:

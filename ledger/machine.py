@@ -29,11 +29,11 @@ def initialise(state: State, genesis: Genesis) -> None:
 
 
 def authenticate(context: Context, payload: Payload) -> None:
-    """Refuses what no member has signed, and what has been applied before. It only reads, and `apply` checks again."""
+    """Rejects replays, and payloads that no member signed, before they queue. `apply` checks them again."""
     if isinstance(payload, SignedRequest):
         delegations.check_unused(context, delegations.authenticate(context, payload), payload)
     elif isinstance(payload, WalletTransaction | TransactionBatch):
-        # A batch stops at its first fault, so the rest are reached only behind a member's own transaction.
+        # A batch stops at its first failure, so only its first transaction needs to be checked here.
         for encoded in payload.encoded[:1] if isinstance(payload, TransactionBatch) else [payload.encoded]:
             transaction = Transaction.decode(encoded)
             transaction.verify(context.network.chain_id)
@@ -49,9 +49,8 @@ def apply(state: State, genesis: Genesis, entry: Entry, *, is_proposed: bool = F
     if isinstance(payload, TransactionBatch):
         digests = tuple(_apply_transaction(context, encoded) for encoded in payload.encoded)
         return Format[tuple[Digest, ...]](tuple[Digest, ...]).dump(digests)
-    context = replace(
-        context, round=cache(partial(beacon.checked_round, state, genesis.network.chain_id, index, entry.beacon))
-    )
+    checked_round = partial(beacon.checked_round, state, genesis.network.chain_id, index, entry.beacon)
+    context = replace(context, round=cache(checked_round))
     if isinstance(payload, WalletTransaction):
         return Format[Digest](Digest).dump(_apply_transaction(context, payload.encoded))
     if isinstance(payload, SignedRequest):

@@ -1,4 +1,4 @@
-"""Cycles and Cells, and the basefee of each. A ledger whose least basefee is zero charges nothing."""
+"""Charges transactions for computation (Cycles) and data (Cells). With a `min_basefee` of zero, all are free."""
 
 from dataclasses import replace
 
@@ -15,38 +15,20 @@ from ledger.context import Context
 from ledger.rules import accounts
 from ledger.rules.secrets.versions import SECRETS
 
-_CYCLES = {
-    30: 5000,
-    31: 2000,
-    32: 3000,
-    33: 5000,
-    34: 2000,
-    35: 2000,
-    68: 200_000,
-    69: 80_000,
-    70: 60_000,
-    71: 60_000,
-    72: 150_000,
-    73: 80_000,
-    74: 1_200_000,
-    75: 800_000,
-    76: 600_000,
-    77: 200_000,
-    78: 250_000,
-    79: 250_000,
-    80: 180_000,
-    81: 100_000,
-}
-"""By opcode."""
+_CYCLES = {30: 5000, 31: 2000, 32: 3000, 33: 5000, 34: 2000, 35: 2000}  # entitlements and roles
+_CYCLES |= {68: 200_000, 69: 80_000, 70: 60_000, 71: 60_000, 78: 250_000}  # secrets
+_CYCLES |= {72: 150_000, 73: 80_000, 74: 1_200_000, 77: 200_000, 81: 100_000}  # proxies and their committees
+_CYCLES |= {75: 800_000, 76: 600_000, 79: 250_000, 80: 180_000}  # slashing, receipts and liveness challenges
+"""The cost of each opcode that does not cost `BASE_CYCLES`."""
 
 _LEARNING_RATE = 96
 _BLOCK_CAP_IN_TARGETS = 4
 _BILLION = 10**9
-_HIGHEST_BASEFEE = 2**62
+_MAX_BASEFEE = 2**62
 
 _BASEFEES = Table[Basefees]("basefees", Basefees)
 _FRACTIONS = Table[int]("fee-fraction", U64)
-"""By account and kind of fee: the billionths that are owed, until they make a whole CBY."""
+"""The billionths of a CBY that are owed until they make a whole one, keyed by account and kind of fee."""
 
 
 def cost(context: Context, sender: Address, instruction: Instruction) -> tuple[int, int]:
@@ -66,19 +48,17 @@ def cost(context: Context, sender: Address, instruction: Instruction) -> tuple[i
 
 def adjusted(basefee: int, used: int, target: int, least: int) -> int:
     step = basefee * min(abs(used - target), target) // (target * _LEARNING_RATE)
-    return min(_HIGHEST_BASEFEE, max(least, basefee + step if used > target else basefee - step))
+    return min(_MAX_BASEFEE, max(least, basefee + step if used > target else basefee - step))
 
 
 def basefees(context: Context) -> Basefees:
-    """Blocks that were empty, and so not stored, count too."""
+    """Returns the current block's basefees, adjusted for the empty blocks since the last stored one."""
     parameters, least = context.parameters, context.parameters.min_basefee
     fees = _BASEFEES.get(context.state, b"") or Basefees(context.height, least, least)
     while fees.height < context.height:
-        after = Basefees(
-            fees.height + 1,
-            adjusted(fees.per_cycle, fees.cycles_used, parameters.cycle_target, least),
-            adjusted(fees.per_cell, fees.cells_used, parameters.cell_target, least),
-        )
+        per_cycle = adjusted(fees.per_cycle, fees.cycles_used, parameters.cycle_target, least)
+        per_cell = adjusted(fees.per_cell, fees.cells_used, parameters.cell_target, least)
+        after = Basefees(fees.height + 1, per_cycle, per_cell)
         fees = replace(after, height=context.height) if after == replace(fees, height=after.height) else after
     return fees
 
@@ -109,9 +89,8 @@ def charge(context: Context, payer: Address, cycles: int, cells: int, gas: Gas |
             raise CapacityError("the basefee is above the most that the transaction offers")
         tip += cycles * min(gas.max_priority_fee_per_cycle, gas.max_fee_per_cycle - fees.per_cycle)
         tip += cells * min(gas.max_priority_fee_per_cell, gas.max_fee_per_cell - fees.per_cell)
-    accounts.burn(
-        context, payer, _whole_tokens(context, payer + b"\0", cycles * fees.per_cycle + cells * fees.per_cell)
-    )
+    billionths = cycles * fees.per_cycle + cells * fees.per_cell
+    accounts.burn(context, payer, _whole_tokens(context, payer + b"\0", billionths))
     if tip and context.governor:
         accounts.transfer(context, payer, Transfer(context.governor, _whole_tokens(context, payer + b"\1", tip)))
     _BASEFEES.put(context.state, b"", used)

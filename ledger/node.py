@@ -41,7 +41,7 @@ class _LostRace(Exception):
 
 
 class OutdatedError(UnavailableError):
-    """The ledger's other servers have moved to rules that this one lacks, so it can never go on."""
+    """The other servers have activated rules that this release lacks, so this server must stop."""
 
 
 class LedgerNode:
@@ -59,7 +59,7 @@ class LedgerNode:
         self.genesis = Genesis.parse(genesis_text)
         self.is_shared = not isinstance(log, LocalLog)
         self.is_behind = False
-        """The entries that it lacks have been trimmed, so it needs another server's checkpoint."""
+        """True if entries that this server lacks have been trimmed, so that it needs another server's checkpoint."""
         self._genesis_hash = digest(genesis_text)
         self._state = state
         self._log = log
@@ -72,7 +72,7 @@ class LedgerNode:
         self._outcome: CbfsError | None = None
         self._height_when_cut_off: int | None = None
         self._refused_index: int | None = None
-        """The entry that the log last failed to take. A full log can be read, but nobody can act on it."""
+        """The entry that last failed to append. The height stays stopped even if the log, being full, can be read."""
         with state.writing() as transaction:
             machine.initialise(transaction, self.genesis)
         self._height_at_zero = self.position.height - uptime()
@@ -92,7 +92,7 @@ class LedgerNode:
         uptime: Callable[[], float] | None = None,
         log: Log | None = None,
     ) -> Iterator["LedgerNode"]:
-        """It closes the log. With none given, that is the local one in `directory`.
+        """Opens a node, and closes its log afterwards. The default log is the local one in `directory`.
 
         With no `uptime` given, it uses a `RunningTime`, and `height` must then be read every second.
         """
@@ -138,7 +138,7 @@ class LedgerNode:
             machine.authenticate(context, payload)
 
     def activate_rules(self, version: int) -> None:
-        """Every server of the ledger must have that version: one that does not will stop."""
+        """Activates the rules up to `version`. Any server of the ledger that lacks that version will stop."""
         while (present := self.position.rules) < version:
             # Another server may get there first.
             with suppress(ConflictError):
@@ -161,14 +161,12 @@ class LedgerNode:
             self.is_behind = False
 
     def blocks_until_tick(self) -> int | None:
-        """Servers of a shared log learn the height from one another's entries, so it is never quiet for long."""
+        """Returns when a tick is next due. A shared log needs regular ones, so its servers agree on the height."""
         if self._refused_index is not None:
             return 0
         with self._state.reading() as state:
-            due = [
-                timers.next_due(state),
-                position(state).height + _BLOCKS_BETWEEN_SHARED_ENTRIES if self.is_shared else None,
-            ]
+            keep_alive = position(state).height + _BLOCKS_BETWEEN_SHARED_ENTRIES if self.is_shared else None
+            due = timers.next_due(state), keep_alive
         return min((height - self.height for height in due if height is not None), default=None)
 
     def refresh(self) -> None:
@@ -209,7 +207,9 @@ class LedgerNode:
                         is_logged = True
                 except _LostRace:
                     if self._catch_up() == last:
-                        raise self._disagreement() from None
+                        raise IntegrityError(
+                            "the ledger's log and state disagree; restore both from a backup"
+                        ) from None
                     continue
                 except CbfsError as error:
                     if is_logged:
@@ -219,7 +219,7 @@ class LedgerNode:
                         ) from None
                     raise
                 self._resume(entry.height)
-                # The entry stands, and the next trim takes these too.
+                # The entry is committed whether or not this trim succeeds, and the next trim catches up.
                 with suppress(CbfsError):
                     self._trimmer.trim_if_due()
                 return answer
@@ -239,9 +239,6 @@ class LedgerNode:
         if self.is_cut_off or height > self.height:
             self._height_at_zero = height - self._uptime()
             self._height_when_cut_off = self._refused_index = None
-
-    def _disagreement(self) -> CbfsError:
-        return IntegrityError("the ledger's log and its state disagree; restore both from a backup")
 
     def _catch_up(self) -> Position:
         """Applies entries that the state lacks: other servers', or its own after a crash between the two writes."""

@@ -1,4 +1,4 @@
-"""How far the state has followed the log, and which rules it has reached."""
+"""The last log entry that the state includes, and the active version of the rules."""
 
 from cbfs.codec import U32, U64, Older
 from cbfs.database import Table, Transaction
@@ -8,7 +8,7 @@ from ledger import rule_versions
 
 @immutable
 class Position:
-    """The last entry applied. Its layout must stay as it is: `rules` is how an older release knows to keep out."""
+    """The last entry applied. Its encoding must not change: an older release reads `rules` to know it must stop."""
 
     index: U64
     height: U64
@@ -35,13 +35,12 @@ def has_position(state: Transaction) -> bool:
 
 
 def save_position(state: Transaction, new: Position) -> None:
-    """The original rules keep the original row, so that their state hashes stay the same.
+    """Under the original rules it writes the original row format, so that their state hashes stay the same.
 
     A release that has only those rules cannot read the newer row, and so stops where it would apply the wrong ones.
     """
     if new.rules == rule_versions.ORIGINAL:
-        Table[_OriginalPosition]("position", _OriginalPosition).put(
-            state, b"", _OriginalPosition(new.index, new.height)
-        )
+        original = Table[_OriginalPosition]("position", _OriginalPosition)
+        original.put(state, b"", _OriginalPosition(new.index, new.height))
     else:
         _POSITION.put(state, b"", new)

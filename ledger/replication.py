@@ -1,4 +1,4 @@
-"""What a ledger's servers give one another. They prove that they are its servers by having its beacon key."""
+"""Copies keys and checkpoints between a ledger's servers, which authenticate by a password from the beacon key."""
 
 import hmac
 import json
@@ -63,7 +63,7 @@ async def fetch_files(directory: Path, peers: Sequence[Endpoint], secret: Secret
 
 
 async def fetch_checkpoint(node: LedgerNode, directory: Path, peers: Locator) -> None:
-    """A server that is itself behind, this one included, refuses to give one."""
+    """Restores the first checkpoint that a peer gives. A server that is itself behind refuses to give one."""
     for peer in peers():
         try:
             with tempfile.TemporaryFile(dir=directory) as file:
@@ -84,7 +84,7 @@ async def fetch_checkpoint(node: LedgerNode, directory: Path, peers: Locator) ->
 
 
 async def compare_servers(directory: Path, servers: Sequence[Endpoint]) -> list[dict[str, Any]]:
-    """They are asked at once, or on a busy ledger they would seldom be found at the same entry."""
+    """Returns each server's state hash. All are asked at once, or on a busy ledger their indices would differ."""
     rows: list[dict[str, Any]] = [{"address": endpoint.address} for endpoint in servers]
 
     async def ask(endpoint: Endpoint, row: dict[str, Any]) -> None:

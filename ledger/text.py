@@ -1,4 +1,4 @@
-"""Text as the rules judge it. Python's own answers change with its version of Unicode, and replicas would part."""
+"""Printable-text checks fixed to one Unicode version. Python's own vary by release, so replicas would diverge."""
 
 from bisect import bisect_right
 
@@ -12,15 +12,14 @@ def _is_printable(character: str) -> bool:
 
 
 def is_acceptable(context: Context, text: str) -> bool:
-    """Whether it is printable. An entry under the original rules was, to the Python that logged it, so it stands."""
+    """Whether the text is printable. Entries logged under the original rules passed then, and are not checked again."""
     return not context.refuses_from(rule_versions.BOUNDED) or all(map(_is_printable, text))
 
 
+def _as_hex(character: str) -> str:
+    return "".join(f"\\x{byte:02x}" for byte in character.encode(errors="surrogateescape"))
+
+
 def escaped(data: bytes) -> str:
-    """One line with no terminal escapes. A byte that cannot be shown appears as `\\xNN`."""
-    return "".join(
-        character
-        if _is_printable(character)
-        else "".join(f"\\x{byte:02x}" for byte in character.encode(errors="surrogateescape"))
-        for character in data.decode(errors="surrogateescape")
-    )
+    """Returns one line with no terminal escapes. A byte that cannot be shown appears as `\\xNN`."""
+    return "".join(each if _is_printable(each) else _as_hex(each) for each in data.decode(errors="surrogateescape"))

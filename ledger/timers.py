@@ -1,4 +1,4 @@
-"""What the ledger does by itself when a height is reached. A server adds a tick to the log when any is due."""
+"""Timers, which run a rule when a height is reached. A server adds a tick to the log when any is due."""
 
 import enum
 from collections.abc import Callable, Mapping
@@ -9,7 +9,7 @@ from ledger.context import Context
 
 _TIMERS = Table[bool]("timer", bool)
 _STARTED = Table[bool]("timers-started", bool)
-_MOST_IN_ONE_TICK = 64
+_MAX_PER_TICK = 64
 
 
 class Timer(enum.IntEnum):
@@ -23,7 +23,7 @@ class Timer(enum.IntEnum):
 
 
 Handler = Callable[[Context, bytes], None]
-"""It may not raise: the tick would be refused, and every later one too."""
+"""A handler must not raise: the tick would be refused, and so would every later one."""
 
 
 def schedule(context: Context, height: int, timer: Timer, subject: bytes = b"") -> None:
@@ -46,6 +46,6 @@ def fire(context: Context, handlers: Mapping[Timer, Handler]) -> None:
         schedule(context, next_multiple(context, context.parameters.rent_epoch), Timer.EPOCH)
         schedule(context, next_multiple(context, context.parameters.por_challenge_interval), Timer.CHALLENGE)
     due = takewhile(lambda item: item[0][:8] <= ordinal(context.height), _TIMERS.scan(context.state))
-    for key, _ in list(islice(due, _MOST_IN_ONE_TICK)):
+    for key, _ in list(islice(due, _MAX_PER_TICK)):
         _TIMERS.delete(context.state, key)
         handlers[Timer(key[8])](context, key[9:])

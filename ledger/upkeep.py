@@ -1,4 +1,4 @@
-"""What a running server does unasked: it fires timers, announces itself, catches up, and activates new rules."""
+"""A ledger server's background work: firing timers, announcing itself, catching up, and activating new rules."""
 
 import logging
 from contextlib import suppress
@@ -31,14 +31,14 @@ async def keep_up(node: LedgerNode, directory: Path, endpoint: Endpoint, peers: 
 
 
 async def _count_running_time(node: LedgerNode) -> None:
-    """Apart from `_advance`, which may wait for the log: a gap between readings of the height is taken for a pause."""
+    """Reads the height every second, since a longer gap counts as a pause. `_advance` cannot: it may block."""
     while True:
         _ = node.height
         await trio.sleep(_PAUSE)
 
 
 async def _activate_newest_rules(node: LedgerNode, directory: Path, endpoint: Endpoint) -> None:
-    """Not while a server that has announced itself is older, or cannot be asked, because an older one would stop."""
+    """Waits until every announced server reports the newest rules, because an older one would stop."""
     newest, reported = rule_versions.NEWEST, None
     while node.position.rules < newest:
         with node.reading() as context:

@@ -1,4 +1,4 @@
-"""Decides requests against a cache of the ledger's state, and refuses to when that cache is stale."""
+"""Authorises requests against a cache of the ledger's state, and refuses them while that cache is stale."""
 
 import logging
 from collections.abc import Callable, Hashable
@@ -33,31 +33,32 @@ log = logging.getLogger(__name__)
 K = TypeVar("K")
 T = TypeVar("T")
 
-_FORGOTTEN_AFTER_MS = 120_000
+_EVICT_AFTER_MS = 120_000
 _ABSENT_FOR_MS = 1000
-_MOST_REMEMBERED = 10_000
-_MOST_TOKENS = 1024
+_MAX_CACHED = 10_000
+_MAX_TOKENS = 1024
 _PAGE = 256
 
 
 @dataclass(slots=True)
-class _Known(Generic[T]):
+class _Cached(Generic[T]):
     value: T
     fetched_ms: int
     used_ms: int
 
 
 class Permit(NamedTuple):
-    """A runner's token has an allowance, and an owner's has none."""
+    """The result of a successful authorisation. Only a runner's token has an `allowance`, which limits its writes."""
 
     volume: StorageCommitment
     allowance: Allowance | None = None
 
 
 class Authority:
-    """`elapsed` is a monotonic clock in milliseconds that goes on during sleep: a nap must age the cache.
+    """Checks tokens, and caches the volumes and revocations that the checks need.
 
-    `holds` says whether this relay has anything of a volume. Without a token, no other volume is worth a query.
+    `elapsed` is a monotonic clock in milliseconds that counts time asleep, so that a suspend ages the cache. `holds`
+    says whether this relay stores anything of a volume; if not, a request with no token causes no ledger query.
     """
 
     def __init__(
@@ -75,11 +76,11 @@ class Authority:
         self._clock = clock
         self._elapsed = elapsed
         self._holds = holds
-        self._volumes: dict[VolumeId, _Known[StorageCommitment]] = {}
-        self._revoked: dict[Delegate, _Known[bool]] = {}
-        self._absent_at = Recent[VolumeId, int](_MOST_REMEMBERED)
-        self._owners = Recent[Address, bool](_MOST_REMEMBERED)
-        self._accepted = Recent[bytes, OwnerClaims](_MOST_TOKENS)
+        self._volumes: dict[VolumeId, _Cached[StorageCommitment]] = {}
+        self._revoked: dict[Delegate, _Cached[bool]] = {}
+        self._absent_at = Recent[VolumeId, int](_MAX_CACHED)
+        self._owners = Recent[Address, bool](_MAX_CACHED)
+        self._accepted = Recent[bytes, OwnerClaims](_MAX_TOKENS)
         self._signature_checks = RateLimiter[Hashable](per_second=200, burst=2000)
         self._listings = RateLimiter[Hashable](per_second=1, burst=30)
         self._rechecks = RateLimiter[VolumeId](per_second=2, burst=20)
@@ -124,7 +125,7 @@ class Authority:
         return volume if volume and volume.visibility is Visibility.PUBLIC else None
 
     async def _status(self, claims: OwnerClaims, volume_id: VolumeId) -> TokenStatus:
-        """The ledger is not asked about a token that would be refused whatever it said."""
+        """Looks up a token's volume and revocation, with no ledger query if the token would be refused anyway."""
         terms, known = claims.delegation_cert.terms, self._volumes.get(volume_id)
         delegation.check_terms(terms, self._network, self._clock())
         if claims.volume_id != volume_id:
@@ -134,43 +135,41 @@ class Authority:
             return TokenStatus(self._network, known.value, False, self._parameters.token_clock_skew_ms)
         delegate = Delegate(terms.wallet_address, terms.cbfs_public_key)
         if self._owners.get(terms.wallet_address):
-            sponsor: Hashable | None = terms.wallet_address
+            charged_to: Hashable | None = terms.wallet_address
         else:
-            sponsor = volume_id if known or self._holds(volume_id) else None
-        volume = await self._volume(volume_id, delegate, sponsor)
+            charged_to = volume_id if known or self._holds(volume_id) else None
+        volume = await self._volume(volume_id, delegate, charged_to)
         if revoked := self._revoked.get(delegate):
             revoked.used_ms = self._elapsed()
         return TokenStatus(self._network, volume, bool(revoked and revoked.value), self._parameters.token_clock_skew_ms)
 
     async def _volume(
-        self, volume_id: VolumeId, delegate: Delegate | None, sponsor: Hashable | None
+        self, volume_id: VolumeId, delegate: Delegate | None, charged_to: Hashable | None
     ) -> StorageCommitment | None:
         now, before = self._elapsed(), self._volumes.get(volume_id)
 
-        def is_fresh(entry: _Known[T] | None) -> bool:
+        def is_fresh(entry: _Cached[T] | None) -> bool:
             return entry is not None and now - entry.fetched_ms <= self._parameters.relay_max_staleness_ms
 
         def is_needed() -> bool:
             known = self._volumes.get(volume_id)
             if known is None or not is_fresh(known) or (delegate and not is_fresh(self._revoked.get(delegate))):
                 return True
-            # It may have been undeleted or paid for a moment ago.
-            return known is before and known.value.status is not VolumeStatus.ACTIVE and self._may_recheck(volume_id)
+            # An inactive volume is looked up again: it may have been undeleted or paid for a moment ago.
+            is_inactive = known is before and known.value.status is not VolumeStatus.ACTIVE
+            return is_inactive and self._rechecks.allow(volume_id, trio.current_time())
 
         async def fetch() -> bool:
             await self._fetch(AuthorityQuery((volume_id,), (delegate,) if delegate else ()))
             return volume_id in self._volumes
 
-        await self._lookups.ask((volume_id, delegate), sponsor, is_needed, fetch)
+        await self._lookups.ask((volume_id, delegate), charged_to, is_needed, fetch)
         if known := self._volumes.get(volume_id):
             known.used_ms = now
         return known.value if known else None
 
-    def _may_recheck(self, volume_id: VolumeId) -> bool:
-        return self._rechecks.allow(volume_id, trio.current_time())
-
     async def _fetch(self, query: AuthorityQuery) -> None:
-        # An answer's age counts from the question: a slow answer is an old one.
+        # An entry's age counts from when the query was sent, so a slow answer is not taken for a fresh one.
         asked_ms = self._elapsed()
         view = await self._ledger.authority(query)
         found = {volume.volume_id: volume for volume in view.volumes}
@@ -184,13 +183,12 @@ class Authority:
         for delegate in query.delegates:
             earlier = self._revoked.get(delegate)
             if earlier or self._owners.get(delegate.wallet_address):
-                _remember(
-                    self._revoked, delegate, delegate in view.revoked or bool(earlier and earlier.value), asked_ms
-                )
+                is_revoked = delegate in view.revoked or bool(earlier and earlier.value)
+                _remember(self._revoked, delegate, is_revoked, asked_ms)
 
     async def refresh(self) -> None:
-        """Renews what has been used lately, and forgets the rest so that an idle relay asks nothing."""
-        recently = self._elapsed() - _FORGOTTEN_AFTER_MS
+        """Refreshes the recently used entries and evicts the rest, so that an idle relay makes no queries."""
+        recently = self._elapsed() - _EVICT_AFTER_MS
         self._volumes = {key: known for key, known in self._volumes.items() if known.used_ms > recently}
         self._revoked = {key: known for key, known in self._revoked.items() if known.used_ms > recently}
         volumes, delegates = tuple(self._volumes), tuple(self._revoked)
@@ -201,10 +199,10 @@ class Authority:
             log.warning("the ledger's state could not be refreshed: %s", error)
 
 
-def _remember(table: dict[K, _Known[T]], key: K, value: T, asked_ms: int) -> None:
-    """Answers can cross, and the later question's stands. A full table loses the entry that is longest unused."""
+def _remember(table: dict[K, _Cached[T]], key: K, value: T, asked_ms: int) -> None:
+    """Caches a value unless a later query has already been answered. A full table evicts its least recently used."""
     old = table.get(key)
-    if old is None and len(table) >= _MOST_REMEMBERED:
+    if old is None and len(table) >= _MAX_CACHED:
         del table[min(table, key=lambda each: table[each].used_ms)]
     if old is None or old.fetched_ms <= asked_ms:
-        table[key] = _Known(value, asked_ms, old.used_ms if old else asked_ms)
+        table[key] = _Cached(value, asked_ms, old.used_ms if old else asked_ms)

@@ -1,13 +1,14 @@
-"""What the parts of one running relay share."""
+"""The state that the parts of one running relay share."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import trio
 
 from cbfs.chain.client import LedgerClient
+from cbfs.chain.custody import PointerMark, Survey, SurveyQuery
 from cbfs.chain.parameters import Parameters
 from cbfs.chain.records import StorageCommitment
 from cbfs.chain.requests import AuthorityQuery
@@ -37,13 +38,13 @@ _COUNTERS = {
 }
 
 
-_MOST_REMEMBERED = 16_384
+_MAX_CACHED = 16_384
 
 ObjectKey = tuple[VolumeId, ObjectId]
 
 
 class Doubt(NamedTuple):
-    """Since when a relay has not shown that it has its shard. With `needs_read`, listing it is not enough."""
+    """The height since which a peer has not shown that it has its shard. With `needs_read`, it must serve it."""
 
     since: int
     needs_read: bool
@@ -51,11 +52,13 @@ class Doubt(NamedTuple):
 
 @dataclass(slots=True)
 class RelayContext:
-    """`settled` has the objects that were found in order, oldest look first. Upkeep comes back to them slowly.
+    """A relay's keys, stores and peers, and what upkeep keeps in memory.
 
-    `hinted` has the objects that a peer has asked this relay to look at, of which it may know nothing.
-    `degraded_since` has the height at which this relay first found an object short of a shard.
-    `proven` has the layouts that it has checked against the ledger, and `read_at` when a peer last served a shard.
+    - `reconciled`: objects that needed no work, least recently checked first. Upkeep rechecks a few in each round.
+    - `hinted`: objects that a peer has asked this relay to check, and of which it may have no record.
+    - `degraded_since`: the height at which this relay first found an object to be missing a shard.
+    - `verified_layouts`: layouts that have been checked against the ledger.
+    - `read_at`: the height at which a peer last served its shard to an audit.
     """
 
     keys: RelayKeys
@@ -69,14 +72,14 @@ class RelayContext:
     is_leaving: bool = False
     may_collect: bool = True
     are_records_failing: bool = False
-    settled: dict[VolumeId, dict[ObjectId, None]] = field(default_factory=dict)
+    reconciled: dict[VolumeId, dict[ObjectId, None]] = field(default_factory=dict)
     hinted: dict[VolumeId, set[ObjectId]] = field(default_factory=dict)
     arriving: set[ObjectKey] = field(default_factory=set)
     degraded_since: dict[ObjectKey, int] = field(default_factory=dict)
     doubts: dict[ObjectKey, dict[NodeId, Doubt]] = field(default_factory=dict)
     audits_due: Counter[NodeId] = field(default_factory=Counter)
-    proven: Recent[ObjectKey, ShardLayout] = field(default_factory=lambda: Recent(_MOST_REMEMBERED))
-    read_at: Recent[tuple[VolumeId, ObjectId, NodeId], int] = field(default_factory=lambda: Recent(_MOST_REMEMBERED))
+    verified_layouts: Recent[ObjectKey, ShardLayout] = field(default_factory=lambda: Recent(_MAX_CACHED))
+    read_at: Recent[tuple[VolumeId, ObjectId, NodeId], int] = field(default_factory=lambda: Recent(_MAX_CACHED))
     pacer: Pacer = field(default_factory=Pacer)
     inventory: ShardInventory = field(init=False)
     served: Counter[VolumeId] = field(default_factory=Counter)
@@ -89,11 +92,11 @@ class RelayContext:
         self.inventory = ShardInventory(self.shards, self.records)
 
     async def on_disk(self, action: Callable[..., T], *arguments: object) -> T:
-        """Upkeep has threads of its own, so that it never holds up a client's."""
+        """Runs blocking work in upkeep's own threads, so that it never takes a thread from a client."""
         return await trio.to_thread.run_sync(action, *arguments, limiter=self._threads)
 
     async def when_idle(self, action: Callable[..., T], *arguments: object) -> T:
-        """As `on_disk`, for routine work, which gives way to clients."""
+        """Like `on_disk`, but throttled while clients are being served."""
         async with self.pacer.routine():
             return await self.on_disk(action, *arguments)
 
@@ -101,16 +104,22 @@ class RelayContext:
         return self.shards.has_volume(volume_id) or self.records.has_volume(volume_id)
 
     async def volume(self, volume_id: VolumeId) -> StorageCommitment | None:
-        """As the ledger has it, or else as its owner last signed it."""
+        """Returns the ledger's record of the volume or, failing that, the copy in its owner's signed pointer."""
         view, signed = await self.ledger.authority(AuthorityQuery((volume_id,), ())), self.records.pointer(volume_id)
         return next(iter(view.volumes), signed.pointer.volume if signed else None)
 
-    def unsettle(self, volume_id: VolumeId, object_id: ObjectId) -> None:
-        self.settled.get(volume_id, {}).pop(object_id, None)
+    async def survey(
+        self, volume_id: VolumeId, object_ids: Iterable[ObjectId], pointers: tuple[PointerMark, ...] = ()
+    ) -> Survey:
+        query = SurveyQuery(self.node_id, volume_id, pointers, tuple(object_ids))
+        return await self.ledger.post(Survey, "/ras/survey", query)
+
+    def mark_for_check(self, volume_id: VolumeId, object_id: ObjectId) -> None:
+        self.reconciled.get(volume_id, {}).pop(object_id, None)
 
     def forget(self, volume_id: VolumeId, object_id: ObjectId) -> None:
-        """What is in memory about an object that this relay no longer has."""
-        self.unsettle(volume_id, object_id)
+        """Drops the in-memory state of an object that this relay no longer stores."""
+        self.mark_for_check(volume_id, object_id)
         self.degraded_since.pop((volume_id, object_id), None)
         self.doubts.pop((volume_id, object_id), None)
 
@@ -119,8 +128,8 @@ class RelayContext:
 
     def samples(self) -> Iterator[Sample]:
         yield Sample("cbfs_relay_used_bytes", "Bytes of shards", self.shards.used_bytes)
-        yield Sample("cbfs_relay_capacity_bytes", "The most that it takes", self.shards.capacity_bytes)
+        yield Sample("cbfs_relay_capacity_bytes", "Configured capacity in bytes", self.shards.capacity_bytes)
         yield Sample("cbfs_relay_shards", "Shards held", self.shards.count)
-        yield Sample("cbfs_relay_collecting", "0 while it does not trust the ledger enough to delete", self.may_collect)
+        yield Sample("cbfs_relay_collecting", "0 while deletion waits for accept-ledger", self.may_collect)
         for name, meaning in _COUNTERS.items():
             yield Sample(f"cbfs_relay_{name}", meaning, self.counts[name], "counter")

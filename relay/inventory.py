@@ -1,6 +1,6 @@
-"""What this relay's shard files are, for itself and for its peers. Calls block, and may come from several threads.
+"""Reports which shards this relay has, with their hashes. Calls block, and may come from several threads.
 
-A file is read once, and known by its hash and root until it changes.
+A file is read once. Its hash and Merkle root are then cached until the file changes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,29 +14,29 @@ from cbfs.objects.erasure import MOST_SHARDS
 from cbfs.objects.placement import PlacementRecord
 from cbfs.recent import Recent
 from cbfs.transport.frames import MAX_SHARD_SIZE
-from relay.peer_protocol import LEAST_ANSWERED, KeptShard, Question, Stock, record_hash
+from relay.peer_protocol import MIN_REPORTS, KeptShard, Question, Stock, record_hash
 from relay.records import RecordStore
 from relay.shards import ShardStore
 
 ShardKey = tuple[VolumeId, ObjectId, int]
 
-_MOST_REMEMBERED = 16_384
-_MOST_READ = LEAST_ANSWERED * MAX_SHARD_SIZE
-_LONGEST_ANSWER = MAX_SHARD_SIZE // 2
+_MAX_CACHED = 16_384
+_MAX_BYTES_READ = MIN_REPORTS * MAX_SHARD_SIZE
+_MAX_REPLY_SIZE = MAX_SHARD_SIZE // 2
 
 
 class ShardInventory:
     def __init__(self, shards: ShardStore, records: RecordStore) -> None:
         self.suspects: set[tuple[VolumeId, ObjectId]] = set()
-        """Objects whose shard has just failed to read, whatever the time on its file says."""
+        """Objects whose shard has just failed to read or verify. They are reread even if the file seems unchanged."""
         self._shards = shards
         self._records = records
-        self._known = Recent[ShardKey, tuple[int, KeptShard]](_MOST_REMEMBERED)
+        self._known = Recent[ShardKey, tuple[int, KeptShard]](_MAX_CACHED)
         self._unlisted: set[ShardKey] = set()
 
     @contextmanager
     def unlisted(self, shards: set[ShardKey]) -> Iterator[None]:
-        """No peer is told of these meanwhile, so none drops its own copy on the strength of them."""
+        """Hides these shards from inventories, so that no peer counts on them and drops its own copy."""
         self._unlisted = shards
         try:
             yield
@@ -58,7 +58,7 @@ class ShardInventory:
     def describe(
         self, volume_id: VolumeId, object_id: ObjectId, indices: Sequence[int], *, rereads: bool = False
     ) -> tuple[tuple[KeptShard, ...], int]:
-        """Those of the shards that are here and can be read, and how many bytes it took to find out."""
+        """Returns summaries of those shards that are present and readable, and the number of bytes read."""
         found, read = [], 0
         rereads |= (volume_id, object_id) in self.suspects
         for index in indices:
@@ -83,11 +83,11 @@ class ShardInventory:
         return None
 
     def answer(self, volume_id: VolumeId, questions: Sequence[Question]) -> tuple[tuple[Stock, ...], int]:
-        """It stops early if it has read or said much. Also returns how many bytes it has read."""
+        """Returns reports and the number of bytes read. It stops early at the limit on reads or on reply size."""
         stocks: list[Stock] = []
-        read = said = 0
+        read = reply_size = 0
         for object_id, askers_hash, shard_count, wants_roots, rereads in questions:
-            if len(stocks) >= LEAST_ANSWERED and (read >= _MOST_READ or said >= _LONGEST_ANSWER):
+            if len(stocks) >= MIN_REPORTS and (read >= _MAX_BYTES_READ or reply_size >= _MAX_REPLY_SIZE):
                 break
             indices = range(min(shard_count, MOST_SHARDS))
             listed = [index for index in indices if (volume_id, object_id, index) not in self._unlisted]
@@ -96,5 +96,5 @@ class ShardInventory:
             is_same = record is not None and record_hash(record) == askers_hash
             holding = self._records.holding(volume_id, object_id) if wants_roots else None
             stocks.append(Stock(is_same, None if is_same else record, shards, holding.roots if holding else ()))
-            read, said = read + size, said + len(encode(stocks[-1], Stock))
+            read, reply_size = read + size, reply_size + len(encode(stocks[-1], Stock))
         return tuple(stocks), read

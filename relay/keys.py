@@ -1,4 +1,4 @@
-"""A relay's own keys. They lie unsealed, mode 0600, because a server must start unattended."""
+"""A relay's own keys. They are stored unencrypted, with mode 0600, because a server must start unattended."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from cbfs.relays.protocol import node_id_of
 
 @immutable
 class RelayKeys:
-    """The wallet bonds the stake, the identity key signs handshakes, and the delegated key requests."""
+    """The wallet pays the stake, the identity key signs handshakes, and the delegated key signs ledger requests."""
 
     wallet: Wallet
     identity: SigningKey

@@ -1,4 +1,4 @@
-"""The ledger queries that requests make a relay ask: whom each is charged to, and who waits for whom."""
+"""Rate-limits and coalesces the ledger queries that incoming requests cause."""
 
 from collections.abc import Awaitable, Callable, Hashable
 
@@ -8,7 +8,7 @@ from cbfs.errors import CbfsError, UnavailableError
 from cbfs.rate import RateLimiter
 from cbfs.transport.caller import CALLER
 
-_STRANGERS_AT_ONCE = 2
+_MAX_UNKNOWN_QUERIES = 2
 
 
 def charge(limiter: RateLimiter[Hashable], peer: Hashable, what: str) -> None:
@@ -16,8 +16,8 @@ def charge(limiter: RateLimiter[Hashable], peer: Hashable, what: str) -> None:
         raise _too_many(what)
 
 
-def require_allowance(limiter: RateLimiter[Hashable], peer: Hashable, what: str) -> None:
-    """For a limit on failures, which are charged once they are known."""
+def check_rate(limiter: RateLimiter[Hashable], peer: Hashable, what: str) -> None:
+    """Raises if `peer` is over its limit, but charges nothing. It is for limits that only failures count against."""
     if limiter.seconds_until_allowed(peer, trio.current_time()):
         raise _too_many(what)
 
@@ -27,49 +27,50 @@ def _too_many(what: str) -> UnavailableError:
 
 
 class Lookups:
-    """Requests that need the same answer share one query. No other request waits for it, except a stranger's."""
+    """Requests that need the same answer share a query. Only unknown callers queue behind one another's queries."""
 
     def __init__(self) -> None:
         self._under_way: dict[Hashable, trio.Event] = {}
-        self._strangers = trio.CapacityLimiter(_STRANGERS_AT_ONCE)
+        self._unknown_callers = trio.CapacityLimiter(_MAX_UNKNOWN_QUERIES)
         self._misses = RateLimiter[Hashable](per_second=2, burst=20)
-        self._sponsored = RateLimiter[Hashable](per_second=20, burst=512)
+        self._charged = RateLimiter[Hashable](per_second=20, burst=512)
 
     async def ask(
         self,
         key: Hashable,
-        sponsor: Hashable | None,
+        charged_to: Hashable | None,
         is_needed: Callable[[], bool],
         fetch: Callable[[], Awaitable[bool]],
     ) -> None:
-        """`sponsor` is an account or a volume that this relay already serves. `fetch` says whether it found anything.
+        """Calls `fetch`, which returns whether it found anything, unless a concurrent call makes that needless.
 
-        With no sponsor, the request's address pays, and only for a query that finds nothing.
+        The query counts against the rate of `charged_to`, an account or volume that this relay already serves. If that
+        is None, it counts against the caller's address, and only if it finds nothing.
         """
         while is_needed():
             if (under_way := self._under_way.get(key)) is None:
                 self._under_way[key] = trio.Event()
                 try:
-                    return await self._fetch(sponsor, fetch)
+                    return await self._fetch(charged_to, fetch)
                 finally:
                     self._under_way.pop(key).set()
             await under_way.wait()
         return None
 
-    async def _fetch(self, sponsor: Hashable | None, fetch: Callable[[], Awaitable[bool]]) -> None:
-        if sponsor is not None:
-            require_allowance(self._sponsored, sponsor, "new credentials for one account or volume")
+    async def _fetch(self, charged_to: Hashable | None, fetch: Callable[[], Awaitable[bool]]) -> None:
+        if charged_to is not None:
+            check_rate(self._charged, charged_to, "new credentials for one account or volume")
             await _or_unavailable(fetch)
-            self._sponsored.allow(sponsor, trio.current_time())
+            self._charged.allow(charged_to, trio.current_time())
             return
         source, is_found = CALLER.get(), False
-        require_allowance(self._misses, source, "unknown credentials from this address")
-        async with self._strangers:
-            require_allowance(self._misses, source, "unknown credentials from this address")
+        check_rate(self._misses, source, "unknown credentials from this address")
+        async with self._unknown_callers:
+            check_rate(self._misses, source, "unknown credentials from this address")
             try:
                 is_found = await _or_unavailable(fetch)
             finally:
-                # Also if the caller gives up, or that would be a way round the limit.
+                # A cancelled query counts too, or cancelling would be a way round the limit.
                 self._misses.allow(source, trio.current_time(), cost=not is_found)
 
 

@@ -1,7 +1,7 @@
-"""Inventories and pushes in the form of the first release, so that relays can be upgraded one at a time.
+"""Inventories and pushes in the first release's format, so that relays can be upgraded one at a time.
 
-Such a relay cannot decode the newer form, and says so. It lists only the shard that its own record gives it, and
-writes itself out of that record before it drops the shard, so it is as good a witness as any other.
+An older relay rejects the newer format as invalid. It lists only the shard that its own record assigns to it, and
+removes itself from that record before it drops the shard, so its reports are as reliable as a newer relay's.
 """
 
 from collections.abc import Awaitable, Callable, Sequence
@@ -12,7 +12,7 @@ from cbfs.ids import Digest, NodeId, ObjectId, VolumeId
 from cbfs.immutable import immutable
 from cbfs.objects.placement import PlacementRecord
 from cbfs.relays.protocol import NO_OBJECT, Operation, Scope
-from relay.peer_protocol import LEAST_ANSWERED, Inventory, KeptShard, Stock
+from relay.peer_protocol import MIN_REPORTS, Inventory, KeptShard, Stock
 
 Call = Callable[[Operation, object, ObjectId], Awaitable[bytes]]
 
@@ -49,11 +49,10 @@ class OlderPush:
 
 
 async def take_older_inventory(call: Call, node_id: NodeId, inventory: Inventory) -> Sequence[Stock]:
-    """Of the first few objects only, since that relay reads every shard that it is asked about."""
-    questions = tuple(OlderQuestion(each.object_id, True) for each in inventory.questions[:LEAST_ANSWERED])
-    answer = await call(
-        Operation.INVENTORY, OlderInventory(inventory.volume_id, inventory.pointer, questions), NO_OBJECT
-    )
+    """Asks about the first few objects only, since an older relay reads every shard that it is asked about."""
+    questions = tuple(OlderQuestion(each.object_id, True) for each in inventory.questions[:MIN_REPORTS])
+    body = OlderInventory(inventory.volume_id, inventory.pointer, questions)
+    answer = await call(Operation.INVENTORY, body, NO_OBJECT)
     stocks = []
     for (object_id, _), older in zip(questions, decode(tuple[OlderStock, ...], answer), strict=False):
         if older.rank is None:

@@ -1,16 +1,16 @@
-"""Routine upkeep gives way to clients. Repair is not paced, so it is never starved."""
+"""Throttles routine upkeep while clients are being served. Repair is not throttled, so it is never starved."""
 
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
 import trio
 
-_REST_FOR_EACH_SECOND = 9
-"""Upkeep then has a tenth of the time. Work takes longer on a busy machine, and so does the rest after it."""
+_PAUSE_PER_SECOND_OF_WORK = 9
+"""Limits upkeep to a tenth of the time. On a loaded machine the work takes longer, and so does the pause after it."""
 
-_LONGEST_REST = 1.0
+_MAX_PAUSE = 1.0
 _BUSY_FOR = 0.25
-"""After a client's request, since the next is usually on its way."""
+"""Seconds for which the relay counts as busy after a client's request, since another usually follows."""
 
 
 class Pacer:
@@ -33,7 +33,7 @@ class Pacer:
 
     @asynccontextmanager
     async def routine(self) -> AsyncIterator[None]:
-        """Around a short piece of local work. While there are clients, one runs at a time, with a rest after it."""
+        """Wraps a short piece of local work. While the relay is busy, these run singly, each followed by a pause."""
         if not self._is_busy():
             await trio.lowlevel.checkpoint()
             yield
@@ -50,4 +50,4 @@ class Pacer:
 
     async def _rest(self, seconds_of_work: float) -> None:
         if self._is_busy():
-            await trio.sleep(min(_LONGEST_REST, _REST_FOR_EACH_SECOND * seconds_of_work))
+            await trio.sleep(min(_MAX_PAUSE, _PAUSE_PER_SECOND_OF_WORK * seconds_of_work))

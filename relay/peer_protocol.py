@@ -1,4 +1,4 @@
-"""What relays ask of one another. Each request is signed by its sender's identity key, for one recipient."""
+"""The messages that relays send one another. Each request is signed by the sender's identity key, for one recipient."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,9 +15,9 @@ from cbfs.relays.protocol import Operation, Request, node_id_of
 
 PEER_VERSION = 2
 WINDOW_MS = 60_000
-MOST_IN_INVENTORY = 512
-LEAST_ANSWERED = 16
-"""An answer to an inventory may stop after this many objects, and the rest are then asked about again."""
+MAX_QUESTIONS = 512
+MIN_REPORTS = 16
+"""The reply to an inventory may stop after this many objects. The asker then asks again about the rest."""
 _TAGS = {
     Operation.PEER_RELAY_PUSH_SHARD: tags.PEER_PUSH_SHARD,
     Operation.PEER_PLACEMENT_UPDATE: tags.PEER_PLACEMENT_UPDATE,
@@ -51,7 +51,7 @@ def record_hash(record: PlacementRecord) -> Digest:
 
 @immutable
 class Replica:
-    """It asks the recipient to look at the object. The recipient never stores the record on the sender's word."""
+    """Asks the recipient to check an object. The recipient never stores the record just because it was sent."""
 
     volume_id: VolumeId
     record: PlacementRecord
@@ -59,7 +59,7 @@ class Replica:
 
 @immutable
 class PlacementUpdate:
-    """As `Replica`, from a relay that has just given a shard to another."""
+    """A hint to check an object, from a relay that has just moved one of its shards to another relay."""
 
     volume_id: VolumeId
     old_record_hash: Digest
@@ -68,21 +68,24 @@ class PlacementUpdate:
 
 @immutable
 class PushedShard:
-    """`record` is the new one, which names the recipient. `roots` are every shard's, if the sender knows them.
+    """Gives a shard to a relay, which `record` names as its holder. `roots` are all the shards', if known.
 
-    With `insists`, a relay that holds another shard of the object takes this one too: a liar may have put that there.
+    With `force`, a relay accepts it even if it has another shard of the object, which a faulty peer may have planted.
     """
 
     volume_id: VolumeId
     record: PlacementRecord
     roots: tuple[Digest, ...]
-    insists: bool
+    force: bool
     shard: View
 
 
 @immutable
 class PeerView:
-    """`run_id` changes when the relay restarts or finds that it has lost something. It reached the rest at `height`."""
+    """The reply to a liveness check: the peers that this relay reached in its own check at `height`.
+
+    `run_id` changes when the relay restarts or finds that it has lost data.
+    """
 
     run_id: Nonce
     height: U64
@@ -90,7 +93,7 @@ class PeerView:
 
 
 class Question(NamedTuple):
-    """`record_hash` is of the asker's record. With `rereads`, the shards are read though they seem unchanged."""
+    """Asks about one object. `record_hash` is of the asker's record. `rereads` bypasses the cache of hashes."""
 
     object_id: ObjectId
     record_hash: Digest | None = None
@@ -107,7 +110,7 @@ class Question(NamedTuple):
 
 @immutable
 class Inventory:
-    """`pointer` is the volume's, which a relay that joined after the last commit has no other way to get."""
+    """Asks which shards a peer has. It carries the root pointer, which a newly joined relay gets in no other way."""
 
     volume_id: VolumeId
     pointer: bytes
@@ -115,7 +118,7 @@ class Inventory:
 
 
 class KeptShard(NamedTuple):
-    """What a file was when it was last read. It is for the asker to say whether that is right."""
+    """A shard file's hash and Merkle root when it was last read. The asker judges whether they are correct."""
 
     shard_index: U8
     shard_hash: Digest
@@ -123,7 +126,7 @@ class KeptShard(NamedTuple):
 
 
 class Stock(NamedTuple):
-    """`record` is left out if it is the asker's. `shards` omits any that the relay is about to drop."""
+    """What a peer has of one object. It omits a `record` that equals the asker's, and shards about to be dropped."""
 
     has_same_record: bool
     record: PlacementRecord | None

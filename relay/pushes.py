@@ -1,13 +1,14 @@
-"""Taking a shard from another relay, which may be lying.
+"""Accepts a shard from another relay, without trusting the sender.
 
-The shard must be one that the commit anchored in the ledger. Failing that, as for an object that is not committed yet,
-more than M relays must have its layout. Only a shard of the first kind replaces a file.
+The shard must match the proof root that its commit recorded in the ledger; it is then called anchored. Otherwise, as
+for an object that is not committed yet, more than M relays must report its layout. Only an anchored shard can replace a
+file of another layout.
 """
 
 from contextlib import suppress
 from dataclasses import replace
 
-from cbfs.chain.custody import Fate, Survey, SurveyQuery, Verdict
+from cbfs.chain.custody import Fate, Verdict
 from cbfs.chain.records import StorageCommitment
 from cbfs.crypto.hashes import digest
 from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, InvalidError
@@ -20,9 +21,9 @@ from relay.records import Holding
 
 
 async def take_push(context: RelayContext, sender: NodeId, push: PushedShard, index: int) -> None:
-    """One at a time for each object, or two relays that race would each leave a shard here."""
+    """Takes one push at a time for each object. Otherwise two racing relays could each leave a shard here."""
     key = push.volume_id, push.record.object_id
-    if key in context.arriving and not push.insists:
+    if key in context.arriving and not push.force:
         raise ConflictError("another shard of the object is arriving")
     context.arriving.add(key)
     try:
@@ -37,16 +38,15 @@ async def _take(context: RelayContext, sender: NodeId, push: PushedShard, index:
     own_index = held.index_of(context.node_id) if held else None
     if context.is_leaving:
         raise CapacityError("it is draining")
-    if held and own_index is not None and held.index_of(sender) is None and not push.insists:
+    if held and own_index is not None and held.index_of(sender) is None and not push.force:
         raise AuthError("the object is not placed on the relay that asks")
     if record.index_of(context.node_id) != index or digest(shard) != record.layout.shard_hashes[index]:
         raise InvalidError("the shard is not the one that the record gives this relay")
     if not 0 < len(shard) <= MAX_SHARD_SIZE:
         raise InvalidError("a shard holds 1 byte to 1 MiB")
-    if own_index not in (None, index) and not push.insists:
+    if own_index not in (None, index) and not push.force:
         raise ConflictError("it holds another shard of the object")
-    query = SurveyQuery(context.node_id, volume_id, (), (record.object_id,))
-    survey = await context.ledger.post(Survey, "/ras/survey", query)
+    survey = await context.survey(volume_id, [record.object_id])
     if (volume := await context.volume(volume_id)) is None:
         raise AuthError("it knows of no such volume")
     is_anchored = await context.on_disk(_is_anchored, push, index, volume, survey.verdicts[0])
@@ -55,11 +55,11 @@ async def _take(context: RelayContext, sender: NodeId, push: PushedShard, index:
     if not is_anchored and not (held and held.layout == record.layout):
         await _check_unanchored(context, sender, push, volume)
     await context.on_disk(_store, context, push, index, survey.height if is_anchored else None)
-    context.unsettle(volume_id, record.object_id)
+    context.mark_for_check(volume_id, record.object_id)
 
 
 def _is_anchored(push: PushedShard, index: int, volume: StorageCommitment, verdict: Verdict) -> bool:
-    """A shorter list of the tree's inner nodes has the same root, so the length is the volume's to say."""
+    """Also checks the number of roots against the volume: a shorter list of inner nodes has the same Merkle root."""
     layout = push.record.layout
     return (
         verdict.fate in (Fate.LIVE, Fate.RETAINED)
@@ -91,7 +91,7 @@ async def _check_unanchored(
 
 
 def _store(context: RelayContext, push: PushedShard, index: int, anchored_at: int | None) -> None:
-    """If this relay holds another shard, or has another layout, its record is left for upkeep to judge."""
+    """Stores the shard. If this relay holds another shard or has another layout, upkeep updates the record later."""
     volume_id, record, records = push.volume_id, push.record, context.records
     object_id, held = record.object_id, records.placement(volume_id, record.object_id)
     files, _ = context.inventory.describe(volume_id, object_id, range(record.layout.erasure.total))

@@ -1,4 +1,4 @@
-"""A relay's mutable records: placements under compare-and-swap, root pointers, and what upkeep has learnt."""
+"""A relay's database: placement records under compare-and-swap, root pointers, and what upkeep has learnt."""
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
@@ -22,9 +22,10 @@ T = TypeVar("T")
 
 @immutable
 class Holding:
-    """What upkeep knows of an object. Times are heights, but for that of its shard's file when it was last read.
+    """What upkeep remembers about an object. `first_seen` and `verified_at` are heights.
 
-    `committed_in` is the incarnation of the volume in which the ledger has listed it. `roots` are its shards'.
+    `committed_in` is the incarnation of the volume in which the ledger has listed the object. `modified_ns` is the
+    change time of the shard's file when it was last read, and `roots` are the Merkle roots of all the shards.
     """
 
     first_seen: U64
@@ -36,21 +37,21 @@ class Holding:
 
 _HOLDINGS = Table[Holding]("holding", Holding)
 _SPENT = Table[int]("runner-bytes", U64)
-"""By the last height of a runner's token, and its id."""
+"""Bytes stored under each runner token, keyed by the token's last valid height and its id."""
 _PROBE = Table[bool]("probe", bool)
 _LEDGER = Table[Digest]("ledger", Digest)
 _DISPLACED = Table[SignedPointer]("displaced-pointer", SignedPointer)
 _PLACEMENTS = Table[PlacementRecord]("placement", PlacementRecord)
 _POINTERS = Table[SignedPointer]("pointer", SignedPointer)
-_MOST_DISPLACED = 64
-_LARGEST_POINTER = 64 * 1024
+_MAX_DISPLACED = 64
+_MAX_POINTER_SIZE = 64 * 1024
 
-_ROTTED_HOLDING = Holding(first_seen=0, committed_in=2**64 - 1)
-"""The object may have been committed, so it is kept until the ledger lists it again."""
+_CORRUPT_HOLDING = Holding(first_seen=0, committed_in=2**64 - 1)
+"""Replaces a corrupt row. The object may have been committed, so it is kept until the ledger lists it again."""
 
 
-def _if_sound(table: Table[T], transaction: Transaction, key: bytes, otherwise: T | None = None) -> T | None:
-    """A record that has rotted counts as a lost one, which upkeep gets back from the other holders."""
+def _get_unless_corrupt(table: Table[T], transaction: Transaction, key: bytes, otherwise: T | None = None) -> T | None:
+    """Treats a corrupt row as a missing one, which upkeep then recovers from the other holders."""
     try:
         return table.get(transaction, key)
     except DecodeError:
@@ -61,7 +62,7 @@ def _pointers(
     transaction: Transaction, volume_id: bytes
 ) -> list[tuple[Table[SignedPointer], bytes, SignedPointer | None]]:
     return [
-        (table, volume_id + rest, _if_sound(table, transaction, volume_id + rest))
+        (table, volume_id + rest, _get_unless_corrupt(table, transaction, volume_id + rest))
         for table in (_POINTERS, _DISPLACED)
         for rest in table.keys(transaction, volume_id)
     ]
@@ -75,18 +76,18 @@ class RecordStore:
         self._database.close()
 
     def probe(self) -> None:
-        """Raises if nothing can be written. A full disk passes: that relay still serves, and must go on collecting."""
+        """Raises if the database cannot be written. A full disk passes, since the relay can still serve and collect."""
         with suppress(CapacityError), self._database.writing() as transaction:
             _PROBE.put(transaction, b"", True)
 
     def placement(self, volume_id: VolumeId, object_id: ObjectId) -> PlacementRecord | None:
         with self._database.reading() as transaction:
-            return _if_sound(_PLACEMENTS, transaction, volume_id + object_id)
+            return _get_unless_corrupt(_PLACEMENTS, transaction, volume_id + object_id)
 
     def swap_placement(self, volume_id: VolumeId, record: PlacementRecord, expected_version: int) -> None:
-        """Sending the record that is already held succeeds, so that a call can be repeated."""
+        """Stores the record if the version matches. Resending the stored record succeeds, so retries are safe."""
         with self._database.writing() as transaction:
-            held = _if_sound(_PLACEMENTS, transaction, volume_id + record.object_id)
+            held = _get_unless_corrupt(_PLACEMENTS, transaction, volume_id + record.object_id)
             if held == record:
                 return
             if (version := held.version if held else 0) != expected_version:
@@ -99,27 +100,27 @@ class RecordStore:
 
     def replace_placement(self, volume_id: VolumeId, old: PlacementRecord | None, new: PlacementRecord) -> None:
         with self._database.writing() as transaction:
-            held = _if_sound(_PLACEMENTS, transaction, volume_id + new.object_id)
+            held = _get_unless_corrupt(_PLACEMENTS, transaction, volume_id + new.object_id)
             if held not in (new, old):
                 raise ConflictError("the placement has changed meanwhile")
             _PLACEMENTS.put(transaction, volume_id + new.object_id, new)
 
     def pointer(self, volume_id: VolumeId) -> SignedPointer | None:
         with self._database.reading() as transaction:
-            return _if_sound(_POINTERS, transaction, volume_id)
+            return _get_unless_corrupt(_POINTERS, transaction, volume_id)
 
     def pointers(self, volume_id: bytes = b"") -> list[SignedPointer]:
-        """With those of earlier volumes of the same name, which a new ledger may need."""
+        """Returns root pointers, including those of earlier volumes of the same name, which a recovery may need."""
         with self._database.reading() as transaction:
             return [signed for _, _, signed in _pointers(transaction, volume_id) if signed]
 
-    def has_rotted_pointer(self, volume_id: VolumeId) -> bool:
+    def has_corrupt_pointer(self, volume_id: VolumeId) -> bool:
         with self._database.reading() as transaction:
             return any(signed is None for _, _, signed in _pointers(transaction, volume_id))
 
     def take_pointer(self, volume_id: VolumeId, encoded: bytes) -> None:
-        if len(encoded) > _LARGEST_POINTER:
-            raise InvalidError(f"a root pointer is at most {size_text(_LARGEST_POINTER)}")
+        if len(encoded) > _MAX_POINTER_SIZE:
+            raise InvalidError(f"a root pointer is at most {size_text(_MAX_POINTER_SIZE)}")
         signed = POINTER.load(encoded)
         held, volume = self.pointer(volume_id), signed.pointer.volume
         if held != signed:
@@ -129,14 +130,14 @@ class RecordStore:
             self.advance_pointer(signed)
 
     def advance_pointer(self, signed: SignedPointer) -> None:
-        """An older pointer is dropped: two writers' pointers can arrive in either order."""
+        """Stores the pointer unless a newer one is stored: two writers' pointers can arrive in either order."""
         volume_id = signed.pointer.volume.volume_id
         with self._database.writing() as transaction:
-            held = _if_sound(_POINTERS, transaction, volume_id)
+            held = _get_unless_corrupt(_POINTERS, transaction, volume_id)
             if held is None or held.pointer.order < signed.pointer.order:
                 if held and held.pointer.order[0] != signed.pointer.order[0]:
-                    if len(list(_DISPLACED.keys(transaction, volume_id))) >= _MOST_DISPLACED:
-                        raise CapacityError(f"it has the pointers of {_MOST_DISPLACED} earlier volumes of that name")
+                    if len(list(_DISPLACED.keys(transaction, volume_id))) >= _MAX_DISPLACED:
+                        raise CapacityError(f"it has the pointers of {_MAX_DISPLACED} earlier volumes of that name")
                     _DISPLACED.put(transaction, volume_id + ordinal(held.pointer.order[0]), held)
                 _POINTERS.put(transaction, volume_id, signed)
 
@@ -165,7 +166,7 @@ class RecordStore:
 
     def holding(self, volume_id: VolumeId, object_id: ObjectId) -> Holding | None:
         with self._database.reading() as transaction:
-            return _if_sound(_HOLDINGS, transaction, volume_id + object_id, _ROTTED_HOLDING)
+            return _get_unless_corrupt(_HOLDINGS, transaction, volume_id + object_id, _CORRUPT_HOLDING)
 
     def save_holdings(self, volume_id: VolumeId, holdings: Mapping[ObjectId, Holding]) -> None:
         with self._database.writing() as transaction:
@@ -177,30 +178,31 @@ class RecordStore:
     ) -> None:
         with self._database.writing() as transaction:
             for key in (volume_id + object_id for object_id in object_ids):
-                if only_if is None or _if_sound(_PLACEMENTS, transaction, key) == only_if:
+                if only_if is None or _get_unless_corrupt(_PLACEMENTS, transaction, key) == only_if:
                     _PLACEMENTS.delete(transaction, key)
                     _HOLDINGS.delete(transaction, key)
 
-    def spend(self, terms: RunnerTerms, size: int, most: int) -> None:
+    def charge_runner(self, terms: RunnerTerms, size: int, most: int) -> None:
         key = ordinal(terms.valid_until) + terms.token_id
         with self._database.writing() as transaction:
             if (spent := (_SPENT.get(transaction, key) or 0) + size) > most:
                 raise CapacityError(f"the job has used up its quota of {size_text(terms.max_bytes)}")
             _SPENT.put(transaction, key, spent)
-            for expired in list(takewhile(lambda each: each < ordinal(terms.valid_from), _SPENT.keys(transaction))):
+            for expired in list(takewhile(lambda old: old < ordinal(terms.valid_from), _SPENT.keys(transaction))):
                 _SPENT.delete(transaction, expired)
 
     def trusts(self, genesis_hash: Digest) -> bool:
-        """The first ledger that a relay meets is the one on whose word it deletes."""
+        """Whether this ledger may authorise deletions. The first ledger that the relay sees is pinned as trusted."""
         with self._database.writing() as transaction:
             if (known := _LEDGER.get(transaction, b"")) is None:
                 _LEDGER.put(transaction, b"", genesis_hash)
         return known in (None, genesis_hash)
 
     def accept_ledger(self, genesis_hash: Digest) -> None:
-        """The operator's word that the recovery is over. In a volume that this ledger has, the rest are then orphans.
+        """Trusts a new ledger, once the operator says that recovery is over.
 
-        A volume that it has not heard of is kept, since its owner may yet come to recover it.
+        In a volume that this ledger has, objects that it does not list become orphans. A volume that it does not have
+        is kept, since its owner may still recover it.
         """
         with self._database.writing() as transaction:
             _LEDGER.put(transaction, b"", genesis_hash)

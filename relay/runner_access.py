@@ -1,4 +1,4 @@
-"""Runner tokens at a relay: whether the ledger still has one, and how much has been stored under it."""
+"""Checks runner tokens against the ledger, and works out how much each may store on this relay."""
 
 import hmac
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from relay.lookups import Lookups
 from relay.token_rules import Need
 
 _ASKED_AGAIN_AFTER_MS = 1000
-_MOST_REMEMBERED = 4096
+_MAX_CACHED = 4096
 
 
 def check_token(token: RunnerToken, issued: IssuedToken | None, scope: Scope, need: Need) -> None:
@@ -41,10 +41,10 @@ def check_token(token: RunnerToken, issued: IssuedToken | None, scope: Scope, ne
 
 @immutable
 class Allowance:
-    """A relay has at most one shard of an object, so its share of a quota is one part in K."""
+    """A runner token's byte limit here. A relay has at most one shard of an object, so it is 1/K of the quota."""
 
     terms: RunnerTerms
-    most_bytes: int
+    max_bytes: int
 
     @classmethod
     def of(cls, terms: RunnerTerms, parameters: Parameters, erasure: Erasure) -> "Allowance":
@@ -59,7 +59,7 @@ class _Answer:
 
 
 class RunnerTokens:
-    """While the ledger is away, its last word on a token holds for as long as its word on anything else."""
+    """Caches issued tokens. While the ledger is unreachable, an entry stays valid for `relay_max_staleness_ms`."""
 
     def __init__(
         self, ledger: LedgerClient, parameters: Parameters, elapsed: Callable[[], int], lookups: Lookups
@@ -68,9 +68,9 @@ class RunnerTokens:
         self._parameters = parameters
         self._elapsed = elapsed
         self._lookups = lookups
-        self._answers = Recent[TokenId, _Answer | None](_MOST_REMEMBERED)
-        # Apart, so that strangers cannot push real tokens out.
-        self._absent_at = Recent[TokenId, int](_MOST_REMEMBERED)
+        self._answers = Recent[TokenId, _Answer | None](_MAX_CACHED)
+        # A separate cache, so that made-up token ids cannot evict real tokens.
+        self._absent_at = Recent[TokenId, int](_MAX_CACHED)
 
     def _recent(self, token_id: TokenId) -> IssuedToken | None:
         known, now = self._answers.get(token_id), self._elapsed()
@@ -84,8 +84,8 @@ class RunnerTokens:
             is_absent = absent_at is not None and self._elapsed() - absent_at < _ASKED_AGAIN_AFTER_MS
             return not is_absent and self._recent(token_id) is None
 
-        sponsor = token_id if self._answers.get(token_id) else None
-        await self._lookups.ask(token_id, sponsor, is_needed, partial(self._ask, token_id))
+        charged_to = token_id if self._answers.get(token_id) else None
+        await self._lookups.ask(token_id, charged_to, is_needed, partial(self._ask, token_id))
         return known.token if (known := self._answers.get(token_id)) else None
 
     async def _ask(self, token_id: TokenId) -> bool:

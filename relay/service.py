@@ -1,4 +1,4 @@
-"""Answers the RPCs of one relay."""
+"""Answers clients' RPCs, and passes those from other relays to `PeerService`."""
 
 import logging
 from collections.abc import Awaitable, Callable, Hashable
@@ -26,7 +26,6 @@ from cbfs.relays.protocol import (
     Scope,
     Status,
     handshake_hash,
-    node_id_of,
 )
 from cbfs.transport.caller import CALLER
 from cbfs.transport.frames import MAX_SHARD_SIZE
@@ -45,8 +44,8 @@ T = TypeVar("T")
 
 _STATUSES = {kind: status for status, kind in ERRORS.items()}
 _DISK_THREADS = 8
-_LEAST_CHARGED = 256
-"""Or a quota would not bound the number of files."""
+_MIN_CHARGE = 256
+"""The fewest bytes that a shard counts for in a runner's quota, so that the quota also bounds the number of files."""
 
 
 class RelayService:
@@ -90,7 +89,7 @@ class RelayService:
         return encode(Response(request_id, status, reason.encode()))
 
     async def _on_disk(self, action: Callable[[], T]) -> T:
-        """Only an authorised request gets this far, so a stranger cannot slow upkeep down."""
+        """Runs a client's disk work and throttles upkeep meanwhile. Only authorised requests get this far."""
         with self._context.pacer.serving():
             return await trio.to_thread.run_sync(action, limiter=self._threads)
 
@@ -98,31 +97,31 @@ class RelayService:
         charge(self._object_queries, volume_id, "deletions or changes of placement for one volume")
         return await self._context.ledger.object_retention(volume_id, object_id) is not None
 
-    async def _authorised_scope(self, request: Request, need: Need) -> Scope:
+    async def _authorised_volume(self, request: Request, need: Need) -> VolumeId:
         scope = decode(Scope, request.payload)
         await self._authority.authorise(request.auth_token, scope, need)
-        return scope
+        return scope.volume_id
 
     async def _ping(self, _: Request) -> bytes:
         return b""
 
     async def _wake(self, _: Request) -> bytes:
-        """Anyone may say that the ledger has news."""
+        """Makes the relay poll the ledger for its duties now. It needs no token."""
         charge(self._wakes, CALLER.get(), "calls to wake from this address")
         self._context.news.set()
         return b""
 
     async def _list_pointers(self, request: Request) -> bytes:
-        """It needs no volume on the ledger, which may have lost them all."""
+        """Lists the caller's root pointers for recovery, even of volumes that the ledger has lost."""
         signed = decode(SignedRequest, request.payload)
-        await self._authority.check_listing(signed, node_id_of(self._key.public_key))
+        await self._authority.check_listing(signed, self._context.node_id)
         owner = signed.signature.cert.terms.wallet_address
         found = await self._on_disk(self._records.pointers)
         return encode(tuple(each for each in found if each.pointer.volume.owner == owner), tuple[SignedPointer, ...])
 
     async def _handshake(self, request: Request) -> bytes:
         charge(self._handshakes, CALLER.get(), "handshakes from this address")
-        node_id, now = node_id_of(self._key.public_key), self._clock()
+        node_id, now = self._context.node_id, self._clock()
         return encode(Handshake(node_id, now, self._key.sign(handshake_hash(node_id, Nonce(request.payload), now))))
 
     async def _put_shard(self, request: Request) -> bytes:
@@ -136,15 +135,16 @@ class RelayService:
         if self._context.is_leaving and not is_pointer:
             raise CapacityError("it is draining")
         is_repeated = self._shards.size(volume.volume_id, request.shard_id, request.shard_index) == len(body.shard)
-        if not is_pointer and not is_repeated:
+        if is_pointer:
+            await self._on_disk(lambda: self._records.take_pointer(body.scope.volume_id, bytes(body.shard)))
+            return b""
+        if not is_repeated:
             await self._uncommitted.charge(volume, len(body.shard))
-        await self._on_disk(
-            lambda: self._store_pointer(body) if is_pointer else self._store_shard(request, body, allowance)
-        )
+        await self._on_disk(lambda: self._store_shard(request, body, allowance))
         return b""
 
     def _store_shard(self, request: Request, body: PutShard, allowance: Allowance | None) -> None:
-        """A shard never changes. Only a copy that its placement shows to be damaged can be replaced."""
+        """Shards are immutable: one is replaced only if its placement record shows the stored copy to be damaged."""
         if digest(body.shard) != body.shard_hash:
             raise InvalidError("the shard does not match the hash sent with it")
         volume_id, index = body.scope.volume_id, request.shard_index
@@ -156,14 +156,11 @@ class RelayService:
         if not is_right:
             raise ConflictError("another shard has that id")
         if allowance and self._shards.get(volume_id, request.shard_id, index) != body.shard:
-            self._records.spend(allowance.terms, max(len(body.shard), _LEAST_CHARGED), allowance.most_bytes)
+            self._records.charge_runner(allowance.terms, max(len(body.shard), _MIN_CHARGE), allowance.max_bytes)
         self._shards.put(volume_id, request.shard_id, index, body.shard)
 
-    def _store_pointer(self, body: PutShard) -> None:
-        self._records.take_pointer(body.scope.volume_id, bytes(body.shard))
-
     async def _get_shard(self, request: Request) -> bytes:
-        volume_id = (await self._authorised_scope(request, Need.READ)).volume_id
+        volume_id = await self._authorised_volume(request, Need.READ)
         if request.shard_id == pointer_address(volume_id):
             signed = self._records.pointer(volume_id)
             shard = POINTER.dump(signed) if signed else None
@@ -174,20 +171,19 @@ class RelayService:
         self._context.counts["bytes_served"] += len(shard)
         if request.auth_token and self._context.parameters.transfer_fee_per_gib:
             self._context.served[volume_id] += len(shard)
-        # A file that has grown is damaged, and cutting it lets the reader find that out.
+        # An oversized file is damaged. Truncated, it still fits a reply, and fails the reader's hash check.
         return shard[: MAX_SHARD_SIZE + 1]
 
     async def _delete_shard(self, request: Request) -> bytes:
-        volume_id = (await self._authorised_scope(request, Need.DELETE)).volume_id
+        volume_id = await self._authorised_volume(request, Need.DELETE)
         if await self._is_committed(volume_id, request.shard_id):
             raise ConflictError("a commit names that object")
         await self._on_disk(lambda: self._shards.delete(volume_id, request.shard_id, request.shard_index))
         return b""
 
     async def _get_placement(self, request: Request) -> bytes:
-        scope = await self._authorised_scope(request, Need.READ)
-        record = self._records.placement(scope.volume_id, request.shard_id)
-        if record is None:
+        volume_id = await self._authorised_volume(request, Need.READ)
+        if (record := self._records.placement(volume_id, request.shard_id)) is None:
             raise NotFoundError("it has no placement for the object")
         return encode(record)
 
@@ -199,22 +195,17 @@ class RelayService:
         if allowance:
             await self._check_runners_placement(body)
         key, index = (volume.volume_id, request.shard_id), body.record.index_of(self._context.node_id)
-        # A record that comes with its shard was paid for with it.
+        # A record whose shard is here was charged for with that shard.
         if (index is None or self._shards.size(*key, index) is None) and not self._records.placement(*key):
             await self._uncommitted.charge(volume, 0)
-        await self._on_disk(
-            lambda: self._records.swap_placement(body.scope.volume_id, body.record, body.expected_version)
-        )
-        self._context.unsettle(body.scope.volume_id, request.shard_id)
+        await self._on_disk(lambda: self._records.swap_placement(volume.volume_id, body.record, body.expected_version))
+        self._context.mark_for_check(body.scope.volume_id, request.shard_id)
         return b""
 
     async def _check_runners_placement(self, body: PutPlacement) -> None:
-        """To move a committed object's shards would be a way to delete them, and a record with no shard is free."""
+        """Stops a runner from losing committed shards by moving them, or from storing records outside its quota."""
         volume_id, object_id = body.scope.volume_id, body.record.object_id
-        held, index = (
-            self._records.placement(volume_id, object_id),
-            body.record.index_of(node_id_of(self._key.public_key)),
-        )
+        held, index = self._records.placement(volume_id, object_id), body.record.index_of(self._context.node_id)
         if index is None or self._shards.modified_ns(volume_id, object_id, index) is None:
             raise AuthError("a runner may place only a shard that it has sent here")
         if held not in (None, body.record) and await self._is_committed(volume_id, object_id):

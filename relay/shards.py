@@ -43,7 +43,7 @@ class ShardStore:
         return self._root.joinpath(volume_id.hex(), f"{object_id.hex()}.{index}")
 
     def recount(self) -> None:
-        """Measures the directory, which an operator or a failing disk may have changed."""
+        """Recomputes usage from the directory, which an operator or a failing disk may have changed."""
         used = count = 0
         for directory, _, names in os.walk(self._root):
             for name in names:
@@ -53,7 +53,7 @@ class ShardStore:
             self.used_bytes, self.count = used, count
 
     def room(self) -> int:
-        """The capacity, or less if other things have filled the disk."""
+        """Returns the capacity, or less if other files have filled the disk."""
         with suppress(OSError):
             return min(self.capacity_bytes, self.used_bytes + shutil.disk_usage(self._root.parent).free)
         return self.capacity_bytes
@@ -77,7 +77,7 @@ class ShardStore:
         return {VolumeId.parse(name) for name in _names(self._root) if _VOLUME_NAME.fullmatch(name)}
 
     def listing(self, volume_id: VolumeId) -> dict[ObjectId, list[int]]:
-        """Each object's shards. Files with other names are left alone."""
+        """Returns the shard indices of each object. Files with other names are ignored."""
         found: dict[ObjectId, list[int]] = {}
         for match in filter(None, map(_SHARD_NAME.fullmatch, _names(self._root / volume_id.hex()))):
             found.setdefault(ObjectId.parse(match[1]), []).append(int(match[2]))
@@ -98,9 +98,9 @@ class ShardStore:
             self._synced_volumes.discard(volume_id)
 
     def put(self, volume_id: VolumeId, object_id: ObjectId, index: int, shard: bytes) -> None:
-        """Returns once the shard would survive a power cut. It is written afresh each time, whatever is there."""
+        """Writes the shard, even if the file exists, and returns once it would survive a power cut."""
         path = self._path(volume_id, object_id, index)
-        with self._alone_with(path):
+        with self._locked(path):
             old_size = _size(path)
             growth, added = len(shard) - (old_size or 0), old_size is None
             self._account(growth, added)
@@ -110,7 +110,7 @@ class ShardStore:
                 replace_file(path, shard, scratch=self._incoming, write=write_uncached)
             except OSError as error:
                 if added:
-                    # If only its name failed to sync, peers would count on a shard that a power cut could take.
+                    # If only the directory sync failed, peers would count on a shard that a power cut could lose.
                     with suppress(OSError):
                         path.unlink()
                 self._account(-growth, -added, checked=False)
@@ -119,7 +119,7 @@ class ShardStore:
                 raise
 
     def _make_directory(self, volume_id: VolumeId) -> None:
-        """One that is there may be another thread's, or a killed process's, and not yet synced."""
+        """Also syncs an existing directory once: another thread, or a killed process, may have made it unsynced."""
         if not self.has_volume(volume_id):
             self._synced_volumes.discard(volume_id)
             make_directory(self._root / volume_id.hex())
@@ -128,8 +128,8 @@ class ShardStore:
         self._synced_volumes.add(volume_id)
 
     @contextmanager
-    def _alone_with(self, path: Path) -> Iterator[None]:
-        """A write that fails must not undo another of the same shard, which has been acknowledged."""
+    def _locked(self, path: Path) -> Iterator[None]:
+        """Locks one shard's path, so that a failed write cannot undo a concurrent write that was acknowledged."""
         with self._writers:
             self._writers.wait_for(lambda: path not in self._being_written)
             self._being_written.add(path)

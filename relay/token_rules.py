@@ -20,7 +20,7 @@ class Need(enum.Enum):
 
 @immutable
 class TokenStatus:
-    """What the ledger says of a request's volume and of its token's delegation."""
+    """The ledger state that a token is checked against: its volume, and whether its delegation is revoked."""
 
     network: Network
     volume: StorageCommitment | None
@@ -29,7 +29,7 @@ class TokenStatus:
 
 
 def authentic_claims(encoded: bytes) -> OwnerClaims:
-    """The two signature checks. They need no ledger."""
+    """Decodes a token and checks its two signatures, which needs no ledger."""
     token = OwnerToken.decode(encoded)
     cert = token.claims.delegation_cert
     delegation.check_signature(cert)

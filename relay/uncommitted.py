@@ -1,7 +1,7 @@
-"""A limit on what a volume may keep on this relay that no commit accounts for.
+"""Limits the bytes that a volume may store on this relay without a commit that lists them.
 
-A write only adds to a running total, in memory. When that passes the limit, the volume is measured against the
-ledger, and whatever has been committed since stops counting. Nothing is stored, so a restart forgives nothing.
+A write only adds to a running total in memory. When that passes the limit, the volume is measured against the ledger,
+and whatever has been committed stops counting. After a restart the total is rebuilt from the disk.
 """
 
 from collections.abc import Awaitable, Callable
@@ -10,7 +10,7 @@ from typing import Any
 
 import trio
 
-from cbfs.chain.custody import MOST_SURVEYED, Fate, Survey, SurveyQuery
+from cbfs.chain.custody import MOST_SURVEYED, Fate
 from cbfs.chain.quota import stored_limit
 from cbfs.chain.records import StorageCommitment
 from cbfs.errors import CapacityError
@@ -19,26 +19,26 @@ from cbfs.recent import Recent
 from cbfs.text import size_text
 from relay.context import RelayContext
 
-LEAST_CHARGED = 4096
-"""For a shard however small, or a record with none. Otherwise bytes would not bound their number."""
+_MIN_CHARGE = 4096
+"""The fewest bytes that a shard, or a record with no shard, counts for, so that the limit also bounds their number."""
 
-_SPARE_BYTES = 8 << 20
-"""So that a volume with a small quota can still make many small objects, and crash a few times, between commits."""
+_SLACK_BYTES = 8 << 20
+"""Lets a volume with a small quota make many small objects, and crash a few times, between commits."""
 
-_MOST_VOLUMES = 16_384
+_MAX_VOLUMES = 16_384
 _MEASURED_AGAIN_AFTER = 10.0
 _CHECK_INTERVAL = 0.1
 
 
 def uncommitted_limit(volume: StorageCommitment) -> int:
-    """One relay's share of room for a commit that was refused, and for the compaction and the retry that follow it."""
-    return (2 * max(stored_limit(volume.quota_bytes), volume.raw_size_bytes) + _SPARE_BYTES) // volume.erasure.k
+    """Returns one relay's share of the room needed for a refused commit, and the compaction and retry after it."""
+    return (2 * max(stored_limit(volume.quota_bytes), volume.raw_size_bytes) + _SLACK_BYTES) // volume.erasure.k
 
 
 @dataclass(slots=True)
 class _Account:
     used: int | None = None
-    """At least the truth, but for writes that were still on their way to the disk when it was measured."""
+    """An upper bound, except for writes that had not reached the disk when it was measured."""
     checked_at: float = float("-inf")
     measured_at: float = float("-inf")
     measured_state: tuple[int, int] | None = None
@@ -49,12 +49,12 @@ class Uncommitted:
     def __init__(self, context: RelayContext, on_disk: Callable[[Callable[[], Any]], Awaitable[Any]]) -> None:
         self._context = context
         self._on_disk = on_disk
-        self._accounts = Recent[VolumeId, _Account](_MOST_VOLUMES)
+        self._accounts = Recent[VolumeId, _Account](_MAX_VOLUMES)
 
     async def charge(self, volume: StorageCommitment, size: int) -> None:
         if (account := self._accounts.get(volume.volume_id)) is None:
             self._accounts.put(volume.volume_id, account := _Account())
-        cost, limit = max(size, LEAST_CHARGED), uncommitted_limit(volume)
+        cost, limit = max(size, _MIN_CHARGE), uncommitted_limit(volume)
         if account.used is None or account.used + cost > limit or account.measuring.locked():
             async with account.measuring:
                 if account.used is None:
@@ -76,7 +76,7 @@ class Uncommitted:
         return sizes
 
     async def _measure(self, account: _Account, volume_id: VolumeId) -> None:
-        """A writer that goes on when it is refused costs one small query at a time, and seldom a measurement."""
+        """Recomputes `used`. A writer that keeps retrying causes one small query at a time, and rarely a full scan."""
         context = self._context
         await trio.sleep_until(account.checked_at + _CHECK_INTERVAL)
         account.checked_at = trio.current_time()
@@ -89,13 +89,13 @@ class Uncommitted:
         object_ids = list(sizes)
         for start in range(0, len(object_ids), MOST_SURVEYED):
             page = tuple(object_ids[start : start + MOST_SURVEYED])
-            survey = await context.ledger.post(Survey, "/ras/survey", SurveyQuery(context.node_id, volume_id, (), page))
+            survey = await context.survey(volume_id, page)
             for object_id, verdict in zip(page, survey.verdicts, strict=True):
                 # A commit accounts for one shard, of the size that its writer gave the ledger.
-                listed = max(LEAST_CHARGED, volume.erasure.shard_size(verdict.ciphertext_size))
+                listed = max(_MIN_CHARGE, volume.erasure.shard_size(verdict.ciphertext_size))
                 used += max(0, _cost(sizes[object_id]) - listed * (verdict.fate is not Fate.UNKNOWN))
         account.used, account.measured_at, account.measured_state = used, trio.current_time(), state
 
 
 def _cost(sizes: list[int]) -> int:
-    return sum(max(size, LEAST_CHARGED) for size in sizes) or LEAST_CHARGED
+    return sum(max(size, _MIN_CHARGE) for size in sizes) or _MIN_CHARGE

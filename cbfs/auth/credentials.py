@@ -1,4 +1,4 @@
-"""What the library asks of whoever holds the keys, and the holder that has them in memory."""
+"""The interface to an account's keys, and its implementation for keys that are in this process's memory."""
 
 from typing import Protocol
 
@@ -18,7 +18,7 @@ from cbfs.relays.pointer import RootPointer
 
 
 class Credentials(Protocol):
-    """The local agent answers these over its socket; `Identity` answers them in this process."""
+    """The key agent implements this over its socket, and `Identity` in this process."""
 
     async def account(self) -> Address: ...
 
@@ -38,7 +38,6 @@ class Credentials(Protocol):
 
     async def cache_key(self, volume_id: VolumeId) -> SecretKey:
         """The key that seals this machine's cache of a volume, public or private."""
-        ...
 
 
 class Identity:
@@ -89,18 +88,8 @@ class Identity:
     async def mint_token(self, grant: Grant) -> OwnerToken:
         cert, now, longest = self.cert, self._clock(), max_lifetime_ms(grant.mount)
         until = min(now + min(self._token_lifetime_ms or longest, longest), cert.terms.expires_at_ms)
-        claims = OwnerClaims(
-            grant.volume_id,
-            grant.volume_name,
-            self.address,
-            grant.access_mode,
-            grant.path_prefix,
-            now,
-            until,
-            grant.mount,
-            grant.sync_interval,
-            cert,
-        )
+        scope = grant.volume_id, grant.volume_name, self.address, grant.access_mode, grant.path_prefix
+        claims = OwnerClaims(*scope, now, until, grant.mount, grant.sync_interval, cert)
         return OwnerToken.sign(claims, self._key)
 
     async def new_volume_key(self, volume_id: VolumeId) -> WrappedKey:

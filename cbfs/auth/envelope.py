@@ -66,7 +66,7 @@ class SignedRequest:
             raise AuthError(f"the request's envelope is unreadable: {error}") from None
 
     def verify(self, network: Network, now_ms: int) -> None:
-        """Checks all that needs no ledger state: revocation and replay are the ledger's to check."""
+        """Checks everything that needs no ledger state. The ledger checks revocation and replay."""
         cert = self.signature.cert
         check_signature(cert)
         check_terms(cert.terms, network, now_ms)

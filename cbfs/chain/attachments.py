@@ -1,4 +1,4 @@
-"""What the ledger keeps of the volumes that jobs are given, and of what their runners have done to them."""
+"""The ledger's records of volumes that are attached to jobs, and of the commits that runners make to them."""
 
 from cbfs.auth.runner_tokens import RunnerTerms
 from cbfs.auth.tokens import AccessMode
@@ -36,7 +36,7 @@ class IssuedToken:
 
 @immutable
 class RunnerCommit:
-    """A commit under a runner token, for as long as it can still be left out.
+    """A commit under a runner token. The record is kept until the owner's review accepts or rejects it.
 
     It was made from the tree of commit `base`, and `gained` and `lost` are its live objects against that commit's.
     """
@@ -51,7 +51,7 @@ class RunnerCommit:
 
 @immutable
 class Review:
-    """The owner has checked the commits up to `through`, of which `sound` is the last that stands."""
+    """The owner has checked the commits up to `through`. `sound` is the last of them that was accepted."""
 
     through: U64
     sound: U64
@@ -59,7 +59,7 @@ class Review:
 
 @immutable
 class SealedChange:
-    """A tree of its own that a write-only runner has left. The commit with its id folds it into the volume."""
+    """A separate tree that a write-only runner has uploaded. The commit with its id merges it into the volume."""
 
     commit_id: CommitId
     job_id: JobId
@@ -72,7 +72,7 @@ class SealedChange:
 
 @immutable
 class Tip:
-    """`review` is None when the last commit is known to stand. `changes` are those not folded in yet, oldest first."""
+    """A volume's head. `review` is None if the last commit is accepted. `changes` await merging, oldest first."""
 
     state: VolumeState
     review: Review | None

@@ -1,6 +1,6 @@
-"""What a volume is, as its owner's wallet signed it.
+"""A volume's fixed settings, signed by its owner's wallet.
 
-The ledger is trusted for order alone. Unsigned, its word that a volume is public would have a client upload plaintext.
+The ledger is trusted only for ordering. Without the signature it could call a volume public, and be sent plaintext.
 """
 
 from cbfs import tags

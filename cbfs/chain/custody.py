@@ -1,4 +1,4 @@
-"""What relays and the ledger say to each other about the shards that relays keep."""
+"""The messages between relays and the ledger about the shards that relays store."""
 
 import enum
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class PointerMark(NamedTuple):
 
 @immutable
 class SurveyQuery:
-    """`pointers` are the owner's signed word, as this relay has it, of how far the volume has got."""
+    """Asks for the status of objects. `pointers` are the relay's root pointers, which reveal a rolled-back ledger."""
 
     node_id: NodeId
     volume_id: VolumeId
@@ -39,7 +39,7 @@ class Fate(enum.IntEnum):
 
 
 class Verdict(NamedTuple):
-    """Proofs are checked against the root and size that the writer gave, so a relay claims only if both are true."""
+    """One object's status. Proofs are checked against this root and size, so a relay claims only if both are right."""
 
     fate: Fate
     proof_root: Digest
@@ -49,9 +49,9 @@ class Verdict(NamedTuple):
 
 @immutable
 class Survey:
-    """Judged at `logged_height`. No later entry has a lower height, so what has expired by then stays expired.
+    """The answer as of `logged_height`. No later entry has a lower height, so an expired object stays expired.
 
-    `is_in_doubt` says that the ledger may have forgotten commits of this volume.
+    `is_in_doubt` says that the ledger may have lost commits of this volume, so that nothing may be deleted.
     """
 
     height: U64
@@ -74,7 +74,7 @@ class ShardChallenge:
 
 @immutable
 class RelayAccount:
-    """`misses` counts failed challenges since the last that was met."""
+    """A relay's penalties and unpaid earnings. `misses` counts the challenges that it has failed in a row."""
 
     misses: U32 = 0
     is_evicted: bool = False
@@ -101,7 +101,7 @@ class DrainRelay(Extension):
 @opcode(53)
 @immutable
 class DisableRelay(Extension):
-    """`signature` is the identity key's, of `emptiness_claim`."""
+    """Ends a drain. `signature` is the identity key's signature of `emptiness_claim`."""
 
     node_id: NodeId
     signature: bytes
@@ -164,6 +164,6 @@ class ClaimSettlement(Extension):
 @opcode(59)
 @immutable
 class ReinstateRelay(Extension):
-    """Ends a drain, or an eviction once its time is served. The stake is made up to the minimum."""
+    """Makes a drained relay active again, or an evicted one after its ban. The stake is topped up to the minimum."""
 
     node_id: NodeId

@@ -6,19 +6,19 @@ hold manifests and bytes that have been overwritten, so they enforce a looser li
 
 from cbfs.chain.records import VolumeState
 
-_SHARES = 3
+_QUOTA_MULTIPLE = 3
 """One for the files, one for overwriting all of them in a single commit, and one for manifests and dead bytes."""
 
-_LEAST_LIMIT = 64 * 1024
+_MIN_LIMIT = 64 * 1024
 """Room for the manifest of a volume whose quota is tiny."""
 
 
 def stored_limit(quota_bytes: int) -> int:
     """The most that a volume's live objects may add up to, before erasure coding."""
-    return _SHARES * quota_bytes + _LEAST_LIMIT
+    return _QUOTA_MULTIPLE * quota_bytes + _MIN_LIMIT
 
 
 def is_crowded(state: VolumeState) -> bool:
-    """Whether dead bytes or manifests have taken the room that the quota's limit keeps for writing."""
+    """Whether dead bytes or manifests have used up the headroom that the limit leaves for writing."""
     quota, room = state.volume.quota_bytes, state.max_size_bytes - state.volume.raw_size_bytes
-    return state.max_size_bytes >= stored_limit(quota) and room < quota + _LEAST_LIMIT // 2
+    return state.max_size_bytes >= stored_limit(quota) and room < quota + _MIN_LIMIT // 2

@@ -1,4 +1,4 @@
-"""A wallet's signature over exact bytes. Evidence is these bytes, kept and forwarded as they came."""
+"""A wallet's signature over exact bytes, which are stored and forwarded unchanged so that they can be evidence."""
 
 from dataclasses import field
 

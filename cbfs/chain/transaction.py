@@ -80,7 +80,7 @@ class Transaction:
         return transaction
 
     def signing_hash(self) -> Digest:
-        """Also the transaction's identity."""
+        """Returns the hash that is signed, which is also the transaction's id."""
         others = tuple((address, _UNSIGNED) for address, _ in self.additional_signers)
         return keccak256(replace(self, signature=_UNSIGNED, additional_signers=others).encode())
 

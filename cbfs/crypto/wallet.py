@@ -42,6 +42,12 @@ def signer_of(message_hash: Digest, signature: bytes) -> Address | None:
         return None
     if int.from_bytes(signature[32:64]) > GROUP_ORDER_INT // 2:
         return None
+    return _recovered(message_hash, bytes(signature))
+
+
+@functools.lru_cache(maxsize=1024)
+def _recovered(message_hash: Digest, signature: bytes) -> Address | None:
+    """Cached because a transaction, or a ceremony's statement, is checked several times."""
     try:
         key = coincurve.PublicKey.from_signature_and_message(signature, bytes(message_hash), hasher=None)
     except ValueError:

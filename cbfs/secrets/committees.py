@@ -46,12 +46,12 @@ class Committees:
 
     async def reshare(self, scope: Scope, members: Sequence[ProxyId] = ()) -> ReleaseKey:
         old = await self._chain.release_key(scope)
-        chosen = tuple(members) or (await self._without_the_silent(old) if old else ())
+        chosen = tuple(members) or (await self._responsive_committee(old) if old else ())
         await self._ledger.submit(RequestReshare(scope, chosen))
         return await self.made(scope, old.committee.epoch + 1 if old else 1)
 
-    async def _without_the_silent(self, key: ReleaseKey) -> tuple[ProxyId, ...]:
-        """Empty, which leaves it to the ledger, unless spares that answer can replace the members that do not."""
+    async def _responsive_committee(self, key: ReleaseKey) -> tuple[ProxyId, ...]:
+        """Returns a committee with spares for the members that do not answer, or nothing to let the ledger choose."""
         async with background_tasks() as nursery:
             eligible = [each.proxy for each in await self._chain.proxies() if each.eligible]
             answering = [proxy.proxy_id for proxy in await ProxyPool(nursery).answering(eligible)]
@@ -60,7 +60,7 @@ class Committees:
         return tuple(chosen) if len(staying) < len(chosen) == key.size else ()
 
     async def made(self, scope: Scope, epoch: int) -> ReleaseKey:
-        """Waits for as long as the open ceremony gets anywhere. One that is stuck goes on when its members return."""
+        """Waits for the key while its ceremony makes progress. A stuck ceremony resumes when its members return."""
         async with background_tasks() as nursery:
             pool, nudged_at = ProxyPool(nursery), None
             while board := await self._chain.board(scope):
@@ -77,7 +77,7 @@ class Committees:
         return key
 
     async def _check_progress(self, board: Board, pool: ProxyPool) -> None:
-        """Members that are late but answer are slow, and are waited for."""
+        """Raises if the ceremony is stuck. Members that are late but still answer are given longer."""
         ceremony, overdue = board.ceremony, board.height - board.ceremony.phase_ends
         if overdue <= _OVERDUE_BLOCKS:
             return
@@ -95,7 +95,7 @@ class Committees:
             )
 
     async def collect_receipts(self) -> None:
-        """The ledger refuses a receipt for a secret that has since been deleted or closed, so they are sent first."""
+        """Has proxies send their receipts now: the ledger refuses them once the secret is deleted or restricted."""
         serving = [each.proxy for each in await self._chain.proxies() if each.proxy.status is not ProxyStatus.GONE]
         async with background_tasks() as nursery:
             pool = ProxyPool(nursery)

@@ -1,6 +1,6 @@
 """Secrets' ciphertexts on the relays.
 
-They lie in a public volume, since they are encrypted already and a runner of any account may need them.
+They are stored in a public volume, since they are encrypted already and a runner of any account may need them.
 """
 
 from contextlib import suppress
@@ -20,7 +20,7 @@ from cbfs.volume.client import Client
 from cbfs.volume.repository import Repository
 from cbfs.volume.store import ObjectStore
 
-_DATA_SHARDS, _MOST_PARITY_SHARDS = 2, 4
+_DATA_SHARDS, _MAX_PARITY_SHARDS = 2, 4
 """Payloads are tiny, so they can afford more redundancy than files."""
 
 
@@ -28,7 +28,7 @@ async def open_volume(client: Client) -> Repository:
     try:
         state = await client.ledger.open_volume(PAYLOAD_VOLUME)
     except NotFoundError:
-        parity = max(1, min(_MOST_PARITY_SHARDS, len(await client.ledger.active_relays()) - _DATA_SHARDS))
+        parity = max(1, min(_MAX_PARITY_SHARDS, len(await client.ledger.active_relays()) - _DATA_SHARDS))
         with suppress(ConflictError):
             await client.create(PAYLOAD_VOLUME, public=True, erasure=Erasure(_DATA_SHARDS, parity))
         state = await client.ledger.open_volume(PAYLOAD_VOLUME)

@@ -14,14 +14,14 @@ from cbfs.tasks import task_group
 from cbfs.transport.client import Channel
 
 R = TypeVar("R")
-PATIENCE = 10.0
+SILENCE_TIMEOUT = 10.0
 """How long a proxy may give no sign of life before it is taken for dead. A busy machine stalls for seconds."""
 
-LONGEST_ANSWER = 60.0
-"""For one that is alive. Its answer is small, and it waits for nothing but the ledger and its own disk."""
+_ANSWER_TIMEOUT = 60.0
+"""The timeout for a proxy that is alive. Its answer is small, and it waits only for the ledger and its own disk."""
 
-_LONGEST_REASON = 200
-_GRUDGE = 60.0
+_MAX_REASON_LENGTH = 200
+_FAILURE_PENALTY = 60.0
 _LATENCY_STEP = 0.025
 
 
@@ -40,34 +40,34 @@ class ProxyPool:
             channel = self._channels[proxy.proxy_id] = Channel(self._nursery, proxy.endpoint)
         return channel
 
-    async def call(self, proxy: Proxy, request: Request, kind: type[R], patience: float = PATIENCE) -> R:
+    async def call(self, proxy: Proxy, request: Request, kind: type[R], timeout: float = SILENCE_TIMEOUT) -> R:
         started, channel = trio.current_time(), self._channel(proxy)
-        reply = REPLY.load(await channel.call(REQUEST.dump(request), timeout=LONGEST_ANSWER, connect_timeout=patience))
+        reply = REPLY.load(await channel.call(REQUEST.dump(request), timeout=_ANSWER_TIMEOUT, connect_timeout=timeout))
         took = trio.current_time() - started
         self._latencies[proxy.proxy_id] = min(took, self._latencies.get(proxy.proxy_id, took))
         if isinstance(reply, Refusal):
-            raise from_code(reply.code, "".join(filter(str.isprintable, reply.message[:_LONGEST_REASON])))
+            raise from_code(reply.code, "".join(filter(str.isprintable, reply.message[:_MAX_REASON_LENGTH])))
         if not isinstance(reply, kind):
             raise DecodeError("it answered another kind of call")
         return reply
 
-    async def tell_all(self, proxies: Iterable[Proxy], request: Request, patience: float = PATIENCE) -> None:
-        """Whoever does not hear it finds out from the ledger a little later."""
+    async def tell_all(self, proxies: Iterable[Proxy], request: Request, timeout: float = SILENCE_TIMEOUT) -> None:
+        """Sends a notice, ignoring failures. A proxy that misses it finds out at its next poll of the ledger."""
 
         async def tell(proxy: Proxy) -> None:
             with suppress(CbfsError):
-                await self.call(proxy, request, Done, patience)
+                await self.call(proxy, request, Done, timeout)
 
         async with task_group() as nursery:
             for proxy in proxies:
                 nursery.start_soon(tell, proxy)
 
-    async def answering(self, proxies: Iterable[Proxy], patience: float = PATIENCE) -> dict[Proxy, Vitals]:
+    async def answering(self, proxies: Iterable[Proxy], timeout: float = SILENCE_TIMEOUT) -> dict[Proxy, Vitals]:
         found = {}
 
         async def ask(proxy: Proxy) -> None:
             with suppress(CbfsError):
-                found[proxy] = await self.call(proxy, Health(), Vitals, patience)
+                found[proxy] = await self.call(proxy, Health(), Vitals, timeout)
 
         async with task_group() as nursery:
             for proxy in proxies:
@@ -78,10 +78,10 @@ class ProxyPool:
         self._failed_at[proxy_id] = trio.current_time()
 
     def best_first(self, proxies: Iterable[Proxy]) -> list[Proxy]:
-        """The nearest, with ties drawn by lot. The suspended, and those that failed lately, come last."""
+        """Sorts by latency, with ties broken at random. Suspended and recently failed proxies come last."""
 
         def rank(proxy: Proxy) -> tuple[bool, bool, float, float]:
-            has_failed = self._failed_at.get(proxy.proxy_id, -float("inf")) + _GRUDGE > trio.current_time()
+            has_failed = self._failed_at.get(proxy.proxy_id, -float("inf")) + _FAILURE_PENALTY > trio.current_time()
             distance = self._latencies.get(proxy.proxy_id, 0) // _LATENCY_STEP
             return proxy.status is ProxyStatus.SUSPENDED, has_failed, distance, random.random()
 

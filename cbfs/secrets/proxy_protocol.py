@@ -41,12 +41,12 @@ class FetchDeal:
 
 @immutable
 class Nudge:
-    """Says that the ledger has news. Answered by Done."""
+    """Tells the proxy to poll the ledger now. Answered by Done."""
 
 
 @immutable
 class SendReceipts:
-    """Answered by Done, once no receipt is waiting out its jitter."""
+    """Tells the proxy to send its delayed receipts now. Answered by Done, once they are sent."""
 
 
 @immutable

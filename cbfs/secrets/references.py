@@ -27,7 +27,7 @@ class Reference(NamedTuple):
 
 
 def by_key(names: tuple[str, ...]) -> dict[str, str]:
-    """Each reference by the key that it is known by in a file or an environment."""
+    """Maps the name that each reference has in a file or an environment to the reference."""
     found: dict[str, str] = {}
     for name in names:
         if found.setdefault(key := Reference.parse(name).key, name) != name:

@@ -30,7 +30,7 @@ class AddressGuard:
         if isinstance(address, IPv6Address) and (inner := _embedded(address)) is not None:
             if address.ipv4_mapped is not None and self._is_listed(inner):
                 return True
-            # To allow a translator's prefix is not to allow the private networks behind it.
+            # Allowing a NAT64 or 6to4 prefix must not allow the private networks behind it.
             return self._is_listed(address) and self._permits(inner)
         return self._is_listed(address) or _is_public(address)
 

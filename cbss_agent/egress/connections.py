@@ -1,4 +1,4 @@
-"""Connections that go only to an address that the guard has seen."""
+"""Opens connections only to addresses that an `AddressGuard` has allowed."""
 
 from collections.abc import Iterable
 
@@ -41,10 +41,9 @@ class GuardedNetwork(httpcore.AsyncNetworkBackend):
                 cause = error.strerror or "its name was not found"
             for address in addresses:
                 is_last = (attempt, address) == (self._retries, addresses[-1])
+                limit = _LAST_CONNECT_TIMEOUT if is_last else _CONNECT_TIMEOUT
                 try:
-                    return await network.connect_tcp(
-                        address, port, _LAST_CONNECT_TIMEOUT if is_last else _CONNECT_TIMEOUT
-                    )
+                    return await network.connect_tcp(address, port, limit)
                 except (httpcore.ConnectError, httpcore.ConnectTimeout):
                     cause = f"nothing answers on port {port}"
         raise UnavailableError(f"cannot connect to {host}: {cause}")

@@ -1,4 +1,4 @@
-"""Where a request goes, and the patterns with which a policy says where a value may."""
+"""A request's origin, and the host patterns with which a secret's policy limits where its value may be sent."""
 
 import re
 from ipaddress import IPv6Address
@@ -33,13 +33,13 @@ class Origin(NamedTuple):
         return self.host if self.port == _DEFAULT_PORTS[self.scheme] else f"{self.host}:{self.port}"
 
     def matches(self, pattern: str) -> bool:
-        """`*.example.com` is every name below example.com but not itself. A pattern with no port has them all."""
+        """`*.example.com` matches every name below example.com, but not itself. With no port, any port matches."""
         wildcard, host, port = _pattern(pattern)
         return port in (None, self.port) and (self.host.endswith(f".{host}") if wildcard else self.host == host)
 
 
 def check_host_pattern(text: str) -> str:
-    """The pattern in its one spelling."""
+    """Validates a pattern, and returns its canonical form."""
     wildcard, host, port = _pattern(text)
     return f"{'*.' if wildcard else ''}{host}{f':{port}' if port else ''}"
 

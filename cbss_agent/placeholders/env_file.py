@@ -1,4 +1,4 @@
-"""Importing a dotenv file: the values to store, and the same file with placeholders in their stead.
+"""Importing a dotenv file: the values to store, and the same file with placeholders instead.
 
 Whatever could be read in two ways is refused, because the file is about to lose the only other copy of the value.
 """
@@ -8,14 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from cbfs.errors import InvalidError
-from cbfs.secrets.placeholders import (
-    MAX_VALUE_SIZE,
-    PLACEHOLDER,
-    check_key_name,
-    encoding_of,
-    is_stand_in,
-    placeholder,
-)
+from cbfs.secrets.placeholders import MAX_VALUE_SIZE, PLACEHOLDER, check_key_name, encoding_of, is_stand_in, placeholder
 from cbfs.text import size_text
 from cbss_agent.placeholders.env_grammar import (
     Assignment,
@@ -58,7 +51,7 @@ class EnvFile:
         return cls(values, skipped, text, encoding, assignments)
 
     def rewritten(self, keys: Collection[str]) -> bytes:
-        """Quotes stay, so that the file resolves to what it was wherever that spelling is safe."""
+        """Returns the file with placeholders for `keys`. Quotes stay, so it resolves to the original where safe."""
         pieces: list[str] = []
         position = 0
         wanted = set(keys)

@@ -1,4 +1,4 @@
-"""The statements of a dotenv file and where they lie. The grammar is python-dotenv's, whose parser gives no offsets."""
+"""Parses a dotenv file into statements with offsets. The grammar is python-dotenv's, whose parser gives none."""
 
 import re
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ class Assignment:
     equals: int
     start: int
     end: int
-    """With `start`, the value as it is written, inside any quotes."""
+    """`start` and `end` enclose the value as it is written, inside any quotes."""
     quote: str
 
 
@@ -36,7 +36,7 @@ class Malformed:
 
 
 def statements(text: str, position: int) -> Iterator[Assignment | Malformed]:
-    """Passes over blank lines and comments."""
+    """Yields the statements from `position` on, skipping blank lines and comments."""
     while (position := _end_of(_BLANK, text, position)) < len(text):
         statement, position = _statement(text, position)
         yield statement
@@ -48,7 +48,7 @@ def unescaped(written: str, quote: str) -> str:
 
 
 def swallows_assignment(written: str) -> bool:
-    """Whether a quoted value looks as if it ran on, for want of its closing quote, into the assignments below."""
+    """Whether a quoted value seems to lack its closing quote, and so to include the assignments below it."""
     text = _LINE_END.sub("\n", written)
     for match in _LATER_ASSIGNMENT.finditer(text):
         name, rest = match.groups()

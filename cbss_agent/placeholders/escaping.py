@@ -1,4 +1,4 @@
-"""How a value is spelled between quotes. Whatever writes a value and whatever looks for one both come here."""
+"""Escapes a value for each kind of quoted string. Code that writes values and code that searches for them share it."""
 
 import re
 
@@ -40,7 +40,7 @@ def dotenv_one_line(text: str) -> str:
 
 
 def spellings(value: bytes) -> list[bytes]:
-    """The value itself, then each other way in which a UTF-8 file may hold it, without enclosing quotes."""
+    """Returns the value and each escaped form that it may have in a UTF-8 file, without enclosing quotes."""
     forms = [value]
     if not re.fullmatch(rb"[\w.+/=:@-]*", value):
         import json

@@ -1,4 +1,4 @@
-"""Values put in the place of placeholders, each spelled for where it lands. What is put in is never read again."""
+"""Replaces placeholders in a request with values, escaped for their context. Inserted text is never scanned again."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -20,7 +20,7 @@ _XML_ESCAPES = str.maketrans(
 
 
 class Filler:
-    """`used` is the keys that it has put in so far. A placeholder of any other key than its own stays."""
+    """Fills in the placeholders of `values`, and leaves any others. `used` is the keys that it has filled so far."""
 
     def __init__(self, values: Mapping[str, bytes]) -> None:
         self._values = values
@@ -43,7 +43,7 @@ class Filler:
         )
 
     def url_part(self, text: str) -> str:
-        """A path, a query or a user's name. The text around the placeholders is made fit to send as well."""
+        """Fills a path, a query or a user name, and percent-encodes the text around the placeholders too."""
         data = text.encode()
         pieces: list[str] = []
         position = 0
@@ -53,7 +53,7 @@ class Filler:
         return "".join([*pieces, sendable(data[position:])])
 
     def json_string(self, token: bytes) -> bytes:
-        """A string with its quotes. Some writers escape `<`, so it is read before it is searched."""
+        """Fills a quoted JSON string. It is unescaped before it is searched, since some encoders escape `<`."""
         try:
             text = json_text.unquoted(token)
         except ValueError:

@@ -13,7 +13,7 @@ Path = tuple[str | int | None, ...]
 
 
 def parsed(data: bytes) -> object:
-    """None if it is not JSON."""
+    """Returns the parsed document, or None if it is not JSON."""
     try:
         return json.loads(data.decode(errors="surrogateescape"), parse_int=float)
     except (ValueError, RecursionError):

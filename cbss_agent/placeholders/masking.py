@@ -1,4 +1,4 @@
-"""Hiding secrets in a stream of output, however it is cut into pieces."""
+"""Masks secrets in a stream of output, even where a value is split across chunks."""
 
 from collections.abc import Callable, Iterator, Mapping
 
@@ -31,12 +31,12 @@ class Masker:
         return len(self._tail) - self._settled
 
     def feed(self, data: bytes) -> bytes:
-        """What can be shown now."""
+        """Takes the next chunk, and returns the output that is safe to show now."""
         text = self._tail + data
         return self._advance(text, min((_unfinished(text, form) for form in self._labels), default=len(text)))
 
     def release_harmless(self) -> bytes:
-        """Lets the end of a prompt through. The whole tail counts, so a slow value cannot drip out byte by byte."""
+        """Releases a very short tail, such as a prompt's end. Released bytes count, so a value cannot drip out."""
         if len(self._tail) > _HARMLESS_SIZE:
             return b""
         released, self._settled = self._tail[self._settled :], len(self._tail)
@@ -75,7 +75,7 @@ def mask(data: bytes, values: Mapping[str, bytes]) -> bytes:
 
 
 def _unfinished(text: bytes, form: bytes) -> int:
-    """Where the longest end of `text` begins that is a start of `form` but not all of it."""
+    """Returns the start of the longest suffix of `text` that is a proper prefix of `form`."""
     view = memoryview(text)
     start = max(len(text) - len(form), -1)
     while (start := text.find(form[0], start + 1)) >= 0:

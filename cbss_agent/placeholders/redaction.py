@@ -1,6 +1,6 @@
 """Finding values in what a server sends back, and putting `${KEY}` in their place.
 
-Servers differ in which characters they escape, and how. So a whole message is searched as it stands, and again with
+Servers differ in which characters they escape, and how. So a whole message is searched as it is, and again with
 its escapes undone. A stream is searched for a fixed set of spellings.
 """
 
@@ -61,11 +61,11 @@ class Redactor:
             self._layers.append(distinctive | self._layers[-1])
 
     def stream(self) -> Masker:
-        """For a log. Python's MCP servers fold theirs at 80 columns, so a piece of a value is masked as well."""
+        """Returns a masker for a log. Python's MCP servers wrap at 80 columns, so parts of a value are masked too."""
         return Masker(self._values, lambda value: _forms(value) | _pieces(value))
 
     def keys_in(self, data: bytes) -> set[str]:
-        """In upper or lower case, because the name of a host has neither."""
+        """Returns the keys whose values occur in `data`, ignoring case, as host names do."""
         return {key for _, _, key in self._spans(data, any_case=True)}
 
     def data(self, data: bytes) -> bytes:

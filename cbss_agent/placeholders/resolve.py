@@ -1,4 +1,4 @@
-"""From a stored file to what a tool reads, and the spellings by which a value is known when it comes back."""
+"""Resolves the placeholders in a stored file, and lists the forms in which a value may be written back."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -30,7 +30,7 @@ def resolve(file_name: bytes, data: bytes, values: Mapping[str, bytes]) -> list[
 
 
 def written_forms(key: str, value: bytes) -> dict[bytes, bytes]:
-    """Each spelling in which a tool may write the value back, with the placeholder to store in its stead."""
+    """Maps each form in which a tool may write the value back to the placeholder to store instead."""
     if len(value) < MIN_RECOGNISED:
         return {}
     forms = {}

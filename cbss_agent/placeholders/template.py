@@ -56,7 +56,7 @@ class Template:
     encoding: str
     text: str
     covered: str
-    """As long as `text`, with each slot covered over."""
+    """A copy of `text`, of the same length, with each slot replaced by private-use characters."""
     slots: list[Slot]
 
     @classmethod

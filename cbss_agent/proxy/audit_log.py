@@ -14,7 +14,7 @@ from cbfs.rate import RateLimiter
 
 log = logging.getLogger(__name__)
 FILE_NAME = "audit.log"
-_LARGEST = 64 * 2**20
+_MAX_FILE_SIZE = 64 * 2**20
 
 
 class AuditLog:
@@ -51,7 +51,7 @@ class AuditLog:
         try:
             with open(os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600), "w") as file:
                 file.write(line)
-                if file.tell() > _LARGEST:
+                if file.tell() > _MAX_FILE_SIZE:
                     self._path.replace(self._path.with_suffix(".log.1"))
         except OSError as error:
             log.warning("the audit log could not be written: %s", error.strerror)

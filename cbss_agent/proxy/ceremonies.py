@@ -1,6 +1,7 @@
-"""Seeing one ceremony through, from wherever it has got to."""
+"""Drives this proxy through one ceremony, starting from whichever phase it is in."""
 
 import logging
+import math
 from contextlib import suppress
 
 import trio
@@ -11,14 +12,14 @@ from cbfs.chain.secrets.transcript import Transcript
 from cbfs.chain.signed import Signed
 from cbfs.errors import CbfsError, ConflictError, NotFoundError
 from cbfs.retry import Backoff
-from cbfs.secrets.proxy_pool import PATIENCE
+from cbfs.secrets.proxy_pool import SILENCE_TIMEOUT
 from cbfs.secrets.proxy_protocol import FetchDeal, Nudge
 from cbfs.tasks import task_group
 from cbss_agent.proxy.ceremony_participant import Participant, deal
 from cbss_agent.proxy.context import ProxyContext
 
 log = logging.getLogger(__name__)
-_LEAST_WAIT_FOR_DEALS, _BLOCKS_TO_SPEAK = 2.0, 2
+_MIN_WAIT_FOR_DEALS, _BLOCKS_TO_POST = 2.0, 2
 _POLL_BACKOFF = Backoff(0.5, 2.0, factor=1.25)
 _BLOCKS_FOR_THE_FIRST_SIGNER = 2
 _OPEN_TO_LATECOMERS = (Phase.REVIEW, Phase.CHECK, Phase.RECONSTRUCT, Phase.SIGN)
@@ -53,7 +54,7 @@ class Attendance:
                     acted_on, delays = board, _POLL_BACKOFF.delays()
                     continue
             except (ConflictError, NotFoundError):
-                # Another participant moved the ceremony on first, or too few have spoken for it to move.
+                # Another participant moved the ceremony on first, or too few have posted for it to move.
                 pass
             except (CbfsError, OSError) as error:
                 log.warning("a step of ceremony %s failed: %s", self._terms.ceremony_id, error)
@@ -87,7 +88,7 @@ class Attendance:
             if not is_first and board.height < self._agreed_at + _BLOCKS_FOR_THE_FIRST_SIGNER:
                 return False
             await ledger.submit(transcript.result)
-        elif own not in transcript.said[phase] and (own in ceremony.awaited or self._is_heard(phase)):
+        elif own not in transcript.said[phase] and (own in ceremony.awaited or self._may_post_late(phase)):
             if phase in _OPEN_TO_LATECOMERS:
                 await self._fetch_deals(participant, transcript, board)
             if phase is Phase.SIGN:
@@ -99,7 +100,7 @@ class Attendance:
             return False
         return True
 
-    def _is_heard(self, phase: Phase) -> bool:
+    def _may_post_late(self, phase: Phase) -> bool:
         is_member = self._context.keys.proxy_id in self._terms.members
         return phase is Phase.SIGN or (phase in _OPEN_TO_LATECOMERS and is_member)
 
@@ -112,7 +113,7 @@ class Attendance:
         if lacking := participant.lacks(transcript):
             # A slow dealer must not make this member miss a phase. Once that is overdue, there is none to miss.
             left = board.ceremony.phase_ends - board.height
-            wait = max(_LEAST_WAIT_FOR_DEALS, min(left - _BLOCKS_TO_SPEAK, PATIENCE)) if left > 0 else PATIENCE
+            wait = min(SILENCE_TIMEOUT, max(_MIN_WAIT_FOR_DEALS, left - _BLOCKS_TO_POST) if left > 0 else math.inf)
             async with task_group() as nursery:
                 nursery.cancel_scope.deadline = trio.current_time() + wait
                 for dealer in board.proxies:

@@ -1,4 +1,4 @@
-"""One proxy's part in a ceremony: what it deals, what it says in each phase, and the share that it ends with."""
+"""One proxy's part in a ceremony: the shares that it deals, its statement in each phase, and its final share."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -71,7 +71,7 @@ class Participant:
         self.notes = notes
         self._wallet = wallet
         self._hpke_secret = hpke_secret
-        self._verdicts: dict[tuple[Message, sharing.Commitments | None], bool] = {}
+        self._validity: dict[tuple[Message, sharing.Commitments | None], bool] = {}
 
     def deal_for(self, member: ProxyId) -> Signed | None:
         return dict(zip(self.terms.members, self.notes.deals, strict=False)).get(member)
@@ -80,11 +80,11 @@ class Participant:
         return {decode(Message, signed.body).sender: signed for signed in self.notes.received}
 
     def lacks(self, transcript: Transcript) -> set[ProxyId]:
-        """The dealers whose deal has yet to come."""
+        """Returns the dealers whose deal has not arrived."""
         return transcript.commitments.keys() - self._received().keys() if self.proxy_id in self.terms.members else set()
 
     def receive(self, signed: Signed) -> None:
-        """Keeps an authentic deal whatever is in it: a bad one is the evidence."""
+        """Keeps a correctly signed deal whatever it contains, since a bad one is evidence against its dealer."""
         message = authentic(signed, self.terms)
         is_mine = message and isinstance(message.content, Deal) and message.recipient == self.proxy_id
         if message and is_mine and message.sender not in self._received():
@@ -103,34 +103,34 @@ class Participant:
         return (message, signed) if (message.sender, message.recipient) == (dealer, self.proxy_id) else None
 
     def _deals(self, transcript: Transcript) -> dict[ProxyId, Signed]:
-        """A deal that was reviewed as missing is the one on the board, whatever has come since."""
+        """Returns each dealer's deal. For one reported missing, the ledger's copy overrides any that came later."""
         late = {dealer: deal for (dealer, member), deal in transcript.delivered.items() if member == self.proxy_id}
         return self._received() | late
 
-    def _is_sound(self, transcript: Transcript, message: Message) -> bool:
-        """Most phases ask again, and each check is three multiplications in G2."""
+    def _is_valid(self, transcript: Transcript, message: Message) -> bool:
+        """Caches the check of a share: most phases repeat it, and it costs three multiplications in G2."""
         question = message, transcript.commitments.get(message.sender)
-        if question not in self._verdicts:
-            self._verdicts[question] = transcript.is_sound(message)
-        return self._verdicts[question]
+        if question not in self._validity:
+            self._validity[question] = transcript.is_sound(message)
+        return self._validity[question]
 
-    def _sound_shares(self, transcript: Transcript) -> dict[ProxyId, tuple[Message, Signed]]:
+    def _valid_shares(self, transcript: Transcript) -> dict[ProxyId, tuple[Message, Signed]]:
         opened = (self._open(dealer, signed) for dealer, signed in self._deals(transcript).items())
         shown = (signed for (_, member), signed in transcript.justified.items() if member == self.proxy_id)
         found = [*filter(None, opened), *((decode(Message, signed.body), signed) for signed in shown)]
-        return {message.sender: (message, signed) for message, signed in found if self._is_sound(transcript, message)}
+        return {message.sender: (message, signed) for message, signed in found if self._is_valid(transcript, message)}
 
     def _complaints(self, transcript: Transcript, deals: Mapping[ProxyId, Signed]) -> tuple[Signed, ...]:
         exhibits = []
         for dealer in deals.keys() & transcript.commitments.keys():
             opened = self._open(dealer, deals[dealer])
-            if opened is None or not self._is_sound(transcript, opened[0]):
+            if opened is None or not self._is_valid(transcript, opened[0]):
                 exhibits.append(opened[1] if opened else deals[dealer])
         return tuple(exhibits)
 
     def share(self, transcript: Transcript) -> Scalar | None:
-        """None for one who is not a new member, or who missed its chance to complain of a deal."""
-        held = self._sound_shares(transcript)
+        """Returns the new share, or None if this proxy is not a new member or failed to report a bad deal in time."""
+        held = self._valid_shares(transcript)
         if not held.keys() >= transcript.weights.keys():
             return None
         total = sharing.ZERO
@@ -141,7 +141,7 @@ class Participant:
         return total if sharing.fits(committee.commitments, committee.index_of(self.proxy_id), total) else None
 
     def statement(self, transcript: Transcript, phase: Phase) -> Signed:
-        """Before SIGN, the caller stores `share`: a new member's signature says that it holds one."""
+        """Signs this phase's statement. Store `share` before SIGN: a member's signature says that it holds one."""
         return ceremony_messages.sign(self._wallet, self.terms, None, self._content(transcript, phase))
 
     def _content(self, transcript: Transcript, phase: Phase) -> Statement:
@@ -165,10 +165,10 @@ class Participant:
             case Phase.EXTRACT:
                 return Statement(phase, commitments=notes.extraction if own in transcript.qualified else ())
             case Phase.CHECK:
-                held = self._sound_shares(transcript).values()
+                held = self._valid_shares(transcript).values()
                 return Statement(phase, exhibits=tuple(s for m, s in held if transcript.contradicts_extraction(m)))
             case Phase.RECONSTRUCT:
-                held = self._sound_shares(transcript).values()
+                held = self._valid_shares(transcript).values()
                 return Statement(phase, exhibits=tuple(s for m, s in held if m.sender in transcript.to_reconstruct))
         if own in terms.members and self.share(transcript) is None:
             return Statement(phase)

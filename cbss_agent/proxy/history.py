@@ -1,4 +1,4 @@
-"""What a proxy has served: a day's release ids against replay, and the receipts that it has yet to send."""
+"""Records what a proxy has served: a day's release ids, to refuse replays, and the receipts not yet sent."""
 
 from itertools import islice, takewhile
 from pathlib import Path
@@ -14,7 +14,7 @@ from cbfs.immutable import immutable
 
 @immutable
 class Unsent:
-    """What a receipt is made from. It is signed when it is sent, which keeps that work from delaying the answer."""
+    """The data for a receipt. It is signed only when it is sent, so that signing does not delay the response."""
 
     request: Signed
     ceremony_id: CeremonyId
@@ -44,7 +44,7 @@ class ServedLog:
             return _SERVED.get(state, release_id) is not None
 
     def record(self, release_id: Digest, receipt: Unsent) -> bool:
-        """On disk before the answer leaves. Returns False if the release has been served before."""
+        """Records a release durably, before it is answered. Returns False if it has been served before."""
         height = receipt.served_at
         with self._database.writing() as state:
             if _SERVED.get(state, release_id) is not None:

@@ -28,7 +28,7 @@ _FILE = Format[_KeyFile](_KeyFile)
 
 @dataclass(frozen=True)
 class ProxyKeys:
-    """The wallet is the operator's: it bonds the stake, signs every word, and is what shares are sealed under."""
+    """The wallet is the operator's. It pays the stake, signs the proxy's messages, and encrypts its shares on disk."""
 
     wallet: Wallet
     hpke_secret: HpkeSecret

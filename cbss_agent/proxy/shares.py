@@ -24,7 +24,7 @@ from cbss_agent.proxy.ceremony_participant import Notes
 log = logging.getLogger(__name__)
 SHARE, NOTES, FINISHED = ".share", ".notes", ".finished"
 _MARKS_ALWAYS_KEPT = 256
-"""Whatever the clock says."""
+"""The newest marks of finished ceremonies are kept whatever their age, in case the clock is wrong."""
 
 _MARK_LIFETIME_MS = 30 * DAY_MS
 _SEALED = Format[bytes](bytes)
@@ -52,7 +52,7 @@ class ShareStore:
         except FileNotFoundError:
             return None
         except (IntegrityError, DecodeError):
-            # Set aside, it counts as missing, and a missing share gets the key reshared.
+            # Once renamed it counts as missing, and a missing share triggers a resharing.
             log.error("%s is damaged", path)
             path.rename(path.with_suffix(".damaged"))
             return None

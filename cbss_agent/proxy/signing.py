@@ -1,4 +1,4 @@
-"""Deciding a runner's request, and signing for it."""
+"""Checks a runner's release request, and answers it with a partial signature."""
 
 from collections import deque
 
@@ -25,7 +25,7 @@ from cbss_agent.proxy.context import ProxyContext
 from cbss_agent.proxy.history import Unsent
 
 _RATE_WINDOW_BLOCKS = 60
-_REMEMBERED = 4096
+_MAX_CACHED = 4096
 MOST_UNSENT_RECEIPTS = 4096
 
 
@@ -38,8 +38,8 @@ class Signer:
         self._context = context
         self._admission = admission
         self._proxy_id = context.keys.proxy_id
-        self._served_heights = Recent[Address, deque[int]](_REMEMBERED)
-        self._excuses = Recent[Digest, Excuse](_REMEMBERED)
+        self._served_heights = Recent[Address, deque[int]](_MAX_CACHED)
+        self._excuses = Recent[Digest, Excuse](_MAX_CACHED)
 
     def excuse(self, release_id: Digest) -> Excuse:
         if self._context.served.has_served(release_id):
@@ -54,9 +54,8 @@ class Signer:
         try:
             self._admission.admit_query(source, request.runner_id, trio.current_time())
             release_context = await context.chain.release_context(request.release_query())
-            holds_the_job = release_context.assignment is not None and release_context.assignment.includes(
-                request.runner_id, release_context.height
-            )
+            job = release_context.assignment
+            holds_the_job = job is not None and job.includes(request.runner_id, release_context.height)
             self._admission.note_runner(source, request.runner_id, holds_the_job=holds_the_job)
             is_runner = holds_the_job or release_context.is_runner
             ciphertext, committee = self._check(request, release_context)
@@ -82,7 +81,7 @@ class Signer:
             raise
 
     def _check(self, request: ReleaseRequest, release_context: ReleaseContext) -> tuple[Ciphertext, Committee]:
-        """The other eight checks, in the specification's order, at the ledger's head."""
+        """Runs the checks after the signature's, in the specification's order, against the ledger's latest state."""
         context = self._context
         request.check_fresh(release_context.height, context.parameters.request_freshness)
         release_context.check_job(release_context.height)
@@ -98,9 +97,8 @@ class Signer:
         self._count_against_rate(request.actor, release_context.height)
         release_context.check_funds()
         # Its receipt could not land in time, so the release would leave no record.
-        if release_context.height + context.parameters.receipt_jitter_ms // 500 > (
-            request.request_block + context.parameters.request_freshness
-        ):
+        stale_after = request.request_block + context.parameters.request_freshness
+        if release_context.height + context.parameters.receipt_jitter_ms // 500 > stale_after:
             raise AuthError("the request is about to be stale")
         return ciphertext, key.committee
 

@@ -24,14 +24,14 @@ from cbfs.secrets import payloads
 from cbfs.secrets.proxy_pool import ProxyPool
 from cbfs.tasks import task_group
 from cbfs.volume.client import Client
+from cbss_agent.release.collector import PartialCollector
 from cbss_agent.release.complaints import Complaints
-from cbss_agent.release.gathering import Gathering
 
 _HEIGHT_SKEW = 2
 """A proxy may ask another of the ledger's servers, whose height is a little behind."""
 
 _ATTEMPTS = 2
-"""A resharing, a restart or a first connection can spoil one."""
+"""An attempt can fail because of a resharing, a restart or a slow first connection."""
 
 
 @immutable
@@ -64,7 +64,7 @@ class ReleaseClient:
         return await self._attempt(release_context)
 
     async def _payload(self, owner: Address, stored: StoredObject) -> bytes:
-        """It never changes, and is useless without a release, so it is kept."""
+        """Fetches the encrypted value. It is cached, since it never changes and is useless without a release."""
         if (payload := self._payloads.get(stored)) is None:
             payload = await payloads.fetch(self._client, owner, stored)
             self._payloads.put(stored, payload, len(payload) + 1024)
@@ -76,25 +76,19 @@ class ReleaseClient:
         release_context.check_manifest()
         release_context.check_policy()
         version, reply_key = release_context.version_number, HpkeSecret.random()
+        height, epoch = max(0, release_context.height - _HEIGHT_SKEW), key.committee.epoch
+        nonce = reply_key.public_key
         request = ReleaseRequest(
-            query.secret_id,
-            version,
-            query.actor,
-            self.runner,
-            key.scope,
-            query.job_id,
-            reply_key.public_key,
-            max(0, release_context.height - _HEIGHT_SKEW),
-            key.committee.epoch,
+            query.secret_id, version, query.actor, self.runner, key.scope, query.job_id, nonce, height, epoch
         )
         signed = Signed.by(self._wallet, tags.RELEASE_REQUEST, request)
         aad = base_aad(query.secret_id, version, ciphertext.wrap_epoch)
-        gathering = Gathering(self.pool, signed, reply_key, key.committee, aad)
+        collector = PartialCollector(self.pool, signed, reply_key, key.committee, aad)
         try:
             async with task_group() as nursery:
-                nursery.start_soon(gathering.run, release_context.proxies)
+                nursery.start_soon(collector.run, release_context.proxies)
                 payload = await self._payload(query.secret_id.account, ciphertext.payload)
         finally:
-            self._complaints.consider(signed, gathering)
-        value = ibe.decrypt(ciphertext.wrapped_dek, payload, sharing.combine(gathering.partials), aad)
+            self._complaints.consider(signed, collector)
+        value = ibe.decrypt(ciphertext.wrapped_dek, payload, sharing.combine(collector.partials), aad)
         return Released(version, release_context.policy, value)

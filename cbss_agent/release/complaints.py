@@ -1,4 +1,4 @@
-"""What a runner does about proxies that lied or did not answer."""
+"""Reports to the ledger the proxies that gave a wrong partial signature or did not answer."""
 
 import logging
 from contextlib import suppress
@@ -18,7 +18,7 @@ from cbfs.chain.secrets.releases import (
 from cbfs.chain.signed import Signed
 from cbfs.crypto.wallet import Wallet
 from cbfs.errors import CbfsError, ConflictError
-from cbss_agent.release.gathering import Gathering
+from cbss_agent.release.collector import PartialCollector
 
 log = logging.getLogger(__name__)
 
@@ -30,14 +30,14 @@ class Complaints:
         self._wallet = wallet
         self._challenged: set[ProxyId] = set()
 
-    def consider(self, request: Signed, gathering: Gathering) -> None:
-        if not gathering.partials:
-            # When everyone fails, the fault is here: in this network, or in what was asked.
+    def consider(self, request: Signed, collector: PartialCollector) -> None:
+        if not collector.partials:
+            # If every proxy failed, the fault is probably this machine's network or the request.
             return
-        for proxy_id, response in gathering.lies.items():
+        for proxy_id, response in collector.wrong_responses.items():
             log.warning("proxy %s gave a wrong partial signature, and is being reported", proxy_id.short)
             self._nursery.start_soon(self._accuse, SlashProxy(proxy_id, InvalidPartial(request, response)))
-        for proxy_id in gathering.silent - self._challenged:
+        for proxy_id in collector.silent - self._challenged:
             self._challenged.add(proxy_id)
             self._nursery.start_soon(self._challenge, request, proxy_id)
 
@@ -49,7 +49,7 @@ class Complaints:
             log.warning("the ledger did not take the evidence: %s", error)
 
     async def _challenge(self, request: Signed, proxy_id: ProxyId) -> None:
-        """Every block is a second, or longer if the ledger was stopped, in which case it refuses."""
+        """Sleeps a second for each block. If the ledger was stopped meanwhile, it refuses the challenge as early."""
         try:
             with suppress(CbfsError):
                 parameters = await self._ledger.parameters()

@@ -7,7 +7,7 @@ from cbfs.immutable import immutable
 
 @immutable
 class Granted:
-    """`hosts` are those that its policy lets it go to, or None for any."""
+    """`hosts` are those to which its policy lets it be sent, or None for any."""
 
     value: bytes = field(repr=False)
     hosts: tuple[str, ...] | None = None

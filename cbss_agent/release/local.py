@@ -1,4 +1,4 @@
-"""This machine as a runner for its own user. It makes the actor and the job that a release needs."""
+"""Releases secrets to this machine's own user, by acting as a runner and creating the actor and the job."""
 
 import trio
 
@@ -17,7 +17,7 @@ from cbfs.tasks import task_group
 from cbss_agent.release.client import ReleaseClient, Released
 
 _NO_JOB = JobId(bytes(JobId.SIZE))
-_LEAST_BLOCKS_LEFT, _BLOCKS_FOR_A_SLOW_RELEASE = 30, 180
+_MIN_BLOCKS_LEFT, _BLOCKS_FOR_A_SLOW_RELEASE = 30, 180
 _CONTEXT_LIFETIME = 10.0
 _AT_ONCE = 4
 
@@ -39,13 +39,13 @@ class LocalRunner:
 
     async def _release(self, release_context: ReleaseContext) -> Released:
         longest_job = (await self._ledger.parameters()).max_local_job_blocks
-        needed = max(_LEAST_BLOCKS_LEFT, min(_BLOCKS_FOR_A_SLOW_RELEASE, longest_job // 2))
+        needed = max(_MIN_BLOCKS_LEFT, min(_BLOCKS_FOR_A_SLOW_RELEASE, longest_job // 2))
         if not release_context.assignment or release_context.assignment.until < release_context.height + needed:
-            await self._enrol(release_context)
+            await self._open_job(release_context)
             release_context = await self._context_of(release_context.query.secret_id)
         return await self._releases.release(release_context)
 
-    async def _enrol(self, release_context: ReleaseContext) -> None:
+    async def _open_job(self, release_context: ReleaseContext) -> None:
         secret_id, parameters, nonce = release_context.query.secret_id, await self._ledger.parameters(), Nonce.random()
         steps: list[Instruction] = [] if release_context.is_runner else [RegisterRunner(parameters.min_runner_stake)]
         steps += [] if release_context.actor else [DeployActor(local_salt(secret_id), (secret_id,))]
@@ -57,7 +57,7 @@ class LocalRunner:
         return await self._release(await self._context_of(reference.secret_id(self._releases.runner)))
 
     async def operation(self, arguments: Message) -> Message:
-        """`known` maps each key to the version that the caller has, or 0. A current one is checked, and not released.
+        """Releases keys. `known` maps each to the caller's version, or 0; a current one is only checked.
 
         With `all_or_none`, nothing is released unless every key can be. With `check_only`, nothing is.
         """
@@ -78,8 +78,8 @@ class LocalRunner:
                         contexts[name] = await self._context_of(Reference.parse(name).secret_id(self._releases.runner))
                         answers[name] = {"version": contexts[name].version_number}
             except CbfsError as error:
-                cure = "; `cbfs secrets list` shows yours" if isinstance(error, NotFoundError) else ""
-                answers[name] = {"error": error.code, "message": f"{name} cannot be released: {error}{cure}"}
+                hint = "; `cbfs secrets list` shows yours" if isinstance(error, NotFoundError) else ""
+                answers[name] = {"error": error.code, "message": f"{name} cannot be released: {error}{hint}"}
 
         known = arguments["known"]
         async with task_group() as nursery:

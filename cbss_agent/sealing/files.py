@@ -1,6 +1,6 @@
 """Sealed key files: `version ‖ nonce ‖ ciphertext ‖ tag`, bound to the file's name.
 
-A caller answers "no such file" by making a new key, so nothing but true absence may look like it.
+A caller that finds no file makes a new key, so no other failure may be reported as a missing file.
 """
 
 import os
@@ -27,8 +27,7 @@ class KeyFiles:
     def read(self, name: str) -> bytes | None:
         """Returns the secret, or None if the file does not exist."""
         path = self._path(name)
-        data = read_if_present(path)
-        if data is None:
+        if (data := read_if_present(path)) is None:
             return None
         if data[:1] > _VERSION:
             raise IntegrityError(

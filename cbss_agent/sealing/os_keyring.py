@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 
 SERVICE = "cbfs"
 TIMEOUT_SECONDS = 4.0
-"""Of doing nothing. Loading the backends takes longer than this on a busy machine."""
+"""How long the keyring's thread may be idle. It is not a total: loading backends takes longer on a busy machine."""
 
-_LONGEST_WAIT = 60.0
+_MAX_WAIT = 60.0
 
 
 def store(account: str, passphrase: str) -> bool:
@@ -49,7 +49,7 @@ def _first_answer(ask: Callable[["KeyringBackend"], str | None]) -> str | None:
     # A stuck call cannot be cancelled. Unlike a pool's worker, a daemon thread is not awaited at exit.
     thread = threading.Thread(target=ask_each, name="keyring", daemon=True)
     thread.start()
-    patience = Patience(lambda: context_switches(thread.native_id or 0), TIMEOUT_SECONDS, _LONGEST_WAIT)
+    patience = Patience(lambda: context_switches(thread.native_id or 0), TIMEOUT_SECONDS, _MAX_WAIT)
     while thread.is_alive() and not patience.has_run_out():
         thread.join(TIMEOUT_SECONDS / 10)
     return answers[0] if answers else None

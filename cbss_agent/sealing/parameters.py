@@ -1,7 +1,7 @@
 """How a passphrase becomes the sealing key, and the file that records it.
 
 The file is `version ‖ bincode(Parameters) ‖ SHA-256 of both`. The checksum tells a damaged file from
-a wrong passphrase, which have different cures.
+a wrong passphrase, which need different fixes.
 """
 
 import enum
@@ -103,8 +103,7 @@ def save(directory: Path, parameters: Parameters) -> None:
 
 def load(directory: Path) -> Parameters | None:
     path = directory / FILE_NAME
-    data = read_if_present(path)
-    if data is None:
+    if (data := read_if_present(path)) is None:
         return None
     body, checksum = data[:-_CHECKSUM_SIZE], data[-_CHECKSUM_SIZE:]
     if hashlib.sha256(body).digest() != checksum:

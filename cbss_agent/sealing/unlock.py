@@ -1,4 +1,4 @@
-"""Makes a directory's sealing key once, and finds the same key ever after.
+"""Creates a directory's sealing key once, and derives the same key on each later unlock.
 
 `passphrase` is the value of CBFS_PASSPHRASE, where empty means unset. `prompt` asks on a terminal and
 is None without one. Only `create` writes, and it never replaces a key.
@@ -48,8 +48,7 @@ def create(directory: Path, *, passphrase: str | None, prompt: Callable[[str], s
 
 
 def unlock(directory: Path, *, passphrase: str | None, prompt: Callable[[str], str] | None) -> SealingKey:
-    recorded = parameters.load(directory)
-    if recorded is None:
+    if (recorded := parameters.load(directory)) is None:
         if is_initialised(directory):
             raise IntegrityError(
                 f"{directory / parameters.FILE_NAME} is missing, and the keys beside it cannot be opened "
@@ -74,12 +73,9 @@ def _refuse_existing(directory: Path) -> None:
 
 @contextmanager
 def _creation_lock(directory: Path) -> Iterator[None]:
-    descriptor = os.open(directory / _LOCK_NAME, os.O_RDWR | os.O_CREAT, 0o600)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    with open(os.open(directory / _LOCK_NAME, os.O_RDWR | os.O_CREAT, 0o600), "rb") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
         yield
-    finally:
-        os.close(descriptor)
 
 
 def _choose(prompt: Callable[[str], str]) -> str:
@@ -98,7 +94,7 @@ def _candidates(
     if passphrase:
         yield passphrase
         if not is_generated:
-            # Whoever sets the variable wants an answer, not a question.
+            # A caller that sets the variable expects an error, not a prompt.
             return
     question = f"Passphrase for the keys in {directory}: "
     if is_generated:

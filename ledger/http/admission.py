@@ -1,4 +1,4 @@
-"""Limits on connections, on the rate of requests and on buffered bodies, so that no client can use a server up."""
+"""Limits connections, request rates and buffered bodies, so that no client can exhaust a server."""
 
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
@@ -18,15 +18,15 @@ MAX_CONNECTIONS = 2048
 MAX_CONNECTIONS_PER_PEER = 256
 MAX_BUFFERED_BYTES = 128 * 2**20
 _ALWAYS_BUFFERED = 64 * 1024
-"""Of each body, so that heartbeats and small commits pass while large bodies hold all the rest."""
+"""Bytes of each body that are exempt from the total, so that heartbeats and small commits pass when it is used up."""
 
 REQUESTS_PER_SECOND, REQUEST_BURST = 200, 2000
 LOOPBACK_REQUESTS_PER_SECOND, LOOPBACK_REQUEST_BURST = 2000, 20_000
 """On loopback every client has one address."""
 
-_SHORTEST_WAIT = 0.001
-_BODY_PATIENCE = 15.0
-"""For each 16 KiB, which is no slower than a request's signature allows for."""
+_MIN_WAIT = 0.001
+_BODY_STALL_TIMEOUT = 15.0
+"""Seconds allowed for each 16 KiB of a body. A request's signature stays valid for at least as long."""
 
 
 class Connections:
@@ -49,7 +49,7 @@ class Connections:
 
 
 class Rates:
-    """A peer that is over its rate is made to wait and is not refused, so that a busy client never fails for it.
+    """Delays a peer that is over its rate instead of refusing it, so that a busy client does not fail.
 
     It has one request on each of its connections, so the wait is at most their number over the rate.
     """
@@ -66,7 +66,7 @@ class Rates:
             return
         async with self._queues.setdefault(source, trio.Lock()):
             while not limiter.allow(source, trio.current_time()):
-                await trio.sleep(max(_SHORTEST_WAIT, limiter.seconds_until_allowed(source, trio.current_time())))
+                await trio.sleep(max(_MIN_WAIT, limiter.seconds_until_allowed(source, trio.current_time())))
 
 
 def _too_large(limit: int) -> CapacityError:
@@ -88,9 +88,9 @@ class Bodies:
 
     @asynccontextmanager
     async def read(self, request: Request, limit: int) -> AsyncIterator[bytes]:
-        """A body counts until its request has been answered. One that stalls or trickles in is given up on."""
+        """Reads a body, which counts towards the total until it is answered. One that stalls or trickles is refused."""
         check_declared_size(request, limit)
-        body, counted, stall = bytearray(), 0, Stall(_BODY_PATIENCE)
+        body, counted, stall = bytearray(), 0, Stall(_BODY_STALL_TIMEOUT)
         try:
             with stall.scope:
                 async for chunk in request.stream():

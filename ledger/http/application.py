@@ -1,4 +1,4 @@
-"""Turns HTTP requests into queries and log entries. Answers are bincode; refusals are JSON."""
+"""Turns HTTP requests into queries and log entries. Results are bincode, and errors are JSON."""
 
 import tempfile
 from collections.abc import AsyncIterator, Callable
@@ -32,7 +32,7 @@ from ledger.rules.accounts import NoAccountError
 
 _BINARY = "application/octet-stream"
 _CHUNK_SIZE = 2**20
-_MOST_REFRESHERS = 40
+_MAX_REFRESHERS = 40
 MAX_BATCH_SIZE = 2 * 2**20
 MAX_BATCH_LENGTH = 4096
 
@@ -45,14 +45,9 @@ _STATUSES: dict[type[errors.CbfsError], int] = {
 }
 
 
-def _status_of(error: errors.CbfsError) -> int:
-    return next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 400)
-
-
 def _is_shard_report(payload: Payload) -> bool:
-    return isinstance(payload, WalletTransaction) and isinstance(
-        Transaction.decode(payload.encoded).instruction, ReportShards
-    )
+    instruction = Transaction.decode(payload.encoded).instruction if isinstance(payload, WalletTransaction) else None
+    return isinstance(instruction, ReportShards)
 
 
 async def _chunks(file: IO[bytes]) -> AsyncIterator[bytes]:
@@ -63,27 +58,23 @@ async def _chunks(file: IO[bytes]) -> AsyncIterator[bytes]:
 
 
 def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
-    """With the ledger's directory, it also answers the ledger's other servers."""
-    writer, hasher, refreshers = (
-        trio.CapacityLimiter(1),
-        trio.CapacityLimiter(1),
-        trio.CapacityLimiter(_MOST_REFRESHERS),
-    )
-    surveyor, reporting = trio.CapacityLimiter(1), trio.Lock()
+    """Builds the ASGI app. Given the ledger's directory, it also serves `/replica/*` to the other servers."""
+    writer, hasher, surveyor = (trio.CapacityLimiter(1) for _ in range(3))
+    refreshers, reporting = trio.CapacityLimiter(_MAX_REFRESHERS), trio.Lock()
     # A transaction's sender is not known until it has been read, so those get a budget of their own.
     members_bodies, transaction_bodies = Bodies(), Bodies()
     rates = Rates()
 
-    async def be_current() -> None:
+    async def catch_up() -> None:
         if node.is_shared:
             await trio.to_thread.run_sync(node.refresh, limiter=refreshers)
 
     async def admit(check: Callable[[], None]) -> None:
-        """A new member's account may have been opened through another server."""
+        """Runs the check again after catching up, since the account may have been opened through another server."""
         try:
             check()
         except NoAccountError:
-            await be_current()
+            await catch_up()
             check()
 
     def check_delegation(cert: DelegationCert) -> None:
@@ -91,7 +82,7 @@ def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
             delegations.check_delegation(context, cert)
 
     async def submit(payload: Payload) -> bytes:
-        """A stranger takes no place in the writer's queue, and all the relays' shard reports together take one."""
+        """Authenticates before queueing for the writer. Relays' shard reports share one place in that queue."""
         await admit(partial(node.authenticate, payload))
         async with reporting if _is_shard_report(payload) else nullcontext():
             return await trio.to_thread.run_sync(node.submit, payload, limiter=writer)
@@ -100,7 +91,7 @@ def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
         replication.check_password(home, request.headers.get(replication.HEADER, ""))
         if request.scope["path"] == replication.FILES_PATH:
             return Response(replication.FILES.dump(replication.read_files(home)), media_type=_BINARY)
-        await be_current()
+        await catch_up()
         if request.scope["path"] == replication.CHECKPOINT_PATH:
             file = tempfile.TemporaryFile(dir=home)  # noqa: SIM115
             await trio.to_thread.run_sync(node.write_checkpoint, file, limiter=hasher)
@@ -112,7 +103,7 @@ def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
     async def answer(request: Request) -> bytes:
         method, path = request.method, request.scope["path"]
         if (method, path) == ("GET", "/ras/info"):
-            await be_current()
+            await catch_up()
             return Format[LedgerInfo](LedgerInfo).dump(node.info())
         if (method, path) == ("POST", "/transactions"):
             async with transaction_bodies.read(request, MAX_TRANSACTION_SIZE) as body:
@@ -127,18 +118,18 @@ def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
                 return await submit(batch)
         route = find_route(method, path)
         if route.access is Access.QUERY:
-            await be_current()
+            await catch_up()
         if route.access is Access.QUERY and "X-Cbfs-Signature" not in request.headers:
             return node.query(route, path, None)
-        check_declared_size(request, route.largest_body)
+        check_declared_size(request, route.max_body_size)
         if may_be_large(request):
             cert = SignedRequest.from_http(method, path, request.headers, b"").signature.cert
             await admit(partial(check_delegation, cert))
-        async with members_bodies.read(request, route.largest_body) as body:
+        async with members_bodies.read(request, route.max_body_size) as body:
             signed = SignedRequest.from_http(method, path, request.headers, body)
             if route.access is not Access.QUERY:
                 return await submit(signed)
-            if route.is_upkeep:
+            if route.is_background:
                 return await trio.to_thread.run_sync(node.query, route, path, signed, limiter=surveyor)
             return node.query(route, path, signed)
 
@@ -151,7 +142,8 @@ def application(node: LedgerNode, directory: Path | None = None) -> Starlette:
             return Response(await answer(request), media_type=_BINARY)
         except errors.CbfsError as error:
             headers = {RULING_HEADER: "1"} if isinstance(error, errors.NotNowError) else None
-            return JSONResponse({"code": error.code, "message": str(error)}, _status_of(error), headers)
+            status = next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 400)
+            return JSONResponse({"code": error.code, "message": str(error)}, status, headers)
         except ClientDisconnect:
             return Response(status_code=400)
 

@@ -40,7 +40,7 @@ async def _refuse_other_protocols(event: Any) -> None:
 
 
 class _Connection(TCPServer):
-    """HTTP/1.1 alone. Every limit here counts on one request for each connection, and HTTP/2 would carry many."""
+    """Serves HTTP/1.1 only. The limits assume one request at a time on a connection, and HTTP/2 would carry many."""
 
     async def _read_data(self) -> None:
         # Hypercorn has no setting for this: it switches on HTTP/2's preface or on an upgrade, whatever ALPN chose.
@@ -84,8 +84,8 @@ async def serve(
     app = ASGIWrapper(application(node, directory))  # type: ignore[arg-type]
     connections = Connections()
 
-    async def attend(stream: trio.SocketStream) -> None:
-        # The peer may be gone before it can be named.
+    async def serve_connection(stream: trio.SocketStream) -> None:
+        # `getpeername` fails if the peer has already disconnected.
         with suppress(OSError), connections.admit(stream.socket.getpeername()[0]) as is_admitted:
             if is_admitted:
                 secured = trio.SSLStream(stream, tls, server_side=True, https_compatible=True)
@@ -93,4 +93,4 @@ async def serve(
 
     with trio.socket.from_stdlib_socket(socket.socket(fileno=listener.detach())) as accepting:
         task_status.started()
-        await trio.serve_listeners(attend, [trio.SocketListener(accepting)])
+        await trio.serve_listeners(serve_connection, [trio.SocketListener(accepting)])

@@ -1,4 +1,4 @@
-"""What the log orders, and the small interface that a log's back end gives."""
+"""The entries of the log, and the interface that each back end of the log implements."""
 
 from collections.abc import Iterator
 from typing import Protocol
@@ -22,14 +22,14 @@ class Tick:
 
 @immutable
 class TransactionBatch:
-    """Applied whole or not at all."""
+    """Transactions that are applied together or not at all."""
 
     encoded: tuple[bytes, ...]
 
 
 @immutable
 class Announcement:
-    """A server's word of where it listens."""
+    """Records the address at which a ledger server listens."""
 
     endpoint: Endpoint
 
@@ -68,17 +68,14 @@ class Log(Protocol):
     """Indices count from 1, with no gaps. Calls block, and are made from one thread at a time."""
 
     def length(self) -> int:
-        """The last index, which trimming does not change."""
-        ...
+        """Returns the last index, which trimming does not change."""
 
     def append(self, index: int, entry: bytes) -> bool:
         """Durably adds the entry, unless `index` is not the next one."""
-        ...
 
     def read_from(self, index: int) -> Iterator[tuple[int, bytes]]: ...
 
     def trim(self, before: int) -> None:
-        """Forgets the entries that a checkpoint has made needless."""
-        ...
+        """Deletes the entries below index `before`, which the state already includes."""
 
     def close(self) -> None: ...

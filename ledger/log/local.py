@@ -32,7 +32,7 @@ class LocalLog:
         return True
 
     def read_from(self, index: int) -> Iterator[tuple[int, bytes]]:
-        """One at a time, so that a long log is never all in memory."""
+        """Reads one entry at a time, so that a long log is never all in memory."""
         while True:
             with self._database.reading() as transaction:
                 found = next(_ENTRIES.scan(transaction, start=ordinal(index)), None)

@@ -1,4 +1,4 @@
-"""Keeping the log to its newest entries, by count and by size."""
+"""Trims the log to its newest entries, by count and by size."""
 
 from collections import deque
 

@@ -1,4 +1,4 @@
-"""The routes of relays' upkeep, of recovery, and of the ledger's own affairs."""
+"""The routes for relays' upkeep, for recovery, and for the ledger's servers and fees."""
 
 from cbfs.chain.custody import RelayDuties, Survey, SurveyQuery
 from cbfs.chain.prices import Basefees
@@ -23,7 +23,7 @@ def _basefees(call: Call) -> Basefees:
     return metering.basefees(call.context)
 
 
-@route("POST /ras/survey", is_upkeep=True)
+@route("POST /ras/survey", is_background=True)
 def _survey(call: Call) -> Survey:
     return collection.survey(call.as_member, call.body(SurveyQuery))
 

@@ -43,7 +43,7 @@ def _entitlements(call: Call) -> tuple[Entitlement, ...]:
 
 @route("GET /jobs/assigned")
 def _assigned(call: Call) -> tuple[Job, ...]:
-    return records.seated_in(call.context, call.wallet)
+    return records.assigned_to(call.context, call.wallet)
 
 
 @route("GET /jobs/before/{number}")

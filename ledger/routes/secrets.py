@@ -75,6 +75,5 @@ def _releases(call: Call) -> tuple[Release, ...]:
 
 @route("GET /cbss/challenges/{release}/{proxy}")
 def _challenge(call: Call) -> Challenge | None:
-    return liveness.find(
-        call.as_member, Digest.parse(call.arguments["release"]), ProxyId.parse(call.arguments["proxy"])
-    )
+    context, arguments = call.as_member, call.arguments
+    return liveness.find(context, Digest.parse(arguments["release"]), ProxyId.parse(arguments["proxy"]))

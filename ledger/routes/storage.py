@@ -16,7 +16,7 @@ from cbfs.chain.records import (
 from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateSnapshot, CreateVolume
 from cbfs.ids import Address, CommitId, Nonce, ObjectId, PublicKey
 from ledger.calls import Access, Call, route
-from ledger.rules import accounts, commits, delegations, events, kept_commits, relay_registry, snapshots, volumes
+from ledger.rules import accounts, commits, delegations, events, relay_registry, snapshots, volumes
 
 
 @route("GET /events/{number}")
@@ -120,7 +120,7 @@ def _object(call: Call) -> ObjectRetention | None:
 
 @route("GET /ras/volumes/{volume}/kept-commits")
 def _kept_commits(call: Call) -> KeptCommits:
-    return kept_commits.of_volume(call.context, call.readable_volume())
+    return snapshots.kept_commits(call.context, call.readable_volume())
 
 
 @route("GET /ras/volumes/{volume}/snapshots")

@@ -15,12 +15,11 @@ BURNED = Table[int]("burned", U128)
 
 
 class NoAccountError(AuthError):
-    """It may not be so for a server that has followed the log further."""
+    """The account is not in this server's state. A server that is further along the log may have it."""
 
 
 def member(context: Context, address: Address) -> Account:
-    account = ACCOUNTS.get(context.state, address)
-    if account is None:
+    if (account := ACCOUNTS.get(context.state, address)) is None:
         raise NoAccountError(f"{address} has no account on this ledger; a member must send it tokens first")
     return account
 

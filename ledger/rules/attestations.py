@@ -1,4 +1,4 @@
-"""The TEE Verifier (0x05). It believes the keys that the governor trusts, and parses no hardware quote."""
+"""The TEE Verifier (0x05). It accepts attestations by keys that the governor trusts, and parses no hardware quote."""
 
 from cbfs.chain.jobs.actors import Attestation, SubmitAttestation, TrustAttestor
 from cbfs.crypto.signing import is_signed_by

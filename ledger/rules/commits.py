@@ -14,7 +14,7 @@ from cbfs.chain.records import (
     StorageCommitment,
     VolumeState,
 )
-from cbfs.chain.requests import CommitManifest
+from cbfs.chain.requests import AddedObject, CommitManifest
 from cbfs.codec import U64
 from cbfs.database import Table, ordinal
 from cbfs.errors import CapacityError, ConflictError, IntegrityError, InvalidError, NotFoundError
@@ -32,8 +32,7 @@ OBJECTS = Table[ObjectRecord]("ras:object", ObjectRecord)
 
 
 def record(context: Context, volume_id: VolumeId, number: int) -> CommitRecord:
-    found = COMMITS.get(context.state, volume_id + ordinal(number))
-    if found is None:
+    if (found := COMMITS.get(context.state, volume_id + ordinal(number))) is None:
         raise NotFoundError(f"the volume has no commit {number}")
     return found
 
@@ -55,7 +54,7 @@ def record_by_root(context: Context, volume_id: VolumeId, digits: str) -> Commit
 
 
 def page(context: Context, volume_id: VolumeId, newest: int) -> tuple[CommitRecord, ...]:
-    """It ends early where a recovered volume's history does."""
+    """Returns a page of commits, newest first. It stops at a gap, which a recovered volume's history has."""
     found = (COMMITS.get(context.state, volume_id + ordinal(n)) for n in range(newest, max(0, newest - _PAGE_SIZE), -1))
     return tuple(filter(None, takewhile(bool, found)))
 
@@ -67,7 +66,7 @@ def retention_of(context: Context, volume_id: VolumeId, object_id: ObjectId) -> 
 
 def state_of(context: Context, volume: StorageCommitment) -> VolumeState:
     latest = record(context, volume.volume_id, volume.commit_number) if volume.commit_number else None
-    return VolumeState(volume, latest, context.height, quotas.most_bytes(context, volume))
+    return VolumeState(volume, latest, context.height, quotas.max_bytes(context, volume))
 
 
 def append(context: Context, volume_id: VolumeId, entry: CommitRecord) -> None:
@@ -82,7 +81,7 @@ def check_parent(volume: StorageCommitment, request: CommitManifest) -> None:
 
 
 def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: CommitManifest) -> VolumeState:
-    """The owner's, which vouches for all that it is built on."""
+    """Records a commit by the owner, which also approves the runner commits below it."""
     volume = volumes.writable(context, caller.wallet_address, volume_id)
     check_parent(volume, request)
     state = apply(context, caller, volume, request, WHOLE_VOLUME)
@@ -107,24 +106,18 @@ def apply(
     count = volume.object_count + len(request.uploaded) + len(request.revived) - len(request.released)
     _check_limits(context, volume, size, count)
 
-    entry = CommitRecord(
-        number,
-        request.root,
-        request.commit_id,
-        context.height,
-        context.time_ms,
-        caller.cbfs_public_key,
-        prefix,
-        request.head,
-    )
+    author, height, time_ms = caller.cbfs_public_key, context.height, context.time_ms
+    entry = CommitRecord(number, request.root, request.commit_id, height, time_ms, author, prefix, request.head)
     append(context, volume_id, entry)
-    updated = replace(
-        volumes.resized(volume, size, count),
-        manifest_root=request.root,
-        commit_number=number,
-        last_updated=context.height,
-    )
-    return state_of(context, volumes.save(context, updated))
+    volume = replace(volume, manifest_root=request.root, commit_number=number, last_updated=height)
+    return state_of(context, volumes.save(context, volumes.resized(volume, size, count)))
+
+
+def add_object(context: Context, volume_id: VolumeId, added: AddedObject, number: int, release: Release | None) -> None:
+    if OBJECTS.get(context.state, key := volume_id + added.object_id):
+        raise InvalidError(f"object {added.object_id} is not new")
+    new = ObjectRecord(added.object_id, added.ciphertext_size, added.proof_root, number, release)
+    OBJECTS.put(context.state, key, new)
 
 
 def _add_objects(context: Context, volume_id: VolumeId, number: int, request: CommitManifest) -> int:
@@ -132,10 +125,7 @@ def _add_objects(context: Context, volume_id: VolumeId, number: int, request: Co
         raise IntegrityError("the commit's objects were uploaded too long ago to be trusted; send them again")
     size = 0
     for added in request.uploaded:
-        if OBJECTS.get(context.state, volume_id + added.object_id):
-            raise InvalidError(f"object {added.object_id} is not new")
-        new = ObjectRecord(added.object_id, added.ciphertext_size, added.proof_root, number, None)
-        OBJECTS.put(context.state, volume_id + added.object_id, new)
+        add_object(context, volume_id, added, number, None)
         size += added.ciphertext_size
     for object_id in request.revived:
         old = OBJECTS.get(context.state, volume_id + object_id)
@@ -161,7 +151,7 @@ def _release_objects(context: Context, volume_id: VolumeId, number: int, request
 
 def check_size(context: Context, volume: StorageCommitment, size: int) -> None:
     """A commit that does not grow the volume always passes, so that a full one can be emptied."""
-    most = quotas.most_bytes(context, volume)
+    most = quotas.max_bytes(context, volume)
     if size > max(most, volume.raw_size_bytes):
         is_by_quota = most < context.parameters.max_volume_size
         reason = f" of objects, the most that its quota of {size_text(volume.quota_bytes)} allows" * is_by_quota

@@ -1,4 +1,4 @@
-"""Who signed a `/ras/*` request, and that it is used once: revocations, nonces and challenges."""
+"""Authenticates signed requests and prevents their replay: revocations, nonces and challenges."""
 
 from itertools import islice, takewhile
 
@@ -16,7 +16,7 @@ from ledger.context import Context
 from ledger.rules import accounts
 
 CHALLENGE_LIFETIME_MS = 30_000
-_LEAST_BYTES_PER_SECOND = 1000
+_MIN_BYTES_PER_SECOND = 1000
 """The slowest that a request's body may arrive."""
 
 _SWEPT_AT_ONCE = 16
@@ -25,7 +25,7 @@ REVOCATIONS = Table[int]("ras:revocation", U64)
 CHALLENGES = Table[int]("ras:challenge", U64)
 NONCES = Table[int]("ras:nonce", U64)
 EXPIRIES = Table[bool]("ras:expiry", bool)
-"""The keys of both tables above, by the time when they may be forgotten. True marks a challenge."""
+"""The keys of `CHALLENGES` and `NONCES`, ordered by expiry time. True marks a challenge."""
 
 
 def is_revoked(context: Context, delegate: Delegate) -> bool:
@@ -33,8 +33,8 @@ def is_revoked(context: Context, delegate: Delegate) -> bool:
 
 
 def _time_to_send_ms(context: Context, request: SignedRequest) -> int:
-    """A request is signed before it is sent, so a large one is older when it has arrived."""
-    return 1000 * (len(request.body) // _LEAST_BYTES_PER_SECOND) if context.rules >= rule_versions.BOUNDED else 0
+    """Returns the extra age allowed to a large request, which is signed before it is uploaded."""
+    return 1000 * (len(request.body) // _MIN_BYTES_PER_SECOND) if context.rules >= rule_versions.BOUNDED else 0
 
 
 def _member(context: Context, terms: DelegationTerms) -> Delegate:
@@ -46,7 +46,7 @@ def _member(context: Context, terms: DelegationTerms) -> Delegate:
 
 
 def check_delegation(context: Context, cert: DelegationCert) -> None:
-    """All that can be known of a request's sender before its body, whose hash is part of what is signed."""
+    """Checks what can be checked before the body is read. The request's own signature covers the body's hash."""
     check_signature(cert)
     check_terms(cert.terms, context.network, context.time_ms)
     _member(context, cert.terms)
@@ -64,7 +64,7 @@ def check_unused(context: Context, caller: Delegate, request: SignedRequest) -> 
         raise AuthError("the request has been seen before")
 
 
-def spend(context: Context, caller: Delegate, request: SignedRequest) -> None:
+def consume_nonce(context: Context, caller: Delegate, request: SignedRequest) -> None:
     """Uses up a mutation's nonce or challenge."""
     _sweep(context)
     check_unused(context, caller, request)

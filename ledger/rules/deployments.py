@@ -10,14 +10,14 @@ from ledger.context import Context
 from ledger.rules import accounts
 
 ACTORS = Table[Actor]("actor", Actor)
-MOST_DECLARED = 256
+MAX_DECLARED = 256
 
 
 def deploy(context: Context, sender: Address, request: DeployActor) -> None:
     address = actor_address(sender, request.salt)
     old = ACTORS.get(context.state, address)
-    if len(request.secrets) > MOST_DECLARED:
-        raise InvalidError(f"a manifest declares at most {MOST_DECLARED} secrets")
+    if len(request.secrets) > MAX_DECLARED:
+        raise InvalidError(f"a manifest declares at most {MAX_DECLARED} secrets")
     if old and not set(request.secrets) <= set(old.secrets):
         raise InvalidError("an actor's manifest may lose keys and never gain them; deploy a new actor")
     ACTORS.put(context.state, address, Actor(address, sender, request.secrets, old.debt if old else 0))
@@ -37,7 +37,7 @@ def can_pay_fee(context: Context, actor: Actor) -> bool:
 
 
 def pay_fee(context: Context, actor: Actor, payee: Address) -> None:
-    """From the actor's balance, then its owner's. What neither has is owed, to whoever serves it next."""
+    """Pays from the actor's balance, then its owner's. A shortfall is a debt, paid to the next proxy to serve it."""
     if not can_pay_fee(context, actor):
         raise CapacityError("the actor has used up its overdraft")
     owed = actor.debt + context.parameters.release_fee_per_receipt

@@ -30,14 +30,14 @@ _HELD = Table[bool]("entitlement-held", bool)
 _ROLES = Table[Role]("role", Role)
 _ROLES_HELD = Table[bool]("role-held", bool)
 
-_MOST_HELD, _MOST_ROLES, _MOST_RIGHTS_IN_A_ROLE, _DEEPEST = 256, 64, 16, 5
-LONGEST_NAME = 128
+_MAX_HELD, _MAX_ROLES, _MAX_ROLE_RIGHTS, _MAX_DEPTH = 256, 64, 16, 5
+MAX_NAME_SIZE = 128
 
 
 def _authority(context: Context, right: Right) -> Address | None:
     realm, subject = right.scope
-    if max(len(subject), len(right.detail)) > LONGEST_NAME:
-        raise InvalidError(f"a scope or an action is named in at most {LONGEST_NAME} bytes")
+    if max(len(subject), len(right.detail)) > MAX_NAME_SIZE:
+        raise InvalidError(f"a scope or an action is named in at most {MAX_NAME_SIZE} bytes")
     if realm is Realm.ACTOR:
         actor = deployments.ACTORS.get(context.state, subject)
         return actor.owner if actor else None
@@ -49,12 +49,12 @@ def _authority(context: Context, right: Right) -> Address | None:
 def _check_terms(context: Context, sender: Address, rights: tuple[Right, ...], constraints: Constraints) -> None:
     if any(_authority(context, right) != sender for right in rights):
         raise AuthError("only the account that a scope belongs to can grant anything in it")
-    if constraints.delegation_depth > _DEEPEST:
-        raise InvalidError(f"an entitlement can be handed on at most {_DEEPEST} times")
+    if constraints.delegation_depth > _MAX_DEPTH:
+        raise InvalidError(f"an entitlement can be delegated at most {_MAX_DEPTH} times")
 
 
 def _lineage(context: Context, entitlement: Entitlement) -> list[Entitlement]:
-    """It and those that it came from. Empty if one was revoked, even if the same has been granted again since."""
+    """Returns the entitlement and its ancestors, or nothing if one was revoked, even if it has been granted again."""
     line = [entitlement]
     while line[-1].is_delegated:
         parent = _ENTITLEMENTS.get(context.state, line[-1].origin or b"")
@@ -64,7 +64,7 @@ def _lineage(context: Context, entitlement: Entitlement) -> list[Entitlement]:
     return line
 
 
-def _is_spent(context: Context, entitlement: Entitlement) -> bool:
+def _has_lapsed(context: Context, entitlement: Entitlement) -> bool:
     terms = entitlement.constraints
     has_expired = terms.valid_until is not None and context.height > terms.valid_until
     return has_expired or (terms.max_uses is not None and entitlement.usage.uses >= terms.max_uses)
@@ -72,7 +72,7 @@ def _is_spent(context: Context, entitlement: Entitlement) -> bool:
 
 def _live_lineage(context: Context, entitlement: Entitlement) -> list[Entitlement]:
     line = _lineage(context, entitlement)
-    return [] if any(_is_spent(context, each) for each in line) else line
+    return [] if any(_has_lapsed(context, each) for each in line) else line
 
 
 def held_by(context: Context, grantee: Address) -> Iterator[Entitlement]:
@@ -85,14 +85,14 @@ def _remove(context: Context, entitlement: Entitlement) -> None:
 
 
 def _add(context: Context, entitlement: Entitlement) -> None:
-    """What has lapsed is cleared here, because a check may run in a query, which cannot write."""
+    """Also deletes the grantee's lapsed entitlements. Checks cannot, since they may run in a read-only query."""
     for old in held_by(context, entitlement.grantee):
         if not _live_lineage(context, old):
             _remove(context, old)
     if _ENTITLEMENTS.get(context.state, entitlement.entitlement_id):
         raise ConflictError("that has been granted already; revoke it to change its terms")
-    if len(list(_HELD.keys(context.state, entitlement.grantee))) >= _MOST_HELD:
-        raise CapacityError(f"an account may hold {_MOST_HELD} entitlements")
+    if len(list(_HELD.keys(context.state, entitlement.grantee))) >= _MAX_HELD:
+        raise CapacityError(f"an account may hold {_MAX_HELD} entitlements")
     serial = events.emit(context, "entitlement.granted", entitlement.entitlement_id)
     _ENTITLEMENTS.put(context.state, entitlement.entitlement_id, replace(entitlement, granted_at=serial))
     _HELD.put(context.state, entitlement.grantee + entitlement.entitlement_id, True)
@@ -110,7 +110,7 @@ def _existing(context: Context, entitlement_id: Digest) -> Entitlement:
 
 
 def revoke(context: Context, sender: Address, request: RevokeEntitlement) -> None:
-    """Its holder can always give it up, or others could fill an account's places with what it does not want."""
+    """The holder can always revoke, or others could use up an account's limit with grants that it does not want."""
     entitlement = _existing(context, request.entitlement_id)
     if sender != entitlement.grantee:
         if all(sender != each.grantor for each in _lineage(context, entitlement) or [entitlement]):
@@ -137,31 +137,29 @@ def _is_within(child: Constraints, parent: Constraints) -> bool:
 def delegate(context: Context, sender: Address, request: DelegateEntitlement) -> None:
     parent = _existing(context, request.entitlement_id)
     if parent.grantee != sender or not _live_lineage(context, parent):
-        raise AuthError("only the holder of a live entitlement can hand it on")
+        raise AuthError("only the holder of a live entitlement can delegate it")
     if not _is_within(request.constraints, parent.constraints):
-        raise AuthError("an entitlement can be handed on only if it allows that, and only on narrower terms")
-    _add(
-        context, Entitlement(sender, request.delegatee, parent.right, request.constraints, request.entitlement_id, True)
-    )
+        raise AuthError("an entitlement can be delegated only if it allows that, and only on narrower terms")
+    child = Entitlement(sender, request.delegatee, parent.right, request.constraints, request.entitlement_id, True)
+    _add(context, child)
 
 
 def create_role(context: Context, sender: Address, request: CreateRole) -> None:
-    if not (0 < len(request.name) <= LONGEST_NAME and 0 < len(set(request.rights)) <= _MOST_RIGHTS_IN_A_ROLE):
-        raise InvalidError(f"a role has a name of up to {LONGEST_NAME} bytes, and 1 to {_MOST_RIGHTS_IN_A_ROLE} rights")
+    if not (0 < len(request.name) <= MAX_NAME_SIZE and 0 < len(set(request.rights)) <= _MAX_ROLE_RIGHTS):
+        raise InvalidError(f"a role has a name of up to {MAX_NAME_SIZE} bytes, and 1 to {_MAX_ROLE_RIGHTS} rights")
     _check_terms(context, sender, request.rights, request.constraints)
     if _ROLES.get(context.state, role_id := role_id_of(sender, request.name)):
         raise ConflictError("that role exists already")
-    _ROLES.put(
-        context.state, role_id, Role(sender, request.name, tuple(dict.fromkeys(request.rights)), request.constraints)
-    )
+    rights = tuple(dict.fromkeys(request.rights))
+    _ROLES.put(context.state, role_id, Role(sender, request.name, rights, request.constraints))
 
 
 def assign_role(context: Context, sender: Address, request: AssignRole) -> None:
     role = _ROLES.get(context.state, request.role_id)
     if role is None or role.owner != sender:
         raise AuthError("that is not a role of this account")
-    if len(set(_ROLES_HELD.keys(context.state, request.assignee)) - {request.role_id}) >= _MOST_ROLES:
-        raise CapacityError(f"an account may have {_MOST_ROLES} roles")
+    if len(set(_ROLES_HELD.keys(context.state, request.assignee)) - {request.role_id}) >= _MAX_ROLES:
+        raise CapacityError(f"an account may have {_MAX_ROLES} roles")
     _ROLES_HELD.put(context.state, request.assignee + request.role_id, True)
     for right in role.rights:
         _add(context, Entitlement(sender, request.assignee, right, role.constraints, request.role_id))
@@ -180,7 +178,7 @@ def revoke_role(context: Context, sender: Address, request: RevokeRole) -> None:
 
 
 def _covering(context: Context, grantee: Address, wanted: Right) -> Iterator[list[Entitlement]]:
-    """A global grant is the governor's, and so does not reach into what another account owns."""
+    """Yields the lineage of each grant that covers `wanted`. A global grant covers only what the governor owns."""
     for entitlement in held_by(context, grantee):
         right = entitlement.right
         is_global = right.scope.realm is Realm.GLOBAL and _authority(context, wanted) == context.governor
@@ -205,7 +203,7 @@ def _after_use(context: Context, entitlement: Entitlement, amount: int) -> Usage
 
 
 def _charged(context: Context, grantee: Address, right: Right, amount: int) -> list[Entitlement]:
-    """A use counts against every entitlement above as well, so that handing one on does not multiply it."""
+    """Returns a lineage with one use added. A use counts against every ancestor, so delegating does not multiply it."""
     for line in _covering(context, grantee, right):
         after = [replace(each, usage=usage) for each in line if (usage := _after_use(context, each, amount))]
         if len(after) == len(line):

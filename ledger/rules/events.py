@@ -1,4 +1,4 @@
-"""What system actors announce. Only the newest events are kept."""
+"""The event log that the rules write to. Only the newest events are kept."""
 
 from itertools import islice
 
@@ -14,7 +14,7 @@ _PAGE_SIZE = 256
 
 
 def emit(context: Context, topic: str, subject: bytes) -> int:
-    """Returns its number."""
+    """Records an event, and returns its number."""
     number = _COUNT.get(context.state, b"") or 0
     _EVENTS.put(context.state, ordinal(number), Event(number, context.height, topic, subject))
     _COUNT.put(context.state, b"", number + 1)

@@ -1,4 +1,4 @@
-"""Deleting rows that mere use would pile up for ever. Once a day each table is swept, a part in each tick."""
+"""Deletes old rows that normal use would otherwise pile up. Each table is swept daily, a batch in each tick."""
 
 from collections.abc import Callable
 from itertools import islice
@@ -18,12 +18,12 @@ from ledger.timers import Timer
 
 _DAY = 86_400
 RETENTION = 90 * _DAY
-SPENT_SHARE_RETENTION = 365 * _DAY
+RETIRED_MARK_RETENTION = 365 * _DAY
 """A proxy that comes back within this time still learns that it should erase an old share."""
 
 _ROWS_IN_ONE_TICK = 2000
 _FIRST_SWEPT_AT = Table[int]("first-swept-at", U64)
-"""For rows that record no height of their own."""
+"""The height at which a sweep first saw a row, for rows that record no height of their own."""
 
 
 def _is_past(context: Context, height: int) -> bool:
@@ -51,7 +51,7 @@ def _expire_release(context: Context, _: bytes, release_id: Digest) -> bool:
 
 
 def _expire_assignment(context: Context, job_id: bytes, assignment: Assignment) -> bool:
-    """That of a job with a record goes when the record does."""
+    """Only for a job with no record. Other assignments are deleted with their job's record."""
     return _is_past(context, assignment.until) and records.JOBS.get(context.state, job_id) is None
 
 
@@ -59,8 +59,8 @@ def _expire_challenge(context: Context, _: bytes, challenge: Challenge) -> bool:
     return _is_past(context, challenge.deadline)
 
 
-def _expire_spent_mark(context: Context, ceremony_id: bytes, _: bool) -> bool:
-    return _has_aged(context, b"spent:" + ceremony_id, SPENT_SHARE_RETENTION)
+def _expire_retired_mark(context: Context, ceremony_id: bytes, _: bool) -> bool:
+    return _has_aged(context, b"spent:" + ceremony_id, RETIRED_MARK_RETENTION)
 
 
 def _expire_revocation(context: Context, key: bytes, revoked_at_ms: int) -> bool:
@@ -71,7 +71,7 @@ def _expire_revocation(context: Context, key: bytes, revoked_at_ms: int) -> bool
 class _Sweep(NamedTuple):
     table: Table[Any]
     expire: Callable[[Context, bytes, Any], bool]
-    """Whether the row is to go. If so, it has deleted whatever else belongs to the row."""
+    """Returns whether to delete the row, having first deleted whatever else belongs to it."""
 
 
 # A pending timer names a sweep by its place here, so new ones go at the end.
@@ -79,7 +79,7 @@ _SWEEPS = (
     _Sweep(receipts.OF_ACCOUNT, _expire_release),
     _Sweep(records.ASSIGNMENTS, _expire_assignment),
     _Sweep(liveness.SETTLED, _expire_challenge),
-    _Sweep(keys.SPENT, _expire_spent_mark),
+    _Sweep(keys.SPENT, _expire_retired_mark),
     _Sweep(delegations.REVOCATIONS, _expire_revocation),
 )
 

@@ -9,10 +9,10 @@ from ledger.context import Context
 from ledger.rules import volumes
 
 EXEMPT_BYTES = Table[int]("ras:quota-exempt", U64)
-"""What a volume held before the ledger held it to its quota. It comes on top, so that the volume can still change."""
+"""A volume's size before quotas were enforced. It is added to the limit, so that the volume can still change."""
 
 
-def most_bytes(context: Context, volume: StorageCommitment) -> int:
+def max_bytes(context: Context, volume: StorageCommitment) -> int:
     largest = context.parameters.max_volume_size
     if context.rules < rule_versions.BOUNDED:
         return largest
@@ -27,5 +27,5 @@ def exempt_existing_bytes(context: Context) -> None:
 
 def exempt_recovered_bytes(context: Context, volume: StorageCommitment) -> None:
     """A recovered volume may have had an exemption on the ledger that was lost."""
-    if context.rules >= rule_versions.BOUNDED and volume.raw_size_bytes > most_bytes(context, volume):
+    if context.rules >= rule_versions.BOUNDED and volume.raw_size_bytes > max_bytes(context, volume):
         EXEMPT_BYTES.put(context.state, volume.volume_id, volume.raw_size_bytes)

@@ -1,4 +1,4 @@
-"""Putting a volume back, from its owner's signed pointer, on a ledger that is new or is an old backup."""
+"""Recovers a volume from its owner's signed root pointer, on a ledger that is new or restored from an old backup."""
 
 from dataclasses import replace
 
@@ -16,15 +16,15 @@ from ledger.context import Context
 from ledger.rules import commits, quotas, reviews, stored_objects, volumes
 from ledger.rules.custody.collection import ENDED
 
-_LONGEST_PREFIX = 4096
+_MAX_PREFIX_LENGTH = 4096
 
 
-def _volume_to_advance(context: Context, then: StorageCommitment) -> StorageCommitment:
-    """One that has the name and has never had a commit, such as a first set-up makes, gives way."""
-    known, reserve = volumes.find(context, then.volume_id), 0
-    if known and (known.created_at_ms, known.key) == (then.created_at_ms, then.key):
-        is_retry = known.commit_number == then.commit_number and volumes.is_recovering(context, known.volume_id)
-        if known.status >= VolumeStatus.DELETED or (known.commit_number >= then.commit_number and not is_retry):
+def _volume_to_advance(context: Context, lost: StorageCommitment) -> StorageCommitment:
+    """Finds or recreates the volume. An empty volume of the same name, such as a first set-up makes, is replaced."""
+    known, reserve = volumes.find(context, lost.volume_id), 0
+    if known and (known.created_at_ms, known.key) == (lost.created_at_ms, lost.key):
+        is_retry = known.commit_number == lost.commit_number and volumes.is_recovering(context, known.volume_id)
+        if known.status >= VolumeStatus.DELETED or (known.commit_number >= lost.commit_number and not is_retry):
             raise ConflictError(f"the ledger has volume {known.volume_name}, and is not behind the relays")
         return known
     if known and known.commit_number:
@@ -36,28 +36,27 @@ def _volume_to_advance(context: Context, then: StorageCommitment) -> StorageComm
     if known:
         volumes.forget(context, known)
         reserve = known.balance_reserved
-    quota = min(then.quota_bytes, context.parameters.max_volume_size)
-    request = CreateVolume(then.volume_name, then.visibility, then.erasure, then.key, then.charter_signature, quota, 0)
-    return replace(
-        volumes.create(context, then.owner, request), created_at_ms=then.created_at_ms, balance_reserved=reserve
-    )
+    quota = min(lost.quota_bytes, context.parameters.max_volume_size)
+    request = CreateVolume(lost.volume_name, lost.visibility, lost.erasure, lost.key, lost.charter_signature, quota, 0)
+    created = volumes.create(context, lost.owner, request)
+    return replace(created, created_at_ms=lost.created_at_ms, balance_reserved=reserve)
 
 
 def begin(context: Context, caller: Address, signed: SignedPointer) -> VolumeState:
-    """Every object counts as released until a page names it, and none is collected until the last page."""
+    """Starts a recovery. Objects count as released until a page lists them, and none is collected before the last."""
     signed.verify()
-    then, commit = signed.pointer.volume, signed.pointer.commit
+    lost, commit = signed.pointer.volume, signed.pointer.commit
     # The signature shows only who wrote the pointer, and they could have put any volume's id in it.
-    if then.owner != caller or then.volume_id != volume_id_of(caller, then.volume_name):
+    if lost.owner != caller or lost.volume_id != volume_id_of(caller, lost.volume_name):
         raise AuthError("the volume belongs to another account")
-    if then.volume_name == PAYLOAD_VOLUME or not 0 < commit.number < 2**63:
+    if lost.volume_name == PAYLOAD_VOLUME or not 0 < commit.number < 2**63:
         raise InvalidError("the pointer is not to a commit that a ledger could have taken")
     stored_objects.check_description(context, commit.head.pack)
-    if len(commit.path_prefix) > _LONGEST_PREFIX and context.refuses_from(rule_versions.BOUNDED):
-        raise InvalidError(f"a commit's prefix is at most {_LONGEST_PREFIX} characters")
-    if ENDED.get(context.state, then.volume_id + ordinal(then.created_at_ms)):
-        raise ConflictError(f"volume {then.volume_name} was deleted")
-    volume = _volume_to_advance(context, replace(then, commit_number=commit.number))
+    if len(commit.path_prefix) > _MAX_PREFIX_LENGTH and context.refuses_from(rule_versions.BOUNDED):
+        raise InvalidError(f"a commit's prefix is at most {_MAX_PREFIX_LENGTH} characters")
+    if ENDED.get(context.state, lost.volume_id + ordinal(lost.created_at_ms)):
+        raise ConflictError(f"volume {lost.volume_name} was deleted")
+    volume = _volume_to_advance(context, replace(lost, commit_number=commit.number))
     release = Release(volume.commit_number + 1, context.height)
     for key, record in list(commits.OBJECTS.scan(context.state, volume.volume_id)):
         if record.released is None:
@@ -65,13 +64,8 @@ def begin(context: Context, caller: Address, signed: SignedPointer) -> VolumeSta
     commits.append(context, volume.volume_id, replace(commit, height=context.height))
     reviews.close(context, volume.volume_id)
     volumes.RECOVERING.put(context.state, volume.volume_id, True)
-    advanced = replace(
-        volumes.resized(volume, 0, 0),
-        commit_number=commit.number,
-        manifest_root=commit.root,
-        last_updated=context.height,
-    )
-    return commits.state_of(context, volumes.save(context, advanced))
+    volume = replace(volume, commit_number=commit.number, manifest_root=commit.root, last_updated=context.height)
+    return commits.state_of(context, volumes.save(context, volumes.resized(volume, 0, 0)))
 
 
 def add_objects(context: Context, caller: Address, volume_id: VolumeId, page: RecoveredObjects) -> VolumeState:

@@ -16,12 +16,11 @@ from ledger.rules import accounts
 
 RELAYS = Table[RelayProfile]("ras:relay-node", RelayProfile)
 
-_LONGEST_HOST = 253
+_MAX_HOST_LENGTH = 253
 
 
 def existing(context: Context, node_id: NodeId) -> RelayProfile:
-    profile = RELAYS.get(context.state, node_id)
-    if profile is None:
+    if (profile := RELAYS.get(context.state, node_id)) is None:
         raise NotFoundError("this relay is not registered")
     return profile
 
@@ -34,7 +33,7 @@ def operated(context: Context, sender: Address, node_id: NodeId) -> RelayProfile
 
 
 def check_endpoint(context: Context, endpoint: Endpoint) -> None:
-    if not 0 < len(endpoint.host) <= _LONGEST_HOST or not text.is_acceptable(context, endpoint.host):
+    if not 0 < len(endpoint.host) <= _MAX_HOST_LENGTH or not text.is_acceptable(context, endpoint.host):
         raise InvalidError("the daemon's host is not a host name or an address")
 
 
@@ -71,16 +70,13 @@ def register(context: Context, sender: Address, request: RegisterRelay) -> None:
 
 def heartbeat(context: Context, sender: Address, beat: RelayHeartbeat) -> None:
     profile = operated(context, sender, beat.node_id)
-    usage = {
-        "capacity_bytes": beat.capacity_bytes,
-        "used_bytes": beat.used_bytes,
-        "shards_held": beat.shards_held,
-    }
-    RELAYS.put(context.state, beat.node_id, replace(profile, last_heartbeat=context.height, **usage))  # type: ignore[arg-type]
+    profile = replace(profile, capacity_bytes=beat.capacity_bytes, used_bytes=beat.used_bytes)
+    profile = replace(profile, shards_held=beat.shards_held, last_heartbeat=context.height)
+    RELAYS.put(context.state, beat.node_id, profile)
 
 
 def listing(context: Context) -> tuple[ListedRelay, ...]:
-    """Health is worked out from the last heartbeat, so that its decay needs no block."""
+    """Lists the relays. Health is computed from the last heartbeat, so that it decays with no log entry."""
     relays = []
     for _, profile in RELAYS.scan(context.state):
         health = max(0, context.parameters.max_relay_health - (context.height - profile.last_heartbeat))

@@ -1,4 +1,4 @@
-"""What the ledger vouches is still stored. A commit may name nothing else, and a relay may collect nothing here."""
+"""Decides which objects are retained. A commit may reuse only those, and relays may collect only the others."""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from ledger.rules import reviews
 
 SNAPSHOTS = Table[SnapshotRecord]("ras:snapshot", SnapshotRecord)
 JOB_ROOTS = Table[bool]("ras:job-root", bool)
-"""By volume, commit and job: the volume as it was before a job that may still be undone."""
+"""Pins the commit before each job that may still be undone, keyed by volume, commit and job."""
 
 
 def is_recent(context: Context, released_at: int) -> bool:

@@ -1,4 +1,4 @@
-"""The tables of runners' commits that their volume's owner has not yet found sound, and of sealed changes."""
+"""The tables of runner commits that the volume's owner has not yet approved, and of sealed changes."""
 
 from cbfs.chain.attachments import Review, RunnerCommit, SealedChange
 from cbfs.codec import U64
@@ -14,13 +14,13 @@ ANCHORS = Table[int]("ras:review-anchor", U64)
 RUNNER_COMMITS = Table[RunnerCommit]("ras:runner-commit", RunnerCommit)
 LEFT_OUT = Table[JobId]("ras:left-out", JobId)
 CHANGES = Table[SealedChange]("ras:sealed-change", SealedChange)
-"""By volume, height, order of arrival and commit id."""
+"""Keyed by volume, height, order of arrival and commit id."""
 
 TABLES = (REVIEWS, ANCHORS, RUNNER_COMMITS, LEFT_OUT, CHANGES)
 
 
 def waiting_changes(context: Context, volume_id: VolumeId) -> dict[CommitId, bytes]:
-    """Each with its key, oldest first."""
+    """Returns the table key of each sealed change that is not yet merged, oldest first."""
     return {CommitId(key[-CommitId.SIZE :]): volume_id + key for key in CHANGES.keys(context.state, volume_id)}
 
 
@@ -30,7 +30,7 @@ def change_key(context: Context, volume_id: VolumeId, commit_id: CommitId) -> by
 
 
 def close(context: Context, volume_id: VolumeId) -> None:
-    """The volume's last commit stands."""
+    """Ends the review, which accepts the volume's last commit."""
     if REVIEWS.get(context.state, volume_id):
         for table in (REVIEWS, ANCHORS, RUNNER_COMMITS):
             table.clear(context.state, volume_id)

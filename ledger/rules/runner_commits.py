@@ -1,7 +1,7 @@
-"""The Storage Manager (0x0A), fourth part: commits under runner tokens, and leaving out those that overstep.
+"""The Storage Manager (0x0A), fourth part: runner commits, and leaving out those that write outside their prefix.
 
-The ledger cannot see a private volume's paths. Clients check each such commit against its prefix, and build on the last
-that stands. Until the owner has said which that is, the ledger keeps every object that any choice would need.
+The ledger cannot see a private volume's paths. Clients check each runner commit against its prefix, and build on the
+last valid one. Until the owner has said which that is, the ledger keeps every object that any choice would need.
 """
 
 from dataclasses import replace
@@ -9,7 +9,7 @@ from dataclasses import replace
 from cbfs.auth.tokens import WHOLE_VOLUME, AccessMode
 from cbfs.chain.attachments import CommitOnto, IssuedToken, Review, ReviewCommits, RunnerCommit, SealedChange, Tip
 from cbfs.chain.jobs.records import JobState
-from cbfs.chain.records import Delegate, ObjectRecord, Release, StorageCommitment, VolumeState
+from cbfs.chain.records import Delegate, Release, StorageCommitment, VolumeState
 from cbfs.chain.requests import CommitManifest
 from cbfs.database import ordinal
 from cbfs.errors import CapacityError, ConflictError, IntegrityError, InvalidError, NotFoundError
@@ -23,7 +23,7 @@ from ledger.rules.jobs import records, settlement
 from ledger.rules.reviews import ANCHORS, CHANGES, LEFT_OUT, REVIEWS, RUNNER_COMMITS
 
 _WHOLE_VOLUME_BY_A_RUNNER = "/."
-_MOST_WAITING_CHANGES = 1024
+_MAX_WAITING_CHANGES = 1024
 
 
 def tip(context: Context, volume: StorageCommitment) -> Tip:
@@ -32,7 +32,7 @@ def tip(context: Context, volume: StorageCommitment) -> Tip:
 
 
 def _since_anchor(context: Context, volume_id: VolumeId, number: int) -> list[RunnerCommit]:
-    """The line that leads to a commit, newest first."""
+    """Returns commit `number` and its ancestors, newest first, as far as they are runner commits under review."""
     line = []
     while made := RUNNER_COMMITS.get(context.state, volume_id + ordinal(number)):
         line.append(made)
@@ -40,8 +40,8 @@ def _since_anchor(context: Context, volume_id: VolumeId, number: int) -> list[Ru
     return line
 
 
-def _go_back(context: Context, volume: StorageCommitment, base: int) -> StorageCommitment:
-    """Makes live the objects that were live in commit `base`, and no others."""
+def _roll_back(context: Context, volume: StorageCommitment, base: int) -> StorageCommitment:
+    """Rolls the set of live objects back to that of commit `base`."""
     volume_id, review = volume.volume_id, REVIEWS.get(context.state, volume.volume_id)
     if base == volume.commit_number and (review is None or base > review.through or base == review.sound):
         return volume
@@ -65,7 +65,7 @@ def _go_back(context: Context, volume: StorageCommitment, base: int) -> StorageC
 def commit_as_owner(context: Context, caller: Delegate, volume_id: VolumeId, request: CommitOnto) -> VolumeState:
     volume = volumes.writable(context, caller.wallet_address, volume_id)
     commits.check_parent(volume, request.manifest)
-    volumes.save(context, _go_back(context, volume, request.base))
+    volumes.save(context, _roll_back(context, volume, request.base))
     return commits.commit(context, caller, volume_id, request.manifest)
 
 
@@ -86,7 +86,7 @@ def commit_as_runner(context: Context, caller: Delegate, token_id: TokenId, requ
     if not set(gained).isdisjoint(manifest.released):
         raise InvalidError("a commit cannot both add and release an object")
     _charge(context, token, manifest)
-    volume = _go_back(context, volume, request.base)
+    volume = _roll_back(context, volume, request.base)
     if REVIEWS.get(context.state, volume_id) is None:
         REVIEWS.put(context.state, volume_id, Review(last, last))
         ANCHORS.put(context.state, volume_id, last)
@@ -111,13 +111,13 @@ def _leave_out(context: Context, volume: StorageCommitment, number: int) -> None
     )
     job = records.JOBS.get(context.state, made.job_id)
     if job and not job.has_ended:
-        settlement.call_off(context, job, reason)
+        settlement.cancel(context, job, reason)
     elif job:
         records.save(context, replace(job, state=JobState.FAILED, reason=reason))
 
 
 def review(context: Context, caller: Delegate, volume_id: VolumeId, request: ReviewCommits) -> Review | None:
-    """Of two of the owner's clients, the one that has looked further is heard."""
+    """Records the owner's review. If two of the owner's clients send one, that which covers more commits wins."""
     volume, new = volumes.owned(context, caller.wallet_address, volume_id), request.review
     old = REVIEWS.get(context.state, volume_id)
     if old is None or new.through <= old.through:
@@ -140,7 +140,7 @@ def review(context: Context, caller: Delegate, volume_id: VolumeId, request: Rev
 
 
 def leave_change(context: Context, caller: Delegate, token_id: TokenId, manifest: CommitManifest) -> CommitId:
-    """Its objects are recorded as released, and kept, so that the commit which folds it in can name them."""
+    """Stores a sealed change. Its objects are released but retained, so the commit that merges it can revive them."""
     token, volume = runner_tokens.for_writing(context, caller.wallet_address, token_id, AccessMode.WRITE_ONLY)
     volume_id, number, commit_id = volume.volume_id, volume.commit_number + 1, manifest.commit_id
     stored_objects.check_description(context, manifest.head.pack)
@@ -151,19 +151,14 @@ def leave_change(context: Context, caller: Delegate, token_id: TokenId, manifest
     waiting = reviews.waiting_changes(context, volume_id)
     if commit_id in waiting or commits.record_by_id(context, volume_id, commit_id):
         return commit_id
-    if len(waiting) >= _MOST_WAITING_CHANGES:
+    if len(waiting) >= _MAX_WAITING_CHANGES:
         raise CapacityError(f"volume {volume.volume_name} has {len(waiting)} sealed changes that wait for its owner")
     if not retention.is_fresh_upload(context, manifest.uploaded_since):
         raise IntegrityError("the change's objects were uploaded too long ago to be trusted; send them again")
     _charge(context, token, manifest)
-    for object_id, size, proof_root in ((a.object_id, a.ciphertext_size, a.proof_root) for a in manifest.uploaded):
-        if OBJECTS.get(context.state, volume_id + object_id):
-            raise InvalidError(f"object {object_id} is not new")
-        OBJECTS.put(
-            context.state,
-            volume_id + object_id,
-            ObjectRecord(object_id, size, proof_root, number, Release(number, context.height)),
-        )
+    release = Release(number, context.height)
+    for added in manifest.uploaded:
+        commits.add_object(context, volume_id, added, number, release)
     terms, objects = token.terms, tuple(added.object_id for added in manifest.uploaded)
     change = SealedChange(
         commit_id, terms.job_id, terms.path_prefix, token.sealed_prefix, manifest.root, manifest.head, objects

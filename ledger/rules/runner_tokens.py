@@ -11,11 +11,11 @@ from ledger.rules import volumes
 
 TOKENS = Table[IssuedToken]("ras:runner-token", IssuedToken)
 WRITERS = Table[str]("ras:writer", str)
-"""By volume, job and attachment: the blinded prefix."""
+"""The blinded prefix that a job writes to, keyed by volume, job and attachment."""
 
 
 def live(context: Context, token_id: TokenId) -> IssuedToken | None:
-    """One for a volume that has since been made anew under its name is not."""
+    """Returns the token if it is valid now. It is not if its volume was deleted and another took the name."""
     token = TOKENS.get(context.state, token_id)
     volume = token and volumes.find(context, token.terms.volume_id)
     if token and volume and volume.created_at <= token.terms.valid_from <= context.height <= token.terms.valid_until:
@@ -26,8 +26,7 @@ def live(context: Context, token_id: TokenId) -> IssuedToken | None:
 def for_writing(
     context: Context, caller: Address, token_id: TokenId, mode: AccessMode
 ) -> tuple[IssuedToken, StorageCommitment]:
-    token = live(context, token_id)
-    if token is None:
+    if (token := live(context, token_id)) is None:
         raise AuthError("the token's job has ended")
     if token.terms.runner != caller:
         raise AuthError("the token was issued to another runner")

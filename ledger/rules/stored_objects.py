@@ -5,14 +5,14 @@ from cbfs.objects.placement import StoredObject
 from ledger import rule_versions
 from ledger.context import Context
 
-_LONGEST_PATH = 64
+_MAX_PATH_LENGTH = 64
 
 
 def check_description(context: Context, stored: StoredObject) -> None:
     if not context.refuses_from(rule_versions.BOUNDED):
         return
     descriptor = stored.descriptor
-    if len(descriptor.object_path.encode()) > _LONGEST_PATH:
-        raise InvalidError(f"an object's path is at most {_LONGEST_PATH} bytes")
+    if len(descriptor.object_path.encode()) > _MAX_PATH_LENGTH:
+        raise InvalidError(f"an object's path is at most {_MAX_PATH_LENGTH} bytes")
     if max(len(descriptor.shard_hashes), len(stored.holders)) > descriptor.erasure.total:
         raise InvalidError("an object has at most one hash and one holder for each of its shards")

@@ -1,4 +1,4 @@
-"""The Storage Manager (0x0A), first part: a volume's life."""
+"""The Storage Manager (0x0A), first part: creating, deleting and paying for volumes."""
 
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ VOLUMES = Table[StorageCommitment]("ras:volume", StorageCommitment)
 OWNED = Table[VolumeId]("ras:owner-name", VolumeId)
 
 RECOVERING = Table[bool]("ras:recovering", bool)
-_LONGEST_WRAPPED_KEY = 256
+_MAX_WRAPPED_KEY_SIZE = 256
 
 
 def find(context: Context, volume_id: VolumeId) -> StorageCommitment | None:
@@ -34,8 +34,7 @@ def find(context: Context, volume_id: VolumeId) -> StorageCommitment | None:
 
 
 def existing(context: Context, volume_id: VolumeId) -> StorageCommitment:
-    volume = find(context, volume_id)
-    if volume is None:
+    if (volume := find(context, volume_id)) is None:
         raise NotFoundError("there is no such volume; `cbfs volume list` shows yours")
     return volume
 
@@ -52,16 +51,15 @@ def owned(context: Context, caller: Address, volume_id: VolumeId) -> StorageComm
 def writable(context: Context, caller: Address, volume_id: VolumeId) -> StorageCommitment:
     volume = owned(context, caller, volume_id)
     if volume.status is not VolumeStatus.ACTIVE:
-        cure = "; `cbfs volume top-up` pays its rent" * (volume.status is VolumeStatus.GRACE_PERIOD)
-        raise AuthError(f"volume {volume.volume_name} takes no writes: its status is {volume.status.name}{cure}")
+        hint = "; `cbfs volume top-up` pays its rent" * (volume.status is VolumeStatus.GRACE_PERIOD)
+        raise AuthError(f"volume {volume.volume_name} takes no writes: its status is {volume.status.name}{hint}")
     if is_recovering(context, volume_id):
         raise AuthError(f"volume {volume.volume_name} is half recovered; run `cbfs recover` again")
     return volume
 
 
 def named(context: Context, owner: Address, name: str) -> StorageCommitment:
-    volume = find(context, volume_id_of(owner, name))
-    if volume is None:
+    if (volume := find(context, volume_id_of(owner, name))) is None:
         raise NotFoundError(f"there is no volume named {name}; `cbfs volume create {name}` makes it")
     return volume
 
@@ -106,15 +104,15 @@ def create(context: Context, owner: Address, request: CreateVolume) -> StorageCo
     parameters, name = context.parameters, request.volume_name
     volume_id = volume_id_of(owner, name)
     if old := find(context, volume_id):
-        cure = f"; `cbfs volume undelete {name}` brings it back" if old.status is VolumeStatus.DELETED else ""
+        hint = f"; `cbfs volume undelete {name}` brings it back" if old.status is VolumeStatus.DELETED else ""
         if old.status is VolumeStatus.GARBAGE_COLLECTING:
-            cure = "; it is being removed, and its name is free within an hour"
-        raise ConflictError(f"a volume named {name} exists already{cure}")
+            hint = "; it is being removed, and its name is free within an hour"
+        raise ConflictError(f"a volume named {name} exists already{hint}")
     if len(of_account(context, owner)) >= parameters.max_volumes_per_account:
         raise CapacityError(f"an account may own {parameters.max_volumes_per_account} volumes")
     if (request.key == NO_KEY) != (request.visibility is Visibility.PUBLIC):
         raise InvalidError("a private volume needs a wrapped key, and a public one has none")
-    if len(request.key.wrapped_dek) > _LONGEST_WRAPPED_KEY:
+    if len(request.key.wrapped_dek) > _MAX_WRAPPED_KEY_SIZE:
         raise InvalidError("the wrapped key is too long")
     if request.quota_bytes > parameters.max_volume_size:
         raise InvalidError(f"a volume's quota is at most {size_text(parameters.max_volume_size)}")
@@ -160,7 +158,7 @@ def undelete(context: Context, caller: Address, volume_id: VolumeId) -> StorageC
         raise ConflictError(f"volume {volume.volume_name} was deleted too long ago to be brought back")
     if volume.status is not VolumeStatus.DELETED:
         raise ConflictError(f"volume {volume.volume_name} is not deleted")
-    # Or deleting and undeleting would start an unpaid volume's grace period again and again.
+    # Otherwise deleting and undeleting could restart an unpaid volume's grace period for ever.
     if volume.balance_reserved < epoch_fee(volume.effective_size_bytes, context.parameters):
         raise CapacityError(f"volume {volume.volume_name} cannot pay its rent; run `cbfs volume top-up` first")
     return save(context, with_status(context, volume, VolumeStatus.ACTIVE))

@@ -1,1 +1,1 @@
-"""What a relay does unasked, with no key and no client: repair, draining, collection and proofs."""
+"""A relay's background work: repair, draining, garbage collection and proofs. It needs no client or volume key."""

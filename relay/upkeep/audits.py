@@ -1,4 +1,4 @@
-"""Whether the other relays have the shards that they list, by this relay's own checks."""
+"""Checks that an object's other holders really have the shards that they list, by reading some of them."""
 
 from cbfs.chain.records import RelayStatus
 from cbfs.errors import AuthError, CbfsError
@@ -10,72 +10,70 @@ from relay.upkeep.case import Case
 from relay.upkeep.holders import Evidence
 
 _AUDITS_AFTER_A_FAILURE = 4
-"""One shard of each relay is read in each interval. Each that fails leads to more, so that a cheat is soon found."""
+"""One shard of each peer is read per interval. Each failure adds this many reads, so a faulty peer is soon found."""
 
 _GRACE_WHEN_BUSY = 5
-"""In multiples of `relay_dead_after`, for a relay that is up and has not answered: it may be serving clients."""
+"""Extra time, in multiples of `relay_dead_after`, for a live peer that answers no inventory: it may just be busy."""
 
 _READ_AGAIN_AFTER = 6
-"""In multiples of `relay_dead_after`. Otherwise a liar could have every shard read in every round, by disputing it."""
+"""Time between reads of a disputed shard, in multiples of `relay_dead_after`. It stops disputes forcing many reads."""
 
 
 class Audit:
-    def __init__(self, context: RelayContext, case: Case, record: PlacementRecord, height: int) -> None:
+    def __init__(self, context: RelayContext, state: Case, record: PlacementRecord, height: int) -> None:
         self._context = context
-        self._case = case
+        self._case = state
         self._record = record
         self._height = height
-        self._key = case.volume_id, case.object_id
+        self._key = state.volume_id, state.object_id
         self._failed: set[NodeId] = set()
 
     def evidence(self, record: PlacementRecord) -> Evidence:
-        context, case = self._context, self._case
+        context, state = self._context, self._case
         doubts, dead_after = context.doubts.get(self._key, {}), context.parameters.relay_dead_after
         expired = {node_id for node_id, doubt in doubts.items() if self._height - doubt.since > dead_after}
         unproven = {each for each in expired if doubts[each].needs_read} if self._is_served(record) else set()
-        kept = {
-            node: shards
-            for node, shards in case.holders_of(record.layout).items()
-            if node not in unproven | self._failed
-        }
-        kept[context.node_id] = case.sound(case.own, record.layout)
-        most_liars = case.most_liars(record.layout)
+        distrusted = unproven | self._failed
+        kept = {node: shards for node, shards in state.holders_of(record.layout).items() if node not in distrusted}
+        kept[context.node_id] = state.valid_indices(state.own, record.layout)
+        max_faulty = state.max_faulty(record.layout)
         lost = {
             node_id
             for index, node_id in record.assignments
             if index not in kept.get(node_id, ()) or context.peers.is_disabled(node_id)
             if node_id != context.node_id
-            if context.peers.is_gone(node_id, most_liars) or (node_id in expired and node_id in context.peers.present)
+            if context.peers.is_dead(node_id, max_faulty) or (node_id in expired and node_id in context.peers.present)
         }
-        records = {node_id: stock.record for node_id, stock in case.stocks.items() if stock.record}
+        records = {node_id: stock.record for node_id, stock in state.stocks.items() if stock.record}
         listing = (each.profile for each in context.peers.pool.listing())
         leaving = {each.node_id for each in listing if each.status is not RelayStatus.ACTIVE}
         leaving |= {context.node_id} if context.is_leaving else set()
-        return Evidence(context.node_id, record, most_liars, records | {context.node_id: record}, kept, lost, leaving)
+        return Evidence(context.node_id, record, max_faulty, records | {context.node_id: record}, kept, lost, leaving)
 
     def _is_served(self, record: PlacementRecord) -> bool:
-        """Holders serve only the relays in their records. One that too few would serve has their word to go by.
+        """Whether this relay is a holder and can read K shards. Peers serve only the relays that their records name.
 
-        It could repair nothing anyway, and their word is how it learns that its own copy is spare.
+        If not, it believes their reports. It could repair nothing anyway, and the reports are how it learns that its
+        own copy is surplus.
         """
-        case, own = self._case, self._context.node_id
-        within_reach = case.sound(case.own, record.layout)
-        for node_id, indices in case.holders_of(record.layout).items():
-            if (theirs := case.stocks[node_id].record) and theirs.index_of(own) is not None:
+        state, own = self._case, self._context.node_id
+        within_reach = state.valid_indices(state.own, record.layout)
+        for node_id, indices in state.holders_of(record.layout).items():
+            if (theirs := state.stocks[node_id].record) and theirs.index_of(own) is not None:
                 within_reach |= indices
         return record.index_of(own) is not None and len(within_reach) >= record.layout.erasure.k
 
     async def run(self) -> Evidence:
-        """Checks the holders, and then the relays that offer a shard whose holder is lost or has left."""
+        """Audits the holders, and then the relays that offer a shard whose holder is lost or has left."""
         context, claimed = self._context, self._case.holders_of(self._record.layout)
         is_served = self._is_served(self._record)
         for index, node_id in self._record.assignments:
             if node_id not in context.peers.present:
                 continue
             if node_id not in self._case.stocks:
-                self._doubt(node_id, needs_read=False, grace=_GRACE_WHEN_BUSY * context.parameters.relay_dead_after)
+                self._suspect(node_id, needs_read=False, grace=_GRACE_WHEN_BUSY * context.parameters.relay_dead_after)
             elif index not in claimed.get(node_id, ()):
-                self._doubt(node_id, needs_read=False)
+                self._suspect(node_id, needs_read=False)
             elif is_served and self._should_read(index, node_id):
                 await self._read(index, node_id)
             elif is_served or not self._needs_read(node_id):
@@ -86,12 +84,12 @@ class Audit:
                 if node_id == holders.get(index) or node_id in self._failed:
                     continue
                 is_open = evidence.is_vacant(index) or evidence.has_left(index, holders[index])
-                is_vouched_for = evidence.votes(index, node_id) > evidence.most_liars
-                if self._needs_read(node_id) if is_vouched_for else is_open:
+                has_quorum = evidence.votes(index, node_id) > evidence.max_faulty
+                if self._needs_read(node_id) if has_quorum else is_open:
                     await self._read(index, node_id)
                 is_outsider = node_id not in holders.values()
-                if is_vouched_for and is_outsider and self._needs_read(node_id) and node_id not in self._failed:
-                    # An honest relay names it. Without a new start, two that omit each other would do so for ever.
+                if has_quorum and is_outsider and self._needs_read(node_id) and node_id not in self._failed:
+                    # An honest relay names it. Restart its timer, or two relays that omit each other never recover.
                     context.doubts[self._key][node_id] = Doubt(self._height, True)
         return self.evidence(self._record)
 
@@ -113,7 +111,7 @@ class Audit:
         return False
 
     def _is_disputed(self, index: int, node_id: NodeId) -> bool:
-        """Another holder has put a relay that is up in its place."""
+        """Whether another holder's record assigns this shard to a different relay that is reachable."""
         stocks = (self._case.stocks.get(each) for _, each in self._record.assignments)
         named = (dict(stock.record.assignments).get(index) for stock in stocks if stock and stock.record)
         return any(each != node_id and each in self._context.peers.present for each in named)
@@ -123,8 +121,8 @@ class Audit:
         try:
             await repair.fetch(context, self._case.volume_id, self._record, index, node_id)
         except CbfsError as error:
-            is_new = self._doubt(node_id, needs_read=True)
-            # One whose record omits this relay may be waiting for the same from it, so its word does for a while.
+            is_new = self._suspect(node_id, needs_read=True)
+            # A peer whose record omits this relay refuses the read, and may be waiting likewise. It is not failed yet.
             if not isinstance(error, AuthError) or (theirs and theirs.index_of(context.node_id) is not None):
                 self._failed.add(node_id)
             context.audits_due[node_id] += _AUDITS_AFTER_A_FAILURE * is_new
@@ -132,8 +130,8 @@ class Audit:
             context.read_at.put((*self._key, node_id), self._height)
             self._clear(node_id)
 
-    def _doubt(self, node_id: NodeId, *, needs_read: bool, grace: int = 0) -> bool:
-        """Returns whether its word had been enough until now."""
+    def _suspect(self, node_id: NodeId, *, needs_read: bool, grace: int = 0) -> bool:
+        """Marks a peer as suspected of lacking its shard. Returns whether its reports were believed until now."""
         doubts = self._context.doubts.setdefault(self._key, {})
         old = doubts.get(node_id, Doubt(self._height + grace, False))
         doubts[node_id] = Doubt(min(old.since, self._height + grace), old.needs_read or needs_read)

@@ -1,4 +1,4 @@
-"""One object in one round of upkeep, and the questions about it that are put to the other relays."""
+"""What a round of upkeep knows about one object, and the inventory queries that fill it in."""
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -18,9 +18,10 @@ from relay.records import Holding
 
 @dataclass(slots=True)
 class Case:
-    """`files` are the indices of the shards that are on this relay's disk. `claim` is the one to be paid for.
+    """One object as this relay, its peers and the ledger see it in the current round.
 
-    `stocks` are the other relays' answers, and `own` is what this relay found its files to be.
+    `files` are the shard indices on this relay's disk, and `own` their summaries. `reports` are the peers' answers.
+    `claim` is the index for which this relay claims rent, and `spare_copies` those that it means to drop.
     """
 
     volume_id: VolumeId
@@ -33,7 +34,7 @@ class Case:
     stocks: dict[NodeId, Stock] = field(default_factory=dict)
     own: tuple[KeptShard, ...] = ()
     claim: int | None = None
-    is_settled: bool = False
+    is_reconciled: bool = False
     spare_copies: Collection[int] = ()
 
     @property
@@ -44,22 +45,24 @@ class Case:
         listed = self.volume_erasure, self.verdict.ciphertext_size
         return self.is_committed and (layout.erasure, layout.ciphertext_size) == listed
 
-    def most_liars(self, layout: ShardLayout) -> int:
-        """A layout can be a liar's, so the volume's M is taken where it is known."""
+    def max_faulty(self, layout: ShardLayout) -> int:
+        """Returns M. The volume's is preferred, since a layout may have come from a faulty peer."""
         return (self.volume_erasure or layout.erasure).m
 
-    def sound(self, shards: Sequence[KeptShard], layout: ShardLayout) -> set[int]:
-        """Roots are checked against the ledger, so where they are known they count for more than a layout."""
+    def valid_indices(self, shards: Sequence[KeptShard], layout: ShardLayout) -> set[int]:
+        """Returns the indices of the correct shards: by the ledger-checked roots if known, or else by the layout."""
         if roots := self.holding.roots[: layout.erasure.total]:
             return {each.shard_index for each in shards if roots[each.shard_index :][:1] == (each.root,)}
         hashes = layout.shard_hashes
         return {each.shard_index for each in shards if hashes[each.shard_index :][:1] == (each.shard_hash,)}
 
     def holders_of(self, layout: ShardLayout) -> dict[NodeId, set[int]]:
-        return {node_id: kept for node_id, stock in self.stocks.items() if (kept := self.sound(stock.shards, layout))}
+        """Returns the correct shards that each peer reports, whether or not the record names that peer."""
+        valid = {node_id: self.valid_indices(stock.shards, layout) for node_id, stock in self.stocks.items()}
+        return {node_id: indices for node_id, indices in valid.items() if indices}
 
     def anchored_roots(self, layout: ShardLayout) -> tuple[Digest, ...]:
-        """Every shard's root, if the answers add up to what the ledger has. Hashes pick the answers to try."""
+        """Returns all the shards' roots, if those reported combine to the ledger's proof root, or else nothing."""
         if not self.is_as_committed(layout):
             return ()
         listed = [each for shards in (self.own, *(stock.shards for stock in self.stocks.values())) for each in shards]
@@ -71,42 +74,42 @@ class Case:
         return ()
 
     def is_undisputed(self) -> bool:
-        """Every other holder has the same record, and its shard. Otherwise all the relays are asked."""
+        """Whether every other holder has the same record, and its shard. If not, all the other relays are asked."""
         if (record := self.record) is None or len(record.assignments) < record.layout.erasure.total:
             return False
         agreeing = sum(
-            stock.record == record and index in self.sound(stock.shards, record.layout)
+            stock.record == record and index in self.valid_indices(stock.shards, record.layout)
             for index, node_id in record.assignments
             if (stock := self.stocks.get(node_id))
         )
-        return agreeing >= record.layout.erasure.total - len(self.sound(self.own, record.layout))
+        return agreeing >= record.layout.erasure.total - len(self.valid_indices(self.own, record.layout))
 
 
-async def ask_holders(context: RelayContext, volume_id: VolumeId, cases: Sequence[Case]) -> None:
-    await _ask(context, volume_id, cases, are_named=True)
+async def ask_holders(context: RelayContext, volume_id: VolumeId, states: Sequence[Case]) -> None:
+    await _ask(context, volume_id, states, are_named=True)
 
 
-async def ask_outsiders(context: RelayContext, volume_id: VolumeId, cases: Sequence[Case]) -> None:
-    await _ask(context, volume_id, cases, are_named=False)
+async def ask_outsiders(context: RelayContext, volume_id: VolumeId, states: Sequence[Case]) -> None:
+    await _ask(context, volume_id, states, are_named=False)
 
 
-async def _ask(context: RelayContext, volume_id: VolumeId, cases: Sequence[Case], *, are_named: bool) -> None:
+async def _ask(context: RelayContext, volume_id: VolumeId, states: Sequence[Case], *, are_named: bool) -> None:
     shares = {
         node_id: share
         for node_id in context.peers.present
-        if (share := [case for case in cases if (_index_of(case, node_id) is not None) == are_named])
+        if (share := [state for state in states if (_index_of(state, node_id) is not None) == are_named])
     }
     pointer = pointer_of(context, volume_id)
 
-    def usual_question(case: Case) -> Question:
-        return Question.about(case.object_id, case.record, wants_roots=case.is_committed and not case.holding.roots)
+    def usual_question(state: Case) -> Question:
+        return Question.about(state.object_id, state.record, wants_roots=state.is_committed and not state.holding.roots)
 
-    usual = await context.on_disk(lambda: {case.object_id: usual_question(case) for case in cases}) if shares else {}
+    usual = await context.on_disk(lambda: {each.object_id: usual_question(each) for each in states}) if shares else {}
 
     async def ask(node_id: NodeId) -> None:
         share = shares[node_id]
         questions = [
-            usual[case.object_id]._replace(rereads=_index_of(case, node_id) in case.spare_copies) for case in share
+            usual[each.object_id]._replace(rereads=_index_of(each, node_id) in each.spare_copies) for each in share
         ]
 
         def note(position: int, stock: Stock) -> None:
@@ -118,8 +121,8 @@ async def _ask(context: RelayContext, volume_id: VolumeId, cases: Sequence[Case]
     await context.peers.on_each(list(shares), ask)
 
 
-def _index_of(case: Case, node_id: NodeId) -> int | None:
-    return case.record.index_of(node_id) if case.record else None
+def _index_of(state: Case, node_id: NodeId) -> int | None:
+    return state.record.index_of(node_id) if state.record else None
 
 
 def pointer_of(context: RelayContext, volume_id: VolumeId) -> bytes:

@@ -1,4 +1,4 @@
-"""Whether an object may be deleted. Every ground is the ledger's positive word, and doubt keeps the object."""
+"""Decides whether an object is garbage. Deletion needs positive evidence from the ledger; in any doubt it is kept."""
 
 from cbfs.chain.custody import Fate, Survey
 from relay.records import Holding
@@ -15,7 +15,7 @@ def may_delete(survey: Survey, fate: Fate, holding: Holding, orphan_ttl: int) ->
         return is_expired or holding.committed_in in survey.ended_incarnations
     if fate is Fate.EXPIRED:
         return True
-    # Even if the volume has ended: the object may be of a later one with that name, which a restored ledger lacks.
-    # The ledger takes an upload for `orphan_ttl` from a height that its writer saw before this relay saw the object.
-    # The margin is for a height that was seen and never logged, because the ledger crashed.
+    # An orphan waits even if its volume ended: it may be of a later one of that name, unknown to a restored ledger.
+    # A commit may list an upload for `orphan_ttl` from a height that its writer saw, no later than `first_seen`.
+    # The margin covers a height that was seen but never logged, because the ledger crashed.
     return survey.logged_height >= holding.first_seen + orphan_ttl + orphan_ttl // 8 + _SKEW_BLOCKS

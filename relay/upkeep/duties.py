@@ -1,4 +1,4 @@
-"""What the ledger expects of a relay besides heartbeats: proofs, and the reports that it is paid by."""
+"""Polls the ledger for a relay's duties: answering storage challenges, collecting its pay, and reporting transfers."""
 
 import logging
 from contextlib import suppress
@@ -22,9 +22,9 @@ from relay.context import RelayContext
 from relay.upkeep import repair
 
 log = logging.getLogger(__name__)
-_LOOKS_IN_A_WINDOW = 5
-_LEAST_PAUSE = 0.5
-_MOST_VOLUMES_REPORTED = 2000
+_POLLS_PER_WINDOW = 5
+_MIN_PAUSE = 0.5
+_MAX_VOLUMES_REPORTED = 2000
 
 
 async def fetch_duties(context: RelayContext) -> RelayDuties:
@@ -32,10 +32,10 @@ async def fetch_duties(context: RelayContext) -> RelayDuties:
 
 
 async def keep_up_with_duties(context: RelayContext) -> None:
-    """Challenges come at known heights, so it looks often only while one could be open."""
+    """Runs for ever. Challenges are issued at known heights, so it polls often only while one could be open."""
     parameters = context.parameters
     while True:
-        context.news, pause = trio.Event(), parameters.por_response_window / _LOOKS_IN_A_WINDOW
+        context.news, pause = trio.Event(), parameters.por_response_window / _POLLS_PER_WINDOW
         try:
             duties = await fetch_duties(context)
             await see_to(context, duties)
@@ -44,9 +44,9 @@ async def keep_up_with_duties(context: RelayContext) -> None:
             is_open = issued_at > 0 and duties.height - issued_at < parameters.por_response_window
             pause = min(until_next + 1, pause if is_open else parameters.repair_check_interval)
         except (CbfsError, OSError, lmdb.Error) as error:
-            log.warning("the relay could not see to its duties: %s", error)
-        await trio.sleep(_LEAST_PAUSE)
-        with trio.move_on_after(max(0, pause - _LEAST_PAUSE)):
+            log.warning("the relay could not answer challenges or collect its pay: %s", error)
+        await trio.sleep(_MIN_PAUSE)
+        with trio.move_on_after(max(0, pause - _MIN_PAUSE)):
             await context.news.wait()
 
 
@@ -63,19 +63,19 @@ async def see_to(context: RelayContext, duties: RelayDuties) -> None:
     if account.claimable:
         await ledger.submit(ClaimSettlement(node_id))
     if account.is_evicted:
-        # It has paid for its fault, and what it lost has been rebuilt elsewhere.
+        # The penalty has been paid, and the shards that it lost have been rebuilt elsewhere.
         with suppress(ConflictError, CapacityError):
             await ledger.submit(ReinstateRelay(node_id))
             log.warning("the relay had been evicted for failing challenges, and has joined again")
     is_new_epoch = account.transfers_reported_in != duties.height // context.parameters.rent_epoch
     if context.served and is_new_epoch and context.parameters.transfer_fee_per_gib:
-        served = tuple(Served(*each) for each in context.served.most_common(_MOST_VOLUMES_REPORTED))
+        served = tuple(Served(*each) for each in context.served.most_common(_MAX_VOLUMES_REPORTED))
         context.served.clear()
         await ledger.submit(ReportTransfers(node_id, served))
 
 
 async def _answer(context: RelayContext, challenge: ShardChallenge) -> None:
-    """It never sends a proof that it has not checked: a false one costs more than none."""
+    """Checks the proof before sending it, because a false proof is penalised more than a missing one."""
     volume_id, object_id, index = challenge.volume_id, challenge.object_id, challenge.shard_index
     record, holding = context.records.placement(volume_id, object_id), context.records.holding(volume_id, object_id)
     try:
@@ -86,22 +86,18 @@ async def _answer(context: RelayContext, challenge: ShardChallenge) -> None:
         if shard is None or not roots:
             shards = await repair.rebuild(context, volume_id, record)
             if shard is None:
-                await repair.put_back(context, volume_id, record, index, shard := shards[index])
-            roots = await context.on_disk(lambda: tuple(map(proof.shard_root, shards)))
+                await repair.restore_shard(context, volume_id, record, index, shard := shards[index])
+            roots = await repair.roots_of(context, shards)
         leaves = proof.leaves(shard)
-        if (
-            roots[index] != proof.root(leaves)
-            or proof.root(roots) != challenge.proof_root
-            or challenge.block_index >= len(leaves)
-        ):
+        is_anchored = roots[index] == proof.root(leaves) and proof.root(roots) == challenge.proof_root
+        if not is_anchored or challenge.block_index >= len(leaves):
             raise IntegrityError("the shard is not what the commit anchored")
     except (IntegrityError, UnavailableError, CapacityError, OSError) as error:
         context.counts["challenges_failed"] += 1
-        log.warning("the challenge of object %s cannot be met: %s", object_id, error)
+        log.warning("the challenge of object %s cannot be answered: %s", object_id, error)
         return
     start = challenge.block_index * proof.BLOCK_SIZE
     paths = proof.path(leaves, challenge.block_index), proof.path(roots, index)
-    await context.ledger.submit(
-        AnswerChallenge(context.node_id, challenge.deadline, shard[start : start + proof.BLOCK_SIZE], *paths)
-    )
+    block = shard[start : start + proof.BLOCK_SIZE]
+    await context.ledger.submit(AnswerChallenge(context.node_id, challenge.deadline, block, *paths))
     context.counts["challenges_met"] += 1

@@ -1,4 +1,4 @@
-"""Rebuilding shards from the others, and giving shards to relays that had none."""
+"""Rebuilds shards from the surviving ones, and moves shards to spare relays."""
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
@@ -8,6 +8,7 @@ from itertools import product
 from cbfs.crypto.hashes import digest
 from cbfs.errors import CapacityError, CbfsError, IntegrityError, InvalidError
 from cbfs.ids import Digest, NodeId, VolumeId
+from cbfs.objects import proof
 from cbfs.objects.placement import Assignment, PlacementRecord
 from cbfs.relays.protocol import Operation, Scope
 from cbfs.tasks import task_group
@@ -31,25 +32,20 @@ async def rebuild(
     record: PlacementRecord,
     claimed: Mapping[NodeId, Collection[int]] | None = None,
 ) -> list[bytes]:
-    """Every shard of the object, each checked against its hash. `claimed` may have some, in the record or not."""
+    """Returns all the object's shards, checked against their hashes. `claimed` adds sources beyond the record."""
     layout, peers = record.layout, context.peers
 
     def read_own() -> dict[int, bytes]:
-        found = (
-            (index, context.shards.get(volume_id, record.object_id, index)) for index in range(layout.erasure.total)
-        )
-        return {index: shard for index, shard in found if shard and digest(shard) == layout.shard_hashes[index]}
+        found = {at: context.shards.get(volume_id, record.object_id, at) for at in range(layout.erasure.total)}
+        return {index: shard for index, shard in found.items() if shard and digest(shard) == layout.shard_hashes[index]}
 
     shards = dict[int, bytes]()
     with suppress(OSError):
         shards = await context.on_disk(read_own)
     listed = {Assignment(index, node_id) for node_id, indices in (claimed or {}).items() for index in indices}
+    sources = (each for each in listed | set(record.assignments) if each.shard_index < layout.erasure.total)
     untried = sorted(
-        (
-            each
-            for each in listed | set(record.assignments)
-            if each.node_id != context.node_id and each.shard_index < layout.erasure.total
-        ),
+        (each for each in sources if each.node_id != context.node_id),
         key=lambda each: (each.node_id not in peers.present, each not in listed, peers.is_slow(each.node_id), each),
     )
     taken = set(shards)
@@ -79,7 +75,11 @@ async def rebuild(
     return await context.on_disk(encode_again)
 
 
-async def put_back(
+async def roots_of(context: RelayContext, shards: Iterable[bytes]) -> tuple[Digest, ...]:
+    return await context.on_disk(lambda: tuple(map(proof.shard_root, shards)))
+
+
+async def restore_shard(
     context: RelayContext, volume_id: VolumeId, record: PlacementRecord, index: int, shard: bytes
 ) -> None:
     await context.on_disk(context.shards.put, volume_id, record.object_id, index, shard)
@@ -88,17 +88,12 @@ async def put_back(
 
 
 def spares(context: RelayContext, volume_id: VolumeId, record: PlacementRecord) -> list[NodeId]:
-    """The relays that could take a shard of the object, best first. One that has failed to keep one comes last."""
+    """Returns the relays that could take a shard of the object, best first. Any that has lost one comes last."""
     peers, named = context.peers, {node_id for _, node_id in record.assignments}
-    staying = [
-        each for each in named if (each in peers.present or (each == context.node_id and not context.is_leaving))
-    ]
+    staying = [each for each in named if each in peers.present or (each == context.node_id and not context.is_leaving)]
     size = record.layout.erasure.shard_size(record.layout.ciphertext_size)
-    with_room = {
-        each.profile.node_id
-        for each in peers.pool.listing()
-        if each.profile.used_bytes + size <= each.profile.capacity_bytes
-    }
+    profiles = (each.profile for each in peers.pool.listing())
+    with_room = {each.node_id for each in profiles if each.used_bytes + size <= each.capacity_bytes}
     able = (peers.present.keys() & with_room) - named
     doubts = context.doubts.get((volume_id, record.object_id), {})
     ranked = (relay.profile.node_id for relay in peers.pool.for_new_shards(staying))
@@ -115,17 +110,17 @@ async def hand_over(
     index: int,
     shard: bytes,
     roots: tuple[Digest, ...] = (),
-    insists: bool = False,
+    force: bool = False,
 ) -> PlacementRecord:
-    """The shard is on its new relay before this relay's record says so. The other holders are then asked to look."""
+    """Pushes the shard to a spare, then updates this relay's record, then tells the other holders to check."""
     failure: CbfsError = CapacityError("no relay is free to take the shard")
     free = spares(context, volume_id, record)
-    for is_insisting, spare in product((False, True) if insists else (False,), free):
+    for is_forced, spare in product((False, True) if force else (False,), free):
         new = record.with_holders({index: spare})
         push = partial(context.peers.call, spare, Operation.PEER_RELAY_PUSH_SHARD, object_id=new.object_id, index=index)
         try:
             try:
-                await push(PushedShard(volume_id, new, roots, is_insisting, shard))
+                await push(PushedShard(volume_id, new, roots, is_forced, shard))
             except InvalidError:
                 await push(OlderPush(volume_id, record_hash(record), new, shard))
         except CbfsError as error:
@@ -139,7 +134,7 @@ async def hand_over(
 
 
 async def announce(context: RelayContext, news: PlacementUpdate | Replica, node_ids: Iterable[NodeId]) -> None:
-    """One that misses it finds out from its next inventory."""
+    """Sends a hint to the reachable peers. One that misses it finds the change in its next inventory."""
     operation = Operation.REPLICATE_PLACEMENT if isinstance(news, Replica) else Operation.PEER_PLACEMENT_UPDATE
 
     async def tell(node_id: NodeId) -> None:

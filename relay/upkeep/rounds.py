@@ -1,4 +1,4 @@
-"""A round of upkeep: ask the ledger and the other holders about each object that needs a look, and act."""
+"""The upkeep loop. Each round asks the ledger and the other holders about objects, then repairs or collects them."""
 
 import logging
 import random
@@ -11,45 +11,35 @@ from itertools import islice
 import lmdb
 import trio
 
-from cbfs.chain.custody import (
-    Claim,
-    DisableRelay,
-    Fate,
-    PointerMark,
-    ReportShards,
-    Survey,
-    SurveyQuery,
-    emptiness_claim,
-)
+from cbfs.chain.custody import Claim, DisableRelay, Fate, PointerMark, ReportShards, Survey, emptiness_claim
 from cbfs.chain.records import RelayStatus
 from cbfs.errors import CbfsError, ConflictError
 from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
-from cbfs.objects.erasure import Erasure
 from cbfs.relays.protocol import Operation
 from cbfs.retry import Backoff
 from cbfs.tasks import task_group
 from relay.context import RelayContext
-from relay.peer_protocol import MOST_IN_INVENTORY, Inventory
+from relay.peer_protocol import MAX_QUESTIONS, Inventory
 from relay.records import Holding
 from relay.upkeep.case import Case, ask_holders, ask_outsiders, pointer_of
 from relay.upkeep.collection import may_delete
 from relay.upkeep.tending import Tending
 
 log = logging.getLogger(__name__)
-_LEAST_REVISITED = 256
-_REVISIT_PERIOD = 86_400
+_MIN_RECHECKED = 256
+_RECHECK_PERIOD = 86_400
 _BLOCKS_TO_AWAIT_A_COMMIT = 3600
 _REPAIRS_AT_ONCE = 4
-_LEAST_PAUSE = 1.0
+_MIN_PAUSE = 1.0
 _FIRST_RETRY = 4.0
 
 
 class Upkeep:
-    """Everything is looked at after a start or a change among the relays, and otherwise a slice each round."""
+    """Checks every object after a start or a change among the relays. Otherwise it checks new ones and a few old."""
 
     def __init__(self, context: RelayContext) -> None:
         self._context = context
-        self._situation: frozenset[object] = frozenset()
+        self._membership: frozenset[object] = frozenset()
         self._has_shards_to_drain = False
         self._should_retry = False
         self._audited_at = 0
@@ -57,13 +47,13 @@ class Upkeep:
         self._working = trio.Lock()
 
     async def run(self) -> None:
-        """After a lost race, or with a drain unfinished, it comes back soon, and less soon while no shard moves."""
+        """Runs the rounds. After a conflict, or during a drain, it retries soon, backing off while no shard moves."""
         context = self._context
-        usual = pause = context.parameters.repair_check_interval - _LEAST_PAUSE
+        usual = pause = context.parameters.repair_check_interval - _MIN_PAUSE
         backoff = Backoff(_FIRST_RETRY, 2 * usual, jitter=0.5)
         delays = backoff.delays()
         while True:
-            await trio.sleep(_LEAST_PAUSE)
+            await trio.sleep(_MIN_PAUSE)
             with trio.move_on_after(pause):
                 await context.work_waiting.wait()
             context.work_waiting, moved = trio.Event(), self._shards_moved()
@@ -107,19 +97,19 @@ class Upkeep:
         await peers.pool.relist()
         own = peers.pool.listed(context.node_id)
         context.is_leaving = own is None or own.profile.status is not RelayStatus.ACTIVE
-        await peers.call_the_roll(info.height, context.parameters.relay_dead_after)
-        if (situation := peers.situation()) != self._situation:
-            self._situation, context.settled = situation, {}
+        await peers.check_liveness(info.height, context.parameters.relay_dead_after)
+        if (membership := peers.membership()) != self._membership:
+            self._membership, context.reconciled = membership, {}
         if not 0 <= info.height - self._audited_at < context.parameters.repair_check_interval:
             self._audited_at, context.audits_due = info.height, Counter(peers.present.keys())
         self._has_shards_to_drain, hinted, context.hinted = False, context.hinted, {}
         volumes = await context.on_disk(lambda: context.shards.volumes() | context.records.volumes())
         for volume_id in sorted(volumes | hinted.keys()):
             try:
-                await self._see_to_volume(volume_id, hinted.get(volume_id, set()))
+                await self._check_volume(volume_id, hinted.get(volume_id, set()))
             except (CbfsError, OSError) as error:
                 self._has_shards_to_drain = True
-                log.warning("volume %s could not be seen to: %s", volume_id, error)
+                log.warning("volume %s could not be checked: %s", volume_id, error)
         is_draining = own is not None and own.profile.status is RelayStatus.DRAINING
         self._should_retry |= is_draining
         if is_draining and not self._has_shards_to_drain:
@@ -128,54 +118,44 @@ class Upkeep:
                 await context.ledger.submit(DisableRelay(context.node_id, signature))
                 log.info("the drain is finished")
 
-    async def _see_to_volume(self, volume_id: VolumeId, hinted: set[ObjectId]) -> None:
+    async def _check_volume(self, volume_id: VolumeId, hinted: set[ObjectId]) -> None:
         context = self._context
-        # In this order, an upload that is under way never looks like a record that has lost its shard.
+        # Records are listed first, so that an upload in progress never looks like a record that has lost its shard.
         recorded = await context.when_idle(context.records.objects, volume_id)
         files = await context.when_idle(context.shards.listing, volume_id)
-        old = context.settled.get(volume_id, {})
-        if have_gone_together := old.keys() - recorded - files.keys():
-            # Only the other holders know what belongs here.
+        old = context.reconciled.get(volume_id, {})
+        if vanished := old.keys() - recorded - files.keys():
+            # Both record and shard have vanished. A new run id makes the peers recheck what belongs here.
             context.run_id = Nonce.random()
         missing = len(recorded - files.keys())
-        if have_gone_together or missing > self._missing.get(volume_id, 0):
-            # Room that is still counted as used would be denied to the shards that are to fill it.
+        if vanished or missing > self._missing.get(volume_id, 0):
+            # Space still counted for the missing shards could leave no capacity for their replacements.
             await context.on_disk(context.shards.recount)
         self._missing[volume_id] = missing
-        share = len(old) * context.parameters.repair_check_interval // _REVISIT_PERIOD
-        kept = (
-            each
-            for each in islice(old, max(_LEAST_REVISITED, share), None)
-            if (volume_id, each) not in context.inventory.suspects
-        )
-        settled = context.settled[volume_id] = dict.fromkeys(each for each in kept if each in files)
-        waiting = iter(
-            sorted(each for each in recorded | files.keys() | hinted if context.is_leaving or each not in settled)
-        )
-        page: list[ObjectId] | None = list(islice(waiting, MOST_IN_INVENTORY))
-        while page is not None:
-            await self._see_to_page(volume_id, page, files)
-            page = list(islice(waiting, MOST_IN_INVENTORY)) or None
+        share = len(old) * context.parameters.repair_check_interval // _RECHECK_PERIOD
+        recent = islice(old, max(_MIN_RECHECKED, share), None)
+        kept = (each for each in recent if (volume_id, each) not in context.inventory.suspects)
+        reconciled = context.reconciled[volume_id] = dict.fromkeys(each for each in kept if each in files)
+        known = recorded | files.keys() | hinted
+        waiting = sorted(known if context.is_leaving else known - reconciled.keys())
+        # A volume with nothing to check still gets one page, which deals with its pointers and its directory.
+        for start in range(0, len(waiting) or 1, MAX_QUESTIONS):
+            await self._check_page(volume_id, waiting[start : start + MAX_QUESTIONS], files)
 
     async def _survey(self, volume_id: VolumeId, page: Sequence[ObjectId]) -> Survey:
         context = self._context
         pointers = (each.pointer for each in context.records.pointers(volume_id))
         marks = tuple(PointerMark(*each.order, each.commit.root) for each in pointers)
-        # It may have named a commit that the ledger has forgotten.
-        has_rotted = context.records.has_rotted_pointer(volume_id)
-        survey = await context.ledger.post(
-            Survey, "/ras/survey", SurveyQuery(context.node_id, volume_id, marks, tuple(page))
-        )
-        return replace(survey, is_in_doubt=True) if has_rotted else survey
+        # A corrupt pointer may have named a commit that the ledger has lost.
+        is_corrupt = context.records.has_corrupt_pointer(volume_id)
+        survey = await context.survey(volume_id, page, marks)
+        return replace(survey, is_in_doubt=True) if is_corrupt else survey
 
-    async def _erasure(self, volume_id: VolumeId, survey: Survey) -> Erasure | None:
-        volume = await self._context.volume(volume_id) if survey.verdicts else None
-        return volume.erasure if volume else None
-
-    async def _see_to_page(self, volume_id: VolumeId, page: list[ObjectId], files: dict[ObjectId, list[int]]) -> None:
+    async def _check_page(self, volume_id: VolumeId, page: list[ObjectId], files: dict[ObjectId, list[int]]) -> None:
         context, survey = self._context, await self._survey(volume_id, page)
-        erasure = await self._erasure(volume_id, survey)
-        cases, doomed, stored = list[Case](), list[Case](), {}
+        volume = await context.volume(volume_id) if survey.verdicts else None
+        erasure = volume.erasure if volume else None
+        states, garbage, stored = list[Case](), list[Case](), {}
 
         def load() -> None:
             for object_id, verdict in zip(page, survey.verdicts, strict=True):
@@ -184,72 +164,65 @@ class Upkeep:
                 if verdict.fate is not Fate.UNKNOWN and context.may_collect:
                     holding = replace(holding, committed_in=survey.incarnation)
                 record = context.records.placement(volume_id, object_id)
-                case = Case(volume_id, object_id, files.get(object_id, ()), verdict, holding, record, erasure)
-                is_doomed = context.may_collect and may_delete(
-                    survey, verdict.fate, holding, context.parameters.orphan_shard_ttl
-                )
-                (doomed if is_doomed else cases).append(case)
+                state = Case(volume_id, object_id, files.get(object_id, ()), verdict, holding, record, erasure)
+                is_garbage = may_delete(survey, verdict.fate, holding, context.parameters.orphan_shard_ttl)
+                (garbage if is_garbage and context.may_collect else states).append(state)
 
         await context.when_idle(load)
-        await self._tend(volume_id, cases, survey)
+        await self._reconcile(volume_id, states, survey)
         changed = {
-            case.object_id: case.holding
-            for case in cases
-            if case.holding != stored[case.object_id] and (case.record or case.files)
+            state.object_id: state.holding
+            for state in states
+            if state.holding != stored[state.object_id] and (state.record or state.files)
         }
         await context.on_disk(context.records.save_holdings, volume_id, changed)
-        is_reported = await self._report(volume_id, [*cases, *doomed])
+        is_reported = await self._report(volume_id, [*states, *garbage])
         if survey.is_in_doubt:
             await self._spread_pointer(volume_id)
         if context.may_collect and not survey.is_in_doubt:
-            await context.when_idle(self._collect, volume_id, doomed, survey)
-        context.settled.get(volume_id, {}).update(
-            (case.object_id, None)
-            for case in cases
-            if is_reported
-            and case.is_settled
-            and case.record
-            and case.record == context.records.placement(volume_id, case.object_id)
-        )
-        for case in doomed:
-            context.forget(volume_id, case.object_id)
+            await context.when_idle(self._collect, volume_id, garbage, survey)
+        for state in (each for each in states if is_reported and each.is_reconciled and each.record):
+            if state.record == context.records.placement(volume_id, state.object_id):
+                context.reconciled.get(volume_id, {})[state.object_id] = None
+        for state in garbage:
+            context.forget(volume_id, state.object_id)
 
-    def _collect(self, volume_id: VolumeId, doomed: list[Case], survey: Survey) -> None:
+    def _collect(self, volume_id: VolumeId, garbage: list[Case], survey: Survey) -> None:
         context = self._context
-        for case in doomed:
-            for index in case.files:
-                context.shards.delete(volume_id, case.object_id, index)
+        for state in garbage:
+            for index in state.files:
+                context.shards.delete(volume_id, state.object_id, index)
                 context.counts["shards_collected"] += 1
-        context.records.forget(volume_id, [case.object_id for case in doomed])
+        context.records.forget(volume_id, [state.object_id for state in garbage])
         context.records.forget_pointers(volume_id, survey.ended_incarnations)
         if survey.incarnation is None:
             context.shards.remove_if_empty(volume_id)
 
-    async def _tend(self, volume_id: VolumeId, cases: list[Case], survey: Survey) -> None:
+    async def _reconcile(self, volume_id: VolumeId, states: list[Case], survey: Survey) -> None:
         context, wanted = self._context, []
-        for case in cases:
-            # What is not committed yet may be at any moment, so a relay that is leaving takes no chances with it.
-            # And what a ledger may have forgotten must last until its owner recovers it.
-            if case.is_committed or survey.is_in_doubt or (case.record and context.is_leaving):
-                wanted.append(case)
-            elif case.verdict.fate is Fate.UNKNOWN:
-                case.is_settled = survey.height > case.holding.first_seen + _BLOCKS_TO_AWAIT_A_COMMIT
-        # So that the shards which are audited are not always the same.
+        for state in states:
+            # An uncommitted object may be committed at any moment, so a draining relay hands it over too.
+            # Objects of commits that the ledger may have lost must last until their owner recovers them.
+            if state.is_committed or survey.is_in_doubt or (state.record and context.is_leaving):
+                wanted.append(state)
+            elif state.verdict.fate is Fate.UNKNOWN:
+                state.is_reconciled = survey.height > state.holding.first_seen + _BLOCKS_TO_AWAIT_A_COMMIT
+        # Shuffled, so that the audits do not always read the same shards.
         random.shuffle(wanted)
         failures: list[Exception] = []
 
         async def for_each(some: list[Case], action: Callable[[Tending], Awaitable[None]]) -> None:
             async def work(remaining: Iterator[Case]) -> None:
-                for case in remaining:
+                for state in remaining:
                     try:
-                        await action(Tending(context, case, survey.height))
+                        await action(Tending(context, state, survey.height))
                     except (CbfsError, OSError) as error:
                         failures.append(error.detached() if isinstance(error, CbfsError) else error)
                     except lmdb.Error:
                         raise
                     except Exception:
                         # What one peer says of one object must not stop the repair of all the others.
-                        log.exception("object %s could not be put in order", case.object_id)
+                        log.exception("object %s could not be repaired", state.object_id)
                     await trio.lowlevel.checkpoint()
 
             remaining = iter(some)
@@ -259,26 +232,26 @@ class Upkeep:
 
         await for_each(wanted, Tending.read_own_shards)
         await ask_holders(context, volume_id, wanted)
-        disputed = await context.when_idle(lambda: [case for case in wanted if not case.is_undisputed()])
+        disputed = await context.when_idle(lambda: [state for state in wanted if not state.is_undisputed()])
         await ask_outsiders(context, volume_id, disputed)
         await for_each(disputed, Tending.run)
-        urgent = {case.object_id for case in disputed}
-        await for_each([case for case in wanted if case.object_id not in urgent], Tending.run_when_idle)
-        if dropping := [case for case in wanted if case.spare_copies]:
-            copies = {(volume_id, case.object_id, index) for case in dropping for index in case.spare_copies}
+        urgent = {state.object_id for state in disputed}
+        await for_each([state for state in wanted if state.object_id not in urgent], Tending.run_when_idle)
+        if dropping := [state for state in wanted if state.spare_copies]:
+            copies = {(volume_id, state.object_id, index) for state in dropping for index in state.spare_copies}
             with context.inventory.unlisted(copies):
-                for case in dropping:
-                    case.stocks = {}
+                for state in dropping:
+                    state.stocks = {}
                 await ask_holders(context, volume_id, dropping)
                 await for_each(dropping, Tending.drop_spare_copies)
-        self._has_shards_to_drain |= any(case.record for case in wanted)
+        self._has_shards_to_drain |= any(state.record for state in wanted)
         self._should_retry |= any(isinstance(each, ConflictError) for each in failures)
         if failures:
             context.counts["repairs_failed"] += len(failures)
-            log.warning("%d objects of volume %s could not be put in order: %s", len(failures), volume_id, failures[0])
+            log.warning("%d objects of volume %s could not be repaired: %s", len(failures), volume_id, failures[0])
 
     async def _spread_pointer(self, volume_id: VolumeId) -> None:
-        """A relay that missed the last pointer would take the objects of a forgotten commit for orphans."""
+        """Sends the root pointer to all peers. One that lacks it would collect a lost commit's objects as orphans."""
         peers, inventory = self._context.peers, Inventory(volume_id, pointer_of(self._context, volume_id), ())
 
         async def tell(node_id: NodeId) -> None:
@@ -287,13 +260,12 @@ class Upkeep:
 
         await peers.on_each(list(peers.present), tell)
 
-    async def _report(self, volume_id: VolumeId, cases: list[Case]) -> bool:
-        """Repair goes on if this fails, as it does for a relay that cannot pay the fee."""
-        context, changed = self._context, [case for case in cases if case.claim != case.verdict.claimed_index]
-        dropped = tuple(case.object_id for case in changed if case.verdict.claimed_index is not None)
-        held = tuple(
-            Claim(case.object_id, case.claim) for case in changed if case.claim is not None and not context.is_leaving
-        )
+    async def _report(self, volume_id: VolumeId, states: list[Case]) -> bool:
+        """Updates this relay's claims on the ledger. Repair goes on if that fails, as when it cannot pay the fee."""
+        context, changed = self._context, [state for state in states if state.claim != state.verdict.claimed_index]
+        dropped = tuple(state.object_id for state in changed if state.verdict.claimed_index is not None)
+        claims = (Claim(state.object_id, state.claim) for state in changed if state.claim is not None)
+        held = () if context.is_leaving else tuple(claims)
         if held or dropped:
             try:
                 await context.ledger.submit(ReportShards(context.node_id, volume_id, held, dropped))

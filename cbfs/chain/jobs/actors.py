@@ -43,7 +43,7 @@ class DeployActor(Extension):
 
 @immutable
 class Attestation:
-    """An attestor's word that a runner is in an enclave. `measurement` is recorded and not interpreted."""
+    """An attestor's statement that a runner is in an enclave. `measurement` is recorded and not interpreted."""
 
     chain_id: U64
     runner: Address

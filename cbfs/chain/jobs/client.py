@@ -17,14 +17,14 @@ class JobsLedger:
         self._ledger = ledger
 
     async def job(self, name: JobId | str) -> Job:
-        """By its id, or the first digits of that."""
+        """Finds a job by its id, or by the first digits of its id."""
         digits = str(name).lower().removeprefix("0x")
         if not 0 < len(digits) <= 2 * JobId.SIZE or digits.strip("0123456789abcdef"):
             raise InvalidError("a job is named by the first hexadecimal digits of its id; `cbfs job list` shows them")
         return await self._ledger.get(Job, f"/jobs/id/{digits}")
 
     async def submitted(self) -> AsyncGenerator[Job]:
-        """The caller's own, newest first."""
+        """Yields the caller's own jobs, newest first."""
         before = 0
         while page := await self._ledger.get(tuple[Job, ...], f"/jobs/before/{before}"):
             before = page[-1].number

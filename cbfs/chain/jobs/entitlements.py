@@ -28,7 +28,7 @@ class Scope(NamedTuple):
 
 
 class Action(enum.IntEnum):
-    """Those that something on this ledger asks about. A `CUSTOM` one is for a program that reads the registry."""
+    """The actions that the ledger's rules check. `CUSTOM` is for outside programs that read the registry."""
 
     ALL = 0
     SUBMIT_JOB = 1
@@ -49,7 +49,7 @@ class RateLimit(NamedTuple):
 
 @immutable
 class Constraints:
-    """None is no limit. Amounts are of a job's escrow. `delegation_depth` is how often it can be handed on."""
+    """None means no limit. Amounts are of a job's escrow. `delegation_depth` is how often it can be delegated."""
 
     valid_from: U64 = 0
     valid_until: U64 | None = None

@@ -35,7 +35,7 @@ def volume_key_id(volume: StorageCommitment) -> SecretId:
 
 
 class Former(NamedTuple):
-    """A runner whose part has ended. Receipts for what it was given before that are still taken."""
+    """A runner that has left the job. Receipts for secrets released to it up to `until` are still accepted."""
 
     runner: Address
     until: U64
@@ -70,7 +70,7 @@ class Candidate(NamedTuple):
 
 @immutable
 class Draw:
-    """All that is needed to work a selection out again. `beacon` is the ledger's signature of `round`."""
+    """The inputs needed to repeat a selection of runners. `beacon` is the ledger's signature of `round`."""
 
     round: U64
     beacon: G1Bytes
@@ -103,7 +103,7 @@ class Seat:
 
 @immutable
 class Attempt:
-    """A local job has one, with no draw."""
+    """One try at a job, with a seat for each runner that was drawn. A local job has one attempt, and no draw."""
 
     draw: Draw | None
     seats: tuple[Seat, ...]
@@ -207,7 +207,7 @@ class RenewJob(Extension):
 @opcode(24)
 @immutable
 class EndJob(Extension):
-    """The submitter's. With a reason the job has failed, and only a local job can end without one."""
+    """Sent by the submitter. A reason marks the job as failed, and only a local job can end without one."""
 
     job_id: JobId
     reason: str
@@ -217,7 +217,7 @@ class EndJob(Extension):
 @opcode(25)
 @immutable
 class AcceptJob(Extension):
-    """Has the job's tokens issued. There is a hash for each attachment, of a secret that the runner keeps."""
+    """Accepts a job, which issues its tokens. Each attachment has the hash of a secret that the runner keeps."""
 
     job_id: JobId
     attempt: U8
@@ -235,7 +235,7 @@ class CommitResult(Extension):
 @opcode(27)
 @immutable
 class RevealResults(Extension):
-    """A runner's own `Outcome`, or from the aggregator anyone's."""
+    """Reveals the sender's own `Outcome`. The aggregator may reveal any runner's."""
 
     job_id: JobId
     outcomes: tuple[Signed, ...]

@@ -28,7 +28,7 @@ class Offer:
 
 @immutable
 class Runner:
-    """One with no offer runs only its own account's local jobs. `bonded` is the part of its stake that jobs hold."""
+    """A runner with no offer runs only its own account's local jobs. `bonded` is the stake that its jobs tie up."""
 
     address: Address
     stake: U128
@@ -66,7 +66,7 @@ class ListedRunner:
 @opcode(10)
 @immutable
 class RegisterRunner(Extension):
-    """`stake` is the total bond wanted. With no offer, the one that it has made stands."""
+    """`stake` is the total bond wanted. An `offer` of None keeps the present one."""
 
     stake: U64
     offer: Offer | None = None
@@ -75,7 +75,7 @@ class RegisterRunner(Extension):
 @opcode(11)
 @immutable
 class RunnerHeartbeat(Extension):
-    """One that is stopping says so, and its jobs go to others at once."""
+    """With `is_stopping`, the runner's jobs are reassigned at once."""
 
     is_stopping: bool = False
 
@@ -83,4 +83,4 @@ class RunnerHeartbeat(Extension):
 @opcode(12)
 @immutable
 class DeregisterRunner(Extension):
-    """The first stops new jobs. One sent after the unbonding period returns the stake."""
+    """Stops new jobs and starts unbonding. Sent again after the unbonding period, it returns the stake."""

@@ -12,21 +12,20 @@ from cbfs.ids import Address, Digest, JobId
 
 BASIS_POINTS = 10_000
 SMALLEST_COMMITTEE, LARGEST_COMMITTEE = 3, 9
-_LEAST_CONCENTRATION = 100
+_MIN_CONCENTRATION = 100
 _WEIGHT_UNIT = 1000
 _NORMAL_POINTS = 100
 
 
 def weight(candidate: Candidate) -> int:
-    """Stake times the root of reputation over 100, which counts as at least a tenth, in thousandths."""
+    """Returns stake * sqrt(reputation / 100), in thousandths. The square root counts as at least a tenth."""
     factor = isqrt(candidate.reputation * _WEIGHT_UNIT**2 // (_NORMAL_POINTS * REPUTATION_UNIT))
     return max(1, candidate.stake * max(factor, _WEIGHT_UNIT // 10))
 
 
 def seed_of(job_id: JobId, draw: Draw, size: int) -> Digest:
-    return keccak256(
-        tags.RUNNER_SELECTION + bytes([size > 1]) + keccak256(draw.beacon) + job_id + draw.height.to_bytes(8, "little")
-    )
+    height = draw.height.to_bytes(8, "little")
+    return keccak256(tags.RUNNER_SELECTION + bytes([size > 1]) + keccak256(draw.beacon) + job_id + height)
 
 
 def select(job_id: JobId, draw: Draw, size: int) -> list[Candidate]:
@@ -65,4 +64,4 @@ def committee_size(active: int, index: int) -> int:
     """The least M with M * index >= 2 log2(active), found by comparing powers, within the bounds of a committee."""
     target = max(active, 1) ** (2 * BASIS_POINTS)
     sizes = range(SMALLEST_COMMITTEE, LARGEST_COMMITTEE)
-    return next((size for size in sizes if 1 << size * max(index, _LEAST_CONCENTRATION) >= target), LARGEST_COMMITTEE)
+    return next((size for size in sizes if 1 << size * max(index, _MIN_CONCENTRATION) >= target), LARGEST_COMMITTEE)

@@ -52,7 +52,7 @@ class CommandTask:
 
 @immutable
 class LlmTask:
-    """It has a tag, so that it can be refused by name."""
+    """Not implemented. It has an encoding so that the ledger can refuse it by name."""
 
     model: str
     prompt: str

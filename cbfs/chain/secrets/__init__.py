@@ -1,1 +1,1 @@
-"""What the secret service keeps on the ledger, and how it asks for it."""
+"""The ledger's records and instructions for secrets, and the client for its routes."""

@@ -12,7 +12,7 @@ from cbfs.immutable import immutable
 
 
 class Phase(enum.IntEnum):
-    """A phase in which nobody has anything to say is skipped."""
+    """The phases of a ceremony, in order. One in which no participant has anything to post is skipped."""
 
     COMMIT = 0
     REVIEW = 1
@@ -52,7 +52,7 @@ class Terms:
 
 @immutable
 class Ceremony:
-    """The phase ends when nobody is `awaited`, or on request after `phase_ends` if enough have spoken."""
+    """A phase ends when nobody is `awaited`, or on request after `phase_ends` if enough have posted statements."""
 
     terms: Terms
     size: U8
@@ -76,7 +76,7 @@ class Board:
 
 @immutable
 class DutyQuery:
-    """`shares` are the ceremonies from which the proxy has one."""
+    """Asks what a proxy has to do. `shares` are the ceremonies from which it holds a share."""
 
     proxy_id: ProxyId
     shares: tuple[CeremonyId, ...]
@@ -84,7 +84,7 @@ class DutyQuery:
 
 @immutable
 class Duties:
-    """`spent` is the ledger's word that those shares will never serve again. Nothing is erased without it."""
+    """What a proxy has to do. `spent` lists the shares that will never be used again; it erases no others."""
 
     height: U64
     ceremonies: tuple[Terms, ...]

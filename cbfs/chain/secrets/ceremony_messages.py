@@ -1,4 +1,4 @@
-"""What participants sign. Each message names its ceremony, epoch, sender and recipient, and so fits nowhere else."""
+"""The messages of a ceremony. Each names its ceremony, epoch, sender and recipient, so it cannot be reused."""
 
 from cbfs import tags
 from cbfs.chain.secrets.ceremonies import Phase, Terms

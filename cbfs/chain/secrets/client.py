@@ -10,7 +10,7 @@ from cbfs.ids import Digest
 
 
 class SecretsLedger:
-    """Secrets, keys and releases are the caller's own."""
+    """Calls about secrets, keys and releases return the caller's own."""
 
     def __init__(self, ledger: LedgerClient) -> None:
         self._ledger = ledger
@@ -31,7 +31,7 @@ class SecretsLedger:
         return await self._ledger.get_optional(Board, f"/cbss/ceremonies/{scope_key(scope).hex()}")
 
     async def secrets(self) -> tuple[Secret, ...]:
-        """Those with no version left are here too."""
+        """Includes the secrets whose versions have all been deleted."""
         return await self._ledger.get(tuple[Secret, ...], "/cbss/secrets")
 
     async def secret(self, key_hash: Digest) -> Secret | None:

@@ -194,6 +194,6 @@ class ForcedDeregisterProxy(Extension):
 @opcode(87)
 @immutable
 class VouchForProxy(Extension):
-    """The governor's word, which ends a proxy's soak or its suspension."""
+    """Sent by the governor to make a proxy eligible at once, ending its soak period or its suspension."""
 
     proxy_id: ProxyId

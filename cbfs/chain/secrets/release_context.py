@@ -1,4 +1,4 @@
-"""All that the ledger knows about one release, and the rule that proxies, runners and the ledger all judge it by."""
+"""The ledger's state for one release of a secret, and the checks that proxies, runners and the ledger all apply."""
 
 from cbfs.chain.jobs.actors import Actor
 from cbfs.chain.jobs.records import Assignment

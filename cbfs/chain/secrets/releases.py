@@ -55,7 +55,7 @@ def authentic_request(signed: Signed) -> ReleaseRequest:
 
 @immutable
 class Served:
-    """A proxy's word on one request.
+    """A proxy's signed statement that it served one request.
 
     Signed as a response, `signature` is its partial signature of the secret's identity. Signed as a receipt, it is
     its share's signature of `request_hash`: a threshold of the former on the ledger would open the secret to anyone.

@@ -1,4 +1,4 @@
-"""What follows from a ceremony's public statements. The ledger and every participant work it out alike.
+"""Derives a ceremony's outcome from its public statements. The ledger and every participant compute the same.
 
 Key generation commits with Pedersen's scheme, which hides each dealer's part of the key until the qualified set
 is fixed. A qualified dealer that then withholds its part has it reconstructed, so nobody can bias the key.
@@ -37,16 +37,16 @@ class Transcript:
                 self.said[message.content.phase].setdefault(message.sender, message.content)
 
     def exhibits(self, *phases: Phase) -> Iterator[tuple[ProxyId, Message, Signed]]:
-        """Who showed what. An exhibit that its supposed sender did not sign for this ceremony counts for nothing."""
+        """Yields who posted each exhibit, and what. One that its sender did not sign for this ceremony is skipped."""
         for phase in phases:
-            for shower, statement in self.said[phase].items():
+            for poster, statement in self.said[phase].items():
                 for signed in statement.exhibits[: len(self.terms.participants)]:
                     if message := authentic(signed, self.terms):
-                        yield shower, message, signed
+                        yield poster, message, signed
 
     @cached_property
     def commitments(self) -> dict[ProxyId, Commitments]:
-        """Of each dealer that made usable ones. One that has nothing to deal posts none."""
+        """The commitments of each dealer that posted valid ones. A dealer with nothing to deal posts none."""
         prior, found = self.terms.prior, {}
         for dealer in self.terms.dealers:
             points = self.said[Phase.COMMIT].get(dealer, Statement(Phase.COMMIT)).commitments
@@ -91,27 +91,27 @@ class Transcript:
     @cached_property
     def delivered(self) -> dict[tuple[ProxyId, ProxyId], Signed]:
         return {
-            (shower, message.recipient): signed
-            for shower, message, signed in self.exhibits(Phase.DELIVER)
-            if isinstance(message.content, Deal) and message.recipient and message.sender == shower
-            if (shower, message.recipient) in self.missed
+            (poster, message.recipient): signed
+            for poster, message, signed in self.exhibits(Phase.DELIVER)
+            if isinstance(message.content, Deal) and message.recipient and message.sender == poster
+            if (poster, message.recipient) in self.missed
         }
 
     @cached_property
     def garbled(self) -> set[tuple[ProxyId, ProxyId]]:
         """Pairs of a dealer and a member who says that its deal does not open. Nobody else can tell."""
         return {
-            (message.sender, shower)
-            for shower, message, _ in self.exhibits(*_REVIEWS)
-            if isinstance(message.content, Deal) and message.recipient == shower and message.sender in self.commitments
+            (message.sender, poster)
+            for poster, message, _ in self.exhibits(*_REVIEWS)
+            if isinstance(message.content, Deal) and message.recipient == poster and message.sender in self.commitments
         }
 
     @cached_property
     def justified(self) -> dict[tuple[ProxyId, ProxyId], Signed]:
         return {
-            (shower, message.recipient): signed
-            for shower, message, signed in self.exhibits(Phase.JUSTIFY)
-            if message.recipient and message.sender == shower and self.is_sound(message)
+            (poster, message.recipient): signed
+            for poster, message, signed in self.exhibits(Phase.JUSTIFY)
+            if message.recipient and message.sender == poster and self.is_sound(message)
         }
 
     @cached_property
@@ -121,7 +121,7 @@ class Transcript:
 
     @cached_property
     def widely_accused(self) -> set[ProxyId]:
-        """Accused by more members than the committee is built to lose. It is left out, and reveals nothing."""
+        """Dealers accused by more members than the committee can lose. They are excluded, and reveal no shares."""
         tolerated = max(1, len(self.terms.members) - self.terms.threshold)
         accused = [dealer for dealer, _ in self.garbled]
         return {dealer for dealer in accused if accused.count(dealer) > tolerated}
@@ -193,16 +193,15 @@ class Transcript:
         )
 
     def cheaters(self) -> set[ProxyId]:
-        """All against whom there is proof. Silence is never proof, and nor is an accusation."""
+        """Returns the dealers that provably cheated. Neither silence nor an accusation is proof."""
         commits, extracts = self.said[Phase.COMMIT], self.said[Phase.EXTRACT]
         spoke = {dealer for dealer in commits.keys() & self.terms.dealers if commits[dealer].commitments}
-        malformed = (spoke - self.commitments.keys()) | {
-            dealer for dealer in extracts.keys() - self._extractions.keys() if extracts[dealer].commitments
-        }
+        malformed = spoke - self.commitments.keys()
+        malformed |= {dealer for dealer in extracts.keys() - self._extractions.keys() if extracts[dealer].commitments}
         return malformed | self._wrong_dealers | self._false_extractors
 
     def speakers(self, phase: Phase) -> set[ProxyId]:
-        """Whom a phase waits for. One who has let a phase run out is not waited for again, though it is heard."""
+        """Returns whom a phase waits for. One that has missed a phase may still post, but is not waited for."""
         terms = self.terms
         if phase is Phase.COMMIT:
             return set(terms.participants)
@@ -231,7 +230,7 @@ class Transcript:
         return set(self.terms.members) - self.said[Phase.REVIEW].keys()
 
     def may_end(self, phase: Phase) -> bool:
-        """Whether enough have spoken. Until then the phase stays open for those who are restarting."""
+        """Whether enough participants have posted. Until then the phase stays open for any that are restarting."""
         terms, threshold = self.terms, self.terms.threshold
         members_heard = len(self.said[phase].keys() & terms.members)
         match phase:

@@ -2,11 +2,14 @@
 
 import functools
 import os
+from typing import TypeVar
 
 from py_arkworks_bls12381 import GT, G1Point, G2Point, Scalar
 
 from cbfs.crypto.threshold.points import G1Bytes, G2Bytes, ScalarBytes
 from cbfs.errors import DecodeError
+
+P = TypeVar("P", G1Point, G2Point)
 
 G2_GENERATOR = G2Point()
 
@@ -36,26 +39,24 @@ def g2_bytes(point: G2Point) -> G2Bytes:
     return G2Bytes(point.to_compressed_bytes())
 
 
-def g1_point(data: G1Bytes) -> G1Point:
+def _point(group: type[P], name: str, data: bytes) -> P:
     try:
-        point = G1Point.from_compressed_bytes(bytes(data))
+        point = group.from_compressed_bytes(bytes(data))
     except ValueError:
-        raise DecodeError("the bytes are not a point of G1") from None
-    if point == G1Point.identity() or point.to_compressed_bytes() != data:
-        raise DecodeError("the point of G1 is the identity, or is not in its canonical form")
+        raise DecodeError(f"the bytes are not a point of {name}") from None
+    if point == group.identity() or point.to_compressed_bytes() != data:
+        raise DecodeError(f"the point of {name} is the identity, or is not in its canonical form")
     return point
+
+
+def g1_point(data: G1Bytes) -> G1Point:
+    return _point(G1Point, "G1", data)
 
 
 @functools.lru_cache(maxsize=4096)
 def g2_point(data: G2Bytes) -> G2Point:
     """Points of G2 are all public, and the same few come back with every release."""
-    try:
-        point = G2Point.from_compressed_bytes(bytes(data))
-    except ValueError:
-        raise DecodeError("the bytes are not a point of G2") from None
-    if point == G2Point.identity() or point.to_compressed_bytes() != data:
-        raise DecodeError("the point of G2 is the identity, or is not in its canonical form")
-    return point
+    return _point(G2Point, "G2", data)
 
 
 def hash_to_g1(message: bytes, domain: bytes) -> G1Point:

@@ -12,7 +12,7 @@ class G2Bytes(FixedBytes):
 
 
 class ScalarBytes(FixedBytes):
-    """Little-endian. A share is one, so none prints."""
+    """A little-endian scalar. It may be a secret share, so it is never printed."""
 
     SIZE = 32
 

@@ -21,9 +21,8 @@ def _blinding_generator() -> G2Point:
 
 
 def random_polynomial(threshold: int, constant: Scalar | None = None) -> list[Scalar]:
-    return [curve.random_scalar() if constant is None else constant] + [
-        curve.random_scalar() for _ in range(threshold - 1)
-    ]
+    first = curve.random_scalar() if constant is None else constant
+    return [first, *(curve.random_scalar() for _ in range(threshold - 1))]
 
 
 def evaluate(polynomial: Sequence[Scalar], index: int) -> Scalar:
@@ -87,11 +86,8 @@ def weighted_sum(commitments: Sequence[Commitments], weights: Sequence[Scalar]) 
 
 def failing_partials(partials: Mapping[int, G1Bytes], message: G1Point, commitments: Commitments) -> list[int]:
     """Every index whose partial signature is wrong. If that is all of them, suspect the caller's own inputs."""
-    return [
-        index
-        for index, partial in partials.items()
-        if not curve.is_signature(partial, message, public_share(commitments, index))
-    ]
+    keys = {index: public_share(commitments, index) for index in partials}
+    return [index for index, partial in partials.items() if not curve.is_signature(partial, message, keys[index])]
 
 
 def combine(partials: Mapping[int, G1Bytes]) -> G1Point:

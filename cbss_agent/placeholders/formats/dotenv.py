@@ -27,23 +27,20 @@ def fill(template: Template) -> Iterator[Change]:
             yield from _fill_where_plain(slots)
             continue
         if not statement.key.isascii():
-            yield from _fill_where_plain(template.slots_in(_key_start(template, statement), statement.equals))
+            key_start = template.covered.rindex(statement.key, 0, statement.equals)
+            yield from _fill_where_plain(template.slots_in(key_start, statement.equals))
         if slots:
             yield from _close_gap(template, statement)
             yield from _fill_value(template, statement, slots)
 
 
-def _key_start(template: Template, assignment: Assignment) -> int:
-    return template.covered.rindex(assignment.key, 0, assignment.equals)
-
-
 def _fill_where_plain(slots: Sequence[Slot]) -> Iterator[Change]:
-    """Outside a value nothing says how text is quoted, so only what is safe under any quoting goes in."""
+    """Fills slots outside any value. The quoting there is unknown, so only values that need none are filled in."""
     return (slot.filled(slot.text) for slot in slots if _PLAIN.fullmatch(slot.value.decode(errors="replace")))
 
 
 def _close_gap(template: Template, assignment: Assignment) -> Iterator[Change]:
-    """To a shell, `KEY= value` is the command `value`."""
+    """Removes the space in `KEY= value`, which a shell would run as the command `value`."""
     opening = assignment.start - len(assignment.quote)
     if opening > assignment.equals + 1 and not template.text[assignment.equals - 1].isspace():
         yield Change(assignment.equals + 1, opening, "")

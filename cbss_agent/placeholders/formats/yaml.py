@@ -25,7 +25,7 @@ class _Scalar:
     start: int
     end: int
     style: str
-    """Its first character, or nothing if it is plain."""
+    """The scalar's first character, or empty if it is plain."""
     meaning: str
 
 

@@ -1,1 +1,1 @@
-"""Which relay keeps which shard, the proof of that, and the pay for it."""
+"""Relays' custody of shards: their claims, storage challenges, rent, garbage collection, and leaving the cluster."""

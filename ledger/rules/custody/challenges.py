@@ -21,14 +21,14 @@ from ledger.timers import Timer
 
 _ISSUED_AT = Table[int]("ras:por-round", U64)
 _DRAWS = 64
-"""After much churn, most of a relay's claims are of released objects."""
+"""Tries at finding a live claim. After much churn, most of a relay's claims are of released objects."""
 
-_MOST_BLOCKS = 2**32
+_MAX_BLOCKS = 2**32
 _MISSES_BEFORE_EVICTION = 3
 
 
 def _shape(context: Context, volume_id: VolumeId, object_id: ObjectId) -> tuple[int, int] | None:
-    """How many shards a live object has, and how many blocks are in each."""
+    """Returns the number of shards of a live object and of blocks in each, or None if it is not live."""
     volume, record = volumes.find(context, volume_id), OBJECTS.get(context.state, volume_id + object_id)
     if volume is None or volume.status >= VolumeStatus.DELETED or record is None or record.released:
         return None
@@ -36,15 +36,15 @@ def _shape(context: Context, volume_id: VolumeId, object_id: ObjectId) -> tuple[
 
 
 def _draw(context: Context, node_id: NodeId, deadline: int) -> ShardChallenge | None:
-    lot = keccak256(context.seed() + node_id)
+    seed = keccak256(context.seed() + node_id)
     for _ in range(_DRAWS):
-        lot = keccak256(lot)
-        if (claim := claims.pick(context, node_id, lot)) is None:
+        seed = keccak256(seed)
+        if (claim := claims.pick(context, node_id, seed)) is None:
             break
         volume_id, object_id, index = claim
         shape, record = _shape(context, volume_id, object_id), OBJECTS.get(context.state, volume_id + object_id)
         if shape and record:
-            block = int.from_bytes(keccak256(lot + b"block")[:8]) % min(shape[1], _MOST_BLOCKS)
+            block = int.from_bytes(keccak256(seed + b"block")[:8]) % min(shape[1], _MAX_BLOCKS)
             return ShardChallenge(volume_id, object_id, index, block, record.proof_root, deadline)
         # A deleted volume still pays rent, and one that is being recovered has not yet said which objects are live.
         if (record is None or record.released) and not volumes.is_recovering(context, volume_id):
@@ -76,11 +76,11 @@ def _fail(context: Context, profile: RelayProfile, challenge: ShardChallenge, pe
     claims.drop(context, node_id, challenge.volume_id, challenge.object_id)
     events.emit(context, topic, node_id + challenge.object_id)
     if is_evicted:
-        membership.take_out(context, profile, is_evicted=True)
+        membership.mark_disabled(context, profile, is_evicted=True)
 
 
 def answer(context: Context, sender: Address, request: AnswerChallenge) -> None:
-    """A false proof is not refused, because what the rules refuse leaves no trace. It is taken, and punished."""
+    """Checks a proof. A false one is accepted and penalised, because a refused entry would change no state."""
     profile, challenge = operated(context, sender, request.node_id), CHALLENGES.get(context.state, request.node_id)
     if challenge is None or not context.height <= challenge.deadline == request.deadline:
         raise NotFoundError("that challenge is not open")
@@ -89,10 +89,8 @@ def answer(context: Context, sender: Address, request: AnswerChallenge) -> None:
     if (shape := _shape(context, challenge.volume_id, challenge.object_id)) is None:
         return
     shard_root = proof.climb(proof.leaf(request.block), challenge.block_index, shape[1], request.block_path)
-    if (
-        shard_root
-        and proof.climb(shard_root, challenge.shard_index, shape[0], request.shard_path) == challenge.proof_root
-    ):
+    root = shard_root and proof.climb(shard_root, challenge.shard_index, shape[0], request.shard_path)
+    if root == challenge.proof_root:
         known = membership.account_of(context, request.node_id)
         membership.RELAY_ACCOUNTS.put(context.state, request.node_id, replace(known, misses=0))
     else:
@@ -100,7 +98,7 @@ def answer(context: Context, sender: Address, request: AnswerChallenge) -> None:
 
 
 def close(context: Context, _: bytes) -> None:
-    """A challenge is void if its object has been released, or if the ledger has heard from no relay at all."""
+    """Penalises overdue challenges, unless the object was released or no relay at all has reached the ledger."""
     overdue = [(NodeId(key), each) for key, each in CHALLENGES.scan(context.state) if each.deadline < context.height]
     since, profiles = _ISSUED_AT.get(context.state, b"unanswered since"), dict(RELAYS.scan(context.state))
     was_cut_off = since is not None and all(profile.last_heartbeat <= since for profile in profiles.values())
@@ -111,10 +109,6 @@ def close(context: Context, _: bytes) -> None:
 
 
 def duties(context: Context, node_id: NodeId) -> RelayDuties:
-    return RelayDuties(
-        context.height,
-        RELAYS.get(context.state, node_id),
-        membership.account_of(context, node_id),
-        CHALLENGES.get(context.state, node_id),
-        timers.next_multiple(context, context.parameters.por_challenge_interval),
-    )
+    profile, challenge = RELAYS.get(context.state, node_id), CHALLENGES.get(context.state, node_id)
+    next_at = timers.next_multiple(context, context.parameters.por_challenge_interval)
+    return RelayDuties(context.height, profile, membership.account_of(context, node_id), challenge, next_at)

@@ -1,4 +1,4 @@
-"""The shards that each relay says it has. Placements are off the ledger, so rent and challenges go by these."""
+"""The shards that each relay claims to store. The ledger has no placements, so rent and challenges use these."""
 
 from itertools import chain
 
@@ -14,7 +14,7 @@ from ledger.rules.commits import OBJECTS
 from ledger.rules.relay_registry import operated
 
 CLAIMS = Table[int]("ras:claim", U8)
-"""By relay, volume and object: the shard's index."""
+"""The claimed shard's index, keyed by relay, volume and object."""
 
 COUNTS = Table[int]("ras:claim-count", U64)
 CHALLENGES = Table[ShardChallenge]("ras:por-challenge", ShardChallenge)
@@ -45,12 +45,12 @@ def drop_some_of_volume(context: Context, node_id: NodeId, volume_id: VolumeId, 
 
 
 def share(context: Context, node_id: NodeId, volume: StorageCommitment) -> int:
-    """A claim outlives its object until it is dropped or drawn, but no relay has more than a shard of each."""
+    """Counts a relay's claims in a volume. Stale claims linger, so the count is capped at one per live object."""
     return min(COUNTS.get(context.state, node_id + volume.volume_id) or 0, volume.object_count)
 
 
 def report(context: Context, sender: Address, request: ReportShards) -> None:
-    """What no longer applies is passed over, since the relay reports from a survey that is a moment old."""
+    """Adds and drops claims. Any that no longer apply are skipped, since the relay's survey is slightly old."""
     node_id, volume_id = request.node_id, request.volume_id
     if operated(context, sender, node_id).status is RelayStatus.DISABLED and request.held:
         raise ConflictError("a disabled relay earns nothing")
@@ -69,13 +69,13 @@ def report(context: Context, sender: Address, request: ReportShards) -> None:
             _count(context, node_id + volume_id, 1)
 
 
-def pick(context: Context, node_id: NodeId, lot: Digest) -> tuple[VolumeId, ObjectId, int] | None:
-    """One of a relay's claims. Object ids are hashes, so the one after a random id is near enough a random one."""
+def pick(context: Context, node_id: NodeId, seed: Digest) -> tuple[VolumeId, ObjectId, int] | None:
+    """Picks one of a relay's claims. Object ids are hashes, so the first after a random id is nearly uniform."""
     counts = list(COUNTS.scan(context.state, node_id))
-    place = int.from_bytes(lot[-8:]) % (sum(count for _, count in counts) or 1)
+    place = int.from_bytes(seed[-8:]) % (sum(count for _, count in counts) or 1)
     for volume_id, count in counts:
         if (place := place - count) < 0:
             prefix = node_id + volume_id
-            object_id, index = next(chain(CLAIMS.scan(context.state, prefix, lot), CLAIMS.scan(context.state, prefix)))
+            object_id, index = next(chain(CLAIMS.scan(context.state, prefix, seed), CLAIMS.scan(context.state, prefix)))
             return VolumeId(volume_id), ObjectId(object_id), index
     return None

@@ -1,4 +1,4 @@
-"""What relays may delete, and the end of a volume."""
+"""Garbage collection: tells relays which objects they may delete, and purges the rows of deleted volumes."""
 
 from dataclasses import replace
 from functools import cache, partial
@@ -18,13 +18,13 @@ from ledger.rules.relay_registry import RELAYS
 from ledger.timers import Timer
 
 ENDED = Table[bool]("ras:ended", bool)
-"""By volume and incarnation. It is the only ground on which a whole volume's shards are deleted."""
+"""Purged volumes, keyed by id and incarnation. Relays delete a whole volume's shards only once it has ended."""
 
 _LAST_COMMITS = Table[int]("ras:ended-at", U64)
 _ROWS_IN_ONE_TICK = 20_000
 
 
-def _is_followed(context: Context, volume: StorageCommitment | None, mark: PointerMark) -> bool:
+def _is_in_history(context: Context, volume: StorageCommitment | None, mark: PointerMark) -> bool:
     if volume is None or mark.incarnation != volume.created_at_ms or mark.commit_number > volume.commit_number:
         return False
     record = commits.COMMITS.get(context.state, volume.volume_id + ordinal(mark.commit_number))
@@ -32,7 +32,7 @@ def _is_followed(context: Context, volume: StorageCommitment | None, mark: Point
 
 
 def _has_ended(mark: PointerMark, last_commits: dict[int, int | None]) -> bool:
-    """A backup may end a volume that was in truth undeleted, or paid for, and written to again."""
+    """Whether the pointer is of an ended volume. A restored ledger may end one that was written to after the backup."""
     last = last_commits.get(mark.incarnation, -1)
     return last is None or mark.commit_number <= last
 
@@ -51,7 +51,7 @@ def survey(context: Context, query: SurveyQuery) -> Survey:
     is_in_doubt = (
         (volume is None and not ended)
         or volumes.is_recovering(context, volume_id)
-        or not all(_has_ended(mark, ended) or _is_followed(context, volume, mark) for mark in query.pointers)
+        or not all(_has_ended(mark, ended) or _is_in_history(context, volume, mark) for mark in query.pointers)
     )
 
     snapshots = cache(partial(retention.snapshot_commits, context, volume_id))
@@ -63,14 +63,12 @@ def survey(context: Context, query: SurveyQuery) -> Survey:
         kept = Fate.RETAINED if retention.is_retained(logged, volume_id, record, snapshots) else Fate.EXPIRED
         return Verdict(kept if record.released else Fate.LIVE, record.proof_root, claimed, record.ciphertext_size)
 
-    incarnation = volume.created_at_ms if volume else None
-    return Survey(
-        context.height, logged.height, incarnation, tuple(ended), is_in_doubt, tuple(map(verdict, query.objects))
-    )
+    incarnation, objects = volume.created_at_ms if volume else None, tuple(map(verdict, query.objects))
+    return Survey(context.height, logged.height, incarnation, tuple(ended), is_in_doubt, objects)
 
 
 def purge(context: Context, subject: bytes) -> None:
-    """Forgets a volume, a part at a time, and then frees its name and returns its reserve."""
+    """Deletes a volume's rows, a batch in each tick, and then frees its name and refunds its reserve."""
     volume = volumes.find(context, VolumeId(subject))
     if volume is None or volume.status is not VolumeStatus.GARBAGE_COLLECTING:
         return

@@ -1,4 +1,4 @@
-"""How a relay leaves: by draining or by eviction, and then with what is left of its stake."""
+"""Draining, evicting, reinstating and unstaking relays, and paying out what they have earned."""
 
 from dataclasses import replace
 
@@ -53,27 +53,26 @@ def drain(context: Context, sender: Address, request: DrainRelay) -> None:
     _set_status(context, profile, RelayStatus.DRAINING)
 
 
-def take_out(context: Context, profile: RelayProfile, *, is_evicted: bool) -> None:
+def mark_disabled(context: Context, profile: RelayProfile, *, is_evicted: bool) -> None:
     _set_status(context, profile, RelayStatus.DISABLED)
     claims.drop_all_of_relay(context, profile.node_id)
     known = account_of(context, profile.node_id)
-    # Only the penalty clears the count, or a relay could leave and come back before each third miss.
+    # Only eviction resets the count, or a relay could leave and come back before each third miss.
     out = replace(known, is_evicted=is_evicted, disabled_at=context.height, misses=0 if is_evicted else known.misses)
     RELAY_ACCOUNTS.put(context.state, profile.node_id, out)
 
 
 def disable(context: Context, sender: Address, request: DisableRelay) -> None:
-    """The signature is the same for every drain, so it counts only from the operator: others could replay it."""
+    """Ends a drain. Only the operator may send it: the signature is the same for every drain, so it can be replayed."""
     profile = operated(context, sender, request.node_id)
-    if not is_signed_by(
-        profile.identity_key, emptiness_claim(context.network.chain_id, profile.node_id), request.signature
-    ):
+    message = emptiness_claim(context.network.chain_id, profile.node_id)
+    if not is_signed_by(profile.identity_key, message, request.signature):
         raise AuthError("the request is not signed by the relay's identity key")
     if profile.status is not RelayStatus.DRAINING:
         raise ConflictError("only a relay that is draining can disable itself")
     if claims.CHALLENGES.get(context.state, profile.node_id):
         raise ConflictError("the relay has a challenge to answer first")
-    take_out(context, profile, is_evicted=False)
+    mark_disabled(context, profile, is_evicted=False)
 
 
 def reinstate(context: Context, sender: Address, request: ReinstateRelay) -> None:

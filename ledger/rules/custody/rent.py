@@ -17,7 +17,7 @@ from ledger.timers import Timer
 
 _BASIS_POINTS = 10_000
 _GOLDEN_STEP = 40_503
-"""In 65,536ths of a turn. Its multiples spread evenly round the circle, however few are taken."""
+"""65,536 over the golden ratio. Its multiples modulo 65,536 are evenly spread, however few are taken."""
 
 
 def settle_epoch(context: Context, _: bytes) -> None:
@@ -36,21 +36,16 @@ def settle_epoch(context: Context, _: bytes) -> None:
 
 
 def _bill(context: Context, volume: StorageCommitment, relays: list[NodeId]) -> StorageCommitment:
-    fee, holds_secrets = (
-        epoch_fee(volume.effective_size_bytes, context.parameters),
-        volume.volume_name == PAYLOAD_VOLUME,
-    )
+    fee = epoch_fee(volume.effective_size_bytes, context.parameters)
+    holds_secrets = volume.volume_name == PAYLOAD_VOLUME
     if holds_secrets and (drawn := min(fee - volume.balance_reserved, accounts.balance(context, volume.owner))) > 0:
         accounts.debit(context, volume.owner, drawn)
         volume = replace(volume, balance_reserved=volume.balance_reserved + drawn)
     if volume.balance_reserved >= fee:
         _distribute(context, volume, fee, relays)
         volume = replace(volume, balance_reserved=volume.balance_reserved - fee)
-        return (
-            volumes.with_status(context, volume, VolumeStatus.ACTIVE)
-            if volume.status is VolumeStatus.GRACE_PERIOD
-            else volume
-        )
+        was_unpaid = volume.status is VolumeStatus.GRACE_PERIOD
+        return volumes.with_status(context, volume, VolumeStatus.ACTIVE) if was_unpaid else volume
     if volume.status is VolumeStatus.ACTIVE:
         return volumes.with_status(context, volume, VolumeStatus.GRACE_PERIOD)
     is_overdue = context.height >= volume.status_since + context.parameters.storage_grace
@@ -60,7 +55,7 @@ def _bill(context: Context, volume: StorageCommitment, relays: list[NodeId]) -> 
 
 
 def _distribute(context: Context, volume: StorageCommitment, fee: int, relays: list[NodeId]) -> None:
-    """By shards claimed. What does not divide goes round, so that a small fee is not always the same relay's."""
+    """Pays relays in proportion to their claims. The remainder rotates, so a small fee is not always one relay's."""
     if not fee:
         return
     counts = {node: count for node in relays if (count := claims.share(context, node, volume))}
@@ -73,7 +68,7 @@ def _distribute(context: Context, volume: StorageCommitment, fee: int, relays: l
 
 
 def report_transfers(context: Context, sender: Address, request: ReportTransfers) -> None:
-    """Nobody can check a relay's count, so it may report once an epoch, and no more than its shards could explain."""
+    """Pays for bytes served. The count cannot be checked, so it is taken once an epoch and capped by bytes stored."""
     operated(context, sender, request.node_id)
     parameters, known = context.parameters, membership.account_of(context, request.node_id)
     if known.transfers_reported_in == (epoch := context.height // parameters.rent_epoch):

@@ -52,7 +52,7 @@ def _actor(context: Context, sender: Address, address: Address, amount: int) -> 
 
 
 def _with_secrets_checked(context: Context, actor: Actor, spec: JobSpec) -> JobSpec:
-    """The proxies check all this again. It is refused here so that no runner is kept for a job that cannot run."""
+    """Checks the job's secrets early, so that no runner is tied up by a job that the proxies would refuse."""
     for named in spec.secrets:
         secret = SECRETS.get(context.state, named.secret_id.canonical)
         if named.secret_id not in actor.secrets:
@@ -69,7 +69,7 @@ def _with_secrets_checked(context: Context, actor: Actor, spec: JobSpec) -> JobS
 
 
 def submit(context: Context, sender: Address, request: SubmitJob) -> None:
-    """Nothing that can refuse it depends on the draw, or a submitter could try until it liked the runners."""
+    """Queues a job. No refusal depends on the draw, or a submitter could retry until it liked the runners."""
     context.seed()
     spec, job_id = validation.validated(request.spec), job_id_of(sender, request.nonce)
     validation.check_key_names(context, spec)
@@ -81,8 +81,8 @@ def submit(context: Context, sender: Address, request: SubmitJob) -> None:
     volume_keys = reservations.reserve(context, job, actor)
     listed = runner_registry.listing(context)
     _, _, needed = _committee(spec, _sizing(context, listed))
-    # One that is silent may be restarting, and the job can wait for it.
-    if (able := sum(_is_able(context, job, spec, each.runner) for each in listed)) < needed:
+    # Silent runners count: one may be restarting, and the job can wait for it.
+    if (able := sum(_is_eligible(context, job, spec, each.runner) for each in listed)) < needed:
         raise NotNowError(
             f"the job needs {needed} of the runners, and {able} of {len(listed)} offer {spec.task.capability} "
             f"{'in its pool ' * (spec.pool is not None)}on its terms; `cbfs runner serve` starts one"
@@ -90,21 +90,20 @@ def submit(context: Context, sender: Address, request: SubmitJob) -> None:
             f"{'; it must also be attested, with `cbfs tee`' * spec.verification.tee_required}"
         )
     secrets, keeps_to_hosts = tuple(each.secret_id for each in spec.secrets), isinstance(spec.task, HttpTask)
-    records.ASSIGNMENTS.put(
-        context.state, job_id, Assignment(job_id, job.actor, (), secrets, 0, volume_keys, keeps_to_hosts)
-    )
+    assignment = Assignment(job_id, job.actor, (), secrets, 0, volume_keys, keeps_to_hosts)
+    records.ASSIGNMENTS.put(context.state, job_id, assignment)
     job = records.enter(context, job, JobState.QUEUED, context.parameters.job_queue_blocks)
-    # Otherwise it would take a place that has just come free from the jobs that were waiting for it.
+    # If the queue is about to be served, this job must not jump ahead of those that are waiting.
     if not records.IS_QUEUE_WOKEN.get(context.state, b""):
         _assign(context, job, listed)
 
 
 def _committee(spec: JobSpec, sizing: _Sizing) -> tuple[int, int, int]:
-    """How many runners the job takes, how many must agree, and the fewest that it can start with."""
+    """Returns how many runners the job takes, how many must agree, and the fewest that it can start with."""
     wanted = spec.verification
     size = min(wanted.runners, sizing.size)
     threshold = wanted.threshold if size == wanted.runners else min(wanted.threshold, -(-2 * size // 3))
-    return size, threshold, max(threshold, verification.fewest_runners(wanted.mode))
+    return size, threshold, max(threshold, verification.min_runners(wanted.mode))
 
 
 def _bond(context: Context, spec: JobSpec) -> int:
@@ -112,7 +111,7 @@ def _bond(context: Context, spec: JobSpec) -> int:
     return max(context.parameters.min_job_bond, 3 * spec.max_price // 2) if is_bonded else 0
 
 
-def _is_able(context: Context, job: Job, spec: JobSpec, runner: Runner) -> bool:
+def _is_eligible(context: Context, job: Job, spec: JobSpec, runner: Runner) -> bool:
     offer = runner.offer
     return (
         offer is not None
@@ -132,7 +131,7 @@ def _is_free(listed: ListedRunner) -> bool:
 
 
 def _sizing(context: Context, listed: tuple[ListedRunner, ...]) -> _Sizing:
-    """It is fixed for an epoch by the first draw of several runners, and so never while all of them are silent."""
+    """Returns the committee size. An epoch's first draw of several runners fixes it, so an outage cannot."""
     old, epoch = _SIZING.get(context.state, b""), context.height // context.parameters.committee_recompute_period
     if old and old.epoch == epoch:
         return old
@@ -151,9 +150,9 @@ def _has_room(context: Context, job: Job, spec: JobSpec, runner: Runner) -> bool
 def _candidates(
     context: Context, job: Job, spec: JobSpec, listed: tuple[ListedRunner, ...], needed: int
 ) -> list[Runner]:
-    """One that has failed this job gets it again only if too few others can, and it has been heard from since."""
+    """A runner that failed this job is a candidate only if too few others are, and it has sent a heartbeat since."""
     free = (each.runner for each in listed if _is_free(each))
-    able = [each for each in free if _is_able(context, job, spec, each) and _has_room(context, job, spec, each)]
+    able = [each for each in free if _is_eligible(context, job, spec, each) and _has_room(context, job, spec, each)]
     failed = {seat.runner for attempt in job.attempts for seat in attempt.seats if seat.step >= Step.TIMED_OUT}
     untried = [each for each in able if each.address not in failed]
     if len(untried) >= needed:
@@ -189,7 +188,7 @@ def _assign(context: Context, job: Job, listed: tuple[ListedRunner, ...]) -> boo
 
 
 def assign_queued(context: Context, _: bytes) -> None:
-    """Oldest first."""
+    """Assigns queued jobs to free runners, oldest first."""
     records.IS_QUEUE_WOKEN.delete(context.state, b"")
     listed = runner_registry.listing(context)
     for _, job_id in list(records.QUEUE.scan(context.state)):

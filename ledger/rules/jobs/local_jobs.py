@@ -31,8 +31,8 @@ def open_job(context: Context, sender: Address, request: OpenLocalJob) -> None:
     _check_runner(context, sender)
     if not set(request.secrets) <= set(deployments.owned(context, sender, request.actor).secrets):
         raise AuthError("the job asks for a key that its actor's manifest does not declare")
-    if len(request.secrets) > deployments.MOST_DECLARED and context.refuses_from(rule_versions.BOUNDED):
-        raise InvalidError(f"a local job names at most {deployments.MOST_DECLARED} keys")
+    if len(request.secrets) > deployments.MAX_DECLARED and context.refuses_from(rule_versions.BOUNDED):
+        raise InvalidError(f"a local job names at most {deployments.MAX_DECLARED} keys")
     if not 0 < request.blocks <= longest:
         raise InvalidError(f"a local job lasts 1 to {longest} blocks")
     records.check_new(context, job_id)
@@ -42,22 +42,14 @@ def open_job(context: Context, sender: Address, request: OpenLocalJob) -> None:
 
 def attach(context: Context, sender: Address, request: AttachLocally) -> None:
     _check_runner(context, sender)
-    job_id, actor, height = (
-        job_id_of(sender, request.nonce),
-        deployments.owned(context, sender, request.actor),
-        context.height,
-    )
-    job = Job(
-        job_id, 0, sender, actor.address, None, request.attachments, height, context.time_ms, JobState.RUNNING, 0, 0
-    )
-    job = records.add(
-        context, replace(job, attempts=(Attempt(None, (Seat(sender, 0, 0),), sender, 1),), renewed_at=height)
-    )
+    job_id, actor = job_id_of(sender, request.nonce), deployments.owned(context, sender, request.actor)
+    height, time_ms, attempt = context.height, context.time_ms, Attempt(None, (Seat(sender, 0, 0),), sender, 1)
+    job = Job(job_id, 0, sender, actor.address, None, request.attachments, height, time_ms, JobState.RUNNING, 0, 0)
+    job = records.add(context, replace(job, attempts=(attempt,), renewed_at=height))
     volume_keys = reservations.reserve(context, job, actor)
     job = records.enter(context, job, JobState.RUNNING, context.parameters.runner_token_blocks)
-    records.ASSIGNMENTS.put(
-        context.state, job_id, Assignment(job_id, job.actor, (sender,), (), job.deadline, volume_keys)
-    )
+    assignment = Assignment(job_id, job.actor, (sender,), (), job.deadline, volume_keys)
+    records.ASSIGNMENTS.put(context.state, job_id, assignment)
 
 
 def renew(context: Context, sender: Address, request: RenewJob) -> None:

@@ -1,4 +1,4 @@
-"""The Job Dispatcher (0x02), second part: a job's way from its runners' acceptance to its end, and its timeouts."""
+"""The Job Dispatcher (0x02), second part: a job's state changes from acceptance to its end, and its timeouts."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from ledger.rules.jobs import records, runner_registry, settlement, validation, 
 from ledger.rules.runner_tokens import TOKENS
 from ledger.timers import Timer
 
-_LONGEST_NOTE = 1024
+_MAX_NOTE_SIZE = 1024
 _LAST_ATTEMPT = 255
 """An attempt's number is one byte."""
 
@@ -51,44 +51,44 @@ def end(context: Context, sender: Address, request: EndJob) -> None:
         raise AuthError("only its submitter can end a job")
     if job.has_ended:
         raise ConflictError(f"job {job.short} has ended{f': {job.reason}' if job.reason else ''}")
-    if max(len(request.reason), len(request.result)) > _LONGEST_NOTE or (job.spec and not request.reason):
-        raise InvalidError(f"a job is called off with a reason of 1 to {_LONGEST_NOTE} characters")
+    if max(len(request.reason), len(request.result)) > _MAX_NOTE_SIZE or (job.spec and not request.reason):
+        raise InvalidError(f"a job is cancelled with a reason of 1 to {_MAX_NOTE_SIZE} characters")
     if request.reason:
-        settlement.call_off(context, job, text.escaped(request.reason.encode()))
+        settlement.cancel(context, job, text.escaped(request.reason.encode()))
     else:
         settlement.end(context, job, result=request.result)
 
 
 def heartbeat(context: Context, sender: Address, beat: RunnerHeartbeat) -> None:
     if not beat.is_stopping:
-        runner_registry.note_alive(context, sender)
+        runner_registry.record_heartbeat(context, sender)
         return
     runner_registry.save(context, replace(runner_registry.existing(context, sender), is_stopped=True))
-    for job in records.seated_in(context, sender):
+    for job in records.assigned_to(context, sender):
         watch(context, job.job_id)
 
 
 def drop(context: Context, job: Job, seat: Seat, step: Step, *, is_excused: bool = False) -> Job:
-    """Ends the part of a runner that has not delivered. It loses its bond if it had taken the job on."""
-    settlement.shut_out(context, job, seat.runner)
+    """Removes a runner that has not delivered. It loses its bond if it had accepted, unless excused or crashed."""
+    settlement.revoke_access(context, job, seat.runner)
     if not is_excused and not runner_registry.existing(context, seat.runner).is_stopped:
         runner_registry.score(context, seat.runner, 0)
     if not is_excused and seat.step is not Step.ASSIGNED and step is not Step.CRASHED:
         runner_registry.take_stake(context, seat.runner, seat.bond)
     if step is Step.SLASHED:
-        runner_registry.slash_for_hiding(context, seat.runner)
+        runner_registry.slash_for_withholding(context, seat.runner)
     events.emit(context, f"job.runner_{step.name.lower()}", job.job_id + seat.runner)
     return records.with_seat(job, replace(seat, step=step))
 
 
 def _due_at(context: Context, job: Job, spec: JobSpec, seat: Seat) -> int:
-    """The last height at which a runner that has not committed yet is not at fault.
+    """Returns the last height at which a runner that has not committed a result is not at fault.
 
     A deadline too short for the work is not its fault, or a submitter could jail any runner and burn its bond.
     """
     runner, parameters = runner_registry.existing(context, seat.runner), context.parameters
     heard_until = -1 if runner.is_stopped else runner.last_heartbeat + parameters.runner_heartbeat_timeout
-    for_work = max(spec.timeout_blocks, validation.ample_timeout(spec))
+    for_work = max(spec.timeout_blocks, validation.default_timeout(spec))
     return min(heard_until, job.since + (parameters.job_accept_blocks if seat.step is Step.ASSIGNED else for_work))
 
 
@@ -116,7 +116,7 @@ def watch(context: Context, subject: bytes) -> None:
 
 
 def advance(context: Context, job: Job) -> None:
-    """Saves the job, in its next state if nobody is left to wait for."""
+    """Saves the job, and moves it to its next state if no runner is left to wait for."""
     attempt, parameters = job.attempts[-1], context.parameters
     reached = Step.COMMITTED if job.state is JobState.RUNNING else Step.REVEALED
     steps = [seat.step for seat in attempt.seats]

@@ -20,7 +20,7 @@ OUTCOMES = Table[Outcome]("job:outcome", Outcome)
 QUEUE = Table[JobId]("job:queue", JobId)
 IS_QUEUE_WOKEN = Table[bool]("job:queue-woken", bool)
 SEATED = Table[bool]("job:seated", bool)
-"""By runner and job."""
+"""The jobs that each runner is assigned to, keyed by runner and job."""
 
 _COUNT = Table[int]("job:count", U64)
 _OPEN = Table[int]("job:open-count", U64)
@@ -64,7 +64,7 @@ def _listing_key(job: Job) -> bytes:
 
 
 def add(context: Context, job: Job) -> Job:
-    """Gives it its number."""
+    """Registers a new job, and returns it with its number."""
     check_new(context, job.job_id)
     count_open(context, job.submitter, 1)
     job = replace(job, number=(_COUNT.get(context.state, b"") or 0) + 1)
@@ -80,7 +80,7 @@ def save(context: Context, job: Job) -> Job:
 
 
 def enter(context: Context, job: Job, state: JobState, blocks: int) -> Job:
-    """Moves it to a state that may last `blocks`."""
+    """Moves the job to a state that times out after `blocks`."""
     job = replace(job, state=state, since=context.height, deadline=context.height + blocks)
     if state is JobState.QUEUED:
         QUEUE.put(context.state, ordinal(job.number), job.job_id)
@@ -103,18 +103,18 @@ def forget(context: Context, job: Job) -> None:
 
 
 def wake_queue(context: Context) -> None:
-    """A draw needs an entry's beacon, which a batch does not have, so it is left to the next tick."""
+    """Schedules the queue for the next tick. Drawing runners needs the beacon, which a batch cannot use."""
     if next(QUEUE.keys(context.state), None) is not None:
         IS_QUEUE_WOKEN.put(context.state, b"", True)
         timers.schedule(context, context.height, Timer.JOB_QUEUE)
 
 
 def submitted_by(context: Context, submitter: Address, before: int) -> tuple[Job, ...]:
-    """A page, newest first, of those whose number is less than `before`, or of all if that is 0."""
+    """Returns a page of jobs, newest first, with numbers below `before`. A `before` of 0 starts at the newest."""
     start = ordinal(_LAST_NUMBER - before + 1) if before else b""
     listed = islice(_SUBMITTED.scan(context.state, submitter, start), _PAGE_SIZE)
     return tuple(existing(context, job_id) for _, job_id in listed)
 
 
-def seated_in(context: Context, runner: Address) -> tuple[Job, ...]:
+def assigned_to(context: Context, runner: Address) -> tuple[Job, ...]:
     return tuple(existing(context, JobId(key)) for key in list(SEATED.keys(context.state, runner)))

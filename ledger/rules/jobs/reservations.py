@@ -1,4 +1,4 @@
-"""A job's claim to its prefixes, which lasts from its submission to its end."""
+"""Reserves the prefixes that a job writes to, from its submission to its end."""
 
 import re
 
@@ -17,13 +17,13 @@ from ledger.rules.jobs import records, settlement
 from ledger.rules.retention import JOB_ROOTS
 from ledger.rules.runner_tokens import WRITERS
 
-_MOST_ATTACHMENTS, _LONGEST_SEALED = 8, 4200
+_MAX_ATTACHMENTS, _MAX_SEALED_SIZE = 8, 4200
 _PREFIX = re.compile(rf"/([0-9a-f]{{24}}/){{0,{MOST_COMPONENTS}}}")
 _NAME = re.compile(r"(?!\.\.?$)[^/\0]{1,64}")
 
 
-def _make_way(context: Context, job: Job, attachment: Attachment) -> None:
-    """A local job whose holder has gone quiet keeps its prefix only until another job wants it."""
+def _claim_prefix(context: Context, job: Job, attachment: Attachment) -> None:
+    """Raises if the prefix overlaps another job's, unless that is a local job with an expired lease, which it ends."""
     for key, prefix in list(WRITERS.scan(context.state, attachment.volume_id)):
         if not overlap(prefix, attachment.path_prefix):
             continue
@@ -41,8 +41,8 @@ def _make_way(context: Context, job: Job, attachment: Attachment) -> None:
 
 def reserve(context: Context, job: Job, actor: Actor) -> tuple[SecretId, ...]:
     """Returns the volume keys that its runners may have."""
-    if len(job.attachments) > _MOST_ATTACHMENTS:
-        raise InvalidError(f"a job may have {_MOST_ATTACHMENTS} attachments")
+    if len(job.attachments) > _MAX_ATTACHMENTS:
+        raise InvalidError(f"a job may have {_MAX_ATTACHMENTS} attachments")
     if len({each.name for each in job.attachments}) < len(job.attachments):
         raise InvalidError("two of the job's attachments have one directory")
     if job.attachments and actor.owner != job.submitter:
@@ -50,14 +50,14 @@ def reserve(context: Context, job: Job, actor: Actor) -> tuple[SecretId, ...]:
     keys = []
     for index, attachment in enumerate(job.attachments):
         volume = volumes.writable(context, job.submitter, attachment.volume_id)
-        if not _PREFIX.fullmatch(attachment.path_prefix) or len(attachment.sealed_prefix) > _LONGEST_SEALED:
+        if not _PREFIX.fullmatch(attachment.path_prefix) or len(attachment.sealed_prefix) > _MAX_SEALED_SIZE:
             raise InvalidError(f"a prefix is blinded, and at most {MOST_COMPONENTS} directories deep")
         if not _NAME.fullmatch(attachment.name):
             raise InvalidError("an attachment's directory is one name, of up to 64 characters")
         if volume.visibility is Visibility.PRIVATE:
             keys.append(volume_key_id(volume))
         if attachment.writes:
-            _make_way(context, job, attachment)
+            _claim_prefix(context, job, attachment)
             snapshots.check_kept(context, volume, attachment.base_commit)
             WRITERS.put(context.state, volume.volume_id + job.job_id + bytes([index]), attachment.path_prefix)
             JOB_ROOTS.put(context.state, volume.volume_id + ordinal(attachment.base_commit) + job.job_id, True)

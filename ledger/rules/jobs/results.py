@@ -1,4 +1,4 @@
-"""The Result Verifier (0x03), first part: commitments, reveals, and the excuse of a crash."""
+"""The Result Verifier (0x03), first part: committing to results, revealing them, and reporting a crash."""
 
 from dataclasses import replace
 
@@ -29,7 +29,7 @@ def commit(context: Context, sender: Address, request: CommitResult) -> None:
 
 
 def reveal(context: Context, sender: Address, request: RevealResults) -> None:
-    """An outcome is taken only once all have committed. One that was revealed already is passed over."""
+    """Records outcomes, once every runner has committed. One that is already revealed is skipped."""
     job = records.existing(context, request.job_id)
     if job.state is not JobState.REVEALING:
         raise ConflictError(f"job {job.short} is not waiting for results to be revealed")
@@ -56,7 +56,7 @@ def reveal(context: Context, sender: Address, request: RevealResults) -> None:
 
 
 def attest_crash(context: Context, _: Address, request: AttestCrash) -> None:
-    """The time for it runs from when the runner could first have revealed, since others may commit long after it."""
+    """Excuses a crashed runner. The time limit runs from the start of reveals, since others may commit much later."""
     crash, runner = decode(Crash, request.crash.body), request.crash.signer(tags.JOB_CRASH)
     if runner is None:
         raise AuthError("the attestation is not signed")

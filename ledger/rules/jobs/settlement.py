@@ -1,4 +1,4 @@
-"""The end of an attempt and of a job: seats are freed, tokens die, and the escrow is paid out or returned."""
+"""Ends attempts and jobs: frees their runners, revokes their tokens, and pays out or refunds the escrow."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,8 +14,8 @@ from ledger.rules.retention import JOB_ROOTS
 from ledger.rules.runner_tokens import TOKENS, WRITERS
 
 
-def shut_out(context: Context, job: Job, runner: Address) -> None:
-    """Ends its use of the job's volumes and keys."""
+def revoke_access(context: Context, job: Job, runner: Address) -> None:
+    """Revokes a runner's access to the job's volumes and keys."""
     for index in range(len(job.attachments)):
         TOKENS.delete(context.state, token_id_of(job.job_id, len(job.attempts) - 1, runner, index))
     if (old := records.ASSIGNMENTS.get(context.state, job.job_id)) and runner in old.runners:
@@ -28,12 +28,11 @@ def close_attempt(context: Context, job: Job) -> None:
     if job.state not in (JobState.RUNNING, JobState.REVEALING):
         return
     for seat in job.attempts[-1].seats:
-        shut_out(context, job, seat.runner)
+        revoke_access(context, job, seat.runner)
         if job.spec:
             runner = runner_registry.existing(context, seat.runner)
-            runner_registry.save(
-                context, replace(runner, active_jobs=runner.active_jobs - 1, bonded=runner.bonded - seat.bond)
-            )
+            freed = replace(runner, active_jobs=runner.active_jobs - 1, bonded=runner.bonded - seat.bond)
+            runner_registry.save(context, freed)
             records.SEATED.delete(context.state, seat.runner + job.job_id)
     records.OUTCOMES.clear(context.state, job.job_id)
     records.wake_queue(context)
@@ -65,17 +64,14 @@ def end(context: Context, job: Job, *, result: bytes = b"", reason: str = "", ea
         WRITERS.clear(context.state, attachment.volume_id + job.job_id)
     records.count_open(context, job.submitter, -1)
     job = replace(job, escrow=0, paid=paid, result=result, reason=reason)
-    return records.enter(
-        context, job, JobState.FAILED if reason else JobState.COMPLETED, context.parameters.job_retention
-    )
+    state = JobState.FAILED if reason else JobState.COMPLETED
+    return records.enter(context, job, state, context.parameters.job_retention)
 
 
-def call_off(context: Context, job: Job, reason: str) -> Job:
-    """On the submitter's word, which nobody can check, so the runners that have begun are paid."""
-    is_seated = job.spec and job.state is not JobState.QUEUED
-    begun = (
-        [seat for seat in job.attempts[-1].seats if Step.ACCEPTED <= seat.step <= Step.REVEALED] if is_seated else []
-    )
+def cancel(context: Context, job: Job, reason: str) -> Job:
+    """Fails the job for a reason that the ledger cannot check, so the runners that have started are paid."""
+    seats = job.attempts[-1].seats if job.spec and job.state is not JobState.QUEUED else ()
+    begun = [seat for seat in seats if Step.ACCEPTED <= seat.step <= Step.REVEALED]
     return end(context, job, reason=reason, earned=begun)
 
 

@@ -1,6 +1,5 @@
 """The caps on what a job may ask for."""
 
-import json
 from dataclasses import replace
 
 from cbfs.chain.jobs.specs import CommandTask, HttpTask, JobSpec, LlmTask, McpTask, Task
@@ -8,7 +7,7 @@ from cbfs.errors import InvalidError
 from cbfs.secrets.placeholders import check_key_name
 from ledger import rule_versions, text
 from ledger.context import Context
-from ledger.rules.entitlements import LONGEST_NAME
+from ledger.rules.entitlements import MAX_NAME_SIZE
 from ledger.rules.jobs import verification
 
 _BOUNDS = {
@@ -18,11 +17,11 @@ _BOUNDS = {
     "max_input_tokens": (0, 1_000_000),
     "max_output_tokens": (0, 1_000_000),
 }
-_MOST_RUNNERS, _MOST_SECRETS = 64, 64
-_SMALLEST_RESULT, LARGEST_RESULT = 256, 120 * 1024
+_MAX_RUNNERS, _MAX_SECRETS = 64, 64
+_MIN_RESULT_SIZE, _MAX_RESULT_SIZE = 256, 120 * 1024
 """A result has to fit a transaction."""
 
-_BLOCKS_AROUND_THE_WORK, _LONGEST_TIMEOUT = 120, 86_400
+_OVERHEAD_BLOCKS, _MAX_TIMEOUT = 120, 86_400
 
 
 def _check_task(task: Task) -> None:
@@ -35,20 +34,16 @@ def _check_task(task: Task) -> None:
             raise InvalidError("an http job needs a method, and a URL that starts with http:// or https://")
         case CommandTask() if not (task.arguments and task.arguments[0]) or "\0" in "".join(task.arguments):
             raise InvalidError("a command job needs a command, with no NUL in it")
-        case McpTask() if not (verification.is_json(task.arguments.encode()) and _is_object(task.arguments)):
+        case McpTask() if not verification.is_json_object(task.arguments.encode()):
             raise InvalidError("the arguments of a tool are a JSON object")
 
 
-def _is_object(arguments: str) -> bool:
-    return isinstance(json.loads(arguments, parse_int=str), dict)
-
-
-def ample_timeout(spec: JobSpec) -> int:
-    return spec.bounds.max_wall_time_seconds + _BLOCKS_AROUND_THE_WORK
+def default_timeout(spec: JobSpec) -> int:
+    return spec.bounds.max_wall_time_seconds + _OVERHEAD_BLOCKS
 
 
 def check_key_names(context: Context, spec: JobSpec) -> None:
-    """What is printable in Unicode 14 is so to every later Python, which `check_key_name` asks."""
+    """Checks against Unicode 14 first, so that `check_key_name` gives the same answer under every later Python."""
     if context.refuses_from(rule_versions.BOUNDED):
         for each in spec.secrets:
             if not text.is_acceptable(context, each.key):
@@ -57,25 +52,25 @@ def check_key_names(context: Context, spec: JobSpec) -> None:
 
 
 def validated(spec: JobSpec) -> JobSpec:
-    """With its timeout filled in."""
+    """Checks the spec, and returns it with its default timeout filled in."""
     _check_task(spec.task)
     for name, (least, most) in _BOUNDS.items():
         if not least <= getattr(spec.bounds, name) <= most:
             raise InvalidError(f"a job's {name} is from {least} to {most}")
-    verification.validate(spec.verification, _MOST_RUNNERS)
-    if not _SMALLEST_RESULT <= spec.result_schema.max_return_bytes <= LARGEST_RESULT:
-        raise InvalidError(f"a job's max_return_bytes is from {_SMALLEST_RESULT} to {LARGEST_RESULT}")
+    verification.validate(spec.verification, _MAX_RUNNERS)
+    if not _MIN_RESULT_SIZE <= spec.result_schema.max_return_bytes <= _MAX_RESULT_SIZE:
+        raise InvalidError(f"a job's max_return_bytes is from {_MIN_RESULT_SIZE} to {_MAX_RESULT_SIZE}")
     if spec.result_schema.data_format not in ("json", "binary"):
         raise InvalidError("a result's data_format is json or binary")
-    if len({each.key for each in spec.secrets}) != len(spec.secrets) or len(spec.secrets) > _MOST_SECRETS:
-        raise InvalidError(f"a job may have {_MOST_SECRETS} keys, each with a name of its own")
-    if len(spec.pool or b"") > LONGEST_NAME:
-        raise InvalidError(f"a pool is named in at most {LONGEST_NAME} bytes")
+    if len({each.key for each in spec.secrets}) != len(spec.secrets) or len(spec.secrets) > _MAX_SECRETS:
+        raise InvalidError(f"a job may have {_MAX_SECRETS} keys, each with a name of its own")
+    if len(spec.pool or b"") > MAX_NAME_SIZE:
+        raise InvalidError(f"a pool is named in at most {MAX_NAME_SIZE} bytes")
     if spec.attachments and not isinstance(spec.task, CommandTask):
         raise InvalidError("only a command job can have volumes")
     if spec.verification.runners > 1 and any(each.writes for each in spec.attachments):
         raise InvalidError("a job that writes to a volume takes one runner, since more would share a prefix")
-    timeout = spec.timeout_blocks or ample_timeout(spec)
-    if timeout > _LONGEST_TIMEOUT:
-        raise InvalidError(f"a job's timeout is at most {_LONGEST_TIMEOUT} blocks")
+    timeout = spec.timeout_blocks or default_timeout(spec)
+    if timeout > _MAX_TIMEOUT:
+        raise InvalidError(f"a job's timeout is at most {_MAX_TIMEOUT} blocks")
     return replace(spec, timeout_blocks=timeout)

@@ -11,7 +11,7 @@ from ledger.context import Context
 from ledger.rules.jobs import records, runner_registry, settlement, verification
 
 _AGREED, _AGGREGATED = 100, 110
-_LONGEST_REASON = 1024
+_MAX_REASON_SIZE = 1024
 
 
 def _fits(spec: JobSpec, outcome: Outcome) -> bool:
@@ -20,17 +20,16 @@ def _fits(spec: JobSpec, outcome: Outcome) -> bool:
     return outcome.succeeded and len(outcome.data) <= schema.max_return_bytes and is_well_formed
 
 
-def _why_not(spec: JobSpec, outcomes: dict[Address, Outcome], agreed: int, threshold: int) -> str:
+def _failure_reason(spec: JobSpec, outcomes: dict[Address, Outcome], agreed: int, threshold: int) -> str:
     reasons = Counter(outcome.data for outcome in outcomes.values() if not outcome.succeeded)
     if len(outcomes) - reasons.total() < threshold:
-        return text.escaped(reasons.most_common(1)[0][0][:_LONGEST_REASON]) or "its runner gave no reason"
-    return (
-        f"{agreed} of {len(outcomes)} results passed {spec.verification.mode.label} verification, and {threshold} must"
-    )
+        return text.escaped(reasons.most_common(1)[0][0][:_MAX_REASON_SIZE]) or "its runner gave no reason"
+    mode = spec.verification.mode.label
+    return f"{agreed} of {len(outcomes)} results passed {mode} verification, and {threshold} must"
 
 
 def settle(context: Context, job: Job) -> None:
-    """Without a verdict nobody is paid.
+    """Verifies the results and ends the job. If too few agree, nobody is paid.
 
     A bond is lost on a result that breaks the schema. Checks cost none, since a submitter can set one that none passes.
     """
@@ -45,13 +44,12 @@ def settle(context: Context, job: Job) -> None:
         for seat in revealed:
             if outcomes[seat.runner].succeeded and seat.runner not in results:
                 runner_registry.take_stake(context, seat.runner, seat.bond)
-        settlement.end(context, job, reason=_why_not(spec, outcomes, len(agreed), attempt.threshold))
+        settlement.end(context, job, reason=_failure_reason(spec, outcomes, len(agreed), attempt.threshold))
         return
     for seat in revealed:
         is_aggregator = attempt.was_aggregated and seat.runner == attempt.aggregator
-        runner_registry.score(
-            context, seat.runner, (_AGGREGATED if is_aggregator else _AGREED) * (seat.runner in agreed)
-        )
+        points = _AGGREGATED if is_aggregator else _AGREED
+        runner_registry.score(context, seat.runner, points if seat.runner in agreed else 0)
         job = records.with_seat(job, replace(seat, step=Step.AGREED if seat.runner in agreed else Step.DISSENTED))
     earned = [seat for seat in revealed if seat.runner in agreed]
     settlement.end(context, job, result=results[earned[0].runner], earned=earned)

@@ -1,4 +1,4 @@
-"""Which of a job's revealed results stand."""
+"""Decides which of a job's revealed results pass its verification mode and checks."""
 
 import json
 from collections import Counter
@@ -9,12 +9,12 @@ from cbfs.chain.jobs.specs import Check, CheckKind, Mode, Verification
 from cbfs.errors import InvalidError
 from cbfs.ids import Address
 
-_FEWEST_RUNNERS = {Mode.MAJORITY_VOTE: 3, Mode.STRUCTURED_MATCH: 2, Mode.DETERMINISTIC: 2}
+_MIN_RUNNERS = {Mode.MAJORITY_VOTE: 3, Mode.STRUCTURED_MATCH: 2, Mode.DETERMINISTIC: 2}
 _NUMBERS_TAKEN = {CheckKind.NUMERIC_TOLERANCE: 1, CheckKind.NUMERIC_RANGE: 2}
-_MOST_FIELDS, _MOST_STEPS = 16, 8
-"""In all of a job's checks, and in one field. Each step may parse a whole result, while the ledger waits."""
+_MAX_FIELDS, _MAX_STEPS = 16, 8
+"""Fields in all of a job's checks, and names in one field. Each name may cost a parse of a whole result."""
 
-_LONGEST_FIELD, _DEEPEST = 256, 64
+_MAX_FIELD_SIZE, _MAX_DEPTH = 256, 64
 _ARITHMETIC = Context(prec=60, rounding=ROUND_UP, traps=[])
 """A difference that is too fine or too small to hold must not round into the tolerance."""
 
@@ -23,16 +23,16 @@ _ABSENT = object()
 Results = dict[Address, object]
 
 
-def fewest_runners(mode: Mode) -> int:
-    return _FEWEST_RUNNERS.get(mode, 1)
+def min_runners(mode: Mode) -> int:
+    return _MIN_RUNNERS.get(mode, 1)
 
 
 def _is_shallow(text: bytes) -> bool:
-    """Told before parsing, because how deep the parser can go depends on the interpreter and on its stack."""
+    """Checks nesting before parsing, because the parser's own limit depends on the interpreter and its stack."""
     depth = 0
     for outside in text.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"')[::2]:
         for byte in outside:
-            if (depth := depth + (byte in b"[{") - (byte in b"]}")) > _DEEPEST:
+            if (depth := depth + (byte in b"[{") - (byte in b"]}")) > _MAX_DEPTH:
                 return False
     return True
 
@@ -54,8 +54,12 @@ def is_json(text: bytes) -> bool:
     return _parsed(text) is not _ABSENT
 
 
+def is_json_object(text: bytes) -> bool:
+    return isinstance(_parsed(text), dict)
+
+
 def _field(value: object, path: str) -> object:
-    """A string on the way is read as JSON, since that is how a body or a command's output holds its fields."""
+    """Looks up a dotted path. A string along it is parsed as JSON, as a body or a command's output needs."""
     for name in path.split("."):
         if isinstance(value, str):
             value = _parsed(value.encode(errors="replace"))
@@ -72,7 +76,7 @@ def _comparable(value: object) -> object:
 
 
 def _largest_group(values: Mapping[Address, object]) -> set[Address]:
-    """Empty if two are equally large."""
+    """Returns the runners with the commonest value, or none if there is a tie."""
     ranked = Counter(values.values()).most_common(2)
     if not ranked or (len(ranked) == 2 and ranked[0][1] == ranked[1][1]):
         return set()
@@ -111,25 +115,25 @@ def _validate_check(check: Check) -> None:
     name, arguments, count = check.kind.label, check.arguments, _NUMBERS_TAKEN.get(check.kind, 0)
     if check.kind not in _CHECKS:
         raise InvalidError(f"the check {name} is not built; there are {', '.join(kind.label for kind in _CHECKS)}")
-    most = _MOST_FIELDS if check.kind is CheckKind.STRUCTURED_MATCH else 1 + count
-    if not count < len(arguments) <= most or not all(0 < len(each) <= _LONGEST_FIELD for each in arguments):
+    most = _MAX_FIELDS if check.kind is CheckKind.STRUCTURED_MATCH else 1 + count
+    if not count < len(arguments) <= most or not all(0 < len(each) <= _MAX_FIELD_SIZE for each in arguments):
         raise InvalidError(
             f"the check {name} takes {('fields', 'a field and a number', 'a field and two numbers')[count]}"
         )
-    if any(each.count(".") >= _MOST_STEPS for each in arguments):
-        raise InvalidError(f"a field is at most {_MOST_STEPS} names deep")
+    if any(each.count(".") >= _MAX_STEPS for each in arguments):
+        raise InvalidError(f"a field is at most {_MAX_STEPS} names deep")
     if count and not all(isinstance(_parsed(each.encode()), Decimal) for each in arguments[1:]):
         raise InvalidError(f"the check {name} takes its numbers in decimal, such as 0.5")
 
 
 def validate(verification: Verification, most_runners: int) -> None:
-    mode, runners, fewest = verification.mode, verification.runners, fewest_runners(verification.mode)
+    mode, runners, fewest = verification.mode, verification.runners, min_runners(verification.mode)
     if mode is Mode.SEMANTIC_SIMILARITY:
         raise InvalidError(f"the verification mode {mode.label} is not built")
     for check in verification.checks:
         _validate_check(check)
-    if sum(len(each.arguments) - _NUMBERS_TAKEN.get(each.kind, 0) for each in verification.checks) > _MOST_FIELDS:
-        raise InvalidError(f"a job's checks may name {_MOST_FIELDS} fields in all")
+    if sum(len(each.arguments) - _NUMBERS_TAKEN.get(each.kind, 0) for each in verification.checks) > _MAX_FIELDS:
+        raise InvalidError(f"a job's checks may name {_MAX_FIELDS} fields in all")
     if not fewest <= runners <= (most_runners if fewest > 1 else 1):
         counts = f"{fewest} to {most_runners} runners" if fewest > 1 else "one runner"
         raise InvalidError(f"the verification mode {mode.label} takes {counts}")

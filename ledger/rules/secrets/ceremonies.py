@@ -21,8 +21,8 @@ CEREMONIES = Table[Ceremony]("cbss:dkg-pending", Ceremony)
 _TAKES_PART = Table[Scope]("cbss:takes-part", Scope)
 _SCOPES = Table[Scope]("cbss:ceremony-scope", Scope)
 _STATEMENTS = Table[Signed]("cbss:statement", Signed)
-_PHASES_OF_PATIENCE = 20
-_LARGEST_STATEMENT = 16 * 1024
+_GRACE_PHASES = 20
+_MAX_STATEMENT_SIZE = 16 * 1024
 
 
 def find(context: Context, scope: Scope) -> Ceremony | None:
@@ -78,9 +78,8 @@ def begin(
     ceremony_id = CeremonyId(keccak256(tags.CEREMONY_ID + context.seed() + ordinal(context.time_ms) + scope_key(scope)))
     prior = key.committee if key else None
     terms = Terms(ceremony_id, scope, prior.epoch + 1 if prior else 1, threshold, members, prior)
-    deadline, phase_ends = (
-        context.height + n for n in (parameters.dkg_finalize_blocks, parameters.ceremony_phase_blocks)
-    )
+    deadline = context.height + parameters.dkg_finalize_blocks
+    phase_ends = context.height + parameters.ceremony_phase_blocks
     _save(context, Ceremony(terms, size, requester, bond, deadline, Phase.COMMIT, phase_ends, terms.participants))
     _SCOPES.put(context.state, ceremony_id, scope)
     for participant in terms.participants:
@@ -93,8 +92,7 @@ def forget(context: Context, terms: Terms) -> None:
     _SCOPES.delete(context.state, terms.ceremony_id)
     for participant in terms.participants:
         _TAKES_PART.delete(context.state, participant + terms.ceremony_id)
-    for key, _ in list(_STATEMENTS.scan(context.state, terms.ceremony_id)):
-        _STATEMENTS.delete(context.state, terms.ceremony_id + key)
+    _STATEMENTS.clear(context.state, terms.ceremony_id)
 
 
 def _save(context: Context, ceremony: Ceremony) -> None:
@@ -111,12 +109,12 @@ def request_account_key(context: Context, sender: Address, _: RequestAccountDkg)
 
 
 def post(context: Context, _: Address, request: PostStatement) -> None:
-    """An authentic statement is kept whatever it says. What it is worth is for the transcript to work out."""
+    """Stores any correctly signed statement. `Transcript` decides whether its content is valid."""
     ceremony = by_id(context, decode(Message, request.statement.body).ceremony_id)
     message = authentic(request.statement, ceremony.terms)
     if message is None or not isinstance(message.content, Statement):
         raise AuthError("the statement is not signed by a participant of this ceremony")
-    if len(request.statement.body) > _LARGEST_STATEMENT:
+    if len(request.statement.body) > _MAX_STATEMENT_SIZE:
         raise InvalidError("the statement is too long")
     if message.content.phase is not ceremony.phase or ceremony.phase > Phase.SIGN:
         raise ConflictError(f"the ceremony is in its {ceremony.phase.name} phase")
@@ -135,10 +133,10 @@ def end_phase(context: Context, _: Address, request: EndPhase) -> None:
     if request.phase is not ceremony.phase or ceremony.phase > Phase.SIGN or context.height < ceremony.phase_ends:
         raise ConflictError("that phase is not overdue")
     record = transcript(context, ceremony.terms)
-    patience = _PHASES_OF_PATIENCE * context.parameters.ceremony_phase_blocks
+    grace = _GRACE_PHASES * context.parameters.ceremony_phase_blocks
     is_waiting_to_start = ceremony.phase is Phase.COMMIT and bool(ceremony.awaited)
-    if not record.may_end(ceremony.phase) and (is_waiting_to_start or context.height < ceremony.phase_ends + patience):
-        raise ConflictError("too few participants have spoken")
+    if not record.may_end(ceremony.phase) and (is_waiting_to_start or context.height < ceremony.phase_ends + grace):
+        raise ConflictError("too few participants have posted their statements")
     _advance(context, ceremony, record)
 
 

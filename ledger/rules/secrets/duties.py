@@ -1,4 +1,4 @@
-"""Everything that one proxy has to do, in one answer."""
+"""Lists what one proxy has to do: ceremonies to join or request, shares to erase, and challenges to answer."""
 
 from cbfs.chain.secrets.ceremonies import Duties, DutyQuery
 from ledger.context import Context
@@ -14,10 +14,6 @@ def of_proxy(context: Context, query: DutyQuery) -> Duties:
         if key and ceremonies.find(context, key.scope) is None
         if resharing.is_due(context, key, lacking=None if key.committee.ceremony_id in held else query.proxy_id)
     )
-    return Duties(
-        context.height,
-        ceremonies.involving(context, query.proxy_id),
-        tuple(due),
-        tuple(ceremony_id for ceremony_id in held if keys.is_spent(context, ceremony_id)),
-        liveness.pending_against(context, query.proxy_id),
-    )
+    open_ones = ceremonies.involving(context, query.proxy_id)
+    retired = tuple(ceremony_id for ceremony_id in held if keys.are_shares_retired(context, ceremony_id))
+    return Duties(context.height, open_ones, tuple(due), retired, liveness.pending_against(context, query.proxy_id))

@@ -8,6 +8,7 @@ from ledger.rules.secrets.proxies import SERVES
 
 _KEYS = Table[ReleaseKey]("cbss:release-key", ReleaseKey)
 SPENT = Table[bool]("cbss:spent", bool)
+"""Ceremonies whose shares are retired: they will never be used again, so proxies may erase them."""
 _ACCOUNT_PREFIX_SIZE = 4 + Address.SIZE
 
 
@@ -21,17 +22,17 @@ def of_account(context: Context, account: Address) -> tuple[ReleaseKey, ...]:
     return tuple(key for prefix in prefixes for _, key in _KEYS.scan(context.state, prefix))
 
 
-def mark_spent(context: Context, ceremony_id: CeremonyId) -> None:
+def retire_shares(context: Context, ceremony_id: CeremonyId) -> None:
     SPENT.put(context.state, ceremony_id, True)
 
 
-def is_spent(context: Context, ceremony_id: CeremonyId) -> bool:
+def are_shares_retired(context: Context, ceremony_id: CeremonyId) -> bool:
     return bool(SPENT.get(context.state, ceremony_id))
 
 
 def drop(context: Context, scope: Scope) -> None:
     if key := find(context, scope):
-        mark_spent(context, key.committee.ceremony_id)
+        retire_shares(context, key.committee.ceremony_id)
         for member in key.committee.members:
             SERVES.delete(context.state, member + scope_key(scope))
         _KEYS.delete(context.state, scope_key(scope))

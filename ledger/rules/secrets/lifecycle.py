@@ -28,8 +28,8 @@ from ledger.rules.secrets import ceremonies, keys, payloads, proxies, rotation, 
 from ledger.rules.secrets.versions import SECRETS
 
 _LIVE_COUNTS = Table[int]("cbss:secret-count", U64)
-_LONGEST_LABEL = 256
-_LONGEST_HOST = 260
+_MAX_LABEL_SIZE = 256
+_MAX_HOST_LENGTH = 260
 _ONE_VERSION, _WHOLE_SECRET = b"\0", b"\1"
 
 
@@ -38,8 +38,7 @@ def _emit(context: Context, topic: str, secret: Secret, version: int, detail: by
 
 
 def _existing(context: Context, owner: Address, key_hash: Digest) -> Secret:
-    secret = SECRETS.get(context.state, owner + key_hash)
-    if secret is None:
+    if (secret := SECRETS.get(context.state, owner + key_hash)) is None:
         raise NotFoundError("there is no such secret")
     return secret
 
@@ -63,14 +62,13 @@ def _checked(context: Context, policy: Policy) -> Policy:
     most = context.parameters.max_acl_actors
     if max(len(policy.actors or ()), len(policy.hosts or ())) > most:
         raise CapacityError(f"a policy may name {most} actors and {most} hosts")
-    if any(len(host) > _LONGEST_HOST for host in policy.hosts or ()):
+    if any(len(host) > _MAX_HOST_LENGTH for host in policy.hosts or ()):
         raise InvalidError("a host's name is too long")
     return policy
 
 
 def _activate(context: Context, secret: Secret, version: SecretVersion, ciphertext: Ciphertext) -> None:
-    key = keys.find(context, version.scope)
-    if key is None:
+    if (key := keys.find(context, version.scope)) is None:
         raise NotFoundError("the release key has not been generated yet")
     if ciphertext.wrap_epoch != key.committee.epoch:
         raise ConflictError(f"the release key has moved on to epoch {key.committee.epoch}; wrap the value again")
@@ -87,7 +85,7 @@ def set_secret(context: Context, sender: Address, request: SetSecret) -> None:
     old = SECRETS.get(context.state, secret_id.canonical) or Secret(secret_id, b"", Policy(), 0, (), now, now)
     if request.version != old.latest_version + 1:
         raise ConflictError(f"the secret's next version is {old.latest_version + 1}")
-    if len(request.label) > _LONGEST_LABEL:
+    if len(request.label) > _MAX_LABEL_SIZE:
         raise InvalidError("the secret's label is too long")
     policy = _checked(context, request.policy or old.policy)
     secret = replace(old, label=request.label, policy=policy, latest_version=request.version)
@@ -114,7 +112,7 @@ def finalize(context: Context, sender: Address, request: FinalizeSecretVersion) 
 
 
 def update_policy(context: Context, sender: Address, request: UpdateSecretPolicy) -> None:
-    """It holds for every version, or an actor that was shut out could ask for an older one."""
+    """The policy applies to every version, or an actor that has lost access could ask for an older one."""
     secret = _existing(context, sender, request.key_hash)
     if not secret.active_versions:
         raise NotFoundError("the secret has been deleted")
@@ -122,7 +120,7 @@ def update_policy(context: Context, sender: Address, request: UpdateSecretPolicy
     _emit(context, "policy_updated", secret, secret.active_versions[-1])
 
 
-def _bury(context: Context, secret: Secret, version: SecretVersion, reason: bytes) -> None:
+def _erase_version(context: Context, secret: Secret, version: SecretVersion, reason: bytes) -> None:
     owner = secret.secret_id.account
     if version.ciphertext:
         payloads.release(context, owner, version.ciphertext)
@@ -143,7 +141,7 @@ def delete_version(context: Context, sender: Address, request: DeleteSecretVersi
     version = versions.find(context, secret.secret_id, request.version)
     if version is None or version.state is VersionState.DELETED:
         raise NotFoundError(f"version {request.version} {'has been deleted' if version else 'does not exist'}")
-    _bury(context, secret, version, _ONE_VERSION)
+    _erase_version(context, secret, version, _ONE_VERSION)
     _keep_only(context, secret, tuple(each for each in secret.active_versions if each != version.version))
 
 
@@ -154,5 +152,5 @@ def delete_secret(context: Context, sender: Address, request: DeleteSecret) -> N
     if not left:
         raise NotFoundError("the secret has been deleted")
     for version in left:
-        _bury(context, secret, version, _WHOLE_SECRET)
+        _erase_version(context, secret, version, _WHOLE_SECRET)
     _keep_only(context, secret, ())

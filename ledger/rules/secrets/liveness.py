@@ -1,4 +1,4 @@
-"""A runner's complaint that a proxy did not answer. It costs the proxy health if ignored, and never stake."""
+"""Liveness challenges: a runner reports that a proxy did not answer. Ignoring one costs health, but never stake."""
 
 from dataclasses import replace
 
@@ -23,7 +23,7 @@ from ledger.rules.secrets.receipts import RELEASES
 
 PENDING = Table[Challenge]("cbss:challenge-pending", Challenge)
 SETTLED = Table[Challenge]("cbss:challenge", Challenge)
-_MOST_PENDING_FROM_ONE_RUNNER = 4
+_MAX_PENDING_PER_RUNNER = 4
 
 
 def find(context: Context, release_id: Digest, proxy_id: ProxyId) -> Challenge | None:
@@ -43,11 +43,8 @@ def _settle(context: Context, settled: Challenge, payee: Address) -> None:
 
 def challenge(context: Context, sender: Address, instruction: SubmitLivenessChallenge) -> None:
     request, parameters, proxy_id = authentic_request(instruction.request), context.parameters, instruction.proxy_id
-    if (
-        not sender
-        == request.runner_id
-        == signer_of(challenge_hash(instruction.request, proxy_id), instruction.signature)
-    ):
+    signer = signer_of(challenge_hash(instruction.request, proxy_id), instruction.signature)
+    if not sender == request.runner_id == signer:
         raise AuthError("only the runner that made a request may challenge over it")
     age = context.height - request.request_block
     if not parameters.min_challenge_delay <= age <= parameters.liveness_challenge_max_age:
@@ -56,10 +53,10 @@ def challenge(context: Context, sender: Address, instruction: SubmitLivenessChal
     found.check_job(request.request_block)
     committees = (found.key.committee, *(prior.committee for prior in found.key.prior)) if found.key else ()
     if not any(each.epoch == request.serve_epoch and proxy_id in each.members for each in committees):
-        raise AuthError("that proxy was not one to ask")
+        raise AuthError("that proxy was not in the committee that the request was for")
     if find(context, request.release_id, proxy_id):
         raise ConflictError("that has been challenged already")
-    if sum(each.runner_id == sender for each in pending_against(context, proxy_id)) >= _MOST_PENDING_FROM_ONE_RUNNER:
+    if sum(each.runner_id == sender for each in pending_against(context, proxy_id)) >= _MAX_PENDING_PER_RUNNER:
         raise ConflictError("the runner has enough challenges open against that proxy")
     bond, deadline = parameters.liveness_challenge_bond, context.height + parameters.liveness_response_blocks
     accounts.debit(context, sender, bond)
@@ -73,8 +70,7 @@ def challenge(context: Context, sender: Address, instruction: SubmitLivenessChal
 
 
 def _pending(context: Context, release_id: Digest, proxy_id: ProxyId) -> Challenge:
-    found = PENDING.get(context.state, proxy_id + release_id)
-    if found is None:
+    if (found := PENDING.get(context.state, proxy_id + release_id)) is None:
         raise NotFoundError("no such challenge is open")
     return found
 
@@ -93,5 +89,5 @@ def expire(context: Context, _: Address, instruction: ExpireLivenessChallenge) -
         raise ConflictError("the proxy has time left to answer")
     _settle(context, replace(found, state=ChallengeState.UNANSWERED), found.runner_id)
     proxy = proxies.existing(context, found.proxy_id)
-    proxies.save(context, proxies.weakened(context, proxy, context.parameters.liveness_unanswered_decrement_bps))
+    proxies.save(context, proxies.penalised(context, proxy, context.parameters.liveness_unanswered_decrement_bps))
     events.emit(context, "cbss.liveness.expired", found.release_id + found.proxy_id)

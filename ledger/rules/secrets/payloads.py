@@ -1,4 +1,4 @@
-"""Secrets' ciphertexts, as objects of their owner's payload volume. Relays keep and mend them like any other."""
+"""Secrets' ciphertexts, as objects of their owner's payload volume. Relays store and repair them like any other."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from ledger.context import Context
 from ledger.rules import retention, stored_objects, volumes
 from ledger.rules.commits import OBJECTS
 
-_LARGEST = MAX_VALUE_SIZE + 64
+_MAX_PAYLOAD_SIZE = MAX_VALUE_SIZE + 64
 
 
 def keep(context: Context, owner: Address, ciphertext: Ciphertext) -> None:
@@ -20,15 +20,14 @@ def keep(context: Context, owner: Address, ciphertext: Ciphertext) -> None:
     key = volume.volume_id + found.object_id
     if volume.status is not VolumeStatus.ACTIVE:
         raise CapacityError(f"the rent of your secrets is unpaid; run `cbfs volume top-up {PAYLOAD_VOLUME} AMOUNT`")
-    if found.ciphertext_size > _LARGEST or OBJECTS.get(context.state, key):
+    if found.ciphertext_size > _MAX_PAYLOAD_SIZE or OBJECTS.get(context.state, key):
         raise InvalidError("a secret's payload is a new object of about 64 KiB at most")
     stored_objects.check_description(context, ciphertext.payload)
     if not retention.is_fresh_upload(context, ciphertext.uploaded_since):
         raise IntegrityError("the payload was uploaded too long ago to be trusted; send it again")
     OBJECTS.put(context.state, key, ObjectRecord(found.object_id, found.ciphertext_size, found.proof_root, 0, None))
-    volumes.save(
-        context, volumes.resized(volume, volume.raw_size_bytes + found.ciphertext_size, volume.object_count + 1)
-    )
+    size = volume.raw_size_bytes + found.ciphertext_size
+    volumes.save(context, volumes.resized(volume, size, volume.object_count + 1))
 
 
 def release(context: Context, owner: Address, ciphertext: Ciphertext) -> None:

@@ -26,7 +26,7 @@ from ledger.rules.relay_registry import check_endpoint
 
 PROXIES = Table[Proxy]("cbss:proxy", Proxy)
 SERVES = Table[Scope]("cbss:serves", Scope)
-"""By proxy and scope: the release keys of which it holds a share."""
+"""The release keys of which each proxy holds a share, keyed by proxy and scope."""
 
 
 def _as_of_now(context: Context, proxy: Proxy) -> Proxy:
@@ -38,8 +38,7 @@ def _as_of_now(context: Context, proxy: Proxy) -> Proxy:
 
 
 def existing(context: Context, proxy_id: ProxyId) -> Proxy:
-    proxy = PROXIES.get(context.state, proxy_id)
-    if proxy is None:
+    if (proxy := PROXIES.get(context.state, proxy_id)) is None:
         raise NotFoundError(f"proxy {proxy_id.short} is not registered; `cbfs proxy status` lists those that are")
     return _as_of_now(context, proxy)
 
@@ -48,7 +47,7 @@ def save(context: Context, proxy: Proxy) -> None:
     PROXIES.put(context.state, proxy.proxy_id, proxy)
 
 
-def weakened(context: Context, proxy: Proxy, loss_bps: int) -> Proxy:
+def penalised(context: Context, proxy: Proxy, loss_bps: int) -> Proxy:
     health, since = max(0, proxy.health_bps - loss_bps), proxy.unhealthy_since
     if since is None and health < context.parameters.health_governance_floor_bps:
         since = context.height
@@ -72,12 +71,10 @@ def spares(context: Context, taken: Collection[ProxyId]) -> list[ProxyId]:
 
 
 def fill(
-    context: Context, members: Collection[ProxyId], size: int, passing_over: Collection[ProxyId] = ()
+    context: Context, members: Collection[ProxyId], size: int, excluding: Collection[ProxyId] = ()
 ) -> tuple[ProxyId, ...]:
-    """Adds eligible proxies, drawn by lot, up to `size` or until there are no more."""
-    drawn = sorted(
-        spares(context, {*members, *passing_over}), key=lambda proxy_id: keccak256(context.seed() + proxy_id)
-    )
+    """Adds randomly drawn eligible proxies to `members`, up to `size` or until there are no more."""
+    drawn = sorted(spares(context, {*members, *excluding}), key=lambda proxy_id: keccak256(context.seed() + proxy_id))
     return tuple(sorted([*members, *drawn[: max(0, size - len(members))]]))
 
 
@@ -109,20 +106,9 @@ def register(context: Context, sender: Address, request: RegisterProxy) -> None:
     hpke.check_key(request.hpke_key)
     old = PROXIES.get(context.state, proxy_id)
     if old is None or old.status is ProxyStatus.GONE:
-        eligible_after = context.height + parameters.proxy_soak_period
-        old = Proxy(
-            proxy_id,
-            sender,
-            request.hpke_key,
-            request.endpoint,
-            0,
-            ProxyStatus.ACTIVE,
-            eligible_after,
-            0,
-            FULL_HEALTH,
-            context.height,
-            None,
-        )
+        height, key, endpoint, status = context.height, request.hpke_key, request.endpoint, ProxyStatus.ACTIVE
+        eligible_after = height + parameters.proxy_soak_period
+        old = Proxy(proxy_id, sender, key, endpoint, 0, status, eligible_after, 0, FULL_HEALTH, height, None)
         if request.stake < parameters.min_proxy_stake:
             raise InvalidError(f"a proxy must stake at least {parameters.min_proxy_stake} CBY")
         events.emit(context, "cbss.proxy.registered", proxy_id)

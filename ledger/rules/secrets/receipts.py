@@ -23,7 +23,7 @@ _COUNTS = Table[int]("cbss:release-count", U64)
 _PAGE_SIZE = 200
 
 
-def authentic_word(context: Context, signed: Signed, domain: bytes) -> tuple[Served, Proxy]:
+def verify_served(context: Context, signed: Signed, domain: bytes) -> tuple[Served, Proxy]:
     served = decode(Served, signed.body)
     proxy = proxies.existing(context, served.proxy_id)
     if signed.signer(domain) != proxy.operator:
@@ -32,10 +32,10 @@ def authentic_word(context: Context, signed: Signed, domain: bytes) -> tuple[Ser
 
 
 def serving_committee(context: Context, found: ReleaseContext, signed_request: Signed, served: Served) -> Committee:
-    """The committee of which the proxy's word claims to use a share, if the word is about this very request."""
+    """Returns the committee whose share the proxy says it used, after checking that it answered this request."""
     request = authentic_request(signed_request)
     if served.request_hash != signed_request.hash(tags.RELEASE_REQUEST):
-        raise AuthError("the proxy's word is about another request")
+        raise AuthError("the proxy's response or receipt is for another request")
     is_for_key = found.key and found.key.scope == request.recipient
     committee = found.key.committee_at(request.serve_epoch, context.height) if found.key and is_for_key else None
     if committee is None or committee.ceremony_id != served.ceremony_id or served.proxy_id not in committee.members:
@@ -46,7 +46,7 @@ def serving_committee(context: Context, found: ReleaseContext, signed_request: S
 def submit(context: Context, _: Address, instruction: SubmitReleaseReceipt) -> None:
     request = authentic_request(instruction.request)
     request.check_fresh(context.height, context.parameters.request_freshness)
-    served, proxy = authentic_word(context, instruction.receipt, tags.RELEASE_RECEIPT)
+    served, proxy = verify_served(context, instruction.receipt, tags.RELEASE_RECEIPT)
     found = release_context.of_request(context, request)
     found.released()
     committee = serving_committee(context, found, instruction.request, served)

@@ -1,4 +1,4 @@
-"""Gathering what a release is judged by."""
+"""Collects the state that decides whether a secret may be released."""
 
 from cbfs.chain.secrets.records import Policy
 from cbfs.chain.secrets.release_context import ReleaseContext, ReleaseQuery

@@ -8,7 +8,7 @@ from ledger.rules.secrets import ceremonies, keys, proxies, rotation
 
 
 def _staying(context: Context, key: ReleaseKey, asking: ProxyId | None = None) -> list[ProxyId]:
-    """A member that missed the last ceremony, and is not the one asking now, gives way if another can be drawn."""
+    """Returns the members to keep. One that missed the last ceremony is replaced if possible, unless it is `asking`."""
     usable = [member for member in key.committee.members if proxies.is_usable(proxies.existing(context, member))]
     absent = [member for member in usable if member not in key.holders and member != asking]
     free = len(proxies.spares(context, key.committee.members)) - (key.size - len(usable)) if absent else 0
@@ -16,7 +16,7 @@ def _staying(context: Context, key: ReleaseKey, asking: ProxyId | None = None) -
 
 
 def is_due(context: Context, key: ReleaseKey, *, lacking: ProxyId | None) -> bool:
-    """On schedule, on churn, or for a member `lacking` its share; and only if there are enough proxies to do it."""
+    """Whether to reshare: on schedule, on churn, or for a member `lacking` its share; and only with enough proxies."""
     parameters, committee, staying = context.parameters, key.committee, len(_staying(context, key, lacking))
     age = context.height - key.last_reshare
     is_owed = lacking is not None and (lacking not in key.holders or age >= parameters.reshare_grace)
@@ -41,8 +41,7 @@ def request(context: Context, sender: Address, instruction: RequestReshare) -> N
         rotation.abandon(context, open_one, sender)
     proxies.check_chosen(context, instruction.members)
     size = len(instruction.members) or key.size
-    members = proxies.fill(
-        context, instruction.members or _staying(context, key, asking), size, passing_over=key.committee.members
-    )
+    chosen = instruction.members or _staying(context, key, asking)
+    members = proxies.fill(context, chosen, size, excluding=key.committee.members)
     bond = context.parameters.dkg_bond if is_owner else 0
     ceremonies.begin(context, sender, key.scope, key.committee.threshold, members, size, bond)

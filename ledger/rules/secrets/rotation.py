@@ -1,4 +1,4 @@
-"""How a ceremony ends: with a new committee, or with nothing. Either way, all who cheated in it are slashed."""
+"""Ends a ceremony, with a new committee or by abandoning it. Either way, all who cheated in it are slashed."""
 
 from collections.abc import Collection, Sequence
 
@@ -66,7 +66,7 @@ def abandon(context: Context, ceremony: Ceremony, cleaner: Address) -> None:
     _close(context, ceremony, ceremony.bond - forfeit)
     accounts.credit(context, cleaner, reward)
     accounts.destroy(context, forfeit - reward)
-    keys.mark_spent(context, ceremony.terms.ceremony_id)
+    keys.retire_shares(context, ceremony.terms.ceremony_id)
     events.emit(context, "cbss.dkg.expired", scope_key(ceremony.terms.scope))
 
 

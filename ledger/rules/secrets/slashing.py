@@ -1,4 +1,4 @@
-"""The three faults that can be proved. The ledger takes nobody's word: it checks the accused's own signed bytes."""
+"""Slashes proxies for the three provable faults. The evidence is always a message that the accused has signed."""
 
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ _PERCENT = {Fault.INVALID_PARTIAL: 5, Fault.DKG_SABOTAGE: 5, Fault.EQUIVOCATION:
 _HEALTH_LOST_BPS = 2500
 
 _SLASHED_AT = Table[int]("cbss:slashed", U64)
-"""By proxy and fault, and by those and the offence: the request or the ceremony."""
+"""When a proxy was slashed, keyed by proxy and fault, and again with the offence: the request or ceremony."""
 
 
 def _punish(context: Context, proxy_id: ProxyId, fault: Fault, offence: bytes) -> bool:
@@ -35,7 +35,7 @@ def _punish(context: Context, proxy_id: ProxyId, fault: Fault, offence: bytes) -
     # Within the window, one that was reinstated is suspended again and keeps its stake.
     penalty = 0 if is_too_soon else proxy.stake * _PERCENT[fault] // 100
     suspended = replace(proxy, stake=proxy.stake - penalty, status=max(proxy.status, ProxyStatus.SUSPENDED))
-    proxies.save(context, proxies.weakened(context, suspended, _HEALTH_LOST_BPS))
+    proxies.save(context, proxies.penalised(context, suspended, _HEALTH_LOST_BPS))
     accounts.destroy(context, penalty)
     for each in (key + offence, *([] if is_too_soon else [key])):
         _SLASHED_AT.put(context.state, each, context.height)
@@ -44,7 +44,7 @@ def _punish(context: Context, proxy_id: ProxyId, fault: Fault, offence: bytes) -
 
 
 def punish_saboteurs(context: Context, transcript: Transcript) -> None:
-    """One who is only accused is named and keeps its stake: an owner can choose a committee of false accusers."""
+    """Slashes proven cheaters. Mere accusation only emits an event: an owner can pick a committee of accusers."""
     for accused in sorted(transcript.widely_accused):
         events.emit(context, "cbss.dkg.accused", accused + transcript.terms.ceremony_id)
     for cheater in sorted(transcript.cheaters()):
@@ -53,7 +53,7 @@ def punish_saboteurs(context: Context, transcript: Transcript) -> None:
 
 def _invalid_partial(context: Context, evidence: InvalidPartial) -> tuple[ProxyId, bytes] | None:
     request = authentic_request(evidence.request)
-    served, _ = receipts.authentic_word(context, evidence.response, tags.PARTIAL_SIGN_RESPONSE)
+    served, _ = receipts.verify_served(context, evidence.response, tags.PARTIAL_SIGN_RESPONSE)
     found = release_context.of_request(context, request)
     committee = receipts.serving_committee(context, found, evidence.request, served)
     if found.version is None or found.version.wrap_epoch is None:
@@ -65,10 +65,8 @@ def _invalid_partial(context: Context, evidence: InvalidPartial) -> tuple[ProxyI
 
 
 def _equivocation(context: Context, evidence: Equivocation) -> tuple[ProxyId, bytes] | None:
-    first, second = (
-        receipts.authentic_word(context, signed, tags.PARTIAL_SIGN_RESPONSE)[0]
-        for signed in (evidence.first, evidence.second)
-    )
+    first, _ = receipts.verify_served(context, evidence.first, tags.PARTIAL_SIGN_RESPONSE)
+    second, _ = receipts.verify_served(context, evidence.second, tags.PARTIAL_SIGN_RESPONSE)
     is_same_answer = all(getattr(first, n) == getattr(second, n) for n in ("proxy_id", "request_hash", "ceremony_id"))
     return (first.proxy_id, first.request_hash) if is_same_answer and first.signature != second.signature else None
 

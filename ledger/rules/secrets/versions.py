@@ -21,7 +21,7 @@ def save(context: Context, secret_id: SecretId, version: SecretVersion) -> None:
 
 
 def erase_pending(context: Context, scope: SecretScope) -> None:
-    """Its key was never made, so nothing was ever signed for its number, which can be used again."""
+    """Deletes a version whose key was never generated. Nothing was signed for its number, so that can be reused."""
     canonical = SecretId(scope.account, scope.key_hash).canonical
     VERSIONS.delete(context.state, canonical + ordinal(scope.version))
     if (secret := SECRETS.get(context.state, canonical)) and secret.latest_version == scope.version:
