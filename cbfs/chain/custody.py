@@ -32,6 +32,8 @@ class SurveyQuery:
 
 
 class Fate(enum.IntEnum):
+    """What garbage collection may do with an object. `RETAINED` is released, but history still needs it."""
+
     UNKNOWN = 0
     LIVE = 1
     RETAINED = 2

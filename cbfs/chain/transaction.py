@@ -70,9 +70,8 @@ class Transaction:
         metadata = cursor.take(cursor.varint())
         cursor.take(3)
         signature = cursor.take(SIGNATURE_SIZE)
-        others = tuple(
-            (Address(cursor.take(Address.SIZE)), cursor.take(SIGNATURE_SIZE)) for _ in range(cursor.varint())
-        )
+        count = cursor.varint()
+        others = tuple((Address(cursor.take(Address.SIZE)), cursor.take(SIGNATURE_SIZE)) for _ in range(count))
         transaction = cls(chain_id, nonce, instruction, sender, gas, metadata, signature, others)
         # One comparison refuses padded varints, reserved fields in use and trailing bytes.
         if transaction.encode() != data:

@@ -12,12 +12,8 @@ from cbfs.ids import Address, Digest
 SIGNATURE_SIZE = 65
 
 
-def _address(key: coincurve.PublicKey) -> Address:
-    return _address_of_point(key.format(compressed=False))
-
-
 @functools.lru_cache(maxsize=1024)
-def _address_of_point(point: bytes) -> Address:
+def _address(point: bytes) -> Address:
     return Address(keccak256(point[1:])[-Address.SIZE :])
 
 
@@ -30,7 +26,7 @@ def _loaded(secret: bytes) -> coincurve.PrivateKey:
 class Wallet(SecretKey):
     @property
     def address(self) -> Address:
-        return _address(_loaded(self).public_key)
+        return _address(_loaded(self).public_key.format(compressed=False))
 
     def sign(self, message_hash: Digest) -> bytes:
         return _loaded(self).sign_recoverable(bytes(message_hash), hasher=None)
@@ -52,4 +48,4 @@ def _recovered(message_hash: Digest, signature: bytes) -> Address | None:
         key = coincurve.PublicKey.from_signature_and_message(signature, bytes(message_hash), hasher=None)
     except ValueError:
         return None
-    return _address(key)
+    return _address(key.format(compressed=False))

@@ -48,7 +48,12 @@ class Signer:
         return Excuse.NEVER_RECEIVED if known is None else known
 
     async def answer(self, signed: Signed) -> SealedPartial:
-        context, request, source = self._context, self._authentic(signed), CALLER.get()
+        context, source = self._context, CALLER.get()
+        try:
+            request = authentic_request(signed)
+        except AuthError as error:
+            context.audit.refused(None, trio.current_time(), error, {})
+            raise
         release_id, is_runner = request.release_id, False
         details = {"release": release_id, "actor": request.actor, "runner": request.runner_id, "job": request.job_id}
         try:
@@ -72,13 +77,6 @@ class Signer:
             raise
         context.audit.write("served", key_hash=request.secret_id.key_hash, version=request.version, **details)
         return reply
-
-    def _authentic(self, signed: Signed) -> ReleaseRequest:
-        try:
-            return authentic_request(signed)
-        except AuthError as error:
-            self._context.audit.refused(None, trio.current_time(), error, {})
-            raise
 
     def _check(self, request: ReleaseRequest, release_context: ReleaseContext) -> tuple[Ciphertext, Committee]:
         """Runs the checks after the signature's, in the specification's order, against the ledger's latest state."""

@@ -64,7 +64,7 @@ def _versions(call: Call) -> tuple[SecretVersion, ...]:
 
 
 @route("POST /cbss/standing")
-def _standing(call: Call) -> ReleaseContext:
+def _release_context(call: Call) -> ReleaseContext:
     return release_context.of_release(call.as_member, call.body(ReleaseQuery))
 
 

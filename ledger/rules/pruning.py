@@ -33,8 +33,7 @@ def _is_past(context: Context, height: int) -> bool:
 
 
 def _has_aged(context: Context, name: bytes, blocks: int) -> bool:
-    since = _FIRST_SWEPT_AT.get(context.state, name)
-    if since is None:
+    if (since := _FIRST_SWEPT_AT.get(context.state, name)) is None:
         _FIRST_SWEPT_AT.put(context.state, name, context.height)
     elif context.height > since + blocks:
         _FIRST_SWEPT_AT.delete(context.state, name)

@@ -101,8 +101,7 @@ def runner_commit(context: Context, volume_id: VolumeId, number: int) -> RunnerC
 
 
 def _leave_out(context: Context, volume: StorageCommitment, number: int) -> None:
-    made = runner_commit(context, volume.volume_id, number)
-    if made is None:
+    if (made := runner_commit(context, volume.volume_id, number)) is None:
         return
     LEFT_OUT.put(context.state, volume.volume_id + ordinal(number), made.job_id)
     events.emit(context, "ras.commit.left_out", volume.volume_id + made.job_id + made.runner)
@@ -122,7 +121,8 @@ def review(context: Context, caller: Delegate, volume_id: VolumeId, request: Rev
     old = REVIEWS.get(context.state, volume_id)
     if old is None or new.through <= old.through:
         return old
-    if new.through > volume.commit_number or not (new.sound == old.sound or old.through < new.sound <= new.through):
+    follows = new.sound == old.sound or old.through < new.sound <= new.through
+    if new.through > volume.commit_number or not follows:
         raise ConflictError("the review does not follow from the last one")
     for number in request.left_out:
         if old.through < number <= new.through:

@@ -22,14 +22,14 @@ _READ_AGAIN_AFTER = 6
 class Audit:
     def __init__(self, context: RelayContext, state: Case, record: PlacementRecord, height: int) -> None:
         self._context = context
-        self._case = state
+        self._state = state
         self._record = record
         self._height = height
         self._key = state.volume_id, state.object_id
         self._failed: set[NodeId] = set()
 
     def evidence(self, record: PlacementRecord) -> Evidence:
-        context, state = self._context, self._case
+        context, state = self._context, self._state
         doubts, dead_after = context.doubts.get(self._key, {}), context.parameters.relay_dead_after
         expired = {node_id for node_id, doubt in doubts.items() if self._height - doubt.since > dead_after}
         unproven = {each for each in expired if doubts[each].needs_read} if self._is_served(record) else set()
@@ -56,7 +56,7 @@ class Audit:
         If not, it believes their reports. It could repair nothing anyway, and the reports are how it learns that its
         own copy is surplus.
         """
-        state, own = self._case, self._context.node_id
+        state, own = self._state, self._context.node_id
         within_reach = state.valid_indices(state.own, record.layout)
         for node_id, indices in state.holders_of(record.layout).items():
             if (theirs := state.stocks[node_id].record) and theirs.index_of(own) is not None:
@@ -65,12 +65,12 @@ class Audit:
 
     async def run(self) -> Evidence:
         """Audits the holders, and then the relays that offer a shard whose holder is lost or has left."""
-        context, claimed = self._context, self._case.holders_of(self._record.layout)
+        context, claimed = self._context, self._state.holders_of(self._record.layout)
         is_served = self._is_served(self._record)
         for index, node_id in self._record.assignments:
             if node_id not in context.peers.present:
                 continue
-            if node_id not in self._case.stocks:
+            if node_id not in self._state.stocks:
                 self._suspect(node_id, needs_read=False, grace=_GRACE_WHEN_BUSY * context.parameters.relay_dead_after)
             elif index not in claimed.get(node_id, ()):
                 self._suspect(node_id, needs_read=False)
@@ -112,14 +112,14 @@ class Audit:
 
     def _is_disputed(self, index: int, node_id: NodeId) -> bool:
         """Whether another holder's record assigns this shard to a different relay that is reachable."""
-        stocks = (self._case.stocks.get(each) for _, each in self._record.assignments)
+        stocks = (self._state.stocks.get(each) for _, each in self._record.assignments)
         named = (dict(stock.record.assignments).get(index) for stock in stocks if stock and stock.record)
         return any(each != node_id and each in self._context.peers.present for each in named)
 
     async def _read(self, index: int, node_id: NodeId) -> None:
-        context, theirs = self._context, self._case.stocks[node_id].record
+        context, theirs = self._context, self._state.stocks[node_id].record
         try:
-            await repair.fetch(context, self._case.volume_id, self._record, index, node_id)
+            await repair.fetch(context, self._state.volume_id, self._record, index, node_id)
         except CbfsError as error:
             is_new = self._suspect(node_id, needs_read=True)
             # A peer whose record omits this relay refuses the read, and may be waiting likewise. It is not failed yet.

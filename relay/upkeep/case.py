@@ -65,7 +65,7 @@ class Case:
         """Returns all the shards' roots, if those reported combine to the ledger's proof root, or else nothing."""
         if not self.is_as_committed(layout):
             return ()
-        listed = [each for shards in (self.own, *(stock.shards for stock in self.stocks.values())) for each in shards]
+        listed = [*self.own, *(each for stock in self.stocks.values() for each in stock.shards)]
         by_hash = {(each.shard_index, each.shard_hash): each.root for each in reversed(listed)}
         gathered = tuple(filter(None, map(by_hash.get, enumerate(layout.shard_hashes))))
         for roots in (gathered, *(stock.all_roots for stock in self.stocks.values())):

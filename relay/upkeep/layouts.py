@@ -48,14 +48,10 @@ async def _best_record(context: RelayContext, state: Case) -> PlacementRecord | 
         if layouts[record.layout] > needed and _fits_files(state, record.layout):
             return record
         # A relay with no record serves no peer. If most have lost theirs, nothing can be verified until they adopt one.
-        is_of_own_shard = record.layout.erasure == state.volume_erasure and _matches_files(state, record.layout)
-        if held is None and is_of_own_shard:
+        has_own_shard = state.own and {each[:2] for each in state.own} <= set(enumerate(record.layout.shard_hashes))
+        if held is None and record.layout.erasure == state.volume_erasure and has_own_shard:
             return record
     return held
-
-
-def _matches_files(state: Case, layout: ShardLayout) -> bool:
-    return bool(state.own) and {each[:2] for each in state.own} <= set(enumerate(layout.shard_hashes))
 
 
 async def _is_verified(context: RelayContext, state: Case, record: PlacementRecord) -> bool:

@@ -25,13 +25,13 @@ _SECONDS_PER_OBJECT = 0.0003
 class Tending:
     def __init__(self, context: RelayContext, state: Case, height: int) -> None:
         self._context = context
-        self._case = state
+        self._state = state
         self._height = height
         self._key = state.volume_id, state.object_id
 
     async def read_own_shards(self) -> None:
         """Summarises the local shards. A file is read only if it has changed, has failed a read, or is due a scrub."""
-        context, state = self._context, self._case
+        context, state = self._context, self._state
         is_due = not 0 <= self._height - state.holding.verified_at < context.parameters.shard_scrub_period
         rereads = is_due and bool(state.holding.modified_ns)
 
@@ -49,7 +49,7 @@ class Tending:
         await self.run()
 
     async def run(self) -> None:
-        context, state = self._context, self._case
+        context, state = self._context, self._state
         state.claim = state.verdict.claimed_index
         await choose_layout(context, state)
         if state.record is None:
@@ -74,7 +74,7 @@ class Tending:
             state.is_reconciled = is_done and self._has_no_suspicions(evidence)
 
     def _learn_roots(self, record: PlacementRecord) -> None:
-        state = self._case
+        state = self._state
         if not state.holding.roots:
             roots = state.anchored_roots(record.layout)
             # A writer may have committed a false root, and then only the layout can be checked against.
@@ -83,13 +83,13 @@ class Tending:
 
     def _could_have_roots(self, evidence: Evidence) -> bool:
         """Whether a holder's root is still missing. If all have arrived and do not match the ledger, none ever will."""
-        is_waiting = len(self._case.stocks) >= evidence.record.layout.erasure.total - 1
-        return self._case.is_committed and is_waiting and not holders.is_complete(evidence)
+        is_waiting = len(self._state.stocks) >= evidence.record.layout.erasure.total - 1
+        return self._state.is_committed and is_waiting and not holders.is_complete(evidence)
 
     def _is_provable(self, record: PlacementRecord) -> bool:
         """Whether a challenge could be answered. The ledger uses the size that the writer gave, even if it is false."""
-        state = self._case
-        return state.is_as_committed(record.layout) and bool(state.holding.roots) and state.verdict.fate is Fate.LIVE
+        state, is_live = self._state, self._state.verdict.fate is Fate.LIVE
+        return is_live and state.is_as_committed(record.layout) and bool(state.holding.roots)
 
     def _has_no_suspicions(self, evidence: Evidence) -> bool:
         doubts = self._context.doubts.get(self._key, {})
@@ -101,7 +101,7 @@ class Tending:
         Records with the same holders take the lowest of their versions, so they become equal whatever a peer reports.
         """
         evidence = await audit.run()
-        context, state, old = self._context, self._case, evidence.record
+        context, state, old = self._context, self._state, evidence.record
         chosen, new = holders.choose_holders(evidence), old
         if chosen != dict(old.assignments):
             new = replace(old, assignments=()).with_holders(chosen)
@@ -116,7 +116,7 @@ class Tending:
 
     async def _check_own(self, evidence: Evidence, index: int) -> bool:
         """Restores this relay's shard if it is bad or missing. Returns False if it had to go to another relay."""
-        context, state, record = self._context, self._case, evidence.record
+        context, state, record = self._context, self._state, evidence.record
         if not evidence.keeps(context.node_id, index):
             state.holding = replace(state.holding, modified_ns=0)
             shard = (await self._rebuild(record))[index]
@@ -133,7 +133,7 @@ class Tending:
         return True
 
     async def _rebuild(self, record: PlacementRecord) -> list[bytes]:
-        context, state = self._context, self._case
+        context, state = self._context, self._state
         shards = await repair.rebuild(context, state.volume_id, record, state.holders_of(record.layout))
         if state.is_as_committed(record.layout):
             roots = await repair.roots_of(context, shards)
@@ -147,22 +147,22 @@ class Tending:
         """Returns this relay's rank, by index, among the holders that have their shards. Rank 0 leads the repair."""
         own = self._context.node_id
         able = [node for at, node in sorted(evidence.record.assignments) if node == own or evidence.keeps(node, at)]
-        return able.index(own) if self._case.is_committed or not self._context.is_leaving else 0
+        return able.index(own) if self._state.is_committed or not self._context.is_leaving else 0
 
     async def _send_hints(self, evidence: Evidence) -> bool:
         """Returns whether all the records agree. The leader sends a hint to each holder whose record differs.
 
         Every holder sends one to those with no record, in case the leader is faulty.
         """
-        record, stocks, is_leader = evidence.record, self._case.stocks, self._rank(evidence) == 0
+        record, stocks, is_leader = evidence.record, self._state.stocks, self._rank(evidence) == 0
         differing = [each for _, each in record.assignments if each in stocks and stocks[each].record != record]
         asked = [each for each in differing if is_leader or stocks[each].record is None]
-        await repair.announce(self._context, Replica(self._case.volume_id, record), asked)
+        await repair.announce(self._context, Replica(self._state.volume_id, record), asked)
         return not differing
 
     async def _replace_lost(self, evidence: Evidence) -> bool:
         """Rebuilds lost shards on spares; True if there is nothing to do. If the leader does not act, the next does."""
-        context, state, record = self._context, self._case, evidence.record
+        context, state, record = self._context, self._state, evidence.record
         lost = [index for index in range(record.layout.erasure.total) if evidence.is_vacant(index)]
         if not (lost := lost[: len(repair.spares(context, state.volume_id, record))] if lost else []):
             if holders.is_complete(evidence) and self._has_no_suspicions(evidence) and not context.is_leaving:
@@ -181,7 +181,7 @@ class Tending:
 
     async def _hand_over(self, index: int, shard: bytes) -> None:
         """Forces the push only after a delay: a spare with another shard has usually just got it in a racing repair."""
-        context, state = self._context, self._case
+        context, state = self._context, self._state
         assert state.record
         force = self._waited() > context.parameters.relay_dead_after
         state.record = await repair.hand_over(
@@ -196,7 +196,7 @@ class Tending:
 
         There it would only make copies for the other side to undo.
         """
-        context, state, record = self._context, self._case, self._case.record or evidence.record
+        context, state, record = self._context, self._state, self._state.record or evidence.record
         reached = sum(node == context.node_id or evidence.keeps(node, at) for at, node in evidence.record.assignments)
         if reached < record.layout.erasure.k or not repair.spares(context, state.volume_id, record):
             return False
@@ -208,7 +208,7 @@ class Tending:
 
     async def _find_spare_copies(self, evidence: Evidence) -> bool:
         """Marks surplus copies to drop, each after its claim is withdrawn. True if only its own shard is left."""
-        context, state, record = self._context, self._case, evidence.record
+        context, state, record = self._context, self._state, evidence.record
         own_index = record.index_of(context.node_id)
         left = [index for index in state.files if index != own_index]
         if state.verdict.claimed_index in left:
@@ -221,7 +221,7 @@ class Tending:
 
     async def drop_spare_copies(self) -> None:
         """Deletes surplus copies. The caller has stopped listing them, and has asked the holders again since."""
-        context, state = self._context, self._case
+        context, state = self._context, self._state
         if (record := state.record) is None:
             return
         evidence = Audit(context, state, record, self._height).evidence(record)
@@ -239,7 +239,7 @@ class Tending:
             await self._forget(record)
 
     async def _forget(self, record: PlacementRecord) -> None:
-        context, state = self._context, self._case
+        context, state = self._context, self._state
         await context.on_disk(context.records.forget, state.volume_id, [state.object_id], record)
         context.forget(*self._key)
         state.record = None

@@ -93,8 +93,7 @@ def _due_at(context: Context, job: Job, spec: JobSpec, seat: Seat) -> int:
 
 
 def watch(context: Context, subject: bytes) -> None:
-    job = records.JOBS.get(context.state, subject)
-    if job is None:
+    if (job := records.JOBS.get(context.state, subject)) is None:
         return
     is_overdue = context.height > job.deadline
     if job.spec and job.state is JobState.RUNNING:
