@@ -1,6 +1,7 @@
 """The child of `cbfs.home.child_calls`. Its last line of output is the result or the error, pickled, in hex."""
 
 import json
+import os
 import pickle
 import signal
 import sys
@@ -44,4 +45,7 @@ def _outcome(operation: str, home: Home, arguments: str) -> object:
 if __name__ == "__main__":
     # A cancelled call terminates this process, and a passphrase prompt must still restore the terminal.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    print(f"\n{pickle.dumps(_outcome(sys.argv[1], Home(sys.argv[2]), sys.argv[3])).hex()}")
+    # The parent reads to the end of this pipe, so no long-lived descendant may inherit it.
+    with open(os.dup(1), "w") as answer:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        answer.write(f"\n{pickle.dumps(_outcome(sys.argv[1], Home(sys.argv[2]), sys.argv[3])).hex()}")
