@@ -12,7 +12,7 @@ from cbfs.manifest import extents as extent_lists
 from cbfs.manifest import paths
 from cbfs.manifest.extents import Lost
 from cbfs.tasks import background_tasks
-from cbfs.volume.client import Client
+from cbfs.volume.client import open_client
 from mount.fs.tree import Refusal
 from mount.kernel.handlers import Handlers, handler
 from mount.session import Session
@@ -148,7 +148,7 @@ class Mount:
 
     async def _run_worker(self):
         try:
-            async with Client.connect(locate, self.world.identity()) as client:
+            async with open_client(locate, self.world.identity()) as client:
                 self.worker = SyncWorker(client, self.settings)
                 await self.worker.keep_topping_up()
         finally:
@@ -211,7 +211,7 @@ class Program:
         self.process = Process(self.host, name, trio.sleep_forever)
 
     def connect(self):
-        return Client.connect(locate, self.world.identity())
+        return open_client(locate, self.world.identity())
 
     @asynccontextmanager
     async def volume(self, name=VOLUME):

@@ -16,7 +16,7 @@ from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.wallet import Wallet
 from cbfs.home.layout import Home
 from cbfs.tasks import task_group
-from cbfs.volume.client import Client
+from cbfs.volume.client import open_client
 from ledger.genesis import Genesis
 from ledger.log.entries import Tick
 from ledger.node import GENESIS_FILE
@@ -49,7 +49,7 @@ class Grid:
         self.client = None
 
     def connect(self, credentials):
-        return Client.connect(lambda: [self.cluster.endpoint], credentials)
+        return open_client(lambda: [self.cluster.endpoint], credentials)
 
     async def new_member(self):
         identity = Identity(Wallet.random(), SigningKey.random(), self.network)
