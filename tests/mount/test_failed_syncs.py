@@ -194,7 +194,7 @@ async def test_a_segment_is_synced_through_a_descriptor_that_was_open_when_it_wa
     for number in range(3):
         writer.save(str(number), NEW)
         writer.state.spool.retire()
-    assert len(list(filter(in_spool, open_files()))) == 2
+    assert sum(path.parent == writer.directory.spool for path in open_files()) == 2
     for path in set(writer.directory.spool.iterdir()) - set(open_files()):
         del disk.dirty[disk.hold(path)]
     await Durability(writer.state).sync_to_disk()
