@@ -16,12 +16,12 @@ class RateLimiter(Generic[K]):
     bucket. So where keys are free to make, put a limiter with a single key behind this one.
     """
 
-    def __init__(self, per_second: float, burst: float, most_peers: int = 4096) -> None:
-        if per_second <= 0 or burst <= 0 or most_peers < 1:
+    def __init__(self, per_second: float, burst: float, max_peers: int = 4096) -> None:
+        if per_second <= 0 or burst <= 0 or max_peers < 1:
             raise InvalidError("a rate, its burst and its number of peers must all be above zero")
         self._per_second = per_second
         self._burst = burst
-        self._most_peers = most_peers
+        self._max_peers = max_peers
         self._buckets: OrderedDict[K, tuple[float, float]] = OrderedDict()
         """Each peer's token count and the time of that count, from least to most recently used."""
 
@@ -34,7 +34,7 @@ class RateLimiter(Generic[K]):
         allowed = tokens >= cost
         self._buckets[peer] = (tokens - cost if allowed else tokens, now)
         self._buckets.move_to_end(peer)
-        if len(self._buckets) > self._most_peers:
+        if len(self._buckets) > self._max_peers:
             self._buckets.popitem(last=False)
         return allowed
 

@@ -9,13 +9,13 @@ from pathlib import Path
 from cbfs.durable import replace_file
 from cbfs.errors import IntegrityError, NewerVersionError
 
-MARK_FILE = "version"
+VERSION_FILE = "version"
 """A decimal number and a newline. A store without it has version 1."""
 
 
 def require_version(directory: Path, version: int) -> None:
     """Refuses a store that a newer release has written to, and raises an older one to `version`."""
-    path = directory / MARK_FILE
+    path = directory / VERSION_FILE
     try:
         text = path.read_bytes().strip()
     except (FileNotFoundError, NotADirectoryError):

@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 
-LONGEST_STEP = 2.0
+MAX_STEP = 2.0
 """A running server reads the time at least every second, so a longer gap was a pause."""
 
 
@@ -23,6 +23,6 @@ class RunningTime:
     def __call__(self) -> float:
         with self._lock:
             now = self._monotonic()
-            self._total += min(now - self._read_at, LONGEST_STEP)
+            self._total += min(now - self._read_at, MAX_STEP)
             self._read_at = now
             return self._total

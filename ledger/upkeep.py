@@ -22,7 +22,7 @@ _PAUSE = 1.0
 _ACTIVATION_PAUSE = 60.0
 
 
-async def keep_up(node: LedgerNode, directory: Path, endpoint: Endpoint, peers: Locator) -> None:
+async def run_upkeep(node: LedgerNode, directory: Path, endpoint: Endpoint, peers: Locator) -> None:
     """Raises OutdatedError if the ledger moves to rules that this release lacks."""
     async with task_group() as nursery:
         nursery.start_soon(_count_running_time, node)

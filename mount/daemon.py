@@ -28,7 +28,7 @@ from mount.kernel.attachment import attached
 from mount.kernel.invalidation import Invalidator
 from mount.kernel.listings import ListingHandlers
 from mount.kernel.metadata import MetadataHandlers
-from mount.kernel.moved import MovedDirectories
+from mount.kernel.moved_directories import MovedDirectories
 from mount.kernel.secrets import SecretHandlers
 from mount.secrets.source import SecretSource
 from mount.secrets.warnings import survey, warnings
@@ -99,7 +99,7 @@ class _Mount:
         await session.pieces.retrying(self._find_root)
         if session.resolver:
             await session.resolver.grants.refresh()
-            nursery.start_soon(session.resolver.grants.keep_fresh)
+            nursery.start_soon(session.resolver.grants.refresh_periodically)
             with trio.move_on_after(_SURVEY_TIMEOUT), suppress(CbfsError, CacheFull):
                 await session.pieces.retrying(partial(survey, session.resolver))
         operations = {

@@ -18,7 +18,7 @@ from mount.cache.state import LocalState, current_boot_id
 from mount.fs.tree import Tree
 from mount.secrets.globs import Globs
 from mount.secrets.grants import Grants
-from mount.secrets.needles import Fingerprints, Pattern
+from mount.secrets.patterns import Fingerprints, Pattern
 from mount.secrets.resolving import Resolver
 from mount.secrets.scrubbing import Scrubber
 from mount.secrets.source import SecretSource

@@ -15,7 +15,7 @@ class CacheSettings:
     size: int = DEFAULT_CACHE_SIZE
     sync_interval: float = DEFAULT_SYNC_INTERVAL
     read_only: bool = False
-    outage_patience: float = 15.0
+    outage_timeout: float = 15.0
     """How long sync may fail before a commit gives up, or a writer that is waiting for room gets ENOSPC."""
 
     @property

@@ -19,11 +19,11 @@ from cbfs.chain.requests import AuthorityQuery
 from cbfs.clock import Clock
 from cbfs.errors import AuthError, CbfsError
 from cbfs.ids import Address, NodeId, VolumeId
+from cbfs.lru import LruCache
 from cbfs.rate import RateLimiter
-from cbfs.recent import Recent
 from cbfs.relays.pointer import LISTING_METHOD
 from cbfs.relays.protocol import Scope
-from cbfs.transport.caller import CALLER
+from cbfs.transport.limits import CALLER
 from relay.lookups import Lookups, charge
 from relay.runner_access import Allowance, RunnerTokens, check_token
 from relay.token_rules import Need, TokenStatus, authentic_claims, check_claims, check_status
@@ -78,9 +78,9 @@ class Authority:
         self._holds = holds
         self._volumes: dict[VolumeId, _Cached[StorageCommitment]] = {}
         self._revoked: dict[Delegate, _Cached[bool]] = {}
-        self._absent_at = Recent[VolumeId, int](_MAX_CACHED)
-        self._owners = Recent[Address, bool](_MAX_CACHED)
-        self._accepted = Recent[bytes, OwnerClaims](_MAX_TOKENS)
+        self._absent_at = LruCache[VolumeId, int](_MAX_CACHED)
+        self._owners = LruCache[Address, bool](_MAX_CACHED)
+        self._accepted = LruCache[bytes, OwnerClaims](_MAX_TOKENS)
         self._signature_checks = RateLimiter[Hashable](per_second=200, burst=2000)
         self._listings = RateLimiter[Hashable](per_second=1, burst=30)
         self._rechecks = RateLimiter[VolumeId](per_second=2, burst=20)

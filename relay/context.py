@@ -13,9 +13,9 @@ from cbfs.chain.parameters import Parameters
 from cbfs.chain.records import StorageCommitment
 from cbfs.chain.requests import AuthorityQuery
 from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
+from cbfs.lru import LruCache
 from cbfs.metrics import Sample
 from cbfs.objects.placement import PlacementRecord, ShardLayout
-from cbfs.recent import Recent
 from relay.inventory import ShardInventory
 from relay.keys import RelayKeys
 from relay.pacing import Pacer
@@ -43,7 +43,7 @@ _MAX_CACHED = 16_384
 ObjectKey = tuple[VolumeId, ObjectId]
 
 
-class Doubt(NamedTuple):
+class Suspicion(NamedTuple):
     """The height since which a peer has not shown that it has its shard. With `needs_read`, it must serve it."""
 
     since: int
@@ -76,16 +76,16 @@ class RelayContext:
     hinted: dict[VolumeId, set[ObjectId]] = field(default_factory=dict)
     arriving: set[ObjectKey] = field(default_factory=set)
     degraded_since: dict[ObjectKey, int] = field(default_factory=dict)
-    doubts: dict[ObjectKey, dict[NodeId, Doubt]] = field(default_factory=dict)
+    suspicions: dict[ObjectKey, dict[NodeId, Suspicion]] = field(default_factory=dict)
     audits_due: Counter[NodeId] = field(default_factory=Counter)
-    verified_layouts: Recent[ObjectKey, ShardLayout] = field(default_factory=lambda: Recent(_MAX_CACHED))
-    read_at: Recent[tuple[VolumeId, ObjectId, NodeId], int] = field(default_factory=lambda: Recent(_MAX_CACHED))
+    verified_layouts: LruCache[ObjectKey, ShardLayout] = field(default_factory=lambda: LruCache(_MAX_CACHED))
+    read_at: LruCache[tuple[VolumeId, ObjectId, NodeId], int] = field(default_factory=lambda: LruCache(_MAX_CACHED))
     pacer: Pacer = field(default_factory=Pacer)
     inventory: ShardInventory = field(init=False)
     served: Counter[VolumeId] = field(default_factory=Counter)
     counts: Counter[str] = field(default_factory=Counter)
     work_waiting: trio.Event = field(default_factory=trio.Event)
-    news: trio.Event = field(default_factory=trio.Event)
+    poll_now: trio.Event = field(default_factory=trio.Event)
     _threads: trio.CapacityLimiter = field(default_factory=lambda: trio.CapacityLimiter(4))
 
     def __post_init__(self) -> None:
@@ -121,10 +121,10 @@ class RelayContext:
         """Drops the in-memory state of an object that this relay no longer stores."""
         self.mark_for_check(volume_id, object_id)
         self.degraded_since.pop((volume_id, object_id), None)
-        self.doubts.pop((volume_id, object_id), None)
+        self.suspicions.pop((volume_id, object_id), None)
 
-    def sound_shard(self, volume_id: VolumeId, record: PlacementRecord, index: int) -> bytes | None:
-        return self.inventory.sound_shard(volume_id, record, index)
+    def verified_shard(self, volume_id: VolumeId, record: PlacementRecord, index: int) -> bytes | None:
+        return self.inventory.verified_shard(volume_id, record, index)
 
     def samples(self) -> Iterator[Sample]:
         yield Sample("cbfs_relay_used_bytes", "Bytes of shards", self.shards.used_bytes)

@@ -31,7 +31,7 @@ from relay.peers import Peers
 from relay.records import RecordStore
 from relay.service import RelayService
 from relay.shards import ShardStore
-from relay.upkeep.duties import fetch_duties, keep_up_with_duties
+from relay.upkeep.proofs_and_pay import fetch_duties, poll_duties
 from relay.upkeep.rounds import Upkeep
 
 log = logging.getLogger(__name__)
@@ -119,6 +119,6 @@ async def run_relay(
                 nursery.start_soon(every, parameters.relay_refresh_ms / 1000, authority.refresh)
                 nursery.start_soon(every, _RECOUNT_INTERVAL, partial(context.on_disk, shards.recount))
                 nursery.start_soon(upkeep.run)
-                nursery.start_soon(keep_up_with_duties, context)
+                nursery.start_soon(poll_duties, context)
                 observe(RunningRelay(context, upkeep, load))
                 task_status.started(shards)

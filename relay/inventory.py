@@ -9,12 +9,12 @@ from contextlib import contextmanager, suppress
 from cbfs.codec import encode
 from cbfs.crypto.hashes import digest
 from cbfs.ids import ObjectId, VolumeId
+from cbfs.lru import LruCache
 from cbfs.objects import proof
-from cbfs.objects.erasure import MOST_SHARDS
+from cbfs.objects.erasure import MAX_SHARDS
 from cbfs.objects.placement import PlacementRecord
-from cbfs.recent import Recent
 from cbfs.transport.frames import MAX_SHARD_SIZE
-from relay.peer_protocol import MIN_REPORTS, KeptShard, Question, Stock, record_hash
+from relay.peer_protocol import MIN_REPORTS, ObjectReport, Question, ShardSummary, record_hash
 from relay.records import RecordStore
 from relay.shards import ShardStore
 
@@ -31,7 +31,7 @@ class ShardInventory:
         """Objects whose shard has just failed to read or verify. They are reread even if the file seems unchanged."""
         self._shards = shards
         self._records = records
-        self._known = Recent[ShardKey, tuple[int, KeptShard]](_MAX_CACHED)
+        self._known = LruCache[ShardKey, tuple[int, ShardSummary]](_MAX_CACHED)
         self._unlisted: set[ShardKey] = set()
 
     @contextmanager
@@ -43,7 +43,7 @@ class ShardInventory:
         finally:
             self._unlisted = set()
 
-    def sound_shard(self, volume_id: VolumeId, record: PlacementRecord, index: int) -> bytes | None:
+    def verified_shard(self, volume_id: VolumeId, record: PlacementRecord, index: int) -> bytes | None:
         with suppress(OSError):
             if (shard := self._shards.get(volume_id, record.object_id, index)) is None:
                 return None
@@ -57,7 +57,7 @@ class ShardInventory:
 
     def describe(
         self, volume_id: VolumeId, object_id: ObjectId, indices: Sequence[int], *, rereads: bool = False
-    ) -> tuple[tuple[KeptShard, ...], int]:
+    ) -> tuple[tuple[ShardSummary, ...], int]:
         """Returns summaries of those shards that are present and readable, and the number of bytes read."""
         found, read = [], 0
         rereads |= (volume_id, object_id) in self.suspects
@@ -67,34 +67,34 @@ class ShardInventory:
                     continue
                 known = None if rereads else self._recall(volume_id, object_id, index, modified)
                 if known is None and (shard := self._shards.get(volume_id, object_id, index)) is not None:
-                    known, read = KeptShard(index, digest(shard), proof.shard_root(shard)), read + len(shard)
+                    known, read = ShardSummary(index, digest(shard), proof.shard_root(shard)), read + len(shard)
                     self._known.put((volume_id, object_id, index), (modified, known))
                 found += [known] if known else []
         return tuple(found), read
 
-    def _recall(self, volume_id: VolumeId, object_id: ObjectId, index: int, modified: int) -> KeptShard | None:
+    def _recall(self, volume_id: VolumeId, object_id: ObjectId, index: int, modified: int) -> ShardSummary | None:
         if (known := self._known.get((volume_id, object_id, index))) and known[0] == modified:
             return known[1]
         holding = self._records.holding(volume_id, object_id)
         if holding and holding.modified_ns == modified and index < len(holding.roots):
             record = self._records.placement(volume_id, object_id)
             if record and index < record.layout.erasure.total:
-                return KeptShard(index, record.layout.shard_hashes[index], holding.roots[index])
+                return ShardSummary(index, record.layout.shard_hashes[index], holding.roots[index])
         return None
 
-    def answer(self, volume_id: VolumeId, questions: Sequence[Question]) -> tuple[tuple[Stock, ...], int]:
+    def answer(self, volume_id: VolumeId, questions: Sequence[Question]) -> tuple[tuple[ObjectReport, ...], int]:
         """Returns reports and the number of bytes read. It stops early at the limit on reads or on reply size."""
-        stocks: list[Stock] = []
+        reports: list[ObjectReport] = []
         read = reply_size = 0
         for object_id, askers_hash, shard_count, wants_roots, rereads in questions:
-            if len(stocks) >= MIN_REPORTS and (read >= _MAX_BYTES_READ or reply_size >= _MAX_REPLY_SIZE):
+            if len(reports) >= MIN_REPORTS and (read >= _MAX_BYTES_READ or reply_size >= _MAX_REPLY_SIZE):
                 break
-            indices = range(min(shard_count, MOST_SHARDS))
+            indices = range(min(shard_count, MAX_SHARDS))
             listed = [index for index in indices if (volume_id, object_id, index) not in self._unlisted]
             shards, size = self.describe(volume_id, object_id, listed, rereads=rereads)
             record = self._records.placement(volume_id, object_id)
             is_same = record is not None and record_hash(record) == askers_hash
             holding = self._records.holding(volume_id, object_id) if wants_roots else None
-            stocks.append(Stock(is_same, None if is_same else record, shards, holding.roots if holding else ()))
-            read, reply_size = read + size, reply_size + len(encode(stocks[-1], Stock))
-        return tuple(stocks), read
+            reports.append(ObjectReport(is_same, None if is_same else record, shards, holding.roots if holding else ()))
+            read, reply_size = read + size, reply_size + len(encode(reports[-1], ObjectReport))
+        return tuple(reports), read

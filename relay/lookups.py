@@ -6,7 +6,7 @@ import trio
 
 from cbfs.errors import CbfsError, UnavailableError
 from cbfs.rate import RateLimiter
-from cbfs.transport.caller import CALLER
+from cbfs.transport.limits import CALLER
 
 _MAX_UNKNOWN_QUERIES = 2
 

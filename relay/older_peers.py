@@ -12,7 +12,7 @@ from cbfs.ids import Digest, NodeId, ObjectId, VolumeId
 from cbfs.immutable import immutable
 from cbfs.objects.placement import PlacementRecord
 from cbfs.relays.protocol import NO_OBJECT, Operation, Scope
-from relay.peer_protocol import MIN_REPORTS, Inventory, KeptShard, Stock
+from relay.peer_protocol import MIN_REPORTS, Inventory, ObjectReport, ShardSummary
 
 Call = Callable[[Operation, object, ObjectId], Awaitable[bytes]]
 
@@ -34,7 +34,7 @@ class OlderRank(NamedTuple):
     record_hash: Digest
 
 
-class OlderStock(NamedTuple):
+class OlderReport(NamedTuple):
     rank: OlderRank | None
     shard_root: Digest | None
     all_roots: tuple[Digest, ...]
@@ -48,18 +48,18 @@ class OlderPush:
     shard: View
 
 
-async def take_older_inventory(call: Call, node_id: NodeId, inventory: Inventory) -> Sequence[Stock]:
+async def take_older_inventory(call: Call, node_id: NodeId, inventory: Inventory) -> Sequence[ObjectReport]:
     """Asks about the first few objects only, since an older relay reads every shard that it is asked about."""
     questions = tuple(OlderQuestion(each.object_id, True) for each in inventory.questions[:MIN_REPORTS])
     body = OlderInventory(inventory.volume_id, inventory.pointer, questions)
     answer = await call(Operation.INVENTORY, body, NO_OBJECT)
-    stocks = []
-    for (object_id, _), older in zip(questions, decode(tuple[OlderStock, ...], answer), strict=False):
+    reports = []
+    for (object_id, _), older in zip(questions, decode(tuple[OlderReport, ...], answer), strict=False):
         if older.rank is None:
-            stocks.append(Stock(False, None, (), ()))
+            reports.append(ObjectReport(False, None, (), ()))
             continue
         record = decode(PlacementRecord, await call(Operation.GET_PLACEMENT, Scope(inventory.volume_id, ""), object_id))
         index, root = record.index_of(node_id), older.shard_root
-        shards = (KeptShard(index, record.layout.shard_hashes[index], root),) if root and index is not None else ()
-        stocks.append(Stock(False, record, shards, older.all_roots))
-    return stocks
+        shards = (ShardSummary(index, record.layout.shard_hashes[index], root),) if root and index is not None else ()
+        reports.append(ObjectReport(False, record, shards, older.all_roots))
+    return reports

@@ -9,7 +9,7 @@ from cbfs.crypto.hashes import digest
 from cbfs.crypto.signing import SigningKey
 from cbfs.ids import Digest, NodeId, Nonce, ObjectId, VolumeId
 from cbfs.immutable import immutable
-from cbfs.objects.erasure import MOST_SHARDS
+from cbfs.objects.erasure import MAX_SHARDS
 from cbfs.objects.placement import PlacementRecord
 from cbfs.relays.protocol import Operation, Request, node_id_of
 
@@ -97,14 +97,14 @@ class Question(NamedTuple):
 
     object_id: ObjectId
     record_hash: Digest | None = None
-    shard_count: U8 = MOST_SHARDS
+    shard_count: U8 = MAX_SHARDS
     wants_roots: bool = False
     rereads: bool = False
 
     @classmethod
     def about(cls, object_id: ObjectId, record: PlacementRecord | None, *, wants_roots: bool = False) -> "Question":
         if record is None:
-            return cls(object_id, None, MOST_SHARDS, wants_roots)
+            return cls(object_id, None, MAX_SHARDS, wants_roots)
         return cls(object_id, record_hash(record), record.layout.erasure.total, wants_roots)
 
 
@@ -117,7 +117,7 @@ class Inventory:
     questions: tuple[Question, ...]
 
 
-class KeptShard(NamedTuple):
+class ShardSummary(NamedTuple):
     """A shard file's hash and Merkle root when it was last read. The asker judges whether they are correct."""
 
     shard_index: U8
@@ -125,15 +125,15 @@ class KeptShard(NamedTuple):
     root: Digest
 
 
-class Stock(NamedTuple):
+class ObjectReport(NamedTuple):
     """What a peer has of one object. It omits a `record` that equals the asker's, and shards about to be dropped."""
 
     has_same_record: bool
     record: PlacementRecord | None
-    shards: tuple[KeptShard, ...]
+    shards: tuple[ShardSummary, ...]
     all_roots: tuple[Digest, ...]
 
-    def filled_in(self, object_id: ObjectId, askers: PlacementRecord | None) -> "Stock":
+    def filled_in(self, object_id: ObjectId, askers: PlacementRecord | None) -> "ObjectReport":
         record = askers if self.has_same_record else self.record
         record = record if record and record.object_id == object_id else None
-        return Stock(self.has_same_record, record, self.shards[:MOST_SHARDS], self.all_roots[: MOST_SHARDS + 1])
+        return ObjectReport(self.has_same_record, record, self.shards[:MAX_SHARDS], self.all_roots[: MAX_SHARDS + 1])

@@ -15,7 +15,7 @@ from cbfs.rate import RateLimiter
 from cbfs.relays.protocol import Operation, Request, Scope
 from relay.context import RelayContext
 from relay.lookups import charge
-from relay.peer_protocol import MAX_QUESTIONS, Inventory, PlacementUpdate, PushedShard, Replica, Stock
+from relay.peer_protocol import MAX_QUESTIONS, Inventory, ObjectReport, PlacementUpdate, PushedShard, Replica
 from relay.pushes import take_push
 
 _MAX_HINTED = 65_536
@@ -69,7 +69,7 @@ class PeerService:
             raise AuthError("the object is not placed on the relay that asks")
         index, shard = request.shard_index, None
         if index < record.layout.erasure.total:
-            shard = await context.on_disk(context.sound_shard, volume_id, record, index)
+            shard = await context.on_disk(context.verified_shard, volume_id, record, index)
         if shard is None:
             raise NotFoundError("it does not have the shard")
         return shard
@@ -119,9 +119,9 @@ class PeerService:
         async with self._inventory_locks[sender]:
             await trio.sleep(self._reads.seconds_until_allowed(sender, trio.current_time(), _READ_RESERVE))
             async with context.pacer.routine():
-                stocks, read = await context.on_disk(context.inventory.answer, body.volume_id, body.questions)
-                self._reads.allow(sender, trio.current_time(), min(_READ_RESERVE, read + _QUESTION_COST * len(stocks)))
-        return encode(stocks, tuple[Stock, ...])
+                reports, read = await context.on_disk(context.inventory.answer, body.volume_id, body.questions)
+                self._reads.allow(sender, trio.current_time(), min(_READ_RESERVE, read + _QUESTION_COST * len(reports)))
+        return encode(reports, tuple[ObjectReport, ...])
 
     async def _volume_exists(self, sender: NodeId, volume_id: VolumeId) -> bool:
         """Whether the volume is known here or on the ledger. Any wallet can sign a pointer for a made-up volume."""

@@ -19,12 +19,12 @@ from cbfs.rate import RateLimiter
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.protocol import NO_OBJECT, Operation, Request, node_id_of
 from cbfs.tasks import task_group
-from cbfs.transport.caller import CALLER
 from cbfs.transport.frames import MAX_FRAME_SIZE
+from cbfs.transport.limits import CALLER
 from relay import peer_protocol
 from relay.lookups import check_rate
 from relay.older_peers import take_older_inventory
-from relay.peer_protocol import MIN_REPORTS, TOKEN, WINDOW_MS, Inventory, PeerView, Question, Stock
+from relay.peer_protocol import MIN_REPORTS, TOKEN, WINDOW_MS, Inventory, ObjectReport, PeerView, Question
 
 _STALL_TIMEOUT = 30.0
 _LIVENESS_TIMEOUT = 8.0
@@ -130,7 +130,7 @@ class Peers:
         volume_id: VolumeId,
         pointer: bytes,
         questions: Sequence[Question],
-        note: Callable[[int, Stock], object],
+        note: Callable[[int, ObjectReport], object],
     ) -> None:
         """Asks a peer about objects, and calls `note` with each question's position and report as they arrive."""
         done = 0
@@ -138,13 +138,13 @@ class Peers:
             inventory = Inventory(volume_id, pointer, tuple(questions[done:]))
             try:
                 reply = await self.call(node_id, Operation.INVENTORY, inventory)
-                stocks: Sequence[Stock] = decode(tuple[Stock, ...], reply)
+                reports: Sequence[ObjectReport] = decode(tuple[ObjectReport, ...], reply)
             except InvalidError:
-                stocks = await take_older_inventory(partial(self.call, node_id), node_id, inventory)
-            for stock in stocks[: len(questions) - done]:
-                note(done, stock)
+                reports = await take_older_inventory(partial(self.call, node_id), node_id, inventory)
+            for report in reports[: len(questions) - done]:
+                note(done, report)
                 done += 1
-            if done == len(questions) or len(stocks) < MIN_REPORTS:
+            if done == len(questions) or len(reports) < MIN_REPORTS:
                 return
 
     async def check_liveness(self, height: int, dead_after: int) -> None:

@@ -8,7 +8,7 @@ file of another layout.
 from contextlib import suppress
 from dataclasses import replace
 
-from cbfs.chain.custody import Fate, Verdict
+from cbfs.chain.custody import GcStatus, SurveyedObject
 from cbfs.chain.records import StorageCommitment
 from cbfs.crypto.hashes import digest
 from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, InvalidError
@@ -16,7 +16,7 @@ from cbfs.ids import NodeId
 from cbfs.objects import proof
 from cbfs.transport.frames import MAX_SHARD_SIZE
 from relay.context import RelayContext
-from relay.peer_protocol import PushedShard, Question, Stock
+from relay.peer_protocol import ObjectReport, PushedShard, Question
 from relay.records import Holding
 
 
@@ -49,7 +49,7 @@ async def _take(context: RelayContext, sender: NodeId, push: PushedShard, index:
     survey = await context.survey(volume_id, [record.object_id])
     if (volume := await context.volume(volume_id)) is None:
         raise AuthError("it knows of no such volume")
-    is_anchored = await context.on_disk(_is_anchored, push, index, volume, survey.verdicts[0])
+    is_anchored = await context.on_disk(_is_anchored, push, index, volume, survey.objects[0])
     if not is_anchored and own_index not in (None, index):
         raise ConflictError("it holds another shard of the object")
     if not is_anchored and not (held and held.layout == record.layout):
@@ -58,14 +58,14 @@ async def _take(context: RelayContext, sender: NodeId, push: PushedShard, index:
     context.mark_for_check(volume_id, record.object_id)
 
 
-def _is_anchored(push: PushedShard, index: int, volume: StorageCommitment, verdict: Verdict) -> bool:
+def _is_anchored(push: PushedShard, index: int, volume: StorageCommitment, surveyed: SurveyedObject) -> bool:
     """Also checks the number of roots against the volume: a shorter list of inner nodes has the same Merkle root."""
     layout = push.record.layout
     return (
-        verdict.fate in (Fate.LIVE, Fate.RETAINED)
+        surveyed.status in (GcStatus.LIVE, GcStatus.RETAINED)
         and layout.erasure == volume.erasure
-        and (len(push.roots), layout.ciphertext_size) == (layout.erasure.total, verdict.ciphertext_size)
-        and proof.root(push.roots) == verdict.proof_root
+        and (len(push.roots), layout.ciphertext_size) == (layout.erasure.total, surveyed.ciphertext_size)
+        and proof.root(push.roots) == surveyed.proof_root
         and proof.shard_root(push.shard) == push.roots[index]
     )
 
@@ -76,8 +76,8 @@ async def _check_unanchored(
     record, witnesses = push.record, set[NodeId]()
 
     async def ask(node_id: NodeId) -> None:
-        def note(_: int, stock: Stock) -> None:
-            theirs = stock.filled_in(record.object_id, record).record
+        def note(_: int, report: ObjectReport) -> None:
+            theirs = report.filled_in(record.object_id, record).record
             if theirs and theirs.layout == record.layout:
                 witnesses.add(node_id)
 

@@ -13,8 +13,8 @@ from cbfs.chain.parameters import Parameters
 from cbfs.errors import AuthError, CbfsError
 from cbfs.ids import TokenId
 from cbfs.immutable import immutable
+from cbfs.lru import LruCache
 from cbfs.objects.erasure import Erasure
-from cbfs.recent import Recent
 from cbfs.relays.protocol import Scope
 from relay.lookups import Lookups
 from relay.token_rules import Need
@@ -68,9 +68,9 @@ class RunnerTokens:
         self._parameters = parameters
         self._elapsed = elapsed
         self._lookups = lookups
-        self._answers = Recent[TokenId, _Answer | None](_MAX_CACHED)
+        self._answers = LruCache[TokenId, _Answer | None](_MAX_CACHED)
         # A separate cache, so that made-up token ids cannot evict real tokens.
-        self._absent_at = Recent[TokenId, int](_MAX_CACHED)
+        self._absent_at = LruCache[TokenId, int](_MAX_CACHED)
 
     def _recent(self, token_id: TokenId) -> IssuedToken | None:
         known, now = self._answers.get(token_id), self._elapsed()

@@ -12,7 +12,7 @@ from cbfs.codec import decode, encode
 from cbfs.crypto.hashes import digest
 from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, InvalidError, NotFoundError
 from cbfs.ids import Nonce, ObjectId, VolumeId
-from cbfs.objects.erasure import MOST_SHARDS
+from cbfs.objects.erasure import MAX_SHARDS
 from cbfs.rate import RateLimiter
 from cbfs.relays.pointer import POINTER, SignedPointer, pointer_address
 from cbfs.relays.protocol import (
@@ -27,8 +27,8 @@ from cbfs.relays.protocol import (
     Status,
     handshake_hash,
 )
-from cbfs.transport.caller import CALLER
 from cbfs.transport.frames import MAX_SHARD_SIZE
+from cbfs.transport.limits import CALLER
 from relay.authority import Authority
 from relay.context import RelayContext
 from relay.lookups import charge
@@ -108,7 +108,7 @@ class RelayService:
     async def _wake(self, _: Request) -> bytes:
         """Makes the relay poll the ledger for its duties now. It needs no token."""
         charge(self._wakes, CALLER.get(), "calls to wake from this address")
-        self._context.news.set()
+        self._context.poll_now.set()
         return b""
 
     async def _list_pointers(self, request: Request) -> bytes:
@@ -127,7 +127,7 @@ class RelayService:
     async def _put_shard(self, request: Request) -> bytes:
         body = decode(PutShard, request.payload)
         volume, allowance = await self._authority.authorise(request.auth_token, body.scope, Need.WRITE)
-        if not 0 < len(body.shard) <= MAX_SHARD_SIZE or request.shard_index >= MOST_SHARDS:
+        if not 0 < len(body.shard) <= MAX_SHARD_SIZE or request.shard_index >= MAX_SHARDS:
             raise InvalidError("a shard holds 1 byte to 1 MiB, and its index is below 24")
         is_pointer = request.shard_id == pointer_address(body.scope.volume_id)
         if is_pointer and allowance:

@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from cbfs.direct_io import write_direct
 from cbfs.durable import make_directory, replace_file, sync_directory
 from cbfs.errors import CapacityError
 from cbfs.ids import ObjectId, VolumeId
 from cbfs.text import size_text
-from cbfs.uncached import write_uncached
 
 _VOLUME_NAME = re.compile("[0-9a-f]{64}")
 _SHARD_NAME = re.compile(r"([0-9a-f]{64})\.(0|[1-9][0-9]?)")
@@ -107,7 +107,7 @@ class ShardStore:
             try:
                 self._make_directory(volume_id)
                 make_directory(self._incoming)
-                replace_file(path, shard, scratch=self._incoming, write=write_uncached)
+                replace_file(path, shard, scratch=self._incoming, write=write_direct)
             except OSError as error:
                 if added:
                     # If only the directory sync failed, peers would count on a shard that a power cut could lose.

@@ -10,12 +10,12 @@ from typing import Any
 
 import trio
 
-from cbfs.chain.custody import MOST_SURVEYED, Fate
+from cbfs.chain.custody import MAX_SURVEYED, GcStatus
 from cbfs.chain.quota import stored_limit
 from cbfs.chain.records import StorageCommitment
 from cbfs.errors import CapacityError
 from cbfs.ids import ObjectId, VolumeId
-from cbfs.recent import Recent
+from cbfs.lru import LruCache
 from cbfs.text import size_text
 from relay.context import RelayContext
 
@@ -49,7 +49,7 @@ class Uncommitted:
     def __init__(self, context: RelayContext, on_disk: Callable[[Callable[[], Any]], Awaitable[Any]]) -> None:
         self._context = context
         self._on_disk = on_disk
-        self._accounts = Recent[VolumeId, _Account](_MAX_VOLUMES)
+        self._accounts = LruCache[VolumeId, _Account](_MAX_VOLUMES)
 
     async def charge(self, volume: StorageCommitment, size: int) -> None:
         if (account := self._accounts.get(volume.volume_id)) is None:
@@ -87,13 +87,13 @@ class Uncommitted:
             return
         sizes, used = await self._sizes(volume_id), 0
         object_ids = list(sizes)
-        for start in range(0, len(object_ids), MOST_SURVEYED):
-            page = tuple(object_ids[start : start + MOST_SURVEYED])
+        for start in range(0, len(object_ids), MAX_SURVEYED):
+            page = tuple(object_ids[start : start + MAX_SURVEYED])
             survey = await context.survey(volume_id, page)
-            for object_id, verdict in zip(page, survey.verdicts, strict=True):
+            for object_id, surveyed in zip(page, survey.objects, strict=True):
                 # A commit accounts for one shard, of the size that its writer gave the ledger.
-                listed = max(_MIN_CHARGE, volume.erasure.shard_size(verdict.ciphertext_size))
-                used += max(0, _cost(sizes[object_id]) - listed * (verdict.fate is not Fate.UNKNOWN))
+                listed = max(_MIN_CHARGE, volume.erasure.shard_size(surveyed.ciphertext_size))
+                used += max(0, _cost(sizes[object_id]) - listed * (surveyed.status is not GcStatus.UNKNOWN))
         account.used, account.measured_at, account.measured_state = used, trio.current_time(), state
 
 

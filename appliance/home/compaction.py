@@ -11,9 +11,9 @@ from appliance.processes.clients import run_with_client
 from appliance.processes.launch import command
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.records import VolumeStatus
+from cbfs.cpu_affinity import leaving_one_core_free
 from cbfs.errors import CbfsError
 from cbfs.home.layout import Home
-from cbfs.processors import leaving_one_core_free
 from cbfs.volume.client import Client
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,7 @@ from cbfs.home.layout import Home
 from cbfs.secrets.client import Secrets
 from cbfs.text import printable
 from cbss_agent.placeholders.env_file import EnvFile
-from mount.secrets.needles import is_ordinary
+from mount.secrets.patterns import is_common_text
 
 _MAX_FILE_SIZE = 64 * 2**20
 
@@ -85,7 +85,7 @@ class EnvImport:
             {key: value for key, value in values.items() if key not in {*unchanged, *stale}}
         )
         report = ImportReport(imported, unchanged, skipped)
-        if words := [key for key in imported if is_ordinary(values[key])]:
+        if words := [key for key in imported if is_common_text(values[key])]:
             report.warnings.append(
                 f"{', '.join(words)}: the value is an ordinary word, which a mount granted the key replaces in "
                 "every text file; keep such settings in the file, and import with --only KEY"

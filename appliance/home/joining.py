@@ -48,7 +48,7 @@ def join(home: Home, invitation: Invitation, say: Say) -> None:
     if isinstance(gift, Voucher) and not unlock.is_initialised(home.path):
         trio.run(check_unused, invitation)
     keystore, is_new = _keystore(home, say), read_document(home.setup_file) is None
-    with startup.taking_turns(home):
+    with startup.command_lock(home):
         if not keystore.exists():
             keystore.create(gift.wallet if isinstance(gift, Account) else Wallet.random())
         wallet = keystore.wallet()

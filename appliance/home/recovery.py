@@ -22,7 +22,7 @@ def prepare(home: Home, say: Say) -> None:
     if mounted := [record for record in registry.records(home) if record.is_live()]:
         raise ConflictError(f"unmount {printable(mounted[0].path)} first; its unsent changes are kept")
     if home.has_embedded_cluster and not (plan.ledger_directory / GENESIS_FILE).exists():
-        with startup.taking_turns(home):
+        with startup.command_lock(home):
             for daemon in ("agent", "cluster"):
                 startup.stop(home, daemon)
             if plan.ledger_directory.exists():

@@ -35,7 +35,7 @@ def take_down(home: Home, timeout: float | None, *, force: bool, say: Say) -> No
         # An agent that is merely restarted leaves its jobs open, so that their mounts can go on.
         with suppress(CbfsError):
             home.key_agent.call("call_off_jobs", reason="`cbfs down` took its mounts away")
-        with startup.taking_turns(home):
+        with startup.command_lock(home):
             stopped = [startup.stop(home, daemon) for daemon in ("agent", "cluster")]
         what = "the embedded cluster and the key agent" if home.has_embedded_cluster else "the key agent"
         say(f"Stopped {what}." if any(stopped) else "Nothing is running.")

@@ -55,7 +55,7 @@ def abandon(record: MountRecord) -> None:
     record.is_live(_EXIT_TIMEOUT)
 
 
-def clear_away(record: MountRecord) -> None:
+def remove_left_overs(record: MountRecord) -> None:
     """Removes what an ended mount left behind. Its log is kept unless it is empty."""
     if mountpoint.is_attached(Path(record.path)) and mountpoint.is_disconnected(Path(record.path)):
         mountpoint.detach(Path(record.path), lazily=True)

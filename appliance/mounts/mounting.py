@@ -11,13 +11,13 @@ from appliance.mounts import registry
 from appliance.mounts.publishing import answer_timeout, publish_unmounted, report_warnings
 from appliance.mounts.registry import MountRecord
 from appliance.processes.launch import Launch
-from appliance.processes.startup import Say, ensure_up, taking_turns
+from appliance.processes.startup import Say, command_lock, ensure_up
 from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError, UnavailableError
 from cbfs.home import secret_access
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message
 from cbfs.text import printable
-from mount.kernel import mountpoint, replacing
+from mount.kernel import mountpoint, remount
 
 _EXIT_TIMEOUT = 30
 _DYING_TIMEOUT = 1
@@ -102,7 +102,7 @@ def mount(
         say(f"Mounted {record.volume} at {printable(path)}.")
 
     with ExitStack() as turn:
-        turn.enter_context(taking_turns(home, "mounting"))
+        turn.enter_context(command_lock(home, "mounting"))
         was_dead = prepare(home, path)
         record = _choose_cache(wanted)
         record.save()
@@ -156,4 +156,4 @@ def unmount(home: Home, path: Path, timeout: float | None, *, force: bool, say: 
 
 
 def _report_uncovered(path: Path, say: Say) -> None:
-    replacing.report_uncovered(path, lambda warning: say(f"Warning: {warning}"))
+    remount.report_uncovered(path, lambda warning: say(f"Warning: {warning}"))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from appliance.mounts import registry
 from appliance.mounts.registry import MountRecord
 from appliance.processes.clients import run_with_client
-from appliance.processes.startup import Say, taking_turns
+from appliance.processes.startup import Say, command_lock
 from cbfs.errors import CbfsError
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message
@@ -76,14 +76,14 @@ def stage(home: Home, volume: str, action: "Callable[[Importer], None]", progres
         await client.ledger.open_volume(volume)
         await unmounted.stage(client, registry.staging(home, volume), action, progress)
 
-    with taking_turns(home, f"staging-{volume}"):
+    with command_lock(home, f"staging-{volume}"):
         run_with_client(home, run)
 
 
 def publish_staged(home: Home, volume: str, timeout: float | None, message: str, say: Say) -> Message | None:
     settings = registry.staging(home, volume)
     cache = CacheDirectory(settings.directory)
-    with taking_turns(home, f"staging-{volume}"):
+    with command_lock(home, f"staging-{volume}"):
         if not cache.has_unsent():
             return None
         head = publish_unmounted(home, settings, timeout, message, say)
@@ -123,7 +123,7 @@ def commit_everything(home: Home, volume: str, timeout: float | None, message: s
 
 
 def _publish_dead(record: MountRecord, timeout: float | None, say: Say, message: str) -> Message:
-    with taking_turns(record.home, "mounting"):
+    with command_lock(record.home, "mounting"):
         if record.is_live():
             return _commit_live(record, timeout, say, message)
         head = publish_unmounted(record.home, record.settings().cache, timeout, message, say)

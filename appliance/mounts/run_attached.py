@@ -46,7 +46,7 @@ def _finish(record: MountRecord, say: Say, *, has_run: bool) -> CbfsError | None
     except CbfsError as error:
         failure = error
     if not record.is_live() and not record.cache.has_unsent():
-        job_mounts.clear_away(record)
+        job_mounts.remove_left_overs(record)
     record.forget_if_unused()
     return failure
 

@@ -117,6 +117,6 @@ class RunnerMounts:
 def _dismantle(directory: Path, records: list[MountRecord]) -> None:
     for record in records:
         job_mounts.abandon(record)
-        job_mounts.clear_away(record)
+        job_mounts.remove_left_overs(record)
     if not any(mountpoint.is_attached(Path(record.path)) for record in records):
         job_directories.remove_tree(directory)

@@ -12,8 +12,8 @@ from cbfs import locks
 from cbfs.errors import CbfsError, ConflictError, InvalidError, UnavailableError
 from cbfs.home.credentials import find_passphrase
 from cbfs.home.layout import DEFAULT_VOLUME, Home, read_document, write_document
-from cbfs.local.activity import Patience, context_switches, first_child, holder_of
 from cbfs.local.daemon import Daemon
+from cbfs.local.idle_timeout import IdleTimeout, context_switches, first_child, holder_of
 from cbfs.local.messages import Message, NotRunningError
 from cbfs.quantities import parse_duration
 from cbfs.text import printable
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 Say = Callable[[str], None]
 
-_TURN_TIMEOUT = 330
+_COMMAND_LOCK_TIMEOUT = 330
 _RESTART_TIMEOUT = 20
 _STOP_TIMEOUT = 30
 """These are idle timeouts: each is how long the other process may go without running at all."""
@@ -37,13 +37,13 @@ def say_on_stderr(message: str) -> None:
 
 
 @contextmanager
-def taking_turns(home: Home, name: str = "startup") -> Iterator[None]:
+def command_lock(home: Home, name: str = "startup") -> Iterator[None]:
     """Lets one command at a time start or stop things."""
     home.prepare()
     lock = home.lock(name)
-    idle = Patience(lambda: context_switches(holder_of(lock)), _TURN_TIMEOUT)
+    idle = IdleTimeout(lambda: context_switches(holder_of(lock)), _COMMAND_LOCK_TIMEOUT)
     while (descriptor := locks.acquire(lock, _POLL_INTERVAL)) is None:
-        if idle.has_run_out():
+        if idle.has_expired():
             raise UnavailableError(
                 f"another cbfs command (process {holder_of(lock)}) has been starting or stopping things for too long"
             )
@@ -54,7 +54,7 @@ def taking_turns(home: Home, name: str = "startup") -> Iterator[None]:
 
 
 def ensure_up(home: Home, say: Say = say_on_stderr) -> None:
-    with taking_turns(home):
+    with command_lock(home):
         is_set_up = read_document(home.setup_file) is not None
         options = None if _is_serving(home, "agent") else _unlock(home, say, is_set_up)
         if options is None:
@@ -66,13 +66,13 @@ def ensure_up(home: Home, say: Say = say_on_stderr) -> None:
 
 def unlock_for_agent(home: Home, say: Say) -> Message:
     """Returns the start-up options for a key agent that runs in this process."""
-    with taking_turns(home):
+    with command_lock(home):
         return _unlock(home, say, read_document(home.setup_file) is not None)
 
 
 def claim_agent(home: Home) -> int:
     """Replaces any running agent, and returns its lock. Once the new one listens, `ensure_up` does the rest."""
-    with taking_turns(home):
+    with command_lock(home):
         stop(home, "agent")
         # Only a new home lacks the file, and no agent can start before the embedded cluster has written it.
         _start(home, None, not home.connection_file.exists() and not _is_serving(home, "cluster"))
@@ -82,7 +82,7 @@ def claim_agent(home: Home) -> int:
     return descriptor
 
 
-def _idle_timeout(daemon: Daemon, quiet: float) -> Patience:
+def _idle_timeout(daemon: Daemon, quiet: float) -> IdleTimeout:
     """Only the supervisor's current child counts as activity, so a daemon in a crash loop is not waited for."""
     supervisor, child = holder_of(daemon.lock), 0
 
@@ -91,7 +91,7 @@ def _idle_timeout(daemon: Daemon, quiet: float) -> Patience:
         child = child or first_child(supervisor)
         return context_switches(child or supervisor)
 
-    return Patience(activity, quiet, _MAX_RESTART_OR_STOP)
+    return IdleTimeout(activity, quiet, _MAX_RESTART_OR_STOP)
 
 
 def _is_serving(home: Home, role: str) -> bool:
@@ -102,7 +102,7 @@ def _is_serving(home: Home, role: str) -> bool:
         try:
             daemon.call("ping", 0.2)
         except NotRunningError:
-            if idle.has_run_out():
+            if idle.has_expired():
                 raise UnavailableError(f"{daemon.name} keeps failing; see {printable(home.log(role))}") from None
             time.sleep(_POLL_INTERVAL)
             continue
@@ -133,7 +133,7 @@ def _service_starts_cluster(home: Home) -> bool:
     if locks.is_free(home.lock("agent-service")):
         return False
     try:
-        home.key_agent.call("start_cluster", _TURN_TIMEOUT)
+        home.key_agent.call("start_cluster", _COMMAND_LOCK_TIMEOUT)
     except (NotRunningError, InvalidError):
         # The service is starting, and has not yet taken the place of the agent before it.
         return False
@@ -211,6 +211,6 @@ def stop(home: Home, role: str) -> bool:
         daemon.call("stop", _STOP_TIMEOUT)
     idle = _idle_timeout(daemon, _STOP_TIMEOUT)
     while not locks.is_free(daemon.lock, _POLL_INTERVAL):
-        if idle.has_run_out():
+        if idle.has_expired():
             raise UnavailableError(f"{daemon.name} did not stop; see {printable(home.log(role))}")
     return True

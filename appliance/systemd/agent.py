@@ -39,7 +39,7 @@ class _Cluster:
     def stop(self) -> None:
         if not self._is_ours:
             return
-        with startup.taking_turns(self._home):
+        with startup.command_lock(self._home):
             # A command may have started an agent of its own since, and then it needs the cluster.
             if not self._home.key_agent.is_running():
                 startup.stop(self._home, "cluster")

@@ -13,7 +13,7 @@ from cbfs.crypto.volume_key import PUBLIC_KEY_MATERIAL, VolumeKey, derive
 from cbfs.errors import IntegrityError
 from cbfs.manifest.paths import Names, split_path
 
-MOST_COMPONENTS = 16
+MAX_COMPONENTS = 16
 _BLINDED_SIZE = 12
 
 

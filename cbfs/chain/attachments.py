@@ -51,10 +51,10 @@ class RunnerCommit:
 
 @immutable
 class Review:
-    """The owner has checked the commits up to `through`. `sound` is the last of them that was accepted."""
+    """The owner has checked the commits up to `through`. `accepted` is the last of them that was accepted."""
 
     through: U64
-    sound: U64
+    accepted: U64
 
 
 @immutable

@@ -10,7 +10,7 @@ from cbfs.codec import U8, U32, U64, U128, encode
 from cbfs.ids import Digest, NodeId, ObjectId, VolumeId
 from cbfs.immutable import immutable
 
-MOST_SURVEYED = 1024
+MAX_SURVEYED = 1024
 
 
 class PointerMark(NamedTuple):
@@ -31,7 +31,7 @@ class SurveyQuery:
     objects: tuple[ObjectId, ...]
 
 
-class Fate(enum.IntEnum):
+class GcStatus(enum.IntEnum):
     """What garbage collection may do with an object. `RETAINED` is released, but history still needs it."""
 
     UNKNOWN = 0
@@ -40,10 +40,10 @@ class Fate(enum.IntEnum):
     EXPIRED = 3
 
 
-class Verdict(NamedTuple):
+class SurveyedObject(NamedTuple):
     """One object's status. Proofs are checked against this root and size, so a relay claims only if both are right."""
 
-    fate: Fate
+    status: GcStatus
     proof_root: Digest
     claimed_index: U8 | None
     ciphertext_size: U64 = 0
@@ -53,15 +53,15 @@ class Verdict(NamedTuple):
 class Survey:
     """The answer as of `logged_height`. No later entry has a lower height, so an expired object stays expired.
 
-    `is_in_doubt` says that the ledger may have lost commits of this volume, so that nothing may be deleted.
+    `may_lack_commits` says that the ledger may have lost commits of this volume, so that nothing may be deleted.
     """
 
     height: U64
     logged_height: U64
     incarnation: U64 | None
     ended_incarnations: tuple[U64, ...]
-    is_in_doubt: bool
-    verdicts: tuple[Verdict, ...]
+    may_lack_commits: bool
+    objects: tuple[SurveyedObject, ...]
 
 
 @immutable

@@ -53,3 +53,11 @@ class CreateSnapshot:
 class AuthorityQuery:
     volumes: tuple[VolumeId, ...]
     delegates: tuple[Delegate, ...]
+
+
+@immutable
+class RecoveredObjects:
+    """The volume takes commits again after the page that `is_last`."""
+
+    objects: tuple[AddedObject, ...]
+    is_last: bool

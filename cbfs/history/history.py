@@ -107,7 +107,7 @@ class History:
         """Newest first."""
         await self._repository.latest_record()
         snapshots, number = await self.snapshots(), self._repository.volume.commit_number
-        left_out = {*await self._ledger.left_out(self._volume_id), *self._repository.vetting.left_out}
+        left_out = {*await self._ledger.left_out(self._volume_id), *self._repository.validator.left_out}
         kept, oldest = await self._kept(), 1 if limit is None else max(1, number - limit + 1)
         while number >= oldest:
             records = [record for record in await self._ledger.log(self._volume_id, number) if record.number >= oldest]

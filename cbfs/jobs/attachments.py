@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import trio
 
-from cbfs.auth.prefixes import MOST_COMPONENTS
+from cbfs.auth.prefixes import MAX_COMPONENTS
 from cbfs.auth.tokens import AccessMode, prefix_contains
 from cbfs.chain.attachments import Attachment
 from cbfs.chain.records import Visibility
@@ -26,8 +26,8 @@ from cbfs.volume.volume import Volume
 async def prepare(client: Client, wanted: Attach) -> Attachment:
     """A read-write prefix is made here, since making it changes a directory that its runner may not."""
     prefix, mode = paths.split_path(wanted.prefix), AccessMode(MODES.index(wanted.mode))
-    if len(prefix) > MOST_COMPONENTS:
-        raise InvalidError(f"a prefix is at most {MOST_COMPONENTS} directories deep")
+    if len(prefix) > MAX_COMPONENTS:
+        raise InvalidError(f"a prefix is at most {MAX_COMPONENTS} directories deep")
     volume = await client.open(wanted.volume)
     # These changes are not the user's, so there is nothing to warn of if they are left.
     volume.boundary = None
@@ -83,7 +83,7 @@ class AttachedVolume:
         await self.collect()
         history = History(repository)
         number = await history.resolve_kept(self.attachment.base_commit)
-        for commit_id in list(repository.unfolded):
+        for commit_id in list(repository.fold_failures):
             if (
                 change := await repository.ledger.sealed_change(repository.volume.volume_id, commit_id)
             ).job_id == self._job_id:

@@ -18,7 +18,7 @@ class Change(NamedTuple):
     after: Inode | None
 
 
-class Nothing:
+class EmptyView:
     """A view with no inodes, used as the base of a standalone draft."""
 
     last_number = 0

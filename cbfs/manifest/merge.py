@@ -15,8 +15,8 @@ from collections.abc import Sequence
 
 from cbfs.errors import IntegrityError
 from cbfs.immutable import immutable
+from cbfs.manifest.collected_base import as_lost, ignoring_collected, known_content
 from cbfs.manifest.draft import Change, Draft
-from cbfs.manifest.expired import as_lost, known_content, over_what_is_left
 from cbfs.manifest.extents import Extent, ExtentReader, Stored, chunks
 from cbfs.manifest.inode import Inode, Link, Xattr
 from cbfs.manifest.merged_tree import MergedTree
@@ -37,7 +37,7 @@ class Merged:
 
 def merge(ours: Draft, theirs: View, read: ExtentReader, seed: bytes, earlier: dict[int, int] | None = None) -> Merged:
     """Merges `ours` into `theirs`. If our base was merged into `theirs`, `earlier` is that merge's renumbering."""
-    return _Merge(over_what_is_left(ours), theirs, read, random.Random(seed)).run(earlier or {})
+    return _Merge(ignoring_collected(ours), theirs, read, random.Random(seed)).run(earlier or {})
 
 
 def _renumber(inode: Inode, numbers: dict[int, int]) -> Inode:

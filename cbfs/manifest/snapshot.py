@@ -8,11 +8,11 @@ from cbfs.codec import I64, U64
 from cbfs.errors import IntegrityError, InvalidError
 from cbfs.ids import EMPTY_ROOT, Digest
 from cbfs.immutable import immutable
+from cbfs.lru import LruCache
 from cbfs.manifest import layout
 from cbfs.manifest.extents import Extent, Lost
 from cbfs.manifest.inode import ROOT, SELF, Inode, Link
 from cbfs.manifest.numbers import Numbered, Run
-from cbfs.recent import Recent
 from cbfs.tree import search
 from cbfs.tree.nodes import NodeRef, Nodes
 
@@ -62,8 +62,8 @@ class Snapshot:
         self.revision = revision
         self.last_number = revision.used_numbers[-1].last
         self._tree = revision.tree
-        self._inodes = Recent[int, Inode](_CACHED_INODES)
-        self._contents = Recent[int, tuple[Extent, ...]](_CACHED_EXTENTS)
+        self._inodes = LruCache[int, Inode](_CACHED_INODES)
+        self._contents = LruCache[int, tuple[Extent, ...]](_CACHED_EXTENTS)
 
     def has_used(self, number: int) -> bool:
         return any(first <= number <= last for first, last in self.revision.used_numbers)

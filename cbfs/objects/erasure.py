@@ -13,7 +13,7 @@ from cbfs.immutable import immutable
 
 DATA_SHARDS = range(2, 17)
 PARITY_SHARDS = range(1, 9)
-MOST_SHARDS = DATA_SHARDS[-1] + PARITY_SHARDS[-1]
+MAX_SHARDS = DATA_SHARDS[-1] + PARITY_SHARDS[-1]
 
 
 class Code(enum.IntEnum):

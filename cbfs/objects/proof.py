@@ -41,7 +41,7 @@ def path(level: Sequence[Digest], index: int) -> tuple[Digest, ...]:
     return tuple(siblings)
 
 
-def climb(node: Digest, index: int, count: int, siblings: Sequence[Digest]) -> Digest | None:
+def root_from_path(node: Digest, index: int, count: int, siblings: Sequence[Digest]) -> Digest | None:
     """Computes the root from one of `count` leaves and its Merkle path. Returns None if the path's length is wrong."""
     left = list(siblings)
     while count > 1:

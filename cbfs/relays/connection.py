@@ -65,7 +65,7 @@ class RelayConnection:
         self._channel.close()
 
     @property
-    def doubtful(self) -> bool:
+    def is_deprioritised(self) -> bool:
         """Whether this relay has lately been unresponsive or slow, so that others should be asked first."""
         return self.silent or self.is_lagging or trio.current_time() < self._lagged_at + _LAG_SECONDS
 
@@ -78,7 +78,7 @@ class RelayConnection:
         latency = self.round_trip if self.round_trip < math.inf else trio.current_time() - self.connecting_since
         return latency > LATENCY_SLACK + FAR_FACTOR * round_trip
 
-    def note_pace(self, sent_at: float, *, is_late: bool) -> None:
+    def record_write(self, sent_at: float, *, is_late: bool) -> None:
         """Records whether a write was slower than on other relays. Writes delayed by a single stall count as one."""
         if not is_late:
             self._late_answers = 0

@@ -15,7 +15,7 @@ from cbfs.relays.connection import LATENCY_SLACK, RelayConnection
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.quorum import explain, on_each
 from cbfs.tasks import background_tasks
-from cbfs.transport.progress import MIN_RATE, allowing_for
+from cbfs.transport.progress import MIN_RATE, with_queue_delay
 
 log = logging.getLogger(__name__)
 
@@ -94,7 +94,7 @@ class ShardFetch:
         # Data shards need no decoding, so the lowest indices go first.
         nearest = min((relay.round_trip for _, relay in queue), default=0.0)
         is_last_resort = {relay: self._pool.is_absent(relay) for _, relay in queue}
-        is_slow = {relay: relay.doubtful or relay.is_farther_than(nearest) for _, relay in queue}
+        is_slow = {relay: relay.is_deprioritised or relay.is_farther_than(nearest) for _, relay in queue}
         queue.sort(key=lambda item: (is_last_resort[item[1]], is_slow[item[1]], item[0]))
         started, received_before = trio.current_time(), self._pool.progress.received.total
         spares = 0
@@ -123,7 +123,7 @@ class ShardFetch:
         """Waits for the next answer, and decides whether to ask for a spare. On a saturated link one only adds load."""
         link, began = self._pool.progress.received, trio.current_time()
         totals = {relay: relay.progress.received.total for _, relay in self._waiting}
-        link_total, delay = link.total, self._patience(began - started)
+        link_total, delay = link.total, self._hedge_delay(began - started)
         with trio.move_on_after(delay):
             await self._changed.wait()
             return False
@@ -136,14 +136,14 @@ class ShardFetch:
         usual_rate = (link.total - received_before) / (began - started + delay)
         return link.total - link_total < usual_rate * delay / 2
 
-    def _patience(self, elapsed: float) -> float:
+    def _hedge_delay(self, elapsed: float) -> float:
         """Returns how long to wait for the next answer before considering a spare."""
         round_trip = min(relay.progress.round_trip for _, relay in self._waiting)
         if not self._shards:
-            return allowing_for(round_trip, _FIRST_HEDGE_DELAY)
+            return with_queue_delay(round_trip, _FIRST_HEDGE_DELAY)
         is_connected = any(relay.round_trip < math.inf for _, relay in self._waiting)
         delay = max(LATENCY_SLACK, elapsed) if is_connected else max(elapsed / 2, _MIN_HEDGE_DELAY)
-        return min(delay, allowing_for(round_trip, _MAX_HEDGE_DELAY))
+        return min(delay, with_queue_delay(round_trip, _MAX_HEDGE_DELAY))
 
     async def _ask(self, relay: RelayConnection, index: int) -> None:
         try:

@@ -15,7 +15,7 @@ from cbfs.errors import UnavailableError
 from cbfs.ids import NodeId
 from cbfs.relays.connection import RelayConnection
 from cbfs.relays.pacing import UploadWindow
-from cbfs.transport.progress import Progress, allowing_for
+from cbfs.transport.progress import Progress, with_queue_delay
 
 T = TypeVar("T")
 
@@ -43,7 +43,7 @@ class RelayPool:
                 return
             try:
                 round_trip = max((each.progress.round_trip for each in self._connections.values()), default=0.0)
-                with trio.move_on_after(allowing_for(round_trip, _RELIST_TIMEOUT) if self._listed else math.inf):
+                with trio.move_on_after(with_queue_delay(round_trip, _RELIST_TIMEOUT) if self._listed else math.inf):
                     await self.relist()
             except UnavailableError:
                 if not self._listed:
@@ -101,7 +101,9 @@ class RelayPool:
         for listed in sorted((each for each in self._listed.values() if each.assignable), key=weighted_random_key):
             profile = listed.profile
             if relay := self.get(profile.node_id):
-                is_poor = relay.doubtful or profile.used_bytes >= profile.capacity_bytes or profile.node_id in taken
+                is_poor = (
+                    relay.is_deprioritised or profile.used_bytes >= profile.capacity_bytes or profile.node_id in taken
+                )
                 ranks[relay] = (is_poor, turns[profile.region_hint])
                 turns[profile.region_hint] += not is_poor
         return sorted(ranks, key=ranks.__getitem__)

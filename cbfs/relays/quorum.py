@@ -9,7 +9,7 @@ import trio
 from cbfs.errors import AuthError, CapacityError, CbfsError, IntegrityError, UnavailableError
 from cbfs.relays.connection import FAR_FACTOR, LATENCY_SLACK, RelayConnection
 from cbfs.tasks import background_tasks
-from cbfs.transport.progress import LEAST_PROGRESS, allowing_for
+from cbfs.transport.progress import MIN_PROGRESS, with_queue_delay
 
 T = TypeVar("T")
 
@@ -57,7 +57,7 @@ class Quorum:
         else:
             self.successes += 1
             is_late = now - self._reached > max(2 * LATENCY_SLACK, self._reached - self._started)
-            relay.note_pace(self._started, is_late=is_late)
+            relay.record_write(self._started, is_late=is_late)
             if self.successes <= self._enough:
                 self._usual_round_trip = max(self._usual_round_trip, relay.round_trip)
             if self.successes == self._enough:
@@ -69,11 +69,11 @@ class Quorum:
     def _grace_for_transfer(self, relay: RelayConnection) -> float:
         """Returns a grace period that grows as the relay moves bytes, and ends if it stalls or falls far behind."""
         took = self._reached - self._started
-        if took < _SLOW_TRANSFER or self._moved_by_last < LEAST_PROGRESS:
+        if took < _SLOW_TRANSFER or self._moved_by_last < MIN_PROGRESS:
             return 0.0
         slowdown = _MAX_SLOWDOWN_IF_LAGGING if relay.is_lagging else _MAX_SLOWDOWN
         share = (relay.progress.moved - self._waiting[relay]) / self._moved_by_last
-        stalls_at = relay.progress.advanced_at + allowing_for(relay.progress.round_trip, _MAX_EXTRA_GRACE)
+        stalls_at = relay.progress.advanced_at + with_queue_delay(relay.progress.round_trip, _MAX_EXTRA_GRACE)
         return min(took * (slowdown * min(share, slowdown) - 1), stalls_at - self._reached)
 
     def _grace_for_answer(self, relay: RelayConnection) -> float:
@@ -81,7 +81,7 @@ class Quorum:
             return 0.0
         if relay.round_trip <= LATENCY_SLACK + FAR_FACTOR * self._usual_round_trip:
             extra = min(self._reached - self._started, _MAX_EXTRA_GRACE)
-            return allowing_for(relay.progress.round_trip, _GRACE_PERIOD + extra)
+            return with_queue_delay(relay.progress.round_trip, _GRACE_PERIOD + extra)
         # The relay has a high latency, or has not even connected in the time that the others took to answer.
         return max(0.0, min(relay.connecting_since, self._started) + FAR_FACTOR * LATENCY_SLACK - self._reached)
 

@@ -16,7 +16,7 @@ from cbfs.transport.budget import Budget
 from cbfs.transport.endpoint import Endpoint
 from cbfs.transport.outbound import CALL_BACKOFF, ConnectionLostError, Outbound
 from cbfs.transport.path import find_path
-from cbfs.transport.progress import Progress, allowing_for
+from cbfs.transport.progress import Progress, with_queue_delay
 
 MAX_BYTES_IN_FLIGHT = 8 << 20
 MAX_CALLS_IN_FLIGHT = 64
@@ -139,7 +139,7 @@ class Channel:
     async def _connection(self, timeout: float) -> Outbound:
         attempt = self._current_attempt()
         while not attempt.settled.is_set():
-            deadline = attempt.step_began + allowing_for(self.progress.round_trip, timeout)
+            deadline = attempt.step_began + with_queue_delay(self.progress.round_trip, timeout)
             if deadline <= trio.current_time():
                 raise UnavailableError(f"{self.endpoint.address} does not answer")
             with trio.move_on_at(deadline):
@@ -185,7 +185,7 @@ class Channel:
 
                 connection = attempt.connection = await self._open()
                 begin_step()
-                tasks.start_soon(connection.keep_time)
+                tasks.start_soon(connection.run_timers)
                 tasks.start_soon(connection.listen)
                 await connection.handshake()
                 begin_step()

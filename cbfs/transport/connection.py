@@ -109,7 +109,7 @@ class Connection(ABC):
             self._send(self._quic.datagrams_to_send(trio.current_time()))
         self._on_end(reason)
 
-    async def keep_time(self) -> None:
+    async def run_timers(self) -> None:
         """Runs the timers until the connection ends, and ends it if cancelled."""
         try:
             while not self.ended:

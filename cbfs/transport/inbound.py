@@ -16,12 +16,11 @@ import trio
 from cbfs.errors import DecodeError
 from cbfs.transport import frames
 from cbfs.transport.budget import Budget
-from cbfs.transport.caller import CALLER
 from cbfs.transport.connection import Connection
 from cbfs.transport.engines import Engine, Quic
 from cbfs.transport.frames import FrameParser, OversizedFrameError, Reset
-from cbfs.transport.limits import Peer, Peers, ServerLoad, source_of
-from cbfs.transport.progress import allowing_for
+from cbfs.transport.limits import CALLER, Peer, Peers, ServerLoad, source_of
+from cbfs.transport.progress import with_queue_delay
 from cbfs.transport.udp import Route, UdpSocket
 from cbfs.transport.window import DOWNLOAD_DELAY
 
@@ -201,7 +200,7 @@ class Inbound(Connection):
             self._postpone_unread_check()
 
     def _postpone_unread_check(self) -> None:
-        self._unread_due = trio.current_time() + allowing_for(self._quic.round_trip(), UNREAD_TIMEOUT)
+        self._unread_due = trio.current_time() + with_queue_delay(self._quic.round_trip(), UNREAD_TIMEOUT)
 
     def _set_unread(self, unread: int) -> None:
         if not unread:

@@ -10,6 +10,7 @@ requests. So a peer holds at most `1.25 * bytes`, plus `requests` frames.
 import ipaddress
 import sys
 from collections import OrderedDict
+from contextvars import ContextVar
 from dataclasses import astuple, dataclass
 from typing import Protocol
 
@@ -19,6 +20,8 @@ from cbfs.errors import InvalidError
 from cbfs.immutable import immutable
 
 Source = ipaddress.IPv4Address | ipaddress.IPv6Network
+CALLER: ContextVar[Source | None] = ContextVar("caller", default=None)
+"""The sender of the request that this task is handling. The handshake has shown that the address is not forged."""
 
 
 @immutable

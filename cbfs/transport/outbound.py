@@ -20,7 +20,7 @@ from cbfs.transport.endpoint import Endpoint, Fingerprint
 from cbfs.transport.engines import Closure, Engine
 from cbfs.transport.frames import FrameParser, Reset
 from cbfs.transport.path import Path
-from cbfs.transport.progress import Progress, allowing_for
+from cbfs.transport.progress import Progress, with_queue_delay
 from cbfs.transport.window import UPLOAD_DELAY
 
 PING_INTERVAL = 0.5
@@ -41,11 +41,13 @@ class _Call:
 
 
 class Outbound(Connection):
-    def __init__(self, engine: Engine, endpoint: Endpoint, path: Path, patience: float, progress: Progress) -> None:
+    def __init__(
+        self, engine: Engine, endpoint: Endpoint, path: Path, silence_timeout: float, progress: Progress
+    ) -> None:
         super().__init__(engine, engine.client(path.datagram_size), path.udp, path.route, UPLOAD_DELAY)
         self.went_silent = False
         self._endpoint = endpoint
-        self._patience = patience
+        self._silence_timeout = silence_timeout
         self._progress = progress
         self._unreported = 0
         self._padding = path.datagram_size
@@ -215,7 +217,7 @@ class Outbound(Connection):
 
     def _check(self, now: float) -> None:
         # Counting pings, not seconds, keeps a pause of this process from being blamed on the server.
-        if self._unanswered_pings * PING_INTERVAL >= allowing_for(self._quic.round_trip(), self._patience):
+        if self._unanswered_pings * PING_INTERVAL >= with_queue_delay(self._quic.round_trip(), self._silence_timeout):
             self.went_silent = True
             self.end("the server went silent")
             return

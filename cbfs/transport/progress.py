@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import trio
 
-LEAST_PROGRESS = 16 << 10
+MIN_PROGRESS = 16 << 10
 """The bytes needed to restart a stall timeout, so that a peer cannot keep a call alive by trickling data."""
 MIN_RATE = 2000
 """In bytes per second. A slower transfer counts as stalled, however busy the link is."""
@@ -20,7 +20,7 @@ _ROUND_TRIPS_ALLOWED = 4
 _MAX_ROUND_TRIP = 5.0
 
 
-def allowing_for(round_trip: float, timeout: float) -> float:
+def with_queue_delay(round_trip: float, timeout: float) -> float:
     """Extends a timeout by the time that packets spend in the link's queues, which is not the peer's fault."""
     return timeout + _ROUND_TRIPS_ALLOWED * min(round_trip, _MAX_ROUND_TRIP)
 
@@ -56,7 +56,7 @@ class Stall:
 
     def advance(self, count: int) -> None:
         self._uncounted += count
-        if self._uncounted >= LEAST_PROGRESS:
+        if self._uncounted >= MIN_PROGRESS:
             self.restart()
 
     def restart(self) -> None:
@@ -91,7 +91,7 @@ class Progress:
             if received:
                 progress.received.add(received, now)
         # Moving every deadline for every packet would slow a fast link down.
-        if now >= self.advanced_at + _SAMPLE_INTERVAL and (moved := self.moved) >= self._announced + LEAST_PROGRESS:
+        if now >= self.advanced_at + _SAMPLE_INTERVAL and (moved := self.moved) >= self._announced + MIN_PROGRESS:
             self._announced, self.advanced_at = moved, now
             for stall, moved_before in self._stalls.items():
                 if moved - moved_before < _MAX_BYTES_AHEAD:
@@ -100,7 +100,7 @@ class Progress:
     @contextmanager
     def watch(self, timeout: float) -> Iterator[trio.CancelScope]:
         """Cancels the block if the channel stalls. Calls share the channel, so bytes of any call count as progress."""
-        stall = Stall(allowing_for(self.round_trip, timeout))
+        stall = Stall(with_queue_delay(self.round_trip, timeout))
         self._stalls[stall] = self.moved
         try:
             with stall.scope:

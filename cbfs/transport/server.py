@@ -124,6 +124,6 @@ class _Listener:
 
     async def _run_timers(self, connection: Inbound) -> None:
         try:
-            await connection.keep_time()
+            await connection.run_timers()
         finally:
             self._oldest_first.pop(connection, None)

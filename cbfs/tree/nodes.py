@@ -16,7 +16,7 @@ from cbfs.crypto.keys import SecretKey
 from cbfs.errors import IntegrityError
 from cbfs.ids import Digest, ObjectId
 from cbfs.immutable import immutable
-from cbfs.recent import Recent
+from cbfs.lru import LruCache
 
 _CACHED_NODE_BYTES = 6 * 2**20
 MAX_LEVEL = 32
@@ -90,7 +90,7 @@ class NotCached(Exception):
         self.piece = piece
 
 
-class NodeCache(Recent[NodeRef, Node]):
+class NodeCache(LruCache[NodeRef, Node]):
     def __init__(self) -> None:
         super().__init__(_CACHED_NODE_BYTES)
 
@@ -113,7 +113,7 @@ class Nodes:
         """How many zero bits start the key's hash."""
         return 64 - int.from_bytes(blake3(tags.MANIFEST_BOUNDARY + key, key=self._hash_key).digest(8)).bit_length()
 
-    def forgiving(self) -> "Nodes":
+    def ignoring_missing(self) -> "Nodes":
         """Returns a loader that reads missing nodes as empty, for a tree that may have been garbage-collected."""
         return _NodesIgnoringMissing(SecretKey(self._hash_key), self._read, self._cache)
 

@@ -67,7 +67,7 @@ def inspect(old_nodes: Nodes, old: Commit, new_nodes: Nodes, new: Commit, made: 
     check_confined(draft, prefix)
     changes = item_changes(draft, base)
     if not produces_root(old_nodes, was.tree, changes.items, layout.FANOUT_BITS, now.tree):
-        raise IntegrityError("its manifest is not what its inodes make")
+        raise IntegrityError("its manifest does not match its inodes")
     if replace(draft.next_revision(was, now.tree), commit_number=now.commit_number) != now:
         raise IntegrityError("its totals do not match its inodes")
 

@@ -20,9 +20,9 @@ from cbfs.relays.quorum import on_each
 from cbfs.retry import Backoff
 from cbfs.volume.catalog import RENUMBERING, Commit
 from cbfs.volume.commit_writer import CommitWriter
-from cbfs.volume.renewal import Renewal
 from cbfs.volume.repacking import repacked
 from cbfs.volume.repository import Repository
+from cbfs.volume.reupload import Reupload
 from cbfs.volume.uploader import Uploader
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ class Publisher:
         """A commit was sent and no answer came."""
         self.lost: set[int] | None = None
         """If set, bytes that have gone from the relays are committed as lost, and their inodes noted here."""
-        self._renewal: Renewal | None = None
+        self._reupload: Reupload | None = None
         self._repository = repository
         self._draft = draft
         self._base = base
@@ -119,20 +119,20 @@ class Publisher:
             if publication := await self._landed(parent):
                 return publication
             started = trio.current_time()
-            uploader = self._renewal.uploader if self._renewal else uploader
+            uploader = self._reupload.uploader if self._reupload else uploader
             await uploader.drain()
             merged = await self._onto(parent)
-            if self._renewal:
-                await trio.to_thread.run_sync(self._renewal.renew, merged.draft)
-            repository.consult(parent)
+            if self._reupload:
+                await trio.to_thread.run_sync(self._reupload.copy_expired, merged.draft)
+            repository.prefer_catalog(parent)
             await repository.check_own_prefix(merged.draft)
             try:
                 request = await trio.to_thread.run_sync(self._write, uploader, parent, merged, message, too_large)
             except IntegrityError:
                 # The draft may name an object whose last catalog has been collected.
-                if self._renewal:
+                if self._reupload:
                     raise
-                self._renewal = Renewal(repository, uploader, self.lost)
+                self._reupload = Reupload(repository, uploader, self.lost)
                 continue
             if request is None:
                 return Publication(parent, parent.number != self._base_number, merged.renumbered)
@@ -145,9 +145,9 @@ class Publisher:
                 if isinstance(refusal, CapacityError) and not too_large and not repository.attached:
                     too_large = request, refusal
                     continue
-                if self._renewal or not isinstance(refusal, IntegrityError):
+                if self._reupload or not isinstance(refusal, IntegrityError):
                     raise
-                self._renewal = Renewal(repository, uploader, self.lost)
+                self._reupload = Reupload(repository, uploader, self.lost)
                 continue
             except ConflictError:
                 self.in_doubt = was_in_doubt
@@ -187,7 +187,7 @@ async def publish_pointer(repository: Repository, state: VolumeState) -> None:
     repository.accept(state)
     if state.latest is None or repository.attached:
         return
-    repository.pointed_at = state.latest.number
+    repository.pointer_commit_number = state.latest.number
     store, pointer = repository.store, RootPointer(state.volume, state.latest)
     try:
         signature = await repository.ledger.credentials.sign_pointer(pointer)

@@ -7,8 +7,7 @@ from typing import Literal
 from cbfs.auth.envelope import RequestSummary, SignedRequest
 from cbfs.chain.charter import check_charter
 from cbfs.chain.records import VolumeState, VolumeStatus
-from cbfs.chain.recovery import RecoveredObjects
-from cbfs.chain.requests import AddedObject
+from cbfs.chain.requests import AddedObject, RecoveredObjects
 from cbfs.clock import wall_clock
 from cbfs.codec import decode, encode
 from cbfs.crypto.hashes import digest

@@ -18,12 +18,12 @@ from cbfs.crypto.keys import SecretKey
 from cbfs.crypto.volume_key import PUBLIC_KEY_MATERIAL, VolumeKey, derive
 from cbfs.errors import AuthError, IntegrityError, NotFoundError
 from cbfs.ids import CommitId, ObjectId
+from cbfs.lru import LruCache
 from cbfs.manifest.confinement import check_confined
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent, read_extent
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.objects.placement import StoredObject
-from cbfs.recent import Recent
 from cbfs.tree.nodes import NodeCache, Nodes
 from cbfs.volume.attached import Attached
 from cbfs.volume.catalog import CatalogEntry, Commit, Head, Tally
@@ -59,12 +59,12 @@ class Repository:
     ) -> None:
         self.prefixes = prefixes or Prefixes(None)
         self.attached = attached
-        self.vetting = CommitValidator(ledger, state.volume.volume_id, self.prefixes, self.isolated_reader)
+        self.validator = CommitValidator(ledger, state.volume.volume_id, self.prefixes, self.isolated_reader)
         self.waiting_changes: tuple[CommitId, ...] = ()
-        self.unfolded: dict[CommitId, str] = {}
+        self.fold_failures: dict[CommitId, str] = {}
         self.borrowed: dict[ObjectId, StoredObject] = {}
         """The objects of a sealed change that is being folded in, which no catalog of the volume describes yet."""
-        self.pointed_at = 0
+        self.pointer_commit_number = 0
         self.ledger = ledger
         self.store = store
         self.state = state
@@ -76,8 +76,8 @@ class Repository:
         self._cached_nodes = Nodes(hash_key, self.reader.read_cached, node_cache)
         self._nursery = nursery
         self._refreshed_at = trio.current_time()
-        self._commits = Recent[int, Commit](16)
-        self._described = Recent[ObjectId, StoredObject](2048)
+        self._commits = LruCache[int, Commit](16)
+        self._described = LruCache[ObjectId, StoredObject](2048)
         self._preferred: list[Commit] = []
 
     @property
@@ -108,7 +108,7 @@ class Repository:
         if (number := tip.state.volume.commit_number) < known:
             raise IntegrityError(f"the ledger has gone back from commit {known} to {number}")
         self.waiting_changes = tip.changes
-        self.unfolded = {each: why for each, why in self.unfolded.items() if each in tip.changes}
+        self.fold_failures = {each: why for each, why in self.fold_failures.items() if each in tip.changes}
         # Another task may have seen a later commit meanwhile, which this answer does not cover.
         return tip.review if number == self.volume.commit_number else await self._review()
 
@@ -116,14 +116,14 @@ class Repository:
         """Returns the records of the last valid commit and of the ledger's last. It fetches only runner commits."""
         while review := await self._review():
             last = self.state.latest
-            async with self.vetting.lock:
-                while last and (known := self.vetting.resume(review)).through < last.number:
-                    if not await self.vetting.validate_next(await self.commit(known.sound), known.through + 1):
+            async with self.validator.lock:
+                while last and (known := self.validator.resume(review)).through < last.number:
+                    if not await self.validator.validate_next(await self.commit(known.accepted), known.through + 1):
                         break
                 if last and known.through > review.through and await self._is_owner():
-                    await self.vetting.report(review)
+                    await self.validator.report(review)
             if last and known.through == last.number:
-                return (await self.commit(known.sound)).record, last
+                return (await self.commit(known.accepted)).record, last
         return self.state.latest, self.state.latest
 
     async def latest(self) -> Commit:
@@ -133,8 +133,8 @@ class Repository:
 
     def about_jobs(self) -> tuple[str, ...]:
         """Returns warnings about runner commits that were left out, and sealed changes that cannot be folded in."""
-        unfolded = (f"a job's sealed change cannot be folded in: {why}" for why in self.unfolded.values())
-        return (*list(self.vetting.left_out.values())[-_MAX_WARNINGS:], *unfolded)
+        unfolded = (f"a job's sealed change cannot be folded in: {why}" for why in self.fold_failures.values())
+        return (*list(self.validator.left_out.values())[-_MAX_WARNINGS:], *unfolded)
 
     def isolated_reader(self, is_trusted: bool) -> IsolatedReader:
         return IsolatedReader(self._nursery, self.store, self.hash_key, self.reader.read_cached if is_trusted else None)
@@ -153,7 +153,7 @@ class Repository:
         if self.attached:
             token_id = self.attached.token.terms.token_id
             state = await self.ledger.commit_as_runner(token_id, CommitOnto(parent.number, request))
-            self.vetting.trust(state.volume.commit_number)
+            self.validator.trust(state.volume.commit_number)
             return state
         if parent.left_out_to:
             return await self.ledger.commit_onto(self.volume.volume_id, CommitOnto(parent.number, request))
@@ -183,10 +183,10 @@ class Repository:
         return commit
 
     def snapshot(self, commit: Commit) -> Snapshot:
-        self.consult(commit)
+        self.prefer_catalog(commit)
         return Snapshot(self.nodes, commit.head.revision)
 
-    def consult(self, commit: Commit) -> None:
+    def prefer_catalog(self, commit: Commit) -> None:
         """Hints that this commit's catalog should be searched first for the objects that are read next."""
         earlier = (each for each in self._preferred if each.number != commit.number)
         self._preferred = [commit, *earlier][:_MAX_PREFERRED_CATALOGS]
@@ -194,7 +194,7 @@ class Repository:
             self._described.put(object_id, entry.stored)
 
     async def objects(self, commit: Commit) -> list[CatalogEntry]:
-        self.consult(commit)
+        self.prefer_catalog(commit)
         return await trio.to_thread.run_sync(lambda: list(commit.objects(self.nodes)))
 
     def read_extent(self, extent: Extent) -> bytes:

@@ -135,12 +135,12 @@ async def discard(repository: Repository, change: SealedChange) -> None:
 async def catch_up(repository: Repository) -> Commit:
     """Returns the latest commit. An owner with write access first folds in sealed changes and signs the root pointer.
 
-    A change that cannot be folded in stays on the ledger, and is named in `repository.unfolded`.
+    A change that cannot be folded in stays on the ledger, and is named in `repository.fold_failures`.
     """
     commit = await repository.latest()
     if not await repository.acts_for_owner():
         return commit
-    waiting = [each for each in repository.waiting_changes if each not in repository.unfolded]
+    waiting = [each for each in repository.waiting_changes if each not in repository.fold_failures]
     for commit_id in waiting:
         try:
             await _fold(repository, commit_id)
@@ -148,9 +148,11 @@ async def catch_up(repository: Repository) -> Commit:
             continue
         except (IntegrityError, DecodeError, InvalidError, ConflictError, CapacityError, AuthError) as error:
             log.warning("sealed change %s cannot be folded in: %s", commit_id, type(error).__name__)
-            repository.unfolded[commit_id] = str(error)
+            repository.fold_failures[commit_id] = str(error)
     if waiting:
         commit = await repository.latest()
-    elif commit.is_runner_commit and commit.number == repository.volume.commit_number > repository.pointed_at:
+    elif (
+        commit.is_runner_commit and commit.number == repository.volume.commit_number > repository.pointer_commit_number
+    ):
         await publish_pointer(repository, repository.state)
     return commit

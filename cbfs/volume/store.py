@@ -34,7 +34,7 @@ class ObjectStore:
         self.access = access
         self.erasure = erasure
         self.traffic = Traffic()
-        self.thin: dict[ObjectId, StoredObject] = {}
+        self.degraded: dict[ObjectId, StoredObject] = {}
         """Objects that have fewer than K+M shards so far, because a relay was down or slow when they were stored."""
         self._became_degraded = trio.Event()
         self._unfinished: dict[ObjectDescriptor, dict[int, bytes]] = {}
@@ -57,13 +57,13 @@ class ObjectStore:
             stored = await upload.run()
         self.traffic.stored_bytes += sealed.descriptor.size_bytes
         if not upload.is_complete:
-            self.thin[stored.object_id] = stored
-            upload.on_complete = lambda: self.thin.pop(stored.object_id, None)
+            self.degraded[stored.object_id] = stored
+            upload.on_complete = lambda: self.degraded.pop(stored.object_id, None)
             self._became_degraded.set()
         return stored
 
     async def wait_for_degraded_objects(self) -> None:
-        while not self.thin:
+        while not self.degraded:
             self._became_degraded = trio.Event()
             await self._became_degraded.wait()
 

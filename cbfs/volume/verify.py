@@ -58,7 +58,7 @@ async def verify(repository: Repository, repair: bool, progress: Callable[[int],
         objects[record.head.pack.object_id] = record.head.pack
         try:
             commit = await repository.load(record)
-            repository.consult(commit)
+            repository.prefer_catalog(commit)
             await trio.to_thread.run_sync(list_objects, commit)
         except (IntegrityError, UnavailableError):
             report.complete = False

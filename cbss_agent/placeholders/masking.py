@@ -69,11 +69,6 @@ class Masker:
                 yield start, start + len(form), label
 
 
-def mask(data: bytes, values: Mapping[str, bytes]) -> bytes:
-    masker = Masker(values)
-    return masker.feed(data) + masker.finish()
-
-
 def _unfinished(text: bytes, form: bytes) -> int:
     """Returns the start of the longest suffix of `text` that is a proper prefix of `form`."""
     view = memoryview(text)

@@ -7,8 +7,8 @@ from collections.abc import Hashable
 
 from cbfs.errors import CapacityError
 from cbfs.ids import Address
+from cbfs.lru import LruCache
 from cbfs.rate import RateLimiter
-from cbfs.recent import Recent
 
 _MAX_CACHED = 4096
 
@@ -21,7 +21,7 @@ class Admission:
         self._runners = RateLimiter[tuple[Hashable, Address]](100, 2048)
         self._unknown = RateLimiter[Hashable](1, 64)
         self._all_unknown = RateLimiter[None](20, 256)
-        self._is_runner = Recent[tuple[Hashable, Address], bool](_MAX_CACHED)
+        self._is_runner = LruCache[tuple[Hashable, Address], bool](_MAX_CACHED)
 
     def admit_call(self, source: Hashable, now: float) -> None:
         """Is called before the request is decoded, or its signature checked."""

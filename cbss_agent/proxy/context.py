@@ -11,8 +11,8 @@ from cbfs.crypto.threshold.points import G1Bytes
 from cbfs.immutable import immutable
 from cbfs.secrets.proxy_pool import ProxyPool
 from cbss_agent.proxy.audit_log import AuditLog
-from cbss_agent.proxy.history import ServedLog, Unsent
 from cbss_agent.proxy.keys import ProxyKeys
+from cbss_agent.proxy.served_log import ServedLog, UnsentReceipt
 from cbss_agent.proxy.shares import ShareStore
 
 
@@ -27,7 +27,7 @@ class ProxyContext:
     served: ServedLog
     audit: AuditLog
 
-    def word(self, domain: bytes, served: Unsent, signature: G1Bytes) -> Signed:
+    def sign(self, domain: bytes, served: UnsentReceipt, signature: G1Bytes) -> Signed:
         request, request_hash = decode(ReleaseRequest, served.request.body), served.request.hash(tags.RELEASE_REQUEST)
         key = served.ceremony_id, request.serve_epoch
         body = Served(request_hash, self.keys.proxy_id, request.runner_id, *key, served.served_at, signature)

@@ -22,18 +22,17 @@ from cbfs.secrets import proxy_protocol
 from cbfs.secrets.proxy_pool import ProxyPool
 from cbfs.secrets.proxy_protocol import REPLY, REQUEST, Done, Refusal, Reply, Request, Vitals
 from cbfs.tasks import task_group
-from cbfs.transport.caller import CALLER
 from cbfs.transport.certificate import Certificate
 from cbfs.transport.endpoint import Endpoint
-from cbfs.transport.limits import PeerLimits
+from cbfs.transport.limits import CALLER, PeerLimits
 from cbfs.transport.server import serve
 from cbss_agent.proxy.admission import Admission
 from cbss_agent.proxy.audit_log import AuditLog
 from cbss_agent.proxy.context import ProxyContext
-from cbss_agent.proxy.duties import Watch
-from cbss_agent.proxy.history import ServedLog
 from cbss_agent.proxy.keys import ProxyKeys
+from cbss_agent.proxy.ledger_watcher import LedgerWatcher
 from cbss_agent.proxy.receipts import ReceiptSender
+from cbss_agent.proxy.served_log import ServedLog
 from cbss_agent.proxy.shares import SHARE, ShareStore
 from cbss_agent.proxy.signing import Signer
 
@@ -57,7 +56,7 @@ class ProxyService:
         self._admission = Admission()
         self.signer = Signer(context, self._admission)
         self.receipts = ReceiptSender(context)
-        self.watch = Watch(context, self.receipts, self.signer.excuse, nursery)
+        self.watch = LedgerWatcher(context, self.receipts, self.signer.excuse, nursery)
 
     async def handle(self, frame: bytes) -> bytes:
         try:

@@ -10,7 +10,7 @@ from cbfs.chain.secrets.releases import SubmitReleaseReceipt
 from cbfs.crypto.threshold import curve
 from cbfs.errors import CbfsError, ConflictError, NotFoundError, UnavailableError
 from cbss_agent.proxy.context import ProxyContext
-from cbss_agent.proxy.history import Unsent
+from cbss_agent.proxy.served_log import UnsentReceipt
 
 log = logging.getLogger(__name__)
 _RETRY_DELAY = 2.0
@@ -38,12 +38,12 @@ class ReceiptSender:
                 await trio.sleep(_RETRY_DELAY)
                 self._waiting.set()
 
-    def _receipt(self, served: Unsent) -> SubmitReleaseReceipt:
+    def _receipt(self, served: UnsentReceipt) -> SubmitReleaseReceipt:
         if (share := self._context.shares.share(served.ceremony_id)) is None:
             raise NotFoundError("the share that served it is gone")
         message = curve.hash_to_g1(served.request.hash(tags.RELEASE_REQUEST), tags.RELEASE_RECEIPT)
-        word = self._context.word(tags.RELEASE_RECEIPT, served, curve.sign(share, message))
-        return SubmitReleaseReceipt(served.request, word)
+        signed = self._context.sign(tags.RELEASE_RECEIPT, served, curve.sign(share, message))
+        return SubmitReleaseReceipt(served.request, signed)
 
     async def send_all(self) -> None:
         context = self._context

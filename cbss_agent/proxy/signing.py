@@ -17,16 +17,16 @@ from cbfs.crypto.threshold.envelope import base_aad
 from cbfs.crypto.threshold.points import G1Bytes
 from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, UnavailableError
 from cbfs.ids import Address, Digest
-from cbfs.recent import Recent
+from cbfs.lru import LruCache
 from cbfs.secrets.proxy_protocol import SealedPartial
-from cbfs.transport.caller import CALLER
+from cbfs.transport.limits import CALLER
 from cbss_agent.proxy.admission import Admission
 from cbss_agent.proxy.context import ProxyContext
-from cbss_agent.proxy.history import Unsent
+from cbss_agent.proxy.served_log import UnsentReceipt
 
 _RATE_WINDOW_BLOCKS = 60
 _MAX_CACHED = 4096
-MOST_UNSENT_RECEIPTS = 4096
+MAX_UNSENT_RECEIPTS = 4096
 
 
 def _replayed() -> CbfsError:
@@ -38,8 +38,8 @@ class Signer:
         self._context = context
         self._admission = admission
         self._proxy_id = context.keys.proxy_id
-        self._served_heights = Recent[Address, deque[int]](_MAX_CACHED)
-        self._excuses = Recent[Digest, Excuse](_MAX_CACHED)
+        self._served_heights = LruCache[Address, deque[int]](_MAX_CACHED)
+        self._excuses = LruCache[Digest, Excuse](_MAX_CACHED)
 
     def excuse(self, release_id: Digest) -> Excuse:
         if self._context.served.has_served(release_id):
@@ -64,11 +64,11 @@ class Signer:
             self._admission.note_runner(source, request.runner_id, holds_the_job=holds_the_job)
             is_runner = holds_the_job or release_context.is_runner
             ciphertext, committee = self._check(request, release_context)
-            if context.served.count_unsent() >= MOST_UNSENT_RECEIPTS:
+            if context.served.count_unsent() >= MAX_UNSENT_RECEIPTS:
                 raise UnavailableError("the ledger has not taken its receipts, and it serves nothing without one")
             if (share := context.shares.share(committee.ceremony_id)) is None:
                 raise UnavailableError("it has no share of this epoch")
-            served = Unsent(signed, committee.ceremony_id, release_context.height)
+            served = UnsentReceipt(signed, committee.ceremony_id, release_context.height)
             reply = await trio.to_thread.run_sync(self._serve, served, request, ciphertext, share)
         except CbfsError as error:
             is_limited = isinstance(error, CapacityError)
@@ -112,9 +112,11 @@ class Signer:
     def partial_signature(self, share: Scalar, identity: G1Point) -> G1Bytes:
         return curve.sign(share, identity)
 
-    def _serve(self, served: Unsent, request: ReleaseRequest, ciphertext: Ciphertext, share: Scalar) -> SealedPartial:
+    def _serve(
+        self, served: UnsentReceipt, request: ReleaseRequest, ciphertext: Ciphertext, share: Scalar
+    ) -> SealedPartial:
         if not self._context.served.record(request.release_id, served):
             raise _replayed()
         identity = ibe.identity(base_aad(request.secret_id, request.version, ciphertext.wrap_epoch))
-        response = self._context.word(tags.PARTIAL_SIGN_RESPONSE, served, self.partial_signature(share, identity))
+        response = self._context.sign(tags.PARTIAL_SIGN_RESPONSE, served, self.partial_signature(share, identity))
         return SealedPartial(hpke.seal(encode(response), request.release_nonce, tags.PARTIAL_SIGN_HPKE))

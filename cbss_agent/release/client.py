@@ -18,8 +18,8 @@ from cbfs.crypto.wallet import Wallet
 from cbfs.errors import UnavailableError
 from cbfs.ids import Address
 from cbfs.immutable import immutable
+from cbfs.lru import LruCache
 from cbfs.objects.placement import StoredObject
-from cbfs.recent import Recent
 from cbfs.secrets import payloads
 from cbfs.secrets.proxy_pool import ProxyPool
 from cbfs.tasks import task_group
@@ -49,7 +49,7 @@ class ReleaseClient:
         self.pool = ProxyPool(nursery)
         self._client = client
         self._wallet = wallet
-        self._payloads = Recent[StoredObject, bytes](2**20)
+        self._payloads = LruCache[StoredObject, bytes](2**20)
         self._complaints = Complaints(nursery, client.ledger, wallet)
 
     async def release_context(self, query: ReleaseQuery) -> ReleaseContext:

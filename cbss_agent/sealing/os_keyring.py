@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from cbfs.local.activity import Patience, context_switches
+from cbfs.local.idle_timeout import IdleTimeout, context_switches
 
 if TYPE_CHECKING:
     from keyring.backend import KeyringBackend
@@ -49,8 +49,8 @@ def _first_answer(ask: Callable[["KeyringBackend"], str | None]) -> str | None:
     # A stuck call cannot be cancelled. Unlike a pool's worker, a daemon thread is not awaited at exit.
     thread = threading.Thread(target=ask_each, name="keyring", daemon=True)
     thread.start()
-    patience = Patience(lambda: context_switches(thread.native_id or 0), TIMEOUT_SECONDS, _MAX_WAIT)
-    while thread.is_alive() and not patience.has_run_out():
+    patience = IdleTimeout(lambda: context_switches(thread.native_id or 0), TIMEOUT_SECONDS, _MAX_WAIT)
+    while thread.is_alive() and not patience.has_expired():
         thread.join(TIMEOUT_SECONDS / 10)
     return answers[0] if answers else None
 

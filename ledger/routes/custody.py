@@ -3,7 +3,7 @@
 from cbfs.chain.custody import RelayDuties, Survey, SurveyQuery
 from cbfs.chain.prices import Basefees
 from cbfs.chain.records import VolumeState
-from cbfs.chain.recovery import RecoveredObjects
+from cbfs.chain.requests import RecoveredObjects
 from cbfs.ids import NodeId
 from cbfs.relays.pointer import SignedPointer
 from cbfs.transport.endpoint import Endpoint

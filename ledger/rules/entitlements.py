@@ -116,7 +116,7 @@ def revoke(context: Context, sender: Address, request: RevokeEntitlement) -> Non
         if all(sender != each.grantor for each in _lineage(context, entitlement) or [entitlement]):
             raise AuthError("only its holder, or one who granted it, can revoke an entitlement")
         if not entitlement.constraints.revocable:
-            raise AuthError("the entitlement was granted for good")
+            raise AuthError("the entitlement is not revocable")
     _remove(context, entitlement)
     events.emit(context, "entitlement.revoked", request.entitlement_id)
 

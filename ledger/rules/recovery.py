@@ -4,8 +4,7 @@ from dataclasses import replace
 
 from cbfs.chain.names import PAYLOAD_VOLUME
 from cbfs.chain.records import ObjectRecord, Release, StorageCommitment, VolumeState, VolumeStatus
-from cbfs.chain.recovery import RecoveredObjects
-from cbfs.chain.requests import CreateVolume
+from cbfs.chain.requests import CreateVolume, RecoveredObjects
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.database import ordinal
 from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, InvalidError

@@ -43,9 +43,9 @@ def _since_anchor(context: Context, volume_id: VolumeId, number: int) -> list[Ru
 def _roll_back(context: Context, volume: StorageCommitment, base: int) -> StorageCommitment:
     """Rolls the set of live objects back to that of commit `base`."""
     volume_id, review = volume.volume_id, REVIEWS.get(context.state, volume.volume_id)
-    if base == volume.commit_number and (review is None or base > review.through or base == review.sound):
+    if base == volume.commit_number and (review is None or base > review.through or base == review.accepted):
         return volume
-    if review is None or not (base == review.sound or review.through < base < volume.commit_number):
+    if review is None or not (base == review.accepted or review.through < base < volume.commit_number):
         raise ConflictError(f"commit {base} can no longer be built on")
     wanted: dict[ObjectId, bool] = {}
     for made in _since_anchor(context, volume_id, volume.commit_number):
@@ -121,21 +121,21 @@ def review(context: Context, caller: Delegate, volume_id: VolumeId, request: Rev
     old = REVIEWS.get(context.state, volume_id)
     if old is None or new.through <= old.through:
         return old
-    follows = new.sound == old.sound or old.through < new.sound <= new.through
+    follows = new.accepted == old.accepted or old.through < new.accepted <= new.through
     if new.through > volume.commit_number or not follows:
         raise ConflictError("the review does not follow from the last one")
     for number in request.left_out:
         if old.through < number <= new.through:
             _leave_out(context, volume, number)
     REVIEWS.put(context.state, volume_id, new)
-    later = RUNNER_COMMITS.scan(context.state, volume_id, ordinal(new.sound + 1))
-    if new.sound == volume.commit_number:
+    later = RUNNER_COMMITS.scan(context.state, volume_id, ordinal(new.accepted + 1))
+    if new.accepted == volume.commit_number:
         reviews.close(context, volume_id)
-    elif all(made.base >= new.sound for _, made in later):
+    elif all(made.base >= new.accepted for _, made in later):
         for key in list(RUNNER_COMMITS.keys(context.state, volume_id)):
-            if key <= ordinal(new.sound):
+            if key <= ordinal(new.accepted):
                 RUNNER_COMMITS.delete(context.state, volume_id + key)
-        ANCHORS.put(context.state, volume_id, new.sound)
+        ANCHORS.put(context.state, volume_id, new.accepted)
     return REVIEWS.get(context.state, volume_id)
 
 

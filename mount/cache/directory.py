@@ -10,10 +10,10 @@ from pathlib import Path
 from cbfs import locks
 from cbfs.durable import make_directory
 from cbfs.errors import ConflictError, InvalidError
-from cbfs.store_version import MARK_FILE, require_version
+from cbfs.store_version import VERSION_FILE, require_version
 from cbfs.text import printable
 
-_OWN_NAMES = {MARK_FILE, "lock", "volume", "unsent", "ballast", "journal", "spool", "objects", "fingerprints"}
+_OWN_NAMES = {VERSION_FILE, "lock", "volume", "unsent", "ballast", "journal", "spool", "objects", "fingerprints"}
 _ALLOWED_NAMES = _OWN_NAMES | {"lost+found"}
 _VERSION = 1
 _SYNCED = struct.Struct("<QQ")

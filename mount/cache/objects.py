@@ -11,12 +11,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from cbfs.crypto.keys import Sealer, SecretKey
+from cbfs.direct_io import write_direct
 from cbfs.durable import write_all
 from cbfs.errors import IntegrityError
 from cbfs.ids import ObjectId
-from cbfs.recent import Recent
+from cbfs.lru import LruCache
 from cbfs.tree.nodes import Piece
-from cbfs.uncached import write_uncached
 from mount.cache.blocks import file_sealer, read_blocks, seal_blocks
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ class CachedObjects:
     def __init__(self, directory: Path, cache_key: SecretKey) -> None:
         self._directories = [str(directory / kind) for kind in _KINDS]
         self._key = cache_key
-        self._opened = Recent[ObjectId, tuple[str, Sealer]](32)
+        self._opened = LruCache[ObjectId, tuple[str, Sealer]](32)
 
     def _find(self, object_id: ObjectId) -> str | None:
         paths = (f"{directory}/{object_id.hex()}" for directory in self._directories)
@@ -94,7 +94,7 @@ class BoundedObjects(CachedObjects):
         try:
             os.makedirs(self._directories[is_metadata], mode=0o700, exist_ok=True)
             with open(part, "wb", buffering=0) as file:
-                (write_all if is_wanted else write_uncached)(file.fileno(), sealed, 0)
+                (write_all if is_wanted else write_direct)(file.fileno(), sealed, 0)
             os.replace(part, path)
             with self._lock:
                 self._add(is_metadata, path, os.stat(path))

@@ -12,7 +12,7 @@ from pathlib import Path
 from cbfs.crypto.keys import SecretKey
 from cbfs.errors import IntegrityError
 from cbfs.ids import CommitId
-from cbfs.manifest.draft import Draft, Nothing
+from cbfs.manifest.draft import Draft, EmptyView
 from cbfs.manifest.extents import Extent, Unsent
 from cbfs.manifest.snapshot import Revision
 from mount.cache.journal import JournalReader, generations, journal_path
@@ -39,7 +39,7 @@ class Replayed:
     unsynced: set[int] = field(default_factory=set)
     """Spool segments with data that was written in this boot, and that no sync is known to have put on disk."""
     frozen: Batch | None = None
-    draft: LoggedDraft = field(default_factory=lambda: LoggedDraft(Nothing()))
+    draft: LoggedDraft = field(default_factory=lambda: LoggedDraft(EmptyView()))
 
     def apply(self, record: Record) -> None:
         if isinstance(record, Checkpoint):

@@ -12,14 +12,14 @@ from cbfs.crypto.keys import Sealer, SecretKey
 from cbfs.durable import make_directory, replace_file, write_all
 from cbfs.errors import IntegrityError
 from cbfs.immutable import immutable
+from cbfs.lru import LruCache
 from cbfs.manifest.extents import Extent, Unsent
-from cbfs.recent import Recent
 from mount.cache.blocks import BLOCK_SIZE, SLOT_SIZE, file_sealer, read_blocks, seal_blocks
 from mount.cache.reserve import is_disk_full
 
 _SEGMENT_SIZES = (2 * 2**20, 8 * 2**20)
 
-MOST_OPEN_SEGMENTS = 256
+MAX_OPEN_SEGMENTS = 256
 MAX_APPEND_SIZE = 2**20
 
 
@@ -44,7 +44,7 @@ class SpoolReader:
     def __init__(self, directory: Path, cache_key: SecretKey) -> None:
         self._directory = directory
         self._key = cache_key
-        self._sealers = Recent[int, Sealer](16)
+        self._sealers = LruCache[int, Sealer](16)
 
     def path(self, segment: int) -> str:
         return f"{self._directory}/{segment:016x}"
@@ -105,7 +105,7 @@ class Spool(SpoolReader):
     def _write(self, source: Unsent, blocks: bytes | memoryview) -> None:
         sealed = seal_blocks(self._sealer(source.segment), blocks, self._sealed_blocks)
         if source.segment not in self.unsynced:
-            if len(self.unsynced) >= MOST_OPEN_SEGMENTS:
+            if len(self.unsynced) >= MAX_OPEN_SEGMENTS:
                 self.suspect.add(oldest := next(iter(self.unsynced)))
                 self._stop_watching([oldest])
             self.unsynced[source.segment] = os.dup(self._descriptor)
@@ -120,7 +120,7 @@ class Spool(SpoolReader):
     @property
     def needs_sync(self) -> bool:
         """Whether so many segments are unsynced that some will soon have to be closed, and so written twice."""
-        return len(self.unsynced) > MOST_OPEN_SEGMENTS // 2
+        return len(self.unsynced) > MAX_OPEN_SEGMENTS // 2
 
     def take_suspects(self, live: Iterable[tuple[int, Extent]]) -> list[SuspectSegment]:
         """Returns the suspect segments that hold any live extent, and clears the set. The others no longer matter."""

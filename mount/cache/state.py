@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cbfs.crypto.keys import SecretKey
 from cbfs.ids import CommitId
-from cbfs.manifest.draft import Draft, Nothing
+from cbfs.manifest.draft import Draft, EmptyView
 from cbfs.manifest.extents import Extent, Unsent
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.tree.nodes import Nodes
@@ -25,9 +25,9 @@ log = logging.getLogger(__name__)
 
 _RESERVE_SIZE = 4 * 2**20
 _MAX_REPORTS = 20
-_LONGEST_JOURNAL = 64 * 2**20
+_MAX_JOURNAL_GROWTH = 64 * 2**20
 """How far a journal may grow beyond twice the size of its checkpoint."""
-_MOST_UNLOGGED = 100_000
+_MAX_UNLOGGED = 100_000
 """The limit on inodes that were created and deleted while the journal could not be written."""
 
 
@@ -50,7 +50,7 @@ class LocalState:
         self.unreported_losses: list[str] = []
         """The first few losses that no commit has reported yet."""
         self._loss_count = 0
-        self.orphans = Draft(Nothing())
+        self.orphans = Draft(EmptyView())
         """Unlinked inodes that the kernel still references. They end with a crash, so they are not journalled."""
         self._directory = directory
         self._key = cache_key
@@ -126,7 +126,7 @@ class LocalState:
 
     def flush(self) -> JournalWriter:
         """Hands every change to the operating system, after which killing this process loses none."""
-        if len(self.draft.unlogged) > len(self.draft.changes) + _MOST_UNLOGGED:
+        if len(self.draft.unlogged) > len(self.draft.changes) + _MAX_UNLOGGED:
             self.restart_journal()
             self.draft.mark_logged()
         self.spool.restore_open_segment()
@@ -137,7 +137,7 @@ class LocalState:
         journal = self._journal
         if journal is None or self._journal_is_stale or journal.is_changed_externally():
             journal = self._checkpoint()
-        elif journal.size > _LONGEST_JOURNAL + 2 * journal.checkpoint_size and self.draft.unlogged:
+        elif journal.size > _MAX_JOURNAL_GROWTH + 2 * journal.checkpoint_size and self.draft.unlogged:
             journal = self._start_shorter_journal(journal)
         elif self.draft.unlogged:
             self._append(journal, self.draft.unlogged_delta())

@@ -9,7 +9,7 @@ from cbfs.errors import InvalidError
 from cbfs.manifest.inode import Inode, Xattr, clamp_time
 from cbfs.manifest.sizes import xattrs_size
 from mount.fs import acls
-from mount.fs.tree import Refusal, Tree
+from mount.fs.tree import FsError, Tree
 
 MAX_XATTR_BYTES = 64 * 1024
 """The limit on the total size of one inode's attribute names and values."""
@@ -40,13 +40,13 @@ def get_xattr(tree: Tree, number: int, name: bytes) -> bytes:
     for found, value in inode.xattrs:
         if found == name:
             return acls.dump(acls.with_mode(acls.parse(value), inode.mode)) if name == acls.ACCESS else value
-    raise Refusal(errno.ENODATA if name.startswith(_NAMESPACES) or name in acls.NAMES else errno.ENOTSUP)
+    raise FsError(errno.ENODATA if name.startswith(_NAMESPACES) or name in acls.NAMES else errno.ENOTSUP)
 
 
 def set_xattr(tree: Tree, number: int, name: bytes, value: bytes | None) -> None:
     """Sets an extended attribute, or removes it if `value` is None."""
     if not name.startswith(_NAMESPACES):
-        raise Refusal(errno.EPERM if name.startswith(b"cbfs.") else errno.ENOTSUP)
+        raise FsError(errno.EPERM if name.startswith(b"cbfs.") else errno.ENOTSUP)
     if value is None:
         get_xattr(tree, number, name)
     _store_xattr(tree, tree.inode(number), name, value)
@@ -58,13 +58,13 @@ def set_acl(tree: Tree, number: int, name: bytes, value: bytes | None, keeps_set
     try:
         acl = acls.parse(value) if value else []
     except InvalidError:
-        raise Refusal(errno.EINVAL) from None
+        raise FsError(errno.EINVAL) from None
     if not acl:
         if name in dict(inode.xattrs):
             _store_xattr(tree, inode, name, None)
     elif name == acls.DEFAULT:
         if not inode.is_directory:
-            raise Refusal(errno.EACCES)
+            raise FsError(errno.EACCES)
         _store_xattr(tree, inode, name, value)
     else:
         mode = acls.applied_to_mode(acl, inode.mode)
@@ -78,7 +78,7 @@ def _store_xattr(tree: Tree, inode: Inode, name: bytes, value: bytes | None, **f
     if value is not None:
         kept.append(Xattr(name, value))
         if sum(len(xattr.name) + len(xattr.value) for xattr in kept) > MAX_XATTR_BYTES:
-            raise Refusal(errno.ENOSPC)
+            raise FsError(errno.ENOSPC)
     tree.admit(0, xattrs_size(kept) - xattrs_size(inode.xattrs))
     if value is not None:
         tree.memory.take(len(name) + len(value))

@@ -9,9 +9,9 @@ from cbfs.manifest.inode import Inode, new_version
 from cbfs.manifest.sizes import EXTENT_SIZE
 from mount.cache.records import END_OF_FILE
 from mount.cache.spool import MAX_APPEND_SIZE
-from mount.fs.adoption import revive
-from mount.fs.allowance import EXTENT_BYTES
-from mount.fs.tree import Refusal, Tree
+from mount.fs.limits import EXTENT_BYTES
+from mount.fs.rebasing import revive
+from mount.fs.tree import FsError, Tree
 
 MAX_FILE_SIZE = 2**53
 
@@ -34,7 +34,7 @@ def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
     data = data[:MAX_APPEND_SIZE]
     inode, home, end = tree.inode(number), tree.home(number), offset + len(data)
     if end > MAX_FILE_SIZE:
-        raise Refusal(errno.EFBIG)
+        raise FsError(errno.EFBIG)
     old = home.content(number)
     runs, growth = [(offset, data)], len(data)
     if growth >= zeros.BLOCK_SIZE:
@@ -44,10 +44,10 @@ def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
     # A write inside an extent also splits it in two.
     extents = len(runs) + 1
     manifest_growth = extents * EXTENT_SIZE
-    if growth == 1 or growth + manifest_growth > tree.ledger_room.known_free or not tree.has_quota_for(growth):
+    if growth == 1 or growth + manifest_growth > tree.stored_size_limit.known_free or not tree.has_quota_for(growth):
         growth -= extent_lists.allocated(extent_lists.window(old, offset, end))
     tree.admit(growth, manifest_growth)
-    if tree.allowance and home is tree.state.draft and not tree.allowance.take(number, offset, end, stored):
+    if tree.upload_limit and home is tree.state.draft and not tree.upload_limit.take(number, offset, end, stored):
         tree.refuse_for_quota()
     # glibc emulates `posix_fallocate` by writing a zero byte per block. As extents, those would fragment the file.
     if not data or (data == b"\0" and growth):
@@ -62,12 +62,12 @@ def write(tree: Tree, number: int, offset: int, data: bytes) -> int:
 
 def truncate(tree: Tree, number: int, size: int) -> Inode:
     if size > MAX_FILE_SIZE:
-        raise Refusal(errno.EFBIG)
+        raise FsError(errno.EFBIG)
     if number in tree.deleted_elsewhere:
         number = revive(tree, number)
     inode, home = tree.inode(number), tree.home(number)
     if inode.is_directory:
-        raise Refusal(errno.EISDIR)
+        raise FsError(errno.EISDIR)
     if size > inode.size:
         tree.admit()
     if size == 0:

@@ -10,8 +10,8 @@ from cbfs.manifest.inode import MAX_LINKS, MAX_NAME_SIZE, ROOT, Inode, Link, new
 from cbfs.manifest.links import add_link, child_of, move_link, remove_link, required, touch_directory
 from cbfs.manifest.sizes import EXTENT_SIZE, INODE_SIZE, link_size, xattrs_size
 from mount.fs import acls
-from mount.fs.allowance import LINK_BYTES
-from mount.fs.tree import Refusal, Tree
+from mount.fs.limits import LINK_BYTES
+from mount.fs.tree import FsError, Tree
 
 NO_REPLACE = 1
 EXCHANGE = 2
@@ -19,14 +19,14 @@ EXCHANGE = 2
 
 def lookup(tree: Tree, parent: int, name: bytes) -> Inode | None:
     if len(name) > MAX_NAME_SIZE:
-        raise Refusal(errno.ENAMETOOLONG)
+        raise FsError(errno.ENAMETOOLONG)
     return child_of(tree.state.draft, parent, name)
 
 
 def _existing(tree: Tree, parent: int, name: bytes) -> Inode:
     inode = lookup(tree, parent, name)
     if inode is None:
-        raise Refusal(errno.ENOENT)
+        raise FsError(errno.ENOENT)
     return inode
 
 
@@ -44,7 +44,7 @@ def create(
 ) -> Inode:
     directory = tree.directory(parent)
     if lookup(tree, parent, name):
-        raise Refusal(errno.EEXIST)
+        raise FsError(errno.EEXIST)
     mode, xattrs = acls.inherit(directory, mode, umask)
     inherited = xattrs_size(xattrs) if xattrs else 0
     tree.admit(len(target), INODE_SIZE + link_size(name) + inherited + (EXTENT_SIZE if target else 0))
@@ -68,13 +68,13 @@ def create(
 def link(tree: Tree, number: int, parent: int, name: bytes) -> Inode:
     inode, directory = tree.inode(number), tree.directory(parent)
     if lookup(tree, parent, name):
-        raise Refusal(errno.EEXIST)
+        raise FsError(errno.EEXIST)
     if inode.is_directory:
-        raise Refusal(errno.EPERM)
+        raise FsError(errno.EPERM)
     if not inode.links:
-        raise Refusal(errno.ENOENT)
+        raise FsError(errno.ENOENT)
     if len(inode.links) >= MAX_LINKS:
-        raise Refusal(errno.EMLINK)
+        raise FsError(errno.EMLINK)
     tree.admit(0, link_size(name))
     tree.memory.take(LINK_BYTES)
     return add_link(tree.state.draft, inode, directory, name, tree.now_ns())
@@ -83,9 +83,9 @@ def link(tree: Tree, number: int, parent: int, name: bytes) -> Inode:
 def _check_removable(tree: Tree, inode: Inode, *, as_directory: bool) -> Sequence[Extent]:
     """Returns the content that the inode will need if it loses its last name while still in use."""
     if inode.is_directory != as_directory:
-        raise Refusal(errno.ENOTDIR if as_directory else errno.EISDIR)
+        raise FsError(errno.ENOTDIR if as_directory else errno.EISDIR)
     if as_directory and next(tree.state.draft.children(inode.number), None):
-        raise Refusal(errno.ENOTEMPTY)
+        raise FsError(errno.ENOTEMPTY)
     return tree.state.draft.content(inode.number) if inode.allocated and len(inode.links) == 1 else ()
 
 
@@ -106,18 +106,18 @@ def _check_not_inside(tree: Tree, inode: Inode, directory: Inode) -> None:
     """Refuses to move a directory into itself. The kernel checks too, but may not know of another mount's move."""
     while inode.is_directory and directory.number not in (ROOT, inode.links[0].parent):
         if directory.number == inode.number:
-            raise Refusal(errno.EINVAL)
+            raise FsError(errno.EINVAL)
         directory = required(tree.state.draft, directory.links[0].parent)
 
 
 def rename(tree: Tree, old: Link, new: Link, flags: int = 0) -> None:
     if flags not in (0, NO_REPLACE, EXCHANGE):
-        raise Refusal(errno.EINVAL)
+        raise FsError(errno.EINVAL)
     source, target = (tree.directory(old.parent), old.name), (tree.directory(new.parent), new.name)
     inode = _existing(tree, *old)
     other = _existing(tree, *new) if flags == EXCHANGE else lookup(tree, *new)
     if other and flags == NO_REPLACE:
-        raise Refusal(errno.EEXIST)
+        raise FsError(errno.EEXIST)
     if other and other.number == inode.number:
         return
     _check_not_inside(tree, inode, target[0])

@@ -13,16 +13,16 @@ from cbfs.manifest.numbers import Numbering
 from cbfs.tree.nodes import PieceReader
 from mount.cache.spool import CacheFull
 from mount.cache.state import LocalState
-from mount.fs.allowance import Allowance, MemoryBudget, StoredSizeLimit
 from mount.fs.clock import Clock
 from mount.fs.identities import Identities
+from mount.fs.limits import MemoryBudget, StoredSizeLimit, UploadLimit
 
-MOST_CHANGES_WHILE_SYNCING = 25_000
-MOST_CHANGES = 400_000
+MAX_CHANGES_WHILE_SYNCING = 25_000
+MAX_CHANGES = 400_000
 """Unsent inodes live in memory, so they too can fill the cache. More are allowed while sync is failing."""
 
 
-class Refusal(Exception):
+class FsError(Exception):
     """Fails a system call with an errno."""
 
     def __init__(self, number: int) -> None:
@@ -57,10 +57,10 @@ class Tree:
         self.on_stale: Callable[[Stale], None] = lambda _: None
         self.on_renumbered: Callable[[dict[int, int]], None] = lambda _: None
         self.byte_limit = 2**63
-        self.ledger_room = StoredSizeLimit(state)
+        self.stored_size_limit = StoredSizeLimit(state)
         self.has_met_limit = False
-        self.allowance: Allowance | None = None
-        self.change_limit = MOST_CHANGES_WHILE_SYNCING
+        self.upload_limit: UploadLimit | None = None
+        self.change_limit = MAX_CHANGES_WHILE_SYNCING
         self._read_piece = read_piece
 
     def home(self, number: int) -> Draft:
@@ -71,15 +71,15 @@ class Tree:
         inode = self.home(number).inode(number)
         if inode is None:
             # It was deleted elsewhere. This makes the kernel look the path up again.
-            raise Refusal(errno.ESTALE)
+            raise FsError(errno.ESTALE)
         return inode
 
     def directory(self, number: int) -> Inode:
         inode = self.inode(number)
         if not inode.is_directory:
-            raise Refusal(errno.ENOTDIR)
+            raise FsError(errno.ENOTDIR)
         if not inode.is_linked:
-            raise Refusal(errno.ENOENT)
+            raise FsError(errno.ENOENT)
         return inode
 
     def read_extent(self, extent: Extent) -> bytes:
@@ -96,12 +96,12 @@ class Tree:
             raise CacheFull
         if growth > 0 and not self.has_quota_for(growth):
             self.refuse_for_quota()
-        if (size := growth + manifest_growth) > 0 and not self.ledger_room.take(size):
+        if (size := growth + manifest_growth) > 0 and not self.stored_size_limit.take(size):
             self.refuse_for_quota()
 
     def refuse_for_quota(self) -> NoReturn:
         self.has_met_limit = True
-        raise Refusal(errno.EDQUOT)
+        raise FsError(errno.EDQUOT)
 
     def has_quota_for(self, growth: int) -> bool:
         """Whether the files may grow by this much. Unlinked files are never uploaded, so they use no quota."""

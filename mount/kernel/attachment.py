@@ -10,7 +10,7 @@ import pyfuse3
 from cbfs.errors import CbfsError
 from cbfs.text import printable
 from mount.fs.clock import Clock
-from mount.kernel import mountpoint, polling, replacing
+from mount.kernel import mountpoint, polling, remount
 from mount.kernel.file_clock import FileClock
 from mount.kernel.handlers import Handlers
 
@@ -27,7 +27,7 @@ def attached(handlers: Handlers, path: Path, options: set[str]) -> Iterator[None
                 f"the kernel refused to mount {printable(path)}; in a container, add `--cap-add SYS_ADMIN`"
             ) from None
 
-    was_moved = replacing.mount_at(path, mount, pyfuse3.close, handlers.tree.state.report_damage)
+    was_moved = remount.mount_at(path, mount, pyfuse3.close, handlers.tree.state.report_damage)
     device = mountpoint.device_of(path)
     try:
         with polling.installed(), _using_kernel_clock(handlers.tree.clock):

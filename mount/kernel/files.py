@@ -11,7 +11,7 @@ from cbfs.manifest.extents import Extent, Unsent
 from cbfs.manifest.inode import Inode
 from cbfs.tree.nodes import NotCached
 from mount.fs import attributes, content
-from mount.fs.tree import Refusal, Stale
+from mount.fs.tree import FsError, Stale
 from mount.kernel.handlers import handler
 from mount.kernel.names import NameHandlers
 from mount.kernel.read_ahead import ReadAhead
@@ -55,10 +55,10 @@ class FileHandlers(NameHandlers):
     ) -> tuple[FileInfo, EntryAttributes]:
         try:
             entry = self.reference(self.make(parent, name, mode, caller))
-        except Refusal as refusal:
+        except FsError as error:
             # Another mount created the name after the kernel cached its absence. ESTALE forces a new lookup.
-            is_stale = refusal.errno == errno.EEXIST and not flags & os.O_EXCL
-            raise Refusal(errno.ESTALE if is_stale else refusal.errno) from None
+            is_stale = error.errno == errno.EEXIST and not flags & os.O_EXCL
+            raise FsError(errno.ESTALE if is_stale else error.errno) from None
         return self.opened(entry.st_ino, flags), entry
 
     @handler()

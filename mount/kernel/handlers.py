@@ -17,7 +17,7 @@ from cbfs.manifest.inode import SELF, Inode
 from cbfs.tree.nodes import NotCached
 from mount.cache.reserve import is_disk_full
 from mount.cache.spool import CacheFull
-from mount.fs.tree import Refusal
+from mount.fs.tree import FsError
 from mount.session import Session
 
 log = logging.getLogger(__name__)
@@ -41,8 +41,8 @@ def handler(*, changes: bool = False) -> Callable[[Callable[..., T]], Callable[.
             while True:
                 try:
                     result = method(self, *arguments)
-                except Refusal as refusal:
-                    raise FUSEError(refusal.errno) from None
+                except FsError as error:
+                    raise FUSEError(error.errno) from None
                 except NotCached as miss:
                     await self.guarded(self.session.pieces.hold(miss.piece))
                 except CacheFull as full:
@@ -80,7 +80,7 @@ class Handlers(pyfuse3.Operations):
         """Converts an exception to a FUSEError, because any other kind would end the mount."""
         if isinstance(error, FUSEError):
             return error
-        if isinstance(error, Refusal):
+        if isinstance(error, FsError):
             return FUSEError(error.errno)
         if isinstance(error, OSError) and is_disk_full(error):
             return FUSEError(errno.ENOSPC)

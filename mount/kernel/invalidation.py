@@ -10,7 +10,7 @@ import pyfuse3
 import trio
 
 from mount.fs.tree import Stale
-from mount.kernel.moved import MovedDirectories
+from mount.kernel.moved_directories import MovedDirectories
 
 log = logging.getLogger(__name__)
 

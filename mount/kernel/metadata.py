@@ -11,7 +11,7 @@ from pyfuse3 import EntryAttributes, FUSEError, RequestContext, SetattrFields, S
 from cbfs.manifest.extents import Stored
 from cbfs.manifest.inode import MAX_NAME_SIZE, Inode, shown_id, stored_id
 from mount.fs import acls, attributes
-from mount.fs.tree import Refusal
+from mount.fs.tree import FsError
 from mount.kernel.files import FLAG_BITS, FileHandlers
 from mount.kernel.handlers import handler
 from mount.sync.protocol import Data, Locate, expect
@@ -107,7 +107,7 @@ class MetadataHandlers(FileHandlers):
         if name == b"cbfs.erasure":
             return welcome.erasure.encode()
         if name != b"cbfs.status":
-            raise Refusal(errno.ENODATA)
+            raise FsError(errno.ENODATA)
         if number in self.tree.home(number).changes:
             return b"dirty"
         return b"syncing" if state.frozen and number in state.frozen.draft.changes else b"committed"
@@ -116,7 +116,7 @@ class MetadataHandlers(FileHandlers):
     def _file(self, kernel_id: int) -> tuple[Inode, Stored | None]:
         inode = self.tree.inode(self.number(kernel_id))
         if not stat.S_ISREG(inode.mode):
-            raise Refusal(errno.ENODATA)
+            raise FsError(errno.ENODATA)
         sources = (extent.source for extent in self.tree.home(inode.number).content(inode.number))
         return inode, next((source for source in sources if isinstance(source, Stored)), None)
 

@@ -9,7 +9,7 @@ import trio
 
 from cbfs.clock import boot_time_ms
 from cbfs.errors import AuthError, CbfsError, NotFoundError, UnavailableError
-from mount.secrets.needles import Fingerprints, KeyVersion, Pattern, is_ordinary
+from mount.secrets.patterns import Fingerprints, KeyVersion, Pattern, is_common_text
 from mount.secrets.source import SecretSource
 
 log = logging.getLogger(__name__)
@@ -74,7 +74,7 @@ class Grants:
             if problem := self.problem(key):
                 is_known = any(pattern.sources[0].key == key for pattern in self._patterns.values())
                 yield str(problem) + "; if its value is written here, it is stored as it is" * (not is_known)
-            elif is_ordinary(self._held[key].value):
+            elif is_common_text(self._held[key].value):
                 yield f"the value of {key} is an ordinary word, and every text file written here gets ${{{key}}} for it"
 
     def is_superseded(self, key: str, value_hash: bytes) -> bool:
@@ -85,7 +85,7 @@ class Grants:
     def is_revoked(self, key: str) -> bool:
         return isinstance(self._problems.get(key), AuthError | NotFoundError)
 
-    async def keep_fresh(self) -> None:
+    async def refresh_periodically(self) -> None:
         while True:
             await trio.sleep(CHECK_INTERVAL)
             await self.refresh()

@@ -12,7 +12,7 @@ from mount.fs import content
 from mount.fs.tree import Tree
 from mount.secrets.globs import Globs
 from mount.secrets.grants import Grants, Withheld
-from mount.secrets.needles import KeyVersion, Match, Pattern, find_matches
+from mount.secrets.patterns import KeyVersion, Match, Pattern, find_matches
 from mount.secrets.scrubbing import Scrubber
 from mount.secrets.views import Span, View
 

@@ -16,7 +16,7 @@ from cbfs.manifest.paths import path_of
 from cbfs.text import TEXT_SAMPLE_SIZE, is_text
 from mount.cache.spool import CacheFull
 from mount.fs.tree import Stale, Tree
-from mount.secrets.needles import CONTEXT_SIZE, Match, Pattern, find_matches
+from mount.secrets.patterns import CONTEXT_SIZE, Match, Pattern, find_matches
 from mount.secrets.shown_files import ShownFiles
 from mount.sync.pieces import Pieces
 
@@ -120,7 +120,7 @@ class Scrubber:
         last = extent_lists.window(extents, start + min(begun), inode.size) if begun and self._is_text(inode) else []
         return max((inode.size - extent.offset for extent in last if isinstance(extent.source, Unsent)), default=0)
 
-    def has_news(self) -> bool:
+    def has_new_changes(self) -> bool:
         """Returns False while the only changes are partial values that the last freeze held back, and would again."""
         changes = self._tree.state.draft.changes
         return changes.keys() != self._held_back.keys() or any(

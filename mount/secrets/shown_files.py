@@ -7,9 +7,9 @@ from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import Inode, new_version
 from mount.cache.records import END_OF_FILE
 from mount.fs import content
-from mount.fs.adoption import revive
+from mount.fs.rebasing import revive
 from mount.fs.tree import Tree
-from mount.secrets.needles import Match
+from mount.secrets.patterns import Match
 from mount.secrets.views import Span, View, shifted
 
 

@@ -6,7 +6,7 @@ from dataclasses import field, replace
 from itertools import accumulate
 
 from cbfs.immutable import immutable
-from mount.secrets.needles import KeyVersion
+from mount.secrets.patterns import KeyVersion
 
 
 @immutable

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from cbfs.errors import IntegrityError
 from cbfs.ids import ObjectId
-from cbfs.recent import Recent
+from cbfs.lru import LruCache
 from cbfs.tree.nodes import NotCached, Piece
 from mount.cache.objects import CachedObjects
 from mount.sync.protocol import WORKER_DIED, Data, Link, Read, expect
@@ -19,7 +19,7 @@ class Pieces:
     def __init__(self, objects: CachedObjects, link: Link) -> None:
         self.objects = objects
         self._link = link
-        self._held = Recent[Piece, bytes](_HELD_BYTES)
+        self._held = LruCache[Piece, bytes](_HELD_BYTES)
         self._gone: dict[ObjectId, IntegrityError] = {}
 
     def read(self, piece: Piece) -> bytes:

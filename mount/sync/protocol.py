@@ -15,7 +15,7 @@ from cbfs.ids import CommitId, ObjectId
 from cbfs.immutable import immutable
 from cbfs.manifest.snapshot import Revision
 from cbfs.tree.nodes import Piece
-from mount.fs.adoption import Update
+from mount.fs.rebasing import Update
 
 R = TypeVar("R")
 

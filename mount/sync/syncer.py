@@ -8,12 +8,12 @@ import trio
 
 from cbfs.errors import CbfsError, UnavailableError
 from cbfs.local.messages import Message
-from cbfs.transport.progress import LEAST_PROGRESS
+from cbfs.transport.progress import MIN_PROGRESS
 from mount.cache.compaction import compact_spool
 from mount.cache.durability import Durability
 from mount.fs import tree as limits
-from mount.fs.adoption import adopt
-from mount.fs.allowance import Allowance
+from mount.fs.limits import UploadLimit
+from mount.fs.rebasing import rebase
 from mount.fs.tree import Tree
 from mount.secrets.scrubbing import Scrubber
 from mount.settings import CacheSettings
@@ -22,7 +22,7 @@ from mount.sync.protocol import Done, Failure, Link, Measure, Outcome, Probe, Pu
 
 log = logging.getLogger(__name__)
 
-_EARLY_CHANGES = 10_000
+_CHANGES_FOR_EARLY_SYNC = 10_000
 _MIN_RETRY_SECONDS = 3.0
 _RETRY_DELAY = 0.5
 _LEDGER_MARGIN = 64
@@ -63,7 +63,7 @@ class Syncer:
         self._link = link
         self._settings = settings
         self._quota_bytes = tree.byte_limit = quota_bytes
-        tree.ledger_room.estimate(quota_bytes)
+        tree.stored_size_limit.estimate(quota_bytes)
         self._failing_since = math.inf
         self._failed_at = -math.inf
         self._sent_at_failure = 0
@@ -98,19 +98,19 @@ class Syncer:
             self._failing_since = min(self._failing_since, self._failed_at)
         else:
             self._failing_since, self._sent_at_failure = math.inf, 0
-        self._tree.change_limit = limits.MOST_CHANGES_WHILE_SYNCING if self._may_sync_early() else limits.MOST_CHANGES
+        self._tree.change_limit = limits.MAX_CHANGES_WHILE_SYNCING if self._may_sync_early() else limits.MAX_CHANGES
 
     def _may_sync_early(self) -> bool:
         return self.sends_early and not self.holds_back and not self.problem
 
     def _is_long_outage(self) -> bool:
         """Only failures prove an outage. An attempt that is still running may just be slow."""
-        return self._failed_at >= self._failing_since + self._settings.outage_patience
+        return self._failed_at >= self._failing_since + self._settings.outage_timeout
 
     async def _note_progress(self) -> None:
         """An outage is over once more of the batch has gone out. Bytes that are sent again do not count."""
         sent = (await self._measure()).sent_bytes
-        if sent >= self._sent_at_failure + LEAST_PROGRESS and self._sent_at_failure < self._state.unsent_bytes():
+        if sent >= self._sent_at_failure + MIN_PROGRESS and self._sent_at_failure < self._state.unsent_bytes():
             self._failing_since = math.inf
         self._sent_at_failure = max(sent, self._sent_at_failure)
 
@@ -167,7 +167,7 @@ class Syncer:
         state, settings = self._state, self._settings
         # No sync takes away the data of a file that is unlinked and still open.
         is_filling = state.spool.size > state.spool.limit // 2 and state.draft.changes
-        if self._may_sync_early() and (is_filling or len(state.draft.changes) > _EARLY_CHANGES):
+        if self._may_sync_early() and (is_filling or len(state.draft.changes) > _CHANGES_FOR_EARLY_SYNC):
             self._wanted.set()
         if state.spool.size != self._trimmed_at:
             self._trimmed_at = state.spool.size
@@ -217,8 +217,8 @@ class Syncer:
         if state.frozen:
             await self._publish()
         scrubber, is_awaited = self.scrubber, self._commits_awaited > 0
-        has_news = state.draft.changes and (is_awaited or scrubber is None or scrubber.has_news())
-        if self.holds_back or not (has_news or self._message):
+        has_new_changes = state.draft.changes and (is_awaited or scrubber is None or scrubber.has_new_changes())
+        if self.holds_back or not (has_new_changes or self._message):
             await self._pull()
             return
         try:
@@ -255,14 +255,14 @@ class Syncer:
     async def _apply(self, outcome: Outcome) -> None:
         tree, state = self._tree, self._state
         if update := outcome.update:
-            await self._pieces.retrying(lambda: adopt(tree, update))
+            await self._pieces.retrying(lambda: rebase(tree, update))
         for path in outcome.lost:
             state.report_damage("unsent data was lost, and reads as an I/O error", path, is_loss=True)
         self.damaged_shards += outcome.damaged_shards
         self.thin_objects, self.about_jobs = outcome.thin_objects, outcome.about_jobs
-        tree.ledger_room.set(outcome.room_bytes)
+        tree.stored_size_limit.set(outcome.room_bytes)
         # The manifest takes room too, so writes stop a little short of the ledger's limit.
         room = outcome.room_bytes - (outcome.room_bytes + state.snapshot.revision.file_bytes) // _LEDGER_MARGIN
         if outcome.token_room is not None:
-            room, tree.allowance = min(room, outcome.token_room), Allowance(state, outcome.token_room)
+            room, tree.upload_limit = min(room, outcome.token_room), UploadLimit(state, outcome.token_room)
         tree.byte_limit = min(self._quota_bytes, state.snapshot.revision.file_bytes + room)

@@ -13,35 +13,34 @@ from cbfs.auth.tokens import AccessMode
 from cbfs.chain.quota import is_crowded
 from cbfs.chain.records import Visibility, VolumeState
 from cbfs.codec import Format
+from cbfs.cpu_affinity import leaving_one_core_free
 from cbfs.crypto.keys import SecretKey
 from cbfs.durable import replace_file
 from cbfs.errors import CapacityError, CbfsError, ConflictError, DecodeError, UnavailableError
 from cbfs.immutable import immutable
+from cbfs.manifest.collected_base import lost_paths
 from cbfs.manifest.draft import Draft
-from cbfs.manifest.expired import lost_paths
 from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.snapshot import Revision, Snapshot
-from cbfs.processors import leaving_one_core_free
 from cbfs.relays.upload import probe_relays
 from cbfs.tasks import background_tasks
 from cbfs.text import printable
 from cbfs.volume.attached import Attached
+from cbfs.volume.backfill import backfill_shards
 from cbfs.volume.client import Client
 from cbfs.volume.compaction import compact
 from cbfs.volume.packer import PackKind
 from cbfs.volume.publish import Publication, Publisher, diverged
 from cbfs.volume.repository import Repository
 from cbfs.volume.sealed_changes import catch_up, leave
-from cbfs.volume.top_up import keep_topping_up
 from mount.cache.directory import CacheDirectory
 from mount.cache.journal import journal_path
 from mount.cache.objects import BoundedObjects
 from mount.cache.replay import read_batch
 from mount.cache.spool import SpoolReader
-from mount.fs.adoption import Difference, Update
+from mount.fs.rebasing import Difference, Update, view_differences
 from mount.settings import CacheSettings
 from mount.sync import protocol
-from mount.sync.differences import differences
 from mount.sync.packing import Packing
 from mount.sync.protocol import Answer, Data, Done, Failure, Outcome, Pipe, Question, Reply, Request, Welcome
 
@@ -91,11 +90,11 @@ class SyncWorker:
     async def tell(self, request: Request) -> None:
         await self.ask(request)
 
-    async def keep_topping_up(self) -> None:
+    async def backfill_shards(self) -> None:
         await self._is_open.wait()
         # A runner may not move shards, so it leaves this to the relays.
         if not self._attach:
-            await keep_topping_up((await self.open()).repository.store)
+            await backfill_shards((await self.open()).repository.store)
 
     async def open(self) -> _Opened:
         async with self._opening:
@@ -180,7 +179,7 @@ class SyncWorker:
                 sent = link.sent.total - self._sent_before_packing if self._packing else 0
                 return protocol.Transfer(int(sent * share), int(link.sent.rate() * share), int(link.received.rate()))
             case protocol.Verified():
-                repository.store.thin.clear()
+                repository.store.degraded.clear()
             case protocol.Prefetch(object_ids):
                 repository.reader.prefetch(object_ids)
             case protocol.Trim(budget, disk_full):
@@ -199,9 +198,9 @@ class SyncWorker:
             return self._outcome(repository, None)
         found: tuple[Difference, ...] = ()
         if request.with_differences:
-            old = Snapshot(repository.nodes.forgiving(), request.base)
-            found = await trio.to_thread.run_sync(differences, old, Draft(old), repository.snapshot(commit))
-        repository.consult(commit)
+            old = Snapshot(repository.nodes.ignoring_missing(), request.base)
+            found = await trio.to_thread.run_sync(view_differences, old, Draft(old), repository.snapshot(commit))
+        repository.prefer_catalog(commit)
         return self._outcome(repository, Update(commit.head.revision, True, (), found))
 
     async def _publish(self, opened: _Opened, request: protocol.Publish) -> Outcome | Failure:
@@ -250,7 +249,7 @@ class SyncWorker:
         token_room = max(0, attached.token.terms.max_bytes - self._data_sent) if attached else None
         # An attached mount shows one directory, and must not tell of names outside it.
         about_jobs = () if attached else repository.about_jobs()
-        thin = 0 if attached else len(repository.store.thin)
+        thin = 0 if attached else len(repository.store.degraded)
         outcome = Outcome(update, room, traffic.damaged_shards, thin, lost, token_room, about_jobs)
         traffic.damaged_shards = 0
         return outcome
@@ -282,7 +281,7 @@ def _describe(
     renumbered = tuple(Renumbering(*pair) for pair in publication.renumbered.items())
     found: tuple[Difference, ...] = ()
     if publication.merged and with_differences:
-        found = differences(Snapshot(base.nodes.forgiving(), base.revision), draft, new)
+        found = view_differences(Snapshot(base.nodes.ignoring_missing(), base.revision), draft, new)
     lost = lost_paths(new, {publication.renumbered.get(number, number) for number in packing.damaged})
     return Update(new.revision, publication.merged, renumbered, found), lost
 
@@ -303,7 +302,7 @@ async def serve(
 
     async with connect as client, background_tasks() as nursery:
         worker = SyncWorker(client, settings, in_background=True, attach=attach)
-        nursery.start_soon(worker.keep_topping_up)
+        nursery.start_soon(worker.backfill_shards)
         try:
             while True:
                 nursery.start_soon(answer, await pipe.receive(Question))

@@ -4,10 +4,10 @@ from cbfs.chain.records import RelayStatus
 from cbfs.errors import AuthError, CbfsError
 from cbfs.ids import NodeId
 from cbfs.objects.placement import PlacementRecord
-from relay.context import Doubt, RelayContext
+from relay.context import RelayContext, Suspicion
 from relay.upkeep import repair
-from relay.upkeep.case import Case
 from relay.upkeep.holders import Evidence
+from relay.upkeep.object_state import ObjectState
 
 _AUDITS_AFTER_A_FAILURE = 4
 """One shard of each peer is read per interval. Each failure adds this many reads, so a faulty peer is soon found."""
@@ -20,7 +20,7 @@ _READ_AGAIN_AFTER = 6
 
 
 class Audit:
-    def __init__(self, context: RelayContext, state: Case, record: PlacementRecord, height: int) -> None:
+    def __init__(self, context: RelayContext, state: ObjectState, record: PlacementRecord, height: int) -> None:
         self._context = context
         self._state = state
         self._record = record
@@ -30,9 +30,9 @@ class Audit:
 
     def evidence(self, record: PlacementRecord) -> Evidence:
         context, state = self._context, self._state
-        doubts, dead_after = context.doubts.get(self._key, {}), context.parameters.relay_dead_after
-        expired = {node_id for node_id, doubt in doubts.items() if self._height - doubt.since > dead_after}
-        unproven = {each for each in expired if doubts[each].needs_read} if self._is_served(record) else set()
+        suspicions, dead_after = context.suspicions.get(self._key, {}), context.parameters.relay_dead_after
+        expired = {node_id for node_id, suspicion in suspicions.items() if self._height - suspicion.since > dead_after}
+        unproven = {each for each in expired if suspicions[each].needs_read} if self._is_served(record) else set()
         distrusted = unproven | self._failed
         kept = {node: shards for node, shards in state.holders_of(record.layout).items() if node not in distrusted}
         kept[context.node_id] = state.valid_indices(state.own, record.layout)
@@ -44,7 +44,7 @@ class Audit:
             if node_id != context.node_id
             if context.peers.is_dead(node_id, max_faulty) or (node_id in expired and node_id in context.peers.present)
         }
-        records = {node_id: stock.record for node_id, stock in state.stocks.items() if stock.record}
+        records = {node_id: report.record for node_id, report in state.reports.items() if report.record}
         listing = (each.profile for each in context.peers.pool.listing())
         leaving = {each.node_id for each in listing if each.status is not RelayStatus.ACTIVE}
         leaving |= {context.node_id} if context.is_leaving else set()
@@ -59,7 +59,7 @@ class Audit:
         state, own = self._state, self._context.node_id
         within_reach = state.valid_indices(state.own, record.layout)
         for node_id, indices in state.holders_of(record.layout).items():
-            if (theirs := state.stocks[node_id].record) and theirs.index_of(own) is not None:
+            if (theirs := state.reports[node_id].record) and theirs.index_of(own) is not None:
                 within_reach |= indices
         return record.index_of(own) is not None and len(within_reach) >= record.layout.erasure.k
 
@@ -70,7 +70,7 @@ class Audit:
         for index, node_id in self._record.assignments:
             if node_id not in context.peers.present:
                 continue
-            if node_id not in self._state.stocks:
+            if node_id not in self._state.reports:
                 self._suspect(node_id, needs_read=False, grace=_GRACE_WHEN_BUSY * context.parameters.relay_dead_after)
             elif index not in claimed.get(node_id, ()):
                 self._suspect(node_id, needs_read=False)
@@ -90,12 +90,12 @@ class Audit:
                 is_outsider = node_id not in holders.values()
                 if has_quorum and is_outsider and self._needs_read(node_id) and node_id not in self._failed:
                     # An honest relay names it. Restart its timer, or two relays that omit each other never recover.
-                    context.doubts[self._key][node_id] = Doubt(self._height, True)
+                    context.suspicions[self._key][node_id] = Suspicion(self._height, True)
         return self.evidence(self._record)
 
     def _needs_read(self, node_id: NodeId) -> bool:
-        doubt = self._context.doubts.get(self._key, {}).get(node_id)
-        return doubt is not None and doubt.needs_read
+        suspicion = self._context.suspicions.get(self._key, {}).get(node_id)
+        return suspicion is not None and suspicion.needs_read
 
     def _should_read(self, index: int, node_id: NodeId) -> bool:
         context = self._context
@@ -112,12 +112,12 @@ class Audit:
 
     def _is_disputed(self, index: int, node_id: NodeId) -> bool:
         """Whether another holder's record assigns this shard to a different relay that is reachable."""
-        stocks = (self._state.stocks.get(each) for _, each in self._record.assignments)
-        named = (dict(stock.record.assignments).get(index) for stock in stocks if stock and stock.record)
+        reports = (self._state.reports.get(each) for _, each in self._record.assignments)
+        named = (dict(report.record.assignments).get(index) for report in reports if report and report.record)
         return any(each != node_id and each in self._context.peers.present for each in named)
 
     async def _read(self, index: int, node_id: NodeId) -> None:
-        context, theirs = self._context, self._state.stocks[node_id].record
+        context, theirs = self._context, self._state.reports[node_id].record
         try:
             await repair.fetch(context, self._state.volume_id, self._record, index, node_id)
         except CbfsError as error:
@@ -132,13 +132,13 @@ class Audit:
 
     def _suspect(self, node_id: NodeId, *, needs_read: bool, grace: int = 0) -> bool:
         """Marks a peer as suspected of lacking its shard. Returns whether its reports were believed until now."""
-        doubts = self._context.doubts.setdefault(self._key, {})
-        old = doubts.get(node_id, Doubt(self._height + grace, False))
-        doubts[node_id] = Doubt(min(old.since, self._height + grace), old.needs_read or needs_read)
+        suspicions = self._context.suspicions.setdefault(self._key, {})
+        old = suspicions.get(node_id, Suspicion(self._height + grace, False))
+        suspicions[node_id] = Suspicion(min(old.since, self._height + grace), old.needs_read or needs_read)
         return not old.needs_read
 
     def _clear(self, node_id: NodeId) -> None:
-        if doubts := self._context.doubts.get(self._key):
-            doubts.pop(node_id, None)
-            if not doubts:
-                del self._context.doubts[self._key]
+        if suspicions := self._context.suspicions.get(self._key):
+            suspicions.pop(node_id, None)
+            if not suspicions:
+                del self._context.suspicions[self._key]

@@ -14,18 +14,18 @@ from cbfs.objects import proof
 from cbfs.objects.placement import PlacementRecord, ShardLayout
 from relay.context import RelayContext
 from relay.upkeep import repair
-from relay.upkeep.case import Case
+from relay.upkeep.object_state import ObjectState
 
 
-async def choose_layout(context: RelayContext, state: Case) -> None:
+async def choose_layout(context: RelayContext, state: ObjectState) -> None:
     """Adopts the record with the best layout. Its list of holders is only a starting point, and is audited as usual."""
     if (record := await _best_record(context, state)) and record != state.record:
         await context.on_disk(context.records.replace_placement, state.volume_id, state.record, record)
         state.record, state.holding = record, replace(state.holding, modified_ns=0)
 
 
-async def _best_record(context: RelayContext, state: Case) -> PlacementRecord | None:
-    offered = [stock.record for _, stock in sorted(state.stocks.items()) if stock.record]
+async def _best_record(context: RelayContext, state: ObjectState) -> PlacementRecord | None:
+    offered = [report.record for _, report in sorted(state.reports.items()) if report.record]
     held, key, layouts = state.record, (state.volume_id, state.object_id), Counter(each.layout for each in offered)
     if held and (layouts.keys() <= {held.layout} or context.verified_layouts.get(key) == held.layout):
         return held
@@ -54,19 +54,19 @@ async def _best_record(context: RelayContext, state: Case) -> PlacementRecord | 
     return held
 
 
-async def _is_verified(context: RelayContext, state: Case, record: PlacementRecord) -> bool:
+async def _is_verified(context: RelayContext, state: ObjectState, record: PlacementRecord) -> bool:
     layout = record.layout
     if state.is_as_committed(layout):
         with suppress(IntegrityError):
             shards = await repair.rebuild(context, state.volume_id, record, state.holders_of(layout))
             roots = await repair.roots_of(context, shards)
-            if proof.root(roots) == state.verdict.proof_root:
+            if proof.root(roots) == state.surveyed.proof_root:
                 state.holding = replace(state.holding, roots=roots)
                 return True
     return False
 
 
-def _fits_files(state: Case, layout: ShardLayout) -> bool:
+def _fits_files(state: ObjectState, layout: ShardLayout) -> bool:
     """Whether the layout matches this relay's files, apart from any that the ledger's root shows to be damaged."""
     roots = state.holding.roots or state.anchored_roots(layout)
     return all(

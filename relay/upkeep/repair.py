@@ -95,11 +95,11 @@ def spares(context: RelayContext, volume_id: VolumeId, record: PlacementRecord) 
     profiles = (each.profile for each in peers.pool.listing())
     with_room = {each.node_id for each in profiles if each.used_bytes + size <= each.capacity_bytes}
     able = (peers.present.keys() & with_room) - named
-    doubts = context.doubts.get((volume_id, record.object_id), {})
+    suspicions = context.suspicions.get((volume_id, record.object_id), {})
     ranked = (relay.profile.node_id for relay in peers.pool.for_new_shards(staying))
     return sorted(
         (each for each in ranked if each in able),
-        key=lambda each: (doubts[each].since if each in doubts else -1, peers.is_slow(each)),
+        key=lambda each: (suspicions[each].since if each in suspicions else -1, peers.is_slow(each)),
     )
 
 
@@ -133,12 +133,12 @@ async def hand_over(
     raise failure
 
 
-async def announce(context: RelayContext, news: PlacementUpdate | Replica, node_ids: Iterable[NodeId]) -> None:
+async def announce(context: RelayContext, hint: PlacementUpdate | Replica, node_ids: Iterable[NodeId]) -> None:
     """Sends a hint to the reachable peers. One that misses it finds the change in its next inventory."""
-    operation = Operation.REPLICATE_PLACEMENT if isinstance(news, Replica) else Operation.PEER_PLACEMENT_UPDATE
+    operation = Operation.REPLICATE_PLACEMENT if isinstance(hint, Replica) else Operation.PEER_PLACEMENT_UPDATE
 
     async def tell(node_id: NodeId) -> None:
         with suppress(CbfsError):
-            await context.peers.call(node_id, operation, news, news.record.object_id)
+            await context.peers.call(node_id, operation, hint, hint.record.object_id)
 
     await context.peers.on_each([each for each in node_ids if each in context.peers.present], tell)

@@ -11,7 +11,7 @@ from itertools import islice
 import lmdb
 import trio
 
-from cbfs.chain.custody import Claim, DisableRelay, Fate, PointerMark, ReportShards, Survey, emptiness_claim
+from cbfs.chain.custody import Claim, DisableRelay, GcStatus, PointerMark, ReportShards, Survey, emptiness_claim
 from cbfs.chain.records import RelayStatus
 from cbfs.errors import CbfsError, ConflictError
 from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
@@ -21,9 +21,9 @@ from cbfs.tasks import task_group
 from relay.context import RelayContext
 from relay.peer_protocol import MAX_QUESTIONS, Inventory
 from relay.records import Holding
-from relay.upkeep.case import Case, ask_holders, ask_outsiders, pointer_of
 from relay.upkeep.collection import may_delete
-from relay.upkeep.tending import Tending
+from relay.upkeep.object_state import ObjectState, ask_holders, ask_outsiders, pointer_of
+from relay.upkeep.reconciler import Reconciler
 
 log = logging.getLogger(__name__)
 _MIN_RECHECKED = 256
@@ -149,23 +149,23 @@ class Upkeep:
         # A corrupt pointer may have named a commit that the ledger has lost.
         is_corrupt = context.records.has_corrupt_pointer(volume_id)
         survey = await context.survey(volume_id, page, marks)
-        return replace(survey, is_in_doubt=True) if is_corrupt else survey
+        return replace(survey, may_lack_commits=True) if is_corrupt else survey
 
     async def _check_page(self, volume_id: VolumeId, page: list[ObjectId], files: dict[ObjectId, list[int]]) -> None:
         context, survey = self._context, await self._survey(volume_id, page)
-        volume = await context.volume(volume_id) if survey.verdicts else None
+        volume = await context.volume(volume_id) if survey.objects else None
         erasure = volume.erasure if volume else None
-        states, garbage, stored = list[Case](), list[Case](), {}
+        states, garbage, stored = list[ObjectState](), list[ObjectState](), {}
 
         def load() -> None:
-            for object_id, verdict in zip(page, survey.verdicts, strict=True):
+            for object_id, surveyed in zip(page, survey.objects, strict=True):
                 holding = stored[object_id] = context.records.holding(volume_id, object_id)
                 holding = holding or Holding(survey.height)
-                if verdict.fate is not Fate.UNKNOWN and context.may_collect:
+                if surveyed.status is not GcStatus.UNKNOWN and context.may_collect:
                     holding = replace(holding, committed_in=survey.incarnation)
                 record = context.records.placement(volume_id, object_id)
-                state = Case(volume_id, object_id, files.get(object_id, ()), verdict, holding, record, erasure)
-                is_garbage = may_delete(survey, verdict.fate, holding, context.parameters.orphan_shard_ttl)
+                state = ObjectState(volume_id, object_id, files.get(object_id, ()), surveyed, holding, record, erasure)
+                is_garbage = may_delete(survey, surveyed.status, holding, context.parameters.orphan_shard_ttl)
                 (garbage if is_garbage and context.may_collect else states).append(state)
 
         await context.when_idle(load)
@@ -176,18 +176,18 @@ class Upkeep:
             if state.holding != stored[state.object_id] and (state.record or state.files)
         }
         await context.on_disk(context.records.save_holdings, volume_id, changed)
-        is_reported = await self._report(volume_id, [*states, *garbage])
-        if survey.is_in_doubt:
+        are_claims_current = await self._update_claims(volume_id, [*states, *garbage])
+        if survey.may_lack_commits:
             await self._spread_pointer(volume_id)
-        if context.may_collect and not survey.is_in_doubt:
+        if context.may_collect and not survey.may_lack_commits:
             await context.when_idle(self._collect, volume_id, garbage, survey)
-        for state in (each for each in states if is_reported and each.is_reconciled and each.record):
+        for state in (each for each in states if are_claims_current and each.is_reconciled and each.record):
             if state.record == context.records.placement(volume_id, state.object_id):
                 context.reconciled.get(volume_id, {})[state.object_id] = None
         for state in garbage:
             context.forget(volume_id, state.object_id)
 
-    def _collect(self, volume_id: VolumeId, garbage: list[Case], survey: Survey) -> None:
+    def _collect(self, volume_id: VolumeId, garbage: list[ObjectState], survey: Survey) -> None:
         context = self._context
         for state in garbage:
             for index in state.files:
@@ -198,24 +198,24 @@ class Upkeep:
         if survey.incarnation is None:
             context.shards.remove_if_empty(volume_id)
 
-    async def _reconcile(self, volume_id: VolumeId, states: list[Case], survey: Survey) -> None:
+    async def _reconcile(self, volume_id: VolumeId, states: list[ObjectState], survey: Survey) -> None:
         context, wanted = self._context, []
         for state in states:
             # An uncommitted object may be committed at any moment, so a draining relay hands it over too.
             # Objects of commits that the ledger may have lost must last until their owner recovers them.
-            if state.is_committed or survey.is_in_doubt or (state.record and context.is_leaving):
+            if state.is_committed or survey.may_lack_commits or (state.record and context.is_leaving):
                 wanted.append(state)
-            elif state.verdict.fate is Fate.UNKNOWN:
+            elif state.surveyed.status is GcStatus.UNKNOWN:
                 state.is_reconciled = survey.height > state.holding.first_seen + _BLOCKS_TO_AWAIT_A_COMMIT
         # Shuffled, so that the audits do not always read the same shards.
         random.shuffle(wanted)
         failures: list[Exception] = []
 
-        async def for_each(some: list[Case], action: Callable[[Tending], Awaitable[None]]) -> None:
-            async def work(remaining: Iterator[Case]) -> None:
+        async def for_each(some: list[ObjectState], action: Callable[[Reconciler], Awaitable[None]]) -> None:
+            async def work(remaining: Iterator[ObjectState]) -> None:
                 for state in remaining:
                     try:
-                        await action(Tending(context, state, survey.height))
+                        await action(Reconciler(context, state, survey.height))
                     except (CbfsError, OSError) as error:
                         failures.append(error.detached() if isinstance(error, CbfsError) else error)
                     except lmdb.Error:
@@ -230,20 +230,20 @@ class Upkeep:
                 for _ in range(_REPAIRS_AT_ONCE):
                     nursery.start_soon(work, remaining)
 
-        await for_each(wanted, Tending.read_own_shards)
+        await for_each(wanted, Reconciler.read_own_shards)
         await ask_holders(context, volume_id, wanted)
         disputed = await context.when_idle(lambda: [state for state in wanted if not state.is_undisputed()])
         await ask_outsiders(context, volume_id, disputed)
-        await for_each(disputed, Tending.run)
+        await for_each(disputed, Reconciler.run)
         urgent = {state.object_id for state in disputed}
-        await for_each([state for state in wanted if state.object_id not in urgent], Tending.run_when_idle)
+        await for_each([state for state in wanted if state.object_id not in urgent], Reconciler.run_when_idle)
         if dropping := [state for state in wanted if state.spare_copies]:
             copies = {(volume_id, state.object_id, index) for state in dropping for index in state.spare_copies}
             with context.inventory.unlisted(copies):
                 for state in dropping:
-                    state.stocks = {}
+                    state.reports = {}
                 await ask_holders(context, volume_id, dropping)
-                await for_each(dropping, Tending.drop_spare_copies)
+                await for_each(dropping, Reconciler.drop_spare_copies)
         self._has_shards_to_drain |= any(state.record for state in wanted)
         self._should_retry |= any(isinstance(each, ConflictError) for each in failures)
         if failures:
@@ -260,10 +260,10 @@ class Upkeep:
 
         await peers.on_each(list(peers.present), tell)
 
-    async def _report(self, volume_id: VolumeId, states: list[Case]) -> bool:
+    async def _update_claims(self, volume_id: VolumeId, states: list[ObjectState]) -> bool:
         """Updates this relay's claims on the ledger. Repair goes on if that fails, as when it cannot pay the fee."""
-        context, changed = self._context, [state for state in states if state.claim != state.verdict.claimed_index]
-        dropped = tuple(state.object_id for state in changed if state.verdict.claimed_index is not None)
+        context, changed = self._context, [state for state in states if state.claim != state.surveyed.claimed_index]
+        dropped = tuple(state.object_id for state in changed if state.surveyed.claimed_index is not None)
         claims = (Claim(state.object_id, state.claim) for state in changed if state.claim is not None)
         held = () if context.is_leaving else tuple(claims)
         if held or dropped:

@@ -12,8 +12,14 @@ from cbfs.chain.client import LedgerClient
 from cbfs.chain.custody import SurveyQuery
 from cbfs.chain.instructions import Transfer
 from cbfs.chain.records import Visibility
-from cbfs.chain.recovery import RecoveredObjects
-from cbfs.chain.requests import AddedObject, AuthorityQuery, CommitManifest, CreateSnapshot, CreateVolume
+from cbfs.chain.requests import (
+    AddedObject,
+    AuthorityQuery,
+    CommitManifest,
+    CreateSnapshot,
+    CreateVolume,
+    RecoveredObjects,
+)
 from cbfs.chain.secrets.ceremonies import DutyQuery
 from cbfs.chain.secrets.committees import AccountScope, ProxyId, Scope
 from cbfs.chain.secrets.release_context import ReleaseQuery

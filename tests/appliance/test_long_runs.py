@@ -46,17 +46,17 @@ def test_a_command_waits_its_turn_while_the_other_works_and_not_once_it_is_stopp
         "import sys, time; from cbfs import locks; locks.acquire(sys.argv[1]); print(flush=True)\n"
         "for _ in range(100): time.sleep(0.01)"
     )
-    monkeypatch.setattr(startup, "_TURN_TIMEOUT", 0.5)
+    monkeypatch.setattr(startup, "_COMMAND_LOCK_TIMEOUT", 0.5)
     command = [sys.executable, "-c", script, home.lock("startup")]
     with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as working:
         working.stdout.readline()
-        with startup.taking_turns(home):
+        with startup.command_lock(home):
             assert working.wait(30) == 0
     with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as stopped:
         stopped.stdout.readline()
         stopped.send_signal(signal.SIGSTOP)
         try:
-            with pytest.raises(UnavailableError, match=f"process {stopped.pid}"), startup.taking_turns(home):
+            with pytest.raises(UnavailableError, match=f"process {stopped.pid}"), startup.command_lock(home):
                 pass
         finally:
             stopped.kill()

@@ -22,7 +22,7 @@ def test_a_refusal_costs_nothing_and_a_clock_may_step_back():
 
 
 def test_the_table_is_bounded_and_keeps_a_peer_that_goes_on_asking():
-    limiter = RateLimiter(per_second=1, burst=1, most_peers=4)
+    limiter = RateLimiter(per_second=1, burst=1, max_peers=4)
     assert limiter.allow("greedy", 0)
     for stranger in range(100):
         assert limiter.allow(stranger, 0)

@@ -28,7 +28,7 @@ from cbfs.secrets.proxy_protocol import REPLY, REQUEST, FetchDeal, Nudge, Partia
 from cbfs.secrets.references import Reference
 from cbfs.tasks import background_tasks, task_group
 from cbss_agent.proxy import signing
-from cbss_agent.proxy.ceremonies import Attendance
+from cbss_agent.proxy.ceremony_driver import CeremonyDriver
 from cbss_agent.proxy.keys import ProxyKeys
 from cbss_agent.proxy.shares import NOTES, SHARE
 from cbss_agent.release.client import ReleaseClient
@@ -158,7 +158,7 @@ async def test_slow_proxies_are_waited_for(service):
 
 @pytest.mark.parameters(ceremony_phase_blocks=0)
 async def test_making_a_key_waits_for_members_that_are_late_but_alive(keyless, monkeypatch):
-    step, late, may_speak = Attendance._step, keyless.ids(0, 1), trio.Event()
+    step, late, may_speak = CeremonyDriver._step, keyless.ids(0, 1), trio.Event()
 
     async def stall(self, board):
         if self._context.keys.proxy_id in late:
@@ -168,7 +168,7 @@ async def test_making_a_key_waits_for_members_that_are_late_but_alive(keyless, m
     async def three_have_spoken():
         return (board := await keyless.secrets.chain.board(keyless.scope)) and len(board.statements) == 3
 
-    monkeypatch.setattr(Attendance, "_step", stall)
+    monkeypatch.setattr(CeremonyDriver, "_step", stall)
     async with task_group() as nursery:
         nursery.start_soon(keyless.secrets.set, "KEY", VALUE)
         await eventually(three_have_spoken)
@@ -248,7 +248,7 @@ async def test_a_flood_of_nudges_becomes_a_few_wakings_and_the_last_is_not_lost(
 
 @pytest.mark.parameters(receipt_jitter_ms=10**8, request_freshness=10**6)
 async def test_a_proxy_whose_receipts_pile_up_stops_serving_until_they_are_sent(service, monkeypatch):
-    monkeypatch.setattr(signing, "MOST_UNSENT_RECEIPTS", 1)
+    monkeypatch.setattr(signing, "MAX_UNSENT_RECEIPTS", 1)
     await service.release()
     with pytest.raises(UnavailableError, match="has not taken its receipts"):
         await service.release()
@@ -297,7 +297,7 @@ async def test_reshares_move_the_key_and_erase_the_old_shares(service):
 @pytest.mark.parametrize("phase", [Phase.REVIEW, Phase.SIGN], ids=lambda phase: phase.name)
 @pytest.mark.parameters(ceremony_phase_blocks=600)
 async def test_a_ceremony_goes_on_when_a_crashed_member_returns(keyless, monkeypatch, phase):
-    step, [victim], reached = Attendance._step, keyless.ids(0), trio.Event()
+    step, [victim], reached = CeremonyDriver._step, keyless.ids(0), trio.Event()
 
     async def stall(self, board):
         if self._context.keys.proxy_id == victim and board.ceremony.phase is phase and not reached.is_set():
@@ -305,7 +305,7 @@ async def test_a_ceremony_goes_on_when_a_crashed_member_returns(keyless, monkeyp
             await trio.sleep_forever()
         return await step(self, board)
 
-    monkeypatch.setattr(Attendance, "_step", stall)
+    monkeypatch.setattr(CeremonyDriver, "_step", stall)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(keyless.secrets.set, "KEY", VALUE)
         await reached.wait()

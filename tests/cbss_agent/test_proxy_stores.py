@@ -10,7 +10,7 @@ from cbfs.crypto.wallet import Wallet
 from cbfs.errors import CapacityError, NewerVersionError
 from cbfs.ids import Address, Digest
 from cbss_agent.proxy.admission import Admission
-from cbss_agent.proxy.history import ServedLog, Unsent
+from cbss_agent.proxy.served_log import ServedLog, UnsentReceipt
 from cbss_agent.proxy.shares import ShareStore
 
 
@@ -29,7 +29,7 @@ def test_the_record_of_what_was_served_holds_one_day(tmp_path):
     ids, request = [Digest.random() for _ in range(40)], Signed.by(Wallet.random(), b"tag", Digest.random())
     with closing(ServedLog(tmp_path)) as served:
         for index, release_id in enumerate(ids):
-            served.record(release_id, Unsent(request, CeremonyId.random(), index * 8640))
+            served.record(release_id, UnsentReceipt(request, CeremonyId.random(), index * 8640))
         assert list(filter(served.has_served, ids)) == ids[-11:]
 
 

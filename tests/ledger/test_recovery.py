@@ -3,12 +3,11 @@ from dataclasses import replace
 
 import pytest
 
-from cbfs.chain.custody import Fate
+from cbfs.chain.custody import GcStatus
 from cbfs.chain.names import PAYLOAD_VOLUME
 from cbfs.chain.quota import stored_limit
 from cbfs.chain.records import VolumeState
-from cbfs.chain.recovery import RecoveredObjects
-from cbfs.chain.requests import AddedObject
+from cbfs.chain.requests import AddedObject, RecoveredObjects
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, InvalidError
 from cbfs.ids import Digest
@@ -54,18 +53,18 @@ async def test_a_new_ledger_takes_the_volume_in_pages_and_is_in_doubt_until_the_
     first, second = await depot.commit(), await depot.commit()
     signed, mark = await pointer(depot), await depot.mark()
     lose(depot)
-    assert (await depot.survey(marks=[mark])).is_in_doubt
+    assert (await depot.survey(marks=[mark])).may_lack_commits
     for _ in range(2):
         assert (await begin(depot.owner, signed)).latest.root == mark.root
         await add(depot, first, first, is_last=False)
-    assert (await depot.survey(marks=[mark])).is_in_doubt
+    assert (await depot.survey(marks=[mark])).may_lack_commits
     with pytest.raises(AuthError, match="half recovered"):
         await depot.commit()
     with pytest.raises(AuthError, match="another account"):
         await add(depot, client=depot.other)
     volume = await add(depot, first, second)
     assert (volume.object_count, volume.raw_size_bytes, await depot.mark()) == (2, 200, mark)
-    assert not (await depot.survey(marks=[mark])).is_in_doubt
+    assert not (await depot.survey(marks=[mark])).may_lack_commits
     with pytest.raises(ConflictError, match="not behind"):
         await begin(depot.owner, signed)
     with pytest.raises(ConflictError, match="not being recovered"):
@@ -80,15 +79,15 @@ async def test_an_old_backup_is_brought_forward_and_releases_what_is_no_longer_n
     new = await depot.commit(released=(dropped,))
     signed, mark = await pointer(depot), await depot.mark()
     lose(depot, tmp_path / "backup")
-    assert (await depot.survey(marks=[mark])).is_in_doubt
+    assert (await depot.survey(marks=[mark])).may_lack_commits
     relay = await depot.add_relay()
     await depot.claim(relay, kept)
     await begin(depot.owner, signed)
     depot.advance(600)
     await add(depot, kept, new)
     survey = await depot.survey(kept, new, dropped, marks=[mark], node_id=relay)
-    assert [each.fate for each in survey.verdicts] == [Fate.LIVE, Fate.LIVE, Fate.EXPIRED]
-    assert (survey.is_in_doubt, survey.verdicts[0].claimed_index) == (False, 0)
+    assert [each.status for each in survey.objects] == [GcStatus.LIVE, GcStatus.LIVE, GcStatus.EXPIRED]
+    assert (survey.may_lack_commits, survey.objects[0].claimed_index) == (False, 0)
 
 
 @pytest.mark.parametrize("is_used", [False, True])

@@ -2,13 +2,13 @@ import time
 
 import pytest
 
-from ledger.running_time import LONGEST_STEP, RunningTime
+from ledger.running_time import MAX_STEP, RunningTime
 
 
 def test_a_pause_is_left_out_at_the_first_reading_after_it():
     now = [50.0]
     running = RunningTime(lambda: now[0])
-    for step, expected in ((1, 1), (1.5, 2.5), (100_000, 2.5 + LONGEST_STEP), (1, 3.5 + LONGEST_STEP)):
+    for step, expected in ((1, 1), (1.5, 2.5), (100_000, 2.5 + MAX_STEP), (1, 3.5 + MAX_STEP)):
         now[0] += step
         assert running() == expected
 

@@ -11,7 +11,7 @@ from cbfs.manifest import paths
 from cbfs.manifest.inode import ROOT
 from cbfs.tasks import background_tasks
 from mount.cache.directory import CacheDirectory
-from mount.fs.tree import Refusal
+from mount.fs.tree import FsError
 from mount.session import Session
 from mount.settings import CacheSettings
 from mount.sync import syncer
@@ -63,7 +63,7 @@ def act(calls, handles, seed):
     if handles:
         handle = chance.choice(handles[-4:])
         actions += [partial(calls.pwrite, handle, data, place), partial(calls.ftruncate, handle, place)] * 2
-    with suppress(Refusal):
+    with suppress(FsError):
         chance.choice(actions)()
 
 
@@ -103,18 +103,18 @@ async def test_overwrites_use_up_a_quota_once_they_are_sent(hired, tmp_path):
 
         for _ in range(5):
             await write(60_000, 0)
-        with pytest.raises(Refusal):
+        with pytest.raises(FsError):
             await write(60_000, 60_000)
         await session.commit(None)
         await write(30_000, 0)
-        with pytest.raises(Refusal) as refusal:
+        with pytest.raises(FsError) as refusal:
             await write(30_000, 30_000)
         assert (refusal.value.errno, session.tree.has_met_limit) == (errno.EDQUOT, True)
 
 
 @pytest.mark.parametrize("sends_early", [True, False])
 async def test_many_changes_are_not_sent_early_by_a_job_that_may_be_stopped(hired, tmp_path, monkeypatch, sends_early):
-    monkeypatch.setattr(syncer, "_EARLY_CHANGES", 1)
+    monkeypatch.setattr(syncer, "_CHANGES_FOR_EARLY_SYNC", 1)
     async with mounted(hired.client, tmp_path / "job", "a", await hired.attached("a")) as (session, calls):
         session.syncer.sends_early = sends_early
         await session.pieces.retrying(partial(calls.save, "half", b"done"))

@@ -74,7 +74,7 @@ def test_changes_that_cannot_be_journalled_are_not_listed_without_end(writer, mo
     writer.create("file")
     handle = writer.open("file")
     writer.state.flush()
-    monkeypatch.setattr(cache_state, "_MOST_UNLOGGED", 100, raising=False)
+    monkeypatch.setattr(cache_state, "_MAX_UNLOGGED", 100, raising=False)
     with monkeypatch.context() as patch:
         patch.setattr("os.pwrite", fail)
         assert memory_kept_by(churn) < 150_000
@@ -106,7 +106,7 @@ def test_what_takes_memory_and_no_spool_still_fills_the_cache_until_a_sync(write
 
 
 async def test_the_journal_starts_again_without_waiting_for_a_sync_cycle(writer, monkeypatch, autojump_clock):
-    monkeypatch.setattr(cache_state, "_LONGEST_JOURNAL", 10_000, raising=False)
+    monkeypatch.setattr(cache_state, "_MAX_JOURNAL_GROWTH", 10_000, raising=False)
     autojump_clock.autojump_threshold = 0.002
     durability, path = Durability(writer.state), writer.directory.journal
     writer.create("file")

@@ -24,8 +24,8 @@ STEPS = [
     "after the manifest",
     "before the root",
     "after the root",
-    "before the adoption",
-    "after the adoption",
+    "before the rebase",
+    "after the rebase",
 ]
 
 
@@ -151,7 +151,7 @@ def test_an_unexpected_exception_is_one_error_and_one_log_entry(rigged):
     (points / "before a creation").write_text("raise")
     refused(errno.EIO, os.mkdir, mount / "d")
     assert cbfs.take_logs().count(" ERROR ") == 1
-    for number, point in enumerate(("before the freeze", "after the data", "after the root", "before the adoption"), 1):
+    for number, point in enumerate(("before the freeze", "after the data", "after the root", "before the rebase"), 1):
         (mount / "file").write_bytes(noise(5000, number))
         (points / point).write_text("raise")
         with pytest.raises(CbfsError, match="RuntimeError"):

@@ -190,7 +190,7 @@ async def test_a_segment_is_synced_through_a_descriptor_that_was_open_when_it_wa
         links = (path for path in Path("/proc/self/fd").iterdir() if int(path.name) not in disk.held.values())
         return [path.readlink() for path in links if path.exists()]
 
-    monkeypatch.setattr(spool, "MOST_OPEN_SEGMENTS", 2)
+    monkeypatch.setattr(spool, "MAX_OPEN_SEGMENTS", 2)
     for number in range(3):
         writer.save(str(number), NEW)
         writer.state.spool.retire()

@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 from cbfs.manifest import numbers
-from mount.fs.tree import Refusal
+from mount.fs.tree import FsError
 from tests.support.writers import Shared, Writer
 
 
@@ -209,7 +209,7 @@ class Scenario:
             index = self.chance.randrange(len(self.writers))
             writer, roll = self.writers[index], self.chance.random()
             if roll < 0.5:
-                with suppress(Refusal):
+                with suppress(FsError):
                     self.act(writer, self.handles[index])
             elif roll < 0.55:
                 writer.forget_all()

@@ -10,7 +10,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
-from mount.fs.tree import Refusal
+from mount.fs.tree import FsError
 from tests.support.trees import describe, noise
 from tests.support.writers import Shared, Writer
 
@@ -87,7 +87,7 @@ class Comparison(RuleBasedStateMachine):
             held = () if handle is None else (self.handles[handle % len(self.handles)][side],)
             try:
                 outcomes.append((None, getattr(calls, name)(*held, *arguments)))
-            except (OSError, Refusal) as error:
+            except (OSError, FsError) as error:
                 outcomes.append((errno.errorcode[error.errno] if self.exact_errors else "refused", None))
         assert outcomes[0][0] == outcomes[1][0]
         return None if outcomes[0][0] else (outcomes[0][1], outcomes[1][1])

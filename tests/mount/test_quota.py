@@ -9,7 +9,7 @@ import pytest
 from cbfs.chain.quota import stored_limit
 from cbfs.tasks import background_tasks
 from mount.fs import attributes
-from mount.fs.tree import Refusal
+from mount.fs.tree import FsError
 from mount.session import Session
 from mount.settings import CacheSettings
 from mount.sync.worker import SyncWorker
@@ -69,7 +69,7 @@ async def fill(session, grow):
     for number in range(20_000):
         try:
             await session.pieces.retrying(partial(grow, Calls(session.tree), number))
-        except Refusal as refusal:
+        except FsError as refusal:
             assert refusal.errno == errno.EDQUOT  # noqa: PT017
             return number
     pytest.fail("nothing was refused")

@@ -117,7 +117,7 @@ exec setpriv --reuid 65534 --regid 65534 --clear-groups "$0" -c "$1"
 REMOUNT = """
 import os, sys
 from pathlib import Path
-from mount.kernel import mountpoint, replacing
+from mount.kernel import mountpoint, remount
 
 def mount(place):
     import pyfuse3
@@ -125,7 +125,7 @@ def mount(place):
 
 def mount_and_die():
     if not (pid := os.fork()):
-        replacing.mount_at(path, mount, sys.exit, sys.exit)
+        remount.mount_at(path, mount, sys.exit, sys.exit)
         os._exit(0)
     assert os.waitpid(pid, 0)[1] == 0
 

@@ -12,7 +12,7 @@ from cbfs.secrets.references import by_key
 from mount.fs import content, namespace
 from mount.secrets.globs import Globs
 from mount.secrets.grants import CHECK_INTERVAL, Grants, Withheld
-from mount.secrets.needles import Fingerprints
+from mount.secrets.patterns import Fingerprints
 from mount.secrets.resolving import Resolver
 from mount.secrets.scrubbing import Scrubber
 from tests.support.writers import KEY, Shared, Writer
@@ -35,9 +35,9 @@ class AlwaysCached:
 
 
 async def scrubbed_writer(directory, shared):
-    writer, needles = Writer(shared, directory), {}
-    await Grants(Source(), needles, Fingerprints(directory / "fingerprints", KEY)).refresh()
-    return writer, Scrubber(writer.tree, AlwaysCached(), needles)
+    writer, patterns = Writer(shared, directory), {}
+    await Grants(Source(), patterns, Fingerprints(directory / "fingerprints", KEY)).refresh()
+    return writer, Scrubber(writer.tree, AlwaysCached(), patterns)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -72,10 +72,10 @@ async def test_a_file_reads_as_written_whatever_is_done_and_no_commit_holds_a_va
 
 @pytest.mark.parametrize("seed", range(12))
 async def test_lines_written_back_regain_their_placeholders_wherever_the_syncs_fall(tmp_path, seed):
-    choose, source, needles = random.Random(seed), Source(PIN=b"4711"), {}
-    writer, grants = Writer(Shared(), tmp_path), Grants(source, needles, Fingerprints(tmp_path / "fingerprints", KEY))
+    choose, source, patterns = random.Random(seed), Source(PIN=b"4711"), {}
+    writer, grants = Writer(Shared(), tmp_path), Grants(source, patterns, Fingerprints(tmp_path / "fingerprints", KEY))
     await grants.refresh()
-    tree, scrubber = writer.tree, Scrubber(writer.tree, AlwaysCached(), needles)
+    tree, scrubber = writer.tree, Scrubber(writer.tree, AlwaysCached(), patterns)
     resolver, files = Resolver(tree, scrubber, grants, Globs([])), scrubber.files
     text = b"A=$<X>\nB=${PIN}/${LONGER}:${PIN}\nplain\nC=${PIN}\nD=${X}${SHORTER}!\n"
     number = namespace.create(tree, ROOT, b".env", 0o100644, 0, 0).number
@@ -106,10 +106,10 @@ async def test_the_end_that_a_freeze_leaves_out_survives_a_crash_and_causes_no_i
     writer.tree.identities.references[number], scrubber.files.writers[number] = 1, [False]
     content.write(writer.tree, number, 0, b"key secret-")
     await scrubber.freeze(whole=False)
-    assert (writer.state.frozen.draft.inode(number).size, scrubber.has_news()) == (4, False)
+    assert (writer.state.frozen.draft.inode(number).size, scrubber.has_new_changes()) == (4, False)
     assert content.read(Writer(shared, tmp_path).tree, number, 0, 99) == b"key secret-"
     del scrubber.files.writers[number]
-    assert scrubber.has_news()
+    assert scrubber.has_new_changes()
 
 
 async def test_a_value_that_the_ledger_has_not_confirmed_for_a_minute_is_withheld(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 
 from cbfs.errors import CapacityError, NewerVersionError
 from cbfs.ids import ObjectId, VolumeId
-from cbfs.store_version import MARK_FILE
+from cbfs.store_version import VERSION_FILE
 from relay.records import RecordStore
 from relay.shards import ShardStore
 
@@ -57,7 +57,7 @@ def test_a_volumes_directory_that_a_crash_left_unsynced_is_synced_before_a_shard
 
 def test_records_that_a_newer_release_wrote_are_left_as_they_are(tmp_path):
     RecordStore(tmp_path).close()
-    (tmp_path / "records" / MARK_FILE).write_text("2\n")
+    (tmp_path / "records" / VERSION_FILE).write_text("2\n")
     before = (tmp_path / "records" / "data.mdb").read_bytes()
     with pytest.raises(NewerVersionError):
         RecordStore(tmp_path)

@@ -24,7 +24,7 @@ from cbfs.objects.placement import Assignment, StoredObject
 from cbfs.relays.pointer import LISTING_METHOD, POINTER, RootPointer, SignedPointer, pointer_address
 from cbfs.relays.protocol import Operation, Request, Scope
 from cbfs.tasks import task_group
-from relay.peer_protocol import Inventory, PushedShard, Question, Replica, Stock
+from relay.peer_protocol import Inventory, ObjectReport, PushedShard, Question, Replica
 from tests.support.custody import PAST_A_DAY, assert_whole, committed, filled
 from tests.support.trees import noise
 from tests.support.waiting import eventually
@@ -232,7 +232,9 @@ async def test_one_inventory_reads_few_shards_and_a_second_reads_none(grid, monk
     monkeypatch.setattr(context.shards, "get", lambda *key: reads.append(key) or get(*key))
     inventory = Inventory(volume_id, b"", tuple(map(Question, objects)))
     answer = await grid.context(1).peers.call(context.node_id, Operation.INVENTORY, inventory)
-    assert len(decode(tuple[Stock, ...], answer)) == len(reads) == 16
-    stocks = {}
-    await grid.context(1).peers.take_inventory(context.node_id, volume_id, b"", inventory.questions, stocks.__setitem__)
-    assert len(stocks) == len(reads) == 20
+    assert len(decode(tuple[ObjectReport, ...], answer)) == len(reads) == 16
+    reports = {}
+    await grid.context(1).peers.take_inventory(
+        context.node_id, volume_id, b"", inventory.questions, reports.__setitem__
+    )
+    assert len(reports) == len(reads) == 20

@@ -16,7 +16,7 @@ from ledger.http.application import application
 from ledger.node import GENESIS_FILE, LedgerNode
 from ledger.rules import commits, relay_registry, retention, volumes
 from ledger.running_time import RunningTime
-from ledger.upkeep import keep_up
+from ledger.upkeep import run_upkeep
 from relay.daemon import RelaySettings, run_relay
 from relay.keys import RelayKeys
 from tests.simulation.disk import CAPACITY
@@ -51,7 +51,7 @@ class Ledger:
             try:
                 self.node = node
                 async with self._world.network.listening(LEDGER_PORT, handler):
-                    await keep_up(node, directory, _ENDPOINT, locate)
+                    await run_upkeep(node, directory, _ENDPOINT, locate)
             finally:
                 self.node = None
 

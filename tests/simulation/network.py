@@ -178,10 +178,10 @@ class _Connection:
         self._network, self._server, self._patience = network, server, patience
         self._calls = {}
 
-    async def keep_time(self):
+    async def run_timers(self):
         pass
 
-    listen = handshake = keep_time
+    listen = handshake = run_timers
 
     def end(self, _reason):
         self.ended = True

@@ -1,13 +1,13 @@
 """Bugs that the product once had, to put back and see that the simulation finds them."""
 
 from cbfs.manifest import merge
-from mount.fs import adoption
+from mount.fs import rebasing
 from relay.upkeep import holders
 
 
 def stuck_publish():
     """A merge needs its draft's base, even if that has been collected."""
-    merge.over_what_is_left = adoption.over_what_is_left = lambda draft: draft
+    merge.ignoring_collected = rebasing.ignoring_collected = lambda draft: draft
 
 
 def lying_relay():

@@ -13,7 +13,7 @@ from pyfuse3 import FUSEError
 
 from cbfs.history.history import History
 from cbfs.manifest import paths
-from mount.fs.tree import Refusal
+from mount.fs.tree import FsError
 from tests.simulation.model import Promise
 
 OPERATIONS = {"mount": {}, "program": {}, "cheat": {}}
@@ -170,7 +170,7 @@ async def read(mount, chance):
 
     def check():
         if (inode := mount.files.find(path)) is None or inode.is_directory:
-            raise Refusal(errno.ENOENT)
+            raise FsError(errno.ENOENT)
         mount.files.check_content(inode)
 
     await mount.request(check)

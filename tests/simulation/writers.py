@@ -13,7 +13,7 @@ from cbfs.manifest import paths
 from cbfs.manifest.extents import Lost
 from cbfs.tasks import background_tasks
 from cbfs.volume.client import open_client
-from mount.fs.tree import Refusal
+from mount.fs.tree import FsError
 from mount.kernel.handlers import Handlers, handler
 from mount.session import Session
 from mount.settings import CacheSettings
@@ -115,7 +115,7 @@ class Files(Calls):
     def rename(self, source, target):
         moved, doomed = self.find(source), self._losing_a_name(target)
         if moved is None or source == target:
-            raise Refusal(errno.ENOENT)
+            raise FsError(errno.ENOENT)
         super().rename(source, target)
         self._removed(doomed, {source: None, target: moved.version})
 
@@ -150,7 +150,7 @@ class Mount:
         try:
             async with open_client(locate, self.world.identity()) as client:
                 self.worker = SyncWorker(client, self.settings)
-                await self.worker.keep_topping_up()
+                await self.worker.backfill_shards()
         finally:
             self.worker = None
 

@@ -5,7 +5,7 @@ import stat
 
 from cbfs.manifest.inode import ROOT, SELF, Link
 from mount.fs import attributes, content, namespace
-from mount.fs.tree import Refusal
+from mount.fs.tree import FsError
 from tests.support.memory import contents
 
 
@@ -45,7 +45,7 @@ class Calls:
         for name in filter(None, path.split("/")):
             self.tree.directory(self.tree.identities.number(kernel_id))
             if (kernel_id := self._lookup(kernel_id, name.encode())) is None:
-                raise Refusal(errno.ENOENT)
+                raise FsError(errno.ENOENT)
         return kernel_id
 
     def _number(self, path):
@@ -81,7 +81,7 @@ class Calls:
     def open(self, path):
         kernel_id = self._id(path)
         if self.inode(kernel_id).is_directory:
-            raise Refusal(errno.EISDIR)
+            raise FsError(errno.EISDIR)
         self.tree.open_counts[kernel_id] = self.tree.open_counts.get(kernel_id, 0) + 1
         return kernel_id
 
@@ -105,7 +105,7 @@ class Calls:
     def save(self, path, data):
         try:
             self.create(path)
-        except Refusal as refusal:
+        except FsError as refusal:
             if refusal.errno != errno.EEXIST:
                 raise
         handle = self.open(path)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import trio
 
-from appliance.cluster.embedded.genesis import found
+from appliance.cluster.embedded.genesis import ensure_ledger
 from appliance.cluster.embedded.plan import DEFAULT_RELAYS, Plan
 from appliance.cluster.embedded.servers import EmbeddedCluster
 from cbfs.auth.credentials import Identity
@@ -117,7 +117,7 @@ def _found_with_accounts(home, owner):
     """Accounts that are in the genesis save a transaction each."""
     plan = Plan(home)
     if not (path := plan.ledger_directory / GENESIS_FILE).exists():
-        found(home, plan)
+        ensure_ledger(home, plan)
         relays = [RelayKeys.load_or_create(plan.relay_directory(index)).wallet for index in range(DEFAULT_RELAYS)]
         genesis, balances = Genesis.parse(path.read_bytes()), {each.address: _BALANCE for each in (owner, *relays)}
         replace(genesis, balances=genesis.balances | balances).save(path)

@@ -48,6 +48,6 @@ def shards_of(grid, volume, record):
     found = {}
     for index in range(record.layout.erasure.total):
         for context in map(grid.context, grid.running()):
-            if shard := context.sound_shard(volume.info.volume_id, record, index):
+            if shard := context.verified_shard(volume.info.volume_id, record, index):
                 found[index] = shard
     return found

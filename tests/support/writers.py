@@ -9,9 +9,8 @@ from mount.cache.directory import CacheDirectory
 from mount.cache.journal import journal_path
 from mount.cache.replay import read_batch
 from mount.cache.state import LocalState
-from mount.fs.adoption import Update, adopt
+from mount.fs.rebasing import Update, rebase, view_differences
 from mount.fs.tree import Tree
-from mount.sync.differences import differences
 from tests.support.calls import Calls
 from tests.support.memory import MemoryPacks, contents
 
@@ -36,9 +35,9 @@ class Writer(Calls):
         super().__init__(Tree(self.state, shared.packs.read))
 
     def step(self):
-        """The next of a sync's three steps: freeze, publish, adopt."""
+        """The next of a sync's three steps: freeze, publish, rebase."""
         if self.update:
-            adopt(self.tree, self.update)
+            rebase(self.tree, self.update)
             self.update = None
         elif self.state.frozen:
             self.update = self._publish()
@@ -46,7 +45,7 @@ class Writer(Calls):
             self.state.freeze()
         else:
             base, latest = self.state.snapshot, self.shared.commits[-1]
-            self.update = Update(latest.revision, True, (), differences(base, Draft(base), latest))
+            self.update = Update(latest.revision, True, (), view_differences(base, Draft(base), latest))
 
     def sync(self):
         while self.update or self.state.frozen:
@@ -72,7 +71,7 @@ class Writer(Calls):
         new = packs.commit(latest, merged.draft)
         self.shared.commits.append(new)
         renumbered = tuple(Renumbering(*pair) for pair in merged.renumbered.items())
-        return Update(new.revision, base is not latest, renumbered, differences(base, draft, new))
+        return Update(new.revision, base is not latest, renumbered, view_differences(base, draft, new))
 
     def _stored(self, extent):
         if not isinstance(extent.source, Unsent):

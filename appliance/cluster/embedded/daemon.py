@@ -9,11 +9,11 @@ import trio
 
 from appliance.cluster.embedded.servers import EmbeddedCluster
 from appliance.processes.lifecycle import Lifecycle
+from cbfs.cpu_affinity import leaving_one_core_free
 from cbfs.crypto.keys import SecretKey
 from cbfs.errors import CbfsError
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message, NotRunningError
-from cbfs.processors import leaving_one_core_free
 from cbfs.retry import Backoff
 from cbfs.tasks import background_tasks
 

@@ -12,7 +12,7 @@ from ledger.node import GENESIS_FILE
 _FREE_OF_CHARGE = {"volume_creation_fee": 0, "release_fee_per_receipt": 0}
 
 
-def found(home: Home, plan: Plan) -> Wallet:
+def ensure_ledger(home: Home, plan: Plan) -> Wallet:
     """Returns the operator's wallet."""
     if not (plan.ledger_directory / GENESIS_FILE).exists():
         if home.connection_file.exists():

@@ -25,7 +25,7 @@ def _restarting(home: Home, say: Say) -> Iterator[Plan]:
     if not home.has_embedded_cluster:
         raise InvalidError("this home has joined a cluster that runs elsewhere, and has no embedded one")
     try:
-        with startup.taking_turns(home):
+        with startup.command_lock(home):
             startup.stop(home, "cluster")
             plan = Plan(home)
             home.cluster.mkdir(mode=0o700, exist_ok=True)

@@ -33,7 +33,7 @@ def retire(home: Home, timeout: float | None, say: Say) -> None:
     startup.ensure_up(home, say)
     start_proxies(home)
     successors = trio.run(_hand_over, home, timeout, say)
-    with startup.taking_turns(home):
+    with startup.command_lock(home):
         save_connection(home, network_of(home), successors, is_outside=True)
         startup.stop(home, "cluster")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import trio
 
-from appliance.cluster.embedded.genesis import found
+from appliance.cluster.embedded.genesis import ensure_ledger
 from appliance.cluster.embedded.plan import DEFAULT_RELAYS, HOST, MAX_RELAYS, Plan
 from appliance.cluster.embedded.proxies import EmbeddedProxies
 from appliance.cluster.embedded.server_tasks import ServerTasks, on_port_if_free
@@ -55,7 +55,7 @@ class EmbeddedCluster:
     @asynccontextmanager
     async def open(cls, home: Home, *, uptime: Callable[[], float] | None = None) -> AsyncIterator["EmbeddedCluster"]:
         plan = Plan(home)
-        wallet = found(home, plan)
+        wallet = ensure_ledger(home, plan)
         etcd = plan.etcd and EtcdSettings(tuple(plan.etcd["urls"]), *(each and Path(each) for each in plan.etcd["tls"]))
         # Other machines know the ledger by its port, and would not find it on another.
         listen = partial(on_port_if_free, server.listen) if plan.host == HOST else partial(server.listen, plan.host)

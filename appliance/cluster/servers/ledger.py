@@ -32,7 +32,7 @@ from ledger.genesis import Genesis
 from ledger.http import server
 from ledger.log.etcd import EtcdLog, EtcdSettings
 from ledger.node import GENESIS_FILE, LedgerNode
-from ledger.upkeep import keep_up
+from ledger.upkeep import run_upkeep
 
 OPERATOR_FILE = "operator.key"
 OPERATOR_KEY = Format[Wallet](Wallet)
@@ -108,7 +108,7 @@ async def running(
             await _catch_up(node, log, directory, others)
         async with background_tasks() as nursery:
             await nursery.start(server.serve, node, listener, directory)
-            nursery.start_soon(keep_up, node, directory, endpoint, partial(ledgers_of, home))
+            nursery.start_soon(run_upkeep, node, directory, endpoint, partial(ledgers_of, home))
             yield node, endpoint
 
 

@@ -88,8 +88,8 @@ def answer(context: Context, sender: Address, request: AnswerChallenge) -> None:
     _ISSUED_AT.delete(context.state, b"unanswered since")
     if (shape := _shape(context, challenge.volume_id, challenge.object_id)) is None:
         return
-    shard_root = proof.climb(proof.leaf(request.block), challenge.block_index, shape[1], request.block_path)
-    root = shard_root and proof.climb(shard_root, challenge.shard_index, shape[0], request.shard_path)
+    shard_root = proof.root_from_path(proof.leaf(request.block), challenge.block_index, shape[1], request.block_path)
+    root = shard_root and proof.root_from_path(shard_root, challenge.shard_index, shape[0], request.shard_path)
     if root == challenge.proof_root:
         known = membership.account_of(context, request.node_id)
         membership.RELAY_ACCOUNTS.put(context.state, request.node_id, replace(known, misses=0))

@@ -2,7 +2,7 @@
 
 from itertools import chain
 
-from cbfs.chain.custody import MOST_SURVEYED, ReportShards, ShardChallenge
+from cbfs.chain.custody import MAX_SURVEYED, ReportShards, ShardChallenge
 from cbfs.chain.records import RelayStatus, StorageCommitment
 from cbfs.codec import U8, U64
 from cbfs.database import Table
@@ -54,7 +54,7 @@ def report(context: Context, sender: Address, request: ReportShards) -> None:
     node_id, volume_id = request.node_id, request.volume_id
     if operated(context, sender, node_id).status is RelayStatus.DISABLED and request.held:
         raise ConflictError("a disabled relay earns nothing")
-    if len(request.held) + len(request.dropped) > 2 * MOST_SURVEYED:
+    if len(request.held) + len(request.dropped) > 2 * MAX_SURVEYED:
         raise InvalidError("the report is too long")
     if (volume := volumes.find(context, volume_id)) is None:
         return

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cache, partial
 
-from cbfs.chain.custody import MOST_SURVEYED, Fate, PointerMark, Survey, SurveyQuery, Verdict
+from cbfs.chain.custody import MAX_SURVEYED, GcStatus, PointerMark, Survey, SurveyedObject, SurveyQuery
 from cbfs.chain.records import StorageCommitment, VolumeStatus
 from cbfs.codec import U64
 from cbfs.database import Table, ordinal
@@ -38,8 +38,8 @@ def _has_ended(mark: PointerMark, last_commits: dict[int, int | None]) -> bool:
 
 
 def survey(context: Context, query: SurveyQuery) -> Survey:
-    if len(query.objects) > MOST_SURVEYED:
-        raise InvalidError(f"a survey is of at most {MOST_SURVEYED} objects")
+    if len(query.objects) > MAX_SURVEYED:
+        raise InvalidError(f"a survey is of at most {MAX_SURVEYED} objects")
     logged = replace(context, height=position(context.state).height)
     volume_id, volume = query.volume_id, volumes.find(logged, query.volume_id)
     ended = {
@@ -48,7 +48,7 @@ def survey(context: Context, query: SurveyQuery) -> Survey:
     }
     if volume and volume.status is VolumeStatus.GARBAGE_COLLECTING:
         ended, volume = ended | {volume.created_at_ms: volume.commit_number}, None
-    is_in_doubt = (
+    may_lack_commits = (
         (volume is None and not ended)
         or volumes.is_recovering(context, volume_id)
         or not all(_has_ended(mark, ended) or _is_in_history(context, volume, mark) for mark in query.pointers)
@@ -56,15 +56,17 @@ def survey(context: Context, query: SurveyQuery) -> Survey:
 
     snapshots = cache(partial(retention.snapshot_commits, context, volume_id))
 
-    def verdict(object_id: ObjectId) -> Verdict:
+    def surveyed(object_id: ObjectId) -> SurveyedObject:
         claimed = claims.CLAIMS.get(context.state, query.node_id + volume_id + object_id)
         if (record := commits.OBJECTS.get(context.state, volume_id + object_id) if volume else None) is None:
-            return Verdict(Fate.UNKNOWN, EMPTY_ROOT, claimed if volume else None)
-        kept = Fate.RETAINED if retention.is_retained(logged, volume_id, record, snapshots) else Fate.EXPIRED
-        return Verdict(kept if record.released else Fate.LIVE, record.proof_root, claimed, record.ciphertext_size)
+            return SurveyedObject(GcStatus.UNKNOWN, EMPTY_ROOT, claimed if volume else None)
+        kept = GcStatus.RETAINED if retention.is_retained(logged, volume_id, record, snapshots) else GcStatus.EXPIRED
+        return SurveyedObject(
+            kept if record.released else GcStatus.LIVE, record.proof_root, claimed, record.ciphertext_size
+        )
 
-    incarnation, objects = volume.created_at_ms if volume else None, tuple(map(verdict, query.objects))
-    return Survey(context.height, logged.height, incarnation, tuple(ended), is_in_doubt, objects)
+    incarnation, objects = volume.created_at_ms if volume else None, tuple(map(surveyed, query.objects))
+    return Survey(context.height, logged.height, incarnation, tuple(ended), may_lack_commits, objects)
 
 
 def purge(context: Context, subject: bytes) -> None:

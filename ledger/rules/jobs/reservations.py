@@ -2,7 +2,7 @@
 
 import re
 
-from cbfs.auth.prefixes import MOST_COMPONENTS, overlap
+from cbfs.auth.prefixes import MAX_COMPONENTS, overlap
 from cbfs.chain.attachments import Attachment
 from cbfs.chain.jobs.actors import Actor
 from cbfs.chain.jobs.records import Job, volume_key_id
@@ -18,7 +18,7 @@ from ledger.rules.retention import JOB_ROOTS
 from ledger.rules.runner_tokens import WRITERS
 
 _MAX_ATTACHMENTS, _MAX_SEALED_SIZE = 8, 4200
-_PREFIX = re.compile(rf"/([0-9a-f]{{24}}/){{0,{MOST_COMPONENTS}}}")
+_PREFIX = re.compile(rf"/([0-9a-f]{{24}}/){{0,{MAX_COMPONENTS}}}")
 _NAME = re.compile(r"(?!\.\.?$)[^/\0]{1,64}")
 
 
@@ -51,7 +51,7 @@ def reserve(context: Context, job: Job, actor: Actor) -> tuple[SecretId, ...]:
     for index, attachment in enumerate(job.attachments):
         volume = volumes.writable(context, job.submitter, attachment.volume_id)
         if not _PREFIX.fullmatch(attachment.path_prefix) or len(attachment.sealed_prefix) > _MAX_SEALED_SIZE:
-            raise InvalidError(f"a prefix is blinded, and at most {MOST_COMPONENTS} directories deep")
+            raise InvalidError(f"a prefix is blinded, and at most {MAX_COMPONENTS} directories deep")
         if not _NAME.fullmatch(attachment.name):
             raise InvalidError("an attachment's directory is one name, of up to 64 characters")
         if volume.visibility is Visibility.PRIVATE:

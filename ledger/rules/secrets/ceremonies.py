@@ -120,7 +120,7 @@ def post(context: Context, _: Address, request: PostStatement) -> None:
         raise ConflictError(f"the ceremony is in its {ceremony.phase.name} phase")
     key = ceremony.terms.ceremony_id + bytes([ceremony.phase]) + message.sender
     if _STATEMENTS.get(context.state, key):
-        raise ConflictError("this participant has spoken in this phase")
+        raise ConflictError("this participant has already posted in this phase")
     _STATEMENTS.put(context.state, key, request.statement)
     ceremony = replace(ceremony, awaited=tuple(each for each in ceremony.awaited if each != message.sender))
     _save(context, ceremony)

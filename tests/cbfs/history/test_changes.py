@@ -9,7 +9,7 @@ from cbfs.history.changes import path_changes
 from cbfs.history.patch import unified_diff
 from cbfs.volume import commit_writer
 from cbfs.volume.catalog import Tally
-from mount.fs.tree import Refusal
+from mount.fs.tree import FsError
 from tests.support.memory import contents
 from tests.support.writers import Shared, Writer
 
@@ -49,7 +49,7 @@ def test_a_file_replaced_in_a_directory_that_moved_is_modified(tmp_path):
 def act(writer, chance):
     first, second = ("/".join(chance.choices("abc", k=chance.choice((1, 1, 2, 2, 3)))) for _ in range(2))
     data = chance.randbytes(4)
-    with suppress(Refusal):
+    with suppress(FsError):
         chance.choice(
             [
                 lambda: writer.mkdir(first),

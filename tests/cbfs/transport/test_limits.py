@@ -265,7 +265,7 @@ async def test_a_dead_download_does_not_hold_up_its_successor(site, monkeypatch)
     dead.begin(b"wait large", times=5)
     await until(lambda: len(site.started) == 5)
     dead.deaf = True
-    dead.channel._attempt.connection._patience = 1000
+    dead.channel._attempt.connection._silence_timeout = 1000
     site.opened.set()
     await site.connect(GREEDY)
     assert site.load.connections == 1

@@ -190,7 +190,7 @@ async def test_forged_bookkeeping_is_left_out_too(hired, monkeypatch):
         return replace(request, head=replace(request.head, pack=pack))
 
     for items, tamper, fault in (
-        (dropping_a_name, None, "not what its inodes make"),
+        (dropping_a_name, None, "does not match its inodes"),
         (miscounting, None, "catalog is wrong"),
         (honest, lambda request: replace(request, released=(*request.released, outside)), "told the ledger"),
         (honest, unreadable, "shards"),

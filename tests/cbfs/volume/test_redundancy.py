@@ -58,9 +58,9 @@ async def test_two_stopped_relays_do_not_stop_a_read_and_three_are_an_outage(gri
 @pytest.mark.slow
 async def test_a_flipped_byte_in_any_shard_is_read_around_reported_and_repaired(grid, stored, monkeypatch):
     # On a busy machine a spare could overtake the damaged shard, or its relay be taken for a slow one.
-    monkeypatch.setattr(ShardFetch, "_patience", lambda *_: math.inf)
+    monkeypatch.setattr(ShardFetch, "_hedge_delay", lambda *_: math.inf)
     monkeypatch.setattr(RelayConnection, "is_farther_than", lambda *_: False)
-    monkeypatch.setattr(RelayConnection, "doubtful", False)
+    monkeypatch.setattr(RelayConnection, "is_deprioritised", False)
     reported = 0
     for index in range(6):
         for path in grid.shard_files(index):
@@ -161,13 +161,13 @@ async def test_a_write_goes_on_without_a_lagging_relay_whose_shards_follow(grid,
     laggard = store.pool.all()[0]
     stall = Stall(store.access, laggard, monkeypatch)
     for _ in range(3):
-        laggard.note_pace(trio.current_time(), is_late=True)
+        laggard.record_write(trio.current_time(), is_late=True)
     await stored.put("more", noise(100_000, 1))
     await stored.commit()
-    assert len(store.thin) == 3
+    assert len(store.degraded) == 3
 
     async def has_caught_up():
-        return not store.thin
+        return not store.degraded
 
     stall.released.set()
     await eventually(has_caught_up)
@@ -177,7 +177,7 @@ async def test_a_write_goes_on_without_a_lagging_relay_whose_shards_follow(grid,
 async def test_one_stall_does_not_make_a_relay_a_laggard_however_many_writes_it_held_up(stored):
     relay, sent_at = stored.repository.store.pool.all()[0], trio.current_time()
     for _ in range(10):
-        relay.note_pace(sent_at, is_late=True)
+        relay.record_write(sent_at, is_late=True)
     assert not relay.is_lagging
 
 

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbss_agent.placeholders.masking import Masker, mask
+from cbss_agent.placeholders.masking import Masker
 from cbss_agent.placeholders.resolve import resolve
+from tests.support.masking import mask
 
 TOKEN = {"K": b"sk-abcdef123"}
 AWKWARD = 'é it\'s "$a/b"\nline\n'

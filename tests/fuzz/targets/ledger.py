@@ -21,7 +21,7 @@ from cbfs.database import Database
 from cbfs.errors import CbfsError
 from cbfs.ids import Nonce, PublicKey
 from cbfs.relays.pointer import SignedPointer
-from cbfs.store_version import MARK_FILE, require_version
+from cbfs.store_version import VERSION_FILE, require_version
 from ledger import checkpoints as checkpoint_stream
 from ledger.calls import ROUTES, Access
 from ledger.log.entries import TransactionBatch, WalletTransaction
@@ -167,9 +167,9 @@ def checkpoints(directory, stack):
 
 def store_marks(directory, stack):
     def run(data):
-        (directory / MARK_FILE).write_bytes(data)
+        (directory / VERSION_FILE).write_bytes(data)
         require_version(directory, 7)
-        assert int((directory / MARK_FILE).read_bytes()) == 7
+        assert int((directory / VERSION_FILE).read_bytes()) == 7
 
     return Target([b"1\n", b"7\n"], run, [b"8\n"])
 

@@ -29,8 +29,8 @@ from cbfs.secrets.proxy_pool import ProxyPool
 from cbss_agent.proxy import context
 from cbss_agent.proxy.audit_log import AuditLog
 from cbss_agent.proxy.daemon import ProxyService
-from cbss_agent.proxy.history import ServedLog
 from cbss_agent.proxy.keys import ProxyKeys
+from cbss_agent.proxy.served_log import ServedLog
 from cbss_agent.proxy.shares import ShareStore
 from relay import peer_protocol
 from relay.authority import Authority

@@ -8,10 +8,11 @@ from urllib.parse import quote
 from cbfs.secrets.placeholders import apply_edits, find_placeholders
 from cbss_agent.placeholders import json_text
 from cbss_agent.placeholders.env_file import EnvFile
-from cbss_agent.placeholders.masking import Masker, mask
+from cbss_agent.placeholders.masking import Masker
 from cbss_agent.placeholders.redaction import Redactor
 from cbss_agent.placeholders.resolve import resolve
 from tests.fuzz.contract import Target, split
+from tests.support.masking import mask
 
 VALUES = {"A": b"plain-value-1", "B": 'it\'s "odd"\n\\ $(x) # \u00e9'.encode(), "C": b"", "D": b"\xff\0binary"}
 _DOTENV = "# note ${A}\nexport X=${A}\nY = \"a\\n${B} $HOME\" # c\nZ='$<B>'\r\nW=${PORT:-${A}}\nV=${C}\n"

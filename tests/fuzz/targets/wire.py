@@ -8,7 +8,7 @@ import trio
 from appliance.cluster.invitations import Account, Invitation, ServerPassword, Voucher
 from cbfs.auth.credentials import Identity
 from cbfs.auth.envelope import RequestSummary, SignedRequest
-from cbfs.chain.custody import Fate, Verdict
+from cbfs.chain.custody import GcStatus, SurveyedObject
 from cbfs.codec import decode, encode
 from cbfs.crypto.hashes import digest
 from cbfs.crypto.keys import SecretKey
@@ -24,11 +24,11 @@ from cbfs.objects.placement import Assignment, StoredObject
 from cbfs.relays.protocol import Operation
 from cbfs.transport.endpoint import Endpoint, Fingerprint
 from cbfs.transport.frames import FrameParser, header_for
-from relay.older_peers import OlderRank, OlderStock, take_older_inventory
-from relay.peer_protocol import Inventory, KeptShard, Question, Stock, record_hash
+from relay.older_peers import OlderRank, OlderReport, take_older_inventory
+from relay.peer_protocol import Inventory, ObjectReport, Question, ShardSummary, record_hash
 from relay.records import Holding
-from relay.upkeep.case import Case
 from relay.upkeep.holders import Evidence, choose_holders, may_drop
+from relay.upkeep.object_state import ObjectState
 from tests.fuzz.contract import Target, split
 from tests.support.ledger import NETWORK
 
@@ -106,8 +106,8 @@ def inventories(directory, stack):
     nodes, name = [NodeId.random() for _ in range(4)], ObjectName(VolumeId.random(), "data", Nonce.random())
     descriptor, shards = seal_object(name, b"x" * 40, None, Erasure(2, 1))
     record = StoredObject(descriptor, tuple(map(Assignment, range(3), nodes))).placement()
-    kept = [KeptShard(index, digest(shard), proof.shard_root(shard)) for index, shard in enumerate(shards)]
-    verdict = Verdict(Fate.LIVE, descriptor.proof_root, None, 40)
+    kept = [ShardSummary(index, digest(shard), proof.shard_root(shard)) for index, shard in enumerate(shards)]
+    verdict = SurveyedObject(GcStatus.LIVE, descriptor.proof_root, None, 40)
 
     def run(data):
         is_older, answer = split(data, 1)
@@ -116,15 +116,19 @@ def inventories(directory, stack):
             return answer if operation is Operation.INVENTORY else encode(record)
 
         inventory = Inventory(name.volume_id, b"", (Question(record.object_id),) * 3)
-        stocks = (
-            trio.run(take_older_inventory, call, nodes[1], inventory) if is_older else decode(tuple[Stock, ...], answer)
+        reports = (
+            trio.run(take_older_inventory, call, nodes[1], inventory)
+            if is_older
+            else decode(tuple[ObjectReport, ...], answer)
         )
-        case = Case(name.volume_id, record.object_id, [0], verdict, Holding(0), record, Erasure(2, 1), own=(kept[0],))
-        case.stocks = {
-            node: each.filled_in(record.object_id, record) for node, each in zip(nodes[1:], stocks, strict=False)
+        case = ObjectState(
+            name.volume_id, record.object_id, [0], verdict, Holding(0), record, Erasure(2, 1), own=(kept[0],)
+        )
+        case.reports = {
+            node: each.filled_in(record.object_id, record) for node, each in zip(nodes[1:], reports, strict=False)
         }
         assert case.anchored_roots(record.layout) in ((), tuple(each.root for each in kept))
-        records = {node: each.record for node, each in case.stocks.items() if each.record} | {nodes[0]: record}
+        records = {node: each.record for node, each in case.reports.items() if each.record} | {nodes[0]: record}
         evidence = Evidence(
             nodes[0], record, 1, records, case.holders_of(record.layout) | {nodes[0]: {0}}, [nodes[2]], ()
         )
@@ -132,13 +136,15 @@ def inventories(directory, stack):
         assert len(set(chosen.values())) == len(chosen)
         assert not may_drop(evidence, 0)
 
-    stocks = (
-        Stock(True, None, (kept[1],), tuple(each.root for each in kept)),
-        Stock(False, None, (), ()),
-        Stock(False, record.with_holders({2: nodes[3]}), tuple(kept), ()),
+    reports = (
+        ObjectReport(True, None, (kept[1],), tuple(each.root for each in kept)),
+        ObjectReport(False, None, (), ()),
+        ObjectReport(False, record.with_holders({2: nodes[3]}), tuple(kept), ()),
     )
-    older = (OlderStock(OlderRank(1, record_hash(record)), kept[1].root, ()), OlderStock(None, None, ()))
-    return Target([b"\0" + encode(stocks, tuple[Stock, ...]), b"\1" + encode(older, tuple[OlderStock, ...])], run)
+    older = (OlderReport(OlderRank(1, record_hash(record)), kept[1].root, ()), OlderReport(None, None, ()))
+    return Target(
+        [b"\0" + encode(reports, tuple[ObjectReport, ...]), b"\1" + encode(older, tuple[OlderReport, ...])], run
+    )
 
 
 TARGETS = frames, inventories, envelopes, invitations, local_lines

@@ -69,7 +69,7 @@ async def test_a_proof_that_is_false_at_either_level_is_fraud(depot, falsify):
     depot.advance(150)
     profile = (await depot.duties(relay)).profile
     assert (profile.stake_amount, profile.shards_lost, holdings(depot.node)["burned"]) == (9500, 1, 500)
-    assert (await depot.survey(stored, node_id=relay)).verdicts[0].claimed_index is None
+    assert (await depot.survey(stored, node_id=relay)).objects[0].claimed_index is None
     assert await depot.topics() == ["ras.por.fraud"]
 
 
@@ -134,7 +134,7 @@ async def test_an_open_challenge_cannot_be_dodged(depot):
     relay, stored = await holding(depot)
     challenge = await next_challenge(depot, relay)
     await depot.claim(relay, dropped=[stored])
-    assert (await depot.survey(stored, node_id=relay)).verdicts[0].claimed_index == 5
+    assert (await depot.survey(stored, node_id=relay)).objects[0].claimed_index == 5
     await depot.other.submit(DrainRelay(relay))
     with pytest.raises(ConflictError, match="challenge"):
         await depot.other.submit(depot.emptiness(relay))
@@ -151,7 +151,7 @@ async def test_releasing_the_object_voids_its_challenge(depot, is_answered):
     duties = await stay_silent(depot, relay, challenge)
     assert (duties.challenge, duties.profile.stake_amount, duties.account.misses) == (None, 10_000, 0)
     assert await next_challenge(depot, relay) is None
-    assert (await depot.survey(stored, node_id=relay)).verdicts[0].claimed_index is None
+    assert (await depot.survey(stored, node_id=relay)).objects[0].claimed_index is None
 
 
 async def test_nobody_is_punished_when_the_ledger_hears_from_no_relay(depot):

@@ -15,7 +15,7 @@ async def test_a_challenge_comes_at_600_blocks_and_a_miss_at_651_costs_stake_sta
     depot.advance(651)
     profile = (await depot.duties(relay)).profile
     assert (profile.stake_amount, profile.shards_lost) == (9900, 1)
-    assert (await depot.survey(stored, node_id=relay)).verdicts[0].claimed_index is None
+    assert (await depot.survey(stored, node_id=relay)).objects[0].claimed_index is None
 
 
 def test_a_relay_beats_often_enough_to_stay_assignable():

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from cbfs.chain.custody import MOST_SURVEYED, DrainRelay, ReinstateRelay, ReportShards, UnstakeRelay
+from cbfs.chain.custody import MAX_SURVEYED, DrainRelay, ReinstateRelay, ReportShards, UnstakeRelay
 from cbfs.chain.records import RelayStatus
 from cbfs.errors import AuthError, ConflictError, InvalidError
 from cbfs.ids import ObjectId, VolumeId
@@ -24,7 +24,7 @@ async def test_a_relay_drains_disables_itself_and_gets_its_stake_after_the_delay
         await depot.other.submit(replace(depot.emptiness(relay), signature=bytes(64)))
     depot.advance(10)
     await depot.other.submit(depot.emptiness(relay))
-    assert (await depot.survey(stored, node_id=relay)).verdicts[0].claimed_index is None
+    assert (await depot.survey(stored, node_id=relay)).objects[0].claimed_index is None
     depot.advance(59)
     with pytest.raises(ConflictError, match="1 more"):
         await depot.other.submit(UnstakeRelay(relay))
@@ -48,7 +48,7 @@ async def test_the_governor_may_start_a_drain_and_only_the_operator_does_the_res
 
 async def test_a_report_claims_only_shards_of_live_objects(depot):
     async def claimed():
-        return [each.claimed_index for each in (await depot.survey(*objects, node_id=relay)).verdicts]
+        return [each.claimed_index for each in (await depot.survey(*objects, node_id=relay)).objects]
 
     await depot.create()
     relay, released = await depot.add_relay(), await depot.commit()
@@ -63,6 +63,6 @@ async def test_a_report_claims_only_shards_of_live_objects(depot):
     await depot.claim(relay, dropped=objects * 2)
     assert await claimed() == [None, None, None]
     with pytest.raises(InvalidError, match="too long"):
-        await depot.claim(relay, dropped=[live] * (2 * MOST_SURVEYED + 1))
+        await depot.claim(relay, dropped=[live] * (2 * MAX_SURVEYED + 1))
     with pytest.raises(AuthError):
         await depot.owner.submit(ReportShards(relay, depot.volume_id, (), ()))

@@ -1,6 +1,6 @@
 import pytest
 
-from cbfs.chain.custody import ClaimSettlement, Fate, ReportTransfers, Served
+from cbfs.chain.custody import ClaimSettlement, GcStatus, ReportTransfers, Served
 from cbfs.chain.instructions import TopUpVolume, Transfer
 from cbfs.chain.prices import GIBIBYTE, blocks_of_reserve
 from cbfs.chain.records import VolumeStatus
@@ -75,7 +75,7 @@ async def test_an_unpaid_volume_is_read_only_until_anyone_tops_it_up(depot):
     depot.advance(399)
     volume = await depot.volume()
     assert (volume.status, volume.status_since, volume.balance_reserved) == (VolumeStatus.GRACE_PERIOD, 200, 149)
-    assert (await depot.survey(stored)).verdicts[0].fate is Fate.LIVE
+    assert (await depot.survey(stored)).objects[0].status is GcStatus.LIVE
     with pytest.raises(AuthError, match="top-up"):
         await depot.commit()
     await depot.other.submit(TopUpVolume(depot.volume_id, 1))
@@ -101,7 +101,7 @@ async def test_a_deleted_volume_pays_rent_and_comes_back_if_it_can_go_on_paying(
     stored = await depot.commit()
     await depot.owner.delete_volume(depot.volume_id)
     depot.advance(149)
-    assert (await depot.survey(stored)).verdicts[0].fate is Fate.LIVE
+    assert (await depot.survey(stored)).objects[0].status is GcStatus.LIVE
     with pytest.raises(CapacityError, match="top-up"):
         await depot.owner.undelete_volume(depot.volume_id)
     await depot.owner.submit(TopUpVolume(depot.volume_id, 300))
@@ -131,9 +131,9 @@ async def test_a_purge_goes_in_bounded_steps_and_leaves_the_name_clean(depot, mo
     await depot.create(reserve=150)
     new = await depot.commit()
     survey = await depot.survey(new, *objects, node_id=relay, marks=[old, await depot.mark()])
-    assert (survey.is_in_doubt, survey.ended_incarnations) == (False, (old.incarnation,))
-    assert [(each.fate, each.claimed_index) for each in survey.verdicts] == [(Fate.LIVE, None)] + 3 * [
-        (Fate.UNKNOWN, None)
+    assert (survey.may_lack_commits, survey.ended_incarnations) == (False, (old.incarnation,))
+    assert [(each.status, each.claimed_index) for each in survey.objects] == [(GcStatus.LIVE, None)] + 3 * [
+        (GcStatus.UNKNOWN, None)
     ]
     before = await earnings(depot, relay)
     depot.advance(300)

@@ -118,7 +118,7 @@ def test_a_chain_is_five_deep_and_dies_with_any_link(market):
 
 def test_only_its_holder_ends_an_irrevocable_grant(market):
     party = granted(market, revocable=False)
-    with pytest.raises(AuthError, match="for good"):
+    with pytest.raises(AuthError, match="not revocable"):
         market.user.send(RevokeEntitlement(*held(party)))
     party.send(RevokeEntitlement(*held(party)))
     assert not holds(party)

@@ -185,7 +185,7 @@ async def test_a_statement_is_taken_once_from_a_participant_in_its_phase(room):
     with pytest.raises(ConflictError, match="COMMIT phase"):
         await post(member, Phase.EXTRACT)
     await post(member, Phase.COMMIT)
-    with pytest.raises(ConflictError, match="has spoken"):
+    with pytest.raises(ConflictError, match="has already posted"):
         await post(member, Phase.COMMIT)
     with pytest.raises(ConflictError, match="not overdue"):
         await room.owner.submit(EndPhase(run.terms.ceremony_id, Phase.COMMIT))

@@ -135,7 +135,7 @@ async def test_two_relays_that_have_drained_onto_the_same_spare_both_finish(grid
     holders = head_holders(grid, volume)
     spare = grid.context(min(set(grid.running()) - set(holders)))
     for index, context in enumerate(map(grid.context, holders[:2])):
-        spare.shards.put(volume_id, record.object_id, index, context.sound_shard(volume_id, record, index))
+        spare.shards.put(volume_id, record.object_id, index, context.verified_shard(volume_id, record, index))
         context.records.replace_placement(volume_id, record, record.with_holders({index: spare.node_id}))
     spare.records.replace_placement(volume_id, None, record.with_holders({0: spare.node_id}))
     await drain(grid, *holders[:2])

@@ -1,7 +1,7 @@
 import pytest
 
 from cbfs.objects.erasure import Erasure
-from relay.upkeep.duties import fetch_duties, see_to
+from relay.upkeep.proofs_and_pay import fetch_duties, perform_duties
 from tests.support.custody import FILES, assert_whole, committed, filled, records
 from tests.support.waiting import eventually
 
@@ -13,7 +13,7 @@ async def challenge_all(grid):
     outcomes = grid.count("challenges_met") + grid.count("challenges_failed")
     await grid.advance(INTERVAL)
     for index in grid.running():
-        grid.context(index).news.set()
+        grid.context(index).poll_now.set()
 
     async def all_have_tried():
         return grid.count("challenges_met") + grid.count("challenges_failed") >= outcomes + 6
@@ -52,6 +52,6 @@ async def test_no_relay_answers_for_an_object_that_is_not_coded_as_its_volume_sa
     assert {each.layout.erasure.k for index in range(6) for each in records(grid, index, volume).values()} == {2}
     await grid.advance(INTERVAL)
     for context in map(grid.context, range(6)):
-        await see_to(context, await fetch_duties(context))
+        await perform_duties(context, await fetch_duties(context))
     await grid.advance(1001)
     assert {(await fetch_duties(grid.context(index))).profile.stake_amount for index in range(6)} == {10_000}

@@ -9,7 +9,7 @@ from cbfs.errors import NotFoundError
 from cbfs.ids import Digest
 from cbfs.objects.placement import LAST_VERSION
 from relay.upkeep import holders, rounds
-from relay.upkeep.tending import Tending
+from relay.upkeep.reconciler import Reconciler
 from tests.support.custody import PAST_DEATH, assert_whole, filled, head_holders, is_in_order, records, rounds_until
 from tests.support.liars import Liar, moved, shards_of
 from tests.support.waiting import eventually
@@ -191,7 +191,11 @@ async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(
         # The first gives up its claim in this round.
         patch.setattr(holders, "may_drop", lambda *_: False)
         await grid.upkeep(scene.holders[0])
-    ask, drop, ready = rounds.ask_holders, Tending.drop_spare_copies, {"to withdraw": [], "to ask": [], "to drop": []}
+    ask, drop, ready = (
+        rounds.ask_holders,
+        Reconciler.drop_spare_copies,
+        {"to withdraw": [], "to ask": [], "to drop": []},
+    )
 
     async def together(step):
         async def are_both_ready():
@@ -213,7 +217,7 @@ async def test_two_relays_with_the_same_shard_do_not_each_leave_it_to_the_other(
         await drop(tending)
 
     monkeypatch.setattr(rounds, "ask_holders", ask_together)
-    monkeypatch.setattr(Tending, "drop_spare_copies", drop_together)
+    monkeypatch.setattr(Reconciler, "drop_spare_copies", drop_together)
     await grid.upkeep(scene.holders[0], scene.spares[0])
     assert len(ready["to drop"]) == 2
     assert {index for index, _ in scene.held()} == {0, 1, 2, 3}

@@ -26,7 +26,7 @@ class Laptop:
     @asynccontextmanager
     async def mounted(self):
         self.cache.mkdir(exist_ok=True)
-        settings = CacheSettings("data", self.cache, sync_interval=3600, outage_patience=0)
+        settings = CacheSettings("data", self.cache, sync_interval=3600, outage_timeout=0)
         async with (
             self.grid.connect(self.grid.identity) as self.client,
             Session.open(settings, SyncWorker(self.client, settings)) as session,

@@ -6,7 +6,7 @@ from cbfs.codec import decode, encode
 from cbfs.errors import InvalidError
 from cbfs.objects import proof
 from cbfs.relays.protocol import Operation
-from relay.older_peers import OlderInventory, OlderPush, OlderQuestion, OlderRank, OlderStock
+from relay.older_peers import OlderInventory, OlderPush, OlderQuestion, OlderRank, OlderReport
 from relay.peer_protocol import record_hash
 from relay.peer_service import PeerService
 from tests.support.custody import PAST_DEATH, assert_whole, filled, shards_on_disk
@@ -17,18 +17,18 @@ def older(monkeypatch):
     """The contexts in it answer in the older form."""
     contexts, answer = [], PeerService.answer
 
-    def stock(context, volume_id, object_id):
+    def report(context, volume_id, object_id):
         if (record := context.records.placement(volume_id, object_id)) is None:
-            return OlderStock(None, None, ())
-        shard = context.sound_shard(volume_id, record, record.index_of(context.node_id))
-        return OlderStock(OlderRank(record.version, record_hash(record)), proof.shard_root(shard), ())
+            return OlderReport(None, None, ())
+        shard = context.verified_shard(volume_id, record, record.index_of(context.node_id))
+        return OlderReport(OlderRank(record.version, record_hash(record)), proof.shard_root(shard), ())
 
     async def answer_as_before(service, request):
         context = service._context
         if any(each is context for each in contexts) and request.op is Operation.INVENTORY:
             body = decode(OlderInventory, request.payload)
             return encode(
-                tuple(stock(context, body.volume_id, each) for each, _ in body.questions), tuple[OlderStock, ...]
+                tuple(report(context, body.volume_id, each) for each, _ in body.questions), tuple[OlderReport, ...]
             )
         if any(each is context for each in contexts) and request.op is Operation.PEER_RELAY_PUSH_SHARD:
             body = decode(OlderPush, request.payload)

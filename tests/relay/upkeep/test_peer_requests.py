@@ -21,7 +21,7 @@ async def test_a_relay_obeys_only_fresh_requests_signed_for_it_by_a_listed_holde
     target, holder = map(grid.context, head_holders(grid, volume)[:2])
     outsider, relay = grid.context(6), grid.client.pool.get(target.node_id)
     moved = replace(record, version=2, assignments=(*record.assignments[:5], Assignment(5, outsider.node_id)))
-    shard, old_hash = target.sound_shard(volume_id, record, 0), record_hash(record)
+    shard, old_hash = target.verified_shard(volume_id, record, 0), record_hash(record)
 
     def request(operation, body):
         return Request(Nonce.random(), operation, record.object_id, 0, payload=encode(body))

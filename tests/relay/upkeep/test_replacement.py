@@ -2,7 +2,7 @@ import pytest
 
 from cbfs.chain.client import LedgerClient
 from cbfs.tasks import task_group
-from relay.context import Doubt
+from relay.context import Suspicion
 from relay.daemon import send_heartbeat
 from relay.upkeep import repair
 from tests.support.custody import (
@@ -141,7 +141,7 @@ async def test_views_that_partitions_have_left_apart_come_together_after_every_d
     holders = [grid.context(index) for index in head_holders(grid, volume)]
     spares = [each for each in map(grid.context, grid.running()) if record.index_of(each.node_id) is None]
     if case == "nobody names a spare":
-        spares[0].shards.put(volume_id, record.object_id, 0, holders[0].sound_shard(volume_id, record, 0))
+        spares[0].shards.put(volume_id, record.object_id, 0, holders[0].verified_shard(volume_id, record, 0))
         spares[0].records.replace_placement(volume_id, None, record.with_holders({0: spares[0].node_id}))
         pairs = [(spares[0], each) for each in holders]
     else:
@@ -149,7 +149,7 @@ async def test_views_that_partitions_have_left_apart_come_together_after_every_d
             holders[own].records.replace_placement(volume_id, record, record.with_holders({other: spares[own].node_id}))
         pairs = [(holders[0], holders[1]), (holders[1], holders[0])]
     for context, other in pairs:
-        context.doubts.setdefault((volume_id, record.object_id), {})[other.node_id] = Doubt(0, needs_read=True)
+        context.suspicions.setdefault((volume_id, record.object_id), {})[other.node_id] = Suspicion(0, needs_read=True)
     await grid.advance(PAST_DEATH)
     await rounds_until(grid, lambda: is_in_order(grid, volume), most=8)
     await assert_whole(grid)

@@ -64,5 +64,5 @@ elif "appliance.daemons" in sys.orig_argv and "mount" in sys.orig_argv:
     from mount.sync import syncer
 
     watch(LocalState, "freeze", "the freeze")
-    watch(syncer, "adopt", "the adoption")
+    watch(syncer, "rebase", "the rebase")
     watch(namespace, "create", "a creation")

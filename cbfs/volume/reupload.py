@@ -23,7 +23,7 @@ from cbfs.volume.repository import Repository
 from cbfs.volume.uploader import Uploader
 
 
-class Renewal:
+class Reupload:
     """Copies a draft's expired data. Missing bytes raise, unless `lost` is given to collect their inodes' numbers."""
 
     def __init__(self, repository: Repository, expired: Uploader, lost: set[int] | None) -> None:
@@ -34,7 +34,7 @@ class Renewal:
         self._packer = self.uploader.packer(PackKind.DATA)
         self._usable: dict[ObjectId, bool] = {}
 
-    def renew(self, draft: Draft) -> None:
+    def copy_expired(self, draft: Draft) -> None:
         for number, old in list(draft.contents.items()):
             parts = (self._copy(number, extent) if self._has_expired(extent) else [extent] for extent in old)
             new = draft.contents[number] = joined(chain.from_iterable(parts))

@@ -29,7 +29,7 @@ def _unsent(extents: Iterable[Extent]) -> int:
     return sum(extent.length for extent in extents if isinstance(extent.source, Unsent))
 
 
-class Allowance:
+class UploadLimit:
     """The bytes that a job may still upload. An overwrite counts too, although the volume does not grow."""
 
     def __init__(self, state: LocalState, room: int) -> None:

@@ -25,23 +25,23 @@ _BLOCKS_FOR_THE_FIRST_SIGNER = 2
 _OPEN_TO_LATECOMERS = (Phase.REVIEW, Phase.CHECK, Phase.RECONSTRUCT, Phase.SIGN)
 
 
-class Attendance:
+class CeremonyDriver:
     def __init__(self, context: ProxyContext, terms: Terms, nursery: trio.Nursery) -> None:
         self.participant: Participant | None = None
         self._context = context
         self._terms = terms
         self._nursery = nursery
-        self._news = trio.Event()
+        self._woken = trio.Event()
         self._agreed_at: int | None = None
 
     def wake(self) -> None:
-        self._news.set()
+        self._woken.set()
 
     async def run(self) -> None:
         """Returns once the ledger has closed the ceremony."""
         delays, acted_on = _POLL_BACKOFF.delays(), None
         while True:
-            self._news = trio.Event()
+            self._woken = trio.Event()
             try:
                 board = await self._context.chain.board(self._terms.scope)
                 is_open = board is not None and board.ceremony.terms == self._terms
@@ -59,7 +59,7 @@ class Attendance:
             except (CbfsError, OSError) as error:
                 log.warning("a step of ceremony %s failed: %s", self._terms.ceremony_id, error)
             with trio.move_on_after(next(delays)):
-                await self._news.wait()
+                await self._woken.wait()
 
     def _join(self, board: Board) -> Participant:
         context, terms = self._context, self._terms

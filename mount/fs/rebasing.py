@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from cbfs.codec import U64
 from cbfs.immutable import immutable
-from cbfs.manifest.draft import Draft, Nothing
-from cbfs.manifest.expired import as_lost, known_content, lost_paths, over_what_is_left
+from cbfs.manifest.collected_base import as_lost, ignoring_collected, known_content, lost_paths
+from cbfs.manifest.draft import Draft, EmptyView
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import ROOT, Inode, Link, new_version
 from cbfs.manifest.links import required
@@ -49,7 +49,7 @@ class Update:
     differences: tuple[Difference, ...]
 
 
-def adopt(tree: Tree, update: Update) -> None:
+def rebase(tree: Tree, update: Update) -> None:
     state = tree.state
     snapshot = Snapshot(state.snapshot.nodes, update.revision)
     renumbered = dict(update.renumbered)
@@ -59,7 +59,7 @@ def adopt(tree: Tree, update: Update) -> None:
         state.replace(snapshot, state.draft)
         return
 
-    shown = over_what_is_left(state.draft)
+    shown = ignoring_collected(state.draft)
     ours = Draft(shown.base)
     ours.absorb(state.draft)
     ours.contents.update(relocated)
@@ -105,7 +105,7 @@ def _vanished_open_files(tree: Tree, old: Draft, new: Draft, renumbered: dict[in
     vanished = {}
     for number in map(tree.identities.number, tree.open_counts):
         if number not in renumbered and new.inode(number) is None and (inode := old.inode(number)):
-            past = vanished[number] = Draft(Nothing())
+            past = vanished[number] = Draft(EmptyView())
             extents = known_content(old, number, inode)
             if extents is None:
                 inode, extents = as_lost(inode)
@@ -175,3 +175,15 @@ def _invalidate(tree: Tree, differences: Sequence[Difference], renumbered: dict[
             stale.names.update((held, name) for parent, name in names for held in identities.held_ids(parent))
             stale.moved.update(identities.held_ids(number) if names else ())
     tree.on_stale(stale)
+
+
+def view_differences(base: Snapshot, ours: Draft, new: Snapshot) -> tuple[Difference, ...]:
+    """How `new` differs from what the mount showed, which was `ours` over `base`."""
+    found = []
+    for old, now in base.changed_inodes(new):
+        if (inode := old or now) and inode.number not in ours.changes:
+            found.append(Difference.between(inode.number, old, now))
+    for number, (_, shown) in ours.changes.items():
+        if shown != (now := new.inode(number)):
+            found.append(Difference.between(number, shown, now))
+    return tuple(found)

@@ -14,13 +14,13 @@ from cbfs.text import printable
 _MAX_EXTENT_SIZE = 2**31
 
 
-def over_what_is_left(draft: Draft) -> Draft:
+def ignoring_collected(draft: Draft) -> Draft:
     """Returns a read-only copy of the draft, in which the garbage-collected parts of its base read as absent."""
     same, base = copy.copy(draft), draft.base
     if isinstance(base, Draft):
-        same.base = over_what_is_left(base)
+        same.base = ignoring_collected(base)
     elif isinstance(base, Snapshot):
-        same.base = Snapshot(base.nodes.forgiving(), base.revision)
+        same.base = Snapshot(base.nodes.ignoring_missing(), base.revision)
     return same
 
 

@@ -16,7 +16,7 @@ from cbfs.errors import AuthError, CbfsError, ConflictError, NotFoundError
 from cbfs.ids import Digest
 from cbfs.rate import RateLimiter
 from cbfs.secrets.proxy_protocol import FetchDeal, Nudge
-from cbss_agent.proxy.ceremonies import Attendance
+from cbss_agent.proxy.ceremony_driver import CeremonyDriver
 from cbss_agent.proxy.context import ProxyContext
 from cbss_agent.proxy.receipts import ReceiptSender
 from cbss_agent.proxy.shares import NOTES, SHARE
@@ -26,7 +26,7 @@ _LEAST_PAUSE = 0.02
 _PRUNE_INTERVAL = 3600.0
 
 
-class Watch:
+class LedgerWatcher:
     def __init__(
         self, context: ProxyContext, receipts: ReceiptSender, excuse: Callable[[Digest], Excuse], nursery: trio.Nursery
     ) -> None:
@@ -34,8 +34,8 @@ class Watch:
         self._receipts = receipts
         self._excuse = excuse
         self._nursery = nursery
-        self._attending: dict[CeremonyId, Attendance] = {}
-        self._news = trio.Event()
+        self._drivers: dict[CeremonyId, CeremonyDriver] = {}
+        self._woken = trio.Event()
         self._asked_at: dict[object, int] = {}
         self._wakings = RateLimiter[None](5, 200)
         self._is_nudge_waiting = False
@@ -58,26 +58,26 @@ class Watch:
         self.wake()
 
     def wake(self) -> None:
-        self._news.set()
-        for attendance in self._attending.values():
-            attendance.wake()
+        self._woken.set()
+        for driver in self._drivers.values():
+            driver.wake()
 
     def deal(self, request: FetchDeal) -> Signed:
-        attendance = self._attending.get(request.ceremony_id)
-        if attendance and attendance.participant and (signed := attendance.participant.deal_for(request.member)):
+        driver = self._drivers.get(request.ceremony_id)
+        if driver and driver.participant and (signed := driver.participant.deal_for(request.member)):
             return signed
         raise NotFoundError("it has dealt nothing to that member in that ceremony")
 
     async def run(self) -> None:
         while True:
-            self._news = trio.Event()
+            self._woken = trio.Event()
             try:
                 await self._round()
             except (CbfsError, OSError) as error:
-                log.warning("the proxy could not see to its duties: %s", error)
+                log.warning("the proxy could not poll the ledger or act on it: %s", error)
             await trio.sleep(_LEAST_PAUSE)
             with trio.move_on_after(self._context.parameters.proxy_poll_ms / 1000):
-                await self._news.wait()
+                await self._woken.wait()
 
     async def _round(self) -> None:
         context = self._context
@@ -88,15 +88,15 @@ class Watch:
             context.audit.write("share erased", ceremony=ceremony_id)
         open_ones = {terms.ceremony_id: terms for terms in duties.ceremonies}
         for ceremony_id in context.shares.held(NOTES):
-            if ceremony_id not in open_ones and ceremony_id not in self._attending:
+            if ceremony_id not in open_ones and ceremony_id not in self._drivers:
                 context.shares.finish(ceremony_id)
         if trio.current_time() > self._pruned_at + _PRUNE_INTERVAL:
             self._pruned_at = trio.current_time()
             await trio.to_thread.run_sync(context.shares.prune_finished, wall_clock(), set(open_ones))
         for ceremony_id, terms in open_ones.items():
-            if ceremony_id not in self._attending and not context.shares.is_finished(ceremony_id):
-                self._attending[ceremony_id] = Attendance(context, terms, self._nursery)
-                self._nursery.start_soon(self._attend, terms)
+            if ceremony_id not in self._drivers and not context.shares.is_finished(ceremony_id):
+                self._drivers[ceremony_id] = CeremonyDriver(context, terms, self._nursery)
+                self._nursery.start_soon(self._drive, terms)
         for challenge in duties.challenges:
             with suppress(ConflictError, NotFoundError):
                 if duties.height > challenge.deadline:
@@ -115,12 +115,12 @@ class Watch:
                 if board := await context.chain.board(scope):
                     self._nursery.start_soon(context.peers.tell_all, board.proxies, Nudge())
 
-    async def _attend(self, terms: Terms) -> None:
+    async def _drive(self, terms: Terms) -> None:
         try:
-            await self._attending[terms.ceremony_id].run()
+            await self._drivers[terms.ceremony_id].run()
         except Exception:
             log.exception("ceremony %s failed unexpectedly", terms.ceremony_id)
         else:
-            self._news.set()
+            self._woken.set()
         finally:
-            del self._attending[terms.ceremony_id]
+            del self._drivers[terms.ceremony_id]

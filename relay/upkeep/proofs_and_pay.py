@@ -31,14 +31,14 @@ async def fetch_duties(context: RelayContext) -> RelayDuties:
     return await context.ledger.get(RelayDuties, f"/ras/relays/{context.node_id}/duties")
 
 
-async def keep_up_with_duties(context: RelayContext) -> None:
+async def poll_duties(context: RelayContext) -> None:
     """Runs for ever. Challenges are issued at known heights, so it polls often only while one could be open."""
     parameters = context.parameters
     while True:
-        context.news, pause = trio.Event(), parameters.por_response_window / _POLLS_PER_WINDOW
+        context.poll_now, pause = trio.Event(), parameters.por_response_window / _POLLS_PER_WINDOW
         try:
             duties = await fetch_duties(context)
-            await see_to(context, duties)
+            await perform_duties(context, duties)
             until_next = duties.next_challenge_at - duties.height
             issued_at = duties.next_challenge_at - parameters.por_challenge_interval
             is_open = issued_at > 0 and duties.height - issued_at < parameters.por_response_window
@@ -47,10 +47,10 @@ async def keep_up_with_duties(context: RelayContext) -> None:
             log.warning("the relay could not answer challenges or collect its pay: %s", error)
         await trio.sleep(_MIN_PAUSE)
         with trio.move_on_after(max(0, pause - _MIN_PAUSE)):
-            await context.news.wait()
+            await context.poll_now.wait()
 
 
-async def see_to(context: RelayContext, duties: RelayDuties) -> None:
+async def perform_duties(context: RelayContext, duties: RelayDuties) -> None:
     ledger, account, node_id = context.ledger, duties.account, context.node_id
     is_leaving = duties.profile is None or duties.profile.status is not RelayStatus.ACTIVE
     if is_leaving != context.is_leaving:
@@ -81,7 +81,7 @@ async def _answer(context: RelayContext, challenge: ShardChallenge) -> None:
     try:
         if record is None or index >= record.layout.erasure.total:
             raise IntegrityError("it has no record of the shard")
-        shard = await context.on_disk(context.sound_shard, volume_id, record, index)
+        shard = await context.on_disk(context.verified_shard, volume_id, record, index)
         roots = holding.roots if holding else ()
         if shard is None or not roots:
             shards = await repair.rebuild(context, volume_id, record)

@@ -6,7 +6,7 @@ K = TypeVar("K")
 V = TypeVar("V")
 
 
-class Recent(Generic[K, V]):
+class LruCache(Generic[K, V]):
     """Keeps two generations of at most `limit` weight each. An entry that is read moves to the young generation."""
 
     def __init__(self, limit: int) -> None:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from cbfs.chain.custody import Fate
+from cbfs.chain.custody import GcStatus
 from cbfs.errors import CapacityError, IntegrityError
 from cbfs.objects import proof
 from cbfs.objects.placement import Assignment, PlacementRecord
@@ -11,9 +11,9 @@ from relay.context import RelayContext
 from relay.peer_protocol import Replica
 from relay.upkeep import holders, repair
 from relay.upkeep.audits import Audit
-from relay.upkeep.case import Case
 from relay.upkeep.holders import Evidence
 from relay.upkeep.layouts import choose_layout
+from relay.upkeep.object_state import ObjectState
 
 _FAILOVER_AFTER = 6
 """How long a holder waits before it repairs, in multiples of `relay_dead_after`, for each holder ahead of it."""
@@ -22,8 +22,8 @@ _SECONDS_PER_OBJECT = 0.0003
 """Roughly the event-loop time that a healthy object takes."""
 
 
-class Tending:
-    def __init__(self, context: RelayContext, state: Case, height: int) -> None:
+class Reconciler:
+    def __init__(self, context: RelayContext, state: ObjectState, height: int) -> None:
         self._context = context
         self._state = state
         self._height = height
@@ -50,7 +50,7 @@ class Tending:
 
     async def run(self) -> None:
         context, state = self._context, self._state
-        state.claim = state.verdict.claimed_index
+        state.claim = state.surveyed.claimed_index
         await choose_layout(context, state)
         if state.record is None:
             state.claim = None
@@ -67,7 +67,7 @@ class Tending:
         if index is not None or (context.is_leaving and not state.is_committed):
             is_done &= await self._replace_lost(evidence)
         if index is not None and context.is_leaving:
-            if shard := await context.on_disk(context.sound_shard, state.volume_id, evidence.record, index):
+            if shard := await context.on_disk(context.verified_shard, state.volume_id, evidence.record, index):
                 await self._hand_over_own(evidence, index, shard)
         elif state.record == evidence.record:
             is_done &= await self._find_spare_copies(evidence)
@@ -83,17 +83,17 @@ class Tending:
 
     def _could_have_roots(self, evidence: Evidence) -> bool:
         """Whether a holder's root is still missing. If all have arrived and do not match the ledger, none ever will."""
-        is_waiting = len(self._state.stocks) >= evidence.record.layout.erasure.total - 1
+        is_waiting = len(self._state.reports) >= evidence.record.layout.erasure.total - 1
         return self._state.is_committed and is_waiting and not holders.is_complete(evidence)
 
     def _is_provable(self, record: PlacementRecord) -> bool:
         """Whether a challenge could be answered. The ledger uses the size that the writer gave, even if it is false."""
-        state, is_live = self._state, self._state.verdict.fate is Fate.LIVE
+        state, is_live = self._state, self._state.surveyed.status is GcStatus.LIVE
         return is_live and state.is_as_committed(record.layout) and bool(state.holding.roots)
 
     def _has_no_suspicions(self, evidence: Evidence) -> bool:
-        doubts = self._context.doubts.get(self._key, {})
-        return all(each not in doubts or each in evidence.lost for _, each in evidence.record.assignments)
+        suspicions = self._context.suspicions.get(self._key, {})
+        return all(each not in suspicions or each in evidence.lost for _, each in evidence.record.assignments)
 
     async def _update_record(self, audit: Audit) -> Evidence:
         """Audits the holders, and stores the record that results.
@@ -137,7 +137,7 @@ class Tending:
         shards = await repair.rebuild(context, state.volume_id, record, state.holders_of(record.layout))
         if state.is_as_committed(record.layout):
             roots = await repair.roots_of(context, shards)
-            if proof.root(roots) == state.verdict.proof_root:
+            if proof.root(roots) == state.surveyed.proof_root:
                 state.holding = replace(state.holding, roots=roots)
             elif state.holding.roots:
                 raise IntegrityError("the shards do not make the object that the commit anchored")
@@ -154,9 +154,9 @@ class Tending:
 
         Every holder sends one to those with no record, in case the leader is faulty.
         """
-        record, stocks, is_leader = evidence.record, self._state.stocks, self._rank(evidence) == 0
-        differing = [each for _, each in record.assignments if each in stocks and stocks[each].record != record]
-        asked = [each for each in differing if is_leader or stocks[each].record is None]
+        record, reports, is_leader = evidence.record, self._state.reports, self._rank(evidence) == 0
+        differing = [each for _, each in record.assignments if each in reports and reports[each].record != record]
+        asked = [each for each in differing if is_leader or reports[each].record is None]
         await repair.announce(self._context, Replica(self._state.volume_id, record), asked)
         return not differing
 
@@ -187,9 +187,9 @@ class Tending:
         state.record = await repair.hand_over(
             context, state.volume_id, state.record, index, shard, state.holding.roots, force
         )
-        doubts = context.doubts.get(self._key, {})
-        if (spare := dict(state.record.assignments)[index]) in doubts:
-            doubts[spare] = doubts[spare]._replace(since=self._height)
+        suspicions = context.suspicions.get(self._key, {})
+        if (spare := dict(state.record.assignments)[index]) in suspicions:
+            suspicions[spare] = suspicions[spare]._replace(since=self._height)
 
     async def _hand_over_own(self, evidence: Evidence, index: int, shard: bytes) -> bool:
         """Moves this relay's shard to a spare, unless under K holders are reachable, as in a minority partition.
@@ -211,7 +211,7 @@ class Tending:
         context, state, record = self._context, self._state, evidence.record
         own_index = record.index_of(context.node_id)
         left = [index for index in state.files if index != own_index]
-        if state.verdict.claimed_index in left:
+        if state.surveyed.claimed_index in left:
             context.work_waiting.set()
         elif left:
             state.spare_copies = [each for each in left if holders.may_drop(evidence, each)]

@@ -13,7 +13,7 @@ from cbfs.immutable import immutable
 
 
 @immutable
-class Unsent:
+class UnsentReceipt:
     """The data for a receipt. It is signed only when it is sent, so that signing does not delay the response."""
 
     request: Signed
@@ -23,7 +23,7 @@ class Unsent:
 
 _SERVED = Table[int]("served", U64)
 _BY_HEIGHT = Table[bool]("served-at", bool)
-_UNSENT = Table[Unsent]("receipt", Unsent)
+_UNSENT = Table[UnsentReceipt]("receipt", UnsentReceipt)
 _REMEMBERED_BLOCKS = DAY_MS // 1000
 _SWEPT_AT_ONCE = 8
 
@@ -43,7 +43,7 @@ class ServedLog:
         with self._database.reading() as state:
             return _SERVED.get(state, release_id) is not None
 
-    def record(self, release_id: Digest, receipt: Unsent) -> bool:
+    def record(self, release_id: Digest, receipt: UnsentReceipt) -> bool:
         """Records a release durably, before it is answered. Returns False if it has been served before."""
         height = receipt.served_at
         with self._database.writing() as state:
@@ -59,7 +59,7 @@ class ServedLog:
                 _SERVED.delete(state, key[8:])
         return True
 
-    def unsent(self) -> dict[Digest, Unsent]:
+    def unsent(self) -> dict[Digest, UnsentReceipt]:
         with self._database.reading() as state:
             return {Digest(key): receipt for key, receipt in _UNSENT.scan(state)}
 

@@ -12,7 +12,7 @@ from cbfs.volume.store import ObjectStore
 _BACKOFF = Backoff(2.0, 60.0)
 
 
-async def keep_topping_up(store: ObjectStore) -> None:
+async def backfill_shards(store: ObjectStore) -> None:
     """Runs in a long-lived client. It repairs one object at a time, and backs off while a relay cannot take a shard."""
     delays = _BACKOFF.delays()
     while True:
@@ -20,14 +20,14 @@ async def keep_topping_up(store: ObjectStore) -> None:
         await trio.sleep(next(delays))
         with suppress(CbfsError):
             await _backfill(store)
-        if not store.thin:
+        if not store.degraded:
             delays = _BACKOFF.delays()
 
 
 async def _backfill(store: ObjectStore) -> None:
     total = store.erasure.total
-    for stored in list(store.thin.values()):
-        if stored.object_id in store.thin:
+    for stored in list(store.degraded.values()):
+        if stored.object_id in store.degraded:
             await store.pool.refresh()
             if sum([not relay.silent or await relay.answers() for relay in store.pool.for_new_shards()]) < total:
                 return
@@ -36,7 +36,7 @@ async def _backfill(store: ObjectStore) -> None:
             if len(scrub.healthy) < total:
                 await scrub.repair()
             # Move it to the end of the queue, so that an object that cannot be repaired does not block the rest.
-            store.thin.pop(stored.object_id, None)
+            store.degraded.pop(stored.object_id, None)
             if len(scrub.healthy) < total:
-                store.thin[stored.object_id] = stored
+                store.degraded[stored.object_id] = stored
                 return

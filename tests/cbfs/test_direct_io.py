@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from cbfs.uncached import write_uncached
+from cbfs.direct_io import write_direct
 from tests.support.trees import noise
 
 
@@ -12,6 +12,6 @@ from tests.support.trees import noise
 def test_any_size_at_any_position_is_written_exactly(tmp_path, size, position):
     with open(tmp_path / "file", "wb", buffering=0) as file:
         file.truncate(position)
-        write_uncached(file.fileno(), noise(size), position)
+        write_direct(file.fileno(), noise(size), position)
         os.pwrite(file.fileno(), b"end", position + size)
     assert (tmp_path / "file").read_bytes() == bytes(position) + noise(size) + b"end"

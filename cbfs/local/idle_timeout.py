@@ -28,7 +28,7 @@ def first_child(pid: int) -> int:
     return 0
 
 
-class Patience:
+class IdleTimeout:
     """Runs out when `activity` has given the same value for `idle` seconds, or after `most` in all."""
 
     def __init__(self, activity: Callable[[], object], idle: float, most: float = math.inf) -> None:
@@ -38,7 +38,7 @@ class Patience:
         self._seen_at = time.monotonic()
         self._end = self._seen_at + most
 
-    def has_run_out(self) -> bool:
+    def has_expired(self) -> bool:
         now, seen = time.monotonic(), self._activity()
         if seen != self._seen:
             self._seen, self._seen_at = seen, now

@@ -19,7 +19,7 @@ _spare_buffers: list[mmap.mmap] = []
 """Mapped memory is aligned, as a direct write needs."""
 
 
-def write_uncached(descriptor: int, data: bytes, position: int) -> None:
+def write_direct(descriptor: int, data: bytes, position: int) -> None:
     """Writes whole blocks with O_DIRECT where the filesystem allows it, and the rest through the page cache."""
     view = memoryview(data)
     while len(view) >= _MIN_DIRECT_SIZE and position % _ALIGNMENT == 0:

@@ -105,7 +105,7 @@ def find_matches(data: bytes, base: int, patterns: Iterable[Pattern]) -> list[Ma
     return matches
 
 
-def is_ordinary(value: bytes) -> bool:
+def is_common_text(value: bytes) -> bool:
     """Whether a value is long enough to be searched for, yet likely to occur in files by chance."""
     return len(value) >= _MIN_VALUE_SIZE and _ORDINARY.fullmatch(value) is not None
 

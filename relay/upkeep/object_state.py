@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from cbfs.chain.custody import Fate, Verdict
+from cbfs.chain.custody import GcStatus, SurveyedObject
 from cbfs.errors import CbfsError
 from cbfs.ids import Digest, NodeId, ObjectId, VolumeId
 from cbfs.objects import proof
@@ -12,12 +12,12 @@ from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import PlacementRecord, ShardLayout
 from cbfs.relays.pointer import POINTER
 from relay.context import RelayContext
-from relay.peer_protocol import KeptShard, Question, Stock
+from relay.peer_protocol import ObjectReport, Question, ShardSummary
 from relay.records import Holding
 
 
 @dataclass(slots=True)
-class Case:
+class ObjectState:
     """One object as this relay, its peers and the ledger see it in the current round.
 
     `files` are the shard indices on this relay's disk, and `own` their summaries. `reports` are the peers' answers.
@@ -27,29 +27,29 @@ class Case:
     volume_id: VolumeId
     object_id: ObjectId
     files: Collection[int]
-    verdict: Verdict
+    surveyed: SurveyedObject
     holding: Holding
     record: PlacementRecord | None
     volume_erasure: Erasure | None
-    stocks: dict[NodeId, Stock] = field(default_factory=dict)
-    own: tuple[KeptShard, ...] = ()
+    reports: dict[NodeId, ObjectReport] = field(default_factory=dict)
+    own: tuple[ShardSummary, ...] = ()
     claim: int | None = None
     is_reconciled: bool = False
     spare_copies: Collection[int] = ()
 
     @property
     def is_committed(self) -> bool:
-        return self.verdict.fate in (Fate.LIVE, Fate.RETAINED)
+        return self.surveyed.status in (GcStatus.LIVE, GcStatus.RETAINED)
 
     def is_as_committed(self, layout: ShardLayout) -> bool:
-        listed = self.volume_erasure, self.verdict.ciphertext_size
+        listed = self.volume_erasure, self.surveyed.ciphertext_size
         return self.is_committed and (layout.erasure, layout.ciphertext_size) == listed
 
     def max_faulty(self, layout: ShardLayout) -> int:
         """Returns M. The volume's is preferred, since a layout may have come from a faulty peer."""
         return (self.volume_erasure or layout.erasure).m
 
-    def valid_indices(self, shards: Sequence[KeptShard], layout: ShardLayout) -> set[int]:
+    def valid_indices(self, shards: Sequence[ShardSummary], layout: ShardLayout) -> set[int]:
         """Returns the indices of the correct shards: by the ledger-checked roots if known, or else by the layout."""
         if roots := self.holding.roots[: layout.erasure.total]:
             return {each.shard_index for each in shards if roots[each.shard_index :][:1] == (each.root,)}
@@ -58,18 +58,18 @@ class Case:
 
     def holders_of(self, layout: ShardLayout) -> dict[NodeId, set[int]]:
         """Returns the correct shards that each peer reports, whether or not the record names that peer."""
-        valid = {node_id: self.valid_indices(stock.shards, layout) for node_id, stock in self.stocks.items()}
+        valid = {node_id: self.valid_indices(report.shards, layout) for node_id, report in self.reports.items()}
         return {node_id: indices for node_id, indices in valid.items() if indices}
 
     def anchored_roots(self, layout: ShardLayout) -> tuple[Digest, ...]:
         """Returns all the shards' roots, if those reported combine to the ledger's proof root, or else nothing."""
         if not self.is_as_committed(layout):
             return ()
-        listed = [*self.own, *(each for stock in self.stocks.values() for each in stock.shards)]
+        listed = [*self.own, *(each for report in self.reports.values() for each in report.shards)]
         by_hash = {(each.shard_index, each.shard_hash): each.root for each in reversed(listed)}
         gathered = tuple(filter(None, map(by_hash.get, enumerate(layout.shard_hashes))))
-        for roots in (gathered, *(stock.all_roots for stock in self.stocks.values())):
-            if len(roots) == layout.erasure.total and proof.root(roots) == self.verdict.proof_root:
+        for roots in (gathered, *(report.all_roots for report in self.reports.values())):
+            if len(roots) == layout.erasure.total and proof.root(roots) == self.surveyed.proof_root:
                 return roots
         return ()
 
@@ -78,22 +78,22 @@ class Case:
         if (record := self.record) is None or len(record.assignments) < record.layout.erasure.total:
             return False
         agreeing = sum(
-            stock.record == record and index in self.valid_indices(stock.shards, record.layout)
+            report.record == record and index in self.valid_indices(report.shards, record.layout)
             for index, node_id in record.assignments
-            if (stock := self.stocks.get(node_id))
+            if (report := self.reports.get(node_id))
         )
         return agreeing >= record.layout.erasure.total - len(self.valid_indices(self.own, record.layout))
 
 
-async def ask_holders(context: RelayContext, volume_id: VolumeId, states: Sequence[Case]) -> None:
+async def ask_holders(context: RelayContext, volume_id: VolumeId, states: Sequence[ObjectState]) -> None:
     await _ask(context, volume_id, states, are_named=True)
 
 
-async def ask_outsiders(context: RelayContext, volume_id: VolumeId, states: Sequence[Case]) -> None:
+async def ask_outsiders(context: RelayContext, volume_id: VolumeId, states: Sequence[ObjectState]) -> None:
     await _ask(context, volume_id, states, are_named=False)
 
 
-async def _ask(context: RelayContext, volume_id: VolumeId, states: Sequence[Case], *, are_named: bool) -> None:
+async def _ask(context: RelayContext, volume_id: VolumeId, states: Sequence[ObjectState], *, are_named: bool) -> None:
     shares = {
         node_id: share
         for node_id in context.peers.present
@@ -101,7 +101,7 @@ async def _ask(context: RelayContext, volume_id: VolumeId, states: Sequence[Case
     }
     pointer = pointer_of(context, volume_id)
 
-    def usual_question(state: Case) -> Question:
+    def usual_question(state: ObjectState) -> Question:
         return Question.about(state.object_id, state.record, wants_roots=state.is_committed and not state.holding.roots)
 
     usual = await context.on_disk(lambda: {each.object_id: usual_question(each) for each in states}) if shares else {}
@@ -112,8 +112,8 @@ async def _ask(context: RelayContext, volume_id: VolumeId, states: Sequence[Case
             usual[each.object_id]._replace(rereads=_index_of(each, node_id) in each.spare_copies) for each in share
         ]
 
-        def note(position: int, stock: Stock) -> None:
-            share[position].stocks[node_id] = stock.filled_in(share[position].object_id, share[position].record)
+        def note(position: int, report: ObjectReport) -> None:
+            share[position].reports[node_id] = report.filled_in(share[position].object_id, share[position].record)
 
         with suppress(CbfsError):
             await context.peers.take_inventory(node_id, volume_id, pointer, questions, note)
@@ -121,7 +121,7 @@ async def _ask(context: RelayContext, volume_id: VolumeId, states: Sequence[Case
     await context.peers.on_each(list(shares), ask)
 
 
-def _index_of(state: Case, node_id: NodeId) -> int | None:
+def _index_of(state: ObjectState, node_id: NodeId) -> int | None:
     return state.record.index_of(node_id) if state.record else None
 
 
