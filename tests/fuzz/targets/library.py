@@ -1,6 +1,6 @@
 """What a program passes to the library as text: glob patterns and file modes."""
 
-from cbfs.manifest.draft import Draft, Nothing
+from cbfs.manifest.draft import Draft, EmptyView
 from cbfs.manifest.inode import ROOT, Inode
 from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import find, make_directories, split_path
@@ -10,7 +10,7 @@ from tests.fuzz.contract import Target
 
 
 def glob_patterns(directory, stack):
-    draft, numbering = Draft(Nothing()), Numbering()
+    draft, numbering = Draft(EmptyView()), Numbering()
     draft.change(None, Inode(ROOT, 0o40755, 0, 0, 0, 0, 0))
     for path in ("a/b/a.py", "a/[c]", b"\xff/\xc3\xa9"):
         make_directories(draft, split_path(path), numbering, 0)
