@@ -74,7 +74,8 @@ def no_mount_left_behind(request, tmp_path_factory):
     base, made = tmp_path_factory.getbasetemp(), request.node.stash.setdefault(_MADE, [])
     before = set(base.iterdir())
     yield
-    made += [path for path in set(base.iterdir()) - before if not path.is_symlink()]
+    # The shared home outlives a test that was the first to ask for it.
+    made += [path for path in set(base.iterdir()) - before - set(base.glob("shared[0-9]")) if not path.is_symlink()]
     assert not [point for point in mounted_filesystems() if any(map(point.is_relative_to, made))]
 
 
