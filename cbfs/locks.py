@@ -41,10 +41,23 @@ def is_free(path: os.PathLike[str], timeout: float = 0) -> bool:
     return descriptor is not None
 
 
+def holder_of(lock: os.PathLike[str]) -> int:
+    """The process that last took the lock, or 0."""
+    with suppress(OSError, ValueError), open(lock, "rb") as file:
+        return int(file.read())
+    return 0
+
+
+def signal_holder(lock: os.PathLike[str], number: int) -> None:
+    """The recorded id may be stale or from another PID namespace, so its process must have the lock's file open."""
+    pid = holder_of(lock)
+    with suppress(OSError), os.scandir(f"/proc/{pid}/fd") as descriptors:
+        if any(os.readlink(each) == os.path.realpath(lock) for each in descriptors):
+            os.kill(pid, number)
+
+
 def holder_was_killed(path: os.PathLike[str]) -> bool:
     """Whether the holder is a zombie that keeps its files open because one of its threads is stuck in the kernel."""
-    try:
-        with open(path, "rb") as lock, open(f"/proc/{int(lock.read())}/stat", "rb") as status:
-            return status.read().rpartition(b")")[2].split()[0] == b"Z"
-    except (OSError, ValueError):
-        return False
+    with suppress(OSError), open(f"/proc/{holder_of(path)}/stat", "rb") as status:
+        return status.read().rpartition(b")")[2].split()[0] == b"Z"
+    return False

@@ -1,6 +1,7 @@
 """Bringing a home up on demand, making whatever it lacks, and taking it down again."""
 
 import os
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from cbfs.errors import CbfsError, ConflictError, InvalidError, UnavailableError
 from cbfs.home.credentials import find_passphrase
 from cbfs.home.layout import DEFAULT_VOLUME, Home, read_document, write_document
 from cbfs.local.daemon import Daemon
-from cbfs.local.idle_timeout import IdleTimeout, context_switches, first_child, holder_of
+from cbfs.local.idle_timeout import IdleTimeout, context_switches, first_child
 from cbfs.local.messages import Message, NotRunningError
 from cbfs.quantities import parse_duration
 from cbfs.text import printable
@@ -41,12 +42,11 @@ def command_lock(home: Home, name: str = "startup") -> Iterator[None]:
     """Lets one command at a time start or stop things."""
     home.prepare()
     lock = home.lock(name)
-    idle = IdleTimeout(lambda: context_switches(holder_of(lock)), _COMMAND_LOCK_TIMEOUT)
+    idle = IdleTimeout(lambda: context_switches(locks.holder_of(lock)), _COMMAND_LOCK_TIMEOUT)
     while (descriptor := locks.acquire(lock, _POLL_INTERVAL)) is None:
         if idle.has_expired():
-            raise UnavailableError(
-                f"another cbfs command (process {holder_of(lock)}) has been starting or stopping things for too long"
-            )
+            other = f"another cbfs command (process {locks.holder_of(lock)})"
+            raise UnavailableError(f"{other} has been starting or stopping things for too long")
     try:
         yield
     finally:
@@ -84,7 +84,7 @@ def claim_agent(home: Home) -> int:
 
 def _idle_timeout(daemon: Daemon, quiet: float) -> IdleTimeout:
     """Only the supervisor's current child counts as activity, so a daemon in a crash loop is not waited for."""
-    supervisor, child = holder_of(daemon.lock), 0
+    supervisor, child = locks.holder_of(daemon.lock), 0
 
     def activity() -> object:
         nonlocal child
@@ -103,7 +103,8 @@ def _is_serving(home: Home, role: str) -> bool:
             daemon.call("ping", 0.2)
         except NotRunningError:
             if idle.has_expired():
-                raise UnavailableError(f"{daemon.name} keeps failing; see {printable(home.log(role))}") from None
+                advice = f"see {printable(home.log(role))}, or run `cbfs down` and try again"
+                raise UnavailableError(f"{daemon.name} keeps failing; {advice}") from None
             time.sleep(_POLL_INTERVAL)
             continue
         except UnavailableError:
@@ -204,9 +205,13 @@ def _finish_setup(home: Home, say: Say) -> None:
 
 def stop(home: Home, role: str) -> bool:
     """Returns whether it was running."""
-    if not _is_serving(home, role):
-        return False
     daemon = home.daemon(role)
+    try:
+        if not _is_serving(home, role):
+            return False
+    except UnavailableError:
+        # Nothing listens, as when an upgrade has removed the modules from which the supervisor restarts its child.
+        locks.signal_holder(daemon.lock, signal.SIGTERM)
     with suppress(UnavailableError):
         daemon.call("stop", _STOP_TIMEOUT)
     idle = _idle_timeout(daemon, _STOP_TIMEOUT)

@@ -102,16 +102,16 @@ class LedgerClient:
         return Format[T](kind).load(await self._send("POST", path, body, challenge))
 
     async def info(self) -> LedgerInfo:
-        self._info = await self.get_open(LedgerInfo, "/ras/info")
-        return self._info
+        info = await self.get_open(LedgerInfo, "/ras/info")
+        self._info = self._info or info
+        return info
 
     async def cached_info(self) -> LedgerInfo:
         """For the fields that never change: the network, the parameters and the genesis hash."""
         return self._info or await self.info()
 
     async def parameters(self) -> Parameters:
-        if self._parameters is None:
-            self._parameters = Parameters.from_ledger(json.loads((await self.cached_info()).parameters))
+        self._parameters = self._parameters or Parameters.from_ledger(json.loads((await self.cached_info()).parameters))
         return self._parameters
 
     async def relays(self) -> tuple[ListedRelay, ...]:

@@ -1,7 +1,6 @@
 """Waiting for a process of this machine for as long as it keeps running, however busy the machine is."""
 
 import math
-import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,13 +11,6 @@ def context_switches(task: int) -> object:
     with suppress(OSError), open(f"/proc/{task}/status", "rb") as status:
         return [line for line in status if b"ctxt_switches" in line]
     return None
-
-
-def holder_of(lock: os.PathLike[str]) -> int:
-    """The process that last took the lock, or 0."""
-    with suppress(OSError, ValueError), open(lock, "rb") as file:
-        return int(file.read())
-    return 0
 
 
 def first_child(pid: int) -> int:

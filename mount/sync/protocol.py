@@ -1,6 +1,7 @@
 """What the FUSE process asks of its worker. These carry no version.
 
-A mount that outlives an upgrade restarts its worker from the new release, so their encoding must not change.
+A mount that outlives an upgrade restarts its worker from the new release, so their encoding must not change. A
+message is tagged with its place in `Request` or `Reply`, so a new one goes at the end.
 """
 
 from dataclasses import field
@@ -143,7 +144,7 @@ class Failure:
 WORKER_DIED = Failure(UnavailableError.code, "the sync worker stopped, and is being restarted")
 
 Request = Hello | Probe | Pull | Publish | Read | Locate | Prefetch | Trim | Verified | Measure
-Reply = Welcome | Outcome | Data | Transfer | Done | Failure
+Reply = Welcome | Outcome | Data | Done | Failure | Transfer
 
 
 class Link(Protocol):

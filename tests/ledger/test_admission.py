@@ -243,6 +243,17 @@ async def test_each_request_is_counted_against_its_sender(monkeypatch, endpoint)
     assert hosts == ["127.0.0.1"]
 
 
+async def test_a_client_keeps_to_the_network_that_it_first_heard_of(monkeypatch, endpoint):
+    async def another_network(*_):
+        return replace(first, network=replace(first.network, chain_id=first.network.chain_id + 1))
+
+    async with LedgerClient.open(lambda: [endpoint], None) as client:
+        first = await client.info()
+        monkeypatch.setattr(client, "get_open", another_network)
+        assert await client.info() != first
+        assert await client.cached_info() == first
+
+
 async def test_a_long_survey_holds_up_no_commit(bench, endpoint, monkeypatch):
     def slow_survey(*arguments):
         began.set()
