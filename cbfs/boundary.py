@@ -14,6 +14,7 @@ from concurrent.futures import Future
 from contextlib import asynccontextmanager, suppress
 from contextvars import ContextVar
 from functools import partial, wraps
+from types import FrameType
 from typing import Any, Protocol, TypeVar, cast
 from weakref import WeakValueDictionary
 
@@ -34,6 +35,29 @@ _SIGNAL_CHECK_INTERVAL = 0.2
 
 _in_call = ContextVar("in_call", default=False)
 """True in the task of a public call, and in the tasks and worker threads that it starts."""
+
+_held_locks = ContextVar[tuple[object, ...]]("held_locks", default=())
+"""One mark for each `CallLock` taken by this call, or by a call that is waiting for this one."""
+
+
+class CallLock:
+    """A lock that refuses a call made by its holder's own source or callback, which would wait for ever."""
+
+    def __init__(self) -> None:
+        self._lock = trio.Lock()
+        self._mark: object = None
+
+    async def __aenter__(self) -> None:
+        if self._mark in (held := _held_locks.get()):
+            raise InvalidError("the volume is busy with the call that this source or callback serves; call afterwards")
+        await self._lock.acquire()
+        self._mark = object()
+        _held_locks.set((*held, self._mark))
+
+    async def __aexit__(self, *_: object) -> None:
+        _held_locks.set(_held_locks.get()[:-1])
+        self._mark = None
+        self._lock.release()
 
 
 class Uncommitted(Protocol):
@@ -135,13 +159,14 @@ class Boundary:
     def _prepare(self, action: Callable[[], Awaitable[R]]) -> tuple[Future[R], Callable[[], None], Callable[[], None]]:
         """Returns a call's outcome, and the functions that cancel and start it. They work from any thread."""
         self.check_usable()
-        future, scope, has_started = new_future(), trio.CancelScope(), False
+        future, scope, has_started, held = new_future(), trio.CancelScope(), False, _held_locks.get()
 
         def refuse() -> None:
             if not future.done():
                 future.set_exception(_refusal(_CLOSED))
 
         async def call() -> None:
+            _held_locks.set(held)
             try:
                 with scope:
                     future.set_result(await self._call(action))
@@ -193,11 +218,13 @@ class Boundary:
     def warn_of(self, volume: Uncommitted) -> None:
         if self.is_inherited or not (message := volume.take_warning()):
             return
-        frame = sys._getframe()
-        while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("cbfs", "contextlib"):
+        frame: FrameType | None = sys._getframe()
+        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cbfs", "contextlib"):
             frame = frame.f_back
+        # At exit no line of the program is running.
+        place = (frame.f_code.co_filename, frame.f_lineno) if frame else ("sys", 1)
         # With no registry, Python shows it every time, and not just once for each line.
-        warnings.warn_explicit(message, UncommittedChangesWarning, frame.f_code.co_filename, frame.f_lineno)
+        warnings.warn_explicit(message, UncommittedChangesWarning, *place)
 
     def warn_of_all(self) -> None:
         for reference in self.volumes.valuerefs():

@@ -35,6 +35,8 @@ _UNUSUAL_BASES = {errno.EINVAL: (), errno.EROFS: (PermissionError,), errno.ETIME
 @cache
 def _subclass(kind: type, number: int) -> type[CbfsError]:
     bases: tuple[type, ...] = _UNUSUAL_BASES.get(number, (type(OSError(number, "")),))
+    if issubclass(kind, NotFoundError) and number != errno.ENOENT:
+        bases += (FileNotFoundError,)
     members = {
         # Outside `cbfs.errors`, so that `from_code` never picks it.
         "__module__": "cbfs",

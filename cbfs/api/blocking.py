@@ -108,6 +108,10 @@ class BlockingVolume(Blocking[Volume]):
     def has_changes(self) -> bool:
         return self._inner.has_changes
 
+    @property
+    def edit_count(self) -> int:
+        return self._inner.edit_count
+
     @overload
     def open(self, path: PathLike, mode: BinaryMode) -> BinaryIO: ...
 

@@ -5,8 +5,10 @@ Each operation starts from the latest commit. One that writes makes one commit i
 
 import errno
 import os
+import posixpath
 import stat
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
@@ -24,8 +26,9 @@ from cbfs.api.blocking import BlockingClient, BlockingVolume
 from cbfs.api.connect import HomePath, connect
 from cbfs.builtin_errors import with_builtin_base
 from cbfs.chain.records import VolumeStatus
-from cbfs.errors import ConflictError, IntegrityError, InvalidError, NotFoundError
+from cbfs.errors import CbfsError, ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.home.layout import Home
+from cbfs.manifest.paths import split_path
 from cbfs.volume.volume import Entry
 
 Info = dict[str, Any]
@@ -36,6 +39,8 @@ class _Operation(threading.local):
 
     volumes: dict[str, BlockingVolume] | None = None
     writes = False
+    copied: list[tuple[str, str]] | None = None
+    """The sources and targets of the move that is in progress."""
 
 
 class _Connection:
@@ -46,7 +51,12 @@ class _Connection:
         self.operation = _Operation()
         self.write_lock = threading.RLock()
         self.in_transaction: dict[str, BlockingVolume] = {}
+        self.is_half_changed = False
+        """An operation in the transaction failed after it had changed something."""
         self._opened: dict[tuple[str, bool], BlockingVolume] = {}
+
+    def edit_count(self) -> int:
+        return sum(volume.edit_count for volume in list(self._opened.values()))
 
     def latest(self, name: str, writes: bool) -> BlockingVolume:
         if volume := self._opened.get((name, writes)):
@@ -70,19 +80,31 @@ def _end(volumes: dict[str, BlockingVolume], commit: bool) -> None:
 
 
 class _Transaction(Transaction):  # type: ignore[misc]
+    def __init__(self, fs: "CbfsFileSystem") -> None:
+        super().__init__(fs)
+        self.pid = os.getpid()
+
+    def start(self) -> None:
+        if self.fs._intrans:
+            raise with_builtin_base(InvalidError("this filesystem is in a transaction already, and they do not nest"))
+        self.pid = os.getpid()
+        super().start()
+
     def complete(self, commit: bool = True) -> None:
         """Files that are still open are closed, and share the transaction's fate."""
         filesystem, connection, is_whole = self.fs, self.fs.connection, False
         try:
             for file in self.files if commit else ():
                 file.close()
+            if commit and connection.is_half_changed:
+                raise with_builtin_base(CbfsError("an operation failed partway, so the transaction committed nothing"))
             is_whole = commit
         finally:
             while self.files:
                 (file := self.files.pop()).raw_file.discard()
                 file.close()
             with connection.write_lock:
-                filesystem._intrans, filesystem._transaction = False, None
+                filesystem._intrans, filesystem._transaction, connection.is_half_changed = False, None, False
                 _end(connection.in_transaction, is_whole)
 
 
@@ -99,15 +121,20 @@ def _writing(method: Callable[..., Any]) -> Callable[..., Any]:
     return _operation(method, writes=True)
 
 
-def _info(volume: str, entry: Entry) -> Info:
-    kinds = {stat.S_IFDIR: "directory", stat.S_IFREG: "file"}
+def _info(volume: BlockingVolume, directory: str, entry: Entry, *, is_listed: bool = False) -> Info:
+    """A symlink is described by its target. In a listing a directory's is not, or a walk could go round for ever."""
+    kinds, name = {stat.S_IFDIR: "directory", stat.S_IFREG: "file"}, entry.name
+    if is_link := stat.S_ISLNK(entry.mode):
+        with suppress(FileNotFoundError):
+            target = volume.stat(entry.path, follow_symlinks=True)
+            entry = entry if is_listed and target.is_directory else target
     return {
-        "name": f"{volume}/{entry.path}".rstrip("/"),
+        "name": posixpath.join(volume.info.volume_name, directory, name).rstrip("/"),
         "type": kinds.get(stat.S_IFMT(entry.mode), "other"),
         "size": entry.size,
         "mtime": entry.mtime_ns / 1e9,
         "mode": entry.mode,
-        "islink": stat.S_ISLNK(entry.mode),
+        "islink": is_link,
         "ino": entry.inode,
     }
 
@@ -141,6 +168,8 @@ class CbfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     @contextmanager
     def _operating(self, writes: bool) -> Iterator[None]:
+        if writes and self._intrans and self.transaction.pid != os.getpid():
+            raise with_builtin_base(InvalidError("a forked process cannot write in its parent's transaction"))
         connection = self.connection
         operation = connection.operation
         outer = operation.volumes, operation.writes
@@ -148,7 +177,7 @@ class CbfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
             yield
             return
         with connection.write_lock if writes or self._intrans else nullcontext():
-            is_deferred, has_succeeded = self._intrans, False
+            is_deferred, has_succeeded, edit_count = self._intrans, False, connection.edit_count()
             volumes = connection.in_transaction if is_deferred else {}
             operation.volumes, operation.writes = volumes, writes or is_deferred
             try:
@@ -158,6 +187,8 @@ class CbfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 operation.volumes, operation.writes = outer
                 if not is_deferred:
                     _end(volumes, has_succeeded)
+                elif not has_succeeded and connection.edit_count() != edit_count:
+                    connection.is_half_changed = True
 
     def _locate(self, path: str) -> tuple[BlockingVolume, str]:
         """The volume as this operation has it, and the path inside."""
@@ -168,20 +199,24 @@ class CbfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         assert operation.volumes is not None
         if name not in operation.volumes:
             operation.volumes[name] = self.connection.latest(name, operation.writes)
-        return operation.volumes[name], inside
+        return operation.volumes[name], os.fsdecode(b"/".join(split_path(inside)))
 
     @_operation
     def info(self, path: str, **_: Any) -> Info:
         if not self._strip_protocol(path):
             return {"name": "", "type": "directory", "size": 0}
         volume, inside = self._locate(path)
-        return _info(volume.info.volume_name, volume.stat(inside))
+        directory, name = posixpath.split(inside)
+        return _info(volume, directory, volume.stat(f"{volume.stat(directory, follow_symlinks=True).path}/{name}"))
 
     @_operation
     def ls(self, path: str, detail: bool = True, **_: Any) -> list[Info] | list[str]:
-        if self._strip_protocol(path):
+        if (own := self.info(path))["type"] != "directory":
+            found = [own]
+        elif own["name"]:
             volume, inside = self._locate(path)
-            found = [_info(volume.info.volume_name, entry) for entry in volume.list(inside)]
+            entries = volume.list(volume.stat(inside, follow_symlinks=True).path)
+            found = [_info(volume, inside, entry, is_listed=True) for entry in entries]
         else:
             live = (each for each in self.connection.client.volumes() if each.status < VolumeStatus.DELETED)
             found = [{"name": each.volume_name, "type": "directory", "size": 0} for each in live]
@@ -223,7 +258,7 @@ class CbfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
             raise with_builtin_base(InvalidError("to put off a commit, write inside `with fs.transaction:`"))
         with self._operating(mode != "rb"):
             volume, inside = self._locate(path)
-            file: Any = volume.open(inside, mode)
+            file: Any = volume.open(volume.stat(inside, follow_symlinks=True).path if mode == "rb" else inside, mode)
 
         @contextmanager
         def saving() -> Iterator[None]:
@@ -275,6 +310,8 @@ class CbfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     @_writing
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
         (source, inside), (target, destination) = self._locate(path1), self._locate(path2)
+        if (copied := self.connection.operation.copied) is not None:
+            copied.append((f"{source.info.volume_name}/{inside}", f"{target.info.volume_name}/{destination}"))
         if (entry := source.stat(inside)).is_directory:
             target.mkdir(destination, parents=True, exist_ok=True)
         elif source is target:
@@ -295,15 +332,29 @@ class CbfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
             if source is target:
                 return source.rename(inside, destination)
         if path1 != path2:
-            sources = self.expand_path(path1, recursive=recursive, maxdepth=maxdepth)
-            self.copy(path1, path2, recursive=recursive, maxdepth=maxdepth)
-            for each in reversed(sources):
-                self.rm_file(each)
-            # Volumes are committed in this order, and between two commits the files must be in at least one.
-            volumes = self.connection.operation.volumes or {}
-            for name in {each.partition("/")[0] for each in sources}:
-                volumes[name] = volumes.pop(name)
+            self._copy_and_remove(path1, path2, recursive=recursive or is_plain, maxdepth=maxdepth)
         return None
+
+    def _copy_and_remove(self, path1: Any, path2: Any, **options: Any) -> None:
+        """It removes only what it has copied, and only if every copy is still there."""
+        operation, copied = self.connection.operation, list[tuple[str, str]]()
+        operation.copied = copied
+        try:
+            self.copy(path1, path2, **options)
+        finally:
+            operation.copied = None
+        sources = {source for source, _ in copied}
+        for target, count in Counter(target for _, target in set(copied)).items():
+            if target in sources or (count > 1 and not self.isdir(target)):
+                raise with_builtin_base(
+                    InvalidError(f"this move would overwrite {target}, which it also moves or makes")
+                )
+        for each in sorted(sources, reverse=True):
+            self.rm_file(each)
+        # Volumes are committed in this order, and between two commits the files must be in at least one.
+        volumes = operation.volumes or {}
+        for name in {each.partition("/")[0] for each in sources}:
+            volumes[name] = volumes.pop(name)
 
     find = _operation(AbstractFileSystem.find)
     glob = _operation(AbstractFileSystem.glob)

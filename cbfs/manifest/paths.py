@@ -1,11 +1,13 @@
-"""Paths inside a volume. They are bytes, start at the volume's root, and never follow symlinks."""
+"""Paths inside a volume. They are bytes, start at the volume's root, and pass through symlinks only in `follow`."""
 
+import errno
 import os
 import stat
 from collections.abc import Iterator, Mapping
 
 from cbfs.errors import ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.manifest.draft import Draft
+from cbfs.manifest.extents import ExtentReader, read_range
 from cbfs.manifest.inode import MAX_NAME_SIZE, ROOT, SELF, Inode, Link
 from cbfs.manifest.links import add_link, child_of, remove_link, required
 from cbfs.manifest.numbers import Numbering
@@ -14,6 +16,9 @@ from cbfs.text import printable
 
 PathLike = str | bytes | os.PathLike[str]
 Names = tuple[bytes, ...]
+
+_MOST_HOPS, _LONGEST_TARGET = 40, 4096
+"""Linux's limits on symlinks."""
 
 
 def split_path(path: PathLike) -> Names:
@@ -39,8 +44,39 @@ def find(view: View, names: Names, start: int = ROOT) -> Inode | None:
 def resolve(view: View, names: Names) -> Inode:
     inode = find(view, names)
     if inode is None:
-        raise NotFoundError(f"{show(names)} is not in the volume; `cbfs ls` lists what is")
+        raise _missing(view, names)
     return inode
+
+
+def _missing(view: View, names: Names) -> NotFoundError:
+    error, inode = NotFoundError(f"{show(names)} is not in the volume; `cbfs ls` lists what is"), view.inode(ROOT)
+    for name in names[:-1]:
+        if (inode := inode and child_of(view, inode.number, name)) and not inode.is_directory:
+            return error.with_errno(errno.ENOTDIR)
+    return error
+
+
+def follow(view: View, names: Names, read: ExtentReader) -> Names:
+    """The path that `names` leads to through symlinks, which must stay inside the volume."""
+    pending, hops, trail = list(reversed(names)), 0, [(b"", required(view, ROOT))]
+    while pending:
+        name, directory = pending.pop(), trail[-1][1]
+        if name == b".." and directory.is_directory and len(trail) > 1:
+            trail.pop()
+        elif not directory.is_directory or (inode := child_of(view, directory.number, name)) is None:
+            raise _missing(view, names) if not hops else _broken_link(names)
+        elif stat.S_ISLNK(inode.mode):
+            target = read_range(view.content(inode.number), 0, min(inode.size, _LONGEST_TARGET), read)
+            if target.startswith(b"/") or (hops := hops + 1) > _MOST_HOPS:
+                raise _broken_link(names)
+            pending += [part for part in reversed(target.split(b"/")) if part not in (b"", b".")]
+        else:
+            trail.append((name, inode))
+    return tuple(name for name, _ in trail[1:])
+
+
+def _broken_link(names: Names) -> NotFoundError:
+    return NotFoundError(f"{show(names)} leads through a symlink to nothing in the volume")
 
 
 def _enter(visited: set[int], directory: int) -> None:

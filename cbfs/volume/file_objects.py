@@ -2,6 +2,7 @@
 
 import errno
 import io
+import operator
 import os
 import threading
 from collections.abc import Awaitable, Callable, Iterator
@@ -68,7 +69,7 @@ class RawFile(io.RawIOBase):
         self._open_mode = mode
         self._run = run
         self._position = content.size if "a" in mode.letters else 0
-        self._is_discarded = self._has_failed = False
+        self._is_discarded = self._has_failed = self._is_position_lost = False
 
     def __del__(self) -> None:
         """The outermost object closes it. In a reference cycle this one could go first, ahead of buffered bytes."""
@@ -87,11 +88,19 @@ class RawFile(io.RawIOBase):
         if whence not in origins or origins[whence] + offset < 0:
             raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
         self._position = origins[whence] + offset
+        self._is_position_lost &= whence == os.SEEK_CUR
+        return self._position
+
+    def _checked_position(self) -> int:
+        """When a read fails, `io` drops the bytes that it had gathered, so a second try would skip them."""
+        if self._is_position_lost:
+            raise with_builtin_base(CbfsError("a read of this file failed partway; seek before using it again"))
         return self._position
 
     def _read(self, length: int) -> bytes:
-        data: bytes = self._run(lambda: self.content.read(self._position, length))
-        self._position += len(data)
+        start, self._is_position_lost = self._checked_position(), True
+        data: bytes = self._run(lambda: self.content.read(start, length))
+        self._position, self._is_position_lost = start + len(data), False
         return data
 
     def readinto(self, buffer: Any, /) -> int:
@@ -117,13 +126,13 @@ class RawFile(io.RawIOBase):
         data = bytes(memoryview(buffer).cast("B")[:_LARGEST_STEP])
         if data and not self._is_discarded:
             with self._editing() as content:
-                start = content.size if "a" in self.mode else self._position
+                start = content.size if "a" in self.mode else self._checked_position()
                 self._run(lambda: content.write(start, data))
             self._position = start + len(data)
         return len(data)
 
     def truncate(self, size: int | None = None, /) -> int:
-        new_size = self._position if size is None else size
+        new_size = self._checked_position() if size is None else operator.index(size)
         if new_size < 0:
             raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
         with self._editing() as content:

@@ -1,6 +1,7 @@
 """Making, moving, copying and removing paths in a draft, with the errors that POSIX gives. No file data is moved."""
 
 import errno
+import os
 from itertools import chain
 
 from cbfs.builtin_errors import conflict_means
@@ -10,7 +11,7 @@ from cbfs.manifest.draft import Draft
 from cbfs.manifest.inode import Inode, new_version
 from cbfs.manifest.links import add_link, child_of, move_link, remove_link, required
 from cbfs.manifest.numbers import Numbering
-from cbfs.manifest.paths import Names, show
+from cbfs.manifest.paths import Names, PathLike, show, split_path
 
 
 def exists_error(names: Names) -> ConflictError:
@@ -65,6 +66,14 @@ class PathEditor:
     def _check_empty(self, inode: Inode, names: Names, cure: str) -> None:
         if inode.is_directory and any(self._draft.children(inode.number)):
             raise ConflictError(f"{show(names)} is a directory that is not empty; {cure}").with_errno(errno.ENOTEMPTY)
+
+    def target(self, source: PathLike, target: PathLike) -> Names:
+        """One who writes `backup/` does not mean a file named `backup`, which the next such call would replace."""
+        names = split_path(target)
+        if os.fsencode(target).endswith(b"/") and not paths.resolve(self._draft, split_path(source)).is_directory:
+            message = f"{show(names)}: a file's path cannot end in '/'; add the file's name"
+            raise ConflictError(message).with_errno(errno.ENOTDIR)
+        return names
 
     def _source(self, source: Names, target: Names, verb: str) -> Inode:
         inode = paths.resolve(self._draft, source)

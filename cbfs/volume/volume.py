@@ -8,11 +8,11 @@ import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from functools import partial
-from typing import Any, BinaryIO, TypeVar, overload
+from typing import Any, BinaryIO, SupportsIndex, TypeVar, overload
 
 import trio
 
-from cbfs.boundary import Boundary, public
+from cbfs.boundary import Boundary, CallLock, public
 from cbfs.chain.names import check_message
 from cbfs.chain.records import StorageCommitment
 from cbfs.errors import CapacityError, ConflictError, InvalidError
@@ -112,12 +112,14 @@ class Volume:
         self.repository = repository
         self.boundary = boundary
         self._open_for_writing: dict[object, Names] = {}
+        self.edit_count = 0
+        """How many calls have changed something."""
         self._has_warned = False
         self._read_only = read_only
         self._numbering = Numbering()
         # Reads go on during a put, whose source may be reading this very volume.
-        self._changing = trio.Lock()
-        self._draft_lock = trio.Lock()
+        self._changing = CallLock()
+        self._draft_lock = CallLock()
         self._packer_lock = threading.Lock()
         self._start_from(commit)
         if boundary:
@@ -194,6 +196,7 @@ class Volume:
             check_quota(self.info, self._base.head.revision.file_bytes + self._draft.added_bytes, trial.added_bytes)
             async with self._draft_lock:
                 self._draft.absorb(trial)
+                self.edit_count += bool(trial.changes)
 
     async def _edit_paths(self, action: Callable[[PathEditor], object]) -> None:
         await self.edit(lambda draft: action(PathEditor(draft, self._numbering, time.time_ns())))
@@ -245,11 +248,12 @@ class Volume:
         return await self._read(find, content=True)
 
     async def _range(self, path: PathLike, offset: int, length: int | None) -> tuple[FileContent, int, int]:
-        if not isinstance(offset, int) or not isinstance(length, int | None) or (length or 0) < 0:
+        is_whole = isinstance(offset, SupportsIndex) and isinstance(length, SupportsIndex | None)
+        if not is_whole or int(length or 0) < 0:
             raise InvalidError("offset and length are whole numbers of bytes, and length is not negative")
         content = await self._content(split_path(path))
-        start = offset if offset >= 0 else max(0, content.size + offset)
-        return content, start, content.size if length is None else min(content.size, start + length)
+        start = slice(offset, None).indices(content.size)[0]
+        return content, start, content.size if length is None else min(content.size, start + int(length))
 
     @public
     async def stream(self, path: PathLike, *, offset: int = 0, length: int | None = None) -> AsyncIterator[bytes]:
@@ -293,6 +297,8 @@ class Volume:
         if not mode.writes:
             return await self._content(names)
         self._check_writable()
+        if os.fsencode(path).endswith(b"/"):
+            raise InvalidError(f"{paths.show(names)}: a file's path cannot end in '/'").with_errno(errno.EISDIR)
 
         def find(draft: Draft) -> EditedContent:
             PathEditor(Draft(draft), Numbering(), 0).make_directories(names[:-1])
@@ -345,9 +351,15 @@ class Volume:
         await self._read(export, content=True)
 
     @public
-    async def stat(self, path: PathLike) -> Entry:
-        names = split_path(path)
-        return Entry.of(names, await self._read(lambda draft: paths.resolve(draft, names)))
+    async def stat(self, path: PathLike, *, follow_symlinks: bool = False) -> Entry:
+        """With `follow_symlinks`, it is the entry that `path` leads to, under that entry's own path."""
+        given = split_path(path)
+
+        def find(draft: Draft) -> Entry:
+            names = paths.follow(draft, given, self.repository.read_extent) if follow_symlinks else given
+            return Entry.of(names, paths.resolve(draft, names))
+
+        return await self._read(find)
 
     @public
     async def list(self, path: PathLike = "", *, recursive: bool = False) -> builtins.list[Entry]:
@@ -385,12 +397,12 @@ class Volume:
     @public
     async def rename(self, source: PathLike, target: PathLike) -> None:
         """As `os.replace`, but it makes the directories above `target`."""
-        await self._edit_paths(lambda editor: editor.rename(split_path(source), split_path(target)))
+        await self._edit_paths(lambda editor: editor.rename(split_path(source), editor.target(source, target)))
 
     @public
     async def copy(self, source: PathLike, target: PathLike) -> None:
         """Copies a file or tree without moving its data. Files are replaced, and directories merged."""
-        await self._edit_paths(lambda editor: editor.copy(split_path(source), split_path(target)))
+        await self._edit_paths(lambda editor: editor.copy(split_path(source), editor.target(source, target)))
 
     @public
     async def remove(self, path: PathLike, *, recursive: bool = False) -> None:

@@ -200,4 +200,5 @@ def test_a_script_that_forks_is_interrupted_and_never_closes(machine, name):
             script.kill()
     assert (script.returncode, output) == (0, "['after', 'left']\n")
     assert errors.count("UncommittedChangesWarning") == 1
+    assert "loop_thread" not in errors
     assert "Traceback" not in errors

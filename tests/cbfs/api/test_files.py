@@ -99,6 +99,29 @@ def test_a_file_is_not_saved_after_a_write_has_failed(client, name, small_buffer
     assert not volume.exists("file")
 
 
+def test_a_read_that_failed_partway_is_not_continued_from_the_wrong_place(volume, monkeypatch):
+    async def outage(_):
+        raise cbfs.UnavailableError("no relay answers")
+
+    volume.put("file", data := os.urandom(300_000))
+    with volume.open("file", "rb") as file:
+        assert file.read(10) == data[:10]
+        with monkeypatch.context() as patch:
+            patch.setattr(volume._inner.repository.reader, "read", outage)
+            with pytest.raises(TimeoutError):
+                file.read(280_000)
+        with pytest.raises(OSError, match="seek before"):
+            file.read(280_000)
+        file.seek(10)
+        assert file.read() == data[10:]
+
+
+def test_a_size_that_is_not_whole_cannot_spoil_the_commit(volume):
+    with volume.open("file", "wb") as file, pytest.raises(TypeError):
+        file.truncate(1e4)
+    assert volume.stat("file").size == 0
+
+
 @pytest.mark.slow
 def test_a_commit_leaves_open_files_to_the_next(client, name, volume, small_buffers):
     data = os.urandom(300_000)

@@ -1,4 +1,5 @@
 import itertools
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -120,6 +121,62 @@ def test_a_move_by_pattern_or_between_volumes_keeps_every_file(fs, name, volume,
     fs.mv(f"{name}/**/*.txt", f"{name}/b/")
     fs.mv(f"{name}/b", f"{other}/c", recursive=True)
     assert (fs.find(name), fs.cat(f"{other}/c/*")) == ([], {f"{other}/c/1.txt": b"1", f"{other}/c/2.txt": b"2" * 1000})
+
+
+def test_a_move_never_removes_what_it_has_not_kept(fs, name, volume):
+    paths = [f"{name}/{path}" for path in ("d/d/d/f", "d/d/f", "log.1", "log.2", "x/f")]
+    deep, shallow, one, two, other = paths
+    fs.pipe(files := {path: path.encode() for path in paths})
+    for source, target in [
+        (f"{name}/d/d/*", f"{name}/d/"),
+        ([two, one], [f"{name}/log.3", f"{name}/./log.2"]),
+        ([shallow, other], f"{name}/new/"),
+        ([f"{name}/d"], [f"{name}/new"]),
+    ]:
+        with pytest.raises((ValueError, OSError), match=r"would overwrite|not empty"):
+            fs.mv(source, target, recursive=True)
+    assert fs.cat(fs.find(name)) == files
+    fs.mv(f"{name}/d", f"{name}/x")
+    fs.mv(one, f"{name}/x")
+    assert fs.find(name) == [two, *(f"{name}/x/{path}" for path in ("d/d/d/f", "d/d/f", "f", "log.1"))]
+    assert fs.cat(f"{name}/x/d/d/d/f") == files[deep]
+
+
+def test_a_transaction_that_could_not_be_whole_is_refused(fs, name, volume, monkeypatch):
+    with pytest.raises(OSError, match="committed nothing"), fs.transaction, pytest.raises(NotADirectoryError):
+        fs.pipe({f"{name}/file": b"1", f"{name}/file/below": b"2"})
+    with fs.transaction:
+        fs.mkdir(f"{name}/kept")
+        with pytest.raises(FileExistsError):
+            fs.mkdir(f"{name}/kept")
+        with pytest.raises(ValueError, match="do not nest"), fs.transaction:
+            pass
+        with monkeypatch.context() as patch:
+            patch.setattr(fs.transaction, "pid", os.getppid())
+            with pytest.raises(ValueError, match="forked"):
+                fs.touch(f"{name}/child")
+    assert (volume.refresh().number, volume.glob("*")) == (1, ["kept"])
+
+
+def test_reads_follow_symlinks_that_stay_in_the_volume(fs, name, volume, tmp_path):
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run/data").write_bytes(b"data")
+    links = {"latest": "run", "run/up": "..", "run/alias": "../latest/./data"}
+    broken = {"loop": "loop", "absolute": "/run/data", "outside": "../run/data", "through": "run/data/.."}
+    for path, target in (links | broken).items():
+        (tmp_path / path).symlink_to(target)
+    volume.upload(tmp_path, "")
+    volume.commit()
+    assert volume.stat("latest/up/run/alias", follow_symlinks=True).path == "run/data"
+    assert fs.cat(f"{name}/latest/[ad]*") == {f"{name}/latest/alias": b"data", f"{name}/latest/data": b"data"}
+    assert fs.info(f"{name}/latest/alias").items() >= {"type": "file", "size": 4, "islink": True}.items()
+    assert fs.isdir(f"{name}/latest")
+    assert fs.find(name) == sorted(f"{name}/{path}" for path in [*links, *broken, "run/data"])
+    for path in broken:
+        with pytest.raises(FileNotFoundError, match="symlink"):
+            fs.cat_file(f"{name}/{path}")
+    fs.rm(f"{name}/latest", recursive=True)
+    assert fs.cat_file(f"{name}/run/data") == b"data"
 
 
 def test_an_outage_is_not_taken_for_a_missing_file(home, name, volume):

@@ -12,6 +12,16 @@ from cbfs import errors
 from cbfs.builtin_errors import with_builtin_base
 
 
+class NumpyInteger:
+    """A whole number that is not an `int`."""
+
+    def __init__(self, value):
+        self.value = value
+
+    def __index__(self):
+        return self.value
+
+
 def tree_of(volume):
     return {each.path: None if each.is_directory else volume.get(each.path) for each in volume.list(recursive=True)}
 
@@ -123,6 +133,24 @@ def test_ranges_are_cut_to_the_file(volume):
     volume.put("file", data := os.urandom(1000))
     for offset, length in [(0, 0), (10, 5), (990, 50), (2000, 1), (-4, None), (-2000, 3)]:
         assert volume.get("file", offset=offset, length=length) == data[offset:][:length]
+    assert volume.get("file", offset=NumpyInteger(-4), length=NumpyInteger(2)) == data[-4:-2]
+
+
+def test_a_source_or_callback_that_would_wait_for_its_own_call_is_refused(volume, tmp_path):
+    def joined(then):
+        yield from volume.stream("part")
+        then("part")
+
+    volume.put("part", data := os.urandom(1000))
+    volume.put("whole", joined(volume.stat))
+    for call in (
+        lambda: volume.put("other", joined(volume.remove)),
+        lambda: volume.put("other", joined(volume.commit)),
+        lambda: volume.download("part", tmp_path / "part", progress=lambda _: volume.list()),
+    ):
+        with pytest.raises(ValueError, match="busy with the call"):
+            call()
+    assert tree_of(volume) == {"part": data, "whole": data}
 
 
 @pytest.mark.slow
@@ -142,12 +170,14 @@ def test_discard_drops_changes_and_refresh_never_does(client, name, volume):
 def test_each_error_is_both_ours_and_the_built_in_one(client, name, volume):
     volume.put("directory/file", b"1")
     volume.commit()
-    history = client.history(name)
+    history, owner = client.history(name), volume.info.owner
     history.create_snapshot("kept")
     for call, ours, builtin, number in [
         (lambda: volume.get("missing"), cbfs.NotFoundError, FileNotFoundError, errno.ENOENT),
         (lambda: volume.open("missing", "r+"), cbfs.NotFoundError, FileNotFoundError, errno.ENOENT),
         (lambda: volume.mkdir("a/b"), cbfs.NotFoundError, FileNotFoundError, errno.ENOENT),
+        (lambda: volume.get("directory/file/x/y"), cbfs.NotFoundError, NotADirectoryError, errno.ENOTDIR),
+        (lambda: volume.stat("directory/file/x"), cbfs.NotFoundError, FileNotFoundError, errno.ENOTDIR),
         (lambda: client.open("missing"), cbfs.NotFoundError, FileNotFoundError, errno.ENOENT),
         (lambda: list(history.patch("missing")), cbfs.NotFoundError, FileNotFoundError, errno.ENOENT),
         (lambda: client.create(name), cbfs.ConflictError, FileExistsError, errno.EEXIST),
@@ -159,6 +189,10 @@ def test_each_error_is_both_ours_and_the_built_in_one(client, name, volume):
         (lambda: volume.put("directory", b""), cbfs.ConflictError, IsADirectoryError, errno.EISDIR),
         (lambda: volume.put("directory/file/x", b""), cbfs.ConflictError, NotADirectoryError, errno.ENOTDIR),
         (lambda: volume.open("directory/file/x", "w"), cbfs.ConflictError, NotADirectoryError, errno.ENOTDIR),
+        (lambda: volume.rename("directory/file", "new/"), cbfs.ConflictError, NotADirectoryError, errno.ENOTDIR),
+        (lambda: volume.copy("directory/file", "new/"), cbfs.ConflictError, NotADirectoryError, errno.ENOTDIR),
+        (lambda: volume.open("new/", "w"), cbfs.InvalidError, IsADirectoryError, errno.EISDIR),
+        (lambda: client.open(name, owner=owner).mkdir("x"), cbfs.InvalidError, PermissionError, errno.EROFS),
         (lambda: volume.remove("directory"), cbfs.ConflictError, OSError, errno.ENOTEMPTY),
         (lambda: client.open(name, read_only=True).open("x", "w"), cbfs.InvalidError, PermissionError, errno.EROFS),
         (lambda: volume.stat("../x"), cbfs.InvalidError, ValueError, errno.EINVAL),
