@@ -1,4 +1,4 @@
-"""Failures that a user can meet. Each message gives the cause and, where there is one, the cure.
+"""Failures that a user can meet. Each message gives the cause and, where there is one, the fix.
 
 `code` names the kind on the wire, and `exit_code` is what the `cbfs` command returns for it.
 """

@@ -1,4 +1,4 @@
-"""Carrying out one job on this machine, within its bounds and its operator's rules."""
+"""Carrying out one job on this machine, within its limits and its operator's rules."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, contextmanager

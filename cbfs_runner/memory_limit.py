@@ -1,4 +1,4 @@
-"""The bound on a job's memory. An address-space limit would break runtimes that reserve far more than they use."""
+"""Limiting a job's memory. An address-space limit would break runtimes that reserve far more than they use."""
 
 import re
 from contextlib import suppress

@@ -51,14 +51,14 @@ class Sandbox:
     def check(self) -> None:
         if self.isolation == "off":
             return
-        cure = "install bubblewrap 0.7 or later and allow it user namespaces, or set --isolation off"
+        advice = "install bubblewrap 0.7 or later and allow it user namespaces, or set --isolation off"
         if shutil.which("bwrap") is None:
-            raise InvalidError(f"jobs cannot be isolated; {cure}")
+            raise InvalidError(f"jobs cannot be isolated; {advice}")
         trial = subprocess.run(
             self.wrap([find_program("true")], {}, 2**20), capture_output=True, timeout=60, check=False
         )
         if trial.returncode:
-            raise InvalidError(f"jobs cannot be isolated ({printable(trial.stderr.strip())}); {cure}")
+            raise InvalidError(f"jobs cannot be isolated ({printable(trial.stderr.strip())}); {advice}")
 
     def wrap(
         self, command: Sequence[str], attached: Mapping[str, Path], scratch_bytes: int, *, is_server: bool = False

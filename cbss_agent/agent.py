@@ -48,7 +48,7 @@ class Agent:
 
     @property
     def credentials(self) -> Credentials:
-        """Credentials for the agent's own work, which always use the current delegation."""
+        """Credentials for the key agent's own work, which always use the current delegation."""
         return cast(Credentials, _CurrentIdentity(self._current))
 
     def _current(self) -> Identity:

@@ -1,4 +1,4 @@
-"""A running relay: it serves RPCs, registers itself, sends heartbeats and keeps its shards in order."""
+"""A running relay: it serves RPCs, registers itself, sends heartbeats and repairs its shards."""
 
 import logging
 import socket

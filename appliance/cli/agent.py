@@ -18,7 +18,7 @@ def agent() -> None:
 def serve() -> None:
     """Run the key agent in the foreground, as systemd does, with the embedded cluster if this home has one.
 
-    It takes the place of an agent that a command started. The passphrase comes from CBFS_PASSPHRASE, the file
+    It replaces a key agent that a command started. The passphrase comes from CBFS_PASSPHRASE, the file
     that CBFS_PASSPHRASE_FILE names, or the systemd credential `passphrase`.
 
     \b

@@ -83,7 +83,7 @@ def attest(runner: str, key_file: str, valid_for: float, measurement: str) -> No
 @click.argument("attestation")
 @options.server_directory
 def submit(attestation: str, **flags: Any) -> None:
-    """Put an attestation on the ledger, as the runner that it is of.
+    """Put an attestation on the ledger, as the runner that it attests.
 
     That is this account or the runner that `cbfs runner serve` keeps in its home, unless you name another.
 

@@ -87,7 +87,7 @@ def _print_mount(mount: Message) -> None:
 
 @click.command()
 @options.volume
-@click.option("--repair", is_flag=True, help="Rebuild missing and damaged shards from the sound ones.")
+@click.option("--repair", is_flag=True, help="Rebuild missing and damaged shards from the intact ones.")
 @options.as_json
 def verify(volume: str, repair: bool, as_json: bool) -> int:
     """Read and check every shard of the latest commit. Exits 0 only at full redundancy.
@@ -166,7 +166,7 @@ def up(relays: int | None, proxies: int | None, listen: str | None, advertise: s
 @options.timeout
 @click.option("--force", is_flag=True, help="Unmount even what programs are using.")
 def down(timeout: float | None, force: bool) -> None:
-    """Commit and unmount everything under this CBFS_HOME, then stop its cluster and its agent.
+    """Commit and unmount everything under this CBFS_HOME, then stop its cluster and its key agent.
 
     \b
     Example:  cbfs down

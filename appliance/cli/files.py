@@ -65,7 +65,7 @@ def put(local: str, path: str | None, volume: str, no_commit: bool, message: str
         else:
             await opened.upload(local, target, progress=storing.advance)
         head = await opened.commit(message)
-        publishing.warn_of_thin_objects(len(opened.repository.store.degraded), say)
+        publishing.warn_of_degraded_objects(len(opened.repository.store.degraded), say)
         return head
 
     storing = Storing(None if local == "-" else local)

@@ -139,7 +139,7 @@ def _wait_and_report(name: str, as_json: bool) -> int:
 
     def tell(found: "Job") -> None:
         if found.state.name == "QUEUED":
-            say("It is waiting for a runner" + (", because the last did not deliver." if found.attempts else "."))
+            say("It is waiting for a runner" + (", because the last one gave no result." if found.attempts else "."))
 
     async def follow(client: "Client", jobs: "Jobs", found: "Job") -> dict[str, Any]:
         return await details(client, await jobs.wait(found.job_id, tell))

@@ -65,7 +65,7 @@ def pay(address: str, amount: int, governor: bool) -> None:
     from cbfs.ids import Address
 
     transfer, home = Transfer(Address.parse(address), amount), ready_home()
-    # Tokens sent to a mistyped address could never be had back.
+    # Tokens sent to a mistyped address could never be recovered.
     if with_client(home, lambda client: client.ledger.account(transfer.to)) is None:
         raise NotFoundError(f"{transfer.to} has no account; check the address, or use `cbfs invite` for a newcomer")
     if governor:
@@ -107,7 +107,7 @@ def ledger() -> None:
 @options.file("--parameters", "A TOML file of genesis parameters, such as prices.")
 @daemon_options("ledger")
 def init(name: str, parameters: str | None, **flags: Any) -> None:
-    """Found a new ledger.
+    """Create a new ledger.
 
     \b
     Example:  cbfs ledger init --data-dir /srv/ledger --etcd http://192.0.2.1:2379
@@ -120,12 +120,12 @@ def init(name: str, parameters: str | None, **flags: Any) -> None:
     directory, chosen = configuration.data_dir, read_parameters(Path(parameters) if parameters else None, {})
     with locking_directory(directory):
         ledger.create(directory, directory / ledger.OPERATOR_FILE, name, chosen)
-        say(f"Founded a ledger in {printable(directory)}. Once it is served, back it up with `cbfs ledger backup`.")
+        say(f"Created a ledger in {printable(directory)}. Once it is served, back it up with `cbfs ledger backup`.")
         if etcd := ledger.etcd_of(configuration):
             try:
                 ledger.move_to_etcd(directory, etcd)
             except CbfsError as error:
-                raise type(error)(f"{error}; when that is mended, run `cbfs ledger use-etcd`") from None
+                raise type(error)(f"{error}; when that is fixed, run `cbfs ledger use-etcd`") from None
 
 
 @ledger.command()
@@ -193,7 +193,7 @@ def invite_as_governor(balance: int | None, server: bool, governor: bool, **flag
         return
     if not key_file.exists():
         raise NotFoundError(
-            "the governor's key is not here; run this where the ledger was founded, or use `cbfs invite`"
+            "the governor's key is not here; run this where the ledger was created, or use `cbfs invite`"
         )
     wallet = OPERATOR_KEY.load(key_file.read_bytes())
 
@@ -210,7 +210,7 @@ def invite_as_governor(balance: int | None, server: bool, governor: bool, **flag
 @options.server_directory
 @options.as_json
 def status(as_json: bool, **flags: Any) -> int:
-    """Ask each server where it stands. Servers at one entry have one state hash.
+    """Show each server's position in the log. Servers at the same entry have the same state hash.
 
     \b
     Example:  cbfs ledger status --data-dir /srv/ledger
@@ -243,7 +243,7 @@ def backup(destination: str, **flags: Any) -> None:
     from ledger.backup import back_up
 
     directory, key_file, home = _locate(flags)
-    # What a retired cluster has left is not the ledger as it stands.
+    # A retired cluster's copy of the ledger is out of date.
     if not home.has_embedded_cluster:
         raise NotFoundError("no ledger is kept here; run this where one of its servers is, with --config or --data-dir")
     say(f"Copied the ledger at entry {back_up(directory, Path(destination), [key_file])}. The copy holds its keys.")

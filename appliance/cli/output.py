@@ -22,7 +22,7 @@ _writers: list[Callable[[str], None]] = [_write_message]
 
 
 def say(message: str) -> None:
-    """Whatever a message quotes, a terminal finds no escapes in it."""
+    """Control characters in the message are escaped, so that a terminal does not act on them."""
     _writers[-1]("\n".join(map(printable, message.split("\n"))))
 
 

@@ -117,5 +117,5 @@ def sending(home: Home, label: str, volume: str | None = None) -> AbstractContex
             poll_at = time.monotonic() + _POLL_INTERVAL
         return (done, done + left) if done + left else None
 
-    # With no agent there may be a prompt for the passphrase, which must not be drawn over.
+    # With no key agent there may be a prompt for the passphrase, which must not be drawn over.
     return shown(label, count) if home.key_agent.is_running() else nullcontext()

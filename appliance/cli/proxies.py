@@ -136,7 +136,7 @@ def reshare_status(as_json: bool) -> None:
 @proxy.command()
 @daemon_options("proxy")
 def serve(**flags: Any) -> None:
-    """Run one proxy in the foreground. It registers itself, with the least stake.
+    """Run one proxy in the foreground. It registers itself, with the minimum stake.
 
     \b
     Example:  cbfs proxy serve --data-dir /srv/proxy --listen 192.0.2.7:9601 --join-file invitation
@@ -184,7 +184,7 @@ def register(network: str | None, stake: int, **flags: Any) -> None:
 @options.server_directory
 @options.recipient("Where its stake goes. By default, back to you if you paid it.")
 def deregister(prefix: str | None, recipient: str | None, **flags: Any) -> None:
-    """Take a proxy out: as its operator with --config or --data-dir, or as the governor by ID.
+    """Remove a proxy: as its operator with --config or --data-dir, or as the governor by ID.
 
     Keep it running until its keys have been reshared. After the unbonding period, the operator runs this again to
     get the stake back. `drain` and `deregister` are one command.

@@ -89,7 +89,7 @@ def relay() -> None:
 @relay.command()
 @daemon_options("relay")
 def serve(**flags: Any) -> None:
-    """Run one relay in the foreground. It registers itself, with the least stake.
+    """Run one relay in the foreground. It registers itself, with the minimum stake.
 
     \b
     Example:  cbfs relay serve --data-dir /srv/relay --listen 192.0.2.7:9600 --join-file invitation
@@ -102,7 +102,7 @@ def serve(**flags: Any) -> None:
 
 @relay.command()
 @_optional_id
-@click.option("--stake", type=click.IntRange(0, 2**63), default=0, help="The total to bond, if more than the least.")
+@click.option("--stake", type=click.IntRange(0, 2**63), default=0, help="The total to bond, if more than the minimum.")
 @daemon_options("relay")
 def register(prefix: str | None, stake: int, **flags: Any) -> None:
     """Register a relay, raise its stake, or bring it back after a drain or an eviction.
@@ -167,7 +167,7 @@ def status(as_json: bool, **flags: Any) -> None:
 @options.server_directory
 @click.option("--wait", is_flag=True, help="Return only when the relay is empty and has disabled itself.")
 def drain(prefix: str | None, wait: bool, **flags: Any) -> None:
-    """Have a relay hand its shards to the others and leave. By ID, one that is not embedded takes the governor.
+    """Have a relay hand its shards to the others and leave. Only the governor can drain an outside one by ID.
 
     \b
     Example:  cbfs relay drain 3fa1 --wait

@@ -65,7 +65,7 @@ def _prompted(key: str) -> bytes:
 
 
 def changed_actors(policy: "Policy", local: "Address", added: tuple[str, ...], removed: tuple[str, ...]) -> "Policy":
-    """A new list starts with `local`, so that sharing a key does not shut out the owner's own mounts."""
+    """A new list starts with `local`, so that sharing a key does not lock out the owner's own mounts."""
     from cbfs.ids import Address
 
     if not added and not removed:

@@ -15,7 +15,7 @@ directories = click.Path(file_okay=False).shell_complete
 
 
 def volumes(_: click.Context, __: click.Parameter, start: str) -> list[str]:
-    """The ledger's list if it can be had at once, and otherwise the volumes that have been used on this machine."""
+    """The ledger's list if it answers quickly, and otherwise the volumes that have been used on this machine."""
     home = Home()
     listed = _listed_volumes(home) if home.key_agent.is_running() else set()
     names = listed or {DEFAULT_VOLUME, *(path.name for path in home.caches.glob("*"))}

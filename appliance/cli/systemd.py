@@ -8,7 +8,7 @@ import click
 from appliance.cli.output import say
 
 _NEXT_STEPS = """
-The agent and the mounts run as {user}. Next:
+The key agent and the mounts run as {user}. Next:
   A mount:   put the keys' passphrase, if they have one, in /etc/cbfs/passphrase (mode 0600), then
              systemctl enable --now cbfs-agent cbfs-mount@mnt-workspace
   A server:  edit its file in /etc/cbfs, put the join string beside it as relay-1.join (mode 0600), then
@@ -34,7 +34,9 @@ def systemd() -> None:
 
 @systemd.command()
 @_root
-@click.option("--user", metavar="NAME", help="Whose agent and mounts they are. By default you, or whoever ran sudo.")
+@click.option(
+    "--user", metavar="NAME", help="The user who runs the key agent and mounts. By default you, or whoever ran sudo."
+)
 def install(root: Path, user: str | None) -> None:
     """Write the units, example configuration in /etc/cbfs, and the helpers for `mount -t fuse.cbfs`.
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 @options.volume
 @options.as_json
 def compact(volume: str, as_json: bool) -> None:
-    """Rewrite the packs that are mostly dead, now. The agent does this by itself every ten minutes.
+    """Rewrite the packs that are mostly dead, now. The key agent does this by itself every ten minutes.
 
     \b
     Example:  cbfs compact

@@ -40,13 +40,13 @@ async def survey(home: Home, ledger: LedgerClient) -> list[Message]:
 
 
 async def shortage(home: Home, ledger: LedgerClient) -> str | None:
-    """A warning, if this account's secrets cannot outlive the loss of one more proxy."""
+    """A warning, if this account's secrets would not survive the loss of one more proxy."""
     chain = SecretsLedger(ledger)
     needed = max((key.committee.threshold for key in await chain.release_keys()), default=0)
     listed = await chain.proxies() if needed else ()
     if not needed or (eligible := sum(each.eligible for each in listed)) > needed:
         return None
     more = needed + 1 - eligible
-    cure = f"up --proxies {count_staying(Plan(home), listed) + more}" if home.has_embedded_cluster else "proxy serve"
+    advice = f"up --proxies {count_staying(Plan(home), listed) + more}" if home.has_embedded_cluster else "proxy serve"
     risk = "losing one loses them" if eligible == needed else "those that are leaving must keep running"
-    return f"your secrets need {needed} proxies and {eligible} are eligible, so {risk}; add {more} with `cbfs {cure}`"
+    return f"your secrets need {needed} proxies and {eligible} are eligible, so {risk}; add {more} with `cbfs {advice}`"

@@ -125,14 +125,14 @@ async def _rent_warnings(ledger: LedgerClient) -> list[str]:
     with suppress(AuthError):
         for volume in await ledger.volumes() if parameters.storage_fee_per_gib_epoch else ():
             name, left = volume.volume_name, blocks_of_reserve(volume, parameters)
-            cure = f"run `cbfs volume top-up {name} AMOUNT`"
+            advice = f"run `cbfs volume top-up {name} AMOUNT`"
             if volume.status is VolumeStatus.GRACE_PERIOD:
                 hours = max(0, volume.status_since + parameters.storage_grace - (await ledger.info()).height) // 3600
                 warnings.append(
-                    f"volume {name} has not paid its rent, and is deleted in {counted(hours, 'hour')}; {cure}"
+                    f"volume {name} has not paid its rent, and is deleted in {counted(hours, 'hour')}; {advice}"
                 )
             elif volume.status is VolumeStatus.ACTIVE and left is not None and left < _RENT_WARNING_BLOCKS:
-                warnings.append(f"the reserve of volume {name} lasts {counted(left // 3600, 'hour')} more; {cure}")
+                warnings.append(f"the reserve of volume {name} lasts {counted(left // 3600, 'hour')} more; {advice}")
     return warnings
 
 

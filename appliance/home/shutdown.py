@@ -32,7 +32,7 @@ def take_down(home: Home, timeout: float | None, *, force: bool, say: Say) -> No
         except CbfsError as error:
             failures.append(error)
     if not any(record.is_live() for record in registry.records(home)):
-        # An agent that is merely restarted leaves its jobs open, so that their mounts can go on.
+        # A key agent that is merely restarted leaves its jobs open, so that their mounts can go on.
         with suppress(CbfsError):
             home.key_agent.call("call_off_jobs", reason="`cbfs down` took its mounts away")
         with startup.command_lock(home):

@@ -1,4 +1,4 @@
-"""What `cbfs status` shows. It starts nothing, and says so of whatever does not answer."""
+"""What `cbfs status` shows. It starts nothing, and reports whatever does not answer."""
 
 from contextlib import suppress
 

@@ -1,4 +1,4 @@
-"""A job's mounts. Each works under its own token, has a cache of its own, and ends when its holder does."""
+"""A job's mounts. Each works under its own token, has a cache of its own, and ends with the process that started it."""
 
 import os
 import shutil
@@ -42,7 +42,7 @@ def has_met_quota(record: MountRecord) -> bool:
 
 
 def commit_and_stop(record: MountRecord) -> None:
-    """Whatever the command left running loses the mount."""
+    """The unmount is forced, even if processes that the command left running still use it."""
     try:
         record.daemon.call("unmount", None, timeout=None, force=True)
     finally:

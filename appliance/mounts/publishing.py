@@ -58,14 +58,14 @@ def left_to_upload(home: Home, volume: str | None) -> int:
     return left
 
 
-def warn_of_thin_objects(count: int, say: Say) -> None:
+def warn_of_degraded_objects(count: int, say: Say) -> None:
     if count:
-        say(f"Warning: {counted(count, 'object')} missed a relay (away, slow or full); run `cbfs verify --repair`.")
+        say(f"Warning: {counted(count, 'object')} missed a relay (down, slow or full); run `cbfs verify --repair`.")
 
 
 def report_warnings(head: Message, say: Say) -> Message:
     """Prints the warnings in a mount's answer to a commit, and returns the rest of it."""
-    warn_of_thin_objects(head.pop("thin_objects", 0), say)
+    warn_of_degraded_objects(head.pop("thin_objects", 0), say)
     return head
 
 

@@ -43,7 +43,7 @@ class MountRecord:
 
     @property
     def _portable_cache_dir(self) -> str:
-        """Relative when it is in the home, so that a home that is moved or copied keeps to its own caches."""
+        """Relative when it is in the home, so that a home that is moved or copied uses its own caches."""
         path = Path(self.cache_dir)
         return str(path.relative_to(self.home.path) if path.is_relative_to(self.home.path) else path)
 

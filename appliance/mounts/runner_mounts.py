@@ -1,4 +1,4 @@
-"""The mounts of a runner's jobs: made for each job, held to its quota, and committed if it runs to its end."""
+"""The mounts of a runner's jobs: made for each job, limited to its quota, and committed if it runs to its end."""
 
 import os
 from collections.abc import AsyncIterator

@@ -1,4 +1,4 @@
-"""A mount's secrets: values from this machine's agent, and the rules of placeholders."""
+"""A mount's secrets: values from this machine's key agent, and the rules of placeholders."""
 
 from collections.abc import Collection, Mapping, Sequence
 

@@ -1,4 +1,4 @@
-"""A mount's second process."""
+"""The entry point of a mount's sync worker process."""
 
 import socket
 import sys

@@ -25,7 +25,7 @@ def rotate_own_log(home: Home) -> None:
 def _keep_rotating(path: Path) -> None:
     while True:
         with suppress(OSError):
-            # A log that a user has deleted goes on filling the disk, so the descriptor is asked and not the path.
+            # A log that a user has deleted goes on filling the disk, so the size is read from the descriptor.
             if os.fstat(2).st_size > MAX_LOG_SIZE:
                 rotate(Path("/proc/self/fd/2"), path.with_suffix(".log.1"))
         time.sleep(_CHECK_INTERVAL)
@@ -43,7 +43,7 @@ def rotate(log: Path, older: Path) -> None:
                 source.truncate(0)
                 copy.write(latest)
         except OSError:
-            # On a full disk the room is worth more than the lines.
+            # On a full disk, freeing space matters more than keeping the lines.
             source.truncate(0)
 
 

@@ -1,6 +1,6 @@
-"""A quick check of `CBFS_PASSPHRASE` against the one that unlocked the running agent.
+"""A quick check of `CBFS_PASSPHRASE` against the one that unlocked the running key agent.
 
-The fingerprint lives only in the agent's memory, beside the keys themselves, so it need not be slow.
+The fingerprint lives only in the key agent's memory, beside the keys themselves, so it need not be slow.
 """
 
 import hmac

@@ -71,10 +71,10 @@ def unlock_for_agent(home: Home, say: Say) -> Message:
 
 
 def claim_agent(home: Home) -> int:
-    """Replaces any running agent, and returns its lock. Once the new one listens, `ensure_up` does the rest."""
+    """Replaces any running key agent, and returns its lock. Once the new one listens, `ensure_up` does the rest."""
     with command_lock(home):
         stop(home, "agent")
-        # Only a new home lacks the file, and no agent can start before the embedded cluster has written it.
+        # Only a new home lacks the file, and no key agent can start before the embedded cluster has written it.
         _start(home, None, not home.connection_file.exists() and not _is_serving(home, "cluster"))
         descriptor = locks.acquire(home.lock("agent"), _STOP_TIMEOUT)
     if descriptor is None:
@@ -119,7 +119,7 @@ def _start(home: Home, agent_options: Message | None, start_cluster: bool) -> No
     from appliance.processes.launch import Launch
 
     cluster = Launch(home, "cluster", "cluster", {}) if start_cluster and not _service_starts_cluster(home) else None
-    # The agent reads which chain it signs for from a file that the first start of the cluster writes.
+    # The key agent reads which chain it signs for from a file that the first start of the cluster writes.
     if cluster and not home.connection_file.exists():
         cluster.wait()
         cluster = None
@@ -136,7 +136,7 @@ def _service_starts_cluster(home: Home) -> bool:
     try:
         home.key_agent.call("start_cluster", _COMMAND_LOCK_TIMEOUT)
     except (NotRunningError, InvalidError):
-        # The service is starting, and has not yet taken the place of the agent before it.
+        # The service is starting, and has not yet replaced the previous key agent.
         return False
     return True
 
@@ -176,7 +176,7 @@ def _unlock(home: Home, say: Say, is_set_up: bool) -> Message:
 
 
 def _check_passphrase(home: Home) -> None:
-    """A wrong passphrase is refused even though the running agent would not need it."""
+    """A wrong passphrase is refused even though the running key agent would not need it."""
     passphrase = find_passphrase()
     if passphrase and not home.key_agent.call("check_passphrase", passphrase=passphrase)["matches"]:
         from cbss_agent.sealing import unlock

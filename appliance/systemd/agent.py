@@ -40,7 +40,7 @@ class _Cluster:
         if not self._is_ours:
             return
         with startup.command_lock(self._home):
-            # A command may have started an agent of its own since, and then it needs the cluster.
+            # A command may have started a key agent of its own since, and then it needs the cluster.
             if not self._home.key_agent.is_running():
                 startup.stop(self._home, "cluster")
 
@@ -50,7 +50,7 @@ def serve(home: Home) -> None:
     notifier = Notifier.take_from_environment()
     configure_process()
     home.prepare()
-    # Held until this process ends. Without it, two of these would take the agent's lock from each other.
+    # Held until this process ends. Without it, two of these would take the key agent's lock from each other.
     if locks.acquire(home.lock("agent-service")) is None:
         raise ConflictError(f"`cbfs agent serve` is running already for {printable(home.path)}; stop that one first")
     options = startup.unlock_for_agent(home, log.info)

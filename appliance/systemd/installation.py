@@ -29,7 +29,7 @@ _SYSTEMCTL_TIMEOUT = 120
 
 
 def install(root: Path, user: str, say: Say) -> None:
-    """`user` owns the agent and the mounts."""
+    """`user` owns the key agent and the mounts."""
     _check_user(root, user)
     command = program.command()
     if re.search(r"""["'\\$\x00-\x1f]""", command[0]):

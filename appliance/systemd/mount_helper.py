@@ -100,7 +100,7 @@ def _as_owner(home: str | None, user: str | None) -> dict[str, Any]:
                 raise InvalidError("run_as: only root can mount as another user")
             groups = os.getgrouplist(account.pw_name, account.pw_gid)
             process |= {"user": account.pw_uid, "group": account.pw_gid, "extra_groups": groups}
-            # Nothing else of root's environment is the other user's business.
+            # The rest of root's environment is not passed to the other user.
             environment.clear()
             environment |= {"PATH": _PATH, "HOME": account.pw_dir, "USER": account.pw_name}
     if home is not None:

@@ -1,4 +1,4 @@
-"""The `Credentials` methods as calls on the agent's socket. Arguments and results are bincode, in hex."""
+"""The `Credentials` methods as calls on the key agent's socket. Arguments and results are bincode, in hex."""
 
 import functools
 import typing

@@ -63,7 +63,7 @@ class AttachedVolume:
         return cls(await client.repository(await client.ledger.volume(attachment.volume_id)), job_id, attachment)
 
     async def collect(self) -> tuple[str, ...]:
-        """Checks the runners' commits, folds in what they left sealed, and returns what was wrong with any."""
+        """Checks the runners' commits, merges their sealed changes, and returns what was wrong with any."""
         await catch_up(self._repository)
         return self._repository.about_jobs()
 

@@ -22,11 +22,11 @@ MAX_BYTES_IN_FLIGHT = 8 << 20
 MAX_CALLS_IN_FLIGHT = 64
 # Larger requests may take only half of the calls, so that a small one never waits for room behind them.
 _SMALL_REQUEST = 16 << 10
-_LEAST_BULK_CHARGE = 2 * MAX_BYTES_IN_FLIGHT // MAX_CALLS_IN_FLIGHT
-# For each step. An attempt outlives the call that began it, so that short deadlines still add up to a connection.
+_MIN_BULK_CHARGE = 2 * MAX_BYTES_IN_FLIGHT // MAX_CALLS_IN_FLIGHT
+# For each step. An attempt outlives the call that began it, so calls with short deadlines still get connected.
 CONNECT_TIMEOUT = 20.0
 # How long a server may ignore pings. It doubles when that was too little, so retries do not overload a slow server.
-PATIENCE, MAX_PATIENCE = 3.0, 24.0
+SILENCE_TIMEOUT, MAX_SILENCE_TIMEOUT = 3.0, 24.0
 
 Call = Callable[[bytes], Awaitable[bytes]]
 Greet = Callable[[Call], Awaitable[None]]
@@ -75,7 +75,7 @@ class Channel:
         self._engine_name = engines.choose(engine)
         self._bulk_bytes = Budget(MAX_BYTES_IN_FLIGHT)
         self._calls = Budget(MAX_CALLS_IN_FLIGHT)
-        self._patience = PATIENCE
+        self._silence_timeout = SILENCE_TIMEOUT
         self._attempt: _Attempt | None = None
         self._closed = False
 
@@ -98,7 +98,7 @@ class Channel:
                 await trio.lowlevel.checkpoint_if_cancelled()
                 if len(payload) <= _SMALL_REQUEST:
                     return await self._call_in_turn(payload, connect_timeout)
-                charge = max(len(payload), _LEAST_BULK_CHARGE)
+                charge = max(len(payload), _MIN_BULK_CHARGE)
                 await self._bulk_bytes.take(charge)
                 try:
                     return await self._call_in_turn(payload, connect_timeout)
@@ -133,7 +133,7 @@ class Channel:
             except ConnectionLostError:
                 await trio.sleep(next(delays))
             else:
-                self._patience = PATIENCE
+                self._silence_timeout = SILENCE_TIMEOUT
                 return reply
 
     async def _connection(self, timeout: float) -> Outbound:
@@ -170,18 +170,18 @@ class Channel:
             raise
         finally:
             if attempt.connection and attempt.connection.went_silent:
-                self._patience = min(2 * self._patience, MAX_PATIENCE)
+                self._silence_timeout = min(2 * self._silence_timeout, MAX_SILENCE_TIMEOUT)
 
     async def _establish(self, attempt: _Attempt, tasks: trio.Nursery) -> None:
         failure: CbfsError | None = ConnectionLostError(f"could not connect to {self.endpoint.address}")
         try:
-            with trio.move_on_after(CONNECT_TIMEOUT) as patience:
+            with trio.move_on_after(CONNECT_TIMEOUT) as step_scope:
 
                 def begin_step() -> None:
                     # A step takes a round trip or two, and there is no better estimate yet.
                     self.progress.round_trip = (trio.current_time() - attempt.step_began) / 2
                     attempt.step_began = trio.current_time()
-                    patience.deadline = attempt.step_began + CONNECT_TIMEOUT
+                    step_scope.deadline = attempt.step_began + CONNECT_TIMEOUT
 
                 connection = attempt.connection = await self._open()
                 begin_step()
@@ -208,7 +208,7 @@ class Channel:
             cause = getattr(error, "strerror", error)
             raise UnavailableError(f"cannot reach {self.endpoint.address}: {cause}") from error
         try:
-            return Outbound(engine, self.endpoint, path, self._patience, self.progress)
+            return Outbound(engine, self.endpoint, path, self._silence_timeout, self.progress)
         except BaseException:
             path.udp.close()
             raise

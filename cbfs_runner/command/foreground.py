@@ -96,7 +96,7 @@ def _wait(reaper: int, streams: Streams, awaited: frozenset[signal.Signals]) -> 
 
 
 def join_output_threads(threads: Sequence[threading.Thread], ending: frozenset[int], signalled: bool) -> None:
-    """A slow reader gets all of the output. One that has stopped reading holds us only until a signal ends us."""
+    """A slow reader gets all of the output. One that has stopped reading blocks us only until a signal arrives."""
     deadline = math.inf
     for thread in threads:
         while thread.is_alive() and time.monotonic() < deadline:

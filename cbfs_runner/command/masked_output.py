@@ -89,6 +89,6 @@ class Pump(threading.Thread):
         return any(events & select.POLLHUP for _, events in poll.poll(0))
 
     def _disconnect_source(self) -> None:
-        """The command's next write fails as it would without us. The number stays taken until its owner closes it."""
+        """The command's next write fails as it would without us. Its number stays in use until its owner closes it."""
         with suppress(OSError), open(os.devnull, "r+b", buffering=0) as nothing:
             os.dup2(nothing.fileno(), self._source, inheritable=False)

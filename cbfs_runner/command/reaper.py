@@ -38,7 +38,7 @@ class Launch(NamedTuple):
     terminal: int | None
     """The pty that is to control the command."""
     leave_nothing: bool = False
-    """Whether what the command started is ended even when the command exits of its own accord."""
+    """Whether the command's descendants are killed even when it exits normally."""
 
     def __repr__(self) -> str:
         return "Launch(<hidden>)"

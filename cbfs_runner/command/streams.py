@@ -1,4 +1,4 @@
-"""The pipes and ptys that stand in for our standard streams, so that the command's output can be masked."""
+"""The pipes and ptys that replace our standard streams, so that the command's output can be masked."""
 
 import fcntl
 import os
@@ -63,7 +63,7 @@ class Streams:
         self.announce_exit()
         if self.terminal:
             self.terminal.close()
-        # A pump that is stuck in a write would wake to find its numbers given to other files.
+        # A pump that is stuck in a write would go on to use descriptors that have been reused.
         if not any(pump.is_alive() for pump in self.pumps):
             for descriptor in self.our_ends + self._their_ends:
                 os.close(descriptor)

@@ -127,7 +127,7 @@ class Terminal:
             elif ready := dict(poll.poll(_FOREGROUND_POLL_MS)):
                 return self._exited not in ready
 
-    def _has_exited(self, patience_ms: int) -> bool:
+    def _has_exited(self, timeout_ms: int) -> bool:
         poll = select.poll()
         poll.register(self._exited, select.POLLIN)
-        return bool(poll.poll(patience_ms))
+        return bool(poll.poll(timeout_ms))

@@ -29,7 +29,7 @@ _holding_values = ContextVar("holding_values", default=False)
 
 
 def _name_the_event_only(record: logging.LogRecord) -> bool:
-    """httpcore logs headers, and pieces of a bad response that may hold too little of a value to recognise."""
+    """httpcore logs headers, and pieces of a bad response that may hold a fragment of a secret."""
     if _holding_values.get():
         record.msg, record.args = record.getMessage().partition(" ")[0], ()
     return True

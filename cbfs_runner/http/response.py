@@ -1,4 +1,4 @@
-"""A response read within its bound, and turned into a result with no value in it."""
+"""A response read within its size limit, and turned into a result with every secret masked."""
 
 import base64
 import zlib
@@ -27,7 +27,7 @@ async def read_result(response: httpcore.Response, redactor: Redactor, max_bytes
         value = redactor.data(raw_value).decode(errors="replace")
         headers[name] = f"{headers[name]}, {value}" if name in headers else value
     if masked != received:
-        # They describe other bytes than these, and the length would give away that of a value.
+        # These describe the body before it was masked, and its length would reveal a secret's.
         headers.pop("content-encoding", None)
         headers.pop("content-length", None)
     result = {"status": response.status, "headers": headers}

@@ -11,7 +11,7 @@ from cbfs.errors import CapacityError, InvalidError
 from cbfs_runner.mcp.stdio import Lines, ServerOutput, with_values
 from cbss_agent.placeholders.redaction import Redactor
 
-LONGEST_MESSAGE = 256 * 1024 * 1024
+MAX_MESSAGE_SIZE = 256 * 1024 * 1024
 _CHUNK_SIZE = 64 * 1024
 _INVALID_PARAMS = -32602
 
@@ -29,7 +29,7 @@ class Conversation:
         self.replies = threading.Thread(target=self._pass_replies, daemon=True)
 
     def _pass_requests(self) -> None:
-        lines = Lines(LONGEST_MESSAGE)
+        lines = Lines(MAX_MESSAGE_SIZE)
         try:
             with suppress(OSError):
                 for piece in _pieces(0):
@@ -55,7 +55,7 @@ class Conversation:
                 self._tell_client(json.dumps(refusals if isinstance(sent, list) else refusals[0]).encode() + b"\n")
 
     def _pass_replies(self) -> None:
-        output = ServerOutput(self._redactor, LONGEST_MESSAGE)
+        output = ServerOutput(self._redactor, MAX_MESSAGE_SIZE)
         try:
             with suppress(OSError):
                 for piece in _pieces(self._from_server):

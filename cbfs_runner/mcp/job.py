@@ -1,4 +1,4 @@
-"""An MCP task: a server of its own, one tool call, and a result with no value in it."""
+"""An MCP task: a server of its own, one tool call, and a result with every secret masked."""
 
 import importlib
 import json
@@ -20,7 +20,7 @@ from cbss_agent.release.granted import Granted
 
 _log = logging.getLogger(__name__)
 
-# How long a server has to exit once its stdin is closed, and then its pipes to run dry.
+# How long a server has to exit once its stdin is closed, and then its pipes to drain.
 _GRACE = 2.0
 # A message may be this much longer than the result, for its envelope and for escapes that the result does without.
 _MESSAGE_FACTOR, _MESSAGE_MARGIN = 6, 1024 * 1024
@@ -35,7 +35,7 @@ async def perform(
     max_bytes: int,
     on_start: Callable[[int], None] = lambda pid: None,
 ) -> dict[str, Any]:
-    """The tool's result as MCP spells it. A tool that fails gives one too, with `isError`."""
+    """The tool's result in MCP's format. A tool that fails gives one too, with `isError`."""
     arguments = _arguments(task)
     for key, granted in secrets.items():
         if granted.hosts is not None:
@@ -99,7 +99,7 @@ def _arguments(task: McpTask) -> dict[str, Any]:
 
 
 class _ServerLog:
-    """Takes text that has been masked as a stream, and masks each line again for the spellings that a stream misses."""
+    """Takes text that has been masked as a stream, and masks each line again for the encodings that a stream misses."""
 
     def __init__(self, server: str, redactor: Redactor) -> None:
         self._server, self._redactor = printable(server), redactor
@@ -131,7 +131,7 @@ async def _read_messages(
             data = bytes(await stdout.receive_some())
             lines, stray = output.feed(data)
             log.write(stray)
-            # Once the call is over there is nobody to tell, but the server must not block on a full pipe.
+            # Once the call is over nobody reads the messages, but the server must not block on a full pipe.
             with suppress(trio.BrokenResourceError):
                 for line in lines:
                     await messages.send(line)

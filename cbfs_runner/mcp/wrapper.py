@@ -27,7 +27,7 @@ def wrap_server(command: Sequence[str], values: Mapping[str, bytes], passed: Seq
     environment = clean_environment(os.environb, values, passed)
     core_limit = forbid_core_dumps()
     redactor = Redactor(values)
-    # The lowest free number is given out, so this stops a pipe from taking that of a closed standard stream.
+    # The lowest free number is given out, so this keeps a pipe from taking a closed standard stream's.
     while os.open(os.devnull, os.O_RDWR) <= 2:
         pass
     (stdin, to_server), (from_server, stdout), (errors, stderr), (exited, exit_notice) = (os.pipe() for _ in range(4))

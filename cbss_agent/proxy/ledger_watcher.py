@@ -22,7 +22,7 @@ from cbss_agent.proxy.receipts import ReceiptSender
 from cbss_agent.proxy.shares import NOTES, SHARE
 
 log = logging.getLogger(__name__)
-_LEAST_PAUSE = 0.02
+_MIN_PAUSE = 0.02
 _PRUNE_INTERVAL = 3600.0
 
 
@@ -75,7 +75,7 @@ class LedgerWatcher:
                 await self._round()
             except (CbfsError, OSError) as error:
                 log.warning("the proxy could not poll the ledger or act on it: %s", error)
-            await trio.sleep(_LEAST_PAUSE)
+            await trio.sleep(_MIN_PAUSE)
             with trio.move_on_after(self._context.parameters.proxy_poll_ms / 1000):
                 await self._woken.wait()
 

@@ -49,8 +49,8 @@ def _first_answer(ask: Callable[["KeyringBackend"], str | None]) -> str | None:
     # A stuck call cannot be cancelled. Unlike a pool's worker, a daemon thread is not awaited at exit.
     thread = threading.Thread(target=ask_each, name="keyring", daemon=True)
     thread.start()
-    patience = IdleTimeout(lambda: context_switches(thread.native_id or 0), TIMEOUT_SECONDS, _MAX_WAIT)
-    while thread.is_alive() and not patience.has_expired():
+    idle = IdleTimeout(lambda: context_switches(thread.native_id or 0), TIMEOUT_SECONDS, _MAX_WAIT)
+    while thread.is_alive() and not idle.has_expired():
         thread.join(TIMEOUT_SECONDS / 10)
     return answers[0] if answers else None
 

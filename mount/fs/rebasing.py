@@ -133,9 +133,9 @@ def _renumber_orphan(tree: Tree, number: int) -> int:
     orphans.set_content(private, content)
     if past := tree.deleted_elsewhere.pop(number, None):
         # A later write must still not be lost, so it would bring the file back as a separate inode.
-        ghost = required(past, number)
-        past.change(ghost, None)
-        past.change(None, ghost._replace(number=private))
+        deleted = required(past, number)
+        past.change(deleted, None)
+        past.change(None, deleted._replace(number=private))
         tree.deleted_elsewhere[private] = past
     return private
 

@@ -249,8 +249,8 @@ class SyncWorker:
         token_room = max(0, attached.token.terms.max_bytes - self._data_sent) if attached else None
         # An attached mount shows one directory, and must not tell of names outside it.
         about_jobs = () if attached else repository.about_jobs()
-        thin = 0 if attached else len(repository.store.degraded)
-        outcome = Outcome(update, room, traffic.damaged_shards, thin, lost, token_room, about_jobs)
+        degraded = 0 if attached else len(repository.store.degraded)
+        outcome = Outcome(update, room, traffic.damaged_shards, degraded, lost, token_room, about_jobs)
         traffic.damaged_shards = 0
         return outcome
 

@@ -252,7 +252,7 @@ def install(network, wrap_handler):
             server = await network.connect(channel.endpoint.port, _TCP_PATIENCE)
         except Broken:
             raise UnavailableError(f"cannot reach {channel.endpoint.address}: Connection refused") from None
-        return _Connection(network, server, channel._patience, channel.progress)
+        return _Connection(network, server, channel._silence_timeout, channel.progress)
 
     async def serve(udp, _certificate, handler, *, task_status, **_):
         answer = wrap_handler(handler)

@@ -75,7 +75,7 @@ async def _hand_over(home: Home, timeout: float | None, say: Say) -> list[Endpoi
     plan = Plan(home)
     async with ledger_as(home, operator_wallet(plan)) as ledger:
         await _successors(ledger, plan)
-        # Whoever knows only this server must have time to learn of the others.
+        # Clients that know only this server need time to discover the others.
         all_know_at = trio.current_time() + LOOK_INTERVAL + _DISCOVERY_MARGIN
         await _check_room(ledger, plan)
         staying = (each.proxy for each in await _own_proxies(ledger, plan) if each.proxy.status < ProxyStatus.UNBONDING)

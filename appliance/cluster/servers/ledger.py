@@ -95,8 +95,8 @@ async def running(
     """Enters once the server has caught up with the log. `home` is where it keeps its own address and the others'."""
     _require_ledger(directory)
     if (directory / _ETCD_MARK).exists() != (etcd is not None):
-        cure = "run `cbfs ledger use-etcd` to move it" if etcd else "set `etcd`"
-        raise InvalidError(f"the log of {printable(directory)} is {'not ' * bool(etcd)}in etcd; {cure}")
+        advice = "run `cbfs ledger use-etcd` to move it" if etcd else "set `etcd`"
+        raise InvalidError(f"the log of {printable(directory)} is {'not ' * bool(etcd)}in etcd; {advice}")
     certificate = Certificate.load_or_create(directory / server.CERTIFICATE_FILE)
     log = _etcd_log(directory, etcd) if etcd else None
     endpoint = Endpoint(host, listener.getsockname()[1], certificate.fingerprint)

@@ -1,4 +1,4 @@
-"""Running a proxy, and what its operator asks of it."""
+"""Running a proxy, and its operator's commands."""
 
 from collections.abc import Iterator
 from functools import partial

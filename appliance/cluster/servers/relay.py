@@ -1,4 +1,4 @@
-"""Running a relay, and what its operator asks of it."""
+"""Running a relay, and its operator's commands."""
 
 import shutil
 from collections.abc import Iterator

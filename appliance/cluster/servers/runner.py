@@ -1,4 +1,4 @@
-"""Running a runner, and what its operator asks of it."""
+"""Running a runner, and its operator's commands."""
 
 import shlex
 from collections.abc import Iterator

@@ -19,7 +19,7 @@ _Given = dict[str, tuple[object, Origin]]
 _LOOPBACK = "127.0.0.1"
 _LAST_PORT = 0xFFFF
 _JOIN_KEYS = frozenset(("join", "join_file"))
-_LONGEST_KEY_SHOWN = 32
+_MAX_KEY_SHOWN = 32
 
 
 @immutable
@@ -117,7 +117,7 @@ def _read(role: str, file: str) -> _Given:
     for name, value in document.items():
         if reason := _why_unknown(role, name, value):
             # Whatever is longer than any key may be a join string that was pasted in the wrong place.
-            key = printable(name) if len(name) <= _LONGEST_KEY_SHOWN else f"a key of {len(name)} characters"
+            key = printable(name) if len(name) <= _MAX_KEY_SHOWN else f"a key of {len(name)} characters"
             raise InvalidError(f"{shown}: {key}: {reason}")
     directory = Path(file).parent
     return {name: (value, Origin(f"{shown}: {name}", directory, is_typed=True)) for name, value in document.items()}

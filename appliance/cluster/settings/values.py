@@ -13,7 +13,7 @@ from cbfs.text import printable
 
 LOG_LEVELS = ("debug", "info", "warning", "error")
 _MOST = 1_000_000
-_LONGEST_REGION = 4
+_MAX_REGION_LENGTH = 4
 _HOST_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,62}(\.[A-Za-z0-9_-]{1,63})*\.?")
 _TYPE_NAMES = {
     bool: "true or false",
@@ -139,8 +139,8 @@ def count(value: object, origin: Origin) -> int:
 
 def region(value: object, origin: Origin) -> str:
     name = text(value, origin)
-    if len(name) > _LONGEST_REGION or not (name.isascii() and name.isprintable()):
-        raise origin.error(f"{name!r} is not a region; write up to {_LONGEST_REGION} ASCII characters, such as eu-w")
+    if len(name) > _MAX_REGION_LENGTH or not (name.isascii() and name.isprintable()):
+        raise origin.error(f"{name!r} is not a region; write up to {_MAX_REGION_LENGTH} ASCII characters, such as eu-w")
     return name
 
 
@@ -150,7 +150,7 @@ def urls(value: object, origin: Origin) -> tuple[str, ...]:
         raise origin.wrong_type(value, "a list of URLs")
     found = tuple(text(entry, origin) for entry in entries)
     for number, url in enumerate(found, 1):
-        # Named by its place, since a URL can hold a password.
+        # Named by its position in the list, since a URL can hold a password.
         if not _is_web_url(url):
             raise origin.error(f"entry {number} is not an http:// or https:// URL; write one such as https://db1:2379")
     return found

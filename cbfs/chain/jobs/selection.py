@@ -11,7 +11,7 @@ from cbfs.crypto.hashes import keccak256
 from cbfs.ids import Address, Digest, JobId
 
 BASIS_POINTS = 10_000
-SMALLEST_COMMITTEE, LARGEST_COMMITTEE = 3, 9
+MIN_COMMITTEE_SIZE, MAX_COMMITTEE_SIZE = 3, 9
 _MIN_CONCENTRATION = 100
 _WEIGHT_UNIT = 1000
 _NORMAL_POINTS = 100
@@ -63,5 +63,5 @@ def smoothed(earlier: int, now: int) -> int:
 def committee_size(active: int, index: int) -> int:
     """The least M with M * index >= 2 log2(active), found by comparing powers, within the bounds of a committee."""
     target = max(active, 1) ** (2 * BASIS_POINTS)
-    sizes = range(SMALLEST_COMMITTEE, LARGEST_COMMITTEE)
-    return next((size for size in sizes if 1 << size * max(index, _MIN_CONCENTRATION) >= target), LARGEST_COMMITTEE)
+    sizes = range(MIN_COMMITTEE_SIZE, MAX_COMMITTEE_SIZE)
+    return next((size for size in sizes if 1 << size * max(index, _MIN_CONCENTRATION) >= target), MAX_COMMITTEE_SIZE)

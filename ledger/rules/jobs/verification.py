@@ -126,7 +126,7 @@ def _validate_check(check: Check) -> None:
         raise InvalidError(f"the check {name} takes its numbers in decimal, such as 0.5")
 
 
-def validate(verification: Verification, most_runners: int) -> None:
+def validate(verification: Verification, max_runners: int) -> None:
     mode, runners, fewest = verification.mode, verification.runners, min_runners(verification.mode)
     if mode is Mode.SEMANTIC_SIMILARITY:
         raise InvalidError(f"the verification mode {mode.label} is not built")
@@ -134,8 +134,8 @@ def validate(verification: Verification, most_runners: int) -> None:
         _validate_check(check)
     if sum(len(each.arguments) - _NUMBERS_TAKEN.get(each.kind, 0) for each in verification.checks) > _MAX_FIELDS:
         raise InvalidError(f"a job's checks may name {_MAX_FIELDS} fields in all")
-    if not fewest <= runners <= (most_runners if fewest > 1 else 1):
-        counts = f"{fewest} to {most_runners} runners" if fewest > 1 else "one runner"
+    if not fewest <= runners <= (max_runners if fewest > 1 else 1):
+        counts = f"{fewest} to {max_runners} runners" if fewest > 1 else "one runner"
         raise InvalidError(f"the verification mode {mode.label} takes {counts}")
     if not 1 <= verification.threshold <= runners:
         raise InvalidError("the threshold is from 1 to the number of runners")

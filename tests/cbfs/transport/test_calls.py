@@ -142,7 +142,7 @@ async def test_a_missed_deadline_cancels_the_handler_and_spares_the_connection(n
 
 async def test_a_slow_handler_is_waited_for_and_runs_once(network, monkeypatch):
     monkeypatch.setattr(outbound, "PING_INTERVAL", 0.03)
-    monkeypatch.setattr(client, "PATIENCE", 0.3)
+    monkeypatch.setattr(client, "SILENCE_TIMEOUT", 0.3)
     gate, sent = Gate(), []
     link = network.link(await network.server(gate), lambda data, to_server: to_server and sent.append(data))
     async with trio.open_nursery() as calls:

@@ -33,7 +33,7 @@ async def crash_and_restart(network, server, link, **options):
 
 @pytest.fixture
 def endless_patience(monkeypatch):
-    monkeypatch.setattr(client, "PATIENCE", 1000)
+    monkeypatch.setattr(client, "SILENCE_TIMEOUT", 1000)
 
 
 async def test_a_closed_port_fails_without_waiting_for_the_deadline(default_network):
@@ -92,7 +92,7 @@ async def test_a_call_that_was_being_handled_during_a_crash_is_sent_again(networ
 
 async def test_a_silent_connection_is_replaced_and_the_pin_checked_again(default_network, monkeypatch):
     monkeypatch.setattr(outbound, "PING_INTERVAL", 0.02)
-    monkeypatch.setattr(client, "PATIENCE", 0.1)
+    monkeypatch.setattr(client, "SILENCE_TIMEOUT", 0.1)
     server = await default_network.server()
     link = default_network.link(server)
     channel = default_network.channel(link)
