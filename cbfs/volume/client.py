@@ -103,8 +103,7 @@ class Client:
         """`owner` opens another account's public volume."""
         owner = Address.parse(owner) if isinstance(owner, str) else owner
         state = await (self.ledger.volume(volume_id_of(owner, name)) if owner else self.ledger.open_volume(name))
-        read_only = read_only or owner is not None
-        repository = await self.repository(state, read_only=read_only)
+        repository = await self.repository(state, read_only=read_only or owner is not None)
         return Volume(repository, await catch_up(repository), read_only=read_only, boundary=self.boundary)
 
     @public

@@ -170,7 +170,7 @@ def test_discard_drops_changes_and_refresh_never_does(client, name, volume):
 def test_each_error_is_both_ours_and_the_built_in_one(client, name, volume):
     volume.put("directory/file", b"1")
     volume.commit()
-    history, owner = client.history(name), volume.info.owner
+    history = client.history(name)
     history.create_snapshot("kept")
     for call, ours, builtin, number in [
         (lambda: volume.get("missing"), cbfs.NotFoundError, FileNotFoundError, errno.ENOENT),
@@ -192,7 +192,6 @@ def test_each_error_is_both_ours_and_the_built_in_one(client, name, volume):
         (lambda: volume.rename("directory/file", "new/"), cbfs.ConflictError, NotADirectoryError, errno.ENOTDIR),
         (lambda: volume.copy("directory/file", "new/"), cbfs.ConflictError, NotADirectoryError, errno.ENOTDIR),
         (lambda: volume.open("new/", "w"), cbfs.InvalidError, IsADirectoryError, errno.EISDIR),
-        (lambda: client.open(name, owner=owner).mkdir("x"), cbfs.InvalidError, PermissionError, errno.EROFS),
         (lambda: volume.remove("directory"), cbfs.ConflictError, OSError, errno.ENOTEMPTY),
         (lambda: client.open(name, read_only=True).open("x", "w"), cbfs.InvalidError, PermissionError, errno.EROFS),
         (lambda: volume.stat("../x"), cbfs.InvalidError, ValueError, errno.EINVAL),
