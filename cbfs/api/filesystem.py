@@ -28,10 +28,15 @@ from cbfs.builtin_errors import with_builtin_base
 from cbfs.chain.records import VolumeStatus
 from cbfs.errors import CbfsError, ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.home.layout import Home
+from cbfs.ids import VolumeId
 from cbfs.manifest.paths import split_path
 from cbfs.volume.volume import Entry
 
 Info = dict[str, Any]
+
+_LONGEST_WAIT_FOR_TURN = 60.0
+_commit_turns: dict[tuple[int, VolumeId], threading.Lock] = {}
+"""By process and volume. fsspec gives each thread a filesystem of its own, and racing commits waste their work."""
 
 
 class _Operation(threading.local):
@@ -68,11 +73,21 @@ class _Connection:
         return volume
 
 
+def _commit(volume: BlockingVolume) -> None:
+    turn = _commit_turns.setdefault((os.getpid(), volume.info.volume_id), threading.Lock())
+    has_turn = turn.acquire(timeout=_LONGEST_WAIT_FOR_TURN)
+    try:
+        volume.commit()
+    finally:
+        if has_turn:
+            turn.release()
+
+
 def _end(volumes: dict[str, BlockingVolume], commit: bool) -> None:
     try:
         for volume in volumes.values():
             if commit and volume.has_changes:
-                volume.commit()
+                _commit(volume)
     finally:
         while volumes:
             if (volume := volumes.popitem()[1]).has_changes:

@@ -1,11 +1,14 @@
 import itertools
 import os
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
 import pytest
 from fsspec.tests import abstract
+
+from cbfs.volume.repository import Repository
 
 pytestmark = pytest.mark.slow
 
@@ -177,6 +180,23 @@ def test_reads_follow_symlinks_that_stay_in_the_volume(fs, name, volume, tmp_pat
             fs.cat_file(f"{name}/{path}")
     fs.rm(f"{name}/latest", recursive=True)
     assert fs.cat_file(f"{name}/run/data") == b"data"
+
+
+def test_threads_with_filesystems_of_their_own_take_turns_to_commit(home, name, volume, monkeypatch):
+    submit, attempts, ready = Repository.submit, [], threading.Barrier(3)
+
+    async def counted(repository, parent, request):
+        attempts.append(parent.number)
+        return await submit(repository, parent, request)
+
+    def write(path):
+        with fsspec.filesystem("cbfs", home=str(home)).open(f"{name}/{path}", "wb"):
+            ready.wait(60)
+
+    monkeypatch.setattr(Repository, "submit", counted)
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(write, "abc"))
+    assert (attempts, volume.refresh().number, volume.glob("*")) == ([0, 1, 2], 3, ["a", "b", "c"])
 
 
 def test_an_outage_is_not_taken_for_a_missing_file(home, name, volume):
