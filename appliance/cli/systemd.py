@@ -34,9 +34,7 @@ def systemd() -> None:
 
 @systemd.command()
 @_root
-@click.option(
-    "--user", metavar="NAME", help="The user who runs the key agent and mounts. By default you, or whoever ran sudo."
-)
+@click.option("--user", metavar="NAME", help="Who runs the key agent and mounts. By default you, or sudo's caller.")
 def install(root: Path, user: str | None) -> None:
     """Write the units, example configuration in /etc/cbfs, and the helpers for `mount -t fuse.cbfs`.
 

@@ -138,10 +138,8 @@ async def _wallets(ledger: LedgerClient) -> list[Finding]:
         profile, account = listed.profile, await ledger.account(listed.profile.operator)
         is_low = account is not None and account.balance < running_costs(parameters, days=30)
         if is_low and profile.status is not RelayStatus.DISABLED:
-            advice = f"run `cbfs pay {profile.operator} {running_costs(parameters, days=365)}`"
-            findings.append(
-                Finding("warning", "Relay", f"{profile.endpoint.address} has under a month's fees; {advice}")
-            )
+            fix = f"run `cbfs pay {profile.operator} {running_costs(parameters, days=365)}`"
+            findings.append(Finding("warning", "Relay", f"{profile.endpoint.address} has under a month's fees; {fix}"))
     return findings
 
 
