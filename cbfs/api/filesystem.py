@@ -34,7 +34,7 @@ from cbfs.volume.volume import Entry
 
 Info = dict[str, Any]
 
-_LONGEST_WAIT_FOR_TURN = 60.0
+_MAX_WAIT_FOR_TURN = 60.0
 _commit_turns: dict[tuple[int, VolumeId], threading.Lock] = {}
 """By process and volume. fsspec gives each thread a filesystem of its own, and racing commits waste their work."""
 
@@ -75,7 +75,7 @@ class _Connection:
 
 def _commit(volume: BlockingVolume) -> None:
     turn = _commit_turns.setdefault((os.getpid(), volume.info.volume_id), threading.Lock())
-    has_turn = turn.acquire(timeout=_LONGEST_WAIT_FOR_TURN)
+    has_turn = turn.acquire(timeout=_MAX_WAIT_FOR_TURN)
     try:
         volume.commit()
     finally:

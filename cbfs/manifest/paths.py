@@ -17,7 +17,7 @@ from cbfs.text import printable
 PathLike = str | bytes | os.PathLike[str]
 Names = tuple[bytes, ...]
 
-_MOST_HOPS, _LONGEST_TARGET = 40, 4096
+_MAX_HOPS, _MAX_TARGET_SIZE = 40, 4096
 """Linux's limits on symlinks."""
 
 
@@ -66,8 +66,8 @@ def follow(view: View, names: Names, read: ExtentReader) -> Names:
         elif not directory.is_directory or (inode := child_of(view, directory.number, name)) is None:
             raise _missing(view, names) if not hops else _broken_link(names)
         elif stat.S_ISLNK(inode.mode):
-            target = read_range(view.content(inode.number), 0, min(inode.size, _LONGEST_TARGET), read)
-            if target.startswith(b"/") or (hops := hops + 1) > _MOST_HOPS:
+            target = read_range(view.content(inode.number), 0, min(inode.size, _MAX_TARGET_SIZE), read)
+            if target.startswith(b"/") or (hops := hops + 1) > _MAX_HOPS:
                 raise _broken_link(names)
             pending += [part for part in reversed(target.split(b"/")) if part not in (b"", b".")]
         else:

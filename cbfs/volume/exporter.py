@@ -18,7 +18,7 @@ from cbfs.text import counted, printable
 from cbfs.volume.local_tree import Cursor, LocalDirectory
 from cbfs.volume.repository import Repository
 
-_MOST_SYMLINKS = 40
+_MAX_SYMLINKS = 40
 
 _Entries = list[tuple[Inode, LocalDirectory, bytes]]
 
@@ -158,7 +158,7 @@ class Exporter:
 
 def _followed(path: bytes) -> bytes:
     """Where a symlink leads. Unlike `realpath` it leaves a path relative, and so short in any working directory."""
-    for _ in range(_MOST_SYMLINKS):
+    for _ in range(_MAX_SYMLINKS):
         if not os.path.islink(path):
             return path if os.path.basename(path) else os.path.realpath(path)
         path = os.path.join(os.path.dirname(path), os.readlink(path))

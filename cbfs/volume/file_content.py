@@ -20,7 +20,7 @@ from cbfs.zeros import data_runs
 
 MAX_FILE_SIZE = 2**53
 
-_MOST_UNSENT = 4 * 2**20
+_MAX_UNSENT = 4 * 2**20
 _EXTENT_OVERHEAD = 256
 """Roughly the memory that one more write takes, beside its bytes."""
 
@@ -99,7 +99,7 @@ class EditedContent(FileContent):
         self._splice(start, end, [Extent(start, len(data), Inline(data), 0)])
         self._unsent_size += len(data) + _EXTENT_OVERHEAD
         self._unsent_range = min(start, self._unsent_range[0]), max(end, self._unsent_range[1])
-        if self._unsent_size >= _MOST_UNSENT:
+        if self._unsent_size >= _MAX_UNSENT:
             self._is_drained = False
             await trio.to_thread.run_sync(self._send_unsent)
             self._check_quota(self._allocated)

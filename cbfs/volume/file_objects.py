@@ -24,7 +24,7 @@ Run = Callable[[Callable[[], Awaitable[Any]]], Any]
 """Runs a coroutine function in the client's event loop, and blocks until it ends."""
 
 _BUFFER_SIZE = 256 * 1024
-_LARGEST_STEP = 4 * 2**20
+_MAX_STEP = 4 * 2**20
 
 
 @immutable
@@ -105,7 +105,7 @@ class RawFile(io.RawIOBase):
 
     def readinto(self, buffer: Any, /) -> int:
         view = memoryview(buffer).cast("B")
-        data = self._read(min(len(view), _LARGEST_STEP))
+        data = self._read(min(len(view), _MAX_STEP))
         view[: len(data)] = data
         return len(data)
 
@@ -123,7 +123,7 @@ class RawFile(io.RawIOBase):
             raise
 
     def write(self, buffer: Any, /) -> int:
-        data = bytes(memoryview(buffer).cast("B")[:_LARGEST_STEP])
+        data = bytes(memoryview(buffer).cast("B")[:_MAX_STEP])
         if data and not self._is_discarded:
             with self._editing() as content:
                 start = content.size if "a" in self.mode else self._checked_position()

@@ -20,7 +20,7 @@ from cbfs.volume.path_edits import PathEditor, is_directory_error, not_directory
 from cbfs.zeros import data_runs
 
 CHUNK_SIZE = 2**20
-LONGEST_STREAM = 2**40
+MAX_STREAM_SIZE = 2**40
 """Zeros count against no quota, so an endless source of them needs a limit of its own."""
 
 _SMALL_CHUNK = 64 * 1024
@@ -214,8 +214,8 @@ def _stream_ranges(chunks: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
             if len(pending) < _SMALL_CHUNK:
                 continue
             data, pending = bytes(pending), bytearray()
-        if offset + len(data) > LONGEST_STREAM:
-            raise CapacityError(f"a stream may be at most {size_text(LONGEST_STREAM)} long; put it from a file")
+        if offset + len(data) > MAX_STREAM_SIZE:
+            raise CapacityError(f"a stream may be at most {size_text(MAX_STREAM_SIZE)} long; put it from a file")
         yield offset, data
         offset += len(data)
     if pending:

@@ -8,7 +8,7 @@ from typing import Self
 from cbfs.errors import ConflictError
 from cbfs.text import printable
 
-_MOST_OPEN = 16
+_MAX_OPEN = 16
 
 
 class LocalDirectory:
@@ -77,7 +77,7 @@ class Cursor:
             error.filename = child.path()
             raise
         self._trail.append(child)
-        if len(self._open) > _MOST_OPEN:
+        if len(self._open) > _MAX_OPEN:
             self._closed.append(os.fstat(self._open[0]))
             os.close(self._open.pop(0))
 

@@ -63,9 +63,9 @@ class PathEditor:
             self._check_empty(inode, names, "remove it recursively (-r)")
         paths.remove_tree(self._draft, paths.resolve(self._draft, names[:-1]), names[-1], self._now_ns)
 
-    def _check_empty(self, inode: Inode, names: Names, cure: str) -> None:
+    def _check_empty(self, inode: Inode, names: Names, hint: str) -> None:
         if inode.is_directory and any(self._draft.children(inode.number)):
-            raise ConflictError(f"{show(names)} is a directory that is not empty; {cure}").with_errno(errno.ENOTEMPTY)
+            raise ConflictError(f"{show(names)} is a directory that is not empty; {hint}").with_errno(errno.ENOTEMPTY)
 
     def target(self, source: PathLike, target: PathLike) -> Names:
         """One who writes `backup/` does not mean a file named `backup`, which the next such call would replace."""

@@ -127,9 +127,9 @@ class Repository:
         return self.state.latest, self.state.latest
 
     async def latest(self) -> Commit:
-        sound, last = await self.latest_record()
-        commit = await self.load(sound)
-        return replace(commit, left_out_to=(last.number, last.root)) if last and last != sound else commit
+        valid, last = await self.latest_record()
+        commit = await self.load(valid)
+        return replace(commit, left_out_to=(last.number, last.root)) if last and last != valid else commit
 
     def about_jobs(self) -> tuple[str, ...]:
         """Returns warnings about runner commits that were left out, and sealed changes that cannot be folded in."""
