@@ -13,7 +13,7 @@ import pytest
 
 from tests.support.forking import AFRESH
 from tests.support.machine import ROOT, is_alive, run, shell, started_with
-from tests.support.trees import describe, make_varied_tree, noise
+from tests.support.trees import describe, make_varied_tree, noise, stored_files
 from tests.support.waiting import wait_until
 
 
@@ -56,9 +56,9 @@ def test_no_name_or_content_is_on_any_disk_in_the_clear(new_machine):
     cbfs, marker = new_machine(), "xyzzy-plugh"
 
     def leaks():
-        files = [path for path in cbfs.home.path.rglob("*") if path.is_file()]
+        files = dict(stored_files(cbfs.home.path))
         assert len(files) > 30
-        return [path for path in files if marker in str(path) or marker.encode() in path.read_bytes()]
+        return [path for path, data in files.items() if marker in str(path) or marker.encode() in data]
 
     mount = cbfs.mount("--sync-interval", "1h")
     mount.shell(f"mkdir {marker}; cd {marker}; echo {marker} > {marker}; ln -s {marker} link")

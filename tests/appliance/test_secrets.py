@@ -3,12 +3,12 @@ import os
 import pty
 import signal
 import subprocess
-from pathlib import Path
 
 import pytest
 
 from tests.support.forking import AFRESH
 from tests.support.machine import started_with
+from tests.support.trees import stored_files
 from tests.support.waiting import wait_until
 
 TOKEN = b"sk-live-0123456789abcdefghij"
@@ -34,8 +34,8 @@ def test_from_an_empty_home_to_a_resolved_file_with_the_value_nowhere_at_rest(ne
     status = cbfs.status()
     for pid in (*status["mounts"][0]["pids"], status["agent"]["pid"], status["ledger"]["pid"]):
         assert TOKEN not in started_with(pid)
-    for path in filter(Path.is_file, cbfs.home.path.rglob("*")):
-        assert not any(each in path.read_bytes() for each in (TOKEN, TOKEN.hex().encode(), b"API_KEY")), path
+    for path, data in stored_files(cbfs.home.path):
+        assert not any(each in data for each in (TOKEN, TOKEN.hex().encode(), b"API_KEY")), path
     [release] = cbfs.json("secrets", "audit")
     assert (release["key"], release["complete"], len(release["receipts"])) == ("API_KEY", True, 4)
 

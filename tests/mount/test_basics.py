@@ -9,7 +9,7 @@ import pytest
 from blake3 import blake3
 
 from tests.support.machine import refused
-from tests.support.trees import noise
+from tests.support.trees import noise, stored_files
 from tests.support.waiting import wait_until
 
 
@@ -109,4 +109,4 @@ def test_a_public_volumes_cache_is_sealed_too(cbfs):
     mount.go_cold()
     assert (mount / "file").read_text() == "public words " * 1000
     assert os.getxattr(mount / "file", "cbfs.encrypted") == b"none"
-    assert not any(b"public words" in path.read_bytes() for path in mount.cache.rglob("*") if path.is_file())
+    assert not any(b"public words" in data for _, data in stored_files(mount.cache))

@@ -4,10 +4,21 @@ import hashlib
 import os
 import random
 import stat
+from contextlib import suppress
+from pathlib import Path
 
 
 def noise(size, seed=0):
     return random.Random(seed).randbytes(size)
+
+
+def stored_files(root):
+    """Each file's path and bytes, under a directory that daemons write to. One that vanishes is left out."""
+    for directory, _, names in os.walk(root):
+        for path in (Path(directory, name) for name in names):
+            with suppress(FileNotFoundError):
+                if path.is_file():
+                    yield path, path.read_bytes()
 
 
 def describe(root, *, times=True):

@@ -21,7 +21,7 @@ MIB = 2**20
 
 @pytest.fixture
 def small_buffers(monkeypatch):
-    monkeypatch.setattr(file_content, "_MOST_UNSENT", 20_000)
+    monkeypatch.setattr(file_content, "_MAX_UNSENT", 20_000)
 
 
 def stored_bytes(volume):

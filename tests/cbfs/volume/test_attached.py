@@ -22,6 +22,7 @@ from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.volume import Volume
 from tests.support.attaching import PATIENT, hire
 from tests.support.grid import open_grid
+from tests.support.trees import stored_files
 
 pytestmark = pytest.mark.slow
 
@@ -104,9 +105,7 @@ async def test_overlapping_write_prefixes_are_refused_and_the_ledger_sees_no_nam
     await hired.attached("confidential", AccessMode.WRITE_ONLY)
     await hired.jobs.cancel(first.token.terms.job_id)
     await hired.attached("confidential-folder/deeper")
-    assert not [
-        path for path in hired.grid.home.path.rglob("*") if path.is_file() and b"confidential" in path.read_bytes()
-    ]
+    assert not [path for path, data in stored_files(hired.grid.home.path) if b"confidential" in data]
 
 
 def _set_mode(path):

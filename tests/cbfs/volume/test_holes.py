@@ -43,6 +43,6 @@ async def test_a_tiny_file_of_zeros_and_data_with_short_runs_are_whole(grid):
 
 
 async def test_an_endless_stream_of_zeros_is_refused(grid, monkeypatch):
-    monkeypatch.setattr(importer, "LONGEST_STREAM", 2**24)
+    monkeypatch.setattr(importer, "MAX_STREAM_SIZE", 2**24)
     with pytest.raises(CapacityError, match="a stream may be at most 16"):
         await (await grid.client.create("data")).put("file", itertools.repeat(bytes(2**20)))
