@@ -19,7 +19,7 @@ TOPICS = {
     ),
     "History": (
         ("log", "history", "List commits"),
-        ("diff", "history", "Show what differs between two commits"),
+        ("diff", "diffs", "Show what differs between two commits"),
         ("restore", "history", "Put the tree, or one path, back as it was"),
         ("snapshot", "history", "Name a commit, and so keep it"),
     ),

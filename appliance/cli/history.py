@@ -1,6 +1,5 @@
-"""`log`, `snapshot`, `diff` and `restore`."""
+"""`log`, `snapshot` and `restore`."""
 
-import sys
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
@@ -19,13 +18,11 @@ from cbfs.text import printable
 
 if TYPE_CHECKING:
     from cbfs.chain.records import SnapshotRecord
-    from cbfs.history.changes import PathChange
     from cbfs.history.history import History, LogEntry
     from cbfs.volume.client import Client
 
 T = TypeVar("T")
 
-_LETTERS = {"added": "A", "removed": "D", "modified": "M", "renamed": "R", "metadata": "P"}
 _SHORT_ROOT = 12
 
 
@@ -75,56 +72,6 @@ def _commit_line(entry: "LogEntry") -> str:
     notes[:0] = ["(left out: its runner overstepped)"] * entry.is_left_out
     start = f"{entry.number:>5}  {local_time(entry.time_ms)}  {entry.root.hex()[:_SHORT_ROOT]}"
     return f"{start}  {tally:<18}  {' '.join(notes)}".rstrip()
-
-
-@click.command()
-@click.argument("old", metavar="REF")
-@click.argument("new", metavar="[REF]", required=False)
-@options.volume
-@click.option("-p", "--patch", is_flag=True, help="Show the changes to text files as a unified diff.")
-@options.as_json
-def diff(old: str, new: str | None, volume: str, patch: bool, as_json: bool) -> None:
-    """List the paths that differ between two commits, or between one and now.
-
-    A is added, D removed, M modified, R renamed, and P changed in permissions, owner or attributes.
-    REF is a snapshot's name, a commit number, a root, or HEAD~N.
-
-    \b
-    Example:  cbfs diff before-refactoring --patch
-    """
-    from appliance.mounts.publishing import sync_mounts
-
-    collected: list[dict[str, Any]] = []
-
-    def show(change: "PathChange", text: bytes | None) -> None:
-        if as_json:
-            fields = {"change": change.kind.value, "path": change.path, "old_path": change.old_path}
-            extra = {} if text is None else {"patch": text.decode(errors="surrogateescape")}
-            collected.append(fields | {"is_directory": change.is_directory} | extra)
-            return
-        names = (printable(path) + "/" * change.is_directory for path in (change.old_path, change.path) if path)
-        click.echo(f"{_LETTERS[change.kind]}  {' -> '.join(names)}")
-        if text:
-            click.echo(_escaped(text) if sys.stdout.isatty() else text, nl=False)
-
-    async def compare(history: "History") -> None:
-        if patch:
-            async for change, text in history.patch(old, new or LATEST):
-                show(change, text)
-        else:
-            for change in await history.diff(old, new or LATEST):
-                show(change, None)
-
-    home = ready_home()
-    if new is None:
-        sync_mounts(home, volume)
-    with_history(home, volume, compare)
-    if as_json:
-        print_json(collected)
-
-
-def _escaped(text: bytes) -> str:
-    return "\n".join(printable(line.expandtabs()) for line in text.split(b"\n"))
 
 
 @click.command()
@@ -226,4 +173,4 @@ def delete(name: str, volume: str, as_json: bool) -> None:
     print_json(_describe_snapshot(record)) if as_json else say(f"Deleted the snapshot {record.name}.")
 
 
-COMMANDS = (log, diff, restore, snapshot)
+COMMANDS = (log, restore, snapshot)
