@@ -156,13 +156,14 @@ async def test_slow_proxies_are_waited_for(service):
     assert await service.release() == VALUE
 
 
-@pytest.mark.parameters(ceremony_phase_blocks=0)
 async def test_making_a_key_waits_for_members_that_are_late_but_alive(keyless, monkeypatch):
     step, late, may_speak = CeremonyDriver._step, keyless.ids(0, 1), trio.Event()
 
     async def stall(self, board):
         if self._context.keys.proxy_id in late:
             await may_speak.wait()
+            # They go on lagging, so the others have to wait for them in every phase.
+            await trio.sleep(0.1)
         return await step(self, board)
 
     async def three_have_spoken():
