@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from cbfs.jobs.runner import JobFailed, Response, Runner, SecretsNotApplicableHere, SecretsNotDeclaredInManifest
     from cbfs.objects.erasure import Erasure
     from cbfs.secrets.client import Secrets
+    from cbfs.volume.authorship import Action
     from cbfs.volume.client import Client
     from cbfs.volume.file_objects import AsyncFile
     from cbfs.volume.volume import Committed, Entry, Volume
@@ -45,12 +46,14 @@ _MODULES = {
     "jobs.runner": "JobFailed Response Runner SecretsNotApplicableHere SecretsNotDeclaredInManifest",
     "objects.erasure": "Erasure",
     "secrets.client": "Secrets",
+    "volume.authorship": "Action",
     "volume.client": "Client",
     "volume.file_objects": "AsyncFile",
     "volume.volume": "Committed Entry Volume",
 }
 
 __all__ = [
+    "Action",
     "Address",
     "AsyncFile",
     "AuthError",

@@ -1,23 +1,25 @@
 """A volume's commits and snapshots."""
 
 import errno
+import os
 import re
 import time
 from collections.abc import AsyncIterator
 from contextlib import suppress
+from dataclasses import replace
 
 import trio
 
 from cbfs.boundary import Boundary, public
 from cbfs.builtin_errors import conflict_means
-from cbfs.chain.names import LATEST, check_message, check_snapshot_name
+from cbfs.chain.names import LATEST, check_snapshot_name
 from cbfs.chain.records import CommitRecord, KeptCommits, SnapshotRecord
 from cbfs.chain.requests import CreateSnapshot
 from cbfs.errors import DecodeError, IntegrityError, NotFoundError, UnavailableError
 from cbfs.history.changes import PathChange, path_changes
 from cbfs.history.patch import unified_diff
 from cbfs.history.restore import restore_path, restore_tree
-from cbfs.ids import Digest
+from cbfs.ids import Digest, JobId
 from cbfs.immutable import immutable
 from cbfs.manifest import paths
 from cbfs.manifest.draft import Draft
@@ -26,7 +28,8 @@ from cbfs.manifest.paths import Names, PathLike, split_path
 from cbfs.manifest.snapshot import Snapshot
 from cbfs.tasks import task_group
 from cbfs.text import printable
-from cbfs.volume.catalog import Head, Tally
+from cbfs.volume.authorship import Action
+from cbfs.volume.catalog import Commit, Tally
 from cbfs.volume.repository import Repository
 from cbfs.volume.volume import Committed, Volume
 
@@ -52,6 +55,13 @@ class LogEntry:
     """A runner made it and wrote outside its prefix, so it is ignored."""
     is_expired: bool = False
     """The ledger has stopped keeping what only this commit needs."""
+    device: str = ""
+    """This and the rest are empty for a commit that has expired, is left out, or was made by the first release."""
+    fork: str = ""
+    job: JobId | None = None
+    action: Action | None = None
+    where: str | None = None
+    """The deepest directory that holds the changes, or the one path. It is "/" for the root."""
 
 
 class History:
@@ -111,24 +121,28 @@ class History:
         kept, oldest = await self._kept(), 1 if limit is None else max(1, number - limit + 1)
         while number >= oldest:
             records = [record for record in await self._ledger.log(self._volume_id, number) if record.number >= oldest]
-            heads: dict[int, Head] = {}
+            commits: dict[int, Commit] = {}
             async with task_group() as nursery:
                 for record in records:
                     if record.number in kept:
-                        nursery.start_soon(self._read_head, record, heads)
+                        nursery.start_soon(self._load, record, commits)
             for record in records:
-                head, is_expired = heads.get(record.number), record.number not in kept
-                message, tally = (head.message, head.tally) if head else ("", None)
+                commit, is_expired = commits.get(record.number), record.number not in kept
+                message, tally = (commit.head.message, commit.head.tally) if commit else ("", None)
                 names = tuple(snapshot.name for snapshot in snapshots if snapshot.commit_number == record.number)
                 is_left_out = record.number in left_out
-                yield LogEntry(
+                entry = LogEntry(
                     record.number, record.root, record.time_ms, message, tally, names, is_left_out, is_expired
                 )
+                if commit and (by := commit.authorship) and not is_left_out:
+                    where = None if by.where is None else os.fsdecode(by.where or b"/")
+                    entry = replace(entry, device=by.device, fork=by.fork, job=by.job, action=by.action, where=where)
+                yield entry
             number = records[-1].number - 1 if records else 0
 
-    async def _read_head(self, record: CommitRecord, into: dict[int, Head]) -> None:
+    async def _load(self, record: CommitRecord, into: dict[int, Commit]) -> None:
         with suppress(IntegrityError, DecodeError):
-            into[record.number] = (await self._repository.load(record)).head
+            into[record.number] = await self._repository.load(record)
 
     @public
     async def snapshots(self) -> list[SnapshotRecord]:
@@ -194,4 +208,4 @@ class History:
 
         await volume.edit(edit)
         what = paths.show(names)[:1000] if names else "everything"
-        return await volume.commit(check_message(message or f"Restore {what} from commit {number}"))
+        return await volume.commit_as(Action.RESTORE, message or f"Restore {what} from commit {number}")

@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from cbfs.errors import ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.manifest.draft import Draft
@@ -95,6 +95,36 @@ def path_of(view: View, link: Link, known: Mapping[int, bytes] = {ROOT: b""}) ->
         link = links[0]
         names.append(link.name)
     return known[link.parent] + b"/".join(reversed(names))
+
+
+class PathCache:
+    """Turns links into paths. Directories' paths are cached, so the cost per change does not grow with depth."""
+
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._directories = {ROOT: b""}
+
+    def of(self, link: Link) -> bytes:
+        if link.parent not in self._directories:
+            self._directories[link.parent] = path_of(self._view, Link(link.parent, b""), self._directories)
+        return self._directories[link.parent] + link.name
+
+
+def is_within(path: bytes, top: bytes) -> bool:
+    """Whether `path` is `top` or is under it. The root's path is empty."""
+    return not top or path == top or path.startswith(top + b"/")
+
+
+def common_path(paths: Iterable[bytes]) -> bytes | None:
+    """The longest path that all of `paths` are within, or None if there are none."""
+    common = None
+    for path in paths:
+        common = path if common is None else common
+        while not is_within(path, common):
+            common = common.rpartition(b"/")[0]
+        if not common:
+            break
+    return common
 
 
 def walk(view: View, directory: Inode, prefix: Names = ()) -> Iterator[tuple[Names, Inode]]:

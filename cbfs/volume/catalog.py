@@ -4,7 +4,8 @@ The catalog cannot describe the packs that hold its own nodes, so the head lists
 itself ends the newest of them, and the ledger's commit record describes that one.
 """
 
-from collections.abc import Awaitable, Callable, Iterator
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 
 from cbfs.auth.tokens import WHOLE_VOLUME
 from cbfs.chain.records import CommitRecord
@@ -12,11 +13,13 @@ from cbfs.codec import U32, U64, Format
 from cbfs.errors import IntegrityError
 from cbfs.ids import Digest, ObjectId
 from cbfs.immutable import immutable
+from cbfs.manifest.name_changes import ChangeKind
 from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.snapshot import Revision
 from cbfs.objects.placement import StoredObject
 from cbfs.tree import search
 from cbfs.tree.nodes import NodeRef, Nodes, Piece
+from cbfs.volume.authorship import MAX_RECORD_SIZE, Authorship
 
 FANOUT_BITS = 4
 
@@ -39,6 +42,12 @@ class Tally:
     added: U64
     changed: U64
     removed: U64
+
+    @classmethod
+    def of(cls, kinds: Iterable[ChangeKind]) -> "Tally":
+        counts = Counter(kinds)
+        added, removed = counts[ChangeKind.ADDED], counts[ChangeKind.REMOVED]
+        return cls(added, counts.total() - added - removed, removed)
 
 
 @immutable
@@ -69,14 +78,17 @@ class Commit:
     record: CommitRecord | None
     head: Head
     left_out_to: tuple[int, Digest] | None = None
+    authorship: Authorship | None = None
 
     @classmethod
     async def load(cls, record: CommitRecord, read: Callable[[Piece], Awaitable[bytes]]) -> "Commit":
         pack, position = record.head.pack, record.head.position
-        head = HEAD.load(await read(Piece(pack.object_id, position, pack.descriptor.size_bytes - position)))
+        before = min(position, MAX_RECORD_SIZE)
+        data = await read(Piece(pack.object_id, position - before, pack.descriptor.size_bytes - position + before))
+        head = HEAD.load(data[before:])
         if (head.revision.commit_number, head.revision.root) != (record.number, record.root):
             raise IntegrityError(f"commit {record.number} does not have the root that the ledger records")
-        return cls(record, head)
+        return cls(record, head, authorship=Authorship.at_end_of(data[:before]))
 
     @property
     def is_runner_commit(self) -> bool:

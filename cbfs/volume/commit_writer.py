@@ -1,7 +1,7 @@
 """Writing one commit's manifest nodes, catalog and head, each only after everything that it references is stored."""
 
 from collections import Counter
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from dataclasses import replace
 
 import trio
@@ -9,17 +9,19 @@ import trio
 from cbfs.chain.records import HeadLocation
 from cbfs.chain.requests import AddedObject, CommitManifest
 from cbfs.errors import IntegrityError
-from cbfs.ids import CommitId, ObjectId
+from cbfs.ids import CommitId, JobId, ObjectId
 from cbfs.manifest import layout
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.items import item_changes
 from cbfs.manifest.merge import Merged
-from cbfs.manifest.name_changes import ChangeKind, name_changes
+from cbfs.manifest.name_changes import ChangeKind, NameChange, name_changes
 from cbfs.manifest.numbers import Renumbering
+from cbfs.manifest.paths import PathCache, common_path
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.tree.nodes import Piece
 from cbfs.tree.update import update
 from cbfs.volume import catalog
+from cbfs.volume.authorship import MAX_WHERE_SIZE, Action, Authorship, device_name
 from cbfs.volume.catalog import HEAD, CatalogEntry, Commit, Head, Tally
 from cbfs.volume.packer import PackKind
 from cbfs.volume.repository import Repository
@@ -35,11 +37,18 @@ def _count_pieces(live_bytes: Counter[ObjectId], written: list[Piece], freed: li
         live_bytes[piece.object_id] -= piece.length
 
 
-def tally(base: Snapshot, draft: Draft) -> Tally:
-    """Counts the lines that `diff` would list between `base` and the draft."""
-    kinds = Counter(change.kind for change in name_changes(base, draft.changes))
-    added, removed = kinds[ChangeKind.ADDED], kinds[ChangeKind.REMOVED]
-    return Tally(added, kinds.total() - added - removed, removed)
+def summarize(base: Snapshot, draft: Draft) -> tuple[Tally, bytes | None]:
+    """Counts the lines that `diff` would list between `base` and the draft, and finds the path that holds them all."""
+    changes = name_changes(base, draft.changes)
+    return Tally.of(change.kind for change in changes), common_path(_changed_paths(base, draft, changes))
+
+
+def _changed_paths(base: Snapshot, draft: Draft, changes: list[NameChange]) -> Iterator[bytes]:
+    old, new = PathCache(base), PathCache(draft)
+    for change in changes:
+        yield (old if change.kind is ChangeKind.REMOVED else new).of(change.link)
+        if change.old_link:
+            yield old.of(change.old_link)
 
 
 class CommitWriter:
@@ -58,8 +67,13 @@ class CommitWriter:
         self._revived: list[ObjectId] = []
         self._released: list[ObjectId] = []
 
-    def write(self, merged: Merged, commit_id: CommitId, message: str) -> CommitManifest | None:
-        """Returns None when the draft changes nothing and there is no message to record."""
+    def write(
+        self, merged: Merged, commit_id: CommitId, message: str, action: Action = Action.EDIT, job: JobId | None = None
+    ) -> CommitManifest | None:
+        """Returns None when the draft changes nothing and there is no message to record.
+
+        `job` is for an owner who commits a job's work. A runner's commit names the job of its token.
+        """
         old, draft = self._parent.head.revision, merged.draft
         changes = item_changes(draft, Snapshot(self._nodes, old))
         if not changes.items and not message:
@@ -72,7 +86,11 @@ class CommitWriter:
         _count_pieces(changes.live_bytes, manifest.written, manifest.freed)
         last_number, last_root = self._parent.left_out_to or (old.commit_number, old.root)
         revision = replace(draft.next_revision(old, manifest.root), commit_number=last_number + 1)
-        head = self._write_catalog(revision, self._catalog_changes(changes.live_bytes), merged, message)
+        tally, where = summarize(Snapshot(self._nodes, old), draft)
+        authorship = self._authorship(action, job, where)
+        head = self._write_catalog(
+            revision, self._catalog_changes(changes.live_bytes), merged, tally, message, authorship
+        )
         descriptors = (self._uploader.stored[object_id].descriptor for object_id in self._uploaded)
         return CommitManifest(
             commit_id,
@@ -85,6 +103,12 @@ class CommitWriter:
             tuple(self._revived),
             tuple(self._released),
         )
+
+    def _authorship(self, action: Action, job: JobId | None, where: bytes | None) -> Authorship:
+        attached = self._repository.attached
+        if where and len(where) > MAX_WHERE_SIZE:
+            where = where[:MAX_WHERE_SIZE].rpartition(b"/")[0]
+        return Authorship(device_name(), "", attached.token.terms.job_id if attached else job, action, where)
 
     def _drain(self) -> None:
         trio.from_thread.run(self._uploader.drain)
@@ -113,7 +137,13 @@ class CommitWriter:
         return changes
 
     def _write_catalog(
-        self, revision: Revision, changes: dict[bytes, bytes | None], merged: Merged, message: str
+        self,
+        revision: Revision,
+        changes: dict[bytes, bytes | None],
+        merged: Merged,
+        tally: Tally,
+        message: str,
+        authorship: Authorship,
     ) -> HeadLocation:
         old_packs = self._parent.catalog_packs()
         packer = self._uploader.packer(PackKind.CATALOG)
@@ -125,13 +155,13 @@ class CommitWriter:
         live_bytes = Counter[ObjectId]()
         _count_pieces(live_bytes, rewritten.written, rewritten.freed)
         _count_pieces(live_bytes, renumbering, list(self._parent.head.renumbering))
-        own_id, position = packer.object_id, packer.size
+        record = authorship.dump()
+        own_id, position = packer.object_id, packer.size + len(record)
         own_live_bytes = live_bytes.pop(own_id, 0)
         entries = [self._recount(pack, old_packs.get(pack), live_bytes[pack]) for pack in {*old_packs, *live_bytes}]
         packs = tuple(entry for entry in entries if entry)
-        counts = tally(Snapshot(self._nodes, self._parent.head.revision), merged.draft)
-        head = Head(revision, rewritten.root, packs, own_live_bytes, tuple(renumbering), counts, message)
-        packer.flush(HEAD.dump(head))
+        head = Head(revision, rewritten.root, packs, own_live_bytes, tuple(renumbering), tally, message)
+        packer.flush(record + HEAD.dump(head))
         self._drain()
         self._uploaded.append(own_id)
         return HeadLocation(self._uploader.stored[own_id], position)

@@ -13,6 +13,7 @@ from cbfs.errors import ConflictError
 from cbfs.ids import CommitId
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.merge import Merged
+from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import CatalogEntry, Commit
 from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.publish import publish_pointer
@@ -85,7 +86,8 @@ async def _compact_once(repository: Repository, report: Compaction, progress: Ca
         parent = await repository.latest()
         draft = await trio.to_thread.run_sync(use_copies, Draft(repository.snapshot(parent)), copies)
         writer = CommitWriter(repository, uploader, parent, vacate=packs)
-        if request := await trio.to_thread.run_sync(writer.write, Merged(draft, {}), CommitId.random(), MESSAGE):
+        merged, commit_id = Merged(draft, {}), CommitId.random()
+        if request := await trio.to_thread.run_sync(writer.write, merged, commit_id, MESSAGE, Action.COMPACTION):
             try:
                 await publish_pointer(repository, await repository.submit(parent, request))
             except ConflictError:

@@ -20,6 +20,7 @@ from cbfs.manifest.snapshot import Snapshot
 from cbfs.tree.comparison import compare, produces_root
 from cbfs.tree.nodes import Nodes
 from cbfs.volume import catalog
+from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import CatalogEntry, Commit
 
 _Entries = Mapping[ObjectId, CatalogEntry | None]
@@ -61,6 +62,8 @@ def _recount(old: _Entries, new: _Entries, gains: Counter[ObjectId]) -> tuple[se
 
 def inspect(old_nodes: Nodes, old: Commit, new_nodes: Nodes, new: Commit, made: RunnerCommit, prefix: Names) -> None:
     """Raises AuthError if the commit writes outside the prefix, and IntegrityError or DecodeError if malformed."""
+    if new.authorship and (new.authorship.job, new.authorship.action) != (made.job_id, Action.EDIT):
+        raise IntegrityError("it claims to be something other than an edit by its job")
     was, now = old.head.revision, new.head.revision
     base, manifest = Snapshot(old_nodes, was), compare(old_nodes, was.tree, new_nodes, now.tree)
     draft = _rebuild_draft(base, manifest.items)

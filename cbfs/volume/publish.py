@@ -9,7 +9,7 @@ from cbfs.chain.records import CommitRecord, VolumeState
 from cbfs.chain.requests import CommitManifest
 from cbfs.crypto.hashes import digest
 from cbfs.errors import CapacityError, CbfsError, ConflictError, IntegrityError, InvalidError
-from cbfs.ids import CommitId, ObjectId
+from cbfs.ids import CommitId, JobId, ObjectId
 from cbfs.immutable import immutable
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import ExtentReader
@@ -18,6 +18,7 @@ from cbfs.manifest.snapshot import Revision
 from cbfs.relays.pointer import POINTER, RootPointer, SignedPointer, pointer_address
 from cbfs.relays.quorum import on_each
 from cbfs.retry import Backoff
+from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import RENUMBERING, Commit
 from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.repacking import repacked
@@ -108,7 +109,9 @@ class Publisher:
 
         return Publication(latest, True, await trio.to_thread.run_sync(unchanged))
 
-    async def publish(self, uploader: Uploader, message: str = "") -> Publication:
+    async def publish(
+        self, uploader: Uploader, message: str = "", action: Action = Action.EDIT, job: JobId | None = None
+    ) -> Publication:
         repository = self._repository
         too_large: tuple[CommitManifest, CapacityError] | None = None
         delays = _CONFLICT_BACKOFF.delays()
@@ -127,7 +130,9 @@ class Publisher:
             repository.prefer_catalog(parent)
             await repository.check_own_prefix(merged.draft)
             try:
-                request = await trio.to_thread.run_sync(self._write, uploader, parent, merged, message, too_large)
+                request = await trio.to_thread.run_sync(
+                    self._write, uploader, parent, merged, message, action, job, too_large
+                )
             except IntegrityError:
                 # The draft may name an object whose last catalog has been collected.
                 if self._reupload:
@@ -164,6 +169,8 @@ class Publisher:
         parent: Commit,
         merged: Merged,
         message: str,
+        action: Action,
+        job: JobId | None,
         too_large: tuple[CommitManifest, CapacityError] | None,
     ) -> CommitManifest | None:
         """After the ledger has had no room for it, the commit also compacts the volume."""
@@ -173,7 +180,8 @@ class Publisher:
             if (smaller := repacked(self._repository, uploader, parent, merged, refused)) is None:
                 raise refusal
             merged, vacate = smaller
-        return CommitWriter(self._repository, uploader, parent, vacate).write(merged, self._commit_id, message)
+        writer = CommitWriter(self._repository, uploader, parent, vacate)
+        return writer.write(merged, self._commit_id, message, action, job)
 
     async def _conclude(self, record: CommitRecord) -> Publication:
         commit = await self._repository.load(record)

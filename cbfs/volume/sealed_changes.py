@@ -100,9 +100,9 @@ class _Copy:
         return name, existing
 
 
-async def _publish(repository: Repository, base: Commit, draft: Draft, commit_id: CommitId, message: str) -> None:
-    publisher = Publisher(repository, draft, base.head.revision, commit_id, repository.read_extent)
-    await publisher.publish(repository.uploader(), message)
+async def _publish(repository: Repository, base: Commit, draft: Draft, change: SealedChange, message: str) -> None:
+    publisher = Publisher(repository, draft, base.head.revision, change.commit_id, repository.read_extent)
+    await publisher.publish(repository.uploader(), message, job=change.job_id)
 
 
 async def _fold(repository: Repository, commit_id: CommitId) -> None:
@@ -120,7 +120,7 @@ async def _fold(repository: Repository, commit_id: CommitId) -> None:
     try:
         for object_id in objects:
             repository.borrowed[object_id] = await reader.describe(object_id)
-        await _publish(repository, base, draft, commit_id, f"Fold in what job {change.job_id.hex()[:12]} wrote")
+        await _publish(repository, base, draft, change, f"Fold in what job {change.job_id.hex()[:12]} wrote")
     finally:
         for object_id in objects:
             repository.borrowed.pop(object_id, None)
@@ -129,7 +129,7 @@ async def _fold(repository: Repository, commit_id: CommitId) -> None:
 async def discard(repository: Repository, change: SealedChange) -> None:
     base = await repository.latest()
     message = f"Discard what job {change.job_id.hex()[:12]} wrote"
-    await _publish(repository, base, Draft(repository.snapshot(base)), change.commit_id, message)
+    await _publish(repository, base, Draft(repository.snapshot(base)), change, message)
 
 
 async def catch_up(repository: Repository) -> Commit:

@@ -25,6 +25,7 @@ from cbfs.manifest.inode import Inode, shown_id
 from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import Names, PathLike, split_path
 from cbfs.text import size_text
+from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import Commit
 from cbfs.volume.compaction import Compaction, compact
 from cbfs.volume.exporter import Exporter
@@ -432,9 +433,12 @@ class Volume:
 
         A file that is still open for writing is left for the commit after it is closed.
         """
+        return await self.commit_as(Action.EDIT, message)
+
+    async def commit_as(self, action: Action, message: str) -> Committed:
         async with self._changing, self._draft_lock:
             await self._send_data()
-            self._start_from((await self._publisher.publish(self._uploader, check_message(message))).commit)
+            self._start_from((await self._publisher.publish(self._uploader, check_message(message), action)).commit)
             if self.repository.waiting_changes:
                 self._start_from(await catch_up(self.repository))
             return self.head

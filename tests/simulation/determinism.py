@@ -81,6 +81,8 @@ class _Threads:
 def install(seed):
     random.seed(f"product {seed}")
     os.urandom = random._urandom = random.Random(f"keys {seed}").randbytes
+    # The length of the name in each commit affects how long its pack takes to send.
+    os.environ["CBFS_DEVICE"] = "simulated"
     _run._ALLOW_DETERMINISTIC_SCHEDULING = True
     _run._r.seed(f"scheduler {seed}")
     time.time_ns, time.time = wall_time_ns, lambda: wall_time_ns() / 1e9

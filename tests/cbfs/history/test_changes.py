@@ -1,3 +1,4 @@
+import os
 import random
 import zlib
 from collections import Counter
@@ -74,7 +75,9 @@ def test_the_tally_counts_the_lines_of_the_diff_and_those_miss_no_change(tmp_pat
         changes = path_changes(old, new)
         kinds = Counter(change.kind for change in changes)
         edits = kinds["modified"] + kinds["renamed"] + kinds["metadata"]
-        assert commit_writer.tally(old, draft) == Tally(kinds["added"], edits, kinds["removed"])
+        named = [os.fsencode(path) for change in changes for path in (change.path, change.old_path) if path]
+        where = os.path.commonpath(named) if named else None
+        assert commit_writer.summarize(old, draft) == (Tally(kinds["added"], edits, kinds["removed"]), where)
         before, after = (contents(each, shared.packs.read_extent) for each in (old, new))
         assert kinds["added"] - kinds["removed"] == len(after) - len(before)
         if not any(change.kind == "renamed" and change.is_directory for change in changes):

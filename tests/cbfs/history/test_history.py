@@ -1,8 +1,9 @@
 import pytest
 
-from cbfs import ConflictError, InvalidError, NotFoundError
+from cbfs import Action, ConflictError, InvalidError, NotFoundError
+from cbfs.volume.authorship import Authorship
 from tests.support.grid import open_grid
-from tests.support.trees import noise
+from tests.support.trees import noise, stored_files
 
 
 async def files(volume):
@@ -41,6 +42,26 @@ async def test_the_log_pages_through_every_commit(grid):
     history = await grid.client.history("data")
     assert [entry.message async for entry in history.log()] == [f"note {number}" for number in range(35, 0, -1)]
     assert [entry.number async for entry in history.log(2)] == [35, 34]
+
+
+async def test_a_commit_says_who_made_it_and_where(grid, monkeypatch):
+    volume, history = await grid.client.create("data"), await grid.client.history("data")
+    deep = "/".join(["d" * 250] * 5)
+    with monkeypatch.context() as patch:
+        patch.setattr(Authorship, "dump", lambda _: b"")
+        await commit(volume, **{"src/a/one": b"1", "src/ab/two": b"2", f"{deep}/file": b""})
+    monkeypatch.setenv("CBFS_DEVICE", "my-laptop" + "é" * 99)
+    await commit(volume, **{"src/a/one": b"changed"})
+    await volume.rename("src/a/one", "src/ab/one")
+    await commit(volume)
+    await commit(volume, **{f"{deep}/file": None})
+    await volume.commit("only a message")
+    await history.restore(1)
+    log = [entry async for entry in history.log()]
+    assert [entry.where for entry in log] == ["/", None, deep[:-251], "src", "src/a/one", None]
+    assert [entry.action for entry in log] == [Action.RESTORE, *[Action.EDIT] * 4, None]
+    assert [entry.device for entry in log] == ["my-laptop" + "é" * 27] * 5 + [""]
+    assert not [path for path, data in stored_files(grid.home.path) if b"my-laptop" in data]
 
 
 async def test_a_snapshot_copies_nothing_and_its_name_is_checked(grid):

@@ -9,7 +9,7 @@ import trio
 
 from cbfs.auth.tokens import AccessMode
 from cbfs.errors import AuthError, ConflictError
-from cbfs.ids import CommitId, ObjectId
+from cbfs.ids import CommitId, JobId, ObjectId
 from cbfs.jobs.attachments import AttachedVolume
 from cbfs.manifest import layout, paths
 from cbfs.manifest.draft import Draft
@@ -18,6 +18,7 @@ from cbfs.manifest.links import add_link, move_link
 from cbfs.manifest.merge import Merged
 from cbfs.tasks import task_group
 from cbfs.volume import commit_writer, sealed_changes
+from cbfs.volume.authorship import Action
 from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.volume import Volume
 from tests.support.attaching import PATIENT, hire
@@ -199,6 +200,20 @@ async def test_forged_bookkeeping_is_left_out_too(hired, monkeypatch):
             patch.setattr(commit_writer, "item_changes", items)
             await forge(hired, attached, _set_mode("a/own"), tamper or (lambda request: request))
         assert fault in (await hired.grid.client.open("data")).repository.about_jobs()[0]
+
+
+async def test_a_runners_commit_names_its_job_and_can_claim_nothing_else(hired, monkeypatch):
+    history, honest = await hired.grid.client.history("data"), CommitWriter._authorship
+    for claim in ({"job": None}, {"job": JobId.random()}, {"action": Action.MERGE}):
+        with monkeypatch.context() as patch:
+            patch.setattr(CommitWriter, "_authorship", lambda *given, claim=claim: replace(honest(*given), **claim))
+            await forge(hired, await hired.attached("a"), _set_mode("a/own"))
+        assert "other than an edit by its job" in (await hired.grid.client.open("data")).repository.about_jobs()[0]
+    await forge(hired, direct := await hired.attached("a"), _set_mode("a/own"))
+    await leave(hired, sealed := await hired.attached("b", AccessMode.WRITE_ONLY), {"b/new": b"x"})
+    await hired.grid.client.open("data")
+    jobs = [each.token.terms.job_id for each in (sealed, direct)]
+    assert [entry.job async for entry in history.log()] == [*jobs, None, None, None, None]
 
 
 async def test_honest_runners_build_past_a_trespass_and_nothing_is_collected_before_the_owner_looks(hired):

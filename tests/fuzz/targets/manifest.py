@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cbfs.codec import U8, decode, encode
 from cbfs.errors import CbfsError, IntegrityError
-from cbfs.ids import Nonce, ObjectId, VolumeId
+from cbfs.ids import JobId, Nonce, ObjectId, VolumeId
 from cbfs.manifest import extents, layout, paths
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent, Lost, Stored
@@ -22,6 +22,7 @@ from cbfs.objects.placement import StoredObject
 from cbfs.tree import search
 from cbfs.tree.nodes import Branch, Leaf
 from cbfs.tree.update import update
+from cbfs.volume.authorship import Action, Authorship
 from cbfs.volume.catalog import ENTRY, HEAD, CatalogEntry, Commit, Head, Tally
 from cbfs.volume.inspection import inspect
 from tests.fuzz.contract import Target, pick, round_trip, split
@@ -154,4 +155,12 @@ def heads(directory, stack):
     return Target([b"\0" + HEAD.dump(head), b"\1" + ENTRY.dump(entry)], run)
 
 
-TARGETS = manifest_nodes, heads
+def authorships(directory, stack):
+    def run(data):
+        if found := Authorship.at_end_of(data):
+            assert data.endswith(found.dump())
+
+    return Target([b"nodes" + Authorship("laptop", "try", JobId.random(), Action.MERGE, b"a/b").dump()], run)
+
+
+TARGETS = manifest_nodes, heads, authorships
