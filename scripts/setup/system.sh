@@ -12,6 +12,7 @@ has() {
 unmet_needs() {
     has fusermount3 || echo "fuse3:fuse3:fuse3:fuse3"
     has bwrap || echo "bubblewrap:bubblewrap:bubblewrap:bubblewrap"
+    has git || echo "git:git:git:git"
     # pyfuse3 is published as source only, so it is compiled here.
     has pkg-config || echo "pkg-config:pkgconf-pkg-config:pkgconf:pkgconf"
     pkg-config --exists fuse3 2>/dev/null || echo "libfuse3-dev:fuse3-devel:fuse3:fuse3-dev"
@@ -23,7 +24,6 @@ unmet_needs() {
     has_headers "$1" || echo "python$version-dev:python3-devel:python:python3-dev"
 
     if [ "$2" = dev ]; then
-        has git || echo "git:git:git:git"
         has rsync || echo "rsync:rsync:rsync:rsync"
         has getfattr || echo "attr:attr:attr:attr"
         has sqlite3 || echo "sqlite3:sqlite:sqlite:sqlite"
