@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from cbfs.api.connect import connect, connect_async, open_runner, open_runner_async
     from cbfs.chain.secrets.records import OwnCommittee, Policy
     from cbfs.history.changes import PathChange
-    from cbfs.history.history import History, LogEntry
+    from cbfs.history.history import History, LogEntry, Undone
     from cbfs.ids import Address
     from cbfs.jobs.runner import JobFailed, Response, Runner, SecretsNotApplicableHere, SecretsNotDeclaredInManifest
     from cbfs.objects.erasure import Erasure
@@ -41,7 +41,7 @@ _MODULES = {
     "api.connect": "connect connect_async open_runner open_runner_async",
     "chain.secrets.records": "OwnCommittee Policy",
     "history.changes": "PathChange",
-    "history.history": "History LogEntry",
+    "history.history": "History LogEntry Undone",
     "ids": "Address",
     "jobs.runner": "JobFailed Response Runner SecretsNotApplicableHere SecretsNotDeclaredInManifest",
     "objects.erasure": "Erasure",
@@ -85,6 +85,7 @@ __all__ = [
     "SecretsNotDeclaredInManifest",
     "UnavailableError",
     "UncommittedChangesWarning",
+    "Undone",
     "Volume",
     "blocking",
     "connect",

@@ -149,6 +149,8 @@ class BlockingHistory(Blocking[History]):
     diff = _method(History.diff)
     patch = _iterator(History.patch)
     restore = _method(History.restore)
+    preview_restore = _method(History.preview_restore)
+    undo = _method(History.undo)
     open = _opener(History.open, BlockingVolume)
 
 

@@ -3,38 +3,40 @@
 import errno
 import os
 import re
-import time
 from collections.abc import AsyncIterator
-from contextlib import suppress
+from contextlib import aclosing
 from dataclasses import replace
+from datetime import datetime
 
 import trio
 
 from cbfs.boundary import Boundary, public
 from cbfs.builtin_errors import conflict_means
 from cbfs.chain.names import LATEST, check_snapshot_name
-from cbfs.chain.records import CommitRecord, KeptCommits, SnapshotRecord
+from cbfs.chain.records import SnapshotRecord
 from cbfs.chain.requests import CreateSnapshot
-from cbfs.errors import DecodeError, IntegrityError, NotFoundError, UnavailableError
-from cbfs.history.changes import PathChange, path_changes
+from cbfs.clock import Clock, wall_clock
+from cbfs.errors import IntegrityError, NotFoundError, UnavailableError
+from cbfs.history.bursts import last_burst
+from cbfs.history.changes import PathChange, draft_changes, path_changes
 from cbfs.history.patch import unified_diff
-from cbfs.history.restore import restore_path, restore_tree
+from cbfs.history.restore import PathRestorer, names_to_compare, restore_tree, what_to_touch
+from cbfs.history.timeline import Step, Timeline
 from cbfs.ids import Digest, JobId
 from cbfs.immutable import immutable
 from cbfs.manifest import paths
 from cbfs.manifest.draft import Draft
-from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import Names, PathLike, split_path
 from cbfs.manifest.snapshot import Snapshot
-from cbfs.tasks import task_group
+from cbfs.quantities import parse_past_time, seconds_with_units
 from cbfs.text import printable
 from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import Commit, Tally
 from cbfs.volume.repository import Repository
 from cbfs.volume.volume import Committed, Volume
 
-Ref = str | int
-"""A snapshot's name, a commit number, a root or its first 8 digits or more, `HEAD`, or `HEAD~N`."""
+Ref = str | int | datetime
+"""A snapshot's name, a commit number, a root or its first 8 digits or more, `HEAD`, `HEAD~N`, or a time."""
 
 _RELATIVE = re.compile(rf"{LATEST}(?:~([0-9]{{1,18}}))?")
 _NUMBER = re.compile(r"[0-9]{1,18}")
@@ -64,12 +66,43 @@ class LogEntry:
     """The deepest directory that holds the changes, or the one path. It is "/" for the root."""
 
 
+@immutable
+class Undone:
+    """`committed` is None after a dry run, and if there was nothing to undo."""
+
+    committed: Committed | None
+    since: int
+    """The commit that the path went back to."""
+    changes: tuple[PathChange, ...]
+    """What the undo itself changed."""
+    reached_expired: bool
+    """The burst may have begun earlier, in history that has expired."""
+    reached_origin: bool
+    """The commit asked for is from before the fork was made, so the fork's origin was used."""
+
+
+@immutable
+class _Reversal:
+    action: Action
+    number: int
+    names: Names
+    message: str = ""
+    touch: bool = False
+    keep_directory: bool = False
+    dry_run: bool = False
+
+
 class History:
-    def __init__(self, repository: Repository, boundary: Boundary | None = None) -> None:
+    def __init__(self, repository: Repository, boundary: Boundary | None = None, clock: Clock = wall_clock) -> None:
         self.boundary = boundary
+        self._clock = clock
         self._repository = repository
         self._ledger = repository.ledger
         self._volume_id = repository.volume.volume_id
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self._repository, self._volume_id)
 
     @public
     async def resolve(self, ref: Ref) -> int:
@@ -89,60 +122,57 @@ class History:
                 return record.number
             if digits == "0" * 64:
                 return 0
-        raise NotFoundError(f"{printable(text)} is not a snapshot, a commit or a root of this volume; see `cbfs log`")
+        if (time_ms := parse_past_time(ref if isinstance(ref, datetime) else text, self._clock())) is not None:
+            return await self.timeline.at_time(time_ms)
+        cure = f"for a time, write '{text.strip()} ago'" if seconds_with_units(text) else "see `cbfs log`"
+        raise NotFoundError(f"{printable(text)} is not a snapshot, a commit or a root of this volume; {cure}")
 
     @public
     async def resolve_kept(self, ref: Ref) -> int:
         """As `resolve`, but raises NotFoundError if the commit has expired, whatever the relays may still hold."""
         number = await self.resolve(ref)
-        if 0 < number < self._repository.volume.commit_number and number not in (kept := await self._kept()):
+        if 0 < number < self._repository.volume.commit_number and number not in (kept := await self.timeline.kept()):
             raise NotFoundError(
                 f"commit {number} has expired: it is older than the ledger keeps history, which is from commit "
                 f"{kept.since} on and each snapshot; see `cbfs log`"
             )
         return number
 
-    async def _kept(self) -> KeptCommits:
+    async def resolve_since(self, when: Ref) -> int:
+        """As `resolve_kept`, but a duration alone, such as `10m`, means that long ago."""
         try:
-            return await self._ledger.kept_commits(self._volume_id)
+            number = await self.resolve(when)
         except NotFoundError:
-            # The first release's ledger lacks this route, so each commit is tried.
-            return KeptCommits(0, ())
+            if seconds_with_units(str(when)) is None:
+                raise
+            number = await self.resolve(f"{when} ago")
+        return await self.resolve_kept(number)
 
     async def _snapshot(self, ref: Ref) -> Snapshot:
         return self._repository.snapshot(await self._repository.commit(await self.resolve_kept(ref)))
 
     @public
-    async def log(self, limit: int | None = None) -> AsyncIterator[LogEntry]:
-        """Newest first."""
-        await self._repository.latest_record()
-        snapshots, number = await self.snapshots(), self._repository.volume.commit_number
-        left_out = {*await self._ledger.left_out(self._volume_id), *self._repository.validator.left_out}
-        kept, oldest = await self._kept(), 1 if limit is None else max(1, number - limit + 1)
-        while number >= oldest:
-            records = [record for record in await self._ledger.log(self._volume_id, number) if record.number >= oldest]
-            commits: dict[int, Commit] = {}
-            async with task_group() as nursery:
-                for record in records:
-                    if record.number in kept:
-                        nursery.start_soon(self._load, record, commits)
-            for record in records:
-                commit, is_expired = commits.get(record.number), record.number not in kept
-                message, tally = (commit.head.message, commit.head.tally) if commit else ("", None)
-                names = tuple(snapshot.name for snapshot in snapshots if snapshot.commit_number == record.number)
-                is_left_out = record.number in left_out
-                entry = LogEntry(
-                    record.number, record.root, record.time_ms, message, tally, names, is_left_out, is_expired
-                )
-                if commit and (by := commit.authorship) and not is_left_out:
-                    where = None if by.where is None else os.fsdecode(by.where or b"/")
-                    entry = replace(entry, device=by.device, fork=by.fork, job=by.job, action=by.action, where=where)
-                yield entry
-            number = records[-1].number - 1 if records else 0
+    async def log(self, limit: int | None = None, path: PathLike | None = None) -> AsyncIterator[LogEntry]:
+        """Newest first. With `path`, only the commits that changed something at or under it, with counts of that.
 
-    async def _load(self, record: CommitRecord, into: dict[int, Commit]) -> None:
-        with suppress(IntegrityError, DecodeError):
-            into[record.number] = await self._repository.load(record)
+        A path's log ends with the first commit that has expired or is unreadable, whatever that one changed.
+        """
+        names = None if path is None else split_path(path)
+        await self._repository.latest_record()
+        snapshots, newest, count = await self.snapshots(), self._repository.volume.commit_number, 0
+        oldest = 1 if limit is None or (names is not None and limit > 0) else max(1, newest - limit + 1)
+        async with aclosing(self.timeline.steps(newest, oldest)) as steps:
+            async for step in steps:
+                entry = _log_entry(step, snapshots)
+                if names is not None and step.is_left_out:
+                    continue
+                if names is not None and step.commit and not step.is_known_to_lie_within(names):
+                    if not (changes := await self.timeline.changes(step, names)):
+                        continue
+                    entry = replace(entry, tally=Tally.of(change.kind for change in changes), where=_where(changes))
+                yield entry
+                if (count := count + 1) == limit or (names is not None and step.commit is None):
+                    return
 
     @public
     async def snapshots(self) -> list[SnapshotRecord]:
@@ -179,33 +209,99 @@ class History:
         return Volume(self._repository, commit, boundary=self.boundary)
 
     @public
-    async def restore(self, ref: Ref, path: PathLike = "", *, message: str = "") -> Committed:
+    async def restore(self, ref: Ref, path: PathLike = "", *, message: str = "", touch: bool = False) -> Committed:
         """Commits the tree, or one path, as it was. It is a commit like any other, so it can be undone too.
 
+        Old times come back, unless `touch` asks for the times that `undo` gives.
         An expired commit is tried as well, since the relays may not yet have collected what is asked for.
         """
-        names, number = split_path(path), await self.resolve(ref)
+        request = _Reversal(Action.RESTORE, await self.resolve(ref), split_path(path), message, touch)
+        return (await self._reverse(await self._repository.latest(), request))[0]
+
+    @public
+    async def preview_restore(self, ref: Ref, path: PathLike = "") -> list[PathChange]:
+        """What `restore` would change."""
+        request = _Reversal(Action.RESTORE, await self.resolve(ref), split_path(path), dry_run=True)
+        return (await self._reverse(await self._repository.latest(), request))[1]
+
+    @public
+    async def undo(
+        self,
+        path: PathLike = "",
+        *,
+        since: Ref | None = None,
+        dry_run: bool = False,
+        keep_directory: bool = False,
+        message: str = "",
+    ) -> Undone:
+        """Takes back the last burst of changes at or under `path`, or all of them `since` a REF or a duration.
+
+        Files that come back get the present time, except git's own and those that it ignores. If the path is a new
+        directory, it is removed, or with `keep_directory`, emptied.
+        """
+        names, number = split_path(path), None if since is None else await self.resolve_since(since)
+        latest, origin = await self._repository.latest(), self._origin
+        if number is None:
+            burst = await last_burst(self._repository, self.timeline, names, latest, origin)
+            base, is_cut_short = burst.base if burst.commits else latest.number, burst.is_cut_short
+        else:
+            base, is_cut_short = await self.timeline.valid_at(max(number, origin)), False
+        request = _Reversal(Action.UNDO, base, names, message, True, keep_directory, dry_run)
+        head, changes = await self._reverse(latest, request)
+        committed = head if changes and not dry_run else None
+        return Undone(committed, base, tuple(changes), is_cut_short, number is not None and number < origin)
+
+    @property
+    def _origin(self) -> int:
+        return 0
+
+    async def _reverse(self, latest: Commit, request: _Reversal) -> tuple[Committed, list[PathChange]]:
+        """Every restore and undo ends here. What others have committed after `latest` is merged with it."""
+        repository, number, names = self._repository, request.number, request.names
+        volume, changes = Volume(repository, latest), list[PathChange]()
+        what = paths.show(names)[:1000] if names else "everything"
+        is_undo = request.action is Action.UNDO
+        message = request.message or (
+            f"Undo the changes to {what} since commit {number}" if is_undo else f"Restore {what} from commit {number}"
+        )
         try:
-            return await self._restore(number, names, message)
+            old, current = repository.snapshot(await repository.commit(number)), repository.snapshot(latest)
+            await volume.edit(lambda draft: changes.extend(self._edit(draft, current, old, request)))
+            if request.dry_run or (is_undo and not changes):
+                return volume.head, changes
+            return await volume.commit_as(request.action, message), changes
         except (IntegrityError, UnavailableError):
             await self.resolve_kept(number)
             raise
 
-    async def _restore(self, number: int, names: Names, message: str) -> Committed:
-        repository = self._repository
-        old, latest = repository.snapshot(await repository.commit(number)), await repository.latest()
-        volume = Volume(repository, latest)
+    def _edit(self, draft: Draft, current: Snapshot, old: Snapshot, request: _Reversal) -> list[PathChange]:
+        names, number, is_undo = request.names, request.number, request.action is Action.UNDO
+        if not is_undo and not paths.find(old, names):
+            raise NotFoundError(f"{paths.show(names)} is not in commit {number}; `cbfs diff {number}` shows what is")
+        if names or request.touch:
+            is_touched = what_to_touch(current, old, self._repository.read_extent) if request.touch else None
+            # A restore may name a small part of a tree that has changed much, or that is partly collected.
+            to_compare = names_to_compare(current, old) if is_undo or not names else None
+            restorer = PathRestorer(draft, old, self._clock() * 1_000_000, is_touched, to_compare)
+            restorer.restore(names, keep_directory=request.keep_directory)
+        else:
+            restore_tree(draft, current, old)
+        return draft_changes(current, draft) if is_undo or request.dry_run else []
 
-        def edit(draft: Draft) -> None:
-            if not names:
-                restore_tree(draft, repository.snapshot(latest), old)
-            elif paths.find(old, names):
-                restore_path(draft, old, names, Numbering(), time.time_ns())
-            else:
-                raise NotFoundError(
-                    f"{paths.show(names)} is not in commit {number}; `cbfs diff {number}` shows what is"
-                )
 
-        await volume.edit(edit)
-        what = paths.show(names)[:1000] if names else "everything"
-        return await volume.commit_as(Action.RESTORE, message or f"Restore {what} from commit {number}")
+def _log_entry(step: Step, snapshots: list[SnapshotRecord]) -> LogEntry:
+    record, commit = step.record, step.commit
+    message, tally = (commit.head.message, commit.head.tally) if commit else ("", None)
+    names = tuple(snapshot.name for snapshot in snapshots if snapshot.commit_number == record.number)
+    entry = LogEntry(
+        record.number, record.root, record.time_ms, message, tally, names, step.is_left_out, step.is_expired
+    )
+    if commit and (by := commit.authorship) and not step.is_left_out:
+        where = None if by.where is None else os.fsdecode(by.where or b"/")
+        return replace(entry, device=by.device, fork=by.fork, job=by.job, action=by.action, where=where)
+    return entry
+
+
+def _where(changes: list[PathChange]) -> str:
+    named = (os.fsencode(path) for change in changes for path in (change.path, change.old_path) if path)
+    return os.fsdecode(paths.common_path(named) or b"/")

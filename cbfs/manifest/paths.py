@@ -79,7 +79,7 @@ def _broken_link(names: Names) -> NotFoundError:
     return NotFoundError(f"{show(names)} leads through a symlink to nothing in the volume")
 
 
-def _enter(visited: set[int], directory: int) -> None:
+def enter(visited: set[int], directory: int) -> None:
     if directory in visited:
         raise IntegrityError(f"the manifest has directory {directory} in more than one place")
     visited.add(directory)
@@ -89,7 +89,7 @@ def path_of(view: View, link: Link, known: Mapping[int, bytes] = {ROOT: b""}) ->
     """Returns a link's path. `known` caches directories' paths: each ends in a slash, except the root's empty one."""
     names, visited = [link.name], set[int]()
     while link.parent not in known:
-        _enter(visited, link.parent)
+        enter(visited, link.parent)
         if not (links := required(view, link.parent).links):
             raise IntegrityError(f"directory {link.parent} does not lead to the root")
         link = links[0]
@@ -137,7 +137,7 @@ def walk(view: View, directory: Inode, prefix: Names = ()) -> Iterator[tuple[Nam
             inode = required(view, number)
             yield (*above, name), inode
             if inode.is_directory:
-                _enter(visited, number)
+                enter(visited, number)
                 above.append(name)
                 stack.append(iter(sorted(view.children(number))))
                 break
@@ -164,7 +164,7 @@ def remove_tree(draft: Draft, parent: Inode, name: bytes, now_ns: int) -> None:
     for link in to_remove:
         inode = child_of(draft, *link)
         if inode and inode.is_directory:
-            _enter(visited, inode.number)
+            enter(visited, inode.number)
             to_remove += [Link(inode.number, child) for child, _ in draft.children(inode.number)]
     for link in reversed(to_remove):
         if inode := child_of(draft, *link):

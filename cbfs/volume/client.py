@@ -108,7 +108,7 @@ class Client:
 
     @public
     async def history(self, name: str) -> History:
-        return History(await self.repository(await self.ledger.open_volume(name)), self.boundary)
+        return History(await self.repository(await self.ledger.open_volume(name)), self.boundary, self._clock)
 
     async def repository(
         self,

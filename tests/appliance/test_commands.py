@@ -166,7 +166,7 @@ def test_the_agent_refuses_malformed_calls_and_goes_on(cbfs):
 
 def test_sizes_and_durations_are_read_as_people_type_them():
     sizes = {"10GiB": 10 * 2**30, "10g": 10 * 2**30, "500 MB": 5 * 10**8, " 1.5k ": 1536, "42": 42, "2Mi": 2**21}
-    durations = {"5s": 5, "2h": 7200, "1.5 min": 90, "3": 3, "250ms": 0.25, "1D": 86_400}
+    durations = {"5s": 5, "2h": 7200, "1.5 min": 90, "3": 3, "250ms": 0.25, "1D": 86_400, "1h30m": 5400}
     assert {text: parse_size(text, "size") for text in sizes} == sizes
     assert {text: parse_duration(text, "duration") for text in durations} == durations
     for text in ("", "-1", "1,5g", "ten", "5 parsecs", "1e9", "nan", "9" * 20):
