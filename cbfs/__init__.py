@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cbfs.api.blocking import (
         BlockingClient,
         BlockingHistory,
+        BlockingReview,
         BlockingRunner,
         BlockingSecrets,
         BlockingVolume,
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from cbfs.ids import Address
     from cbfs.jobs.runner import JobFailed, Response, Runner, SecretsNotApplicableHere, SecretsNotDeclaredInManifest
     from cbfs.objects.erasure import Erasure
+    from cbfs.review.review import Review
     from cbfs.secrets.client import Secrets
     from cbfs.volume.authorship import Action
     from cbfs.volume.client import Client
@@ -37,7 +39,9 @@ if TYPE_CHECKING:
     from cbfs.volume.volume import Committed, Entry, Volume
 
 _MODULES = {
-    "api.blocking": "BlockingClient BlockingHistory BlockingRunner BlockingSecrets BlockingVolume blocking",
+    "api.blocking": (
+        "BlockingClient BlockingHistory BlockingReview BlockingRunner BlockingSecrets BlockingVolume blocking"
+    ),
     "api.connect": "connect connect_async open_runner open_runner_async",
     "chain.secrets.records": "OwnCommittee Policy",
     "history.changes": "PathChange",
@@ -45,6 +49,7 @@ _MODULES = {
     "ids": "Address",
     "jobs.runner": "JobFailed Response Runner SecretsNotApplicableHere SecretsNotDeclaredInManifest",
     "objects.erasure": "Erasure",
+    "review.review": "Review",
     "secrets.client": "Secrets",
     "volume.authorship": "Action",
     "volume.client": "Client",
@@ -59,6 +64,7 @@ __all__ = [
     "AuthError",
     "BlockingClient",
     "BlockingHistory",
+    "BlockingReview",
     "BlockingRunner",
     "BlockingSecrets",
     "BlockingVolume",
@@ -79,6 +85,7 @@ __all__ = [
     "PathChange",
     "Policy",
     "Response",
+    "Review",
     "Runner",
     "Secrets",
     "SecretsNotApplicableHere",

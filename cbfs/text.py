@@ -23,6 +23,11 @@ def printable(name: str | bytes | os.PathLike[str]) -> str:
     )
 
 
+def printable_line(line: bytes) -> str:
+    """As `printable`, for a line of a file, whose tabs are kept."""
+    return "\t".join(map(printable, line.split(b"\t")))
+
+
 def size_text(size: int) -> str:
     power = min((max(size, 1).bit_length() - 1) // 10, len(_UNITS) - 1)
     return f"{size / 1024**power:.1f} {_UNITS[power]}" if power else f"{size} B"

@@ -13,6 +13,9 @@ from cbfs.chain.records import StorageCommitment
 from cbfs.history.history import History
 from cbfs.jobs.runner import Runner
 from cbfs.manifest.paths import PathLike
+from cbfs.review.files import Change
+from cbfs.review.listing import Hidden
+from cbfs.review.review import Review
 from cbfs.secrets.client import Secrets
 from cbfs.volume.client import Client, with_boundary
 from cbfs.volume.file_objects import BinaryMode, OpenMode, RawFile, TextMode, buffered
@@ -137,6 +140,37 @@ class BlockingVolume(Blocking[Volume]):
         return buffered(RawFile(content, checked, self._session.wait, self._session.boundary), checked)
 
 
+class BlockingReview(Blocking[Review]):
+    """The changes between two trees, without git's internals and ignored files, which are only counted."""
+
+    line_counts = _method(Review.line_counts)
+    work_tree = _method(Review.work_tree)
+    patch = _iterator(Review.patch)
+
+    def __repr__(self) -> str:
+        return repr(self._inner)
+
+    @property
+    def changes(self) -> tuple[Change, ...]:
+        return self._inner.changes
+
+    @property
+    def hidden(self) -> Hidden:
+        return self._inner.hidden
+
+    @property
+    def may_lack_renames(self) -> bool:
+        return self._inner.may_lack_renames
+
+    @property
+    def unknown_paths(self) -> tuple[str, ...]:
+        return self._inner.unknown_paths
+
+    @wraps(Review.by_file)
+    def by_file(self) -> "BlockingReview":
+        return BlockingReview(self._session.wait(self._inner.by_file), self._session)
+
+
 class BlockingHistory(Blocking[History]):
     """A volume's commits and snapshots."""
 
@@ -152,6 +186,7 @@ class BlockingHistory(Blocking[History]):
     preview_restore = _method(History.preview_restore)
     undo = _method(History.undo)
     open = _opener(History.open, BlockingVolume)
+    review = _opener(History.review, BlockingReview)
 
 
 class BlockingSecrets(Blocking[Secrets]):

@@ -95,6 +95,11 @@ class Classifier:
             return Category.WORK
         return Category.IGNORED if scope.ignores(name, is_directory) and not place.tracks(names) else Category.WORK
 
+    def may_hold_hooks(self, names: Names) -> bool:
+        """Whether files can come to run unasked, or cease to, just because a directory takes or loses this path."""
+        configured = self._place(names[:-1]).hooks
+        return bool(self._place(names).tool_depths) or any(hooks[: len(names)] == names for hooks in configured)
+
     def _place(self, names: Names) -> _Place:
         if self._root is None:
             self._root = _with_rules(_Place((), Scope(self._old, self._cache), Scope(self._new, self._cache)))

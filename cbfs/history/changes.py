@@ -1,16 +1,16 @@
 """What differs between two snapshots, by path. Only what changed is read."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from cbfs.immutable import immutable
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.inode import Inode
 from cbfs.manifest.name_changes import ChangeKind, name_changes
-from cbfs.manifest.paths import Names, PathCache, find, is_within
+from cbfs.manifest.paths import Names, PathCache, PathLike, find, is_within, split_path
 from cbfs.manifest.snapshot import Snapshot, View
 
-__all__ = ["ChangeKind", "PathChange", "changes_under", "draft_changes", "path_changes"]
+__all__ = ["ChangeKind", "PathChange", "changes_in", "changes_under", "draft_changes", "path_changes"]
 
 
 @immutable
@@ -58,6 +58,18 @@ def changes_under(old: Snapshot, new: Snapshot, names: Names) -> list[PathChange
             kind = ChangeKind.MODIFIED if was and now else ChangeKind.ADDED if now else ChangeKind.REMOVED
             found.insert(0, PathChange(kind, os.fsdecode(top), was, now))
     return found
+
+
+def changes_in(old: Snapshot, new: Snapshot, paths: Sequence[PathLike]) -> list[PathChange]:
+    """The changes under each of the paths, or all of them if there is no path."""
+    if not (wanted := split_paths(paths)):
+        return path_changes(old, new)
+    return list(dict.fromkeys(change for names in sorted(wanted) for change in changes_under(old, new, names)))
+
+
+def split_paths(paths: Sequence[PathLike]) -> list[Names]:
+    """A lone string is one path, and not a sequence of one-letter paths."""
+    return [split_path(path) for path in ([paths] if isinstance(paths, str | bytes | os.PathLike) else paths)]
 
 
 def _by_path(old: View, new: View, changed: Mapping[int, tuple[Inode | None, Inode | None]]) -> list[PathChange]:

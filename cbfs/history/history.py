@@ -3,7 +3,7 @@
 import errno
 import os
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing
 from dataclasses import replace
 from datetime import datetime
@@ -18,7 +18,7 @@ from cbfs.chain.requests import CreateSnapshot
 from cbfs.clock import Clock, wall_clock
 from cbfs.errors import IntegrityError, NotFoundError, UnavailableError
 from cbfs.history.bursts import last_burst
-from cbfs.history.changes import PathChange, draft_changes, path_changes
+from cbfs.history.changes import PathChange, changes_in, draft_changes
 from cbfs.history.patch import unified_diff
 from cbfs.history.restore import PathRestorer, names_to_compare, restore_tree, what_to_touch
 from cbfs.history.timeline import Step, Timeline
@@ -29,6 +29,7 @@ from cbfs.manifest.draft import Draft
 from cbfs.manifest.paths import Names, PathLike, split_path
 from cbfs.manifest.snapshot import Snapshot
 from cbfs.quantities import parse_past_time, seconds_with_units
+from cbfs.review.review import Review, review
 from cbfs.text import printable
 from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import Commit, Tally
@@ -192,15 +193,25 @@ class History:
         return await self._ledger.delete_snapshot(self._volume_id, check_snapshot_name(name))
 
     @public
-    async def diff(self, old: Ref, new: Ref = LATEST) -> list[PathChange]:
-        return await trio.to_thread.run_sync(path_changes, await self._snapshot(old), await self._snapshot(new))
+    async def diff(self, old: Ref, new: Ref = LATEST, paths: Sequence[PathLike] = ()) -> list[PathChange]:
+        return await trio.to_thread.run_sync(changes_in, await self._snapshot(old), await self._snapshot(new), paths)
 
     @public
-    async def patch(self, old: Ref, new: Ref = LATEST) -> AsyncIterator[tuple[PathChange, bytes]]:
+    async def patch(
+        self, old: Ref, new: Ref = LATEST, paths: Sequence[PathLike] = ()
+    ) -> AsyncIterator[tuple[PathChange, bytes]]:
         """Each change with its unified diff, which is empty if its content is the same."""
         snapshots = await self._snapshot(old), await self._snapshot(new)
-        for change in await trio.to_thread.run_sync(path_changes, *snapshots):
+        for change in await trio.to_thread.run_sync(changes_in, *snapshots, paths):
             yield change, await trio.to_thread.run_sync(unified_diff, change, *snapshots, self._repository.read_extent)
+
+    @public
+    async def review(
+        self, old: Ref, new: Ref = LATEST, paths: Sequence[PathLike] = (), *, everything: bool = False
+    ) -> Review:
+        """The changes as `git diff` would show them. `everything` lists git's internals and ignored files too."""
+        snapshots = await self._snapshot(old), await self._snapshot(new)
+        return await review(self._repository, *snapshots, paths, everything=everything, boundary=self.boundary)
 
     @public
     async def open(self, ref: Ref) -> Volume:

@@ -14,7 +14,7 @@ from cbfs.manifest.paths import path_of
 from cbfs.manifest.snapshot import Snapshot
 
 MAX_TEXT_SIZE = 4 * 2**20
-_NO_FILE = b"/dev/null"
+NO_FILE = b"/dev/null"
 _CONTROLS = bytes({*range(0x20), 0x7F} - set(b"\a\b\t\n\v\f\r\x1a\x1b"))
 """Control bytes that do not occur in text, in any encoding that extends ASCII. They are about 9% of compressed data."""
 
@@ -22,7 +22,7 @@ _MAX_CONTROL_FRACTION = 0.01
 _MAX_ZLIB_CHECK_SIZE = 1024
 
 
-def _is_binary(data: bytes) -> bool:
+def is_binary(data: bytes) -> bool:
     """Stricter than `cbfs.text.is_text`, which chooses where to look for secrets and so must miss nothing."""
     if b"\0" in data or (len(data) <= _MAX_ZLIB_CHECK_SIZE and _is_zlib(data)):
         return True
@@ -49,14 +49,22 @@ def _text(snapshot: Snapshot, inode: Inode | None, read: ExtentReader) -> list[b
     if not (stat.S_ISREG(inode.mode) or stat.S_ISLNK(inode.mode)) or inode.size > MAX_TEXT_SIZE:
         return None
     data = read_range(snapshot.content(inode.number), 0, inode.size, read)
-    return None if _is_binary(data) else io.BytesIO(data).readlines()
+    return None if is_binary(data) else io.BytesIO(data).readlines()
 
 
-def _label(side: bytes, path: str | bytes) -> bytes:
-    """Returns a diff header's file name, quoted as git and patch expect if it has spaces or special characters."""
-    name = side + os.fsencode(path)
+def quoted(name: bytes, even_spaces: bool = False) -> bytes:
+    """Returns a file name as git and patch read it: in quotes, with escapes, if it has special characters."""
     escaped = re.sub(rb'[^ -~]|["\\]', lambda byte: b"\\%03o" % ord(byte[0]), name)
-    return name if escaped == name and b" " not in name else b'"' + escaped + b'"'
+    return name if escaped == name and not (even_spaces and b" " in name) else b'"' + escaped + b'"'
+
+
+def label(side: bytes, path: str | bytes) -> bytes:
+    """Returns a diff header's file name."""
+    return quoted(side + os.fsencode(path), even_spaces=True)
+
+
+def terminated(line: bytes) -> bytes:
+    return line if line.endswith(b"\n") else line + b"\n\\ No newline at end of file\n"
 
 
 def unified_diff(change: PathChange, old: Snapshot, new: Snapshot, read: ExtentReader) -> bytes:
@@ -64,10 +72,10 @@ def unified_diff(change: PathChange, old: Snapshot, new: Snapshot, read: ExtentR
         return b""
     # A file with one name may have moved with a directory above it.
     old_path = path_of(old, change.old.links[0]) if change.old and len(change.old.links) == 1 else None
-    source = _label(b"a/", old_path or change.old_path or change.path) if change.old else _NO_FILE
-    target = _label(b"b/", change.path) if change.new else _NO_FILE
+    source = label(b"a/", old_path or change.old_path or change.path) if change.old else NO_FILE
+    target = label(b"b/", change.path) if change.new else NO_FILE
     before, after = _text(old, change.old, read), _text(new, change.new, read)
     if before is None or after is None:
         return b"Binary files %s and %s differ\n" % (source, target)
     lines = difflib.diff_bytes(difflib.unified_diff, before, after, source, target)
-    return b"".join(line if line.endswith(b"\n") else line + b"\n\\ No newline at end of file\n" for line in lines)
+    return b"".join(map(terminated, lines))

@@ -1,0 +1,1 @@
+"""What changed between two trees, as a person reviews it: the listing, the line counts and the patch."""
