@@ -15,7 +15,7 @@ MAX_INDEX_SIZE = 2**28
 MAX_PATH_SIZE = 2**13
 
 _HEADER = struct.Struct(">4sII")
-_STAT_SIZE, _MODE = 40, slice(24, 28)
+_STAT_SIZE, _MTIME_SECONDS, _MODE = 40, slice(8, 12), slice(24, 28)
 _EXTENDED, _STAGE, _LENGTH = 0x4000, 0x3000, 0x0FFF
 _SKIP_WORKTREE = 0x4000
 _MAX_EXPANSION = 64
@@ -38,6 +38,10 @@ class Entry(NamedTuple):
     @property
     def mode(self) -> int:
         return int.from_bytes(self.stat[_MODE])
+
+    @property
+    def mtime_seconds(self) -> int:
+        return int.from_bytes(self.stat[_MTIME_SECONDS])
 
     @property
     def is_unmerged(self) -> bool:
