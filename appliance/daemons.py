@@ -6,11 +6,13 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from appliance.processes.launch import PRELOAD
 from appliance.processes.log_files import rotate_own_log
 from appliance.processes.supervisor import StartupReport, configure_process, keep_running, run_reporting
 from cbfs import locks
 from cbfs.errors import ConflictError
 from cbfs.home.layout import Home
+from cbfs.processes import set_process_name
 
 _LOCK_TIMEOUT = 10
 """A command that looks at the lock holds it for a moment, which on a busy machine can be seconds."""
@@ -20,11 +22,31 @@ def _run(role: str, home: Home, options: dict[str, Any], ready: Callable[[], Non
     rotate_own_log(home)
     if role == "cluster":
         from appliance.cluster.embedded.daemon import run
-    elif role == "agent":
-        from appliance.home.key_agent import run
     else:
-        from appliance.mounts.daemon import run
+        from appliance.home.key_agent import run
     run(home, options, ready)
+
+
+def _detach() -> dict[str, Any]:
+    """Returns the options, in a process that is no longer the child of the one that started it."""
+    options: dict[str, Any] = json.load(sys.stdin)
+    if os.fork():
+        os._exit(0)
+    return options
+
+
+def _mount(home: Home, leaves_preloader: bool) -> int:
+    from appliance.mounts import daemon, preloading, sync_worker
+
+    preloading.load()
+    if leaves_preloader:
+        preloading.leave_preloader(home)
+    options = _detach()
+    worker = sync_worker.fork(home, options)
+    set_process_name("cbfs-mount")
+    report = StartupReport()
+    rotate_own_log(home)
+    return run_reporting(lambda: daemon.run(home, options, report.ready, worker=worker), report)
 
 
 def main(role: str, home_path: str, *arguments: str) -> int:
@@ -39,12 +61,10 @@ def main(role: str, home_path: str, *arguments: str) -> int:
         from appliance.home import compaction
 
         return compaction.run(home, arguments[0])
-    options = json.load(sys.stdin)
-    if os.fork():
-        os._exit(0)
-    report = StartupReport()
     if role == "mount":
-        return run_reporting(lambda: _run(role, home, options, report.ready), report)
+        return _mount(home, PRELOAD in arguments)
+    options = _detach()
+    report = StartupReport()
     if locks.acquire(home.lock(role), timeout=_LOCK_TIMEOUT) is None:
         report.send(ConflictError(f"the {role} is running already"))
         return 1

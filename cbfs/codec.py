@@ -245,6 +245,12 @@ def _reader(kind: Any) -> Callable[[bytes, int], tuple[Any, int]]:
     return source.function("data, at", f"{source.read(kind)}, at")  # type: ignore[no-any-return]
 
 
+def prepare(kind: Any) -> None:
+    """Generates a type's reader and writer now, and not on first use, so that forks of this process share them."""
+    _writer(kind)
+    _reader(kind)
+
+
 def _name(kind: Any) -> str:
     return getattr(kind, "__name__", "record")
 

@@ -17,8 +17,7 @@ def acquire(path: os.PathLike[str], timeout: float = 0, kind: int = fcntl.LOCK_E
             try:
                 fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
                 if kind == fcntl.LOCK_EX:
-                    with suppress(OSError):
-                        os.pwrite(descriptor, b"%10d" % os.getpid(), 0)
+                    record_holder(descriptor)
                 return descriptor
             except BlockingIOError:
                 if time.monotonic() >= deadline:
@@ -29,6 +28,12 @@ def acquire(path: os.PathLike[str], timeout: float = 0, kind: int = fcntl.LOCK_E
         raise
     os.close(descriptor)
     return None
+
+
+def record_holder(descriptor: int) -> None:
+    """Names this process as the holder. A fork that takes a lock over from its parent calls it."""
+    with suppress(OSError):
+        os.pwrite(descriptor, b"%10d" % os.getpid(), 0)
 
 
 def is_free(path: os.PathLike[str], timeout: float = 0) -> bool:

@@ -2,6 +2,9 @@
 
 import gc
 import os
+from contextlib import suppress
+
+from cbfs.errors import InvalidError
 
 _GENERIC_PACKAGES = ("appliance", "ledger", "mount", "relay")
 
@@ -15,6 +18,20 @@ def environment_for_own_modules() -> dict[str, str]:
     if any(os.path.isdir(each) or os.path.exists(f"{each}.py") for each in candidates) and entries[0] != ours:
         environment["PYTHONPATH"] = os.pathsep.join([ours, *entries])
     return environment
+
+
+def is_switched_on(variable: str) -> bool:
+    """Reads a variable that is `on`, which is the default, or `off`."""
+    value = os.environ.get(variable) or "on"
+    if value not in ("on", "off"):
+        raise InvalidError(f"{variable} is {value!r}; set it to on or off")
+    return value == "on"
+
+
+def set_process_name(name: str) -> None:
+    """For `ps` and `top`, since a fork has its parent's command line. Linux keeps 15 bytes."""
+    with suppress(OSError), open("/proc/self/comm", "w") as file:
+        file.write(name)
 
 
 def freeze_heap(thresholds: tuple[int, int, int] = (5000, 10, 20)) -> None:

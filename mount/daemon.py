@@ -34,7 +34,7 @@ from mount.secrets.source import SecretSource
 from mount.secrets.warnings import survey, warnings
 from mount.session import Session
 from mount.settings import Holder, MountSettings
-from mount.sync.link import WorkerProcess
+from mount.sync.link import ForkedWorker, WorkerProcess
 from mount.sync.protocol import Verified
 
 log = logging.getLogger(__name__)
@@ -60,6 +60,7 @@ async def run_mount(
     on_ready: Callable[[], None],
     secrets: SecretSource | None = None,
     on_stopping: Callable[[], None] = lambda: None,
+    first_worker: ForkedWorker | None = None,
 ) -> None:
     """Raises UnsentError if the mount ended, other than by the `unmount` call, with changes left unsent."""
     with CacheDirectory(settings.cache.directory).locked() as lock:
@@ -67,7 +68,7 @@ async def run_mount(
         if locks.acquire(settings.lock_file, timeout=1) is None:
             raise ConflictError(f"the cache {printable(settings.cache.directory)} belongs to a running mount")
         async with background_tasks() as workers:
-            worker = WorkerProcess(worker_command, lock)
+            worker = WorkerProcess(worker_command, lock, first_worker)
             workers.start_soon(worker.run)
             opening = Session.open(settings.cache, worker, secrets=secrets, globs=settings.resolve)
             async with opening as session, background_tasks() as nursery:

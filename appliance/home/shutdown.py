@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from appliance.mounts import mounting, publishing, registry
-from appliance.processes import startup
+from appliance.processes import preloader, startup
 from appliance.processes.startup import Say
 from cbfs.errors import CbfsError
 from cbfs.home.layout import Home
@@ -36,6 +36,7 @@ def take_down(home: Home, timeout: float | None, *, force: bool, say: Say) -> No
         with suppress(CbfsError):
             home.key_agent.call("call_off_jobs", reason="`cbfs down` took its mounts away")
         with startup.command_lock(home):
+            preloader.stop(home)
             stopped = [startup.stop(home, daemon) for daemon in ("agent", "cluster")]
         what = "the embedded cluster and the key agent" if home.has_embedded_cluster else "the key agent"
         say(f"Stopped {what}." if any(stopped) else "Nothing is running.")

@@ -19,22 +19,30 @@ from cbfs.home.layout import Home
 from cbfs.tasks import background_tasks
 from mount.daemon import run_mount
 from mount.settings import Holder
+from mount.sync.link import ForkedWorker
 
 _EXTENSION = 60.0
 _EXTENSION_INTERVAL = 10.0
 
 
-def run(home: Home, options: dict[str, Any], ready: Callable[[], None], notifier: Notifier | None = None) -> None:
+def run(
+    home: Home,
+    options: dict[str, Any],
+    ready: Callable[[], None],
+    notifier: Notifier | None = None,
+    worker: ForkedWorker | None = None,
+) -> None:
     holder = options.pop("holder", None)
     record = MountRecord(home, **options)
-    worker = command("sync-worker", os.fspath(home.path), json.dumps(record.public_document()))
+    worker_command = command("sync-worker", os.fspath(home.path), json.dumps(record.public_document()))
     source = None
     if record.secrets:
         from appliance.mounts.secret_source import AgentSource
 
         source = AgentSource(home, record.secrets, record.attachment)
     settings = replace(record.settings(), holder=holder and Holder(**holder))
-    trio.run(_notifying_systemd, notifier or Notifier(), partial(run_mount, settings, worker, ready, source))
+    serve = partial(run_mount, settings, worker_command, ready, source, first_worker=worker)
+    trio.run(_notifying_systemd, notifier or Notifier(), serve)
 
 
 async def _notifying_systemd(notifier: Notifier, run: Callable[[Callable[[], None]], Awaitable[None]]) -> None:

@@ -16,6 +16,7 @@ from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError, U
 from cbfs.home import secret_access
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message
+from cbfs.processes import is_switched_on
 from cbfs.text import printable
 from mount.kernel import mountpoint, remount
 
@@ -87,6 +88,9 @@ def mount(
 ) -> None:
     """An empty `cache_dir` is chosen here. `foreground` runs the daemon in this process, and says when it is ready."""
     home, path = wanted.home, Path(wanted.path)
+    preload = is_switched_on("CBFS_PRELOAD")
+    # The worker reads this one, and could not report a wrong value.
+    is_switched_on("CBFS_CACHE_SHARING")
     mountpoint.check_fuse(wanted.allow_other)
     caches = [Path(wanted.cache_dir)] if wanted.cache_dir else []
     _check_places(home, path, caches)
@@ -110,7 +114,7 @@ def mount(
             if foreground:
                 foreground(record, ready)
             else:
-                Launch(home, "mount", record.name, record.document()).wait()
+                Launch(home, "mount", record.name, record.document(), preload=preload).wait()
                 os.stat(path)
                 ready()
                 status = record.daemon.call("status", _EXIT_TIMEOUT)

@@ -7,14 +7,17 @@ from typing import Any
 import trio
 
 from appliance.mounts.registry import MountRecord
+from appliance.mounts.shared_caches import shared_caches
 from cbfs.home.connection import connect
 from cbfs.home.layout import Home
-from cbfs.processes import freeze_heap
+from cbfs.processes import freeze_heap, set_process_name
 from cbfs.volume.attached import ATTACHED, Attached
+from mount.sync.link import ForkedWorker
 from mount.sync.worker import serve
 
 
 def run(home: Home, options: dict[str, Any]) -> None:
+    set_process_name("cbfs-sync")
     freeze_heap()
     record = MountRecord(home, **options)
 
@@ -23,4 +26,15 @@ def run(home: Home, options: dict[str, Any]) -> None:
         return ATTACHED.load(bytes.fromhex(answer["attached"]))
 
     connection = socket.socket(fileno=sys.stdin.fileno())
-    trio.run(serve, connection, connect(home), record.settings().cache, attach if record.attachment else None)
+    cache = record.settings().cache
+    if record.attachment:
+        # A job reads only what its own token lets it fetch.
+        trio.run(serve, connection, connect(home), cache, attach)
+    else:
+        trio.run(serve, connection, connect(home), cache, None, shared_caches(home, record.volume, cache.directory))
+
+
+def fork(home: Home, mount_options: dict[str, Any]) -> ForkedWorker:
+    """Starts a mount's first worker without loading anything again. The caller must have no threads yet."""
+    options = {name: value for name, value in mount_options.items() if name != "holder"}
+    return ForkedWorker.start(lambda: run(home, MountRecord(home, **options).public_document()))

@@ -68,7 +68,7 @@ class StartupReport:
         threading.Thread(target=beat, name="start-up heartbeat", daemon=True).start()
 
     def _write(self, data: bytes) -> None:
-        with self._lock, suppress(BrokenPipeError):
+        with self._lock, suppress(ConnectionError):
             if self._descriptor is not None:
                 os.write(self._descriptor, data)
 

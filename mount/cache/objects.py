@@ -1,12 +1,16 @@
 """The disk cache of committed objects. Any of them may be deleted or corrupted safely, since the relays have them all.
 
 The sync worker writes and evicts. The FUSE process only reads, and records a use by touching the file.
+
+A machine's caches of one volume have one key, so they share an object by hard links. Each counts it against its own
+bound, and the disk gets the space back when the last one evicts it.
 """
 
 import logging
 import os
 import threading
 from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,6 +26,9 @@ from mount.cache.blocks import file_sealer, read_blocks, seal_blocks
 log = logging.getLogger(__name__)
 
 _KINDS = ("data", "metadata")
+
+OtherCaches = Callable[[], Iterable[Path]]
+"""Lists the directories of objects in a volume's other caches."""
 
 
 class CachedObjects:
@@ -64,8 +71,9 @@ class CachedObjects:
 class BoundedObjects(CachedObjects):
     """Evicts data before metadata, since without metadata not even a name can be looked up offline."""
 
-    def __init__(self, directory: Path, cache_key: SecretKey, budget: int) -> None:
+    def __init__(self, directory: Path, cache_key: SecretKey, budget: int, others: OtherCaches = tuple) -> None:
         super().__init__(directory, cache_key)
+        self._others = others
         self._budget = budget
         self._lock = threading.Lock()
         self._files: list[OrderedDict[str, tuple[int, int]]] = [OrderedDict(), OrderedDict()]
@@ -83,8 +91,46 @@ class BoundedObjects(CachedObjects):
         self._sizes[kind] += status.st_size - self._files[kind].pop(path, (0, 0))[0]
         self._files[kind][path] = (status.st_size, status.st_mtime_ns)
 
+    def holds(self, object_id: ObjectId) -> bool:
+        return super().holds(object_id) or any(self._copies(object_id))
+
+    def read(self, piece: Piece) -> bytes | None:
+        data = super().read(piece)
+        return self._borrow(piece) if data is None else data
+
+    def _copies(self, object_id: ObjectId) -> Iterator[tuple[int, str]]:
+        """The kind and path of the object's file in each other cache that has one."""
+        name = object_id.hex()
+        for directory in self._others():
+            for kind, folder in enumerate(_KINDS):
+                if os.access(path := f"{directory}/{folder}/{name}", os.F_OK):
+                    yield kind, path
+
+    def _borrow(self, piece: Piece) -> bytes | None:
+        """Reads from another cache, and links to its file. One that cannot be linked is read there every time."""
+        for kind, source in self._copies(piece.object_id):
+            try:
+                data = read_blocks(self._sealer(piece.object_id), source, piece.position, piece.length)
+            except (OSError, IntegrityError):
+                continue
+            with suppress(OSError):
+                self._link(kind, source)
+            return data
+        return None
+
+    def _link(self, kind: int, source: str) -> None:
+        if os.stat(source).st_size > self._budget:
+            return
+        path = f"{self._directories[kind]}/{os.path.basename(source)}"
+        os.makedirs(self._directories[kind], mode=0o700, exist_ok=True)
+        os.link(source, path)
+        with self._lock:
+            self._add(kind, path, os.stat(path))
+            self._evict(self._budget)
+
     def keep(self, object_id: ObjectId, plaintext: bytes, is_metadata: bool, is_wanted: bool) -> None:
-        if len(plaintext) > self._budget:
+        # Another mount may have fetched the same object meanwhile.
+        if len(plaintext) > self._budget or self._borrow(Piece(object_id, 0, len(plaintext))) is not None:
             return
         sealed = seal_blocks(self._sealer(object_id), plaintext, 0)
         with self._lock:

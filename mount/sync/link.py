@@ -5,15 +5,19 @@ cache comes through here, so requests share one socket pair, many at a time, and
 """
 
 import logging
+import os
+import signal
 import socket
 import subprocess
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from itertools import count
 
 import trio
 
+from cbfs.immutable import immutable
+from cbfs.processes import wait_for_exit
 from cbfs.retry import RestartPolicy
 from mount.sync.protocol import WORKER_DIED, Answer, Pipe, Question, Reply, Request
 
@@ -26,11 +30,52 @@ class _Pending:
     reply: Reply = WORKER_DIED
 
 
+@immutable
+class ForkedWorker:
+    """A worker that was forked before the FUSE process had threads or keys. It waits to be sent the cache's lock."""
+
+    pid: int
+    connection: socket.socket
+
+    @classmethod
+    def start(cls, serve: Callable[[], None]) -> "ForkedWorker":
+        """`serve` runs in the fork, with the same descriptors and process group as a worker started by command."""
+        ours, theirs = socket.socketpair()
+        if pid := os.fork():
+            theirs.close()
+            return cls(pid, ours)
+        try:
+            ours.close()
+            os.setpgid(0, 0)
+            with theirs, open(os.devnull, "wb") as null:
+                os.dup2(theirs.fileno(), 0)
+                os.dup2(null.fileno(), 1)
+                _, lock, _, _ = socket.recv_fds(theirs, 1, 1)
+            if lock:
+                serve()
+        except Exception:
+            log.exception("the sync worker failed")
+        finally:
+            os._exit(1)
+
+    def share_lock(self, descriptor: int) -> None:
+        with suppress(ConnectionError):
+            socket.send_fds(self.connection, [b"\0"], [descriptor])
+
+    def kill(self) -> None:
+        os.kill(self.pid, signal.SIGKILL)
+
+    async def wait(self) -> int:
+        await wait_for_exit(self.pid)
+        return os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+
+
 class WorkerProcess:
     """`command` must serve `worker.serve` on its standard input. It shares the cache's lock."""
 
-    def __init__(self, command: Sequence[str], lock_descriptor: int) -> None:
+    def __init__(self, command: Sequence[str], lock_descriptor: int, first: ForkedWorker | None = None) -> None:
         self.pid: int | None = None
+        self._first = first
         self._command = command
         self._lock_descriptor = lock_descriptor
         self._pipe: Pipe | None = None
@@ -56,19 +101,29 @@ class WorkerProcess:
             with suppress(trio.BrokenResourceError, trio.ClosedResourceError):
                 await self._pipe.send(Question(next(self._serials) % 2**32, request))
 
+    async def _start(self) -> tuple[ForkedWorker | trio.Process, socket.socket]:
+        if first := self._first:
+            self._first = None
+            first.share_lock(self._lock_descriptor)
+            return first, first.connection
+        ours, theirs = socket.socketpair()
+        with theirs, ExitStack() as on_failure:
+            on_failure.enter_context(ours)
+            process = await trio.lowlevel.open_process(
+                self._command,
+                stdin=theirs,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[self._lock_descriptor],
+                process_group=0,
+            )
+            on_failure.pop_all()
+        return process, ours
+
     async def run(self) -> None:
         restarts = RestartPolicy()
         while True:
-            started, (ours, theirs) = trio.current_time(), socket.socketpair()
+            started, (process, ours) = trio.current_time(), await self._start()
             with ours:
-                with theirs:
-                    process = await trio.lowlevel.open_process(
-                        self._command,
-                        stdin=theirs,
-                        stdout=subprocess.DEVNULL,
-                        pass_fds=[self._lock_descriptor],
-                        process_group=0,
-                    )
                 self.pid = process.pid
                 try:
                     async with trio.SocketStream(trio.socket.from_stdlib_socket(ours)) as stream:

@@ -35,7 +35,7 @@ from cbfs.volume.repository import Repository
 from cbfs.volume.sealed_changes import catch_up, leave
 from mount.cache.directory import CacheDirectory
 from mount.cache.journal import journal_path
-from mount.cache.objects import BoundedObjects
+from mount.cache.objects import BoundedObjects, OtherCaches
 from mount.cache.replay import read_batch
 from mount.cache.spool import SpoolReader
 from mount.fs.rebasing import Difference, Update, view_differences
@@ -62,10 +62,17 @@ class _Opened:
 
 class SyncWorker:
     def __init__(
-        self, client: Client, settings: CacheSettings, *, in_background: bool = False, attach: Attach | None = None
+        self,
+        client: Client,
+        settings: CacheSettings,
+        *,
+        in_background: bool = False,
+        attach: Attach | None = None,
+        other_caches: OtherCaches = tuple,
     ) -> None:
         """With `attach`, it works under a runner's token."""
         self._attach = attach
+        self._other_caches = other_caches
         self._data_sent = 0
         self._limit_processors = leaving_one_core_free if in_background else nullcontext
         self._client = client
@@ -102,7 +109,7 @@ class SyncWorker:
                 settings, attached = self._settings, await self._attach() if self._attach else None
                 state = await self._volume_state(attached)
                 cache_key = await self._client.ledger.credentials.cache_key(state.volume.volume_id)
-                objects = BoundedObjects(self._directory.objects, cache_key, settings.size)
+                objects = BoundedObjects(self._directory.objects, cache_key, settings.size, self._other_caches)
                 if attached:
                     repository = await self._client.attached_repository(attached, cache=objects)
                 else:
@@ -291,6 +298,7 @@ async def serve(
     connect: AbstractAsyncContextManager[Client],
     settings: CacheSettings,
     attach: Attach | None = None,
+    other_caches: OtherCaches = tuple,
 ) -> None:
     """Answers the FUSE process until it goes away."""
     pipe = Pipe(trio.SocketStream(trio.socket.from_stdlib_socket(connection)))
@@ -301,7 +309,7 @@ async def serve(
             await pipe.send(Answer(question.serial, reply))
 
     async with connect as client, background_tasks() as nursery:
-        worker = SyncWorker(client, settings, in_background=True, attach=attach)
+        worker = SyncWorker(client, settings, in_background=True, attach=attach, other_caches=other_caches)
         nursery.start_soon(worker.backfill_shards)
         try:
             while True:

@@ -17,6 +17,7 @@ from importlib import import_module
 
 from qh3.tls import X25519KeyExchange
 
+from appliance.processes import inheritance
 from cbfs import codec
 from cbfs.crypto.hashes import keccak256
 from cbss_agent.sealing import parameters
@@ -39,8 +40,7 @@ def _generate_codecs():
         if dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"):
             # Not every record is one that can be encoded.
             with suppress(AttributeError, NameError, TypeError):
-                codec._writer(kind)
-                codec._reader(kind)
+                codec.prepare(kind)
 
 
 def _load():
@@ -56,6 +56,8 @@ def _load():
     X25519KeyExchange()
     # A home records the cost that it was made with. One that a fresh process makes has the real cost.
     parameters.DEFAULT_COST = parameters.Cost(passes=1, memory_kib=8, lanes=1)
+    # A preloader that came from here must not serve a mount that is to start afresh, or that needs other hooks.
+    inheritance._READ_AT_START += (forking.VARIABLE, "CRASH_POINTS")
     gc.freeze()
     gc.enable()
 

@@ -170,7 +170,9 @@ class Mount(os.PathLike):
         return self.path / name
 
     def attach(self):
-        return self.machine("mount", self.path, "--volume", self.volume, *self.options, env=self.env)
+        """A second mount stands for another machine, so by default it takes nothing from the first one's cache."""
+        env = {"CBFS_CACHE_SHARING": "off", **dict(self.env)}
+        return self.machine("mount", self.path, "--volume", self.volume, *self.options, env=env)
 
     def status(self):
         return self._ask("status")
@@ -202,6 +204,7 @@ class Mount(os.PathLike):
         cache = self.cache
         self.unmount()
         shutil.rmtree(cache)
+        self.env = {**dict(self.env), "CBFS_CACHE_SHARING": "off"}
         self.attach()
 
     def kill(self):

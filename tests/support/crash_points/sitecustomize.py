@@ -49,7 +49,8 @@ def watch(owner, name, point):
     )
 
 
-if "appliance.daemons" in sys.orig_argv and "sync-worker" in sys.orig_argv:
+# A mount's first worker is a fork of it, and so needs these too.
+if "appliance.daemons" in sys.orig_argv and {"mount", "sync-worker"} & set(sys.orig_argv):
     from cbfs.chain.client import LedgerClient
     from cbfs.relays.access import VolumeAccess
     from cbfs.volume.store import ObjectStore
@@ -58,7 +59,7 @@ if "appliance.daemons" in sys.orig_argv and "sync-worker" in sys.orig_argv:
     watch(VolumeAccess, "put_placement", "a placement")
     watch(ObjectStore, "store", lambda _, sealed: f"the {sealed.descriptor.object_path}")
     watch(LedgerClient, "commit", "the root")
-elif "appliance.daemons" in sys.orig_argv and "mount" in sys.orig_argv:
+if "appliance.daemons" in sys.orig_argv and "mount" in sys.orig_argv:
     from mount.cache.state import LocalState
     from mount.fs import namespace
     from mount.sync import syncer
