@@ -17,6 +17,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from cbfs.api.blocking import (
         BlockingClient,
+        BlockingForks,
         BlockingHistory,
         BlockingReview,
         BlockingRunner,
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     )
     from cbfs.api.connect import connect, connect_async, open_runner, open_runner_async
     from cbfs.chain.secrets.records import OwnCommittee, Policy
+    from cbfs.forks.forks import Fork, Forks
+    from cbfs.forks.results import Conflict, MergeConflictError, MergeResult
     from cbfs.history.changes import PathChange
     from cbfs.history.history import History, LogEntry, Undone
     from cbfs.ids import Address
@@ -40,10 +43,12 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "api.blocking": (
-        "BlockingClient BlockingHistory BlockingReview BlockingRunner BlockingSecrets BlockingVolume blocking"
+        "BlockingClient BlockingForks BlockingHistory BlockingReview BlockingRunner BlockingSecrets BlockingVolume blocking"
     ),
     "api.connect": "connect connect_async open_runner open_runner_async",
     "chain.secrets.records": "OwnCommittee Policy",
+    "forks.forks": "Fork Forks",
+    "forks.results": "Conflict MergeConflictError MergeResult",
     "history.changes": "PathChange",
     "history.history": "History LogEntry Undone",
     "ids": "Address",
@@ -63,6 +68,7 @@ __all__ = [
     "AsyncFile",
     "AuthError",
     "BlockingClient",
+    "BlockingForks",
     "BlockingHistory",
     "BlockingReview",
     "BlockingRunner",
@@ -72,14 +78,19 @@ __all__ = [
     "CbfsError",
     "Client",
     "Committed",
+    "Conflict",
     "ConflictError",
     "Entry",
     "Erasure",
+    "Fork",
+    "Forks",
     "History",
     "IntegrityError",
     "InvalidError",
     "JobFailed",
     "LogEntry",
+    "MergeConflictError",
+    "MergeResult",
     "NotFoundError",
     "OwnCommittee",
     "PathChange",

@@ -40,7 +40,7 @@ def _subclass(kind: type, number: int) -> type[CbfsError]:
     members = {
         # Outside `cbfs.errors`, so that `from_code` never picks it.
         "__module__": "cbfs",
-        "__str__": Exception.__str__,
+        "__str__": vars(kind).get("__str__", Exception.__str__),
         "__reduce__": lambda self: (_rebuild, (kind, number, self.args), vars(self)),
         "errno": number,
         "strerror": property(str),

@@ -64,7 +64,8 @@ class JobAccess:
             released = await self._release(job, volume_key_id(volume), f"the key of volume {volume.volume_name}")
             key = VolumeKey(released.value)
         prefix = Prefixes(key).open(issued.sealed_prefix, issued.terms.path_prefix)
-        known = Attached(RunnerToken(issued.terms, self._secret(token_id)), key, prefix)
+        fork_id = head_id if (head_id := job.attachments[index].volume_id) != volume.volume_id else None
+        known = Attached(RunnerToken(issued.terms, self._secret(token_id)), key, prefix, fork_id)
         self._attached.setdefault(job.job_id, {})[token_id] = known
         return known
 

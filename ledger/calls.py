@@ -6,14 +6,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar, get_type_hints
 
 from cbfs.auth.envelope import SignedRequest
-from cbfs.chain.records import Delegate, StorageCommitment, Visibility
+from cbfs.chain.records import Delegate, Visibility
 from cbfs.codec import Format
 from cbfs.errors import AuthError, CapacityError, InvalidError
 from cbfs.ids import Address, VolumeId
 from cbfs.immutable import immutable
 from ledger import rule_versions
 from ledger.context import Context
-from ledger.rules import accounts, delegations, volumes
+from ledger.rules import accounts, delegations, heads, volumes
+from ledger.rules.heads import Head
 
 T = TypeVar("T")
 
@@ -71,14 +72,14 @@ class Call:
 
     @property
     def readable_id(self) -> VolumeId:
-        return self.readable_volume().volume_id
+        return self.readable_head().head_id
 
-    def readable_volume(self) -> StorageCommitment:
-        """Members may read any volume's state, and anyone a public one's."""
-        volume = volumes.find(self.context, self.volume_id)
+    def readable_head(self) -> Head:
+        """Members may read any volume's state, and anyone a public one's. The id may be that of a fork."""
+        volume = volumes.find(self.context, heads.volume_id_of(self.context, self.volume_id))
         if self.verified is None and not (volume and volume.visibility is Visibility.PUBLIC):
             raise AuthError("there is no such public volume, and any other needs a signed envelope")
-        return volumes.existing(self.context, self.volume_id)
+        return heads.existing(self.context, self.volume_id)
 
 
 @immutable

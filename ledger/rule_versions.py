@@ -7,5 +7,7 @@ other change behind `Context.rules`. If stored rows need converting, add that to
 ORIGINAL = 1
 BOUNDED = 2
 """Quotas, limits on the size of fields, text that is judged by one version of Unicode, and pruning."""
+FORKS = 3
+"""Volumes may have forks."""
 
-NEWEST = BOUNDED
+NEWEST = FORKS

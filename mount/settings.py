@@ -11,6 +11,7 @@ DEFAULT_SYNC_INTERVAL = 5.0
 @immutable
 class CacheSettings:
     volume: str
+    """`VOLUME` or `VOLUME@FORK`."""
     directory: Path
     size: int = DEFAULT_CACHE_SIZE
     sync_interval: float = DEFAULT_SYNC_INTERVAL

@@ -41,7 +41,7 @@ class _Account:
     """An upper bound, except for writes that had not reached the disk when it was measured."""
     checked_at: float = float("-inf")
     measured_at: float = float("-inf")
-    measured_state: tuple[int, int] | None = None
+    measured_state: tuple[int, int, int] | None = None
     measuring: trio.Lock = field(default_factory=trio.Lock)
 
 
@@ -82,7 +82,7 @@ class Uncommitted:
         account.checked_at = trio.current_time()
         if (volume := await context.volume(volume_id)) is None:
             return
-        state = volume.commit_number, context.shards.deletions
+        state = volume.commit_number, volume.raw_size_bytes, context.shards.deletions
         if state == account.measured_state and trio.current_time() < account.measured_at + _MEASURED_AGAIN_AFTER:
             return
         sizes, used = await self._sizes(volume_id), 0

@@ -17,7 +17,8 @@ TOPICS = {
         ("pull", "mounts", "Bring a mount up to date now"),
         ("status", "cluster", "Show the mounts, the relays and the ledger"),
     ),
-    "History": (
+    "Forks and history": (
+        ("fork", "forks", "Try something on an instant copy; review, merge or drop it"),
         ("log", "history", "List commits"),
         ("diff", "diffs", "Show what differs between two commits"),
         ("restore", "history", "Put the tree, or one path, back as it was"),

@@ -9,6 +9,7 @@ from appliance.cli import options
 from appliance.cli.output import print_json, print_line, print_table, say
 from appliance.cli.progress import counting, sending
 from appliance.cli.session import ready_home, with_client
+from cbfs.chain.names import describe_head, head_name
 from cbfs.errors import IntegrityError, InvalidError
 from cbfs.home.layout import Home
 from cbfs.home.secret_access import start_proxies
@@ -41,9 +42,8 @@ def status(as_json: bool) -> None:
         _print_mount(mount)
     for left in report["unsent"]:
         source = f"the dead mount at {printable(left['path'])}" if left["path"] else "staged puts"
-        print_line(
-            f"Unsent: changes to {left['volume']} from {source}; `cbfs commit --volume {left['volume']}` sends them"
-        )
+        head = head_name(left["volume"], left["fork"])
+        print_line(f"Unsent: changes to {describe_head(head)} from {source}; `cbfs commit --volume {head}` sends them")
     for warning in report["warnings"]:
         print_line(f"Warning: {warning}")
     ledger = report["ledger"]
@@ -65,7 +65,8 @@ def _print_mount(mount: Message) -> None:
     pending = f"{counted(mount['pending_changes'], 'change')} ({size_text(mount['pending_bytes'])}) unsent"
     state = pending if mount["pending_changes"] or mount["pending_bytes"] else "nothing unsent"
     commit = f", commit {mount['commit']}" if "commit" in mount else ""
-    print_line(f"  {printable(mount['path'])}: {mount['volume']}{' (read-only)' * mount['read_only']}{commit}, {state}")
+    shown = describe_head(head_name(mount["volume"], mount["fork"])) + " (read-only)" * mount["read_only"]
+    print_line(f"  {printable(mount['path'])}: {shown}{commit}, {state}")
     notes = [f"offline, working from the cache: {mount['problem']}"] if mount.get("offline") else []
     notes += [f"sync is failing: {mount['problem']}"] if mount["problem"] and not notes else []
     if mount["seconds_left"] is not None:
@@ -86,11 +87,11 @@ def _print_mount(mount: Message) -> None:
 
 
 @click.command()
-@options.volume
+@options.whole_volume
 @click.option("--repair", is_flag=True, help="Rebuild missing and damaged shards from the intact ones.")
 @options.as_json
 def verify(volume: str, repair: bool, as_json: bool) -> int:
-    """Read and check every shard of the latest commit. Exits 0 only at full redundancy.
+    """Read and check every shard of the volume and its forks. Exits 0 only at full redundancy.
 
     \b
     Example:  cbfs verify --repair

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, place
 from appliance.cli.history import with_history
 from appliance.cli.output import print_json
 from appliance.cli.session import ready_home
@@ -23,9 +23,10 @@ _LETTERS = {"added": "A", "removed": "D", "modified": "M", "renamed": "R", "meta
 @click.argument("old", metavar="REF")
 @click.argument("new", metavar="[REF]", required=False)
 @options.volume
+@options.fork
 @click.option("-p", "--patch", is_flag=True, help="Show the changes to text files as a unified diff.")
 @options.as_json
-def diff(old: str, new: str | None, volume: str, patch: bool, as_json: bool) -> None:
+def diff(old: str, new: str | None, volume: str | None, fork: str | None, patch: bool, as_json: bool) -> None:
     """List the paths that differ between two commits, or between one and now.
 
     A is added, D removed, M modified, R renamed, and P changed in permissions, owner or attributes.
@@ -36,6 +37,7 @@ def diff(old: str, new: str | None, volume: str, patch: bool, as_json: bool) -> 
     """
     from appliance.mounts.publishing import sync_mounts
 
+    volume = place.find(volume, fork, is_released=True).head
     collected: list[dict[str, Any]] = []
 
     def show(change: "PathChange", text: bytes | None) -> None:

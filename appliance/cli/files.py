@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from appliance.cli import options, suggestions
+from appliance.cli import options, place, suggestions
 from appliance.cli.output import local_time, print_json, print_table, report_commit, say
 from appliance.cli.progress import is_drawn, shown, working
 from appliance.cli.session import ready_home, with_client
@@ -27,10 +27,13 @@ _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlin
 @click.argument("local", shell_complete=suggestions.files)
 @click.argument("path", required=False)
 @options.volume
+@options.fork
 @click.option("--no-commit", is_flag=True, help="Keep it on this machine until `cbfs commit`.")
 @options.message
 @options.as_json
-def put(local: str, path: str | None, volume: str, no_commit: bool, message: str, as_json: bool) -> None:
+def put(
+    local: str, path: str | None, volume: str | None, fork: str | None, no_commit: bool, message: str, as_json: bool
+) -> None:
     """Store a file or a tree, or standard input if LOCAL is -.
 
     PATH is the name that it gets; by default it keeps its own. A PATH that ends in / puts it inside.
@@ -42,7 +45,8 @@ def put(local: str, path: str | None, volume: str, no_commit: bool, message: str
     from cbfs.manifest.paths import split_path
     from cbfs.volume.volume import source_chunks
 
-    target = "/" if path is None else path
+    here = place.find(volume, fork, [path] if path else [], is_released=True)
+    volume, target = here.head, here.path("./" if path is None else path)
     if local == "-" and (not split_path(target) or target.endswith("/")):
         raise InvalidError("standard input has no name; give the PATH to store it at")
     if local != "-" and not os.path.exists(local):
@@ -87,12 +91,16 @@ def put(local: str, path: str | None, volume: str, no_commit: bool, message: str
 @click.argument("path")
 @click.argument("local", shell_complete=suggestions.files, required=False)
 @options.volume
-def get(path: str, local: str | None, volume: str) -> None:
+@options.fork
+def get(path: str, local: str | None, volume: str | None, fork: str | None) -> None:
     """Fetch a committed file or tree, to standard output if LOCAL is -.
 
     \b
     Example:  cbfs get project/notes.md -
     """
+
+    here = place.find(volume, fork, [path], is_released=True)
+    volume, path = here.head, here.path(path)
 
     async def fetch(client: "Client") -> int:
         opened = await client.open(volume, read_only=True)
@@ -117,15 +125,19 @@ def get(path: str, local: str | None, volume: str) -> None:
 @click.command()
 @click.argument("path", default="")
 @options.volume
+@options.fork
 @click.option("-l", "--long", is_flag=True, help="Show modes, sizes and times.")
 @click.option("-R", "-r", "--recursive", is_flag=True, help="List everything below, by its whole path.")
 @options.as_json
-def ls(path: str, volume: str, long: bool, recursive: bool, as_json: bool) -> None:
+def ls(path: str, volume: str | None, fork: str | None, long: bool, recursive: bool, as_json: bool) -> None:
     """List what is committed in a directory of the volume.
 
     \b
     Example:  cbfs ls -l project
     """
+
+    here = place.find(volume, fork, [path], is_released=True)
+    volume, path = here.head, here.path(path)
 
     async def fetch(client: "Client") -> "list[Entry]":
         return await (await client.open(volume, read_only=True)).list(path, recursive=recursive)
@@ -160,16 +172,22 @@ def _describe(entry: "Entry") -> dict[str, object]:
 @click.command()
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @options.volume
+@options.fork
 @click.option("-r", "-R", "--recursive", is_flag=True, help="Remove a directory with all that it holds.")
 @options.message
 @options.as_json
-def rm(paths: tuple[str, ...], volume: str, recursive: bool, message: str, as_json: bool) -> None:
+def rm(
+    paths: tuple[str, ...], volume: str | None, fork: str | None, recursive: bool, message: str, as_json: bool
+) -> None:
     """Remove files from the volume, and commit.
 
     \b
     Example:  cbfs rm -r project/build
     """
     from appliance.mounts import publishing
+
+    here = place.find(volume, fork, paths, is_released=True)
+    volume, paths = here.head, tuple(map(here.path, paths))
 
     async def remove(client: "Client") -> "Committed":
         opened = await client.open(volume)

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, place
 from appliance.cli.output import local_time, print_json, print_line, print_table, report_commit, say
 from appliance.cli.progress import sending
 from appliance.cli.session import ready_home, with_client
 from cbfs.chain.names import LATEST, check_snapshot_name
 from cbfs.errors import InvalidError
-from cbfs.home.layout import DEFAULT_VOLUME, Home
+from cbfs.home.layout import Home
 from cbfs.text import printable
 
 if TYPE_CHECKING:
@@ -35,14 +35,16 @@ def with_history(home: Home, volume: str, work: "Callable[[History], Awaitable[T
 
 @click.command()
 @options.volume
+@options.fork
 @click.option("-n", "--limit", type=click.IntRange(min=1), metavar="N", help="Show only the newest N commits.")
 @options.as_json
-def log(volume: str, limit: int | None, as_json: bool) -> None:
+def log(volume: str | None, fork: str | None, limit: int | None, as_json: bool) -> None:
     """List commits, newest first, with how many paths each added, changed and removed.
 
     \b
     Example:  cbfs log -n 10
     """
+    volume = place.find(volume, fork, is_released=True).head
     collected: list[dict[str, Any]] = []
 
     async def show(history: "History") -> bool:
@@ -77,10 +79,11 @@ def _commit_line(entry: "LogEntry") -> str:
 @click.command()
 @click.argument("ref")
 @click.argument("path", required=False)
-@options.volume_option("By default the one that PATH is in, or workspace.")
+@options.volume
+@options.fork
 @options.message
 @options.as_json
-def restore(ref: str, path: str | None, volume: str | None, message: str, as_json: bool) -> None:
+def restore(ref: str, path: str | None, volume: str | None, fork: str | None, message: str, as_json: bool) -> None:
     """Put the whole tree, or PATH, back as it was at REF.
 
     Unsent changes are committed first and the restore is a new commit, so nothing is lost by it.
@@ -90,13 +93,13 @@ def restore(ref: str, path: str | None, volume: str | None, message: str, as_jso
     \b
     Example:  cbfs restore 41 project/src
     """
-    from appliance.mounts import publishing, registry
+    from appliance.mounts import publishing
 
     if path == "":
         raise InvalidError("PATH is empty; leave it out to restore everything")
     home = ready_home()
-    mounted = registry.place_in_volume(home, path, volume) if path else None
-    volume, inside = mounted or (volume or DEFAULT_VOLUME, path or "")
+    here = place.find(volume, fork, [path] if path else [], is_released=not path)
+    volume, inside = here.head, here.path(path) if path else ""
     # HEAD~1 means what `cbfs log` showed, so it is looked up before anything more is committed.
     number = with_history(home, volume, lambda history: history.resolve(ref))
     with sending(home, "Restoring", volume):
@@ -105,7 +108,7 @@ def restore(ref: str, path: str | None, volume: str | None, message: str, as_jso
         publishing.sync_mounts(home, volume)
     report_commit(head, as_json)
     what = printable(inside) if inside.strip("./") else "everything"
-    say(f"Restored {what} in {volume}. To undo this: cbfs restore {head.number - 1} --volume {volume}")
+    say(f"Restored {what} in {volume}. To undo this: cbfs restore {head.number - 1} {here.flags()}")
 
 
 @click.group()
@@ -124,9 +127,10 @@ def _describe_snapshot(record: "SnapshotRecord") -> dict[str, Any]:
 @snapshot.command()
 @click.argument("name", required=False)
 @options.volume
+@options.fork
 @click.option("--at", "ref", metavar="REF", help="Name an earlier commit instead.")
 @options.as_json
-def create(name: str | None, volume: str, ref: str | None, as_json: bool) -> None:
+def create(name: str | None, volume: str | None, fork: str | None, ref: str | None, as_json: bool) -> None:
     """Commit, and give the commit a name: by default, the time.
 
     \b
@@ -134,6 +138,7 @@ def create(name: str | None, volume: str, ref: str | None, as_json: bool) -> Non
     """
     from appliance.mounts.publishing import commit_everything
 
+    volume = place.find(volume, fork, is_released=True).head
     chosen = check_snapshot_name(time.strftime("%Y-%m-%dT%H.%M.%S") if name is None else name)
     home = ready_home()
     if ref is None:
@@ -145,13 +150,15 @@ def create(name: str | None, volume: str, ref: str | None, as_json: bool) -> Non
 
 @snapshot.command("list")
 @options.volume
+@options.fork
 @options.as_json
-def list_snapshots(volume: str, as_json: bool) -> None:
+def list_snapshots(volume: str | None, fork: str | None, as_json: bool) -> None:
     """List snapshots, oldest first.
 
     \b
     Example:  cbfs snapshot list
     """
+    volume = place.find(volume, fork, is_released=True).head
     records = with_history(ready_home(), volume, lambda history: history.snapshots())
     if as_json:
         print_json([_describe_snapshot(record) for record in records])
@@ -162,13 +169,15 @@ def list_snapshots(volume: str, as_json: bool) -> None:
 @snapshot.command()
 @click.argument("name")
 @options.volume
+@options.fork
 @options.as_json
-def delete(name: str, volume: str, as_json: bool) -> None:
+def delete(name: str, volume: str | None, fork: str | None, as_json: bool) -> None:
     """Delete a snapshot. The volume's files are not touched.
 
     \b
     Example:  cbfs snapshot delete before-refactoring
     """
+    volume = place.find(volume, fork, is_released=True).head
     record = with_history(ready_home(), volume, lambda history: history.delete_snapshot(name))
     print_json(_describe_snapshot(record)) if as_json else say(f"Deleted the snapshot {record.name}.")
 

@@ -7,7 +7,7 @@ import signal
 import sys
 from dataclasses import asdict
 
-from appliance.processes.startup import ensure_up
+from appliance.processes.startup import ensure_up, say_on_stderr
 from cbfs.errors import CbfsError, first_leaf
 from cbfs.home.layout import Home
 
@@ -28,6 +28,11 @@ def _outcome(operation: str, home: Home, arguments: str) -> object:
     try:
         if operation == "import_secrets":
             return _import_secrets(home, *json.loads(arguments))
+        if operation == "fork_mounts":
+            from appliance.mounts.fork_mounts import OPERATIONS
+
+            name, *rest = json.loads(arguments)
+            return OPERATIONS[name](home, say_on_stderr, *rest)
         ensure_up(home)
     except BaseException as raised:
         error = first_leaf(raised)

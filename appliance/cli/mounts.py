@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from appliance.cli import options, suggestions
+from appliance.cli import options, place, suggestions
 from appliance.cli.history import with_history
 from appliance.cli.output import print_json, say
 from appliance.cli.progress import sending, working
 from appliance.cli.session import ready_home, with_client
+from cbfs.chain.names import head_name
 from cbfs.errors import InvalidError, NotFoundError
 from cbfs.home.layout import DEFAULT_VOLUME, Home
 from cbfs.text import printable
@@ -28,6 +29,7 @@ _MIN_SYNC_INTERVAL = 1
 @click.command()
 @click.argument("directory", metavar="DIR", shell_complete=suggestions.directories)
 @options.volume
+@options.fork
 @click.option("--foreground", is_flag=True, help="Stay attached and log to the terminal. Ctrl-C commits and unmounts.")
 @click.option("--read-only", is_flag=True, help="Refuse writes, and follow what others commit.")
 @click.option("--at", "ref", metavar="REF", help="Show the volume as it was at a snapshot or commit. Read-only.")
@@ -45,7 +47,9 @@ _MIN_SYNC_INTERVAL = 1
     multiple=True,
     help="Also resolve these files, or with a leading ! leave them out. Always: .env, .env.* and *.env, less examples.",
 )
-def mount(directory: str, cache_dir: str | None, ref: str | None, foreground: bool, **settings: Any) -> None:
+def mount(
+    directory: str, cache_dir: str | None, ref: str | None, fork: str | None, foreground: bool, **settings: Any
+) -> None:
     """Mount a volume at DIR, creating DIR if needed.
 
     The first run also makes a wallet, an embedded cluster and the volume `workspace`.
@@ -57,6 +61,9 @@ def mount(directory: str, cache_dir: str | None, ref: str | None, foreground: bo
     from appliance.mounts.registry import MountRecord
     from mount.kernel.mountpoint import canonical
 
+    # Mounting a second directory from inside a fork should not give that fork unasked.
+    is_named = fork is not None
+    settings["volume"] = place.find(settings["volume"], fork).head if is_named else settings["volume"] or DEFAULT_VOLUME
     run_here = None
     if foreground:
         from appliance.processes.notify import Notifier
@@ -119,23 +126,26 @@ def _mount_holding(home: Home, directory: str) -> "MountRecord":
     return record
 
 
-def _chosen_volume(home: Home, directory: str | None, volume: str | None) -> str:
-    mounted = _mount_holding(home, directory).volume if directory else None
-    if mounted and volume and mounted != volume:
-        raise InvalidError(f"{printable(directory or '')} is a mount of {mounted}, not of {volume}")
-    return mounted or volume or DEFAULT_VOLUME
-
-
-_volume_of_directory = options.volume_option("The volume. By default the one at DIR, or workspace.")
+def _chosen_volume(home: Home, directory: str | None, volume: str | None, fork: str | None) -> str:
+    if not directory:
+        return place.find(volume, fork, is_released=True).head
+    record = _mount_holding(home, directory)
+    named = head_name(record.volume if volume in (None, record.volume_name) else volume or "", fork)
+    if named != record.volume:
+        raise InvalidError(f"{printable(directory)} is a mount of {record.volume}, not of {named}")
+    return named
 
 
 @click.command()
 @click.argument("directory", metavar="[DIR]", shell_complete=suggestions.directories, required=False)
-@_volume_of_directory
+@options.volume
+@options.fork
 @options.message
 @options.timeout
 @options.as_json
-def commit(directory: str | None, volume: str | None, message: str, timeout: float | None, as_json: bool) -> None:
+def commit(
+    directory: str | None, volume: str | None, fork: str | None, message: str, timeout: float | None, as_json: bool
+) -> None:
     """Publish staged puts and this machine's unsent changes, and print the root.
 
     \b
@@ -143,7 +153,7 @@ def commit(directory: str | None, volume: str | None, message: str, timeout: flo
     """
     from appliance.mounts.publishing import commit_everything, sync_mounts
 
-    name, home = _chosen_volume(Home(), directory, volume), ready_home()
+    name, home = _chosen_volume(Home(), directory, volume, fork), ready_home()
 
     async def record_message(client: "Client") -> dict[str, Any]:
         head = await (await client.open(name)).commit(message)
@@ -157,10 +167,11 @@ def commit(directory: str | None, volume: str | None, message: str, timeout: flo
 
 @click.command()
 @click.argument("directory", metavar="[DIR]", shell_complete=suggestions.directories, required=False)
-@_volume_of_directory
+@options.volume
+@options.fork
 @options.timeout
 @options.as_json
-def pull(directory: str | None, volume: str | None, timeout: float | None, as_json: bool) -> None:
+def pull(directory: str | None, volume: str | None, fork: str | None, timeout: float | None, as_json: bool) -> None:
     """Return once the mount at DIR, or every mount of the volume, shows the latest root.
 
     \b
@@ -168,7 +179,7 @@ def pull(directory: str | None, volume: str | None, timeout: float | None, as_js
     """
     from appliance.mounts.publishing import answer_timeout, live_mounts
 
-    name, home = _chosen_volume(Home(), directory, volume), ready_home()
+    name, home = _chosen_volume(Home(), directory, volume, fork), ready_home()
     mounts = [
         record for record in live_mounts(home, name) if not directory or record == _mount_holding(home, directory)
     ]

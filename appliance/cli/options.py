@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from appliance.cli import suggestions
-from cbfs.chain.names import check_message, check_volume_name
+from cbfs.chain.names import check_fork_name, check_message, check_volume_name, head_name
 from cbfs.home.layout import DEFAULT_VOLUME
 from cbfs.quantities import parse_duration, parse_size
 
@@ -38,9 +38,8 @@ def directory(flag: str, help: str) -> Decorator:
 
 
 def volume_option(help: str, **settings: Any) -> Decorator:
-    return click.option(
-        "--volume", metavar="NAME", callback=volume_name, shell_complete=suggestions.volumes, help=help, **settings
-    )
+    settings.setdefault("callback", volume_name)
+    return click.option("--volume", metavar="NAME", shell_complete=suggestions.volumes, help=help, **settings)
 
 
 def recipient(help: str = "Send the stake, and all that it has earned, to this account.") -> Decorator:
@@ -49,6 +48,10 @@ def recipient(help: str = "Send the stake, and all that it has earned, to this a
 
 def volume_name(_: click.Context, __: click.Parameter, name: str | None) -> str | None:
     return None if name is None else check_volume_name(name)
+
+
+def fork_name(_: click.Context, __: click.Parameter, name: str) -> str:
+    return check_fork_name(name)
 
 
 def _references(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> tuple[str, ...]:
@@ -74,7 +77,19 @@ attach = click.option(
     help="Show one directory of a volume at DIR. MODE is ro, wo or rw. May be repeated.",
 )
 quota = size("--quota", "The most that may be written to each attachment.")
-volume = volume_option("The volume.", default=DEFAULT_VOLUME, show_default=True)
+whole_volume = volume_option("The volume.", default=DEFAULT_VOLUME, show_default=True)
+volume = volume_option(
+    "The volume. By default workspace, or in a fork's mount that fork's.",
+    callback=lambda _, __, name: name if name is None else head_name(name),
+)
+"""With `fork`, it gives the arguments of `place.find`. NAME may be `VOLUME@FORK`."""
+fork = click.option(
+    "--fork",
+    metavar="NAME",
+    callback=lambda _, __, name: name and check_fork_name(name),
+    shell_complete=suggestions.forks,
+    help="Use this fork of the volume. '' is the volume itself.",
+)
 message = click.option(
     "-m",
     "--message",

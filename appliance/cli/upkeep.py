@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from appliance.cli import options
+from appliance.cli import options, place
 from appliance.cli.output import print_json, print_listing, print_table, say
 from appliance.cli.progress import counting, working
 from appliance.cli.session import ready_home, with_client
@@ -21,17 +21,20 @@ if TYPE_CHECKING:
 
 @click.command()
 @options.volume
+@options.fork
 @options.as_json
-def compact(volume: str, as_json: bool) -> None:
+def compact(volume: str | None, fork: str | None, as_json: bool) -> None:
     """Rewrite the packs that are mostly dead, now. The key agent does this by itself every ten minutes.
 
     \b
     Example:  cbfs compact
     """
 
+    head = place.find(volume, fork, is_released=True).head
+
     async def run(client: "Client") -> "Compaction":
         with counting("Compacting") as advance:
-            return await (await client.open(volume)).compact(progress=advance)
+            return await (await client.open(head)).compact(progress=advance)
 
     report = with_client(ready_home(), run)
     if as_json:

@@ -93,7 +93,7 @@ def list_volumes(as_json: bool) -> None:
 
 @volume.command()
 @click.argument("name", required=False, callback=options.volume_name, shell_complete=suggestions.volumes)
-@options.volume
+@options.whole_volume
 @options.as_json
 def info(name: str | None, volume: str, as_json: bool) -> None:
     """Show what the ledger records of a volume.
@@ -122,7 +122,7 @@ def delete(name: str, as_json: bool) -> None:
     from appliance.mounts.publishing import live_mounts
 
     home = ready_home()
-    if mounts := live_mounts(home, name):
+    if mounts := live_mounts(home, name, with_forks=True):
         raise ConflictError(f"volume {name} is mounted at {printable(mounts[0].path)}; unmount it first")
     deleted = with_client(home, lambda client: client.delete(name))
     _report(deleted, as_json, f"Deleted {name}. For 24 hours, `cbfs volume undelete {name}` brings it back.")

@@ -5,6 +5,7 @@ from contextlib import suppress
 from appliance.cluster.embedded.plan import Plan
 from appliance.mounts import registry
 from appliance.mounts.registry import MountRecord
+from cbfs.chain.names import split_head_name
 from cbfs.errors import CbfsError
 from cbfs.home.layout import Home
 from cbfs.local.messages import Message
@@ -17,7 +18,7 @@ _CLUSTER_TIMEOUT = 1
 def overview(home: Home) -> Message:
     live = [record for record in registry.records(home) if record.is_live()]
     unsent = [
-        {"volume": volume, "path": path, "cache_dir": str(cache.path), "pending_bytes": cache.spool_bytes()}
+        _names(volume) | {"path": path, "cache_dir": str(cache.path), "pending_bytes": cache.spool_bytes()}
         for volume, path, cache in registry.unsent_caches(home)
     ]
     return {
@@ -28,10 +29,15 @@ def overview(home: Home) -> Message:
     }
 
 
+def _names(head: str) -> Message:
+    volume, fork = split_head_name(head)
+    return {"volume": volume, "fork": fork or None}
+
+
 def _mount(record: MountRecord) -> Message:
     report: Message = {
         "path": record.path,
-        "volume": record.volume,
+        **_names(record.volume),
         "cache_dir": record.cache_dir,
         "read_only": record.read_only,
         # A mount that cannot ask its worker leaves these out.

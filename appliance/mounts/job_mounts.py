@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from appliance.mounts.registry import MountRecord
+from appliance.mounts.registry import MountRecord, cache_path
 from appliance.processes.launch import Launch
 from cbfs.errors import CbfsError
 from cbfs.home.layout import Home
@@ -21,7 +21,7 @@ def record_of(home: Home, job: str, index: int, wanted: Attach, secrets: Sequenc
         home,
         wanted.directory,
         wanted.volume,
-        str(home.caches / wanted.volume / f"job-{job[:12]}-{index}"),
+        str(cache_path(home, wanted.volume, f"job-{job[:12]}-{index}")),
         read_only=wanted.mode == "ro",
         prefix=wanted.prefix,
         secrets=tuple(secrets),

@@ -12,6 +12,7 @@ from appliance.mounts.publishing import answer_timeout, publish_unmounted, repor
 from appliance.mounts.registry import MountRecord
 from appliance.processes.launch import Launch
 from appliance.processes.startup import Say, command_lock, ensure_up
+from cbfs.chain.names import describe_head
 from cbfs.errors import CbfsError, ConflictError, InvalidError, NotFoundError, UnavailableError
 from cbfs.home import secret_access
 from cbfs.home.layout import Home
@@ -50,7 +51,8 @@ def _choose_cache(wanted: MountRecord) -> MountRecord:
     if left and not wanted.read_only:
         return replace(wanted, cache_dir=min(left, key=lambda record: record.path != wanted.path).cache_dir)
     kind = "history" if wanted.at_commit is not None else "mount"
-    slots = (replace(wanted, cache_dir=str(home.caches / wanted.volume / f"{kind}-{slot}")) for slot in count(1))
+    paths = (registry.cache_path(home, wanted.volume, f"{kind}-{slot}") for slot in count(1))
+    slots = (replace(wanted, cache_dir=str(path)) for path in paths)
     return next(
         slot
         for slot in slots
@@ -103,7 +105,7 @@ def mount(
         turn.close()
         if was_dead:
             say(f"Cleared the dead mount at {printable(path)}.")
-        say(f"Mounted {record.volume} at {printable(path)}.")
+        say(f"Mounted {describe_head(record.volume)} at {printable(path)}.")
 
     with ExitStack() as turn:
         turn.enter_context(command_lock(home, "mounting"))

@@ -1,4 +1,7 @@
-"""Publishing all that this machine holds for a volume, and having its mounts show the result."""
+"""Publishing all that this machine holds for a volume, and having its mounts show the result.
+
+A `volume` here may be `VOLUME@FORK`. A fork and its parent are separate for all of this.
+"""
 
 import shutil
 from collections.abc import Callable
@@ -73,7 +76,7 @@ def stage(home: Home, volume: str, action: "Callable[[Importer], None]", progres
     from mount import unmounted
 
     async def run(client: "Client") -> None:
-        await client.ledger.open_volume(volume)
+        await client.head(volume)
         await unmounted.stage(client, registry.staging(home, volume), action, progress)
 
     with command_lock(home, f"staging-{volume}"):
@@ -91,8 +94,9 @@ def publish_staged(home: Home, volume: str, timeout: float | None, message: str,
         return head
 
 
-def live_mounts(home: Home, volume: str) -> list[MountRecord]:
-    return [record for record in registry.records(home) if record.volume == volume and record.is_live()]
+def live_mounts(home: Home, volume: str, *, with_forks: bool = False) -> list[MountRecord]:
+    own = (each for each in registry.records(home) if volume in (each.volume, with_forks and each.volume_name))
+    return [record for record in own if record.is_live()]
 
 
 def commit_everything(home: Home, volume: str, timeout: float | None, message: str, say: Say) -> Message | None:
@@ -150,6 +154,6 @@ def sync_mounts(home: Home, volume: str) -> None:
 
 def note_full_redundancy(home: Home, volume: str) -> None:
     """Clears the mounts' warnings about shards."""
-    for record in live_mounts(home, volume):
+    for record in live_mounts(home, volume, with_forks=True):
         with suppress(CbfsError):
             record.daemon.call("verified", _NOTIFY_TIMEOUT)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cbfs import locks
+from cbfs.chain.names import head_name, split_head_name
 from cbfs.home.layout import Home, read_document, write_document
 from cbfs.immutable import immutable
 from cbfs.local.daemon import Daemon
@@ -23,6 +24,7 @@ class MountRecord:
     home: Home
     path: str
     volume: str
+    """`VOLUME` or `VOLUME@FORK`."""
     cache_dir: str
     cache_size: int = DEFAULT_CACHE_SIZE
     sync_interval: float = DEFAULT_SYNC_INTERVAL
@@ -35,6 +37,14 @@ class MountRecord:
     attachment: str = ""
     """`JOB:INDEX`, for a mount under a runner's token. What it leaves unsent is sent under the owner's."""
     write_only: bool = False
+
+    @property
+    def volume_name(self) -> str:
+        return split_head_name(self.volume)[0]
+
+    @property
+    def fork(self) -> str:
+        return split_head_name(self.volume)[1]
 
     @property
     def name(self) -> str:
@@ -116,28 +126,22 @@ def holding(home: Home, path: Path) -> MountRecord | None:
     return max(found, key=lambda record: (len(record.path), record.is_live()), default=None)
 
 
-def place_in_volume(home: Home, path: str, volume: str | None) -> tuple[str, str] | None:
-    """The volume and path that a local path stands for, if it leads into a live mount (of `volume`, if given)."""
-    try:
-        local = Path(os.path.abspath(path))
-    except FileNotFoundError:
-        # The working directory is what was deleted, and only the shell remembers its name.
-        local = Path(os.path.normpath(os.path.join(os.environ.get("PWD", "/"), path)))
-    record = holding(home, local)
-    if record is None or volume not in (None, record.volume) or not record.is_live():
-        return None
-    return record.volume, os.path.join(
-        str(record.daemon.call("status", None)["prefix"]), local.relative_to(record.path)
-    )
+def cache_path(home: Home, head: str, slot: str) -> Path:
+    """A volume's caches lie side by side. A fork's have `@FORK` at the end of their names."""
+    volume, fork = split_head_name(head)
+    return home.caches / volume / (f"{slot}@{fork}" if fork else slot)
 
 
 def unsent_caches(home: Home) -> list[tuple[str, str | None, CacheDirectory]]:
     """The volume, mount point and cache of each dead mount with changes left. Staged puts have no mount point."""
     dead = [(record.volume, record.path, record.cache) for record in records(home) if not record.is_live()]
-    staged = [(path.parent.name, None, CacheDirectory(path)) for path in sorted(home.caches.glob("*/staged"))]
+    staged = [
+        (head_name(path.parent.name, path.name.partition("@")[2]), None, CacheDirectory(path))
+        for path in sorted(home.caches.glob("*/staged*"))
+    ]
     return [found for found in (*dead, *staged) if found[2].has_unsent()]
 
 
 def staging(home: Home, volume: str) -> CacheSettings:
     """Where `put --no-commit` keeps things. It is bounded by the disk and the volume's quota alone."""
-    return CacheSettings(volume, home.caches / volume / "staged", size=2**62)
+    return CacheSettings(volume, cache_path(home, volume, "staged"), size=2**62)

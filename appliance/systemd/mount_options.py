@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from cbfs.chain.names import check_volume_name
+from cbfs.chain.names import head_name
 from cbfs.errors import InvalidError
 from cbfs.immutable import immutable
 from cbfs.quantities import parse_duration, parse_size
@@ -97,4 +97,4 @@ def _volume(source: str) -> str:
         if os.path.realpath(name) != source:
             raise InvalidError(f"{printable(source)} is a path, not a volume; write the source as cbfs:VOLUME")
         source = name
-    return check_volume_name(source.removeprefix("cbfs:"))
+    return head_name(source.removeprefix("cbfs:"))

@@ -10,6 +10,7 @@ from cbfs.api.loop_thread import LoopThread, T
 from cbfs.boundary import Boundary
 from cbfs.builtin_errors import builtin_errors
 from cbfs.chain.records import StorageCommitment
+from cbfs.forks.forks import Forks
 from cbfs.history.history import History
 from cbfs.jobs.runner import Runner
 from cbfs.manifest.paths import PathLike
@@ -98,6 +99,10 @@ class BlockingVolume(Blocking[Volume]):
 
     def __repr__(self) -> str:
         return repr(self._inner)
+
+    @property
+    def name(self) -> str:
+        return self._inner.name
 
     @property
     def info(self) -> StorageCommitment:
@@ -189,6 +194,18 @@ class BlockingHistory(Blocking[History]):
     review = _opener(History.review, BlockingReview)
 
 
+class BlockingForks(Blocking[Forks]):
+    """A volume's forks."""
+
+    create = _method(Forks.create)
+    list = _method(Forks.list)
+    merge = _method(Forks.merge)
+    update = _method(Forks.update)
+    delete = _method(Forks.delete)
+    mount = _method(Forks.mount)
+    unmount = _method(Forks.unmount)
+
+
 class BlockingSecrets(Blocking[Secrets]):
     """An account's secrets. No method gives a value back."""
 
@@ -229,6 +246,7 @@ class BlockingClient(_Connection[Client]):
     create = _opener(Client.create, BlockingVolume)
     open = _opener(Client.open, BlockingVolume)
     history = _opener(Client.history, BlockingHistory)
+    forks = _opener(Client.forks, BlockingForks)
     volumes = _method(Client.volumes)
     delete = _method(Client.delete)
     undelete = _method(Client.undelete)

@@ -144,7 +144,7 @@ def _info(volume: BlockingVolume, directory: str, entry: Entry, *, is_listed: bo
             target = volume.stat(entry.path, follow_symlinks=True)
             entry = entry if is_listed and target.is_directory else target
     return {
-        "name": posixpath.join(volume.info.volume_name, directory, name).rstrip("/"),
+        "name": posixpath.join(volume.name, directory, name).rstrip("/"),
         "type": kinds.get(stat.S_IFMT(entry.mode), "other"),
         "size": entry.size,
         "mtime": entry.mtime_ns / 1e9,

@@ -11,7 +11,10 @@ from cbfs.immutable import immutable
 
 @immutable
 class Attachment:
-    """`base_commit` is the volume before the job, which is kept. `name` is the directory that a command sees."""
+    """`base_commit` is the volume before the job, which is kept. `name` is the directory that a command sees.
+
+    `volume_id` may be the id of one of the volume's forks.
+    """
 
     volume_id: VolumeId
     access_mode: AccessMode

@@ -11,6 +11,7 @@ from cbfs.auth.credentials import Credentials
 from cbfs.auth.envelope import RequestSummary, SignedRequest
 from cbfs.chain.attachments import CommitOnto, IssuedToken, ReviewCommits, RunnerCommit, SealedChange, Tip
 from cbfs.chain.charter import check_charter
+from cbfs.chain.forks import CreateFork, DeleteFork, ListedFork, MergeFork, belongs_to
 from cbfs.chain.https import Locator, PinnedHttps
 from cbfs.chain.instructions import Instruction
 from cbfs.chain.parameters import Parameters
@@ -36,7 +37,7 @@ from cbfs.chain.volume_id import volume_id_of
 from cbfs.clock import Clock, wall_clock
 from cbfs.codec import U64, Format
 from cbfs.crypto.hashes import digest
-from cbfs.errors import AuthError, ConflictError
+from cbfs.errors import AuthError, ConflictError, NotFoundError
 from cbfs.ids import Address, CommitId, Digest, NodeId, Nonce, ObjectId, PublicKey, TokenId, VolumeId
 from cbfs.transport.endpoint import Endpoint
 
@@ -44,13 +45,16 @@ T = TypeVar("T")
 _MAX_NONCE_RACES = 50
 
 
-def _checked(state: VolumeState, volume_id: VolumeId) -> VolumeState:
-    check_charter(state.volume, volume_id)
+def _checked(state: VolumeState, head_id: VolumeId) -> VolumeState:
+    check_charter(state.volume, state.volume.volume_id if belongs_to(head_id, state.volume.volume_id) else head_id)
     return state
 
 
 class LedgerClient:
-    """Without credentials, only the open routes and public volumes answer."""
+    """Without credentials, only the open routes and public volumes answer.
+
+    The calls about commits and snapshots take the id of a fork in place of a volume's.
+    """
 
     def __init__(self, https: PinnedHttps, credentials: Credentials | None, clock: Clock = wall_clock) -> None:
         self._https = https
@@ -257,3 +261,20 @@ class LedgerClient:
 
     async def delete_snapshot(self, volume_id: VolumeId, name: str) -> SnapshotRecord:
         return await self.post(SnapshotRecord, f"/ras/volumes/{volume_id}/snapshots/{name}/delete", challenged=True)
+
+    async def forks(self, volume_id: VolumeId) -> tuple[ListedFork, ...]:
+        try:
+            return await self.get(tuple[ListedFork, ...], f"/ras/volumes/{volume_id}/forks")
+        except NotFoundError:
+            # An older ledger lacks the route, and so has no forks. This raises if it is the volume that is missing.
+            await self.volume(volume_id)
+            return ()
+
+    async def create_fork(self, parent_id: VolumeId, request: CreateFork) -> ListedFork:
+        return await self.post(ListedFork, f"/ras/volumes/{parent_id}/forks", request)
+
+    async def merge_fork(self, fork_id: VolumeId, request: MergeFork) -> VolumeState:
+        return await self.post(VolumeState, f"/ras/volumes/{fork_id}/merge-fork", request)
+
+    async def delete_fork(self, fork_id: VolumeId, request: DeleteFork) -> ListedFork:
+        return await self.post(ListedFork, f"/ras/volumes/{fork_id}/delete-fork", request, challenged=True)

@@ -99,7 +99,7 @@ class History:
         self._clock = clock
         self._repository = repository
         self._ledger = repository.ledger
-        self._volume_id = repository.volume.volume_id
+        self._volume_id = repository.head_id
 
     @property
     def timeline(self) -> Timeline:

@@ -1,9 +1,9 @@
-"""How a user asks for a directory of a volume: `VOLUME:PREFIX:MODE=DIR`."""
+"""How a user asks for a directory of a volume: `VOLUME:PREFIX:MODE=DIR`. VOLUME may be `VOLUME@FORK`."""
 
 import re
 from typing import NamedTuple
 
-from cbfs.chain.names import check_volume_name
+from cbfs.chain.names import head_name
 from cbfs.errors import InvalidError
 from cbfs.text import printable
 
@@ -28,4 +28,4 @@ class Attach(NamedTuple):
             raise InvalidError(
                 f"{printable(text)} is not VOLUME:PREFIX:MODE=DIR, with MODE ro, wo or rw, such as workspace:src:rw=src"
             )
-        return cls(check_volume_name(match[1]), match[2], match[3], match[4], quota)
+        return cls(head_name(match[1]), match[2], match[3], match[4], quota)

@@ -46,13 +46,13 @@ async def prepare(client: Client, wanted: Attach) -> Attachment:
         await Secrets(client).keep_volume_key(volume.info)
     quota = volume.info.quota_bytes if wanted.quota is None else wanted.quota
     blinded, sealed = repository.prefixes.blind(prefix), repository.prefixes.seal(prefix)
-    return Attachment(volume.info.volume_id, mode, blinded, sealed, quota, before, wanted.directory)
+    return Attachment(repository.head_id, mode, blinded, sealed, quota, before, wanted.directory)
 
 
 class AttachedVolume:
     def __init__(self, repository: Repository, job_id: JobId, attachment: Attachment) -> None:
         self.attachment = attachment
-        self.name = repository.volume.volume_name
+        self.name = repository.name
         self.prefix: Names = repository.prefixes.open(attachment.sealed_prefix, attachment.path_prefix)
         self.path = os.fsdecode(b"/".join(self.prefix))
         self._repository = repository
@@ -60,7 +60,7 @@ class AttachedVolume:
 
     @classmethod
     async def open(cls, client: Client, job_id: JobId, attachment: Attachment) -> "AttachedVolume":
-        return cls(await client.repository(await client.ledger.volume(attachment.volume_id)), job_id, attachment)
+        return cls(await client.repository(*await client.head_by_id(attachment.volume_id)), job_id, attachment)
 
     async def collect(self) -> tuple[str, ...]:
         """Checks the runners' commits, merges their sealed changes, and returns what was wrong with any."""
@@ -84,9 +84,7 @@ class AttachedVolume:
         history = History(repository)
         number = await history.resolve_kept(self.attachment.base_commit)
         for commit_id in list(repository.fold_failures):
-            if (
-                change := await repository.ledger.sealed_change(repository.volume.volume_id, commit_id)
-            ).job_id == self._job_id:
+            if (change := await repository.ledger.sealed_change(repository.head_id, commit_id)).job_id == self._job_id:
                 await discard(repository, change)
         before = repository.snapshot(await repository.commit(number))
         if await trio.to_thread.run_sync(paths.find, before, self.prefix):

@@ -64,7 +64,7 @@ def _merge_xattrs(before: Inode, ours: Inode, theirs: Inode) -> tuple[Xattr, ...
     return tuple(sorted(Xattr(*item) for item in merged.items()))
 
 
-def _merge_attributes(before: Inode, ours: Inode, theirs: Inode) -> Inode:
+def merge_attributes(before: Inode, ours: Inode, theirs: Inode) -> Inode:
     def pick(old: int, mine: int, other: int) -> int:
         return other if mine == old else mine
 
@@ -141,7 +141,7 @@ class _Merge:
             self._keep(ours, number)
 
     def _merge_versions(self, number: int, before: Inode, ours: Inode, theirs: Inode) -> None:
-        merged = _merge_attributes(before, ours, theirs)
+        merged = merge_attributes(before, ours, theirs)
         we_edited, they_edited = ours.version != before.version, theirs.version != before.version
         if we_edited and not they_edited:
             merged = merged._replace(size=ours.size, allocated=ours.allocated, version=ours.version)

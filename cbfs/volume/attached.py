@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from cbfs.auth.runner_tokens import RunnerToken
-from cbfs.codec import Format
+from cbfs.codec import Format, Older
 from cbfs.crypto.volume_key import VolumeKey
+from cbfs.ids import VolumeId
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -14,6 +15,18 @@ class Attached:
     token: RunnerToken
     key: VolumeKey | None
     prefix: tuple[bytes, ...]
+    fork_id: VolumeId | None = None
+
+    @property
+    def head_id(self) -> VolumeId:
+        return self.fork_id or self.token.terms.volume_id
 
 
-ATTACHED = Format[Attached](Attached)
+@dataclass(frozen=True, slots=True, repr=False)
+class _WithoutFork:
+    token: RunnerToken
+    key: VolumeKey | None
+    prefix: tuple[bytes, ...]
+
+
+ATTACHED = Format[Attached](Attached, 2, {1: Older(_WithoutFork, lambda old: Attached(old.token, old.key, old.prefix))})

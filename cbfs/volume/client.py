@@ -15,14 +15,16 @@ from cbfs.boundary import Boundary, public
 from cbfs.builtin_errors import conflict_means
 from cbfs.chain.charter import Charter
 from cbfs.chain.client import LedgerClient
+from cbfs.chain.forks import ForkRecord, fork_named
 from cbfs.chain.https import Locator
 from cbfs.chain.instructions import Instruction, TopUpVolume
+from cbfs.chain.names import head_name, split_head_name
 from cbfs.chain.records import StorageCommitment, Visibility, VolumeState
 from cbfs.chain.requests import CreateVolume
 from cbfs.chain.volume_id import volume_id_of
 from cbfs.clock import Clock, wall_clock
 from cbfs.crypto.volume_key import NO_KEY, VolumeKey
-from cbfs.errors import CapacityError
+from cbfs.errors import CapacityError, NotFoundError
 from cbfs.history.history import History
 from cbfs.ids import Address, Digest, VolumeId
 from cbfs.objects.erasure import Erasure
@@ -37,6 +39,7 @@ from cbfs.volume.store import ObjectStore
 from cbfs.volume.volume import Volume
 
 if TYPE_CHECKING:
+    from cbfs.forks.forks import Forks
     from cbfs.home.layout import Home
     from cbfs.secrets.client import Secrets
 
@@ -99,20 +102,49 @@ class Client:
         return await self.open(name)
 
     @public
-    async def open(self, name: str, *, owner: Address | str | None = None, read_only: bool = False) -> Volume:
-        """`owner` opens another account's public volume."""
+    async def open(
+        self, name: str, *, owner: Address | str | None = None, read_only: bool = False, fork: str | None = None
+    ) -> Volume:
+        """`owner` opens another account's public volume. A fork can also be named as `VOLUME@FORK`."""
         owner = Address.parse(owner) if isinstance(owner, str) else owner
-        state = await (self.ledger.volume(volume_id_of(owner, name)) if owner else self.ledger.open_volume(name))
-        repository = await self.repository(state, read_only=read_only or owner is not None)
+        state, record = await self.head(head_name(name, fork), owner)
+        repository = await self.repository(state, record, read_only=read_only or owner is not None)
         return Volume(repository, await catch_up(repository), read_only=read_only, boundary=self.boundary)
 
     @public
-    async def history(self, name: str) -> History:
-        return History(await self.repository(await self.ledger.open_volume(name)), self.boundary, self._clock)
+    async def history(self, name: str, *, fork: str | None = None) -> History:
+        return History(await self.repository(*await self.head(head_name(name, fork))), self.boundary, self._clock)
+
+    @public
+    async def forks(self, name: str) -> "Forks":
+        from cbfs.forks.forks import Forks
+        from cbfs.forks.local_mounts import through_child
+
+        repository = await self.repository(await self.ledger.open_volume(name))
+        return Forks(repository, self.boundary, through_child(self.home) if self.home else None)
+
+    async def head(self, name: str, owner: Address | None = None) -> tuple[VolumeState, ForkRecord | None]:
+        """Looks up `VOLUME` or `VOLUME@FORK`."""
+        volume, fork = split_head_name(name)
+        state = await (self.ledger.volume(volume_id_of(owner, volume)) if owner else self.ledger.open_volume(volume))
+        if not fork:
+            return state, None
+        record = fork_named(await self.ledger.forks(state.volume.volume_id), volume, fork).record
+        return await self.ledger.volume(record.fork_id), record
+
+    async def head_by_id(self, head_id: VolumeId) -> tuple[VolumeState, ForkRecord | None]:
+        state = await self.ledger.volume(head_id)
+        if state.volume.volume_id == head_id:
+            return state, None
+        for listed in await self.ledger.forks(state.volume.volume_id):
+            if listed.record.fork_id == head_id:
+                return state, listed.record
+        raise NotFoundError(f"that fork of {state.volume.volume_name} was deleted")
 
     async def repository(
         self,
         state: VolumeState,
+        fork: ForkRecord | None = None,
         *,
         read_only: bool = False,
         mount_sync_interval: int | None = None,
@@ -130,18 +162,19 @@ class Client:
             sync_interval=mount_sync_interval or 0,
         )
         access = VolumeAccess(grant, None if read_only and not private else self._credentials, self._clock)
-        return self._repository(state, access, key, cache)
+        return self._repository(state, fork, access, key, cache)
 
     async def attached_repository(self, attached: Attached, *, cache: ObjectCache | None = None) -> Repository:
         """Opens a volume under a runner's token."""
-        state = await self.ledger.volume(attached.token.terms.volume_id)
+        state, fork = await self.head_by_id(attached.head_id)
         return self._repository(
-            state, VolumeAccess.of_runner(attached.token, self._clock), attached.key, cache, attached
+            state, fork, VolumeAccess.of_runner(attached.token, self._clock), attached.key, cache, attached
         )
 
     def _repository(
         self,
         state: VolumeState,
+        fork: ForkRecord | None,
         access: VolumeAccess,
         key: VolumeKey | None,
         cache: ObjectCache | None,
@@ -157,6 +190,7 @@ class Client:
             cache,
             prefixes=Prefixes(key),
             attached=attached,
+            fork=fork,
         )
         repository.accept(state)
         return repository

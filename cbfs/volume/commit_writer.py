@@ -108,7 +108,8 @@ class CommitWriter:
         attached = self._repository.attached
         if where and len(where) > MAX_WHERE_SIZE:
             where = where[:MAX_WHERE_SIZE].rpartition(b"/")[0]
-        return Authorship(device_name(), "", attached.token.terms.job_id if attached else job, action, where)
+        job, fork = attached.token.terms.job_id if attached else job, self._repository.fork
+        return Authorship(device_name(), fork.name if fork else "", job, action, where)
 
     def _drain(self) -> None:
         trio.from_thread.run(self._uploader.drain)

@@ -16,6 +16,7 @@ from cbfs.manifest.merge import Merged
 from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import CatalogEntry, Commit
 from cbfs.volume.commit_writer import CommitWriter
+from cbfs.volume.heads import pinned_commits
 from cbfs.volume.publish import publish_pointer
 from cbfs.volume.repacking import MAX_MOVED_BYTES, copy_out, use_copies
 from cbfs.volume.repository import Repository
@@ -60,16 +61,15 @@ def choose(entries: list[CatalogEntry], live_bytes: int, *, near_quota: bool = F
 async def _candidates(repository: Repository, commit: Commit) -> tuple[list[CatalogEntry], int]:
     """Returns the packs that may be compacted, and the commit's live bytes.
 
-    A pack that a snapshot needs is kept anyway, so copying from it would only use more space. It does count against the
-    quota, though, so it is still compacted when the volume is nearly full.
+    A pack that a snapshot or a fork needs is kept anyway, so copying from it would only use more space. It does count
+    against the quota, though, so it is still compacted when the volume is nearly full.
     """
     entries = await repository.objects(commit)
     live_bytes = sum(entry.live_bytes for entry in entries)
-    snapshots = await repository.ledger.snapshots(repository.volume.volume_id)
-    if snapshots and not is_crowded(repository.state) and choose(entries, live_bytes):
-        newest = await repository.commit(max(snapshot.commit_number for snapshot in snapshots))
-        pinned = {entry.stored.object_id for entry in await repository.objects(newest)}
-        entries = [entry for entry in entries if entry.stored.object_id not in pinned]
+    if not is_crowded(repository.state) and choose(entries, live_bytes):
+        for head, kept in await pinned_commits(repository):
+            pinned = {entry.stored.object_id for entry in await head.objects(kept)}
+            entries = [entry for entry in entries if entry.stored.object_id not in pinned]
     return entries, live_bytes
 
 

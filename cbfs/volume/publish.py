@@ -29,6 +29,8 @@ from cbfs.volume.uploader import Uploader
 log = logging.getLogger(__name__)
 
 _MAX_ATTEMPTS = 50
+_UNRELATED = -2
+"""Neither the number of a commit, nor the number before one."""
 _CONFLICT_BACKOFF = Backoff(1, 4, jitter=1)
 """In units of the time that the failed attempt took, or of one second if it took longer."""
 
@@ -82,7 +84,7 @@ class Publisher:
         repository = self._repository
         if latest.number == self._base_number:
             return None
-        record = await repository.ledger.find_commit(repository.volume.volume_id, self._commit_id)
+        record = await repository.ledger.find_commit(repository.head_id, self._commit_id)
         if record is None:
             return None
         # Half of the time is left for the writer to move onto that commit.
@@ -118,7 +120,10 @@ class Publisher:
         for _ in range(_MAX_ATTEMPTS):
             parent = await repository.latest()
             if not await repository.holds(self._base):
-                raise diverged(self._base)
+                if repository.fork is None:
+                    raise diverged(self._base)
+                # The work was done in a fork that has been deleted and made again. A merge needs no common commit.
+                self._base_number = _UNRELATED
             if publication := await self._landed(parent):
                 return publication
             started = trio.current_time()
@@ -193,7 +198,7 @@ class Publisher:
 async def publish_pointer(repository: Repository, state: VolumeState) -> None:
     """The commit is valid without the pointer, and the next commit brings it up to date."""
     repository.accept(state)
-    if state.latest is None or repository.attached:
+    if state.latest is None or repository.attached or repository.fork:
         return
     repository.pointer_commit_number = state.latest.number
     store, pointer = repository.store, RootPointer(state.volume, state.latest)

@@ -84,7 +84,7 @@ class ObjectReader:
         self._nursery = nursery
         self._store = store
         self._describe = describe
-        self._cache = cache
+        self.cache = cache
         self._memory: OrderedDict[ObjectId, bytes] = OrderedDict()
         self._memory_size = 0
         self._memory_limit = _MEMORY_BYTES // 2 if cache else _MEMORY_BYTES
@@ -102,7 +102,7 @@ class ObjectReader:
             if (plaintext := self._memory.get(piece.object_id)) is not None:
                 self._memory.move_to_end(piece.object_id)
                 return _cut(plaintext, piece)
-        if self._cache and (data := self._cache.read(piece)) is not None:
+        if self.cache and (data := self.cache.read(piece)) is not None:
             return data
         raise NotCached(piece)
 
@@ -139,14 +139,14 @@ class ObjectReader:
         for object_id in object_ids:
             if len(self._fetches) > min(max(1, affordable), self.read_ahead_objects):
                 return
-            if object_id not in self._memory and not (self._cache and self._cache.holds(object_id)):
+            if object_id not in self._memory and not (self.cache and self.cache.holds(object_id)):
                 self._start(object_id)
 
     async def keep(self, object_id: ObjectId, plaintext: bytes, kind: str, *, is_wanted: bool) -> None:
-        if self._cache:
+        if self.cache:
             is_metadata = kind != PackKind.DATA
             await trio.to_thread.run_sync(
-                self._cache.keep, object_id, plaintext, is_metadata, is_wanted, limiter=self._disk
+                self.cache.keep, object_id, plaintext, is_metadata, is_wanted, limiter=self._disk
             )
 
     def remember(self, object_id: ObjectId, plaintext: bytes) -> None:

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 from cbfs.chain.records import Region
 from cbfs.errors import CbfsError, ConflictError
-from cbfs.ids import NodeId
+from cbfs.ids import NodeId, ObjectId
 from cbfs.objects.placement import Assignment, PlacementRecord, StoredObject
 from cbfs.relays.connection import RelayConnection
 from cbfs.relays.download import fetch_shard, find_placements
 from cbfs.relays.quorum import explain, on_each
 from cbfs.relays.scrub import choose_holders, rank_assignments
+from cbfs.volume.heads import with_forks
 from cbfs.volume.repository import Repository
 from cbfs.volume.store import ObjectStore
 
@@ -58,8 +59,10 @@ async def _move(
 
 
 async def rebalance(repository: Repository, progress: Callable[[int], None] = lambda _: None) -> Rebalancing:
-    store, report, commit = repository.store, Rebalancing(), await repository.latest()
-    objects = [entry.stored for entry in await repository.objects(commit)]
+    store, report, found = repository.store, Rebalancing(), dict[ObjectId, StoredObject]()
+    for head in await with_forks(repository):
+        found |= {entry.stored.object_id: entry.stored for entry in await head.objects(await head.latest())}
+    objects = list(found.values())
     await store.pool.refresh(max_age=0)
     capacities = {
         relay.profile.node_id: max(1, listed.profile.capacity_bytes)

@@ -1,8 +1,9 @@
-"""One open volume: its commits, and the snapshots and objects that they reference."""
+"""One open head of a volume: its commits, and the snapshots and objects that they reference."""
 
+import copy
 import math
-from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import aclosing, contextmanager
 from dataclasses import replace
 
 import trio
@@ -12,12 +13,14 @@ from cbfs.auth.prefixes import Prefixes
 from cbfs.auth.tokens import WHOLE_VOLUME
 from cbfs.chain.attachments import CommitOnto, Review
 from cbfs.chain.client import LedgerClient
+from cbfs.chain.forks import ForkRecord, base_id_of
+from cbfs.chain.names import describe_head, head_name
 from cbfs.chain.records import CommitRecord, StorageCommitment, VolumeState, VolumeStatus
 from cbfs.chain.requests import CommitManifest
 from cbfs.crypto.keys import SecretKey
 from cbfs.crypto.volume_key import PUBLIC_KEY_MATERIAL, VolumeKey, derive
 from cbfs.errors import AuthError, IntegrityError, NotFoundError
-from cbfs.ids import CommitId, ObjectId
+from cbfs.ids import CommitId, ObjectId, VolumeId
 from cbfs.lru import LruCache
 from cbfs.manifest.confinement import check_confined
 from cbfs.manifest.draft import Draft
@@ -43,7 +46,10 @@ def manifest_hash_key(key: VolumeKey | None) -> SecretKey:
 
 
 class Repository:
-    """Access to a volume's commits. Its snapshots block on the relays, so they must be read in worker threads."""
+    """Access to a volume's commits, or to a fork's.
+
+    Its snapshots block on the relays, so they must be read in worker threads.
+    """
 
     def __init__(
         self,
@@ -56,18 +62,14 @@ class Repository:
         *,
         prefixes: Prefixes | None = None,
         attached: Attached | None = None,
+        fork: ForkRecord | None = None,
     ) -> None:
         self.prefixes = prefixes or Prefixes(None)
         self.attached = attached
-        self.validator = CommitValidator(ledger, state.volume.volume_id, self.prefixes, self.isolated_reader)
-        self.waiting_changes: tuple[CommitId, ...] = ()
-        self.fold_failures: dict[CommitId, str] = {}
         self.borrowed: dict[ObjectId, StoredObject] = {}
         """The objects of a sealed change that is being folded in, which no catalog of the volume describes yet."""
-        self.pointer_commit_number = 0
         self.ledger = ledger
         self.store = store
-        self.state = state
         self.hash_key = hash_key
         self.bytes_in_flight = BYTES_IN_FLIGHT
         self.reader = ObjectReader(nursery, store, self.describe, cache)
@@ -75,10 +77,52 @@ class Repository:
         self.nodes = Nodes(hash_key, self.reader.read_from_thread, node_cache)
         self._cached_nodes = Nodes(hash_key, self.reader.read_cached, node_cache)
         self._nursery = nursery
+        self._described = LruCache[ObjectId, StoredObject](2048)
+        self._catalogs: dict[VolumeId, list[Commit]] = {}
+        """The commits whose catalogs are searched first, for this head and for each that `beside` has opened."""
+        self._start_at(state, fork, fork.fork_id if fork else state.volume.volume_id)
+
+    def _start_at(self, state: VolumeState, fork: ForkRecord | None, head_id: VolumeId) -> None:
+        self.state = state
+        self.fork = fork
+        self.head_id = head_id
+        self.validator = CommitValidator(self.ledger, head_id, self.prefixes, self.isolated_reader)
+        self.waiting_changes: tuple[CommitId, ...] = ()
+        self.fold_failures: dict[CommitId, str] = {}
+        self.pointer_commit_number = 0
         self._refreshed_at = trio.current_time()
         self._commits = LruCache[int, Commit](16)
-        self._described = LruCache[ObjectId, StoredObject](2048)
-        self._preferred: list[Commit] = []
+
+    def alone(self) -> "Repository":
+        """Opens the same head with caches of its own, which go when one piece of work on several heads has ended."""
+        arguments = self._nursery, self.ledger, self.store, self.state, self.hash_key, self.reader.cache
+        return Repository(*arguments, prefixes=self.prefixes, attached=self.attached, fork=self.fork)
+
+    async def beside(self, fork: ForkRecord | None, *, merge_base: bool = False) -> "Repository":
+        """Opens another head of the volume. The two share a reader, so either can read the other's snapshots."""
+        head_id = (base_id_of(fork.fork_id) if merge_base else fork.fork_id) if fork else self.volume.volume_id
+        other = copy.copy(self)
+        other._start_at(self.state, fork, head_id)
+        with other._explaining_absence():
+            other.state = await self.ledger.volume(head_id)
+        return other
+
+    @property
+    def name(self) -> str:
+        """`VOLUME` or `VOLUME@FORK`."""
+        return head_name(self.volume.volume_name, self.fork.name if self.fork else "")
+
+    @contextmanager
+    def _explaining_absence(self) -> Iterator[None]:
+        try:
+            yield
+        except NotFoundError:
+            if self.fork is None:
+                raise
+            raise NotFoundError(
+                f"{describe_head(self.name)} was deleted; to publish what is unsent, unmount it, "
+                f"run `cbfs fork create {self.fork.name}` and mount it again"
+            ) from None
 
     @property
     def volume(self) -> StorageCommitment:
@@ -103,7 +147,8 @@ class Repository:
 
     async def _review(self) -> Review | None:
         known = self.volume.commit_number
-        tip = await self.ledger.tip(self.volume.volume_id)
+        with self._explaining_absence():
+            tip = await self.ledger.tip(self.head_id)
         self.accept(tip.state)
         if (number := tip.state.volume.commit_number) < known:
             raise IntegrityError(f"the ledger has gone back from commit {known} to {number}")
@@ -156,22 +201,22 @@ class Repository:
             self.validator.trust(state.volume.commit_number)
             return state
         if parent.left_out_to:
-            return await self.ledger.commit_onto(self.volume.volume_id, CommitOnto(parent.number, request))
-        return await self.ledger.commit(self.volume.volume_id, request)
+            return await self.ledger.commit_onto(self.head_id, CommitOnto(parent.number, request))
+        return await self.ledger.commit(self.head_id, request)
 
     async def holds(self, revision: Revision) -> bool:
         """Whether the ledger's history, as of its last answer, includes this revision."""
         number = revision.commit_number
         if number >= self.volume.commit_number:
             return (number, revision.root) == (self.volume.commit_number, self.volume.manifest_root)
-        return number == 0 or (await self.ledger.commit_record(self.volume.volume_id, number)).root == revision.root
+        return number == 0 or (await self.ledger.commit_record(self.head_id, number)).root == revision.root
 
     async def commit(self, number: int) -> Commit:
         if commit := self._commits.get(number):
             return commit
         if number == 0 or number == self.volume.commit_number:
             return await self.load(self.state.latest if number else None)
-        return await self.load(await self.ledger.commit_record(self.volume.volume_id, number))
+        return await self.load(await self.ledger.commit_record(self.head_id, number))
 
     async def load(self, record: CommitRecord | None) -> Commit:
         if record is None:
@@ -188,8 +233,8 @@ class Repository:
 
     def prefer_catalog(self, commit: Commit) -> None:
         """Hints that this commit's catalog should be searched first for the objects that are read next."""
-        earlier = (each for each in self._preferred if each.number != commit.number)
-        self._preferred = [commit, *earlier][:_MAX_PREFERRED_CATALOGS]
+        earlier = (each for each in self._catalogs.get(self.head_id, ()) if each.number != commit.number)
+        self._catalogs[self.head_id] = [commit, *earlier][:_MAX_PREFERRED_CATALOGS]
         for object_id, entry in commit.catalog_packs().items():
             self._described.put(object_id, entry.stored)
 
@@ -206,7 +251,8 @@ class Repository:
 
     async def _height(self) -> int:
         if trio.current_time() > self._refreshed_at + _HEIGHT_LIFETIME:
-            self.accept(await self.ledger.volume(self.volume.volume_id))
+            with self._explaining_absence():
+                self.accept(await self.ledger.volume(self.head_id))
         return self.state.height
 
     def note_stored(self, stored: StoredObject) -> None:
@@ -230,18 +276,20 @@ class Repository:
         raise failure
 
     async def _likely_to_describe(self, object_id: ObjectId) -> AsyncGenerator[Commit | int]:
-        preferred = list(self._preferred)
+        preferred = self._catalogs.get(self.head_id, [])
         yield preferred[0] if preferred else await self._known_latest()
-        if retention := await self.ledger.object_retention(self.volume.volume_id, object_id):
+        for commit in [each for head, found in self._catalogs.items() if head != self.head_id for each in found]:
+            yield commit
+        if retention := await self.ledger.object_retention(self.head_id, object_id):
             added_in, released = retention.record.added_in, retention.record.released
             for commit in preferred[1:]:
                 if added_in <= commit.number < (released.commit_number if released else math.inf):
                     yield commit
-            yield released.commit_number - 1 if released else await self.latest()
+            yield max(0, released.commit_number - 1) if released else await self.latest()
             # The commit before the one that released it may have been left out.
             yield added_in
             # Long after an object is released, only the snapshot that keeps it still has a catalog that describes it.
-            for snapshot in await self.ledger.snapshots(self.volume.volume_id):
+            for snapshot in await self.ledger.snapshots(self.head_id):
                 if released and added_in <= snapshot.commit_number < released.commit_number:
                     yield snapshot.commit_number
 

@@ -54,7 +54,7 @@ class Reupload:
 
     async def _can_be_referenced(self, object_id: ObjectId) -> bool:
         """Whether a commit may reference the object: the ledger must retain it, and a catalog must describe it."""
-        retention = await self._repository.ledger.object_retention(self._repository.volume.volume_id, object_id)
+        retention = await self._repository.ledger.object_retention(self._repository.head_id, object_id)
         if retention and retention.retained:
             with suppress(IntegrityError):
                 return bool(await self._repository.describe(object_id))

@@ -108,7 +108,7 @@ async def _publish(repository: Repository, base: Commit, draft: Draft, change: S
 async def _fold(repository: Repository, commit_id: CommitId) -> None:
     # The base is read first, so that a change which another writer has already folded into it is no longer found.
     base = await repository.latest()
-    change = await repository.ledger.sealed_change(repository.volume.volume_id, commit_id)
+    change = await repository.ledger.sealed_change(repository.head_id, commit_id)
     prefix = repository.prefixes.open(change.sealed_prefix, change.path_prefix)
     reader = repository.isolated_reader(is_trusted=False)
     sealed = await reader.load(_as_first_commit(change.root, commit_id, change.head))

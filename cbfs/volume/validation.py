@@ -26,12 +26,12 @@ class CommitValidator:
     """Validates runner commits in order. `left_out` has the reason for each that this client found invalid."""
 
     def __init__(
-        self, ledger: LedgerClient, volume_id: VolumeId, prefixes: Prefixes, reader: Callable[[bool], IsolatedReader]
+        self, ledger: LedgerClient, head_id: VolumeId, prefixes: Prefixes, reader: Callable[[bool], IsolatedReader]
     ) -> None:
         self.left_out: dict[int, str] = {}
         self.lock = trio.Lock()
         self._ledger = ledger
-        self._volume_id = volume_id
+        self._head_id = head_id
         self._prefixes = prefixes
         self._reader = reader
         self._known = Review(0, 0)
@@ -47,10 +47,10 @@ class CommitValidator:
 
     async def validate_next(self, last_valid: Commit, number: int) -> bool:
         """Validates one commit. Returns False if the ledger has dropped its details, after the owner reviewed it."""
-        made = await self._ledger.runner_commit(self._volume_id, number)
+        made = await self._ledger.runner_commit(self._head_id, number)
         if made is None:
             return False
-        record = await self._ledger.commit_record(self._volume_id, number)
+        record = await self._ledger.commit_record(self._head_id, number)
         reason = await self._reason_to_reject(last_valid, record, made)
         if reason:
             who = f"commit {number}, by runner {made.runner} of job {made.job_id.hex()[:12]}, is left out"
@@ -79,4 +79,4 @@ class CommitValidator:
         if self._known.through > review.through:
             numbers = tuple(number for number in self.left_out if number > review.through)
             with suppress(CbfsError):
-                await self._ledger.review(self._volume_id, ReviewCommits(self._known, numbers))
+                await self._ledger.review(self._head_id, ReviewCommits(self._known, numbers))

@@ -1,4 +1,4 @@
-"""Reading every shard of every object in a commit."""
+"""Reading every shard of every object that a volume and its forks need now."""
 
 import os
 from collections import Counter
@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import trio
 
 from cbfs.auth.tokens import WHOLE_VOLUME
+from cbfs.chain.records import CommitRecord
 from cbfs.errors import IntegrityError, UnavailableError
 from cbfs.ids import ObjectId
 from cbfs.manifest.links import required
@@ -16,6 +17,7 @@ from cbfs.objects.placement import StoredObject
 from cbfs.relays.scrub import Scrub
 from cbfs.tasks import task_group
 from cbfs.volume.catalog import Commit
+from cbfs.volume.heads import with_forks
 from cbfs.volume.repository import Repository
 
 
@@ -41,27 +43,40 @@ class Verification:
         return self.complete and not self.degraded and not self.lost and not self.lost_files
 
 
-async def verify(repository: Repository, repair: bool, progress: Callable[[int], None]) -> Verification:
-    report = Verification()
-    objects: dict[ObjectId, StoredObject] = {}
-    record = repository.state.latest
+async def _list_objects(head: Repository, objects: dict[ObjectId, StoredObject], report: Verification) -> list[str]:
+    """Adds the objects of the head's last commit, and returns the paths of its files that have lost bytes."""
+    record = head.state.latest
     if record and record.path_prefix != WHOLE_VOLUME:
-        record, _ = await repository.latest_record()
+        record, _ = await head.latest_record()
 
-    def list_objects(commit: Commit) -> None:
-        objects.update((entry.stored.object_id, entry.stored) for entry in commit.objects(repository.nodes))
-        snapshot = repository.snapshot(commit)
+    def list_objects(commit: Commit) -> list[str]:
+        snapshot = head.snapshot(commit)
+        objects.update((entry.stored.object_id, entry.stored) for entry in commit.objects(head.nodes))
         damaged = (required(snapshot, number) for number in snapshot.with_lost_bytes())
-        report.lost_files = [os.fsdecode(path_of(snapshot, inode.links[0])) for inode in damaged]
+        return [os.fsdecode(path_of(snapshot, inode.links[0])) for inode in damaged]
 
     if record:
         objects[record.head.pack.object_id] = record.head.pack
         try:
-            commit = await repository.load(record)
-            repository.prefer_catalog(commit)
-            await trio.to_thread.run_sync(list_objects, commit)
+            commit = await head.load(record)
+            head.prefer_catalog(commit)
+            return await trio.to_thread.run_sync(list_objects, commit)
         except (IntegrityError, UnavailableError):
             report.complete = False
+    return []
+
+
+async def verify(repository: Repository, repair: bool, progress: Callable[[int], None]) -> Verification:
+    """A volume is checked with all its forks, and a fork by itself. An object that they share is read once."""
+    report, objects, seen = Verification(), dict[ObjectId, StoredObject](), set[CommitRecord | None]()
+    for head in await with_forks(repository):
+        if head.state.latest not in seen:
+            seen.add(head.state.latest)
+            lost = await _list_objects(head, objects, report)
+            if head.head_id == repository.head_id:
+                report.lost_files += lost
+            elif head.fork and head.head_id == head.fork.fork_id:
+                report.lost_files += [f"{head.name}:{path}" for path in lost]
 
     async def work(remaining: Iterator[StoredObject]) -> None:
         for stored in remaining:

@@ -132,7 +132,7 @@ class Volume:
 
     def __repr__(self) -> str:
         changes = ", with uncommitted changes" if self.has_changes else ""
-        return f"<cbfs volume {self.info.volume_name} at commit {self.head.number}{changes}>"
+        return f"<cbfs volume {self.name} at commit {self.head.number}{changes}>"
 
     def take_warning(self) -> str | None:
         """What to tell a user who leaves the volume as it is. It is given once."""
@@ -142,7 +142,7 @@ class Volume:
         self._has_warned = True
         first = f"close {paths.show(unclosed[0])}, which is open for writing, and " if unclosed else ""
         return (
-            f"volume {self.info.volume_name} has uncommitted changes, which are lost; before leaving it, "
+            f"volume {self.name} has uncommitted changes, which are lost; before leaving it, "
             f"{first}call volume.commit() to keep them, or volume.discard() to drop them"
         )
 
@@ -154,6 +154,11 @@ class Volume:
         self._publisher = Publisher(
             self.repository, self._draft, commit.head.revision, CommitId.random(), self.repository.read_extent
         )
+
+    @property
+    def name(self) -> str:
+        """`VOLUME`, or `VOLUME@FORK` for a fork."""
+        return self.repository.name
 
     @property
     def info(self) -> StorageCommitment:

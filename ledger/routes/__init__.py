@@ -2,9 +2,9 @@
 
 from cbfs.errors import NotFoundError
 from ledger.calls import ROUTES, Route
-from ledger.routes import custody, jobs, secrets, storage
+from ledger.routes import custody, forks, jobs, secrets, storage
 
-__all__ = ["custody", "find_route", "jobs", "secrets", "storage"]
+__all__ = ["custody", "find_route", "forks", "jobs", "secrets", "storage"]
 
 
 def find_route(method: str, path: str) -> Route:

@@ -12,7 +12,7 @@ from cbfs.crypto.threshold.points import G2Bytes
 from cbfs.ids import Address, CommitId, TokenId
 from ledger import beacon
 from ledger.calls import Access, Call, route
-from ledger.rules import deployments, entitlements, reviews, runner_commits, runner_tokens
+from ledger.rules import deployments, entitlements, runner_commits, runner_tokens
 from ledger.rules.jobs import records, runner_registry
 
 
@@ -75,7 +75,7 @@ def _leave_change(call: Call) -> CommitId:
 
 @route("GET /ras/volumes/{volume}/tip")
 def _tip(call: Call) -> Tip:
-    return runner_commits.tip(call.context, call.readable_volume())
+    return runner_commits.tip(call.context, call.readable_head())
 
 
 @route("POST /ras/volumes/{volume}/commits-onto", Access.MUTATION, lists_objects=True)
@@ -95,7 +95,7 @@ def _review(call: Call) -> Review | None:
 
 @route("GET /ras/volumes/{volume}/left-out")
 def _left_out(call: Call) -> tuple[U64, ...]:
-    return tuple(map(int.from_bytes, reviews.LEFT_OUT.keys(call.context.state, call.readable_id)))
+    return runner_commits.left_out(call.context, call.readable_id)
 
 
 @route("GET /ras/volumes/{volume}/changes/{id}")

@@ -17,6 +17,7 @@ from cbfs.chain.requests import AuthorityQuery, CommitManifest, CreateSnapshot, 
 from cbfs.ids import Address, CommitId, Nonce, ObjectId, PublicKey
 from ledger.calls import Access, Call, route
 from ledger.rules import accounts, commits, delegations, events, relay_registry, snapshots, volumes
+from ledger.rules.heads import Head
 
 
 @route("GET /events/{number}")
@@ -70,12 +71,12 @@ def _volumes(call: Call) -> tuple[StorageCommitment, ...]:
 
 @route("GET /ras/volumes/{volume}")
 def _volume(call: Call) -> VolumeState:
-    return commits.state_of(call.context, call.readable_volume())
+    return commits.state_of(call.context, call.readable_head())
 
 
 @route("GET /ras/volumes/{name}/open")
 def _open_volume(call: Call) -> VolumeState:
-    return commits.state_of(call.context, volumes.named(call.context, call.wallet, call.arguments["name"]))
+    return commits.state_of(call.context, Head.of(volumes.named(call.context, call.wallet, call.arguments["name"])))
 
 
 @route("POST /ras/volumes/{volume}/delete", Access.CHALLENGED_MUTATION)
@@ -120,12 +121,12 @@ def _object(call: Call) -> ObjectRetention | None:
 
 @route("GET /ras/volumes/{volume}/kept-commits")
 def _kept_commits(call: Call) -> KeptCommits:
-    return snapshots.kept_commits(call.context, call.readable_volume())
+    return snapshots.kept_commits(call.context, call.readable_head())
 
 
 @route("GET /ras/volumes/{volume}/snapshots")
 def _snapshots(call: Call) -> tuple[SnapshotRecord, ...]:
-    return snapshots.of_volume(call.context, call.readable_id)
+    return snapshots.of_head(call.context, call.readable_id)
 
 
 @route("POST /ras/volumes/{volume}/snapshots", Access.MUTATION)

@@ -5,148 +5,135 @@ from dataclasses import replace
 from itertools import takewhile
 
 from cbfs.auth.tokens import WHOLE_VOLUME
-from cbfs.chain.records import (
-    CommitRecord,
-    Delegate,
-    ObjectRecord,
-    ObjectRetention,
-    Release,
-    StorageCommitment,
-    VolumeState,
-)
-from cbfs.chain.requests import AddedObject, CommitManifest
+from cbfs.chain.records import CommitRecord, Delegate, ObjectRetention, Release, StorageCommitment, VolumeState
+from cbfs.chain.requests import CommitManifest
 from cbfs.codec import U64
 from cbfs.database import Table, ordinal
 from cbfs.errors import CapacityError, ConflictError, IntegrityError, InvalidError, NotFoundError
 from cbfs.ids import CommitId, ObjectId, VolumeId
 from cbfs.text import size_text
 from ledger.context import Context
-from ledger.rules import quotas, retention, reviews, stored_objects, volumes
+from ledger.rules import heads, quotas, retention, reviews, stored_objects
+from ledger.rules.heads import Head
+from ledger.rules.objects import NEVER_ADDED, OBJECTS, ObjectChanges, as_seen_from
 
 _PAGE_SIZE = 32
 
 COMMITS = Table[CommitRecord]("ras:commit", CommitRecord)
 COMMIT_IDS = Table[int]("ras:commit-id", U64)
 ROOTS = Table[int]("ras:root", U64)
-OBJECTS = Table[ObjectRecord]("ras:object", ObjectRecord)
 
 
-def record(context: Context, volume_id: VolumeId, number: int) -> CommitRecord:
-    if (found := COMMITS.get(context.state, volume_id + ordinal(number))) is None:
+def find(context: Context, head_id: VolumeId, number: int) -> CommitRecord | None:
+    return COMMITS.get(context.state, heads.maker_of(context, head_id, number) + ordinal(number))
+
+
+def record(context: Context, head_id: VolumeId, number: int) -> CommitRecord:
+    if (found := find(context, head_id, number)) is None:
         raise NotFoundError(f"the volume has no commit {number}")
     return found
 
 
-def record_by_id(context: Context, volume_id: VolumeId, commit_id: CommitId) -> CommitRecord | None:
-    number = COMMIT_IDS.get(context.state, volume_id + commit_id)
-    return None if number is None else record(context, volume_id, number)
+def record_by_id(context: Context, head_id: VolumeId, commit_id: CommitId) -> CommitRecord | None:
+    number = COMMIT_IDS.get(context.state, head_id + commit_id)
+    return None if number is None else record(context, head_id, number)
 
 
-def record_by_root(context: Context, volume_id: VolumeId, digits: str) -> CommitRecord | None:
+def record_by_root(context: Context, head_id: VolumeId, digits: str) -> CommitRecord | None:
     if not re.fullmatch("[0-9a-f]{8,64}", digits):
         raise InvalidError("a root is named by 8 to 64 hexadecimal digits")
-    start = digits[: len(digits) // 2 * 2]
-    near = ROOTS.scan(context.state, volume_id + bytes.fromhex(start))
-    numbers = [number for rest, number in near if (start + rest.hex()).startswith(digits)]
+    start, numbers = digits[: len(digits) // 2 * 2], dict[bytes, int]()
+    for ancestor, last in heads.lineage(context, head_id):
+        for rest, number in ROOTS.scan(context.state, ancestor + bytes.fromhex(start)):
+            if number <= last and (start + rest.hex()).startswith(digits):
+                numbers.setdefault(rest, number)
     if len(numbers) > 1:
         raise ConflictError(f"more than one root starts with {digits}; give more digits")
-    return record(context, volume_id, numbers[0]) if numbers else None
+    return record(context, head_id, *numbers.values()) if numbers else None
 
 
-def page(context: Context, volume_id: VolumeId, newest: int) -> tuple[CommitRecord, ...]:
+def page(context: Context, head_id: VolumeId, newest: int) -> tuple[CommitRecord, ...]:
     """Returns a page of commits, newest first. It stops at a gap, which a recovered volume's history has."""
-    found = (COMMITS.get(context.state, volume_id + ordinal(n)) for n in range(newest, max(0, newest - _PAGE_SIZE), -1))
+    found = (find(context, head_id, number) for number in range(newest, max(0, newest - _PAGE_SIZE), -1))
     return tuple(filter(None, takewhile(bool, found)))
 
 
-def retention_of(context: Context, volume_id: VolumeId, object_id: ObjectId) -> ObjectRetention | None:
-    found = OBJECTS.get(context.state, volume_id + object_id)
-    return ObjectRetention(found, retention.is_retained(context, volume_id, found)) if found else None
+def retention_of(context: Context, head_id: VolumeId, object_id: ObjectId) -> ObjectRetention | None:
+    volume_id = heads.volume_id_of(context, head_id)
+    if (found := OBJECTS.get(context.state, volume_id + object_id)) is None:
+        return None
+    return ObjectRetention(as_seen_from(context, head_id, found), retention.is_retained(context, volume_id, found))
 
 
-def state_of(context: Context, volume: StorageCommitment) -> VolumeState:
-    latest = record(context, volume.volume_id, volume.commit_number) if volume.commit_number else None
-    return VolumeState(volume, latest, context.height, quotas.max_bytes(context, volume))
+def state_of(context: Context, head: Head) -> VolumeState:
+    latest = record(context, head.head_id, head.number) if head.number else None
+    return VolumeState(head.volume, latest, context.height, quotas.max_bytes(context, head.volume))
 
 
-def append(context: Context, volume_id: VolumeId, entry: CommitRecord) -> None:
-    COMMITS.put(context.state, volume_id + ordinal(entry.number), entry)
-    ROOTS.put(context.state, volume_id + entry.root, entry.number)
-    COMMIT_IDS.put(context.state, volume_id + entry.commit_id, entry.number)
+def append(context: Context, head_id: VolumeId, entry: CommitRecord) -> None:
+    COMMITS.put(context.state, head_id + ordinal(entry.number), entry)
+    ROOTS.put(context.state, head_id + entry.root, entry.number)
+    COMMIT_IDS.put(context.state, head_id + entry.commit_id, entry.number)
 
 
-def check_parent(volume: StorageCommitment, request: CommitManifest) -> None:
-    if (request.parent_number, request.parent_root) != (volume.commit_number, volume.manifest_root):
-        raise ConflictError(f"the volume has moved on to commit {volume.commit_number}")
+def check_parent(head: Head, request: CommitManifest) -> None:
+    if (request.parent_number, request.parent_root) != (head.number, head.volume.manifest_root):
+        raise ConflictError(f"the volume has moved on to commit {head.number}")
 
 
-def commit(context: Context, caller: Delegate, volume_id: VolumeId, request: CommitManifest) -> VolumeState:
+def commit(context: Context, caller: Delegate, head_id: VolumeId, request: CommitManifest) -> VolumeState:
     """Records a commit by the owner, which also approves the runner commits below it."""
-    volume = volumes.writable(context, caller.wallet_address, volume_id)
-    check_parent(volume, request)
-    state = apply(context, caller, volume, request, WHOLE_VOLUME)
-    reviews.close(context, volume_id)
-    if folded := reviews.waiting_changes(context, volume_id).get(request.commit_id):
+    head = heads.writable(context, caller.wallet_address, head_id)
+    check_parent(head, request)
+    state = apply(context, caller, head, request, WHOLE_VOLUME)
+    reviews.close(context, head_id)
+    if folded := reviews.waiting_changes(context, head_id).get(request.commit_id):
         reviews.CHANGES.delete(context.state, folded)
     return state
 
 
-def apply(
-    context: Context, caller: Delegate, volume: StorageCommitment, request: CommitManifest, prefix: str
-) -> VolumeState:
-    volume_id = volume.volume_id
-    if COMMIT_IDS.get(context.state, volume_id + request.commit_id) is not None:
+def apply(context: Context, caller: Delegate, head: Head, request: CommitManifest, prefix: str) -> VolumeState:
+    if COMMIT_IDS.get(context.state, head.head_id + request.commit_id) is not None:
         raise ConflictError("this commit has been applied already")
     if request.head.pack.object_id not in {added.object_id for added in request.uploaded}:
         raise InvalidError("a commit must add the object that holds its head")
     stored_objects.check_description(context, request.head.pack)
-    number = volume.commit_number + 1
-    gained = _add_objects(context, volume_id, number, request) - _release_objects(context, volume_id, number, request)
-    size = volume.raw_size_bytes + gained
-    count = volume.object_count + len(request.uploaded) + len(request.revived) - len(request.released)
-    _check_limits(context, volume, size, count)
+    if not retention.is_fresh_upload(context, request.uploaded_since):
+        raise IntegrityError("the commit's objects were uploaded too long ago to be trusted; send them again")
+    number, changes = head.number + 1, ObjectChanges(context, head)
+    for added in request.uploaded:
+        changes.add(added, number, None)
+    for object_id in request.revived:
+        _revive(context, head, changes, object_id)
+    for object_id in request.released:
+        _release(context, head, changes, object_id)
+    _check_limits(context, head.volume, changes.size, changes.count)
 
     author, height, time_ms = caller.cbfs_public_key, context.height, context.time_ms
     entry = CommitRecord(number, request.root, request.commit_id, height, time_ms, author, prefix, request.head)
-    append(context, volume_id, entry)
-    volume = replace(volume, manifest_root=request.root, commit_number=number, last_updated=height)
-    return state_of(context, volumes.save(context, volumes.resized(volume, size, count)))
+    append(context, head.head_id, entry)
+    volume = replace(changes.resized().volume, manifest_root=request.root, commit_number=number, last_updated=height)
+    return state_of(context, heads.save(context, replace(head, volume=volume)))
 
 
-def add_object(context: Context, volume_id: VolumeId, added: AddedObject, number: int, release: Release | None) -> None:
-    if OBJECTS.get(context.state, key := volume_id + added.object_id):
-        raise InvalidError(f"object {added.object_id} is not new")
-    new = ObjectRecord(added.object_id, added.ciphertext_size, added.proof_root, number, release)
-    OBJECTS.put(context.state, key, new)
+def _revive(context: Context, head: Head, changes: ObjectChanges, object_id: ObjectId) -> None:
+    """A merge takes over another head's objects in this way too."""
+    known, old = changes.volume_row(object_id), changes.row(object_id)
+    if known is None or (old and old.released is None and not head.branch):
+        raise InvalidError(f"object {object_id} is not a released one")
+    if not retention.is_retained(context, head.volume.volume_id, known):
+        raise IntegrityError(f"object {object_id} was released too long ago, and may have been collected")
+    added_in = head.number + 1 if old is None or old.added_in == NEVER_ADDED else old.added_in
+    changes.put(replace(known, added_in=added_in, released=None))
 
 
-def _add_objects(context: Context, volume_id: VolumeId, number: int, request: CommitManifest) -> int:
-    if not retention.is_fresh_upload(context, request.uploaded_since):
-        raise IntegrityError("the commit's objects were uploaded too long ago to be trusted; send them again")
-    size = 0
-    for added in request.uploaded:
-        add_object(context, volume_id, added, number, None)
-        size += added.ciphertext_size
-    for object_id in request.revived:
-        old = OBJECTS.get(context.state, volume_id + object_id)
-        if old is None or old.released is None:
-            raise InvalidError(f"object {object_id} is not a released one")
-        if not retention.is_retained(context, volume_id, old):
-            raise IntegrityError(f"object {object_id} was released too long ago, and may have been collected")
-        OBJECTS.put(context.state, volume_id + object_id, replace(old, released=None))
-        size += old.ciphertext_size
-    return size
-
-
-def _release_objects(context: Context, volume_id: VolumeId, number: int, request: CommitManifest) -> int:
-    size = 0
-    for object_id in request.released:
-        old = OBJECTS.get(context.state, volume_id + object_id)
-        if old is None or old.released:
-            raise InvalidError(f"object {object_id} is not a live one")
-        OBJECTS.put(context.state, volume_id + object_id, replace(old, released=Release(number, context.height)))
-        size += old.ciphertext_size
-    return size
+def _release(context: Context, head: Head, changes: ObjectChanges, object_id: ObjectId) -> None:
+    old = changes.row(object_id)
+    if old and not old.released:
+        changes.put(replace(old, released=Release(head.number + 1, context.height)))
+    # A fork's rows say nothing of what it inherited, so its claims about which objects are live cannot be checked.
+    elif not (head.branch and changes.volume_row(object_id)):
+        raise InvalidError(f"object {object_id} is not a live one")
 
 
 def check_size(context: Context, volume: StorageCommitment, size: int) -> None:

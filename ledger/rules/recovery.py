@@ -14,6 +14,8 @@ from ledger import rule_versions
 from ledger.context import Context
 from ledger.rules import commits, quotas, reviews, stored_objects, volumes
 from ledger.rules.custody.collection import ENDED
+from ledger.rules.heads import Head
+from ledger.rules.objects import OBJECTS
 
 _MAX_PREFIX_LENGTH = 4096
 
@@ -57,14 +59,14 @@ def begin(context: Context, caller: Address, signed: SignedPointer) -> VolumeSta
         raise ConflictError(f"volume {lost.volume_name} was deleted")
     volume = _volume_to_advance(context, replace(lost, commit_number=commit.number))
     release = Release(volume.commit_number + 1, context.height)
-    for key, record in list(commits.OBJECTS.scan(context.state, volume.volume_id)):
+    for key, record in list(OBJECTS.scan(context.state, volume.volume_id)):
         if record.released is None:
-            commits.OBJECTS.put(context.state, volume.volume_id + key, replace(record, released=release))
+            OBJECTS.put(context.state, volume.volume_id + key, replace(record, released=release))
     commits.append(context, volume.volume_id, replace(commit, height=context.height))
     reviews.close(context, volume.volume_id)
     volumes.RECOVERING.put(context.state, volume.volume_id, True)
     volume = replace(volume, commit_number=commit.number, manifest_root=commit.root, last_updated=context.height)
-    return commits.state_of(context, volumes.save(context, volumes.resized(volume, 0, 0)))
+    return commits.state_of(context, Head.of(volumes.save(context, volumes.resized(volume, 0, 0))))
 
 
 def add_objects(context: Context, caller: Address, volume_id: VolumeId, page: RecoveredObjects) -> VolumeState:
@@ -73,11 +75,11 @@ def add_objects(context: Context, caller: Address, volume_id: VolumeId, page: Re
         raise ConflictError("the volume is not being recovered")
     size, count = volume.raw_size_bytes, volume.object_count
     for added in page.objects:
-        old = commits.OBJECTS.get(context.state, volume_id + added.object_id)
+        old = OBJECTS.get(context.state, volume_id + added.object_id)
         if old is None or old.released:
             added_in = old.added_in if old else volume.commit_number
             record = ObjectRecord(added.object_id, added.ciphertext_size, added.proof_root, added_in, None)
-            commits.OBJECTS.put(context.state, volume_id + added.object_id, record)
+            OBJECTS.put(context.state, volume_id + added.object_id, record)
             size, count = size + added.ciphertext_size, count + 1
     if size > context.parameters.max_volume_size or count > context.parameters.max_objects_per_volume:
         raise CapacityError(f"volume {volume.volume_name} is larger than this ledger's genesis allows")
@@ -85,4 +87,4 @@ def add_objects(context: Context, caller: Address, volume_id: VolumeId, page: Re
     if page.is_last:
         volumes.RECOVERING.delete(context.state, volume_id)
         quotas.exempt_recovered_bytes(context, volume)
-    return commits.state_of(context, volume)
+    return commits.state_of(context, Head.of(volume))

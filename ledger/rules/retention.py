@@ -2,16 +2,20 @@
 
 from bisect import bisect_left
 from collections.abc import Callable
+from functools import partial
+from itertools import chain
 
 from cbfs.chain.records import ObjectRecord, SnapshotRecord
 from cbfs.database import Table, ordinal
 from cbfs.ids import VolumeId
 from ledger.context import Context
-from ledger.rules import reviews
+from ledger.rules import objects, reviews
 
 SNAPSHOTS = Table[SnapshotRecord]("ras:snapshot", SnapshotRecord)
-JOB_ROOTS = Table[bool]("ras:job-root", bool)
-"""Pins the commit before each job that may still be undone, keyed by volume, commit and job."""
+PINS = Table[bool]("ras:job-root", bool)
+"""Keeps each fork's origin, and the commit before each job that may be undone. Keyed by head, commit and holder."""
+
+Snapshots = Callable[[VolumeId], list[int]]
 
 
 def is_recent(context: Context, released_at: int) -> bool:
@@ -22,28 +26,31 @@ def is_fresh_upload(context: Context, uploaded_since: int) -> bool:
     return context.height - uploaded_since < context.parameters.orphan_shard_ttl
 
 
-def snapshot_commits(context: Context, volume_id: VolumeId) -> list[int]:
-    return sorted(snapshot.commit_number for _, snapshot in SNAPSHOTS.scan(context.state, volume_id))
+def snapshot_commits(context: Context, head_id: VolumeId) -> list[int]:
+    return sorted(snapshot.commit_number for _, snapshot in SNAPSHOTS.scan(context.state, head_id))
 
 
-def is_retained(
-    context: Context, volume_id: VolumeId, found: ObjectRecord, snapshots: Callable[[], list[int]] | None = None
-) -> bool:
-    """An object that was released and revived counts as needed by the snapshots in between as well.
+def is_retained(context: Context, volume_id: VolumeId, found: ObjectRecord, snapshots: Snapshots | None = None) -> bool:
+    """Whether any head needs the object. A caller that asks about many passes a cached `snapshot_commits`."""
+    rows = chain([(volume_id, found)], objects.other_rows(context, volume_id, found.object_id))
+    snapshots = snapshots or partial(snapshot_commits, context)
+    return any(_is_needed_by(context, head_id, row, snapshots) for head_id, row in rows)
 
-    A caller that asks about many objects passes `snapshots`, a cached `snapshot_commits`.
-    """
+
+def _is_needed_by(context: Context, head_id: VolumeId, found: ObjectRecord, snapshots: Snapshots) -> bool:
+    """An object that was released and revived counts as needed by the snapshots and pins in between as well."""
     if found.released is None or is_recent(context, found.released.height):
         return True
     lived = range(found.added_in, found.released.commit_number)
-    job_root = next(JOB_ROOTS.keys(context.state, volume_id, ordinal(lived.start)), None)
-    if job_root and int.from_bytes(job_root[:8]) in lived:
+    pin = next(PINS.keys(context.state, head_id, ordinal(lived.start)), None)
+    if pin and int.from_bytes(pin[:8]) in lived:
         return True
-    anchor = reviews.ANCHORS.get(context.state, volume_id)
+    anchor = reviews.ANCHORS.get(context.state, head_id)
     if anchor is not None and lived.stop > anchor:
         return True
     # Only the objects of a sealed change are released by the commit that adds them.
-    if not lived and (oldest := next(reviews.CHANGES.keys(context.state, volume_id), None)):
+    is_sealed = not lived and found.added_in != objects.NEVER_ADDED
+    if is_sealed and (oldest := next(reviews.CHANGES.keys(context.state, head_id), None)):
         return found.released.height >= int.from_bytes(oldest[:8])
-    numbers = snapshots() if snapshots else snapshot_commits(context, volume_id)
+    numbers = snapshots(head_id)
     return bisect_left(numbers, lived.start) < bisect_left(numbers, lived.stop)

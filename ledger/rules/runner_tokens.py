@@ -1,17 +1,20 @@
 """The tokens of running jobs, and the prefixes that unfinished jobs write to."""
 
+from cbfs.auth.runner_tokens import RunnerTerms
 from cbfs.auth.tokens import AccessMode
 from cbfs.chain.attachments import IssuedToken
-from cbfs.chain.records import StorageCommitment
+from cbfs.chain.jobs.records import token_id_of
 from cbfs.database import Table
 from cbfs.errors import AuthError
-from cbfs.ids import Address, TokenId
+from cbfs.ids import Address, TokenId, VolumeId
 from ledger.context import Context
-from ledger.rules import volumes
+from ledger.rules import heads, volumes
+from ledger.rules.heads import Head
+from ledger.rules.jobs import records
 
 TOKENS = Table[IssuedToken]("ras:runner-token", IssuedToken)
 WRITERS = Table[str]("ras:writer", str)
-"""The blinded prefix that a job writes to, keyed by volume, job and attachment."""
+"""The blinded prefix that a job writes to, keyed by head, job and attachment."""
 
 
 def live(context: Context, token_id: TokenId) -> IssuedToken | None:
@@ -23,9 +26,16 @@ def live(context: Context, token_id: TokenId) -> IssuedToken | None:
     return None
 
 
-def for_writing(
-    context: Context, caller: Address, token_id: TokenId, mode: AccessMode
-) -> tuple[IssuedToken, StorageCommitment]:
+def _head_id(context: Context, terms: RunnerTerms) -> VolumeId:
+    """A token names the volume, since that is all that relays know. Its attachment may name one of the forks."""
+    job = records.existing(context, terms.job_id)
+    for index, attachment in enumerate(job.attachments):
+        if token_id_of(job.job_id, len(job.attempts) - 1, terms.runner, index) == terms.token_id:
+            return attachment.volume_id
+    raise AuthError("the token's job has ended")
+
+
+def for_writing(context: Context, caller: Address, token_id: TokenId, mode: AccessMode) -> tuple[IssuedToken, Head]:
     if (token := live(context, token_id)) is None:
         raise AuthError("the token's job has ended")
     if token.terms.runner != caller:
@@ -33,4 +43,4 @@ def for_writing(
     if token.terms.access_mode is not mode:
         raise AuthError(f"that needs a {mode.name} token")
     volume = volumes.existing(context, token.terms.volume_id)
-    return token, volumes.writable(context, volume.owner, volume.volume_id)
+    return token, heads.writable(context, volume.owner, _head_id(context, token.terms))

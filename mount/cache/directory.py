@@ -13,8 +13,8 @@ from cbfs.errors import ConflictError, InvalidError
 from cbfs.store_version import VERSION_FILE, require_version
 from cbfs.text import printable
 
-_OWN_NAMES = {VERSION_FILE, "lock", "volume", "unsent", "ballast", "journal", "spool", "objects", "fingerprints"}
-_ALLOWED_NAMES = _OWN_NAMES | {"lost+found"}
+_OWN_FILES = {VERSION_FILE, "lock", "volume", "fork", "unsent", "ballast", "fingerprints"}
+_ALLOWED_NAMES = _OWN_FILES | {"journal", "spool", "objects", "lost+found"}
 _VERSION = 1
 _SYNCED = struct.Struct("<QQ")
 _LOCK_TIMEOUT = 1.0
@@ -25,6 +25,8 @@ class CacheDirectory:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.volume_file = path / "volume"
+        self.fork_file = path / "fork"
+        """A release without forks refuses a cache that has it, and so cannot send a fork's changes to the volume."""
         self.unsent_marker = path / "unsent"
         """Exists while the journal may hold changes, so that a command can check for them without the key."""
         self.reserve = path / "ballast"
@@ -80,6 +82,6 @@ class CacheDirectory:
         for path in self.path.glob(".draft-*"):
             path.unlink(missing_ok=True)
 
-    def clear(self) -> None:
-        for directory in (self.journal, self.spool, self.objects):
+    def clear(self, *, keep_objects: bool = False) -> None:
+        for directory in (self.journal, self.spool, *[self.objects] * (not keep_objects)):
             shutil.rmtree(directory, ignore_errors=True)

@@ -11,12 +11,10 @@ import trio
 from cbfs.auth.runner_tokens import RunnerToken
 from cbfs.auth.tokens import AccessMode
 from cbfs.chain.quota import is_crowded
-from cbfs.chain.records import Visibility, VolumeState
-from cbfs.codec import Format
+from cbfs.chain.records import Visibility
 from cbfs.cpu_affinity import leaving_one_core_free
 from cbfs.crypto.keys import SecretKey
-from cbfs.durable import replace_file
-from cbfs.errors import CapacityError, CbfsError, ConflictError, DecodeError, UnavailableError
+from cbfs.errors import CapacityError, CbfsError, UnavailableError
 from cbfs.immutable import immutable
 from cbfs.manifest.collected_base import lost_paths
 from cbfs.manifest.draft import Draft
@@ -24,7 +22,6 @@ from cbfs.manifest.numbers import Renumbering
 from cbfs.manifest.snapshot import Revision, Snapshot
 from cbfs.relays.upload import probe_relays
 from cbfs.tasks import background_tasks
-from cbfs.text import printable
 from cbfs.volume.attached import Attached
 from cbfs.volume.backfill import backfill_shards
 from cbfs.volume.client import Client
@@ -37,6 +34,7 @@ from mount.cache.directory import CacheDirectory
 from mount.cache.journal import journal_path
 from mount.cache.objects import BoundedObjects, OtherCaches
 from mount.cache.replay import read_batch
+from mount.cache.saved_head import SavedHead
 from mount.cache.spool import SpoolReader
 from mount.fs.rebasing import Difference, Update, view_differences
 from mount.settings import CacheSettings
@@ -48,7 +46,6 @@ log = logging.getLogger(__name__)
 
 _BYTES_IN_FLIGHT = 16 * 2**20
 """Less than a command sends at once, because a mount shares its memory with the work that it serves."""
-_SAVED_VOLUME = Format[VolumeState](VolumeState)
 
 Attach = Callable[[], Awaitable[Attached]]
 
@@ -107,7 +104,7 @@ class SyncWorker:
         async with self._opening:
             if self._opened is None:
                 settings, attached = self._settings, await self._attach() if self._attach else None
-                state = await self._volume_state(attached)
+                state, fork = await self._head(attached)
                 cache_key = await self._client.ledger.credentials.cache_key(state.volume.volume_id)
                 objects = BoundedObjects(self._directory.objects, cache_key, settings.size, self._other_caches)
                 if attached:
@@ -115,6 +112,7 @@ class SyncWorker:
                 else:
                     repository = await self._client.repository(
                         state,
+                        fork,
                         read_only=settings.read_only,
                         mount_sync_interval=round(settings.sync_interval),
                         cache=objects,
@@ -124,29 +122,17 @@ class SyncWorker:
                 self._is_open.set()
             return self._opened
 
-    async def _volume_state(self, attached: Attached | None) -> VolumeState:
+    async def _head(self, attached: Attached | None) -> SavedHead:
         """From the ledger, or from the copy saved in this cache while the ledger is unreachable."""
-        directory, name = self._directory, self._settings.volume
-        saved = None
-        with suppress(FileNotFoundError, DecodeError):
-            saved = _SAVED_VOLUME.load(directory.volume_file.read_bytes())
+        client, name = self._client, self._settings.volume
         try:
-            ledger = self._client.ledger
-            state = await (ledger.volume(attached.token.terms.volume_id) if attached else ledger.open_volume(name))
+            head = SavedHead(*await (client.head_by_id(attached.head_id) if attached else client.head(name)))
         except UnavailableError:
-            if saved and saved.volume.volume_name == name:
+            if (saved := SavedHead.load(self._directory)) and saved.name == name:
                 return saved
             raise
-        if saved and _identity(saved) != _identity(state):
-            if directory.has_unsent():
-                raise ConflictError(
-                    f"the cache {printable(directory.path)} holds unsent changes to another volume "
-                    f"({saved.volume.volume_name}); mount that one, or choose another cache directory"
-                )
-            directory.clear()
-        if saved is None or _identity(saved) != _identity(state):
-            replace_file(directory.volume_file, _SAVED_VOLUME.dump(state))
-        return state
+        head.save(self._directory)
+        return head
 
     async def _answer(self, opened: _Opened, request: Request) -> Reply:
         repository = opened.repository
@@ -266,10 +252,6 @@ class SyncWorker:
             self._sent_before_packing = self._client.pool.progress.sent.total
             self._packing = Packing(SpoolReader(self._directory.spool, opened.cache_key), opened.repository.uploader())
         return self._packing
-
-
-def _identity(state: VolumeState) -> object:
-    return state.volume.volume_id, state.volume.created_at_ms, state.volume.key
 
 
 def _write_only_token(repository: Repository) -> RunnerToken | None:

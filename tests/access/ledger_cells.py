@@ -10,6 +10,7 @@ from cbfs.chain.attachments import CommitOnto, Review, ReviewCommits
 from cbfs.chain.charter import Charter
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.custody import SurveyQuery
+from cbfs.chain.forks import CreateFork, DeleteFork, MergeFork, new_fork_id
 from cbfs.chain.instructions import Transfer
 from cbfs.chain.records import Visibility
 from cbfs.chain.requests import (
@@ -45,6 +46,8 @@ from tests.access.table import MEMBERS
 _NOTHING_THERE = {
     "GET /ras/volumes/{name}/open": NotFoundError,
     "GET /ras/volumes/{volume}/changes/{id}": NotFoundError,
+    "POST /ras/volumes/{volume}/merge-fork": NotFoundError,
+    "POST /ras/volumes/{volume}/delete-fork": NotFoundError,
     "POST /ras/recovery": ConflictError,
     "POST /ras/volumes/{volume}/recovery": ConflictError,
 }
@@ -115,6 +118,9 @@ class LedgerCells:
             "recovery": RecoveredObjects((), True),
             "review": ReviewCommits(Review(1, 1), ()),
             "snapshots": CreateSnapshot(credential, 1),
+            "forks": CreateFork(new_fork_id(self.volume_id), credential, 1),
+            "merge-fork": MergeFork(True, None, None, None),
+            "delete-fork": DeleteFork(None),
             "duties": DutyQuery(ProxyId.of(owner.address), ()),
             "standing": ReleaseQuery(SecretId.of(owner.address, "KEY"), 0, owner.address, owner.address, job_id),
         }.get(last)

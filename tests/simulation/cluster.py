@@ -14,7 +14,7 @@ from cbfs.transport.endpoint import Endpoint
 from ledger.genesis import Genesis
 from ledger.http.application import application
 from ledger.node import GENESIS_FILE, LedgerNode
-from ledger.rules import commits, relay_registry, retention, volumes
+from ledger.rules import commits, objects, relay_registry, retention, volumes
 from ledger.running_time import RunningTime
 from ledger.upkeep import run_upkeep
 from relay.daemon import RelaySettings, run_relay
@@ -66,14 +66,14 @@ class Ledger:
 
     def retained_objects(self, volume_id):
         with self.node.reading() as context:
-            records = commits.OBJECTS.scan(context.state, volume_id)
+            records = objects.OBJECTS.scan(context.state, volume_id)
             return {record.object_id for _, record in records if retention.is_retained(context, volume_id, record)}
 
     def spanning_snapshots(self, volume_id):
         """Released objects whose life has a snapshot in it. One that was revived may not be in that snapshot."""
         with self.node.reading() as context:
             numbers = [each.commit_number for _, each in retention.SNAPSHOTS.scan(context.state, volume_id)]
-            released = (record for _, record in commits.OBJECTS.scan(context.state, volume_id) if record.released)
+            released = (record for _, record in objects.OBJECTS.scan(context.state, volume_id) if record.released)
             return {
                 record.object_id
                 for record in released

@@ -13,9 +13,9 @@ from cbfs.objects import proof
 from ledger import timers
 from ledger.context import Context
 from ledger.rules import accounts, events, volumes
-from ledger.rules.commits import OBJECTS
 from ledger.rules.custody import claims, membership
 from ledger.rules.custody.claims import CHALLENGES
+from ledger.rules.objects import OBJECTS, is_live
 from ledger.rules.relay_registry import RELAYS, operated
 from ledger.timers import Timer
 
@@ -30,7 +30,9 @@ _MISSES_BEFORE_EVICTION = 3
 def _shape(context: Context, volume_id: VolumeId, object_id: ObjectId) -> tuple[int, int] | None:
     """Returns the number of shards of a live object and of blocks in each, or None if it is not live."""
     volume, record = volumes.find(context, volume_id), OBJECTS.get(context.state, volume_id + object_id)
-    if volume is None or volume.status >= VolumeStatus.DELETED or record is None or record.released:
+    if volume is None or volume.status >= VolumeStatus.DELETED or record is None:
+        return None
+    if not is_live(context, volume_id, record):
         return None
     return volume.erasure.total, proof.block_count(volume.erasure.shard_size(record.ciphertext_size))
 
@@ -47,7 +49,7 @@ def _draw(context: Context, node_id: NodeId, deadline: int) -> ShardChallenge | 
             block = int.from_bytes(keccak256(seed + b"block")[:8]) % min(shape[1], _MAX_BLOCKS)
             return ShardChallenge(volume_id, object_id, index, block, record.proof_root, deadline)
         # A deleted volume still pays rent, and one that is being recovered has not yet said which objects are live.
-        if (record is None or record.released) and not volumes.is_recovering(context, volume_id):
+        if not (record and is_live(context, volume_id, record)) and not volumes.is_recovering(context, volume_id):
             claims.drop(context, node_id, volume_id, object_id)
     return None
 

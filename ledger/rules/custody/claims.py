@@ -10,7 +10,7 @@ from cbfs.errors import ConflictError, InvalidError
 from cbfs.ids import Address, Digest, NodeId, ObjectId, VolumeId
 from ledger.context import Context
 from ledger.rules import volumes
-from ledger.rules.commits import OBJECTS
+from ledger.rules.objects import OBJECTS, is_live
 from ledger.rules.relay_registry import operated
 
 CLAIMS = Table[int]("ras:claim", U8)
@@ -64,7 +64,7 @@ def report(context: Context, sender: Address, request: ReportShards) -> None:
             drop(context, node_id, volume_id, object_id)
     for object_id, index in request.held:
         key, record = node_id + volume_id + object_id, OBJECTS.get(context.state, volume_id + object_id)
-        if record and not record.released and index < total and CLAIMS.get(context.state, key) is None:
+        if record and is_live(context, volume_id, record) and index < total and CLAIMS.get(context.state, key) is None:
             CLAIMS.put(context.state, key, index)
             _count(context, node_id + volume_id, 1)
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 from cbfs.chain.custody import MAX_SURVEYED, GcStatus, PointerMark, Survey, SurveyedObject, SurveyQuery
+from cbfs.chain.forks import base_id_of
 from cbfs.chain.records import StorageCommitment, VolumeStatus
 from cbfs.codec import U64
 from cbfs.database import Table, ordinal
@@ -12,7 +13,7 @@ from cbfs.ids import EMPTY_ROOT, ObjectId, VolumeId
 from ledger import timers
 from ledger.context import Context
 from ledger.position import position
-from ledger.rules import accounts, commits, quotas, retention, reviews, volumes
+from ledger.rules import accounts, commits, forks, heads, objects, quotas, retention, volumes
 from ledger.rules.custody import claims
 from ledger.rules.relay_registry import RELAYS
 from ledger.timers import Timer
@@ -54,19 +55,18 @@ def survey(context: Context, query: SurveyQuery) -> Survey:
         or not all(_has_ended(mark, ended) or _is_in_history(context, volume, mark) for mark in query.pointers)
     )
 
-    snapshots = cache(partial(retention.snapshot_commits, context, volume_id))
+    snapshots = cache(partial(retention.snapshot_commits, context))
 
     def surveyed(object_id: ObjectId) -> SurveyedObject:
         claimed = claims.CLAIMS.get(context.state, query.node_id + volume_id + object_id)
-        if (record := commits.OBJECTS.get(context.state, volume_id + object_id) if volume else None) is None:
+        if (record := objects.OBJECTS.get(context.state, volume_id + object_id) if volume else None) is None:
             return SurveyedObject(GcStatus.UNKNOWN, EMPTY_ROOT, claimed if volume else None)
         kept = GcStatus.RETAINED if retention.is_retained(logged, volume_id, record, snapshots) else GcStatus.EXPIRED
-        return SurveyedObject(
-            kept if record.released else GcStatus.LIVE, record.proof_root, claimed, record.ciphertext_size
-        )
+        status = GcStatus.LIVE if objects.is_live(context, volume_id, record) else kept
+        return SurveyedObject(status, record.proof_root, claimed, record.ciphertext_size)
 
-    incarnation, objects = volume.created_at_ms if volume else None, tuple(map(surveyed, query.objects))
-    return Survey(context.height, logged.height, incarnation, tuple(ended), may_lack_commits, objects)
+    incarnation, answers = volume.created_at_ms if volume else None, tuple(map(surveyed, query.objects))
+    return Survey(context.height, logged.height, incarnation, tuple(ended), may_lack_commits, answers)
 
 
 def purge(context: Context, subject: bytes) -> None:
@@ -75,14 +75,21 @@ def purge(context: Context, subject: bytes) -> None:
     if volume is None or volume.status is not VolumeStatus.GARBAGE_COLLECTING:
         return
     left = _ROWS_IN_ONE_TICK
-    history = commits.OBJECTS, commits.COMMITS, commits.COMMIT_IDS, commits.ROOTS, retention.SNAPSHOTS
-    for table in (*history, retention.JOB_ROOTS, quotas.EXEMPT_BYTES, *reviews.TABLES):
-        left -= table.clear(context.state, subject, left)
+    forked = [record.fork_id for record in forks.of_volume(context, volume.volume_id)]
+    branches = [*forked, *map(base_id_of, forked)]
+    for head_id in (subject, *branches):
+        for table in forks.HEAD_TABLES:
+            left -= table.clear(context.state, head_id, left)
+    for index in (objects.HOLDERS, quotas.EXEMPT_BYTES):
+        left -= index.clear(context.state, subject, left)
     for _, profile in list(RELAYS.scan(context.state)):
         left -= claims.drop_some_of_volume(context, profile.node_id, volume.volume_id, left)
     if not left:
         timers.schedule(context, context.height + 1, Timer.PURGE, subject)
         return
+    for head_id in branches:
+        heads.BRANCHES.delete(context.state, head_id)
+    forks.FORKS.clear(context.state, subject)
     ENDED.put(context.state, subject + ordinal(volume.created_at_ms), True)
     _LAST_COMMITS.put(context.state, subject + ordinal(volume.created_at_ms), volume.commit_number)
     volumes.forget(context, volume)

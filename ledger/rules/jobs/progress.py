@@ -11,7 +11,7 @@ from cbfs.errors import AuthError, ConflictError, InvalidError
 from cbfs.ids import Address, JobId
 from ledger import text, timers
 from ledger.context import Context
-from ledger.rules import events
+from ledger.rules import events, heads
 from ledger.rules.jobs import records, runner_registry, settlement, validation, verdicts
 from ledger.rules.runner_tokens import TOKENS
 from ledger.timers import Timer
@@ -38,8 +38,9 @@ def accept(context: Context, sender: Address, request: AcceptJob) -> None:
     window = context.height, context.height + context.parameters.runner_token_blocks
     for index, (each, secret_hash) in enumerate(zip(job.attachments, request.secret_hashes, strict=True)):
         token_id = token_id_of(job.job_id, request.attempt, sender, index)
+        volume_id = heads.volume_id_of(context, each.volume_id)
         terms = RunnerTerms(
-            token_id, job.job_id, each.volume_id, sender, each.access_mode, each.path_prefix, each.max_bytes, *window
+            token_id, job.job_id, volume_id, sender, each.access_mode, each.path_prefix, each.max_bytes, *window
         )
         TOKENS.put(context.state, token_id, IssuedToken(terms, each.sealed_prefix, secret_hash))
     records.save(context, records.with_seat(job, replace(seat, step=Step.ACCEPTED)))

@@ -12,9 +12,9 @@ from cbfs.database import ordinal
 from cbfs.errors import AuthError, ConflictError, InvalidError
 from cbfs.ids import JobId
 from ledger.context import Context
-from ledger.rules import accounts, snapshots, volumes
+from ledger.rules import accounts, heads, snapshots
 from ledger.rules.jobs import records, settlement
-from ledger.rules.retention import JOB_ROOTS
+from ledger.rules.retention import PINS
 from ledger.rules.runner_tokens import WRITERS
 
 _MAX_ATTACHMENTS, _MAX_SEALED_SIZE = 8, 4200
@@ -49,18 +49,18 @@ def reserve(context: Context, job: Job, actor: Actor) -> tuple[SecretId, ...]:
         raise AuthError("a job with volumes needs an actor of their owner's")
     keys = []
     for index, attachment in enumerate(job.attachments):
-        volume = volumes.writable(context, job.submitter, attachment.volume_id)
+        head = heads.writable(context, job.submitter, attachment.volume_id)
         if not _PREFIX.fullmatch(attachment.path_prefix) or len(attachment.sealed_prefix) > _MAX_SEALED_SIZE:
             raise InvalidError(f"a prefix is blinded, and at most {MAX_COMPONENTS} directories deep")
         if not _NAME.fullmatch(attachment.name):
             raise InvalidError("an attachment's directory is one name, of up to 64 characters")
-        if volume.visibility is Visibility.PRIVATE:
-            keys.append(volume_key_id(volume))
+        if head.volume.visibility is Visibility.PRIVATE:
+            keys.append(volume_key_id(head.volume))
         if attachment.writes:
             _claim_prefix(context, job, attachment)
-            snapshots.check_kept(context, volume, attachment.base_commit)
-            WRITERS.put(context.state, volume.volume_id + job.job_id + bytes([index]), attachment.path_prefix)
-            JOB_ROOTS.put(context.state, volume.volume_id + ordinal(attachment.base_commit) + job.job_id, True)
+            snapshots.check_kept(context, head, attachment.base_commit)
+            WRITERS.put(context.state, head.head_id + job.job_id + bytes([index]), attachment.path_prefix)
+            PINS.put(context.state, head.head_id + ordinal(attachment.base_commit) + job.job_id, True)
     if fee := context.parameters.attachment_fee * len({each.volume_id for each in job.attachments}):
         accounts.burn(context, job.submitter, fee)
     return tuple(dict.fromkeys(keys))

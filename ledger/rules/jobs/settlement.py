@@ -10,7 +10,7 @@ from cbfs.ids import Address
 from ledger.context import Context
 from ledger.rules import accounts
 from ledger.rules.jobs import records, runner_registry
-from ledger.rules.retention import JOB_ROOTS
+from ledger.rules.retention import PINS
 from ledger.rules.runner_tokens import TOKENS, WRITERS
 
 
@@ -77,6 +77,6 @@ def cancel(context: Context, job: Job, reason: str) -> Job:
 
 def forget(context: Context, job: Job) -> None:
     for attachment in job.attachments:
-        JOB_ROOTS.delete(context.state, attachment.volume_id + ordinal(attachment.base_commit) + job.job_id)
+        PINS.delete(context.state, attachment.volume_id + ordinal(attachment.base_commit) + job.job_id)
     records.ASSIGNMENTS.delete(context.state, job.job_id)
     records.forget(context, job)

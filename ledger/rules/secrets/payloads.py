@@ -10,7 +10,7 @@ from cbfs.ids import Address
 from cbfs.secrets.placeholders import MAX_VALUE_SIZE
 from ledger.context import Context
 from ledger.rules import retention, stored_objects, volumes
-from ledger.rules.commits import OBJECTS
+from ledger.rules.objects import OBJECTS
 
 _MAX_PAYLOAD_SIZE = MAX_VALUE_SIZE + 64
 

@@ -1,0 +1,88 @@
+"""The ledger's records of forks, and the requests that change them.
+
+A *head* is a line of commits. A volume starts with one, and each fork adds two: its own, and its merge base, which is
+the tree that the fork and its parent last had in common. The routes for commits take a head's id in place of the
+volume's. A fork numbers its commits on from its `origin`, and those up to there are its parent's.
+"""
+
+import os
+from collections.abc import Iterable
+
+from cbfs.chain.attachments import CommitOnto
+from cbfs.chain.requests import CommitManifest
+from cbfs.codec import U64
+from cbfs.errors import NotFoundError
+from cbfs.ids import Digest, VolumeId
+from cbfs.immutable import immutable
+
+MAX_FORKS = 256
+MAX_DEPTH = 8
+
+_SHARED_ID_BYTES = 23
+"""A head's id starts as its volume's does, so that a client can tell which owner must have signed its settings."""
+
+
+def new_fork_id(volume_id: VolumeId) -> VolumeId:
+    return VolumeId(volume_id[:_SHARED_ID_BYTES] + os.urandom(VolumeId.SIZE - _SHARED_ID_BYTES - 1) + b"\0")
+
+
+def base_id_of(fork_id: VolumeId) -> VolumeId:
+    return VolumeId(fork_id[:-1] + b"\1")
+
+
+def belongs_to(head_id: VolumeId, volume_id: VolumeId) -> bool:
+    return head_id[:_SHARED_ID_BYTES] == volume_id[:_SHARED_ID_BYTES]
+
+
+@immutable
+class ForkRecord:
+    """`parent` is empty for a fork of the volume itself. `merged_commit` is the fork's at its last whole merge."""
+
+    fork_id: VolumeId
+    name: str
+    parent_id: VolumeId
+    parent: str
+    origin: U64
+    created_at_ms: U64
+    merged_commit: U64 | None = None
+
+
+@immutable
+class ListedFork:
+    record: ForkRecord
+    commit_number: U64
+    root: Digest
+    changed_at_ms: U64
+
+
+def fork_named(forks: Iterable[ListedFork], volume: str, name: str) -> ListedFork:
+    for listed in forks:
+        if listed.record.name == name:
+            return listed
+    raise NotFoundError(f"volume {volume} has no fork named {name}; see `cbfs fork list`, or `cbfs fork create {name}`")
+
+
+@immutable
+class CreateFork:
+    """The client chooses the id, so that it can recognise the fork after an answer was lost."""
+
+    fork_id: VolumeId
+    name: str
+    origin: U64
+
+
+@immutable
+class DeleteFork:
+    """It is refused if the fork has moved on from `commit_number`, up to which the client has checked it."""
+
+    commit_number: U64 | None
+
+
+@immutable
+class MergeFork:
+    """A commit to the fork or to its parent, and one to their merge base. Both are applied, or neither."""
+
+    into_parent: bool
+    target: CommitOnto | None
+    base: CommitManifest | None
+    merged_commit: U64 | None

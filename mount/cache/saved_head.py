@@ -1,0 +1,55 @@
+"""A cache's copy of the ledger's records of its volume and fork, for mounting while the ledger is away."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from cbfs.chain.forks import ForkRecord
+from cbfs.chain.names import head_name
+from cbfs.chain.records import VolumeState
+from cbfs.codec import Format
+from cbfs.durable import replace_file
+from cbfs.errors import ConflictError, DecodeError
+from cbfs.text import printable
+from mount.cache.directory import CacheDirectory
+
+_VOLUME = Format[VolumeState](VolumeState)
+_FORK = Format[ForkRecord](ForkRecord)
+
+
+class SavedHead(NamedTuple):
+    state: VolumeState
+    fork: ForkRecord | None
+
+    @property
+    def name(self) -> str:
+        return head_name(self.state.volume.volume_name, self.fork.name if self.fork else "")
+
+    @property
+    def _volume_identity(self) -> object:
+        return self.state.volume.volume_id, self.state.volume.created_at_ms, self.state.volume.key
+
+    @classmethod
+    def load(cls, directory: CacheDirectory) -> "SavedHead | None":
+        with suppress(FileNotFoundError, DecodeError):
+            fork = _FORK.load(directory.fork_file.read_bytes()) if directory.fork_file.exists() else None
+            return cls(_VOLUME.load(directory.volume_file.read_bytes()), fork)
+        return None
+
+    def save(self, directory: CacheDirectory) -> None:
+        """Makes the cache this head's. A fork that was deleted and made again takes over the changes left unsent."""
+        old = self.load(directory)
+        is_same_volume = old is not None and old._volume_identity == self._volume_identity
+        if old and is_same_volume and (old.fork and old.fork.fork_id) == (self.fork and self.fork.fork_id):
+            return
+        if old and not directory.has_unsent():
+            directory.clear(keep_objects=is_same_volume)
+        elif old and not (is_same_volume and old.name == self.name):
+            raise ConflictError(
+                f"the cache {printable(directory.path)} holds unsent changes to another volume "
+                f"({old.name}); mount that one, or choose another cache directory"
+            )
+        if self.fork:
+            replace_file(directory.fork_file, _FORK.dump(self.fork))
+        else:
+            directory.fork_file.unlink(missing_ok=True)
+        replace_file(directory.volume_file, _VOLUME.dump(self.state))
