@@ -43,7 +43,8 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "api.blocking": (
-        "BlockingClient BlockingForks BlockingHistory BlockingReview BlockingRunner BlockingSecrets BlockingVolume blocking"
+        "BlockingClient BlockingForks BlockingHistory BlockingReview "
+        "BlockingRunner BlockingSecrets BlockingVolume blocking"
     ),
     "api.connect": "connect connect_async open_runner open_runner_async",
     "chain.secrets.records": "OwnCommittee Policy",

@@ -173,7 +173,7 @@ def _report(result: "MergeResult", name: str, volume: str, target: str, source: 
         path = shlex.quote(printable(f"/{result.left_out[0]}"))
         say(f"Read them with `cbfs fork diff {name}`. To take one: cbfs fork merge {name} {path} --volume {volume}")
     for repository, ref, kept in result.kept_refs:
-        say(f"In {printable(repository)}, {printable(ref)} could not simply follow; the other is {printable(kept)}.")
+        say(f"In {printable(repository)}, commits that {printable(ref)} lacks are kept as {printable(kept)}.")
     if result.commit is not None:
         say(f"To take it back: cbfs undo / {place.Place(target, True).flags()}")
 

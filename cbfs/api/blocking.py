@@ -199,6 +199,7 @@ class BlockingForks(Blocking[Forks]):
 
     create = _method(Forks.create)
     list = _method(Forks.list)
+    diff = _opener(Forks.diff, BlockingReview)
     merge = _method(Forks.merge)
     update = _method(Forks.update)
     delete = _method(Forks.delete)

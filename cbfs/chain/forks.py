@@ -7,6 +7,7 @@ volume's. A fork numbers its commits on from its `origin`, and those up to there
 
 import os
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from cbfs.chain.attachments import CommitOnto
 from cbfs.chain.requests import CommitManifest
@@ -34,9 +35,16 @@ def belongs_to(head_id: VolumeId, volume_id: VolumeId) -> bool:
     return head_id[:_SHARED_ID_BYTES] == volume_id[:_SHARED_ID_BYTES]
 
 
+class MergedAt(NamedTuple):
+    """Where a fork and its merge base stood after its last whole merge."""
+
+    commit_number: U64
+    base_number: U64
+
+
 @immutable
 class ForkRecord:
-    """`parent` is empty for a fork of the volume itself. `merged_commit` is the fork's at its last whole merge."""
+    """`parent` is empty for a fork of the volume itself."""
 
     fork_id: VolumeId
     name: str
@@ -44,7 +52,7 @@ class ForkRecord:
     parent: str
     origin: U64
     created_at_ms: U64
-    merged_commit: U64 | None = None
+    merged_at: MergedAt | None = None
 
 
 @immutable
@@ -53,6 +61,11 @@ class ListedFork:
     commit_number: U64
     root: Digest
     changed_at_ms: U64
+    base_number: U64
+
+    @property
+    def is_merged(self) -> bool:
+        return self.record.merged_at == (self.commit_number, self.base_number)
 
 
 def fork_named(forks: Iterable[ListedFork], volume: str, name: str) -> ListedFork:
@@ -80,7 +93,10 @@ class DeleteFork:
 
 @immutable
 class MergeFork:
-    """A commit to the fork or to its parent, and one to their merge base. Both are applied, or neither."""
+    """A commit to the fork or to its parent, and one to their merge base. Both are applied, or neither.
+
+    `merged_commit` is the fork's commit, if it is being merged whole into its parent.
+    """
 
     into_parent: bool
     target: CommitOnto | None

@@ -15,15 +15,15 @@ from cbfs.forks.local_mounts import LocalMounts, Operation
 from cbfs.forks.merging import ForkMerge
 from cbfs.forks.plan import Request
 from cbfs.forks.results import MergeConflictError, MergeResult, Resolution
+from cbfs.history.changes import split_paths
 from cbfs.history.history import History, Ref
 from cbfs.ids import Digest
 from cbfs.immutable import immutable
-from cbfs.manifest.paths import Names, PathLike, split_path
+from cbfs.manifest.paths import Names, PathLike
+from cbfs.review.review import Review, review
 from cbfs.text import counted, printable
 from cbfs.volume.repository import Repository
 from cbfs.volume.sealed_changes import catch_up
-
-MAX_PATHS = 10_000
 
 
 @immutable
@@ -51,15 +51,8 @@ class Fork:
             number,
             listed.root,
             *times,
-            record.merged_commit == number,
+            listed.is_merged,
         )
-
-
-def _split_paths(paths: Sequence[PathLike] | PathLike) -> list[Names]:
-    given = [paths] if isinstance(paths, str | bytes | os.PathLike) else paths
-    if len(given) > MAX_PATHS:
-        raise InvalidError(f"name at most {MAX_PATHS:,} paths, or the directories that hold them")
-    return [split_path(path) for path in given]
 
 
 class Forks:
@@ -123,6 +116,16 @@ class Forks:
         """By name."""
         return [Fork.of(listed) for listed in await self._listed()]
 
+    @public
+    async def diff(self, name: str, paths: Sequence[PathLike] = (), *, everything: bool = False) -> Review:
+        """What the fork has changed since it began or was last merged. `everything` lists what is usually counted."""
+        fork = await self._record(name)
+        await self._tell_mounts("publish", name)
+        own = await self._repository.alone().beside(fork)
+        base = await own.beside(fork, merge_base=True)
+        old, new = base.snapshot(await base.latest()), own.snapshot(await catch_up(own))
+        return await review(own, old, new, paths, everything=everything, boundary=self.boundary)
+
     async def _run(
         self,
         name: str,
@@ -134,7 +137,7 @@ class Forks:
         into_parent: bool,
     ) -> MergeResult:
         fork = await self._record(name)
-        request = self._request(fork, _split_paths(paths), resolve, into_parent=into_parent)
+        request = self._request(fork, split_paths(paths), resolve, into_parent=into_parent)
         usual = f"Merge fork {name}" if into_parent else f"Update from {fork.parent or self._volume}"
         message = check_message(message or usual)
         await self._tell_mounts("publish", name, fork.parent)
@@ -176,15 +179,16 @@ class Forks:
         """As `merge`, in the other direction: it brings the parent's changes into the fork."""
         return await self._run(name, paths, resolve, message, dry_run, into_parent=False)
 
-    async def _check_merged(self, fork: ForkRecord) -> int:
+    async def _check_merged(self, listed: ListedFork) -> int:
         """Returns the fork's commit up to which nothing would be lost with it."""
+        fork = listed.record
         name, cure = fork.name, f"`cbfs fork delete {fork.name} --force` drops"
         await self._tell_mounts("publish", name)
         merge = await self._merge_of(fork, into_parent=True)
         result = await merge.preview(self._request(fork, [], None, into_parent=True))
         unmerged = {*result.changed, *(conflict.path for conflict in result.conflicts)}
         # What a merge left out has been reported, unless the fork has changed since.
-        if fork.merged_commit != merge.source_number:
+        if not listed.is_merged or listed.commit_number != merge.source_number:
             unmerged.update(result.left_out, result.passed_over)
         if unmerged:
             raise ConflictError(
@@ -203,7 +207,7 @@ class Forks:
         if children := [each.record.name for each in forks if each.record.parent == name]:
             raise ConflictError(f"fork {name} has forks of its own; merge or delete {', '.join(children[:5])} first")
         await self._tell_mounts("check_unmounted", name)
-        checked = None if force else await self._check_merged(listed.record)
+        checked = None if force else await self._check_merged(listed)
         if not dry_run:
             listed = await self._ledger.delete_fork(listed.record.fork_id, DeleteFork(checked))
             await self._tell_mounts("forget", name)

@@ -196,7 +196,11 @@ class MergePlan:
             tuple(Conflict(_text(path), kind) for path, kind in sorted(outcome.conflicts.items())),
             self._shown(self._sorted.held),
             self._shown(outcome.passed_over),
-            tuple((_text(path), *ref) for path, merged in self._repositories.items() for ref in merged.kept),
+            tuple(
+                (_text(path), *ref)
+                for path, merged in self._repositories.items()
+                for ref in (*merged.kept, *merged.replaced)
+            ),
         )
 
     def next_base(self, write: Callable[[bytes], list[Extent]]) -> Draft:

@@ -75,4 +75,4 @@ class MergeResult:
     passed_over: tuple[str, ...]
     """Ignored files that both sides changed. The side that is merged into keeps its own."""
     kept_refs: tuple[tuple[str, str, str], ...]
-    """For each git ref that both sides moved: its repository, its name, and the ref that has the other side's value."""
+    """For each git ref that cannot have both sides' commits: its repository, its name, and the ref with the rest."""

@@ -19,6 +19,7 @@ from cbfs.clock import Clock, wall_clock
 from cbfs.errors import IntegrityError, NotFoundError, UnavailableError
 from cbfs.history.bursts import last_burst
 from cbfs.history.changes import PathChange, changes_in, draft_changes
+from cbfs.history.merge_bases import bases_to_rewind
 from cbfs.history.patch import unified_diff
 from cbfs.history.restore import PathRestorer, names_to_compare, restore_tree, what_to_touch
 from cbfs.history.timeline import Step, Timeline
@@ -264,7 +265,7 @@ class History:
 
     @property
     def _origin(self) -> int:
-        return 0
+        return self._repository.fork.origin if self._repository.fork else 0
 
     async def _reverse(self, latest: Commit, request: _Reversal) -> tuple[Committed, list[PathChange]]:
         """Every restore and undo ends here. What others have committed after `latest` is merged with it."""
@@ -280,6 +281,9 @@ class History:
             await volume.edit(lambda draft: changes.extend(self._edit(draft, current, old, request)))
             if request.dry_run or (is_undo and not changes):
                 return volume.head, changes
+            # This comes first. If the commit then fails, merged work merely looks unmerged.
+            for base, before in await bases_to_rewind(repository, number):
+                await History(base)._reverse(await base.latest(), _Reversal(Action.UNDO, before, names))
             return await volume.commit_as(request.action, message), changes
         except (IntegrityError, UnavailableError):
             await self.resolve_kept(number)

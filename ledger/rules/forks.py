@@ -9,6 +9,7 @@ from cbfs.chain.forks import (
     DeleteFork,
     ForkRecord,
     ListedFork,
+    MergedAt,
     MergeFork,
     base_id_of,
     belongs_to,
@@ -38,10 +39,15 @@ def of_volume(context: Context, volume_id: VolumeId) -> list[ForkRecord]:
     return [record for _, record in FORKS.scan(context.state, volume_id)]
 
 
+def _base_number(context: Context, record: ForkRecord) -> int:
+    return heads.existing(context, base_id_of(record.fork_id)).number
+
+
 def _listed(context: Context, record: ForkRecord) -> ListedFork:
     head = heads.existing(context, record.fork_id)
     last = commits.COMMITS.get(context.state, record.fork_id + ordinal(head.number))
-    return ListedFork(record, head.number, head.volume.manifest_root, last.time_ms if last else record.created_at_ms)
+    changed_at_ms = last.time_ms if last else record.created_at_ms
+    return ListedFork(record, head.number, head.volume.manifest_root, changed_at_ms, _base_number(context, record))
 
 
 def listing(context: Context, volume_id: VolumeId) -> tuple[ListedFork, ...]:
@@ -104,7 +110,7 @@ def merge(context: Context, caller: Delegate, fork_id: VolumeId, request: MergeF
     if request.base:
         commits.commit(context, caller, base_id_of(fork_id), request.base)
     if request.merged_commit is not None:
-        merged = replace(record, merged_commit=request.merged_commit)
+        merged = replace(record, merged_at=MergedAt(request.merged_commit, _base_number(context, record)))
         FORKS.put(context.state, fork.volume.volume_id + record.name.encode(), merged)
     return commits.state_of(context, heads.existing(context, target_id))
 
