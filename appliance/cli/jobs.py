@@ -8,6 +8,8 @@ import click
 
 from appliance.cli import options
 from appliance.cli.output import local_time, print_json, print_listing, print_table, say
+from appliance.cli.review_view import is_view_wanted, view_options
+from appliance.cli.review_view import show as show_review
 from appliance.cli.session import home_with_proxies, ready_home, with_client
 from cbfs.errors import CbfsError, ConflictError, InvalidError
 from cbfs.home.layout import Home
@@ -261,9 +263,11 @@ def cancel(name: str) -> None:
 
 @job.command()
 @_job
-@options.as_json
-def diff(name: str, as_json: bool) -> None:
+@view_options
+def diff(name: str, **view: Any) -> None:
     """List what has changed under the prefixes that a job writes to, since before it.
+
+    A terminal, and any flag that chooses a format other than --json, gets the view of `cbfs diff`.
 
     \b
     Example:  cbfs job diff 3fa1
@@ -277,6 +281,16 @@ def diff(name: str, as_json: bool) -> None:
             for each in await volume.diff()
         ]
 
+    async def review(_: "Client", jobs: "Jobs", found: "Job") -> None:
+        for volume in await jobs.volumes(found):
+            if volume.attachment.writes:
+                say(f"{volume.name}:{printable(volume.path)}")
+                await show_review(await volume.review(everything=view["everything"]), lists_by_default=True, **view)
+
+    as_json = view["as_json"]
+    if not as_json and (view["patch"] or is_view_wanted(view)):
+        _with_job(name, review)
+        return
     rows = _with_job(name, gather)
     shown = [(row["kind"], f"{row['volume']}:{row['path']}") for row in rows]
     print_json(rows) if as_json else print_table(shown)

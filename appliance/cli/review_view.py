@@ -3,18 +3,22 @@
 import os
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from appliance.cli import options, suggestions
+from appliance.cli import options, place, suggestions
 from appliance.cli.output import print_json, say
 from appliance.cli.review_text import Style, as_fields, hidden_counts
 from cbfs.text import counted, printable
 
 if TYPE_CHECKING:
     from cbfs.review.review import Review
+
+
+def _path_in_volume(_: click.Context, __: click.Parameter, given: str | None) -> str | None:
+    return given and place.find(None, None, [given]).path(given)
 
 
 _OPTIONS = (
@@ -25,6 +29,7 @@ _OPTIONS = (
     click.option(
         "--relative",
         metavar="DIR",
+        callback=_path_in_volume,
         shell_complete=suggestions.directories,
         help="Start a patch's paths here; / is the volume's root. By default, the git work tree of the changes.",
     ),
@@ -39,6 +44,12 @@ def view_options(command: Callable[..., Any]) -> Callable[..., Any]:
     for option in reversed(_OPTIONS):
         command = option(command)
     return command
+
+
+def is_view_wanted(flags: Mapping[str, Any]) -> bool:
+    """For a command that also has an output for scripts, which a pipe gets unless a flag asks for more."""
+    is_asked_for = flags["stat"] or flags["name_status"] or flags["everything"] or flags["relative"] is not None
+    return is_asked_for or flags["color"] == "always" or sys.stdout.isatty()
 
 
 async def show(
@@ -59,6 +70,7 @@ async def show(
     With no format chosen it shows the patch, or the listing if `lists_by_default`.
     """
     from appliance.cli.pager import paged
+    from cbfs.manifest.paths import split_path
 
     is_terminal = sys.stdout.isatty()
     patch = patch or not (stat or name_status or as_json or lists_by_default)
@@ -67,7 +79,7 @@ async def show(
     top = ""
     if patch:
         review = await review.by_file()
-        top = await review.work_tree() if relative is None else relative.strip("/")
+        top = await review.work_tree() if relative is None else os.fsdecode(b"/".join(split_path(relative)))
         notes += [f"Paths in the patch are relative to {printable(top)}/."] * bool(top and review.changes)
     if review.may_lack_renames:
         notes.append("Too many files came and went to find every one that was both renamed and edited.")

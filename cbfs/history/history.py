@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing
 from dataclasses import replace
 from datetime import datetime
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -30,12 +31,14 @@ from cbfs.manifest.draft import Draft
 from cbfs.manifest.paths import Names, PathLike, split_path
 from cbfs.manifest.snapshot import Snapshot
 from cbfs.quantities import parse_past_time, seconds_with_units
-from cbfs.review.review import Review, review
 from cbfs.text import printable
 from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import Commit, Tally
 from cbfs.volume.repository import Repository
 from cbfs.volume.volume import Committed, Volume
+
+if TYPE_CHECKING:
+    from cbfs.review.review import Review
 
 Ref = str | int | datetime
 """A snapshot's name, a commit number, a root or its first 8 digits or more, `HEAD`, `HEAD~N`, or a time."""
@@ -209,8 +212,11 @@ class History:
     @public
     async def review(
         self, old: Ref, new: Ref = LATEST, paths: Sequence[PathLike] = (), *, everything: bool = False
-    ) -> Review:
+    ) -> "Review":
         """The changes as `git diff` would show them. `everything` lists git's internals and ignored files too."""
+        # Every command loads this module, and few need a review.
+        from cbfs.review.review import review
+
         snapshots = await self._snapshot(old), await self._snapshot(new)
         return await review(self._repository, *snapshots, paths, everything=everything, boundary=self.boundary)
 

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -21,6 +22,9 @@ from cbfs.volume.client import Client
 from cbfs.volume.repository import Repository
 from cbfs.volume.sealed_changes import catch_up, discard
 from cbfs.volume.volume import Volume
+
+if TYPE_CHECKING:
+    from cbfs.review.review import Review
 
 
 async def prepare(client: Client, wanted: Attach) -> Attachment:
@@ -76,6 +80,12 @@ class AttachedVolume:
             for each in changes
             if any(prefix_contains(self.path, path) for path in (each.path, each.old_path) if path)
         ]
+
+    async def review(self, *, everything: bool = False) -> "Review":
+        """The same changes, as a review."""
+        await self.collect()
+        history = History(self._repository)
+        return await history.review(self.attachment.base_commit, paths=[self.path], everything=everything)
 
     async def undo(self) -> int:
         """Puts the prefix back as it was before the job, and returns the commit that does so."""

@@ -35,6 +35,7 @@ def test_a_command_gets_each_folder_in_its_mode_and_its_work_can_be_undone(cbfs,
     assert {"made/here/copy", "drop/note", "drop/kept/big"} <= {
         each["path"] for each in cbfs.json("job", "diff", job["id"])
     }
+    assert b"+++ b/drop/note\n@@ -1 +1 @@\n-old\n+new\n" in cbfs("job", "diff", job["id"], "--patch").stdout
     cbfs("job", "undo", job["id"][:8])
     assert mount.shell("find . -type f | sort; cat drop/note") == "./drop/note\n./source/data\n./top\nold\n"
 
