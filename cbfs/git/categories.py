@@ -11,6 +11,9 @@ from cbfs.manifest.inode import ROOT
 from cbfs.manifest.paths import Names
 from cbfs.manifest.snapshot import View
 
+MAX_DEPTH = 256
+"""A path with more components than this counts as work, so it is always listed."""
+
 _TOOL_FILES = (
     (b".envrc",),
     (b".mcp.json",),
@@ -80,7 +83,7 @@ class Classifier:
         self._root: _Place | None = None
 
     def category(self, names: Names, is_directory: bool) -> Category:
-        if not names:
+        if not 0 < len(names) <= MAX_DEPTH:
             return Category.WORK
         place, name = self._place(names[:-1]), names[-1]
         if _is_configured_hook(place, names):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cbfs.git.files import Directory, UnreadableError
 
-MAX_CONFIG_SIZE = 2**20
+MAX_CONFIG_SIZE = 2**18
 
 
 class Config(NamedTuple):

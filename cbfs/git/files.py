@@ -1,6 +1,6 @@
 """Reading a directory of a view by relative paths. Symlinks are never followed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from cbfs.errors import DecodeError
 from cbfs.manifest import paths
@@ -11,10 +11,23 @@ from cbfs.manifest.snapshot import View
 
 MAX_LINE_SIZE = 4096
 """The limit on a file that holds one path or one ref."""
+MAX_READ_BYTES = 2**30
 
 
 class UnreadableError(DecodeError):
     """One of git's files is malformed, too large, or in a form that is not supported."""
+
+
+class Budget:
+    """Bounds the sum of many reads, since a hard link or a hole makes a large file at no cost."""
+
+    def __init__(self) -> None:
+        self._left = MAX_READ_BYTES
+
+    def spend(self, size: int) -> None:
+        if size > self._left:
+            raise UnreadableError("too much of it would have to be read")
+        self._left -= size
 
 
 @dataclass(frozen=True)
@@ -22,6 +35,8 @@ class Directory:
     view: View
     number: int
     reader: ExtentReader
+    budget: Budget = field(default_factory=Budget)
+    """For the files that are read whole, here and in the subdirectories."""
 
     def find(self, *names: bytes) -> Inode | None:
         return paths.find(self.view, names, self.number)
@@ -31,7 +46,7 @@ class Directory:
 
     def subdirectory(self, *names: bytes) -> "Directory | None":
         inode = self.find(*names)
-        return Directory(self.view, inode.number, self.reader) if inode and inode.is_directory else None
+        return replace(self, number=inode.number) if inode and inode.is_directory else None
 
     def names(self) -> list[bytes]:
         return sorted(name for name, _ in self.view.children(self.number))
@@ -43,6 +58,7 @@ class Directory:
             return None
         if inode.size > limit:
             raise UnreadableError(f"{paths.show(names)} is larger than {limit:,} bytes")
+        self.budget.spend(inode.size)
         return self.read_part(inode, 0, inode.size)
 
     def read_part(self, inode: Inode, start: int, length: int) -> bytes:

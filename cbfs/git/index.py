@@ -4,11 +4,11 @@ dulwich's reader is not used. It misreads long paths and version 4's lengths abo
 that mark a split or sparse index.
 """
 
-import hashlib
 import struct
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from cbfs.git.encoding import digest, encode_offset, read_offset
 from cbfs.git.files import Directory, UnreadableError
 
 MAX_INDEX_SIZE = 2**28
@@ -71,7 +71,7 @@ def read_index(git_directory: Directory, id_size: int, name: bytes = b"index") -
 def parse_index(data: bytes, id_size: int) -> Index:
     body, checksum = data[:-id_size], data[-id_size:]
     # With `index.skipHash`, git writes zeros.
-    if any(checksum) and checksum != _checksum(body, id_size):
+    if any(checksum) and checksum != digest(body, id_size):
         raise UnreadableError("the index fails its checksum")
     try:
         return _parse(body, id_size)
@@ -121,31 +121,9 @@ def encode_index(version: int, entries: Iterable[Entry], id_size: int) -> bytes:
         if version == 4:
             directory = previous[: previous.rfind(b"/") + 1]
             shared = len(directory) if path.startswith(directory) else 0
-            parts += (fixed, _encode_offset(len(previous) - shared), path[shared:], b"\0")
+            parts += (fixed, encode_offset(len(previous) - shared), path[shared:], b"\0")
         else:
             parts += (fixed, path, bytes(8 - (len(fixed) + len(path)) % 8))
         previous = path
     body = b"".join(parts)
-    return body + _checksum(body, id_size)
-
-
-def _checksum(body: bytes, id_size: int) -> bytes:
-    return hashlib.new("sha1" if id_size == 20 else "sha256", body, usedforsecurity=False).digest()
-
-
-def read_offset(data: bytes, at: int) -> tuple[int, int]:
-    """Decodes git's variable-length offset, and returns it with the position that follows."""
-    value = -1
-    for place in range(at, at + 10):
-        value = (value + 1) << 7 | data[place] & 0x7F
-        if data[place] < 0x80:
-            return value, place + 1
-    raise ValueError
-
-
-def _encode_offset(value: int) -> bytes:
-    digits = [value & 0x7F]
-    while value := value >> 7:
-        value -= 1
-        digits.append(0x80 | value & 0x7F)
-    return bytes(reversed(digits))
+    return body + digest(body, id_size)

@@ -3,13 +3,13 @@
 Object ids are in hexadecimal, as refs and commits hold them.
 """
 
-import hashlib
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
+from cbfs.git.encoding import digest
 from cbfs.git.files import Directory, UnreadableError
 from cbfs.git.packs import GitObject, Pack, Reader
 from cbfs.manifest.inode import Inode
@@ -44,6 +44,10 @@ def parse_commit(data: bytes) -> Commit:
         at = parent.end()
     time = _COMMIT_TIME.search(data, at - 1)
     return Commit(tree[1], tuple(parents), int(time[1]) if time else 0)
+
+
+def _id_of(found: GitObject, id_size: int) -> bytes:
+    return digest(b"%s %d\0%s" % (found.kind, len(found.data), found.data), id_size).hex().encode()
 
 
 class ObjectDirectory:
@@ -98,10 +102,8 @@ class ObjectDirectory:
         return None
 
     def _checked(self, object_id: bytes, found: GitObject) -> GitObject:
-        self._reader.spend(len(found.data))
-        content = b"%s %d\0%s" % (found.kind, len(found.data), found.data)
-        digest = hashlib.new("sha1" if self._id_size == 20 else "sha256", content, usedforsecurity=False)
-        if digest.hexdigest().encode() != object_id:
+        self._reader.budget.spend(len(found.data))
+        if _id_of(found, self._id_size) != object_id:
             raise UnreadableError("an object fails its hash")
         return found
 
@@ -120,6 +122,9 @@ class Objects:
         return is_found or any(side.file(b"info", b"alternates") for side in sides)
 
     def read(self, object_id: bytes, kind: bytes) -> bytes:
+        # Git knows the empty tree without storing it.
+        if kind == b"tree" and object_id == _id_of(GitObject(kind, b""), self.id_size):
+            return b""
         found = self._target.read(object_id) or self._source.read(object_id)
         if found is None or found.kind != kind:
             raise UnreadableError(f"a {kind.decode()} is missing or unreadable")

@@ -8,15 +8,13 @@ import zlib
 from bisect import bisect_left
 from typing import NamedTuple
 
-from cbfs.git.files import Directory, UnreadableError
-from cbfs.git.index import read_offset
+from cbfs.git.encoding import read_offset
+from cbfs.git.files import Budget, Directory, UnreadableError
 from cbfs.lru import LruCache
 from cbfs.manifest.inode import Inode
 
 MAX_OBJECT_SIZE = 2**24
 """Only commits, trees and tags are needed, never a file's content."""
-MAX_READ_BYTES = 2**30
-"""The limit on all that one merge inflates or rebuilds from deltas."""
 
 _MAX_DELTA_DEPTH = 4095
 _BLOCK_SIZE, _CACHED_BYTES, _INFLATE_STEP = 2**16, 2**24, 4096
@@ -32,18 +30,14 @@ class GitObject(NamedTuple):
 
 
 class Reader:
-    """Reads the object files of one directory through a cache, and counts the work against `MAX_READ_BYTES`."""
+    """Reads the object files of one directory through a cache."""
 
     def __init__(self, directory: Directory) -> None:
         self.directory = directory
         self.unpacked = LruCache[tuple[int, int], GitObject](_CACHED_BYTES)
         self._blocks = LruCache[tuple[int, int], bytes](_CACHED_BYTES)
-        self._room = MAX_READ_BYTES
-
-    def spend(self, size: int) -> None:
-        self._room -= size
-        if self._room < 0:
-            raise UnreadableError("too much of the repository would have to be read")
+        self.budget = Budget()
+        """For all that is inflated, rebuilt from deltas or hashed."""
 
     def read(self, file: Inode, start: int, length: int) -> bytes:
         number, skipped = divmod(start, _BLOCK_SIZE)
@@ -65,7 +59,7 @@ class Reader:
                 part = stream.decompress(chunk, MAX_OBJECT_SIZE + 1 - len(data))
             except zlib.error:
                 raise UnreadableError("an object is not validly compressed") from None
-            self.spend(_INFLATE_STEP + len(part))
+            self.budget.spend(_INFLATE_STEP + len(part))
             data += part
             if len(data) > MAX_OBJECT_SIZE:
                 raise UnreadableError("an object is too large")
@@ -108,11 +102,11 @@ class Pack:
                 break
             if base is None or base < 0 or offset in deltas or len(deltas) > _MAX_DELTA_DEPTH:
                 raise UnreadableError("a packed object has no usable base")
-            self._reader.spend(_INFLATE_STEP)
+            self._reader.budget.spend(_INFLATE_STEP)
             deltas[offset], offset = start, base
         for offset, start in reversed(deltas.items()):
             data = apply_delta(found.data, self._reader.inflate(self._data, start))
-            self._reader.spend(len(data))
+            self._reader.budget.spend(len(data))
             found = self._remember(offset, GitObject(found.kind, data))
         return found
 

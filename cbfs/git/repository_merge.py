@@ -4,6 +4,7 @@ Objects are a union. A ref follows the source unless that would drop the target'
 does not stay on the ref is kept under `refs/cbfs/`. The target keeps its HEAD, and its index follows HEAD's commit.
 """
 
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -94,7 +95,7 @@ class _Merge:
         self.changed = False
         self.kept: list[KeptRef] = []
         self.replaced: list[KeptRef] = []
-        self.base_values: Updates = {}
+        self.base_values: dict[bytes, bytes | None] = {}
 
     def run(self, is_submodule: bool) -> None:
         # The target's config is not read: the merge of ordinary files may just have written it.
@@ -136,6 +137,8 @@ class _Merge:
         self._write(plan, target)
         self.kept, self.replaced = plan.kept, plan.replaced
         self.base_values = {name: base.head if name == HEAD else base.refs.get(name) for name in plan.not_followed}
+        # The source dropped these commits itself. With their refs in the base, a merge towards it does not undo that.
+        self.base_values |= {name: plan.refs[name] for name in (os.fsencode(each.kept_as) for each in plan.replaced)}
 
     def _write(self, plan: Plan, target: Side) -> None:
         editor = self._editor

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import cached_property
 
 from cbfs.git.config import Config, read_config
-from cbfs.git.files import Directory, UnreadableError
+from cbfs.git.files import MAX_LINE_SIZE, Directory, UnreadableError
 from cbfs.git.ignore import IgnoreRules
 from cbfs.git.index import read_index
 from cbfs.manifest.paths import Names
@@ -14,12 +14,16 @@ MAX_IGNORE_FILE_SIZE = 2**17
 MAX_IGNORE_BYTES = 2**20
 """The limit on all the different ignore files of one comparison."""
 
+_MAX_MOUNT_DEPTH = 32
+
 
 def locate(root: Directory, start: Names, path: bytes) -> Names | None:
     """Finds where a path in one of git's files leads in the volume.
 
     The volume may have been mounted anywhere, so an absolute path means its longest tail that is a directory here.
     """
+    if len(path) > MAX_LINE_SIZE:
+        return None
     is_absolute = path.startswith((b"/", b"~"))
     names = [] if is_absolute else list(start)
     for name in path.split(b"/"):
@@ -31,7 +35,8 @@ def locate(root: Directory, start: Names, path: bytes) -> Names | None:
             names.append(name)
     if not is_absolute:
         return tuple(names)
-    return next((tuple(names[cut:]) for cut in range(len(names)) if root.subdirectory(*names[cut:])), None)
+    tails = (tuple(names[cut:]) for cut in range(len(names))[:_MAX_MOUNT_DEPTH])
+    return next((tail for tail in tails if root.subdirectory(*tail)), None)
 
 
 class Worktree:
@@ -107,14 +112,15 @@ class Scope:
         self.directory: Directory | None = root
         self.worktree: Worktree | None = None
         self.is_ignored = False
-        self._rules: list[tuple[IgnoreRules, bytes]] = []
-        """The ignore files in order of precedence, each with the path from it to here."""
+        self._path: bytes = parent._path + names[-1] + b"/" if parent else b""
+        self._rules: tuple[tuple[IgnoreRules, int], ...] = ()
+        """The ignore files in order of precedence, each with the length of its directory's path."""
         self._root, self._cache = root, cache
         if parent:
             self.directory = parent.directory and parent.directory.subdirectory(names[-1])
             self.worktree = parent.worktree
             self.is_ignored = parent.ignores(names[-1], True)
-            self._rules = [] if self.is_ignored else [(rules, path + names[-1] + b"/") for rules, path in parent._rules]
+            self._rules = () if self.is_ignored else parent._rules
         self._names = names
 
     @property
@@ -123,7 +129,7 @@ class Scope:
 
     def start_repository(self) -> None:
         """The rules of the directories above do not reach into a repository."""
-        self.worktree, self.is_ignored, self._rules = Worktree(self._root, self._names), False, []
+        self.worktree, self.is_ignored, self._rules = Worktree(self._root, self._names), False, ()
         if self.worktree.common:
             self._add_rules(self.worktree.common, b"info", b"exclude")
 
@@ -133,10 +139,10 @@ class Scope:
 
     def _add_rules(self, directory: Directory, *names: bytes) -> None:
         if rules := self._cache.load(directory, *names):
-            self._rules.insert(0, (rules, b""))
+            self._rules = ((rules, len(self._path)), *self._rules)
 
     def ignores(self, name: bytes, is_directory: bool) -> bool:
-        for rules, path in self._rules:
-            if (verdict := rules.ignores(path, name, is_directory)) is not None:
+        for rules, start in self._rules:
+            if (verdict := rules.ignores(self._path[start:], name, is_directory)) is not None:
                 return verdict
         return self.is_ignored

@@ -56,6 +56,12 @@ class Trees(MemoryPacks):
         add_link(draft, inode, parent, names[-1], 0)
         draft.set_content(inode.number, self.extents(data))
 
+    def replaced(self, view, path, data):
+        draft, names = Draft(view), paths.split_path(path)
+        paths.remove_tree(draft, paths.make_directories(draft, names[:-1], self.numbering, 0), names[-1], 0)
+        self.add(draft, names, data)
+        return draft
+
     def of(self, files):
         """A tree from each path's text or bytes, a `Symlink`, or None for a directory."""
         draft = Draft(self.empty())

@@ -99,6 +99,15 @@ def test_what_the_source_rewrote_or_deleted_stays_reachable(parent):
     assert_settled(pair)
 
 
+def test_what_a_side_dropped_does_not_come_back_to_it(parent):
+    old, pair = parent.commit(), Pair(parent)
+    parent("reset", "--hard", "HEAD~")
+    pair.update()
+    pair.merge()
+    assert (parent.refs("refs/cbfs/"), pair.fork.refs("refs/cbfs/")) == ({}, {"parent/replaced/heads/main": old})
+    assert_settled(pair)
+
+
 def test_objects_that_the_target_pruned_come_back(parent):
     parent("checkout", "-b", "old")
     parent.commit()
@@ -255,7 +264,7 @@ def random_step(repository, chance):
         case 9:
             repository("stash", "drop", check=False)
         case 10:
-            repository("reflog", "expire", "--expire=now", "HEAD", *repository.refs("refs/heads/"))
+            repository("reflog", "expire", "--expire=now", "HEAD", *repository.refs("refs/heads/"), check=False)
             repository(*chance.choice([("gc", "--prune=now"), ("pack-refs", "--all")]))
 
 
