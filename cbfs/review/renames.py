@@ -16,7 +16,7 @@ from cbfs.review.files import File, is_equal
 MIN_SIMILARITY = 50
 MAX_HASHED_SIZE = 32 * 2**20
 MAX_COMPARED_SIZE = 2**20
-MAX_COMPARED_PAIRS = 40_000
+MAX_COMPARED_PAIRS = 100_000
 MAX_COMPARED_BYTES = 16 * 2**20
 """Of all the files that are compared with each other."""
 
@@ -85,16 +85,15 @@ class Renames:
                 return digest.digest()
         return None
 
+    def _comparable(self) -> tuple[list[File], list[File]]:
+        return list(filter(_is_comparable, self._removed.values())), list(filter(_is_comparable, self._added.values()))
+
     def _pair_similar(self) -> None:
-        removed, added = (
-            [file for file in files.values() if _is_comparable(file)] for files in (self._removed, self._added)
-        )
-        if not (removed and added):
-            return
-        total = sum(file.inode.size for file in (*removed, *added))
-        if len(removed) * len(added) > MAX_COMPARED_PAIRS or total > MAX_COMPARED_BYTES:
+        if _are_too_many(*self._comparable()):
+            self._pair_namesakes(*self._comparable())
+        removed, added = self._comparable()
+        if _are_too_many(removed, added):
             self.is_partial = True
-            self._pair_namesakes(removed, added)
             return
         candidates = [(old, new) for old in removed for new in added if _may_be_similar(old, new)]
         sources, targets = (
@@ -146,6 +145,11 @@ def _stored_as(file: File) -> Hashable:
 
 def _is_comparable(file: File) -> bool:
     return file.inode.is_regular and file.inode.size <= MAX_COMPARED_SIZE
+
+
+def _are_too_many(removed: list[File], added: list[File]) -> bool:
+    pairs, size = len(removed) * len(added), sum(file.inode.size for file in (*removed, *added))
+    return pairs > MAX_COMPARED_PAIRS or (pairs > 0 and size > MAX_COMPARED_BYTES)
 
 
 def _may_be_similar(old: File, new: File) -> bool:

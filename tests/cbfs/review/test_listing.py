@@ -111,12 +111,14 @@ async def test_renames_by_inode_by_equal_content_and_by_similar_content(project)
     assert [change.similarity for change in reviewed.changes if change.old_path] == [100, 0, 50]
 
 
-async def test_past_the_limit_only_files_of_one_name_are_compared(project, monkeypatch):
-    monkeypatch.setattr(renames, "MAX_COMPARED_PAIRS", 3)
+async def test_past_the_limit_files_of_one_name_are_compared_first(project, monkeypatch):
     project.begin({"a": text(b"a"), "b": text(b"b")})
     project.unlink("a")
     project.unlink("b")
     project.write({"d/a": text(b"a", 1), "d/c": text(b"b", 1)})
+    monkeypatch.setattr(renames, "MAX_COMPARED_PAIRS", 3)
+    assert await project.listed() == ["renamed a d/a", "renamed b d/c"]
+    monkeypatch.setattr(renames, "MAX_COMPARED_PAIRS", 0)
     reviewed = await project.review()
     assert (lines(reviewed), reviewed.may_lack_renames) == (["removed b", "renamed a d/a", "added d/c"], True)
 
