@@ -21,7 +21,8 @@ TOPICS = {
         ("fork", "forks", "Try something on an instant copy; review, merge or drop it"),
         ("log", "history", "List commits"),
         ("diff", "diffs", "Show what differs between two commits"),
-        ("restore", "history", "Put the tree, or one path, back as it was"),
+        ("undo", "undo", "Take back the last burst of changes in this folder"),
+        ("restore", "undo", "Put the tree, or one path, back as it was"),
         ("snapshot", "history", "Name a commit, and so keep it"),
     ),
     "Files without a mount": (

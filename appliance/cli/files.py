@@ -18,9 +18,14 @@ from cbfs.text import counted, printable
 if TYPE_CHECKING:
     from cbfs.volume.client import Client
     from cbfs.volume.importer import Importer
-    from cbfs.volume.volume import Committed, Entry
+    from cbfs.volume.volume import Committed, Entry, Volume
 
 _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
+_at = click.option("--at", "ref", metavar="REF", help="As it was at a snapshot, a commit, or a time such as '10m ago'.")
+
+
+async def _open_to_read(client: "Client", volume: str, ref: str | None) -> "Volume":
+    return await (client.open(volume, read_only=True) if ref is None else (await client.history(volume)).open(ref))
 
 
 @click.command()
@@ -92,18 +97,19 @@ def put(
 @click.argument("local", shell_complete=suggestions.files, required=False)
 @options.volume
 @options.fork
-def get(path: str, local: str | None, volume: str | None, fork: str | None) -> None:
+@_at
+def get(path: str, local: str | None, volume: str | None, fork: str | None, ref: str | None) -> None:
     """Fetch a committed file or tree, to standard output if LOCAL is -.
 
     \b
     Example:  cbfs get project/notes.md -
     """
 
-    here = place.find(volume, fork, [path], is_released=True)
+    here = place.find(volume, fork, [path], is_released=ref is None)
     volume, path = here.head, here.path(path)
 
     async def fetch(client: "Client") -> int:
-        opened = await client.open(volume, read_only=True)
+        opened = await _open_to_read(client, volume, ref)
         if local == "-":
             async for chunk in opened.stream(path):
                 sys.stdout.buffer.write(chunk)
@@ -126,21 +132,24 @@ def get(path: str, local: str | None, volume: str | None, fork: str | None) -> N
 @click.argument("path", default="")
 @options.volume
 @options.fork
+@_at
 @click.option("-l", "--long", is_flag=True, help="Show modes, sizes and times.")
 @click.option("-R", "-r", "--recursive", is_flag=True, help="List everything below, by its whole path.")
 @options.as_json
-def ls(path: str, volume: str | None, fork: str | None, long: bool, recursive: bool, as_json: bool) -> None:
+def ls(
+    path: str, volume: str | None, fork: str | None, ref: str | None, long: bool, recursive: bool, as_json: bool
+) -> None:
     """List what is committed in a directory of the volume.
 
     \b
     Example:  cbfs ls -l project
     """
 
-    here = place.find(volume, fork, [path], is_released=True)
+    here = place.find(volume, fork, [path], is_released=ref is None)
     volume, path = here.head, here.path(path)
 
     async def fetch(client: "Client") -> "list[Entry]":
-        return await (await client.open(volume, read_only=True)).list(path, recursive=recursive)
+        return await (await _open_to_read(client, volume, ref)).list(path, recursive=recursive)
 
     entries = with_client(ready_home(), fetch)
     if as_json:

@@ -1,4 +1,4 @@
-"""`log`, `snapshot` and `restore`."""
+"""`log` and `snapshot`."""
 
 import time
 from collections.abc import Awaitable, Callable
@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from appliance.cli import options, place
-from appliance.cli.output import local_time, print_json, print_line, print_table, report_commit, say
+from appliance.cli.output import local_time, print_json, print_line, print_table, say
 from appliance.cli.progress import sending
 from appliance.cli.session import ready_home, with_client
-from cbfs.chain.names import LATEST, check_snapshot_name
-from cbfs.errors import InvalidError
+from cbfs.chain.names import LATEST, check_snapshot_name, describe_head
 from cbfs.home.layout import Home
 from cbfs.text import printable
 
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_SHORT_ROOT = 12
+_SHORT_ID = 12
 
 
 def with_history(home: Home, volume: str, work: "Callable[[History], Awaitable[T]]") -> T:
@@ -34,29 +33,40 @@ def with_history(home: Home, volume: str, work: "Callable[[History], Awaitable[T
 
 
 @click.command()
+@click.argument("path", required=False)
 @options.volume
 @options.fork
 @click.option("-n", "--limit", type=click.IntRange(min=1), metavar="N", help="Show only the newest N commits.")
 @options.as_json
-def log(volume: str | None, fork: str | None, limit: int | None, as_json: bool) -> None:
+def log(path: str | None, volume: str | None, fork: str | None, limit: int | None, as_json: bool) -> None:
     """List commits, newest first, with how many paths each added, changed and removed.
 
+    In parentheses are the device, fork and job that made the commit, and where its changes are.
+    With PATH, only commits that changed something at or under it are listed.
+
     \b
-    Example:  cbfs log -n 10
+    Example:  cbfs log src -n 10
     """
-    volume = place.find(volume, fork, is_released=True).head
+    here = place.find(volume, fork, [path] if path else [], is_released=path is None)
+    inside = None if path is None else here.path(path)
     collected: list[dict[str, Any]] = []
 
     async def show(history: "History") -> bool:
         has_any = False
-        async for entry in history.log(limit):
+        async for entry in history.log(limit, inside):
+            if inside is not None and entry.tally is None:
+                state = "has expired" if entry.is_expired else "cannot be read"
+                say(f"Commit {entry.number} {state}, so earlier changes are not shown.")
+                return True
             collected.append(_describe_commit(entry)) if as_json else print_line(_commit_line(entry))
             has_any = True
         return has_any
 
-    has_any = with_history(ready_home(), volume, show)
+    has_any = with_history(ready_home(), here.head, show)
     if as_json:
         print_json(collected)
+    elif not has_any and inside is not None:
+        say(f"No commit has changed {printable(inside)} in {describe_head(here.head)}.")
     elif not has_any:
         say("No commits yet. A mount makes one a few seconds after a change, and `cbfs commit` makes one now.")
 
@@ -64,51 +74,24 @@ def log(volume: str | None, fork: str | None, limit: int | None, as_json: bool) 
 def _describe_commit(entry: "LogEntry") -> dict[str, Any]:
     fields = {"commit": entry.number, "root": str(entry.root), "time_ms": entry.time_ms, "message": entry.message}
     fields |= {"snapshots": entry.snapshots, "left_out": entry.is_left_out, "expired": entry.is_expired}
+    fields |= {"device": entry.device or None, "fork": entry.fork or None, "job": entry.job and str(entry.job)}
+    fields |= {"action": None if entry.action is None else entry.action.name.lower(), "where": entry.where}
     return fields | (asdict(entry.tally) if entry.tally else {})
 
 
 def _commit_line(entry: "LogEntry") -> str:
     missing = "(expired)" if entry.is_expired else "(unreadable)"
     tally = f"+{entry.tally.added} ~{entry.tally.changed} -{entry.tally.removed}" if entry.tally else missing
-    notes = [*(f"[{name}]" for name in entry.snapshots), printable(entry.message)]
+    notes = [*(f"[{name}]" for name in entry.snapshots), printable(entry.message), _who_and_where(entry)]
     notes[:0] = ["(left out: its runner overstepped)"] * entry.is_left_out
-    start = f"{entry.number:>5}  {local_time(entry.time_ms)}  {entry.root.hex()[:_SHORT_ROOT]}"
-    return f"{start}  {tally:<18}  {' '.join(notes)}".rstrip()
+    start = f"{entry.number:>5}  {local_time(entry.time_ms)}  {entry.root.hex()[:_SHORT_ID]}"
+    return f"{start}  {tally:<18}  {' '.join(filter(None, notes))}".rstrip()
 
 
-@click.command()
-@click.argument("ref")
-@click.argument("path", required=False)
-@options.volume
-@options.fork
-@options.message
-@options.as_json
-def restore(ref: str, path: str | None, volume: str | None, fork: str | None, message: str, as_json: bool) -> None:
-    """Put the whole tree, or PATH, back as it was at REF.
-
-    Unsent changes are committed first and the restore is a new commit, so nothing is lost by it.
-    A PATH that leads into a mount, as any does when you are in one, means that place. Any other is
-    from the volume's root.
-
-    \b
-    Example:  cbfs restore 41 project/src
-    """
-    from appliance.mounts import publishing
-
-    if path == "":
-        raise InvalidError("PATH is empty; leave it out to restore everything")
-    home = ready_home()
-    here = place.find(volume, fork, [path] if path else [], is_released=not path)
-    volume, inside = here.head, here.path(path) if path else ""
-    # HEAD~1 means what `cbfs log` showed, so it is looked up before anything more is committed.
-    number = with_history(home, volume, lambda history: history.resolve(ref))
-    with sending(home, "Restoring", volume):
-        publishing.commit_everything(home, volume, None, "", say)
-        head = with_history(home, volume, lambda history: history.restore(number, inside, message=message))
-        publishing.sync_mounts(home, volume)
-    report_commit(head, as_json)
-    what = printable(inside) if inside.strip("./") else "everything"
-    say(f"Restored {what} in {volume}. To undo this: cbfs restore {head.number - 1} {here.flags()}")
+def _who_and_where(entry: "LogEntry") -> str:
+    who = (entry.device, entry.fork and f"fork {entry.fork}", f"job {str(entry.job)[:_SHORT_ID]}" if entry.job else "")
+    text = ": ".join(filter(None, (", ".join(filter(None, who)), entry.where)))
+    return text and f"({printable(text)})"
 
 
 @click.group()
@@ -182,4 +165,4 @@ def delete(name: str, volume: str | None, fork: str | None, as_json: bool) -> No
     print_json(_describe_snapshot(record)) if as_json else say(f"Deleted the snapshot {record.name}.")
 
 
-COMMANDS = (log, restore, snapshot)
+COMMANDS = (log, snapshot)

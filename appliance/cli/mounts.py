@@ -32,7 +32,7 @@ _MIN_SYNC_INTERVAL = 1
 @options.fork
 @click.option("--foreground", is_flag=True, help="Stay attached and log to the terminal. Ctrl-C commits and unmounts.")
 @click.option("--read-only", is_flag=True, help="Refuse writes, and follow what others commit.")
-@click.option("--at", "ref", metavar="REF", help="Show the volume as it was at a snapshot or commit. Read-only.")
+@click.option("--at", "ref", metavar="REF", help="Show the volume as it was at a snapshot, commit or time. Read-only.")
 @click.option("--prefix", metavar="PATH", default="", help="Show only this directory of the volume.")
 @options.directory("--cache-dir", "Keep the cache here instead of under CBFS_HOME.")
 @options.size("--cache-size", "The most that the cache may hold.", "10GiB", least=_MIN_CACHE_SIZE)

@@ -61,6 +61,11 @@ class Place(NamedTuple):
         inside = os.path.normpath(os.path.join(prefix.strip("/"), _absolute(given or ".").relative_to(record.path)))
         return inside + "/" * given.endswith("/")
 
+    def is_in_use(self, path: str) -> bool:
+        """Whether the path is in a mount, and is the working directory or that mount's root."""
+        record = self.mount_of(path)
+        return record is not None and _absolute(path) in (_absolute("."), Path(record.path))
+
     def flags(self) -> str:
         """The options with which a command that is run from here means the same volume and fork."""
         needs_fork = self.fork or find(self.volume, None).fork

@@ -78,6 +78,8 @@ class Undone:
     committed: Committed | None
     since: int
     """The commit that the path went back to."""
+    until: int
+    """The commit that was the latest, whose changes since then are taken back."""
     changes: tuple[PathChange, ...]
     """What the undo itself changed."""
     reached_expired: bool
@@ -151,7 +153,8 @@ class History:
             if seconds_with_units(str(when)) is None:
                 raise
             number = await self.resolve(f"{when} ago")
-        return await self.resolve_kept(number)
+        # An undo stops at a fork's origin, so it never reads what is before that.
+        return number if number < self._origin else await self.resolve_kept(number)
 
     async def _snapshot(self, ref: Ref) -> Snapshot:
         return self._repository.snapshot(await self._repository.commit(await self.resolve_kept(ref)))
@@ -267,7 +270,8 @@ class History:
         request = _Reversal(Action.UNDO, base, names, message, True, keep_directory, dry_run)
         head, changes = await self._reverse(latest, request)
         committed = head if changes and not dry_run else None
-        return Undone(committed, base, tuple(changes), is_cut_short, number is not None and number < origin)
+        reached_origin = number is not None and number < origin
+        return Undone(committed, base, latest.number, tuple(changes), is_cut_short, reached_origin)
 
     @property
     def _origin(self) -> int:

@@ -130,3 +130,5 @@ def test_commands_say_that_a_commit_has_expired(new_machine):
         ("mount", "old", "--at", "1"),
     ):
         assert "commit 1 has expired" in cbfs.refusal(*arguments, code=3)
+    result = cbfs("log", "file")
+    assert (len(result.stdout.splitlines()), b"Commit 1 has expired" in result.stderr) == (1, True)
