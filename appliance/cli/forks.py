@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -11,7 +12,7 @@ import click
 from appliance.cli import options, place, suggestions
 from appliance.cli.output import local_time, print_json, print_listing, say
 from appliance.cli.progress import sending, working
-from appliance.cli.session import ready_home, with_client
+from appliance.cli.session import open_with_caches, ready_home, with_client
 from cbfs.chain.names import LATEST, describe_head, head_name
 from cbfs.errors import ConflictError, InvalidError
 from cbfs.home.layout import Home
@@ -41,15 +42,31 @@ def _with_forks(home: Home, volume: str, work: "Callable[[Forks], Awaitable[T]]"
         await trio.to_thread.run_sync(partial(OPERATIONS[operation], home, say, *arguments), abandon_on_cancel=True)
 
     async def run(client: "Client") -> T:
-        return await work(Forks(await client.repository(*await client.head(volume)), mounts=mounts))
+        return await work(Forks(await open_with_caches(home, client, volume), mounts=mounts))
 
     return with_client(home, run)
 
 
-def _describe(fork: "Fork") -> dict[str, Any]:
-    fields = asdict(fork) | {"root": str(fork.root)}
+def _for_scripts(fields: dict[str, Any]) -> dict[str, Any]:
     fields["merged"] = fields.pop("is_merged")
-    return fields
+    return fields | {"root": str(fields["root"])}
+
+
+def _describe(fork: "Fork") -> dict[str, Any]:
+    return _for_scripts(asdict(fork))
+
+
+def _create(home: Home, here: place.Place, name: str, ref: str) -> dict[str, Any]:
+    """The key agent makes the usual fork, because loading the library here would take most of the command's time."""
+    from appliance.mounts.fork_mounts import publish
+
+    if ref == LATEST:
+        publish(home, say, here.head)
+        # An earlier release's key agent lacks the operation. Any other such error is raised again below.
+        with suppress(InvalidError):
+            if made := home.key_agent.call("create_fork", head=here.head, name=name):
+                return _for_scripts(made)
+    return _describe(_with_forks(home, here.volume, lambda forks: forks.create(name, ref, parent=here.fork)))
 
 
 @click.group()
@@ -86,11 +103,11 @@ def create(name: str, ref: str, volume: str | None, parent: str | None, as_json:
     """
     here, home = place.find(volume, parent), ready_home()
     with sending(home, "Committing", here.head):
-        made = _with_forks(home, here.volume, lambda forks: forks.create(name, ref, parent=here.fork))
+        made = _create(home, here, name, ref)
     if as_json:
-        print_json(_describe(made))
+        print_json(made)
     else:
-        say(f"Made fork {name} from commit {made.origin} of {describe_head(here.head)}.")
+        say(f"Made fork {name} from commit {made['origin']} of {describe_head(here.head)}.")
         say(f"To work in it: cbfs mount DIR --volume {here.volume} --fork {name}")
 
 

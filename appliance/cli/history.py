@@ -10,7 +10,7 @@ import click
 from appliance.cli import options, place
 from appliance.cli.output import local_time, print_json, print_line, print_table, say
 from appliance.cli.progress import sending
-from appliance.cli.session import ready_home, with_client
+from appliance.cli.session import open_with_caches, ready_home, with_client
 from cbfs.chain.names import LATEST, check_snapshot_name, describe_head
 from cbfs.home.layout import Home
 from cbfs.text import printable
@@ -27,7 +27,9 @@ _SHORT_ID = 12
 
 def with_history(home: Home, volume: str, work: "Callable[[History], Awaitable[T]]") -> T:
     async def run(client: "Client") -> T:
-        return await work(await client.history(volume))
+        from cbfs.history.history import History
+
+        return await work(History(await open_with_caches(home, client, volume)))
 
     return with_client(home, run)
 

@@ -12,6 +12,7 @@ from cbfs.processes import freeze_heap
 
 if TYPE_CHECKING:
     from cbfs.volume.client import Client
+    from cbfs.volume.repository import Repository
 
 T = TypeVar("T")
 
@@ -38,3 +39,13 @@ def with_client(home: Home, work: "Callable[[Client], Awaitable[T]]") -> T:
     tune_allocator()
     freeze_heap()
     return run_with_client(home, work)
+
+
+async def open_with_caches(home: Home, client: "Client", head: str) -> "Repository":
+    """Opens `VOLUME` or `VOLUME@FORK` so that it looks in the mounts' caches before it asks a relay."""
+    from appliance.mounts.shared_caches import shared_caches
+    from mount.cache.objects import OthersObjects
+
+    state, fork = await client.head(head)
+    key = await client.ledger.credentials.cache_key(state.volume.volume_id)
+    return await client.repository(state, fork, cache=OthersObjects(shared_caches(home, state.volume.volume_name), key))

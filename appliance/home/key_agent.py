@@ -1,9 +1,10 @@
-"""The key agent's process. Besides signing, it answers the questions that let `cbfs status` start quickly."""
+"""The key agent's process. Besides signing, it does the work that lets `status` and `fork create` start quickly."""
 
 import hmac
 import os
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -18,11 +19,13 @@ from cbfs.auth.credentials import Identity
 from cbfs.auth.delegation import MAX_LIFETIME_MS
 from cbfs.chain.client import LedgerClient
 from cbfs.chain.https import PinnedHttps
+from cbfs.chain.names import check_fork_name
 from cbfs.chain.prices import blocks_of_reserve
 from cbfs.chain.records import ListedRelay, RelayStatus, VolumeStatus
 from cbfs.clock import wall_clock
 from cbfs.crypto.volume_key import derive
 from cbfs.errors import AuthError, CbfsError, UnavailableError
+from cbfs.forks.forks import create_fork
 from cbfs.home.connection import keep_ledgers_current, ledgers_of, network_of
 from cbfs.home.layout import Home
 from cbfs.ids import JobId
@@ -85,6 +88,7 @@ async def running(
             **agent.operations(),
             **(more or {}),
             "check_passphrase": check_passphrase,
+            "create_fork": partial(_create_fork, client),
             "overview": overview,
             "proxy_sealing_key": proxy_sealing_key,
             "release": LocalRunner(client.ledger, releases).operation,
@@ -97,6 +101,18 @@ def _is_mounted(home: Home, job_id: JobId) -> bool:
     with suppress(CbfsError, OSError):
         return any(each.attachment.startswith(f"{job_id}:") and each.is_live() for each in registry.records(home))
     return False
+
+
+async def _create_fork(client: Client, arguments: Message) -> Message:
+    """Forks the latest commit. If a runner's work has to be checked or folded in first, that is left to the command."""
+    state, parent = await client.head(arguments["head"])
+    parent_id = parent.fork_id if parent else state.volume.volume_id
+    tip = await client.ledger.tip(parent_id)
+    if tip.review or tip.changes:
+        return {}
+    name, origin = check_fork_name(arguments["name"]), tip.state.volume.commit_number
+    fork = await create_fork(client.ledger, state.volume.volume_id, parent_id, name, origin)
+    return asdict(fork) | {"root": str(fork.root)}
 
 
 async def _overview(ledger: LedgerClient, pool: RelayPool, _: Message) -> Message:

@@ -14,13 +14,13 @@ from mount.cache.directory import CacheDirectory
 
 
 def shared_caches(home: Home, volume: str, own: Path | None = None) -> Callable[[], list[Path]]:
-    """Returns a function that lists their directories of objects. A job's cache is never among them."""
+    """Returns a function that lists their directories of objects. The forks' caches are among them, but no job's."""
 
     @functools.lru_cache(maxsize=1)
     def listed(_version: int) -> list[Path]:
         found = {path for path in (home.caches / volume).glob("*") if not path.name.startswith("job-")}
         with suppress(CbfsError):
-            records = (record for record in registry.records(home) if record.volume == volume)
+            records = (record for record in registry.records(home) if record.volume_name == volume)
             found |= {Path(record.cache_dir) for record in records if not record.attachment}
         return [CacheDirectory(path).objects for path in sorted(found) if path != own]
 

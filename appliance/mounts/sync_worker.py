@@ -31,7 +31,9 @@ def run(home: Home, options: dict[str, Any]) -> None:
         # A job reads only what its own token lets it fetch.
         trio.run(serve, connection, connect(home), cache, attach)
     else:
-        trio.run(serve, connection, connect(home), cache, None, shared_caches(home, record.volume, cache.directory))
+        trio.run(
+            serve, connection, connect(home), cache, None, shared_caches(home, record.volume_name, cache.directory)
+        )
 
 
 def fork(home: Home, mount_options: dict[str, Any]) -> ForkedWorker:

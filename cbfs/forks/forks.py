@@ -8,6 +8,7 @@ from typing import get_args
 
 from cbfs.boundary import Boundary, public
 from cbfs.builtin_errors import conflict_means
+from cbfs.chain.client import LedgerClient
 from cbfs.chain.forks import CreateFork, DeleteFork, ForkRecord, ListedFork, fork_named, new_fork_id
 from cbfs.chain.names import LATEST, check_fork_name, check_message, head_name
 from cbfs.errors import ConflictError, InvalidError, NotFoundError
@@ -17,7 +18,7 @@ from cbfs.forks.plan import Request
 from cbfs.forks.results import MergeConflictError, MergeResult, Resolution
 from cbfs.history.changes import split_paths
 from cbfs.history.history import History, Ref
-from cbfs.ids import Digest
+from cbfs.ids import Digest, VolumeId
 from cbfs.immutable import immutable
 from cbfs.manifest.paths import Names, PathLike
 from cbfs.review.review import Review, review
@@ -53,6 +54,16 @@ class Fork:
             *times,
             listed.is_merged,
         )
+
+
+async def create_fork(ledger: LedgerClient, volume_id: VolumeId, parent: VolumeId, name: str, origin: int) -> Fork:
+    try:
+        with conflict_means(errno.EEXIST):
+            return Fork.of(await ledger.create_fork(parent, CreateFork(new_fork_id(volume_id), name, origin)))
+    except NotFoundError as error:
+        if "route" not in str(error):
+            raise
+        raise InvalidError("the ledger's release has no forks; upgrade its servers, or run `cbfs down`") from None
 
 
 class Forks:
@@ -102,14 +113,7 @@ class Forks:
             origin = (await catch_up(head)).number
         else:
             origin = await History(head).resolve_kept(ref)
-        request = CreateFork(new_fork_id(head.volume.volume_id), name, origin)
-        try:
-            with conflict_means(errno.EEXIST):
-                return Fork.of(await self._ledger.create_fork(head.head_id, request))
-        except NotFoundError as error:
-            if "route" not in str(error):
-                raise
-            raise InvalidError("the ledger's release has no forks; upgrade its servers, or run `cbfs down`") from None
+        return await create_fork(self._ledger, head.volume.volume_id, head.head_id, name, origin)
 
     @public
     async def list(self) -> builtins.list[Fork]:

@@ -13,6 +13,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from cbfs.crypto.keys import Sealer, SecretKey
 from cbfs.direct_io import write_direct
@@ -31,6 +32,48 @@ OtherCaches = Callable[[], Iterable[Path]]
 """Lists the directories of objects in a volume's other caches."""
 
 
+def _sealer(cache_key: SecretKey, object_id: ObjectId) -> Sealer:
+    return file_sealer(cache_key, b"object:" + object_id)
+
+
+class _Found(NamedTuple):
+    data: bytes
+    kind: int
+    path: str
+
+
+class OthersObjects:
+    """Reads the objects of caches that belong to other processes, and changes nothing in them."""
+
+    def __init__(self, directories: OtherCaches, cache_key: SecretKey) -> None:
+        self._directories = directories
+        self._key = cache_key
+
+    def _copies(self, object_id: ObjectId) -> Iterator[tuple[int, str]]:
+        name = object_id.hex()
+        for directory in self._directories():
+            for kind, folder in enumerate(_KINDS):
+                if os.access(path := f"{directory}/{folder}/{name}", os.F_OK):
+                    yield kind, path
+
+    def find(self, piece: Piece) -> _Found | None:
+        """Passes over a copy that is damaged, or is evicted meanwhile."""
+        for kind, path in self._copies(piece.object_id):
+            with suppress(OSError, IntegrityError):
+                data = read_blocks(_sealer(self._key, piece.object_id), path, piece.position, piece.length)
+                return _Found(data, kind, path)
+        return None
+
+    def holds(self, object_id: ObjectId) -> bool:
+        return any(self._copies(object_id))
+
+    def read(self, piece: Piece) -> bytes | None:
+        return found.data if (found := self.find(piece)) else None
+
+    def keep(self, object_id: ObjectId, plaintext: bytes, is_metadata: bool, is_wanted: bool) -> None:
+        """A command has no cache of its own."""
+
+
 class CachedObjects:
     def __init__(self, directory: Path, cache_key: SecretKey) -> None:
         self._directories = [str(directory / kind) for kind in _KINDS]
@@ -41,9 +84,6 @@ class CachedObjects:
         paths = (f"{directory}/{object_id.hex()}" for directory in self._directories)
         return next((path for path in paths if os.access(path, os.F_OK)), None)
 
-    def _sealer(self, object_id: ObjectId) -> Sealer:
-        return file_sealer(self._key, b"object:" + object_id)
-
     def holds(self, object_id: ObjectId) -> bool:
         return self._find(object_id) is not None
 
@@ -52,7 +92,7 @@ class CachedObjects:
         if opened is None:
             if (path := self._find(piece.object_id)) is None:
                 return None
-            opened = (path, self._sealer(piece.object_id))
+            opened = (path, _sealer(self._key, piece.object_id))
             self._opened.put(piece.object_id, opened)
             with suppress(OSError):
                 os.utime(path)
@@ -73,7 +113,7 @@ class BoundedObjects(CachedObjects):
 
     def __init__(self, directory: Path, cache_key: SecretKey, budget: int, others: OtherCaches = tuple) -> None:
         super().__init__(directory, cache_key)
-        self._others = others
+        self._others = OthersObjects(others, cache_key)
         self._budget = budget
         self._lock = threading.Lock()
         self._files: list[OrderedDict[str, tuple[int, int]]] = [OrderedDict(), OrderedDict()]
@@ -92,31 +132,19 @@ class BoundedObjects(CachedObjects):
         self._files[kind][path] = (status.st_size, status.st_mtime_ns)
 
     def holds(self, object_id: ObjectId) -> bool:
-        return super().holds(object_id) or any(self._copies(object_id))
+        return super().holds(object_id) or self._others.holds(object_id)
 
     def read(self, piece: Piece) -> bytes | None:
         data = super().read(piece)
         return self._borrow(piece) if data is None else data
 
-    def _copies(self, object_id: ObjectId) -> Iterator[tuple[int, str]]:
-        """The kind and path of the object's file in each other cache that has one."""
-        name = object_id.hex()
-        for directory in self._others():
-            for kind, folder in enumerate(_KINDS):
-                if os.access(path := f"{directory}/{folder}/{name}", os.F_OK):
-                    yield kind, path
-
     def _borrow(self, piece: Piece) -> bytes | None:
         """Reads from another cache, and links to its file. One that cannot be linked is read there every time."""
-        for kind, source in self._copies(piece.object_id):
-            try:
-                data = read_blocks(self._sealer(piece.object_id), source, piece.position, piece.length)
-            except (OSError, IntegrityError):
-                continue
-            with suppress(OSError):
-                self._link(kind, source)
-            return data
-        return None
+        if (found := self._others.find(piece)) is None:
+            return None
+        with suppress(OSError):
+            self._link(found.kind, found.path)
+        return found.data
 
     def _link(self, kind: int, source: str) -> None:
         if os.stat(source).st_size > self._budget:
@@ -132,7 +160,7 @@ class BoundedObjects(CachedObjects):
         # Another mount may have fetched the same object meanwhile.
         if len(plaintext) > self._budget or self._borrow(Piece(object_id, 0, len(plaintext))) is not None:
             return
-        sealed = seal_blocks(self._sealer(object_id), plaintext, 0)
+        sealed = seal_blocks(_sealer(self._key, object_id), plaintext, 0)
         with self._lock:
             self._evict(self._budget - len(sealed))
         path = f"{self._directories[is_metadata]}/{object_id.hex()}"

@@ -97,7 +97,7 @@ def test_the_volumes_own_caches_are_listed_wherever_they_are_but_not_those_of_jo
     (home := Home(tmp_path)).prepare()
     for name in ("data/mount-1", "data/mount-2", "data/job-1-0", "other/mount-1"):
         (home.caches / name).mkdir(parents=True)
-    MountRecord(home, "/a", "data", "/elsewhere").save()
+    MountRecord(home, "/a", "data@fork", "/elsewhere").save()
     MountRecord(home, "/b", "other", "/unrelated").save()
     MountRecord(home, "/c", "data", str(home.caches / "data/job-1-0"), attachment="1:0").save()
     listed = shared_caches(home, "data", home.caches / "data/mount-1")()
@@ -105,10 +105,11 @@ def test_the_volumes_own_caches_are_listed_wherever_they_are_but_not_those_of_jo
 
 
 @pytest.mark.slow
-def test_a_second_mount_reads_offline_what_the_first_has_and_a_job_takes_nothing(cbfs, mount, tmp_path):
+def test_a_new_fork_reads_offline_what_its_parent_has_and_a_job_takes_nothing(cbfs, mount, tmp_path):
     (mount / "file").write_bytes(data := noise(5_000_000))
     mount.commit()
-    second = cbfs.mount("--sync-interval", "1h", "--cache-dir", tmp_path / "cache", volume=mount.volume, env=SHARING)
+    cbfs("fork", "create", "try", "--volume", mount.volume)
+    second = cbfs.mount("--fork", "try", "--cache-dir", tmp_path / "cache", volume=mount.volume, env=SHARING)
     with cbfs.cluster_frozen():
         assert (second / "file").read_bytes() == data
     assert files(second.cache / "objects").items() <= files(mount.cache / "objects").items()
