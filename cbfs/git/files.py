@@ -21,8 +21,8 @@ class UnreadableError(DecodeError):
 class Budget:
     """Bounds the sum of many reads, since a hard link or a hole makes a large file at no cost."""
 
-    def __init__(self) -> None:
-        self._left = MAX_READ_BYTES
+    def __init__(self, limit: int = MAX_READ_BYTES) -> None:
+        self._left = limit
 
     def spend(self, size: int) -> None:
         if size > self._left:

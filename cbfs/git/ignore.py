@@ -15,6 +15,7 @@ _Segment = list[bytes]
 class IgnoreRules:
     def __init__(self, text: bytes) -> None:
         for_names, for_paths = list[tuple[int, bytes]](), list[tuple[int, bytes]]()
+        self.size = len(text)
         self._ignores: list[bool] = []
         for line in text.removeprefix(b"\xef\xbb\xbf").split(b"\n"):
             line = line.removesuffix(b"\r").partition(b"\0")[0]

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import cached_property
 
 from cbfs.git.config import Config, read_config
-from cbfs.git.files import MAX_LINE_SIZE, Directory, UnreadableError
+from cbfs.git.files import MAX_LINE_SIZE, Budget, Directory, UnreadableError
 from cbfs.git.ignore import IgnoreRules
 from cbfs.git.index import read_index
 from cbfs.manifest.paths import Names
@@ -13,6 +13,8 @@ from cbfs.manifest.paths import Names
 MAX_IGNORE_FILE_SIZE = 2**17
 MAX_IGNORE_BYTES = 2**20
 """The limit on all the different ignore files of one comparison."""
+MAX_MATCHING_WORK = 2**36
+"""The limit on an ignore file's size times a path's, summed over all the matches of one comparison."""
 
 _MAX_MOUNT_DEPTH = 32
 
@@ -89,6 +91,7 @@ class RuleCache:
     def __init__(self) -> None:
         self._compiled: dict[bytes, IgnoreRules] = {}
         self._room = MAX_IGNORE_BYTES
+        self.matching = Budget(MAX_MATCHING_WORK)
 
     def load(self, directory: Directory, *names: bytes) -> IgnoreRules | None:
         try:
@@ -143,6 +146,10 @@ class Scope:
 
     def ignores(self, name: bytes, is_directory: bool) -> bool:
         for rules, start in self._rules:
+            try:
+                self._cache.matching.spend(rules.size * (len(self._path) - start + len(name)))
+            except UnreadableError:
+                return False
             if (verdict := rules.ignores(self._path[start:], name, is_directory)) is not None:
                 return verdict
         return self.is_ignored

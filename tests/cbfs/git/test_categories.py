@@ -118,6 +118,12 @@ def test_rules_that_are_too_large_or_slow_and_files_that_are_malformed_hide_noth
     assert [category(path) for path in ("a" * 255, "a/" * 200 + "c", "big/a.log", "a.log")] == [WORK] * 3 + [IGNORED]
 
 
+def test_nothing_more_is_ignored_once_matching_has_cost_too_much(monkeypatch):
+    monkeypatch.setattr("cbfs.git.worktree.MAX_MATCHING_WORK", 30)
+    category = between({}, {".gitignore": "*.log", "a.log": "", "b.log": ""})
+    assert (category("a.log"), category("b.log")) == (IGNORED, WORK)
+
+
 @pytest.mark.parametrize("index", ["--index-version=2", "--index-version=4", "--split-index"])
 def test_a_path_that_either_index_tracks_is_not_ignored(tmp_path, index):
     trees, tracked = Trees(), ["build/" + "long" * 40, "build/z"]
