@@ -24,8 +24,15 @@ _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlin
 _at = click.option("--at", "ref", metavar="REF", help="As it was at a snapshot, a commit, or a time such as '10m ago'.")
 
 
-async def _open_to_read(client: "Client", volume: str, ref: str | None) -> "Volume":
-    return await (client.open(volume, read_only=True) if ref is None else (await client.history(volume)).open(ref))
+async def _open_to_read(client: "Client", volume: str, ref: str | None, path: str) -> "Volume":
+    if ref is None:
+        return await client.open(volume, read_only=True)
+    opened = await (await client.history(volume)).open(ref)
+    if not await opened.exists(path):
+        raise NotFoundError(
+            f"{printable(path)} is not in commit {opened.head.number}; `cbfs log PATH` shows its changes"
+        )
+    return opened
 
 
 @click.command()
@@ -109,7 +116,7 @@ def get(path: str, local: str | None, volume: str | None, fork: str | None, ref:
     volume, path = here.head, here.path(path)
 
     async def fetch(client: "Client") -> int:
-        opened = await _open_to_read(client, volume, ref)
+        opened = await _open_to_read(client, volume, ref, path)
         if local == "-":
             async for chunk in opened.stream(path):
                 sys.stdout.buffer.write(chunk)
@@ -149,7 +156,7 @@ def ls(
     volume, path = here.head, here.path(path)
 
     async def fetch(client: "Client") -> "list[Entry]":
-        return await (await _open_to_read(client, volume, ref)).list(path, recursive=recursive)
+        return await (await _open_to_read(client, volume, ref, path)).list(path, recursive=recursive)
 
     entries = with_client(ready_home(), fetch)
     if as_json:

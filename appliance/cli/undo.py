@@ -62,20 +62,23 @@ def undo(
     # HEAD~1 means what `cbfs log` showed, so it is looked up before anything more is committed.
     number = None if since is None else with_history(home, here.head, lambda history: history.resolve_since(since))
 
-    async def take_back(history: "History") -> tuple["Undone", int]:
+    async def take_back(history: "History") -> tuple["Undone", int, str]:
         undone = await history.undo(
             inside, since=number, dry_run=dry_run, keep_directory=keep_directory, message=message
         )
-        return undone, await _before(history, undone.committed) if undone.committed else 0
+        before = await _before(history, undone.committed) if undone.committed else 0
+        if as_json or not undone.changes:
+            return undone, before, ""
+        return undone, before, await _summary(history, undone.until, undone.since, inside, is_complete=dry_run)
 
     with sending(home, "Undoing", here.head):
         publishing.commit_everything(home, here.head, None, "", say)
-        undone, before = with_history(home, here.head, take_back)
+        undone, before, summary = with_history(home, here.head, take_back)
         publishing.sync_mounts(home, here.head)
     if as_json:
         print_json(_describe(undone, inside))
-    elif undone.changes:
-        _print_summary(home, here, undone.until, undone.since, inside, is_complete=dry_run)
+    elif summary:
+        click.echo(summary)
     _say_what_was_undone(undone, here, inside, before)
 
 
@@ -90,11 +93,11 @@ def _from_root(path: str) -> str:
     return "/" + os.fsdecode(b"/".join(split_path(path)))
 
 
-def _print_summary(home: Home, here: place.Place, now: int | str, then: int, path: str, *, is_complete: bool) -> None:
+async def _summary(history: "History", now: int | str, then: int, path: str, *, is_complete: bool) -> str:
     from appliance.cli.review_text import summary
 
-    review = with_history(home, here.head, lambda history: history.review(now, then, [path]))
-    click.echo(summary(review, len(review.changes)) if is_complete else summary(review))
+    review = await history.review(now, then, [path])
+    return summary(review, len(review.changes)) if is_complete else summary(review)
 
 
 def _describe(undone: "Undone", path: str) -> dict[str, Any]:
@@ -200,12 +203,15 @@ def restore(
 
 
 def _preview_restore(home: Home, here: place.Place, number: int, path: str, as_json: bool) -> None:
-    # This also refuses what the restore itself would refuse.
-    changes = with_history(home, here.head, lambda history: history.preview_restore(number, path))
-    if as_json:
-        print_json({"changes": _describe_changes(changes)})
-    else:
-        _print_summary(home, here, LATEST, number, path, is_complete=True)
+    async def preview(history: "History") -> None:
+        # This also refuses what the restore itself would refuse.
+        changes = await history.preview_restore(number, path)
+        if as_json:
+            print_json({"changes": _describe_changes(changes)})
+        else:
+            click.echo(await _summary(history, LATEST, number, path, is_complete=True))
+
+    with_history(home, here.head, preview)
     say(f"This would restore {_what(here, path)} from commit {number}. No file was changed.")
 
 

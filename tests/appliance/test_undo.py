@@ -44,6 +44,7 @@ def test_undo_in_a_fork_makes_make_rebuild_and_leaves_the_rest_alone(cbfs, volum
     assert "(lap\\x1btop, fork try: my app/main.c)" in cbfs("log", "main.c", "-n", "4", cwd=app).stdout.decode()
     assert cbfs("get", "main.c", "-", "--at", "2", cwd=app).stdout == b"broken\n"
     assert b"added" in cbfs("ls", "--at", "3", cwd=app).stdout
+    assert "my app/added is not in commit 1" in cbfs.refusal("ls", "added", "--at", "1", cwd=app, code=3)
     past = cbfs.mount("--fork", "try", "--at", "0s ago", volume=volume)
     assert (past / "other").read_text() == "2\n"
 
