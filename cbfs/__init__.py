@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from cbfs.forks.forks import Fork, Forks
     from cbfs.forks.results import Conflict, MergeConflictError, MergeResult
     from cbfs.history.changes import PathChange
-    from cbfs.history.history import History, LogEntry, Undone
+    from cbfs.history.history import History, Undone
+    from cbfs.history.log import LogEntry
     from cbfs.ids import Address
     from cbfs.jobs.runner import JobFailed, Response, Runner, SecretsNotApplicableHere, SecretsNotDeclaredInManifest
     from cbfs.objects.erasure import Erasure
@@ -51,7 +52,8 @@ _MODULES = {
     "forks.forks": "Fork Forks",
     "forks.results": "Conflict MergeConflictError MergeResult",
     "history.changes": "PathChange",
-    "history.history": "History LogEntry Undone",
+    "history.history": "History Undone",
+    "history.log": "LogEntry",
     "ids": "Address",
     "jobs.runner": "JobFailed Response Runner SecretsNotApplicableHere SecretsNotDeclaredInManifest",
     "objects.erasure": "Erasure",

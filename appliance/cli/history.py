@@ -17,7 +17,8 @@ from cbfs.text import printable
 
 if TYPE_CHECKING:
     from cbfs.chain.records import SnapshotRecord
-    from cbfs.history.history import History, LogEntry
+    from cbfs.history.history import History
+    from cbfs.history.log import LogEntry
     from cbfs.volume.client import Client
 
 T = TypeVar("T")

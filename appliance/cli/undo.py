@@ -74,7 +74,7 @@ def undo(
     with sending(home, "Undoing", here.head):
         publishing.commit_everything(home, here.head, None, "", say)
         undone, before, summary = with_history(home, here.head, take_back)
-        publishing.sync_mounts(home, here.head)
+        publishing.show_in_mounts(home, here.head, say)
     if as_json:
         print_json(_describe(undone, inside))
     elif summary:
@@ -192,7 +192,7 @@ def restore(
         publishing.commit_everything(home, here.head, None, "", say)
         if not dry_run:
             head, before = with_history(home, here.head, put_back)
-            publishing.sync_mounts(home, here.head)
+            publishing.show_in_mounts(home, here.head, say)
     if dry_run:
         _preview_restore(home, here, number, inside, as_json)
         return

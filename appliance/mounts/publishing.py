@@ -152,6 +152,16 @@ def sync_mounts(home: Home, volume: str) -> None:
                 record.daemon.call("pull", _NOTIFY_TIMEOUT + 1, timeout=_NOTIFY_TIMEOUT)
 
 
+def show_in_mounts(home: Home, volume: str, say: Say) -> None:
+    """As `sync_mounts`, but it waits for as long as a mount makes progress, and warns of one that is left behind."""
+    for record in live_mounts(home, volume):
+        if record.at_commit is None and not record.write_only:
+            try:
+                record.daemon.call("pull", None, timeout=None)
+            except CbfsError as error:
+                say(f"Warning: the mount at {record.path} does not show this yet; `cbfs pull` waits for it. ({error})")
+
+
 def note_full_redundancy(home: Home, volume: str) -> None:
     """Clears the mounts' warnings about shards."""
     for record in live_mounts(home, volume, with_forks=True):

@@ -1,11 +1,9 @@
 """A volume's commits and snapshots."""
 
 import errno
-import os
 import re
 from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing
-from dataclasses import replace
 from datetime import datetime
 from typing import TYPE_CHECKING
 
@@ -20,11 +18,11 @@ from cbfs.clock import Clock, wall_clock
 from cbfs.errors import IntegrityError, NotFoundError, UnavailableError
 from cbfs.history.bursts import last_burst
 from cbfs.history.changes import PathChange, changes_in, draft_changes
+from cbfs.history.log import LogEntry, log_entries
 from cbfs.history.merge_bases import bases_to_rewind
 from cbfs.history.patch import unified_diff
 from cbfs.history.restore import PathRestorer, names_to_compare, restore_tree, what_to_touch
-from cbfs.history.timeline import Step, Timeline
-from cbfs.ids import Digest, JobId
+from cbfs.history.timeline import Timeline
 from cbfs.immutable import immutable
 from cbfs.manifest import paths
 from cbfs.manifest.draft import Draft
@@ -33,7 +31,7 @@ from cbfs.manifest.snapshot import Snapshot
 from cbfs.quantities import parse_past_time, seconds_with_units
 from cbfs.text import printable
 from cbfs.volume.authorship import Action
-from cbfs.volume.catalog import Commit, Tally
+from cbfs.volume.catalog import Commit
 from cbfs.volume.repository import Repository
 from cbfs.volume.volume import Committed, Volume
 
@@ -46,29 +44,6 @@ Ref = str | int | datetime
 _RELATIVE = re.compile(rf"{LATEST}(?:~([0-9]{{1,18}}))?")
 _NUMBER = re.compile(r"[0-9]{1,18}")
 _ROOT = re.compile(r"[0-9a-f]{8,64}")
-
-
-@immutable
-class LogEntry:
-    """`tally` is None, and `message` empty, for a commit that has expired or whose head cannot be read."""
-
-    number: int
-    root: Digest
-    time_ms: int
-    message: str
-    tally: Tally | None
-    snapshots: tuple[str, ...]
-    is_left_out: bool = False
-    """A runner made it and wrote outside its prefix, so it is ignored."""
-    is_expired: bool = False
-    """The ledger has stopped keeping what only this commit needs."""
-    device: str = ""
-    """This and the rest are empty for a commit that has expired, is left out, or was made by the first release."""
-    fork: str = ""
-    job: JobId | None = None
-    action: Action | None = None
-    where: str | None = None
-    """The deepest directory that holds the changes, or the one path. It is "/" for the root."""
 
 
 @immutable
@@ -167,20 +142,10 @@ class History:
         """
         names = None if path is None else split_path(path)
         await self._repository.latest_record()
-        snapshots, newest, count = await self.snapshots(), self._repository.volume.commit_number, 0
-        oldest = 1 if limit is None or (names is not None and limit > 0) else max(1, newest - limit + 1)
-        async with aclosing(self.timeline.steps(newest, oldest)) as steps:
-            async for step in steps:
-                entry = _log_entry(step, snapshots)
-                if names is not None and step.is_left_out:
-                    continue
-                if names is not None and step.commit and not step.is_known_to_lie_within(names):
-                    if not (changes := await self.timeline.changes(step, names)):
-                        continue
-                    entry = replace(entry, tally=Tally.of(change.kind for change in changes), where=_where(changes))
+        snapshots, newest = await self.snapshots(), self._repository.volume.commit_number
+        async with aclosing(log_entries(self.timeline, snapshots, newest, limit, names)) as entries:
+            async for entry in entries:
                 yield entry
-                if (count := count + 1) == limit or (names is not None and step.commit is None):
-                    return
 
     @public
     async def snapshots(self) -> list[SnapshotRecord]:
@@ -312,21 +277,3 @@ class History:
         else:
             restore_tree(draft, current, old)
         return draft_changes(current, draft) if is_undo or request.dry_run else []
-
-
-def _log_entry(step: Step, snapshots: list[SnapshotRecord]) -> LogEntry:
-    record, commit = step.record, step.commit
-    message, tally = (commit.head.message, commit.head.tally) if commit else ("", None)
-    names = tuple(snapshot.name for snapshot in snapshots if snapshot.commit_number == record.number)
-    entry = LogEntry(
-        record.number, record.root, record.time_ms, message, tally, names, step.is_left_out, step.is_expired
-    )
-    if commit and (by := commit.authorship) and not step.is_left_out:
-        where = None if by.where is None else os.fsdecode(by.where or b"/")
-        return replace(entry, device=by.device, fork=by.fork, job=by.job, action=by.action, where=where)
-    return entry
-
-
-def _where(changes: list[PathChange]) -> str:
-    named = (os.fsencode(path) for change in changes for path in (change.path, change.old_path) if path)
-    return os.fsdecode(paths.common_path(named) or b"/")

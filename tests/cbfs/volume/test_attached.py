@@ -214,6 +214,8 @@ async def test_a_runners_commit_names_its_job_and_can_claim_nothing_else(hired, 
     await hired.grid.client.open("data")
     jobs = [each.token.terms.job_id for each in (sealed, direct)]
     assert [entry.job async for entry in history.log()] == [*jobs, None, None, None, None]
+    assert [entry.number async for entry in history.log(path="a/own")] == [5, 1]
+    assert (await history.undo("a/own", since=4, dry_run=True)).since == 1
 
 
 async def test_honest_runners_build_past_a_trespass_and_nothing_is_collected_before_the_owner_looks(hired):
