@@ -72,6 +72,12 @@ class MergePlan:
         self._tree = TargetTree(target, self._changes, now_ns)
         self._units = Units(self._changes, self._tree, read)
         self._named = self._check_paths()
+        # A file's hard links are merged together.
+        self._selected_files = {
+            new.inode.number
+            for old, new, _ in self._changes.pairs
+            if new and len(new.inode.links) > 1 and any(e and _is_under(e.path, request.paths) for e in (old, new))
+        }
         rules = Rules(read, write, request.resolve, request.labels, self._is_minor, self._mtime)
         self._merge = TreeMerge(self._changes, self._tree, rules)
         self._sorted = self._sort()
@@ -97,6 +103,8 @@ class MergePlan:
         return _is_under(path, [top for top, found in self._named.items() if found is category])
 
     def _is_minor(self, path: Names, is_directory: bool) -> bool:
+        # A whole repository counts as its work tree does.
+        path = path[:-1] if is_directory and path[-1:] == (b".git",) else path
         category = self._category(path, is_directory) if path else Category.WORK
         return category in (Category.IGNORED, Category.GIT) and not self._is_named(path, category)
 
@@ -162,7 +170,8 @@ class MergePlan:
 
     def _is_selected(self, pairs: list[Pair], *more: Names) -> bool:
         touched = [*more, *(entry.path for pair in pairs for entry in pair.entries)]
-        return not self._named or any(_is_under(path, self._request.paths) for path in touched)
+        is_linked = any(pair.new and pair.new.inode.number in self._selected_files for pair in pairs)
+        return not self._named or is_linked or any(_is_under(path, self._request.paths) for path in touched)
 
     def _run(self) -> None:
         tree, ordinary = self._tree, self._sorted.ordinary

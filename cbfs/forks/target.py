@@ -46,6 +46,7 @@ class TargetTree:
         self._reuses_numbers = reuses_numbers
         self.numbering.next(_Beyond(target, changes.new))
         self._located: dict[int, int | None] = {ROOT: ROOT}
+        self._counterparts: dict[int, int | None] = {}
         self._homes: dict[int, int | None] = {ROOT: ROOT}
         self._brought: dict[int, int] = {}
         self._conflict_id = int.from_bytes(os.urandom(4))
@@ -60,9 +61,7 @@ class TargetTree:
                 trail.append(directory := required(self._changes.old, at))
                 at = directory.links[0].parent
         for directory in reversed(trail):
-            parent = self._located[directory.links[0].parent]
-            found = child_of(self.before, parent, directory.links[0].name) if parent else None
-            self._located[directory.number] = found.number if found and found.is_directory else None
+            self._located[directory.number] = self._subdirectory(self._located[directory.links[0].parent], directory)
         return self._located[number]
 
     def locate(self, entry: Entry) -> Found | None:
@@ -81,13 +80,20 @@ class TargetTree:
 
     def counterpart(self, directory: int) -> Inode | None:
         """Returns the directory that the target had for one of the source's."""
-        names = []
-        while (earlier := self._changes.earlier(directory)) is None:
-            directory, name = required(self._changes.new, directory).links[0]
-            names.append(name)
-        start = self.locate_directory(earlier.number)
-        found = paths.find(self.before, tuple(reversed(names)), start) if start else None
-        return found if found and found.is_directory else None
+        trail, at = [], directory
+        while at not in self._counterparts:
+            if earlier := self._changes.earlier(at):
+                self._counterparts[at] = self.locate_directory(earlier.number)
+            else:
+                trail.append(inode := required(self._changes.new, at))
+                at = inode.links[0].parent
+        for inode in reversed(trail):
+            self._counterparts[inode.number] = self._subdirectory(self._counterparts[inode.links[0].parent], inode)
+        return self.before.inode(number) if (number := self._counterparts[directory]) else None
+
+    def _subdirectory(self, parent: int | None, namesake: Inode) -> int | None:
+        found = child_of(self.before, parent, namesake.links[0].name) if parent else None
+        return found.number if found and found.is_directory else None
 
     def home(self, directory: int, place: Callable[[Inode, Link], int | None]) -> int | None:
         """Returns where the contents of one of the source's directories go. `place` makes each that is missing."""

@@ -187,11 +187,14 @@ class TreeMerge:
 
     def _free_link(self, path: Names, is_directory: bool, link: Link) -> Link | None:
         """Returns the name that an arriving entry gets, or None if the target's entry wins."""
-        if self._tree.draft.lookup(*link) is None:
+        if (there := child_of(self._tree.draft, *link)) is None:
             return link
         resolve = self.settle(path, is_directory, ConflictKind.NAME)
         if resolve == "theirs":
-            self._tree.remove_tree(link)
+            # A directory, or a file that this merge has changed, holds more than what the conflict is about.
+            if there.is_directory or there.number in self._tree.draft.changes:
+                self._tree.move(link, self._tree.conflict_link(link))
+            self._tree.unlink(link)
             return link
         return self._tree.conflict_link(link) if resolve == "markers" else None
 
@@ -209,9 +212,9 @@ class TreeMerge:
         """Brings an entry that the target lacks, which it may have deleted."""
         tree, old = self._tree, pair.old
         if pair.is_directory:
-            is_new = old is None and tree.counterpart(new.inode.number) is None
+            count = tree.draft.added_inodes
             # A directory that the target deleted comes back only if something is put in it.
-            if is_new and self.home(new.inode.number):
+            if old is None and self.home(new.inode.number) and tree.draft.added_inodes != count:
                 self.outcome.changed.append(pair)
             return
         there = (directory := tree.counterpart(new.link.parent)) and child_of(
@@ -226,7 +229,8 @@ class TreeMerge:
         if (parent := self.home(new.link.parent)) is None:
             return
         link = Link(parent, new.link.name)
-        if is_met and there and tree.draft.lookup(*link) == there.number:
+        # If this merge has already changed what is there, that stands for another of the source's files.
+        if is_met and there and child_of(tree.draft, *link) == there:
             has_changed = self._merge_inode(old, new, link, there)
         elif has_changed := bool(free := self._free_link(new.path, False, link)):
             tree.bring(self.timed(new.path, new.inode), free or link)

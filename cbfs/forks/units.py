@@ -18,6 +18,8 @@ from cbfs.manifest.links import child_of
 from cbfs.manifest.paths import Names
 from cbfs.manifest.snapshot import View
 
+MayBring = Callable[[Names, Inode], bool]
+
 _SHARED_MEMORY = b"-shm"
 _JOURNALS = (b"-wal", b"-journal", _SHARED_MEMORY, b".wal")
 """The endings that SQLite and DuckDB add to a database's name."""
@@ -57,17 +59,26 @@ class Units:
         self._tree = tree
         self._read = read
         self._directories: dict[Names, Unit | None] = {(): None}
+        self._found: dict[tuple[View, Names], Inode | None] = {}
         self._places: dict[Names, list[tuple[View, Inode | None]]] = {}
+
+    def _find(self, view: View, directory: Names) -> Inode | None:
+        """Starts from the parent if that is known, so that a deep tree does not cost the square of its depth."""
+        if directory and (view, directory[:-1]) in self._found:
+            parent = self._found[view, directory[:-1]]
+            found = child_of(view, parent.number, directory[-1]) if parent else None
+        else:
+            found = paths.find(view, directory)
+        return self._found.setdefault((view, directory), found if found and found.is_directory else None)
 
     def _in_each_tree(self, directory: Names) -> list[tuple[View, Inode | None]]:
         """Returns a directory in the base, the source and the target."""
         if directory not in self._places:
             changes, tree = self._changes, self._tree
-            if (source := paths.find(changes.new, directory)) and source.is_directory:
+            if (source := self._find(changes.new, directory)) is not None:
                 base, target = changes.earlier(source.number), tree.counterpart(source.number)
             else:
-                source, base = None, paths.find(changes.old, directory)
-                base = base if base and base.is_directory else None
+                source, base = None, self._find(changes.old, directory)
                 target = tree.before.inode(n) if base and (n := tree.locate_directory(base.number)) else None
             self._places[directory] = [(changes.old, base), (changes.new, source), (tree.before, target)]
         return self._places[directory]
@@ -104,10 +115,15 @@ class Units:
     def _differ(self, first: dict[Names, Version], second: dict[Names, Version]) -> bool:
         return first.keys() != second.keys() or not all(is_same_content(first[p], second[p], self._read) for p in first)
 
-    def merge(
-        self, unit: Unit, pairs: list[Pair], merge: TreeMerge, may_bring: Callable[[Names, Inode], bool]
-    ) -> list[Pair]:
+    def merge(self, unit: Unit, pairs: list[Pair], merge: TreeMerge, may_bring: MayBring) -> list[Pair]:
         """Settles a unit that both sides changed. Returns the pairs that can be merged one by one instead."""
+        try:
+            return self._merge(unit, pairs, merge, may_bring)
+        except PassOver:
+            merge.outcome.passed_over += pairs
+            return []
+
+    def _merge(self, unit: Unit, pairs: list[Pair], merge: TreeMerge, may_bring: MayBring) -> list[Pair]:
         places = self._in_each_tree(unit.path[:-1])
         base, source, target = (dict(self._files(unit, view, directory)) for view, directory in places)
         if not self._differ(base, source):
@@ -120,17 +136,13 @@ class Units:
                 return []
             return pairs
         if self._differ(source, target):
-            try:
-                resolve = merge.settle(unit.path, unit.is_directory, unit.kind)
-            except PassOver:
-                merge.outcome.passed_over += pairs
-                return []
+            resolve = merge.settle(unit.path, unit.is_directory, unit.kind)
             if resolve == "theirs" or (resolve == "markers" and source):
                 self._take(unit, merge, may_bring, beside=resolve == "markers" and bool(target))
                 merge.outcome.changed += pairs
         return []
 
-    def _take(self, unit: Unit, merge: TreeMerge, may_bring: Callable[[Names, Inode], bool], *, beside: bool) -> None:
+    def _take(self, unit: Unit, merge: TreeMerge, may_bring: MayBring, *, beside: bool) -> None:
         """Replaces the target's unit with the source's, or with `beside` adds that as a conflict copy."""
         tree, (_, (view, source), (_, target)) = self._tree, self._in_each_tree(unit.path[:-1])
         if (parent := merge.home(source.number) if source else target and target.number) is None:
