@@ -12,6 +12,7 @@ import click
 from appliance.cli import options, place, suggestions
 from appliance.cli.output import local_time, print_json, print_listing, say
 from appliance.cli.progress import sending, working
+from appliance.cli.review_view import show, view_options
 from appliance.cli.session import open_with_caches, ready_home, with_client
 from cbfs.chain.names import LATEST, describe_head, head_name
 from cbfs.errors import ConflictError, InvalidError
@@ -142,6 +143,29 @@ def list_forks(volume: str | None, as_json: bool) -> None:
         ("NAME", "FROM", "STATE", "CHANGED", "MOUNTED AT"),
         [(*row, ", ".join(paths[row[0]]) or "-") for row in rows],
     )
+
+
+@fork.command()
+@_name
+@_paths
+@_volume
+@view_options
+def diff(name: str, paths: tuple[str, ...], volume: str | None, **view: Any) -> None:
+    """Show what the fork changed since it began or was last merged, as `git diff` would.
+
+    Git's internals and ignored files are only counted. What would run unasked, such as a git hook, is always shown.
+
+    \b
+    Example:  cbfs fork diff try --stat
+              cbfs fork diff try --patch | git apply
+    """
+    here = place.find(volume, name, paths)
+    inside = [here.path(path) for path in paths]
+
+    async def run(forks: "Forks") -> None:
+        await show(await forks.diff(name, inside, everything=view["everything"]), **view)
+
+    _with_forks(ready_home(), here.volume, run)
 
 
 def _merge_options(target: str, source: str) -> options.Decorator:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from appliance.cli import suggestions
 from cbfs.chain.names import check_fork_name, check_message, check_volume_name, head_name
@@ -50,6 +51,10 @@ def volume_name(_: click.Context, __: click.Parameter, name: str | None) -> str 
     return None if name is None else check_volume_name(name)
 
 
+def _given_head(context: click.Context, _: click.Parameter, name: str) -> str | None:
+    return None if context.get_parameter_source("volume") is ParameterSource.DEFAULT else head_name(name)
+
+
 def fork_name(_: click.Context, __: click.Parameter, name: str) -> str:
     return check_fork_name(name)
 
@@ -80,7 +85,8 @@ quota = size("--quota", "The most that may be written to each attachment.")
 whole_volume = volume_option("The volume.", default=DEFAULT_VOLUME, show_default=True)
 volume = volume_option(
     "The volume. By default workspace, or in a fork's mount that fork's.",
-    callback=lambda _, __, name: name if name is None else head_name(name),
+    default=DEFAULT_VOLUME,
+    callback=_given_head,
 )
 """With `fork`, it gives the arguments of `place.find`. NAME may be `VOLUME@FORK`."""
 fork = click.option(

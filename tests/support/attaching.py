@@ -36,9 +36,9 @@ class Hired:
             Nonce.random(),
             SecretKey.random(),
         )
-        prefixes, info = volume.repository.prefixes, volume.info
+        prefixes, info, head_id = volume.repository.prefixes, volume.info, volume.repository.head_id
         attachment = Attachment(
-            info.volume_id, mode, prefixes.blind(names), prefixes.seal(names), quota, volume.head.number, "out"
+            head_id, mode, prefixes.blind(names), prefixes.seal(names), quota, volume.head.number, "out"
         )
         spec = JobSpec(CommandTask(("sh",)), attachments=(attachment,), timeout_blocks=80_000)
         await self.grid.client.ledger.submit(SubmitJob(nonce, await self.jobs.deploy(()), spec))
@@ -46,7 +46,7 @@ class Hired:
         await self.client.ledger.submit(AcceptJob(job_id, 0, (secret_hash(secret),)))
         issued = await self.client.ledger.runner_token(token_id_of(job_id, 0, self.address, 0))
         key = await self.grid.identity.unwrap_volume_key(info.volume_id, info.key) if info.key.wrapped_dek else None
-        return Attached(RunnerToken(issued.terms, secret), key, names)
+        return Attached(RunnerToken(issued.terms, secret), key, names, head_id if volume.repository.fork else None)
 
     async def open(self, attached):
         repository = await self.client.attached_repository(attached)

@@ -332,7 +332,8 @@ def test_an_unchanged_parent_becomes_the_fork_whether_it_is_merged_at_once_or_by
         for _ in range(3):
             _scramble(family.fork, chance, chance.randrange(8))
             if chance.random() < 0.5 and (known := sorted(family.fork.tree())):
-                assert not family.merge(chance.choice(known)).conflicts, seed
+                # A file that the fork moved away may still be where the named path needs a directory.
+                assert {each.kind for each in family.merge(chance.choice(known)).conflicts} <= {"name"}, seed
                 assert _state(family.base) == _state(family.parent), seed
             assert not family.merge().conflicts, seed
             assert _state(family.parent) == _state(family.base) == _state(family.fork), seed

@@ -1,0 +1,225 @@
+"""Forks through the library, on real relays and a real ledger."""
+
+import pickle
+
+import pytest
+
+from cbfs import ConflictError, MergeConflictError, NotFoundError
+from cbfs.auth.tokens import AccessMode
+from cbfs.builtin_errors import with_builtin_base
+from cbfs.errors import UnavailableError
+from cbfs.forks.results import Conflict, ConflictKind
+from tests.support.attaching import PATIENT, hire
+from tests.support.custody import PAST_A_DAY, assert_whole, committed, filled, quiet_grid, shards_on_disk
+from tests.support.trees import noise
+
+LINES = b"".join(b"line %d\n" % number for number in range(100))
+START = {"big": noise(50_000), "text": LINES}
+
+
+@pytest.fixture
+async def grid(tmp_path):
+    async with quiet_grid(tmp_path / "grid", **PATIENT) as opened:
+        yield opened
+
+
+@pytest.fixture
+async def forks(grid):
+    await filled(grid, START)
+    forks = await grid.client.forks("data")
+    await forks.create("try")
+    return forks
+
+
+async def write(grid, name, files):
+    return await committed(await grid.client.open(name), files)
+
+
+async def files_of(grid, name="data"):
+    volume = await grid.client.open(name)
+    return {each.path: await volume.get(each.path) for each in await volume.list(recursive=True) if each.size}
+
+
+async def unmerged(forks, name="try"):
+    return [change.path for change in (await forks.diff(name)).changes]
+
+
+async def collect(grid):
+    for blocks in (0, PAST_A_DAY):
+        await grid.advance(blocks)
+        await grid.upkeep()
+
+
+async def test_making_a_fork_stores_nothing_and_it_can_start_from_the_past_or_from_a_fork(grid, forks):
+    await write(grid, "data", {"later": b"parent"})
+    await write(grid, "data@try", {"own": b"fork"})
+    before = shards_on_disk(grid)
+    await forks.create("past", "HEAD~1")
+    await forks.create("inner", parent="try")
+    assert shards_on_disk(grid) == before
+    assert [await files_of(grid, f"data@{name}") for name in ("past", "inner")] == [START, START | {"own": b"fork"}]
+    listed = [(each.name, each.parent, each.origin) for each in await forks.list()]
+    assert listed == [("inner", "try", 2), ("past", None, 1), ("try", None, 1)]
+    await write(grid, "data@inner", {"deep": b"inner"})
+    await forks.merge("inner")
+    assert (await unmerged(forks), await files_of(grid)) == (["deep", "own"], START | {"later": b"parent"})
+    log = [(each.number, each.fork) async for each in (await grid.client.history("data", fork="inner")).log()]
+    assert log == [(3, "inner"), (2, "try"), (1, "")]
+
+
+async def test_merging_by_path_again_and_in_both_directions_takes_only_what_is_new(grid, forks):
+    first, last = LINES.replace(b"line 1\n", b"first\n"), LINES.replace(b"line 99\n", b"last\n")
+    await write(grid, "data", {"text": first})
+    await write(grid, "data@try", {"text": last, "new": noise(9000, 1)})
+    assert (await forks.merge("try", dry_run=True)).commit is None
+    assert ((await forks.merge("try", ["new"])).commit, await unmerged(forks)) == (3, ["text"])
+    assert (await forks.merge("try")).changed == ("text",)
+    assert (await unmerged(forks), (await forks.merge("try")).commit) == ([], None)
+    assert (await forks.list())[0].is_merged
+    await (volume := await grid.client.open("data")).remove("new")
+    await volume.commit()
+    await write(grid, "data@try", {"more": b"more"})
+    await forks.update("try")
+    assert await unmerged(forks) == ["more"]
+    await forks.merge("try")
+    expected = START | {"text": first.replace(b"line 99\n", b"last\n"), "more": b"more"}
+    assert await files_of(grid) == await files_of(grid, "data@try") == expected
+
+
+async def test_a_conflict_changes_nothing(grid, forks):
+    head = (await write(grid, "data", {"text": b"ours\n"})).head
+    await write(grid, "data@try", {"text": b"theirs\n", "other": b"other"})
+    with pytest.raises(MergeConflictError, match="text: both sides changed the same lines") as raised:
+        await forks.merge("try")
+    assert ((await grid.client.open("data")).head, await unmerged(forks)) == (head, ["other", "text"])
+    copy = pickle.loads(pickle.dumps(with_builtin_base(raised.value)))
+    assert (copy.conflicts, str(copy)) == ((Conflict("text", ConflictKind.LINES),), str(raised.value))
+
+
+async def test_a_merge_that_is_undone_counts_as_unmerged_again(grid, forks):
+    await write(grid, "data@try", {"new": b"new"})
+    await forks.merge("try")
+    await (await grid.client.history("data")).undo()
+    assert (await files_of(grid), await unmerged(forks), (await forks.list())[0].is_merged) == (START, ["new"], False)
+    await forks.update("try")
+    await forks.merge("try")
+    assert await files_of(grid) == START | {"new": b"new"}
+
+
+async def test_a_commit_that_lands_during_a_merge_is_merged_too(grid, forks, monkeypatch):
+    await write(grid, "data@try", {"text": LINES + b"fork\n"})
+    ledger, send = grid.client.ledger, grid.client.ledger.merge_fork
+
+    async def late(*arguments):
+        monkeypatch.undo()
+        await write(grid, "data", {"text": b"parent\n" + LINES})
+        return await send(*arguments)
+
+    monkeypatch.setattr(ledger, "merge_fork", late)
+    await forks.merge("try")
+    assert (await files_of(grid))["text"] == b"parent\n" + LINES + b"fork\n"
+
+
+@pytest.mark.parametrize("arrives", [False, True])
+async def test_a_merge_that_is_cut_off_leaves_the_old_tree_or_the_new(grid, forks, monkeypatch, arrives):
+    await write(grid, "data@try", {"new": noise(9000, 1)})
+    send = grid.client.ledger.merge_fork
+
+    async def cut_off(*arguments):
+        monkeypatch.undo()
+        if arrives:
+            await send(*arguments)
+        raise UnavailableError("no answer")
+
+    monkeypatch.setattr(grid.client.ledger, "merge_fork", cut_off)
+    with pytest.raises(UnavailableError):
+        await forks.merge("try")
+    assert ("new" in await files_of(grid), await unmerged(forks)) == (arrives, [] if arrives else ["new"])
+    await forks.merge("try")
+    assert (await grid.client.open("data")).head.number == 2
+
+
+async def test_deleting_refuses_to_lose_work(grid, forks):
+    volume = await write(grid, "data@try", {"new": b"new"})
+    with pytest.raises(ConflictError, match="unmerged changes to 1 path, such as new"):
+        await forks.delete("try")
+    await forks.merge("try")
+    await (history := await grid.client.history("data@try")).create_snapshot("kept")
+    with pytest.raises(ConflictError, match="snapshot kept"):
+        await forks.delete("try")
+    await history.delete_snapshot("kept")
+    await forks.delete("try", dry_run=True)
+    await forks.delete("try")
+    await volume.put("late", b"late")
+    with pytest.raises(NotFoundError, match="fork try of data was deleted"):
+        await volume.commit()
+    with pytest.raises(NotFoundError, match="no fork named try"):
+        await forks.diff("try")
+
+
+@pytest.mark.slow
+async def test_collection_keeps_what_forks_need_and_frees_what_a_dropped_one_had(grid, forks):
+    own, new = {"own": noise(300_000, 1)}, {"big": noise(40_000, 2)}
+    await forks.create("merged")
+    await write(grid, "data@try", own)
+    await write(grid, "data@merged", new)
+    await forks.merge("merged")
+    await forks.delete("merged")
+    await collect(grid)
+    await assert_whole(grid, START | own, "data@try")
+    stored = grid.stored_bytes()
+    await forks.delete("try", force=True)
+    assert (await grid.client.open("data")).info.raw_size_bytes < 110_000
+    await collect(grid)
+    assert grid.stored_bytes() < stored - 450_000
+    await assert_whole(grid, START | new)
+
+
+@pytest.mark.slow
+async def test_verify_and_the_relays_repair_what_only_a_fork_has(grid, forks):
+    before = shards_on_disk(grid).keys()
+    await write(grid, "data@try", {"own": noise(30_000, 1)})
+    own = [path for path in shards_on_disk(grid).keys() - before if path.suffix == ".0"]
+    await grid.upkeep()
+    for path in own:
+        path.unlink()
+    assert (await (await grid.client.open("data")).verify()).degraded == len(own) == 3
+    await grid.upkeep()
+    assert (await (await grid.client.open("data")).verify()).healthy
+
+
+@pytest.mark.slow
+async def test_compaction_leaves_shared_packs_alone_and_frees_a_forks_own(grid):
+    many = {f"file-{number}": noise(20_000, number) for number in range(10)}
+    await filled(grid, many)
+    await (forks := await grid.client.forks("data")).create("try")
+
+    async def freed_after_thinning(name, prefix):
+        volume = await grid.client.open(name)
+        for number in range(1, 10):
+            await volume.remove(f"{prefix}file-{number}")
+        await volume.commit()
+        return (await volume.compact()).freed_bytes
+
+    assert [await freed_after_thinning(name, "") for name in ("data", "data@try")] == [0, 0]
+    await write(grid, "data@try", {f"own-{path}": data for path, data in many.items()})
+    assert await freed_after_thinning("data@try", "own-") >= 180_000
+    await forks.merge("try")
+    await collect(grid)
+    await assert_whole(grid, {"file-0": many["file-0"], "own-file-0": many["file-0"]})
+
+
+async def test_a_job_writes_to_the_fork_that_it_attached_and_holds_it(grid, forks):
+    await (volume := await grid.client.open("data@try")).mkdir("out")
+    await volume.commit()
+    async with hire(grid) as hired:
+        attached = await hired.attached("out", AccessMode.READ_WRITE, name="data@try")
+        await committed(await hired.open(attached), {"out/result": noise(5000, 1)})
+        await committed(await hired.open(attached), {"out/second": b"second"})
+        with pytest.raises(ConflictError, match="a job writes to fork try"):
+            await forks.delete("try", force=True)
+        assert (await files_of(grid), await unmerged(forks)) == (START, ["out/result", "out/second"])
+        latest = await anext((await grid.client.history("data@try")).log())
+        assert (latest.fork, latest.job) == ("try", attached.token.terms.job_id)
+    await forks.merge("try")
+    assert (await files_of(grid))["out/result"] == noise(5000, 1)
