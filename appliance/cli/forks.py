@@ -205,7 +205,8 @@ def _report(result: "MergeResult", name: str, volume: str, target: str, source: 
     elif flags["dry_run"]:
         _say_list(f"This would change {what} in {into}:", result.changed)
     else:
-        say(f"Merged {describe_head(source)} into {into} as commit {result.commit}, which changes {what}.")
+        merged = f"Merged {describe_head(source)} into {into} as commit {result.commit}"
+        _say_list(f"{merged}, which changes {what}:", result.changed)
     settled = "Marked, or kept as two files" if flags["markers"] else "Settled"
     _say_list(f"{settled}:", result.conflicts)
     _say_list(f"Ignored files that both sides changed stay as they are in {into}:", result.passed_over)
@@ -239,11 +240,14 @@ def _merge(name: str, paths: Sequence[str], volume: str | None, *, into_parent: 
     if isinstance(result, MergeConflictError):
         if flags["as_json"]:
             print_json({"commit": None, "conflicts": [asdict(each) for each in result.conflicts]})
-        elsewhere = f", `cbfs fork update {name} --markers` to settle them in the fork," * into_parent
-        raise ConflictError(
-            f"{result}\nAdd --markers to mark them in the files, --ours to keep what {describe_head(target)} has, "
-            f"or --theirs to take what {describe_head(source)} has. Or{elsewhere[1:]} name only other paths."
-        )
+        ways = [
+            "Name only other paths, or add one of these:",
+            "--markers  marks the conflicts in the files",
+            f"--ours     settles them for {describe_head(target)}",
+            f"--theirs   settles them for {describe_head(source)}",
+        ]
+        in_the_fork = f"\nTo settle them in the fork first: cbfs fork update {name} --markers" * into_parent
+        raise ConflictError(f"{result}\n" + "\n  ".join(ways) + in_the_fork)
     if flags["as_json"]:
         refs = [dict(zip(("repository", "ref", "kept_as"), each, strict=True)) for each in result.kept_refs]
         print_json(asdict(result) | {"kept_refs": refs})

@@ -138,7 +138,7 @@ def _chosen_volume(home: Home, directory: str | None, volume: str | None, fork: 
 
 @click.command()
 @click.argument("directory", metavar="[DIR]", shell_complete=suggestions.directories, required=False)
-@options.volume
+@options.volume_of_place
 @options.fork
 @options.message
 @options.timeout
@@ -167,7 +167,7 @@ def commit(
 
 @click.command()
 @click.argument("directory", metavar="[DIR]", shell_complete=suggestions.directories, required=False)
-@options.volume
+@options.volume_of_place
 @options.fork
 @options.timeout
 @options.as_json

@@ -51,8 +51,10 @@ def volume_name(_: click.Context, __: click.Parameter, name: str | None) -> str 
     return None if name is None else check_volume_name(name)
 
 
-def _given_head(context: click.Context, _: click.Parameter, name: str) -> str | None:
-    return None if context.get_parameter_source("volume") is ParameterSource.DEFAULT else head_name(name)
+def _given_head(context: click.Context, _: click.Parameter, name: str | None) -> str | None:
+    return (
+        None if name is None or context.get_parameter_source("volume") is ParameterSource.DEFAULT else head_name(name)
+    )
 
 
 def fork_name(_: click.Context, __: click.Parameter, name: str) -> str:
@@ -84,11 +86,10 @@ attach = click.option(
 quota = size("--quota", "The most that may be written to each attachment.")
 whole_volume = volume_option("The volume.", default=DEFAULT_VOLUME, show_default=True)
 volume = volume_option(
-    "The volume. By default workspace, or in a fork's mount that fork's.",
-    default=DEFAULT_VOLUME,
-    callback=_given_head,
+    "The volume. By default workspace, or in a fork's mount that fork's.", default=DEFAULT_VOLUME, callback=_given_head
 )
 """With `fork`, it gives the arguments of `place.find`. NAME may be `VOLUME@FORK`."""
+volume_of_place = volume_option("The volume. By default the one at that place, or workspace.", callback=_given_head)
 fork = click.option(
     "--fork",
     metavar="NAME",

@@ -29,7 +29,7 @@ _dry_run = click.option("--dry-run", is_flag=True, help="List what would change,
 @click.argument("path", required=False)
 @click.option("--since", metavar="WHEN", help="Take back all changes since a REF, or in the last 10m, 2h and so on.")
 @_dry_run
-@options.volume
+@options.volume_of_place
 @options.fork
 @options.message
 @options.as_json
@@ -149,7 +149,7 @@ def _say_what_was_undone(undone: "Undone", here: place.Place, path: str, before:
 @click.argument("path", required=False)
 @click.option("--touch", is_flag=True, help="Give files that change the present time, so that build tools notice.")
 @_dry_run
-@options.volume
+@options.volume_of_place
 @options.fork
 @options.message
 @options.as_json

@@ -8,7 +8,7 @@ from appliance.mounts import publishing, registry
 from appliance.mounts.registry import MountRecord
 from appliance.processes.startup import Say, command_lock
 from cbfs.chain.names import split_head_name
-from cbfs.errors import CbfsError, ConflictError
+from cbfs.errors import ConflictError
 from cbfs.home.layout import Home
 from cbfs.text import printable
 from mount.cache.directory import CacheDirectory
@@ -20,13 +20,7 @@ def publish(home: Home, say: Say, *heads: str) -> None:
 
 
 def refresh(home: Home, say: Say, head: str) -> None:
-    """Waits for as long as each mount needs. The commit is made by now, so a mount that fails is only warned of."""
-    for record in publishing.live_mounts(home, head):
-        try:
-            if record.at_commit is None:
-                record.daemon.call("pull", None, timeout=None)
-        except CbfsError as error:
-            say(f"Warning: the mount at {printable(record.path)} does not show the result yet: {error}")
+    publishing.show_in_mounts(home, head, say)
 
 
 def check_unmounted(home: Home, _: Say, head: str) -> None:

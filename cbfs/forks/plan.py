@@ -73,11 +73,8 @@ class MergePlan:
         self._units = Units(self._changes, self._tree, read)
         self._named = self._check_paths()
         # A file's hard links are merged together.
-        self._selected_files = {
-            new.inode.number
-            for old, new, _ in self._changes.pairs
-            if new and len(new.inode.links) > 1 and any(e and _is_under(e.path, request.paths) for e in (old, new))
-        }
+        named = (pair for pair in self._changes.pairs if any(_is_under(e.path, request.paths) for e in pair.entries))
+        self._selected_files = {e.inode.number for pair in named for e in pair.entries if len(e.inode.links) > 1}
         rules = Rules(read, write, request.resolve, request.labels, self._is_minor, self._mtime)
         self._merge = TreeMerge(self._changes, self._tree, rules)
         self._sorted = self._sort()
@@ -170,7 +167,7 @@ class MergePlan:
 
     def _is_selected(self, pairs: list[Pair], *more: Names) -> bool:
         touched = [*more, *(entry.path for pair in pairs for entry in pair.entries)]
-        is_linked = any(pair.new and pair.new.inode.number in self._selected_files for pair in pairs)
+        is_linked = any(entry.inode.number in self._selected_files for pair in pairs for entry in pair.entries)
         return not self._named or is_linked or any(_is_under(path, self._request.paths) for path in touched)
 
     def _run(self) -> None:
