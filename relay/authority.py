@@ -105,8 +105,8 @@ class Authority:
         self._accepted.put(token, claims)
         return Permit(check_status(status.volume, need))
 
-    async def check_listing(self, request: SignedRequest, node_id: NodeId) -> None:
-        charge(self._listings, CALLER.get(), "requests for pointers from this address")
+    async def check_listing(self, request: SignedRequest, node_id: NodeId, *, of_forks: bool = False) -> None:
+        charge(self._listings, (CALLER.get(), of_forks), "requests for pointers from this address")
         request.verify(self._network, self._clock())
         if (request.summary.method, request.summary.path) != (LISTING_METHOD, str(node_id)):
             raise AuthError("the request was signed for something else")

@@ -105,8 +105,8 @@ class RelayContext:
 
     async def volume(self, volume_id: VolumeId) -> StorageCommitment | None:
         """Returns the ledger's record of the volume or, failing that, the copy in its owner's signed pointer."""
-        view, signed = await self.ledger.authority(AuthorityQuery((volume_id,), ())), self.records.pointer(volume_id)
-        return next(iter(view.volumes), signed.pointer.volume if signed else None)
+        view = await self.ledger.authority(AuthorityQuery((volume_id,), ()))
+        return view.volumes[0] if view.volumes else self.records.signed_volume(volume_id)
 
     async def survey(
         self, volume_id: VolumeId, object_ids: Iterable[ObjectId], pointers: tuple[PointerMark, ...] = ()

@@ -2,19 +2,21 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from itertools import takewhile
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import TypeVar
 
 from cbfs.auth.runner_tokens import RunnerTerms
+from cbfs.chain.custody import MAX_FORK_POINTERS, ForkMark
+from cbfs.chain.records import StorageCommitment
 from cbfs.chain.volume_id import volume_id_of
-from cbfs.codec import I64, U64
+from cbfs.codec import I64, U64, encode
 from cbfs.database import Database, Table, Transaction, ordinal
 from cbfs.errors import CapacityError, ConflictError, DecodeError, InvalidError
-from cbfs.ids import Digest, ObjectId, VolumeId
+from cbfs.ids import EMPTY_ROOT, Address, Digest, ObjectId, VolumeId
 from cbfs.immutable import immutable
 from cbfs.objects.placement import LAST_VERSION, PlacementRecord
-from cbfs.relays.pointer import POINTER, SignedPointer
+from cbfs.relays.pointer import SignedForkPointer, SignedPointer, load_pointer
 from cbfs.text import size_text
 
 T = TypeVar("T")
@@ -43,7 +45,10 @@ _LEDGER = Table[Digest]("ledger", Digest)
 _DISPLACED = Table[SignedPointer]("displaced-pointer", SignedPointer)
 _PLACEMENTS = Table[PlacementRecord]("placement", PlacementRecord)
 _POINTERS = Table[SignedPointer]("pointer", SignedPointer)
+_FORK_POINTERS = Table[SignedForkPointer]("fork-pointer", SignedForkPointer)
+"""Keyed by volume, incarnation and head."""
 _MAX_DISPLACED = 64
+_PAGE_BYTES = 2**19
 _MAX_POINTER_SIZE = 64 * 1024
 
 _CORRUPT_HOLDING = Holding(first_seen=0, committed_in=2**64 - 1)
@@ -66,6 +71,17 @@ def _pointers(
         for table in (_POINTERS, _DISPLACED)
         for rest in table.keys(transaction, volume_id)
     ]
+
+
+def _forget_forks_of_displaced_volumes(transaction: Transaction) -> None:
+    keys = [
+        (key[: VolumeId.SIZE], int.from_bytes(key[VolumeId.SIZE :][:8])) for key in _FORK_POINTERS.keys(transaction)
+    ]
+    newest = dict(keys)
+    for volume_id, incarnation in set(keys):
+        own = _get_unless_corrupt(_POINTERS, transaction, volume_id)
+        if incarnation < max(newest[volume_id], own.pointer.order[0] if own else 0):
+            _FORK_POINTERS.clear(transaction, volume_id + ordinal(incarnation))
 
 
 class RecordStore:
@@ -121,13 +137,18 @@ class RecordStore:
     def take_pointer(self, volume_id: VolumeId, encoded: bytes) -> None:
         if len(encoded) > _MAX_POINTER_SIZE:
             raise InvalidError(f"a root pointer is at most {size_text(_MAX_POINTER_SIZE)}")
-        signed = POINTER.load(encoded)
-        held, volume = self.pointer(volume_id), signed.pointer.volume
-        if held != signed:
+        signed = load_pointer(encoded)
+        volume = signed.pointer.volume
+        if signed != (
+            self.pointer(volume_id) if isinstance(signed, SignedPointer) else self._fork_pointer(signed.pointer.key)
+        ):
             signed.verify()
             if not volume.volume_id == volume_id == volume_id_of(volume.owner, volume.volume_name):
                 raise InvalidError("the root pointer is for another volume")
-            self.advance_pointer(signed)
+            if isinstance(signed, SignedPointer):
+                self.advance_pointer(signed)
+            else:
+                self.advance_fork_pointer(signed)
 
     def advance_pointer(self, signed: SignedPointer) -> None:
         """Stores the pointer unless a newer one is stored: two writers' pointers can arrive in either order."""
@@ -148,9 +169,63 @@ class RecordStore:
                     if signed and signed.pointer.order[0] in incarnations:
                         table.delete(transaction, key)
 
+    def _fork_pointer(self, key: bytes) -> SignedForkPointer | None:
+        with self._database.reading() as transaction:
+            return _get_unless_corrupt(_FORK_POINTERS, transaction, key)
+
+    def advance_fork_pointer(self, signed: SignedForkPointer) -> None:
+        pointer = signed.pointer
+        with self._database.writing() as transaction:
+            held = _get_unless_corrupt(_FORK_POINTERS, transaction, pointer.key)
+            if held is None:
+                others = {
+                    pointer.volume.volume_id + rest
+                    for rest in _FORK_POINTERS.keys(transaction, pointer.volume.volume_id)
+                }
+                if len(others - {pointer.key}) >= MAX_FORK_POINTERS:
+                    raise CapacityError(f"it has {MAX_FORK_POINTERS} pointers of that volume's forks")
+            if held is None or held.pointer.commit.number < pointer.commit.number:
+                _FORK_POINTERS.put(transaction, pointer.key, signed)
+
+    def fork_pointers(self, volume_id: VolumeId) -> dict[ForkMark, SignedForkPointer | None]:
+        """A corrupt pointer is None. Its mark names no commit, but still shows whether the fork was deleted."""
+        found = {}
+        with self._database.reading() as transaction:
+            for rest in _FORK_POINTERS.keys(transaction, volume_id):
+                signed = _get_unless_corrupt(_FORK_POINTERS, transaction, volume_id + rest)
+                unknown = ForkMark(int.from_bytes(rest[:8]), VolumeId(rest[8:]), 0, EMPTY_ROOT, 0)
+                found[signed.pointer.mark if signed else unknown] = signed
+        return found
+
+    def page_of_fork_pointers(self, owner: Address, after: bytes) -> tuple[SignedForkPointer, ...]:
+        page, size = [], 0
+        with self._database.reading() as transaction:
+            for key in _FORK_POINTERS.keys(transaction, start=after + b"\0"):
+                signed = _get_unless_corrupt(_FORK_POINTERS, transaction, key)
+                if signed and signed.pointer.volume.owner == owner:
+                    page.append(signed)
+                    if (size := size + len(encode(signed))) >= _PAGE_BYTES:
+                        break
+        return tuple(page)
+
+    def forget_fork_pointers(self, volume_id: VolumeId, marks: Collection[ForkMark]) -> None:
+        if marks:
+            with self._database.writing() as transaction:
+                for mark in marks:
+                    key = volume_id + ordinal(mark.incarnation) + mark.head_id
+                    held = _get_unless_corrupt(_FORK_POINTERS, transaction, key)
+                    if held is None or held.pointer.mark == mark:
+                        _FORK_POINTERS.delete(transaction, key)
+
+    def signed_volume(self, volume_id: VolumeId) -> StorageCommitment | None:
+        """Returns the volume's record from a pointer. A volume with no commit of its own has only its forks'."""
+        signed = self.pointer(volume_id) or next(filter(None, reversed(self.fork_pointers(volume_id).values())), None)
+        return signed.pointer.volume if signed else None
+
     def volumes(self) -> set[VolumeId]:
         with self._database.reading() as transaction:
-            found, start = {VolumeId(key) for key in _POINTERS.keys(transaction)}, b""
+            keys = chain(_POINTERS.keys(transaction), _FORK_POINTERS.keys(transaction))
+            found, start = {VolumeId(key[: VolumeId.SIZE]) for key in keys}, b""
             while key := next(_PLACEMENTS.keys(transaction, start=start), None):
                 found.add(VolumeId(key[: VolumeId.SIZE]))
                 start = key[: VolumeId.SIZE] + b"\xff" * (ObjectId.SIZE + 1)
@@ -158,7 +233,8 @@ class RecordStore:
 
     def has_volume(self, volume_id: VolumeId) -> bool:
         with self._database.reading() as transaction:
-            return any(next(table.keys(transaction, volume_id), None) is not None for table in (_POINTERS, _PLACEMENTS))
+            tables = _POINTERS, _FORK_POINTERS, _PLACEMENTS
+            return any(next(table.keys(transaction, volume_id), None) is not None for table in tables)
 
     def objects(self, volume_id: VolumeId) -> set[ObjectId]:
         with self._database.reading() as transaction:
@@ -207,4 +283,5 @@ class RecordStore:
         with self._database.writing() as transaction:
             _LEDGER.put(transaction, b"", genesis_hash)
             _DISPLACED.clear(transaction, b"")
+            _forget_forks_of_displaced_volumes(transaction)
             _HOLDINGS.clear(transaction, b"")

@@ -14,7 +14,7 @@ from cbfs.errors import AuthError, CapacityError, CbfsError, ConflictError, Inva
 from cbfs.ids import Nonce, ObjectId, VolumeId
 from cbfs.objects.erasure import MAX_SHARDS
 from cbfs.rate import RateLimiter
-from cbfs.relays.pointer import POINTER, SignedPointer, pointer_address
+from cbfs.relays.pointer import POINTER, SignedForkPointer, SignedPointer, pointer_address
 from cbfs.relays.protocol import (
     ERRORS,
     Handshake,
@@ -44,6 +44,7 @@ T = TypeVar("T")
 
 _STATUSES = {kind: status for status, kind in ERRORS.items()}
 _DISK_THREADS = 8
+_MAX_CURSOR_SIZE = 2 * VolumeId.SIZE + 8
 _MIN_CHARGE = 256
 """The fewest bytes that a shard counts for in a runner's quota, so that the quota also bounds the number of files."""
 
@@ -69,6 +70,7 @@ class RelayService:
             Operation.GET_PLACEMENT: self._get_placement,
             Operation.PUT_PLACEMENT: self._put_placement,
             Operation.LIST_POINTERS: self._list_pointers,
+            Operation.LIST_FORK_POINTERS: self._list_fork_pointers,
             Operation.WAKE: self._wake,
             Operation.PING: self._ping,
             Operation.RELAY_HANDSHAKE: self._handshake,
@@ -118,6 +120,16 @@ class RelayService:
         owner = signed.signature.cert.terms.wallet_address
         found = await self._on_disk(self._records.pointers)
         return encode(tuple(each for each in found if each.pointer.volume.owner == owner), tuple[SignedPointer, ...])
+
+    async def _list_fork_pointers(self, request: Request) -> bytes:
+        """Lists a page of them. The request's body is the key of the last one that the caller has."""
+        signed = decode(SignedRequest, request.payload)
+        await self._authority.check_listing(signed, self._context.node_id, of_forks=True)
+        if len(signed.body) > _MAX_CURSOR_SIZE:
+            raise InvalidError("that is not the key of a pointer")
+        owner = signed.signature.cert.terms.wallet_address
+        page = await self._on_disk(lambda: self._records.page_of_fork_pointers(owner, signed.body))
+        return encode(page, tuple[SignedForkPointer, ...])
 
     async def _handshake(self, request: Request) -> bytes:
         charge(self._handshakes, CALLER.get(), "handshakes from this address")

@@ -77,7 +77,7 @@ def rebalance(volume: str | None, as_json: bool) -> int:
 @click.command()
 @options.as_json
 def recover(as_json: bool) -> int:
-    """Rebuild a lost ledger's record of your volumes from the wallet and the relays.
+    """Rebuild a lost ledger's record of your volumes and their forks from the wallet and the relays.
 
     Each comes back at its last commit. History, snapshots and secrets need a backup of the ledger.
 

@@ -41,7 +41,7 @@ def prepare(home: Home, say: Say) -> None:
 async def recover_volumes(client: Client) -> list[Recovered]:
     """A reserve is lost with its ledger, and a volume without one would be deleted for its rent."""
     outcomes = await recover(client)
-    names = {each.name for each in outcomes if each.outcome == "recovered"}
+    names = {each.name.partition("@")[0] for each in outcomes if each.outcome == "recovered"}
     for volume in await client.volumes():
         lacks_reserve = volume.volume_name in names and not volume.balance_reserved
         if lacks_reserve and (amount := await usual_reserve(client.ledger, volume.effective_size_bytes)):

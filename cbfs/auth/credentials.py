@@ -14,7 +14,7 @@ from cbfs.crypto.signing import SigningKey
 from cbfs.crypto.volume_key import VolumeKey, WrappedKey, derive, unwrap, wrap
 from cbfs.crypto.wallet import Wallet
 from cbfs.ids import Address, VolumeId
-from cbfs.relays.pointer import RootPointer
+from cbfs.relays.pointer import ForkPointer, RootPointer
 
 
 class Credentials(Protocol):
@@ -25,6 +25,8 @@ class Credentials(Protocol):
     async def sign_request(self, summary: RequestSummary) -> Signature: ...
 
     async def sign_pointer(self, pointer: RootPointer) -> Signature: ...
+
+    async def sign_fork_pointer(self, pointer: ForkPointer) -> Signature: ...
 
     async def sign_transaction(self, transaction: Transaction) -> Transaction: ...
 
@@ -77,6 +79,9 @@ class Identity:
         return Signature(self.cert, self._key.sign(summary.signing_bytes(self.network.chain_id)))
 
     async def sign_pointer(self, pointer: RootPointer) -> Signature:
+        return Signature(self.cert, self._key.sign(pointer.signing_bytes()))
+
+    async def sign_fork_pointer(self, pointer: ForkPointer) -> Signature:
         return Signature(self.cert, self._key.sign(pointer.signing_bytes()))
 
     async def sign_transaction(self, transaction: Transaction) -> Transaction:

@@ -11,6 +11,8 @@ from cbfs.ids import Digest, NodeId, ObjectId, VolumeId
 from cbfs.immutable import immutable
 
 MAX_SURVEYED = 1024
+MAX_FORK_POINTERS = 2048
+"""For one volume on one relay. Those of deleted forks count until the relay's next round of upkeep."""
 
 
 class PointerMark(NamedTuple):
@@ -62,6 +64,43 @@ class Survey:
     ended_incarnations: tuple[U64, ...]
     may_lack_commits: bool
     objects: tuple[SurveyedObject, ...]
+
+
+class ForkMark(NamedTuple):
+    """The commit that a pointer names, of a fork or of its merge base."""
+
+    incarnation: U64
+    head_id: VolumeId
+    commit_number: U64
+    root: Digest
+    time_ms: U64
+
+
+class MarkStatus(enum.IntEnum):
+    """What the ledger knows of a `ForkMark`. An `OBSOLETE` one is of something deleted, and its pointer may go."""
+
+    KNOWN = 0
+    MISSING = 1
+    HALF_RECOVERED = 2
+    OBSOLETE = 3
+
+    @property
+    def needs_recovery(self) -> bool:
+        return self in (MarkStatus.MISSING, MarkStatus.HALF_RECOVERED)
+
+
+@immutable
+class ForkSurveyQuery:
+    """A survey of a volume that has forks. It is one request, so that both answers are from one state of the ledger."""
+
+    query: SurveyQuery
+    marks: tuple[ForkMark, ...]
+
+
+@immutable
+class ForkSurvey:
+    survey: Survey
+    statuses: tuple[MarkStatus, ...]
 
 
 @immutable

@@ -10,7 +10,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from cbfs.chain.attachments import CommitOnto
-from cbfs.chain.requests import CommitManifest
+from cbfs.chain.records import CommitRecord, StorageCommitment
+from cbfs.chain.requests import AddedObject, CommitManifest
 from cbfs.codec import U64
 from cbfs.errors import NotFoundError
 from cbfs.ids import Digest, VolumeId
@@ -31,8 +32,12 @@ def base_id_of(fork_id: VolumeId) -> VolumeId:
     return VolumeId(fork_id[:-1] + b"\1")
 
 
+def shared_prefix(head_id: VolumeId) -> bytes:
+    return head_id[:_SHARED_ID_BYTES]
+
+
 def belongs_to(head_id: VolumeId, volume_id: VolumeId) -> bool:
-    return head_id[:_SHARED_ID_BYTES] == volume_id[:_SHARED_ID_BYTES]
+    return shared_prefix(head_id) == shared_prefix(volume_id)
 
 
 class MergedAt(NamedTuple):
@@ -43,8 +48,22 @@ class MergedAt(NamedTuple):
 
 
 @immutable
+class ForkStart:
+    """What it takes to make a fork again on another ledger. `origin` is None for a fork of the empty volume."""
+
+    fork_id: VolumeId
+    name: str
+    parent_id: VolumeId
+    created_at_ms: U64
+    origin: CommitRecord | None
+
+
+@immutable
 class ForkRecord:
-    """`parent` is empty for a fork of the volume itself."""
+    """`parent` is empty for a fork of the volume itself.
+
+    `lineage` has the forks that it descends from, and ends with this one. The ledger adds it when it lists a fork.
+    """
 
     fork_id: VolumeId
     name: str
@@ -53,6 +72,7 @@ class ForkRecord:
     origin: U64
     created_at_ms: U64
     merged_at: MergedAt | None = None
+    lineage: tuple[ForkStart, ...] = ()
 
 
 @immutable
@@ -102,3 +122,24 @@ class MergeFork:
     target: CommitOnto | None
     base: CommitManifest | None
     merged_commit: U64 | None
+
+
+@immutable
+class RecoverFork:
+    """Makes the fork if the ledger lacks it, and moves it or its merge base on to `commit`.
+
+    With `is_lost`, that commit of the base cannot be read, so the base goes back to the fork's origin.
+    """
+
+    volume: StorageCommitment
+    start: ForkStart
+    is_base: bool
+    commit: CommitRecord | None
+    is_lost: bool = False
+
+
+@immutable
+class OriginObjects:
+    """A page of the objects that a half recovered fork inherited."""
+
+    objects: tuple[AddedObject, ...]

@@ -2,20 +2,23 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import trio
 
 from cbfs.chain.attachments import CommitOnto
 from cbfs.chain.forks import ForkRecord, MergeFork
+from cbfs.chain.records import CommitRecord
 from cbfs.chain.requests import CommitManifest
-from cbfs.errors import ConflictError
+from cbfs.errors import CbfsError, ConflictError
 from cbfs.forks.plan import MergePlan, Request
 from cbfs.forks.results import MergeConflictError, MergeResult
 from cbfs.ids import CommitId
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import INLINE_LIMIT, Extent, Inline, inline
 from cbfs.manifest.merge import Merged
+from cbfs.relays.pointer import HeadCommit
 from cbfs.retry import Backoff
 from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import Commit
@@ -77,9 +80,7 @@ class ForkMerge:
         self, commits: tuple[Commit, Commit, Commit], request: Request, write: Callable[[bytes], list[Extent]]
     ) -> MergePlan:
         trees = self._base.snapshot(commits[0]), self.source.snapshot(commits[1]), self.target.snapshot(commits[2])
-        origin = (
-            await self._base.ledger.commit_record(self._base.head_id, self._fork.origin) if self._fork.origin else None
-        )
+        origin = self._fork.lineage[-1].origin
         times = (origin.time_ms if origin else self._base.volume.created_at_ms) * 10**6, time.time_ns()
         return await trio.to_thread.run_sync(MergePlan, trees, request, self.source.read_extent, write, *times)
 
@@ -94,6 +95,16 @@ class ForkMerge:
                 return result
             await trio.sleep(next(delays))
         raise ConflictError(f"other writers committed first {_ATTEMPTS} times running; try again when they are quieter")
+
+    async def _publish_base(
+        self, commit_id: CommitId, source: CommitRecord | None, target: CommitRecord | None
+    ) -> None:
+        """The merge stands without this. If a later one has moved the base, that one publishes it."""
+        sides = (self.source.head_id, source), (self.target.head_id, target)
+        with suppress(CbfsError):
+            state = await self._base.ledger.volume(self._base.head_id)
+            if state.latest and state.latest.commit_id == commit_id:
+                await publish_pointer(self._base, state, tuple(HeadCommit(head, at) for head, at in sides if at))
 
     async def _attempt(self, request: Request, message: str) -> MergeResult | None:
         """Returns None if another writer committed first."""
@@ -119,4 +130,6 @@ class ForkMerge:
             landed = await self.target.ledger.find_commit(self.target.head_id, commit_id)
             return replace(result, commit=landed.number) if landed else None
         await publish_pointer(self.target, state)
+        if to_base:
+            await self._publish_base(commit_id, commits[1].record, state.latest if to_target else commits[2].record)
         return replace(result, commit=state.volume.commit_number if to_target else None)

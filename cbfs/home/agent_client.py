@@ -15,7 +15,7 @@ from cbfs.home.layout import DAEMON_NAMES
 from cbfs.ids import Address, VolumeId
 from cbfs.local.daemon import Daemon
 from cbfs.local.messages import NotRunningError
-from cbfs.relays.pointer import RootPointer
+from cbfs.relays.pointer import ForkPointer, RootPointer
 
 
 class AgentClient:
@@ -38,6 +38,9 @@ class AgentClient:
 
     async def sign_pointer(self, pointer: RootPointer) -> Signature:
         return cast(Signature, await self._call("sign_pointer", pointer=pointer))
+
+    async def sign_fork_pointer(self, pointer: ForkPointer) -> Signature:
+        return cast(Signature, await self._call("sign_fork_pointer", pointer=pointer))
 
     async def sign_transaction(self, transaction: Transaction) -> Transaction:
         return cast(Transaction, await self._call("sign_transaction", transaction=transaction))

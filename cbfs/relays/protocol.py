@@ -38,6 +38,7 @@ class Operation(enum.IntEnum):
     INVENTORY = 11
     LIST_POINTERS = 12
     WAKE = 13
+    LIST_FORK_POINTERS = 14
 
 
 class Status(enum.IntEnum):

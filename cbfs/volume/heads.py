@@ -22,8 +22,12 @@ async def pinned_commits(repository: Repository) -> list[tuple[Repository, Commi
     """Returns the commits that keep this head's packs whatever it does: the newest that is pinned, and merge bases."""
     numbers = [snapshot.commit_number for snapshot in await repository.ledger.snapshots(repository.head_id)]
     related = [fork for fork in await _forks(repository) if repository.head_id in (fork.fork_id, fork.parent_id)]
-    numbers += [fork.origin for fork in related]
-    pinned = [(repository, await repository.commit(max(numbers)))] if numbers else []
+    # A recovered head may lack the record of a fork's origin, so that is taken from the fork.
+    origins = {fork.origin: fork.lineage[-1].origin for fork in related}
+    pinned = []
+    if (newest := max([*numbers, *origins], default=None)) is not None:
+        commit = await (repository.load(origins[newest]) if newest in origins else repository.commit(newest))
+        pinned.append((repository, commit))
     shared = repository.alone()
     for fork in related:
         base = await shared.beside(fork, merge_base=True)

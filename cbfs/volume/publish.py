@@ -5,7 +5,7 @@ from functools import partial
 
 import trio
 
-from cbfs.chain.records import CommitRecord, VolumeState
+from cbfs.chain.records import CommitRecord, StorageCommitment, VolumeState
 from cbfs.chain.requests import CommitManifest
 from cbfs.crypto.hashes import digest
 from cbfs.errors import CapacityError, CbfsError, ConflictError, IntegrityError, InvalidError
@@ -15,7 +15,16 @@ from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import ExtentReader
 from cbfs.manifest.merge import Merged, merge
 from cbfs.manifest.snapshot import Revision
-from cbfs.relays.pointer import POINTER, RootPointer, SignedPointer, pointer_address
+from cbfs.relays.pointer import (
+    FORK_POINTER,
+    POINTER,
+    ForkPointer,
+    HeadCommit,
+    RootPointer,
+    SignedForkPointer,
+    SignedPointer,
+    pointer_address,
+)
 from cbfs.relays.quorum import on_each
 from cbfs.retry import Backoff
 from cbfs.volume.authorship import Action
@@ -195,19 +204,32 @@ class Publisher:
         return Publication(commit, record.number != self._base_number + 1, renumbered)
 
 
-async def publish_pointer(repository: Repository, state: VolumeState) -> None:
+async def _signed_pointer(
+    repository: Repository, volume: StorageCommitment, commit: CommitRecord, merged: tuple[HeadCommit, ...]
+) -> bytes:
+    credentials = repository.ledger.credentials
+    if repository.fork is None:
+        own = RootPointer(volume, commit)
+        return POINTER.dump(SignedPointer(own, await credentials.sign_pointer(own)))
+    pointer = ForkPointer(volume, repository.fork.lineage, repository.head_id, commit, merged)
+    return FORK_POINTER.dump(SignedForkPointer(pointer, await credentials.sign_fork_pointer(pointer)))
+
+
+async def publish_pointer(repository: Repository, state: VolumeState, merged: tuple[HeadCommit, ...] = ()) -> None:
     """The commit is valid without the pointer, and the next commit brings it up to date."""
     repository.accept(state)
-    if state.latest is None or repository.attached or repository.fork:
+    if (
+        state.latest is None
+        or repository.attached
+        or (repository.fork and state.latest.number <= repository.fork.origin)
+    ):
         return
     repository.pointer_commit_number = state.latest.number
-    store, pointer = repository.store, RootPointer(state.volume, state.latest)
     try:
-        signature = await repository.ledger.credentials.sign_pointer(pointer)
+        data = await _signed_pointer(repository, state.volume, state.latest, merged)
     except CbfsError as error:
         log.warning("the root pointer was not signed: %s", error)
         return
-    data = POINTER.dump(SignedPointer(pointer, signature))
-    address = pointer_address(pointer.volume.volume_id)
+    store, address = repository.store, pointer_address(state.volume.volume_id)
     put = partial(store.access.put_shard, object_id=address, index=0, shard=data, shard_hash=digest(data))
     await on_each([relay for relay in store.pool.all() if not store.pool.is_absent(relay)], put, store.erasure.m + 1)

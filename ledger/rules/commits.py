@@ -13,7 +13,7 @@ from cbfs.errors import CapacityError, ConflictError, IntegrityError, InvalidErr
 from cbfs.ids import CommitId, ObjectId, VolumeId
 from cbfs.text import size_text
 from ledger.context import Context
-from ledger.rules import heads, quotas, retention, reviews, stored_objects
+from ledger.rules import heads, quotas, retention, reviews, stored_objects, tombstones
 from ledger.rules.heads import Head
 from ledger.rules.objects import NEVER_ADDED, OBJECTS, ObjectChanges, as_seen_from
 
@@ -25,7 +25,11 @@ ROOTS = Table[int]("ras:root", U64)
 
 
 def find(context: Context, head_id: VolumeId, number: int) -> CommitRecord | None:
-    return COMMITS.get(context.state, heads.maker_of(context, head_id, number) + ordinal(number))
+    """A recovered fork has its own record of its origin, which its parent may lack."""
+    for ancestor, last in heads.lineage(context, head_id):
+        if number <= last and (found := COMMITS.get(context.state, ancestor + ordinal(number))):
+            return found
+    return None
 
 
 def record(context: Context, head_id: VolumeId, number: int) -> CommitRecord:
@@ -112,6 +116,8 @@ def apply(context: Context, caller: Delegate, head: Head, request: CommitManifes
     author, height, time_ms = caller.cbfs_public_key, context.height, context.time_ms
     entry = CommitRecord(number, request.root, request.commit_id, height, time_ms, author, prefix, request.head)
     append(context, head.head_id, entry)
+    if head.branch:
+        tombstones.note_commit(context, head.volume, time_ms)
     volume = replace(changes.resized().volume, manifest_root=request.root, commit_number=number, last_updated=height)
     return state_of(context, heads.save(context, replace(head, volume=volume)))
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from cbfs.chain.records import StorageCommitment
 from cbfs.codec import U64
 from cbfs.database import Table
+from cbfs.errors import AuthError
 from cbfs.ids import Address, Digest, VolumeId
 from cbfs.immutable import immutable
 from ledger.context import Context
@@ -63,7 +64,10 @@ def owned(context: Context, caller: Address, head_id: VolumeId) -> Head:
 
 
 def writable(context: Context, caller: Address, head_id: VolumeId) -> Head:
-    return within(context, volumes.writable(context, caller, volume_id_of(context, head_id)), head_id)
+    head = within(context, volumes.writable(context, caller, volume_id_of(context, head_id)), head_id)
+    if head.branch and volumes.is_recovering(context, head_id):
+        raise AuthError(f"this fork of {head.volume.volume_name} is half recovered; run `cbfs recover` again")
+    return head
 
 
 def save(context: Context, head: Head) -> Head:

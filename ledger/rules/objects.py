@@ -1,7 +1,8 @@
 """Which objects each head has live. A volume's size counts an object once, while any head has it live.
 
 The volume's own head has a row for every object. Another head has rows only for those that its commits added or
-revived. What it inherited needs none, because its origin is pinned for as long as it exists.
+revived. What it inherited needs none, because its origin is pinned for as long as it exists. A recovered fork is the
+exception: its parent's rows may say nothing of the origin, so it has released rows and a pin of its own for that.
 """
 
 from collections.abc import Iterator
@@ -79,8 +80,12 @@ class ObjectChanges:
     def add(self, added: AddedObject, number: int, release: Release | None) -> None:
         if self.volume_row(added.object_id):
             raise InvalidError(f"object {added.object_id} is not new")
+        self.adopt(added, number, release)
+
+    def adopt(self, added: AddedObject, number: int, release: Release | None) -> None:
+        """As `add`, for an object that the volume may have already."""
         row = ObjectRecord(added.object_id, added.ciphertext_size, added.proof_root, number, release)
-        if self._head.branch:
+        if self._head.branch and not self.volume_row(added.object_id):
             unused = replace(row, added_in=NEVER_ADDED, released=Release(NEVER_ADDED, self._context.height))
             OBJECTS.put(self._context.state, self._volume_id + row.object_id, unused)
         self.put(row)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from cbfs.chain.charter import check_charter
+from cbfs.chain.forks import shared_prefix
 from cbfs.chain.instructions import TopUpVolume
 from cbfs.chain.names import PAYLOAD_VOLUME
 from cbfs.chain.prices import epoch_fee
@@ -21,6 +22,8 @@ VOLUMES = Table[StorageCommitment]("ras:volume", StorageCommitment)
 OWNED = Table[VolumeId]("ras:owner-name", VolumeId)
 
 RECOVERING = Table[bool]("ras:recovering", bool)
+"""Keyed by head."""
+
 _MAX_WRAPPED_KEY_SIZE = 256
 
 
@@ -76,8 +79,12 @@ def summary(context: Context, owner: Address) -> AccountSummary:
     return AccountSummary(owner, accounts.member(context, owner), len(volumes), size, reserved)
 
 
-def is_recovering(context: Context, volume_id: VolumeId) -> bool:
-    return bool(RECOVERING.get(context.state, volume_id))
+def is_recovering(context: Context, head_id: VolumeId) -> bool:
+    return bool(RECOVERING.get(context.state, head_id))
+
+
+def has_recovering_head(context: Context, volume_id: VolumeId) -> bool:
+    return next(RECOVERING.keys(context.state, shared_prefix(volume_id)), None) is not None
 
 
 def with_status(context: Context, volume: StorageCommitment, status: VolumeStatus) -> StorageCommitment:

@@ -3,7 +3,7 @@
 import logging
 import random
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -11,16 +11,16 @@ from itertools import islice
 import lmdb
 import trio
 
-from cbfs.chain.custody import Claim, DisableRelay, GcStatus, PointerMark, ReportShards, Survey, emptiness_claim
+from cbfs.chain.custody import Claim, DisableRelay, GcStatus, MarkStatus, ReportShards, Survey, emptiness_claim
 from cbfs.chain.records import RelayStatus
 from cbfs.errors import CbfsError, ConflictError
-from cbfs.ids import NodeId, Nonce, ObjectId, VolumeId
-from cbfs.relays.protocol import Operation
+from cbfs.ids import Nonce, ObjectId, VolumeId
 from cbfs.retry import Backoff
 from cbfs.tasks import task_group
 from relay.context import RelayContext
-from relay.peer_protocol import MAX_QUESTIONS, Inventory
+from relay.peer_protocol import MAX_QUESTIONS
 from relay.records import Holding
+from relay.upkeep import pointers
 from relay.upkeep.collection import may_delete
 from relay.upkeep.object_state import ObjectState, ask_holders, ask_outsiders, pointer_of
 from relay.upkeep.reconciler import Reconciler
@@ -44,6 +44,8 @@ class Upkeep:
         self._should_retry = False
         self._audited_at = 0
         self._missing: dict[VolumeId, int] = {}
+        self._spread_in_round: set[VolumeId] = set()
+        self._spread_to_members: set[VolumeId] = set()
         self._working = trio.Lock()
 
     async def run(self) -> None:
@@ -99,11 +101,12 @@ class Upkeep:
         context.is_leaving = own is None or own.profile.status is not RelayStatus.ACTIVE
         await peers.check_liveness(info.height, context.parameters.relay_dead_after)
         if (membership := peers.membership()) != self._membership:
-            self._membership, context.reconciled = membership, {}
+            self._membership, context.reconciled, self._spread_to_members = membership, {}, set()
         if not 0 <= info.height - self._audited_at < context.parameters.repair_check_interval:
             self._audited_at, context.audits_due = info.height, Counter(peers.present.keys())
         self._has_shards_to_drain, hinted, context.hinted = False, context.hinted, {}
         volumes = await context.on_disk(lambda: context.shards.volumes() | context.records.volumes())
+        self._spread_in_round, self._spread_to_members = set(), self._spread_to_members & volumes
         for volume_id in sorted(volumes | hinted.keys()):
             try:
                 await self._check_volume(volume_id, hinted.get(volume_id, set()))
@@ -142,17 +145,9 @@ class Upkeep:
         for start in range(0, len(waiting) or 1, MAX_QUESTIONS):
             await self._check_page(volume_id, waiting[start : start + MAX_QUESTIONS], files)
 
-    async def _survey(self, volume_id: VolumeId, page: Sequence[ObjectId]) -> Survey:
-        context = self._context
-        pointers = (each.pointer for each in context.records.pointers(volume_id))
-        marks = tuple(PointerMark(*each.order, each.commit.root) for each in pointers)
-        # A corrupt pointer may have named a commit that the ledger has lost.
-        is_corrupt = context.records.has_corrupt_pointer(volume_id)
-        survey = await context.survey(volume_id, page, marks)
-        return replace(survey, may_lack_commits=True) if is_corrupt else survey
-
     async def _check_page(self, volume_id: VolumeId, page: list[ObjectId], files: dict[ObjectId, list[int]]) -> None:
-        context, survey = self._context, await self._survey(volume_id, page)
+        context, checked = self._context, await pointers.check(self._context, volume_id, page)
+        survey = checked.survey
         volume = await context.volume(volume_id) if survey.objects else None
         erasure = volume.erasure if volume else None
         states, garbage, stored = list[ObjectState](), list[ObjectState](), {}
@@ -178,23 +173,34 @@ class Upkeep:
         await context.on_disk(context.records.save_holdings, volume_id, changed)
         are_claims_current = await self._update_claims(volume_id, [*states, *garbage])
         if survey.may_lack_commits:
-            await self._spread_pointer(volume_id)
+            await pointers.spread(context, volume_id, [pointer_of(context, volume_id)])
+        await self._spread_fork_pointers(volume_id, checked)
         if context.may_collect and not survey.may_lack_commits:
-            await context.when_idle(self._collect, volume_id, garbage, survey)
+            await context.when_idle(self._collect, volume_id, garbage, checked)
         for state in (each for each in states if are_claims_current and each.is_reconciled and each.record):
             if state.record == context.records.placement(volume_id, state.object_id):
                 context.reconciled.get(volume_id, {})[state.object_id] = None
         for state in garbage:
             context.forget(volume_id, state.object_id)
 
-    def _collect(self, volume_id: VolumeId, garbage: list[ObjectState], survey: Survey) -> None:
-        context = self._context
+    async def _spread_fork_pointers(self, volume_id: VolumeId, checked: pointers.Checked) -> None:
+        """Each round sends those that the ledger lacks. The rest go after a change among the relays, for new ones."""
+        if volume_id not in self._spread_in_round:
+            known = () if volume_id in self._spread_to_members else (MarkStatus.KNOWN,)
+            if encoded := checked.encoded(MarkStatus.MISSING, MarkStatus.HALF_RECOVERED, *known):
+                await pointers.spread(self._context, volume_id, encoded)
+            self._spread_in_round.add(volume_id)
+            self._spread_to_members.add(volume_id)
+
+    def _collect(self, volume_id: VolumeId, garbage: list[ObjectState], checked: pointers.Checked) -> None:
+        context, survey = self._context, checked.survey
         for state in garbage:
             for index in state.files:
                 context.shards.delete(volume_id, state.object_id, index)
                 context.counts["shards_collected"] += 1
         context.records.forget(volume_id, [state.object_id for state in garbage])
         context.records.forget_pointers(volume_id, survey.ended_incarnations)
+        context.records.forget_fork_pointers(volume_id, checked.marks(MarkStatus.OBSOLETE))
         if survey.incarnation is None:
             context.shards.remove_if_empty(volume_id)
 
@@ -249,16 +255,6 @@ class Upkeep:
         if failures:
             context.counts["repairs_failed"] += len(failures)
             log.warning("%d objects of volume %s could not be repaired: %s", len(failures), volume_id, failures[0])
-
-    async def _spread_pointer(self, volume_id: VolumeId) -> None:
-        """Sends the root pointer to all peers. One that lacks it would collect a lost commit's objects as orphans."""
-        peers, inventory = self._context.peers, Inventory(volume_id, pointer_of(self._context, volume_id), ())
-
-        async def tell(node_id: NodeId) -> None:
-            with suppress(CbfsError):
-                await peers.call(node_id, Operation.INVENTORY, inventory)
-
-        await peers.on_each(list(peers.present), tell)
 
     async def _update_claims(self, volume_id: VolumeId, states: list[ObjectState]) -> bool:
         """Updates this relay's claims on the ledger. Repair goes on if that fails, as when it cannot pay the fee."""

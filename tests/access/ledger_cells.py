@@ -9,8 +9,8 @@ from cbfs.auth.tokens import Grant
 from cbfs.chain.attachments import CommitOnto, Review, ReviewCommits
 from cbfs.chain.charter import Charter
 from cbfs.chain.client import LedgerClient
-from cbfs.chain.custody import SurveyQuery
-from cbfs.chain.forks import CreateFork, DeleteFork, MergeFork, new_fork_id
+from cbfs.chain.custody import ForkSurveyQuery, SurveyQuery
+from cbfs.chain.forks import CreateFork, DeleteFork, ForkStart, MergeFork, OriginObjects, RecoverFork, new_fork_id
 from cbfs.chain.instructions import Transfer
 from cbfs.chain.records import Visibility
 from cbfs.chain.requests import (
@@ -50,6 +50,7 @@ _NOTHING_THERE = {
     "POST /ras/volumes/{volume}/delete-fork": NotFoundError,
     "POST /ras/recovery": ConflictError,
     "POST /ras/volumes/{volume}/recovery": ConflictError,
+    "POST /ras/volumes/{volume}/origin-objects": ConflictError,
 }
 """How these answer a caller whom they have let in. Every other route must succeed."""
 
@@ -106,6 +107,9 @@ class LedgerCells:
         if pattern == "/ras/recovery":
             pointer = RootPointer(self.cast.volumes[self.name].info, self.first)
             return SignedPointer(pointer, await owner.sign_pointer(pointer))
+        if pattern == "/ras/fork-recovery":
+            start = ForkStart(new_fork_id(self.volume_id), f"lost-{credential}", self.volume_id, 0, None)
+            return RecoverFork(self.cast.volumes[self.name].info, start, False, None)
         if pattern == "/ras/volumes":
             terms = Visibility.PUBLIC, Erasure(), NO_KEY
             signature = await owner.sign_charter(Charter(volume_id_of(owner.address, credential), *terms))
@@ -115,6 +119,8 @@ class LedgerCells:
             "authority": AuthorityQuery((self.volume_id,), ()),
             "revoke": SigningKey.random().public_key,
             "survey": SurveyQuery(self.grid.context(0).node_id, self.volume_id, (), ()),
+            "fork-survey": ForkSurveyQuery(SurveyQuery(self.grid.context(0).node_id, self.volume_id, (), ()), ()),
+            "origin-objects": OriginObjects(()),
             "recovery": RecoveredObjects((), True),
             "review": ReviewCommits(Review(1, 1), ()),
             "snapshots": CreateSnapshot(credential, 1),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from cbfs.auth.envelope import RequestSummary, SignedRequest
 from cbfs.auth.tokens import AccessMode, Grant, OwnerToken
+from cbfs.chain.forks import ForkStart, new_fork_id
 from cbfs.clock import MINUTE_MS, wall_clock
 from cbfs.codec import encode
 from cbfs.crypto.hashes import digest
@@ -11,9 +12,11 @@ from cbfs.crypto.signing import SigningKey
 from cbfs.errors import AuthError
 from cbfs.ids import Nonce, ObjectId
 from cbfs.objects.descriptor import ObjectName
-from cbfs.relays.pointer import LISTING_METHOD
+from cbfs.relays.pointer import LISTING_METHOD, ForkPointer, SignedForkPointer
 from cbfs.relays.protocol import Operation, PutPlacement, PutShard, Request, Scope
 from relay.peer_protocol import Inventory, PlacementUpdate, PushedShard, Question, Replica, record_hash, sign
+
+_LISTINGS = (Operation.LIST_POINTERS, Operation.LIST_FORK_POINTERS)
 
 
 class RelayCells:
@@ -42,6 +45,13 @@ class RelayCells:
             "another_account": await cast.member.mint_token(grant),
         }
         await self._new_object()
+        state, fork_id = cast.volumes[self.name].repository.state, new_fork_id(self.volume_id)
+        pointer = ForkPointer(
+            state.volume, (ForkStart(fork_id, "fork", self.volume_id, 0, None),), fork_id, state.latest
+        )
+        signed = SignedForkPointer(pointer, await self.grid.identity.sign_fork_pointer(pointer))
+        for index in self.grid.running():
+            self.grid.context(index).records.advance_fork_pointer(signed)
 
     async def _new_object(self):
         """No commit names it, so it may be deleted, and a runner may place it."""
@@ -78,7 +88,7 @@ class RelayCells:
         newer, old_hash = replace(record, version=2), record_hash(record)
         if operation is Operation.RELAY_HANDSHAKE:
             return Nonce.random()
-        if operation is Operation.LIST_POINTERS:
+        if operation in _LISTINGS:
             return encode(await self._listing(credential))
         bodies = {
             Operation.PUT_SHARD: PutShard(scope, digest(self.shard), self.shard),
@@ -119,4 +129,4 @@ class RelayCells:
             return False
         if self._held() != before:
             await self._new_object()
-        return operation is not Operation.LIST_POINTERS or self.volume_id in answer
+        return operation not in _LISTINGS or self.volume_id in answer

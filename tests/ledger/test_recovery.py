@@ -3,15 +3,17 @@ from dataclasses import replace
 
 import pytest
 
-from cbfs.chain.custody import GcStatus
+from cbfs.chain.custody import ForkMark, ForkSurvey, ForkSurveyQuery, GcStatus, MarkStatus, SurveyQuery
+from cbfs.chain.forks import CreateFork, DeleteFork, ForkStart, RecoverFork, base_id_of, new_fork_id, shared_prefix
 from cbfs.chain.names import PAYLOAD_VOLUME
 from cbfs.chain.quota import stored_limit
 from cbfs.chain.records import VolumeState
 from cbfs.chain.requests import AddedObject, RecoveredObjects
 from cbfs.chain.volume_id import volume_id_of
-from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, InvalidError
-from cbfs.ids import Digest
+from cbfs.errors import AuthError, CapacityError, ConflictError, IntegrityError, InvalidError, NotFoundError
+from cbfs.ids import Digest, NodeId
 from cbfs.relays.pointer import RootPointer, SignedPointer
+from ledger.rules import tombstones
 from tests.support.depot import Depot
 from tests.support.supply import assert_conserved
 
@@ -161,3 +163,70 @@ async def test_a_pointer_cannot_bring_oversized_fields_into_the_state(depot):
         unsigned = RootPointer(state.volume, bloated)
         with pytest.raises(InvalidError, match="at most"):
             await begin(depot.owner, SignedPointer(unsigned, await depot.identities[0].sign_pointer(unsigned)))
+
+
+async def committed_fork(depot, name):
+    """Returns the mark of a new fork's one commit."""
+    volume_id, fork_id = depot.volume_id, new_fork_id(depot.volume_id)
+    await depot.owner.create_fork(volume_id, CreateFork(fork_id, name, 0))
+    depot.volume_id, depot.seconds = fork_id, depot.seconds + 1
+    await depot.commit()
+    depot.volume_id, state = volume_id, await depot.owner.volume(fork_id)
+    return ForkMark(state.volume.created_at_ms, fork_id, 1, state.latest.root, state.latest.time_ms)
+
+
+async def statuses(depot, *marks):
+    query = ForkSurveyQuery(SurveyQuery(NodeId.random(), depot.volume_id, (), ()), marks)
+    answer = await depot.other.post(ForkSurvey, "/ras/fork-survey", query)
+    assert answer.survey.may_lack_commits == (MarkStatus.MISSING in answer.statuses)
+    return [each.name for each in answer.statuses]
+
+
+def rows_with(depot, key):
+    with depot.node._state.reading() as state:
+        return {bytes(each).partition(key)[0] for each, _ in state.cursor() if key in bytes(each)}
+
+
+async def test_a_deleted_fork_is_told_from_a_lost_one_with_few_rows_and_a_purge_clears_them(depot, monkeypatch):
+    monkeypatch.setattr(tombstones, "MAX_TOMBSTONES", 2)
+    *deleted, kept = [await committed_fork(depot, name) for name in "abcd"]
+    for mark in deleted:
+        await depot.owner.delete_fork(mark.head_id, DeleteFork(None))
+    assert [bool(rows_with(depot, mark.head_id)) for mark in deleted] == [False, True, True]
+    assert await statuses(depot, *deleted, kept) == ["OBSOLETE"] * 3 + ["KNOWN"]
+    later = [mark._replace(commit_number=2, time_ms=kept.time_ms + 1) for mark in (*deleted, kept)]
+    assert await statuses(depot, *later, kept._replace(root=Digest.random())) == ["MISSING"] * 5
+    await depot.owner.delete_volume(depot.volume_id)
+    depot.advance(200)
+    assert await statuses(depot, *deleted, kept, later[-1]) == ["OBSOLETE"] * 4 + ["MISSING"]
+    left = {b"ras:ended:", b"ras:ended-at:", b"ras:last-fork-commit:"}
+    assert rows_with(depot, shared_prefix(depot.volume_id)) == left
+
+
+async def test_a_new_volume_that_has_a_fork_does_not_give_way(depot):
+    await depot.commit()
+    signed = await pointer(depot)
+    lose(depot)
+    depot.seconds += 1
+    await depot.create()
+    await committed_fork(depot, "a")
+    with pytest.raises(IntegrityError, match="forks or commits"):
+        await begin(depot.owner, signed)
+
+
+async def test_only_a_fork_of_the_callers_own_volume_is_recovered(depot):
+    theirs = (await committed_fork(depot, "a")).head_id
+    await depot.create("other")
+    volume = await depot.volume()
+    good = ForkStart(new_fork_id(volume.volume_id), "a", volume.volume_id, 0, None)
+    for changes, kind in [
+        ({"fork_id": theirs}, InvalidError),
+        ({"fork_id": volume.volume_id}, InvalidError),
+        ({"fork_id": base_id_of(good.fork_id)}, InvalidError),
+        ({"parent_id": theirs}, NotFoundError),
+        ({"name": "../a"}, InvalidError),
+    ]:
+        request = RecoverFork(volume, replace(good, **changes), False, None)
+        with pytest.raises(kind):
+            await depot.owner.post(VolumeState, "/ras/fork-recovery", request, challenged=True)
+    assert await depot.owner.forks(volume.volume_id) == ()

@@ -3,7 +3,19 @@
 from dataclasses import replace
 from functools import cache, partial
 
-from cbfs.chain.custody import MAX_SURVEYED, GcStatus, PointerMark, Survey, SurveyedObject, SurveyQuery
+from cbfs.chain.custody import (
+    MAX_FORK_POINTERS,
+    MAX_SURVEYED,
+    ForkMark,
+    ForkSurvey,
+    ForkSurveyQuery,
+    GcStatus,
+    MarkStatus,
+    PointerMark,
+    Survey,
+    SurveyedObject,
+    SurveyQuery,
+)
 from cbfs.chain.forks import base_id_of
 from cbfs.chain.records import StorageCommitment, VolumeStatus
 from cbfs.codec import U64
@@ -13,7 +25,7 @@ from cbfs.ids import EMPTY_ROOT, ObjectId, VolumeId
 from ledger import timers
 from ledger.context import Context
 from ledger.position import position
-from ledger.rules import accounts, commits, forks, heads, objects, quotas, retention, volumes
+from ledger.rules import accounts, commits, forks, heads, objects, quotas, retention, tombstones, volumes
 from ledger.rules.custody import claims
 from ledger.rules.relay_registry import RELAYS
 from ledger.timers import Timer
@@ -51,7 +63,7 @@ def survey(context: Context, query: SurveyQuery) -> Survey:
         ended, volume = ended | {volume.created_at_ms: volume.commit_number}, None
     may_lack_commits = (
         (volume is None and not ended)
-        or volumes.is_recovering(context, volume_id)
+        or volumes.has_recovering_head(context, volume_id)
         or not all(_has_ended(mark, ended) or _is_in_history(context, volume, mark) for mark in query.pointers)
     )
 
@@ -69,6 +81,32 @@ def survey(context: Context, query: SurveyQuery) -> Survey:
     return Survey(context.height, logged.height, incarnation, tuple(ended), may_lack_commits, answers)
 
 
+def _status_of(context: Context, volume_id: VolumeId, found: Survey, mark: ForkMark) -> MarkStatus:
+    branch = heads.BRANCHES.get(context.state, mark.head_id)
+    if mark.incarnation in found.ended_incarnations:
+        last = tombstones.last_commit_time(context, volume_id, mark.incarnation)
+        is_obsolete = last is not None and mark.time_ms <= last
+    elif mark.incarnation != found.incarnation:
+        is_obsolete = False
+    elif branch is None:
+        is_obsolete = tombstones.was_deleted(context, volume_id, mark)
+    else:
+        record = commits.COMMITS.get(context.state, mark.head_id + ordinal(mark.commit_number))
+        if mark.commit_number <= branch.commit_number and (record is None or record.root == mark.root):
+            return MarkStatus.HALF_RECOVERED if volumes.is_recovering(context, mark.head_id) else MarkStatus.KNOWN
+        is_obsolete = tombstones.was_abandoned(context, volume_id, mark)
+    return MarkStatus.OBSOLETE if is_obsolete else MarkStatus.MISSING
+
+
+def survey_with_forks(context: Context, request: ForkSurveyQuery) -> ForkSurvey:
+    if len(request.marks) > MAX_FORK_POINTERS:
+        raise InvalidError(f"a survey is of at most {MAX_FORK_POINTERS} pointers of forks")
+    found = survey(context, request.query)
+    statuses = tuple(_status_of(context, request.query.volume_id, found, mark) for mark in request.marks)
+    may_lack_commits = found.may_lack_commits or MarkStatus.MISSING in statuses
+    return ForkSurvey(replace(found, may_lack_commits=may_lack_commits), statuses)
+
+
 def purge(context: Context, subject: bytes) -> None:
     """Deletes a volume's rows, a batch in each tick, and then frees its name and refunds its reserve."""
     volume = volumes.find(context, VolumeId(subject))
@@ -80,7 +118,7 @@ def purge(context: Context, subject: bytes) -> None:
     for head_id in (subject, *branches):
         for table in forks.HEAD_TABLES:
             left -= table.clear(context.state, head_id, left)
-    for index in (objects.HOLDERS, quotas.EXEMPT_BYTES):
+    for index in (objects.HOLDERS, quotas.EXEMPT_BYTES, tombstones.TOMBSTONES, tombstones.PRUNED_UNTIL):
         left -= index.clear(context.state, subject, left)
     for _, profile in list(RELAYS.scan(context.state)):
         left -= claims.drop_some_of_volume(context, profile.node_id, volume.volume_id, left)
@@ -88,7 +126,7 @@ def purge(context: Context, subject: bytes) -> None:
         timers.schedule(context, context.height + 1, Timer.PURGE, subject)
         return
     for head_id in branches:
-        heads.BRANCHES.delete(context.state, head_id)
+        forks.remove_head(context, head_id)
     forks.FORKS.clear(context.state, subject)
     ENDED.put(context.state, subject + ordinal(volume.created_at_ms), True)
     _LAST_COMMITS.put(context.state, subject + ordinal(volume.created_at_ms), volume.commit_number)

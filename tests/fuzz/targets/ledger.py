@@ -9,7 +9,7 @@ from dataclasses import fields
 
 from cbfs.auth.credentials import Identity
 from cbfs.auth.envelope import RequestSummary, Signature, SignedRequest
-from cbfs.chain import attachments, custody, requests
+from cbfs.chain import attachments, custody, forks, requests
 from cbfs.chain.instructions import BY_OPCODE, OPCODES
 from cbfs.chain.secrets.ceremonies import DutyQuery
 from cbfs.chain.secrets.release_context import ReleaseQuery
@@ -34,6 +34,9 @@ from tests.support.ledger import NETWORK
 _BODIES = {
     "/ras/survey": custody.SurveyQuery,
     "/ras/recovery": SignedPointer,
+    "/fork-survey": custody.ForkSurveyQuery,
+    "/fork-recovery": forks.RecoverFork,
+    "/origin-objects": forks.OriginObjects,
     "/recovery": requests.RecoveredObjects,
     "/changes": requests.CommitManifest,
     "/commits-onto": attachments.CommitOnto,

@@ -10,6 +10,7 @@ from cbfs.auth.delegation import DelegationCert
 from cbfs.auth.envelope import RequestSummary, SignedRequest
 from cbfs.auth.runner_tokens import RunnerTerms, RunnerToken
 from cbfs.auth.tokens import AccessMode, Grant, OwnerClaims, OwnerToken
+from cbfs.chain.forks import ForkStart, new_fork_id
 from cbfs.chain.secrets.client import SecretsLedger
 from cbfs.chain.signed import Signed
 from cbfs.codec import decode, encode
@@ -21,7 +22,17 @@ from cbfs.ids import JobId, Nonce, TokenId
 from cbfs.objects.descriptor import ObjectName, seal_object
 from cbfs.objects.erasure import Erasure
 from cbfs.objects.placement import Assignment, StoredObject
-from cbfs.relays.pointer import LISTING_METHOD, POINTER, RootPointer, SignedPointer, pointer_address
+from cbfs.relays.pointer import (
+    FORK_POINTER,
+    LISTING_METHOD,
+    POINTER,
+    ForkPointer,
+    HeadCommit,
+    RootPointer,
+    SignedForkPointer,
+    SignedPointer,
+    pointer_address,
+)
 from cbfs.relays.pool import RelayPool
 from cbfs.relays.protocol import ERRORS, Operation, PutPlacement, PutShard, Request, Response, Scope
 from cbfs.secrets import proxy_protocol
@@ -60,6 +71,10 @@ class _Relay:
         state = await depot.owner.volume(depot.volume_id)
         pointer = RootPointer(state.volume, state.latest)
         self.pointer = POINTER.dump(SignedPointer(pointer, await identity.sign_pointer(pointer)))
+        start = ForkStart(new_fork_id(depot.volume_id), "fork", depot.volume_id, 0, state.latest)
+        merged = (HeadCommit(depot.volume_id, state.latest),)
+        of_fork = ForkPointer(state.volume, (start,), start.fork_id, replace(state.latest, number=2), merged)
+        self.fork_pointer = FORK_POINTER.dump(SignedForkPointer(of_fork, await identity.sign_fork_pointer(of_fork)))
         self.token = (await identity.mint_token(Grant(depot.volume_id, "data"))).encode()
         summary = RequestSummary(LISTING_METHOD, str(self.node_id), digest(b""), depot.clock(), Nonce.random(), False)
         self.listing = SignedRequest(summary, await identity.sign_request(summary), b"")
@@ -106,10 +121,12 @@ def relay_requests(directory, stack):
     seeds = [
         form(False, Operation.PUT_SHARD, PutShard(scope, digest(shard), shard)),
         form(False, Operation.PUT_SHARD, pointer, pointer_address(volume_id)),
+        form(False, Operation.PUT_SHARD, replace(pointer, shard=relay.fork_pointer), pointer_address(volume_id)),
         form(False, Operation.PUT_PLACEMENT, PutPlacement(scope, record, 0)),
         *(form(each, op, scope) for each in (False, True) for op in (Operation.GET_SHARD, Operation.GET_PLACEMENT)),
         form(False, Operation.RELAY_HANDSHAKE, Nonce.random()),
         form(False, Operation.LIST_POINTERS, relay.listing),
+        form(False, Operation.LIST_FORK_POINTERS, relay.listing),
         form(False, Operation.PING),
         form(False, Operation.WAKE),
         form(True, Operation.SYNC_PEERS),
