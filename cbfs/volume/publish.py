@@ -67,6 +67,8 @@ class Publisher:
     ) -> None:
         self.in_doubt = False
         """A commit was sent and no answer came."""
+        self.may_lack_base = False
+        """The work was done in a fork that has been deleted and made again. A merge needs no common commit."""
         self.lost: set[int] | None = None
         """If set, bytes that have gone from the relays are committed as lost, and their inodes noted here."""
         self._reupload: Reupload | None = None
@@ -129,9 +131,8 @@ class Publisher:
         for _ in range(_MAX_ATTEMPTS):
             parent = await repository.latest()
             if not await repository.holds(self._base):
-                if repository.fork is None:
+                if not self.may_lack_base:
                     raise diverged(self._base)
-                # The work was done in a fork that has been deleted and made again. A merge needs no common commit.
                 self._base_number = _UNRELATED
             if publication := await self._landed(parent):
                 return publication

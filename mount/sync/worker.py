@@ -70,6 +70,7 @@ class SyncWorker:
         """With `attach`, it works under a runner's token."""
         self._attach = attach
         self._other_caches = other_caches
+        self._is_remade = False
         self._data_sent = 0
         self._limit_processors = leaving_one_core_free if in_background else nullcontext
         self._client = client
@@ -104,7 +105,7 @@ class SyncWorker:
         async with self._opening:
             if self._opened is None:
                 settings, attached = self._settings, await self._attach() if self._attach else None
-                state, fork = await self._head(attached)
+                state, fork, self._is_remade = await self._head(attached)
                 cache_key = await self._client.ledger.credentials.cache_key(state.volume.volume_id)
                 objects = BoundedObjects(self._directory.objects, cache_key, settings.size, self._other_caches)
                 if attached:
@@ -131,8 +132,7 @@ class SyncWorker:
             if (saved := SavedHead.load(self._directory)) and saved.name == name:
                 return saved
             raise
-        head.save(self._directory)
-        return head
+        return head.save(self._directory)
 
     async def _answer(self, opened: _Opened, request: Request) -> Reply:
         repository = opened.repository
@@ -202,7 +202,7 @@ class SyncWorker:
         revision, draft = await trio.to_thread.run_sync(read_batch, path, opened.cache_key, request.commit_id)
         base = draft.base = Snapshot(repository.nodes, revision)
         publisher = Publisher(repository, draft, revision, request.commit_id, repository.read_extent)
-        publisher.in_doubt = request.in_doubt
+        publisher.in_doubt, publisher.may_lack_base = request.in_doubt, self._is_remade
         try:
             packing = self._current_packing(opened)
             publisher.lost = packing.damaged
@@ -218,7 +218,7 @@ class SyncWorker:
             if not isinstance(error, UnavailableError | CapacityError):
                 self._packing = None
             return Failure(error.code, str(error), not_committed=not publisher.in_doubt)
-        self._packing = None
+        self._packing, self._is_remade = None, False
         sent = (stored.descriptor for stored in packing.uploader.stored.values())
         self._data_sent += sum(each.size_bytes for each in sent if each.object_path == PackKind.DATA)
         update, lost = await trio.to_thread.run_sync(

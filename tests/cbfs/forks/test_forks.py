@@ -7,8 +7,13 @@ import pytest
 from cbfs import ConflictError, MergeConflictError, NotFoundError
 from cbfs.auth.tokens import AccessMode
 from cbfs.builtin_errors import with_builtin_base
-from cbfs.errors import UnavailableError
+from cbfs.errors import IntegrityError, UnavailableError
 from cbfs.forks.results import Conflict, ConflictKind
+from cbfs.ids import CommitId
+from cbfs.manifest.draft import Draft, EmptyView
+from cbfs.volume.publish import Publisher
+from mount.cache.directory import CacheDirectory
+from mount.cache.saved_head import SavedHead
 from tests.support.attaching import PATIENT, hire
 from tests.support.custody import PAST_A_DAY, assert_whole, committed, filled, quiet_grid, shards_on_disk
 from tests.support.trees import noise
@@ -223,3 +228,22 @@ async def test_a_job_writes_to_the_fork_that_it_attached_and_holds_it(grid, fork
         assert (latest.fork, latest.job) == ("try", attached.token.terms.job_id)
     await forks.merge("try")
     assert (await files_of(grid))["out/result"] == noise(5000, 1)
+
+
+async def test_work_on_a_commit_that_the_ledger_lacks_is_refused_unless_the_fork_was_made_again(grid, forks, tmp_path):
+    cache, first = CacheDirectory(tmp_path), SavedHead(*await grid.client.head("data@try"))
+    first.save(cache)
+    cache.unsent_marker.touch()
+    assert not first.save(cache).is_remade
+    base = (await (await write(grid, "data@try", {"gone": b"gone"})).repository.latest()).head.revision
+    await forks.delete("try", force=True)
+    await forks.create("try")
+    second, repository = SavedHead(*await grid.client.head("data@try")), (await grid.client.open("data@try")).repository
+    assert [second.save(cache).is_remade, second.save(cache).is_remade] == [True, True]
+    with pytest.raises(ConflictError, match="another volume"):
+        SavedHead(*await grid.client.head("data")).save(cache)
+    cache.unsent_marker.unlink()
+    assert not second.save(cache).is_remade
+    publisher = Publisher(repository, Draft(EmptyView()), base, CommitId.random(), repository.read_extent)
+    with pytest.raises(IntegrityError, match="no longer has commit 2"):
+        await publisher.publish(repository.uploader())
