@@ -2,12 +2,14 @@
 
 import socket
 import sys
+from functools import partial
 from typing import Any
 
 import trio
 
 from appliance.mounts.registry import MountRecord
 from appliance.mounts.shared_caches import shared_caches
+from appliance.processes.allocator import release_free_memory
 from cbfs.home.connection import connect
 from cbfs.home.layout import Home
 from cbfs.processes import freeze_heap, set_process_name
@@ -27,13 +29,14 @@ def run(home: Home, options: dict[str, Any]) -> None:
 
     connection = socket.socket(fileno=sys.stdin.fileno())
     cache = record.settings().cache
+    serving = partial(
+        serve, connection, connect(home), cache, slots_directory=home.run, release_memory=release_free_memory
+    )
     if record.attachment:
         # A job reads only what its own token lets it fetch.
-        trio.run(serve, connection, connect(home), cache, attach)
+        trio.run(serving, attach)
     else:
-        trio.run(
-            serve, connection, connect(home), cache, None, shared_caches(home, record.volume_name, cache.directory)
-        )
+        trio.run(serving, None, shared_caches(home, record.volume_name, cache.directory))
 
 
 def fork(home: Home, mount_options: dict[str, Any]) -> ForkedWorker:

@@ -13,3 +13,9 @@ def tune_allocator() -> None:
         mallopt(_M_ARENA_MAX, 1)
         mallopt(_M_MMAP_THRESHOLD, 8 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 24 * 2**20)
+
+
+def release_free_memory() -> None:
+    """Gives the heap's free pages back. `free` does that only at the heap's end, and only beyond the threshold."""
+    if malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        malloc_trim(0)

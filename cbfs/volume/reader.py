@@ -156,6 +156,12 @@ class ObjectReader:
             while self._memory_size > self._memory_limit and len(self._memory) > 2:
                 self._memory_size -= len(self._memory.popitem(last=False)[1])
 
+    def forget_cached(self) -> None:
+        """Frees the memory of each object that the cache on disk has too."""
+        with self._memory_lock:
+            for object_id in [each for each in self._memory if self.cache and self.cache.holds(each)]:
+                self._memory_size -= len(self._memory.pop(object_id))
+
     def _start(self, object_id: ObjectId) -> _Fetch:
         if object_id not in self._fetches:
             self._fetches[object_id] = _Fetch()

@@ -5,6 +5,7 @@ import os
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+from pathlib import Path
 
 import trio
 
@@ -38,14 +39,14 @@ from mount.cache.saved_head import SavedHead
 from mount.cache.spool import SpoolReader
 from mount.fs.rebasing import Difference, Update, view_differences
 from mount.settings import CacheSettings
-from mount.sync import protocol
+from mount.sync import protocol, upload_slots
+from mount.sync.activity import Activity
 from mount.sync.packing import Packing
 from mount.sync.protocol import Answer, Data, Done, Failure, Outcome, Pipe, Question, Reply, Request, Welcome
 
 log = logging.getLogger(__name__)
 
-_BYTES_IN_FLIGHT = 16 * 2**20
-"""Less than a command sends at once, because a mount shares its memory with the work that it serves."""
+_IDLE_SECONDS = 0.25
 
 Attach = Callable[[], Awaitable[Attached]]
 
@@ -66,9 +67,11 @@ class SyncWorker:
         in_background: bool = False,
         attach: Attach | None = None,
         other_caches: OtherCaches = tuple,
+        slots_directory: Path | None = None,
     ) -> None:
         """With `attach`, it works under a runner's token."""
         self._attach = attach
+        self._slots_directory = slots_directory
         self._other_caches = other_caches
         self._is_remade = False
         self._data_sent = 0
@@ -95,6 +98,10 @@ class SyncWorker:
     async def tell(self, request: Request) -> None:
         await self.ask(request)
 
+    def forget_cached(self) -> None:
+        if self._opened:
+            self._opened.repository.reader.forget_cached()
+
     async def backfill_shards(self) -> None:
         await self._is_open.wait()
         # A runner may not move shards, so it leaves this to the relays.
@@ -118,7 +125,7 @@ class SyncWorker:
                         mount_sync_interval=round(settings.sync_interval),
                         cache=objects,
                     )
-                repository.bytes_in_flight = _BYTES_IN_FLIGHT
+                repository.bytes_in_flight = upload_slots.BYTES_IN_FLIGHT
                 self._opened = _Opened(repository, objects, cache_key)
                 self._is_open.set()
             return self._opened
@@ -155,7 +162,8 @@ class SyncWorker:
                 return await self._pull(repository, request)
             case protocol.Publish():
                 async with self._publishing:
-                    with self._limit_processors():
+                    with self._limit_processors(), upload_slots.bytes_in_flight(self._slots_directory) as bound:
+                        repository.bytes_in_flight = bound
                         return await self._publish(opened, request)
             case protocol.Locate(object_id):
                 holders = (await repository.describe(object_id)).holders
@@ -281,18 +289,36 @@ async def serve(
     settings: CacheSettings,
     attach: Attach | None = None,
     other_caches: OtherCaches = tuple,
+    slots_directory: Path | None = None,
+    release_memory: Callable[[], None] = lambda: None,
 ) -> None:
-    """Answers the FUSE process until it goes away."""
+    """Answers the FUSE process until it goes away. `release_memory` is called after each spell of work."""
     pipe = Pipe(trio.SocketStream(trio.socket.from_stdlib_socket(connection)))
 
     async def answer(question: Question) -> None:
-        reply = await worker.ask(question.request)
+        with activity.busy():
+            reply = await worker.ask(question.request)
         with suppress(trio.BrokenResourceError):
             await pipe.send(Answer(question.serial, reply))
 
+    async def shrink_when_idle() -> None:
+        while True:
+            await activity.wait_for_pause(_IDLE_SECONDS)
+            worker.forget_cached()
+            release_memory()
+
+    activity = Activity()
     async with connect as client, background_tasks() as nursery:
-        worker = SyncWorker(client, settings, in_background=True, attach=attach, other_caches=other_caches)
+        worker = SyncWorker(
+            client,
+            settings,
+            in_background=True,
+            attach=attach,
+            other_caches=other_caches,
+            slots_directory=slots_directory,
+        )
         nursery.start_soon(worker.backfill_shards)
+        nursery.start_soon(shrink_when_idle)
         try:
             while True:
                 nursery.start_soon(answer, await pipe.receive(Question))
