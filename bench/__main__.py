@@ -12,9 +12,10 @@ import sys
 import tempfile
 from pathlib import Path
 
+from bench import node_project
 from bench.peers.install import install
 from bench.processes import run
-from bench.sections import everyday, growth, idle, latency, network, secrets, slow_links
+from bench.sections import everyday, forks, growth, idle, latency, network, secrets, slow_links
 from bench.setting import STANDARD_LIBRARY, Setting
 
 _SECTIONS = {
@@ -24,6 +25,7 @@ _SECTIONS = {
     "slow-links": slow_links.slow_links,
     "latency": latency.latency,
     "growth": growth.growth,
+    "forks": forks.forks,
     "secrets": secrets.secrets,
     "idle": idle.idle,
 }
@@ -47,7 +49,10 @@ def main() -> None:
     if os.geteuid() != 0:
         parser.error("it needs root, to install packages and to make a network namespace")
     if not arguments.in_namespace:
-        install(arguments.tools)
+        chosen = set(arguments.only or _SECTIONS)
+        install(arguments.tools, with_peers=chosen != {"forks"})
+        if "forks" in chosen:
+            node_project.download(arguments.tools)
         os.execvp("unshare", ["unshare", "--net", sys.executable, "-m", "bench", *sys.argv[1:], "--in-namespace"])
     # Ending by an exception lets every mount and daemon be taken down.
     signal.signal(signal.SIGTERM, signal.default_int_handler)

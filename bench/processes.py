@@ -67,6 +67,12 @@ def peak_mebibytes(pids: Iterable[int]) -> float:
     return sum(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
 
 
+def resident_mebibytes(pids: Iterable[int]) -> dict[str, float]:
+    """PSS divides a shared page among the processes that have it. RSS counts it in each."""
+    lines = [line.split() for pid in pids for line in Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()]
+    return {name.upper(): sum(int(row[1]) for row in lines if row[0] == f"{name}:") / 1024 for name in ("Pss", "Rss")}
+
+
 def cpu_seconds(pids: Iterable[int]) -> float:
     clocks = (((~pid) << 3) | 2 for pid in pids)  # The id that `clock_getcpuclockid` gives on Linux.
     return sum(map(time.clock_gettime, clocks))

@@ -15,13 +15,13 @@ _SIZES = (10_000, 100_000, 1_000_000)
 _PER_DIRECTORY = 1000
 
 
-def _path(mount: Path, number: int) -> Path:
+def path_of(mount: Path, number: int) -> Path:
     return mount / f"d{number // _PER_DIRECTORY}" / f"f{number}"
 
 
-def _fill(mount: Path, numbers: range) -> None:
+def fill(mount: Path, numbers: range) -> None:
     for number in numbers:
-        path = _path(mount, number)
+        path = path_of(mount, number)
         if number % _PER_DIRECTORY == 0:
             path.parent.mkdir()
         descriptor = os.open(path, os.O_CREAT | os.O_WRONLY, 0o644)
@@ -40,17 +40,17 @@ def _entries(setting: Setting, home: ScratchHome, mount: Path) -> None:
     samples, filled, chance = Samples(), 0, random.Random(0)
 
     def read(number: int) -> None:
-        if _path(mount, number).read_bytes() != b"%300d" % number:
+        if path_of(mount, number).read_bytes() != b"%300d" % number:
             raise RuntimeError("a file came back changed")
 
     def change_and_commit(number: int) -> None:
-        _path(mount, number).write_bytes(b"%300d" % number)
+        path_of(mount, number).write_bytes(b"%300d" % number)
         _commit(home, mount)
 
     for size in _SIZES:
         row = f"{size:,} entries"
         home.run("mount", mount)
-        samples.add(row, "files made a second", (size - filled) / timed(_fill, mount, range(filled, size)))
+        samples.add(row, "files made a second", (size - filled) / timed(fill, mount, range(filled, size)))
         _commit(home, mount)
         samples.add(row, "peak MiB while filling", peak_mebibytes(home.mount_pids()))
         filled = size
@@ -89,13 +89,13 @@ def _small_edit(setting: Setting, home: ScratchHome, mount: Path) -> None:
 
 
 def _one_directory(_: Setting, home: ScratchHome, mount: Path) -> None:
-    def fill(numbers: range) -> None:
+    def create(numbers: range) -> None:
         for number in numbers:
             os.close(os.open(mount / f"entry-{number}", os.O_CREAT, 0o644))
 
     home.run("mount", mount)
     quarters = {
-        f"to {start + 25_000:,}": timed(fill, range(start, start + 25_000)) for start in range(0, 100_000, 25_000)
+        f"to {start + 25_000:,}": timed(create, range(start, start + 25_000)) for start in range(0, 100_000, 25_000)
     }
     print_table("Filling one directory: seconds for each 25,000 entries", {"CBFS": quarters})
 
