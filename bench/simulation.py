@@ -20,7 +20,7 @@ def main() -> int:
     parser.add_argument("--faults", type=int, default=10_000, help=f"in all, at {_FAULTS_PER_SEED} for each seed")
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many seeds run at once")
-    parser.add_argument("--put-back", metavar="BUG", help="lying-relay or stuck-publish, to see that it is found")
+    parser.add_argument("--put-back", metavar="BUG", help="one from tests/simulation/old_faults.py")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed - (-arguments.faults // _FAULTS_PER_SEED))
     options = ["--put-back", arguments.put_back] if arguments.put_back else []

@@ -16,7 +16,7 @@ from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.packer import PackKind
 from relay.uncommitted import uncommitted_limit
 from tests.simulation.model import require
-from tests.simulation.operations import operation
+from tests.simulation.operations import give_up, operation
 
 SMALL_VOLUME, SMALL_QUOTA = "small", 1000
 
@@ -54,8 +54,8 @@ async def _commit_directly(repository, parent, draft):
 
 
 @operation("cheat", 1)
-async def commit_on_an_old_parent(cheat, _):
-    async with cheat.volume() as volume:
+async def commit_on_an_old_parent(cheat, chance):
+    async with cheat.some_head(chance) as volume:
         repository = volume.repository
         parent = await repository.commit(max(0, volume.head.number - 1))
         request = await _commit_directly(repository, parent, Draft(repository.snapshot(parent)))
@@ -75,10 +75,11 @@ def _copy_a_file(old, draft, chance):
 
 @operation("cheat", 2)
 async def name_objects_that_may_have_expired(cheat, chance):
-    async with cheat.volume() as volume:
+    async with cheat.some_head(chance) as volume:
         repository = volume.repository
         old = repository.snapshot(await repository.commit(chance.randint(0, volume.head.number)))
         parent = await repository.latest()
         draft = Draft(repository.snapshot(parent))
+        await trio.to_thread.run_sync(give_up, cheat.world.model, volume, draft, "revived/copy")
         await trio.to_thread.run_sync(partial(_copy_a_file, old, draft, chance))
         await _commit_directly(repository, parent, draft)

@@ -15,6 +15,7 @@ from relay.shards import ShardStore
 from tests.simulation.cheats import SMALL_QUOTA
 from tests.simulation.cluster import PARAMETERS
 from tests.simulation.faults import DAY
+from tests.simulation.fork_operations import is_mounted, run_delete, run_merge
 from tests.simulation.hosts import current_host
 from tests.simulation.model import Promise, require
 from tests.simulation.writers import read_whole
@@ -38,8 +39,10 @@ def watch_deletions(world):
         delete(store, volume_id, object_id, index)
         left = _honest_indices(world, volume_id, object_id)
         if len(left) < min(len(before), world.erasure.k) and world.ledger.node:
+            world.audit.catch_up()
+            is_in_use = any(object_id in catalog for catalog in world.audit.catalogs_in_use())
             require(
-                not world.ledger.retains(volume_id, object_id),
+                not is_in_use and not world.ledger.retains(volume_id, object_id),
                 f"{current_host().name} deleted a shard that is needed: object {object_id.hex()[:16]} is left "
                 f"with {len(left)} on honest relays, and its scheme is {world.erasure}",
             )
@@ -93,25 +96,44 @@ def _checked_tree(model, view, read):
     return {path: (inode.mode, inode.version) for path, inode in found.items()}
 
 
-async def _read_afresh(world):
-    """With no cache. Returns the latest tree, and the objects that it and the snapshots need."""
+async def _read_afresh(world, head):
+    """Reads a head and its snapshots with no cache. Returns its latest tree."""
 
     async def read():
-        async with world.program.volume() as volume:
-            repository, needed = volume.repository, set()
+        async with world.program.volume(head.name) as volume:
+            repository = volume.repository
             numbers = [each.commit_number for each in await History(repository).snapshots()]
             for number in (*numbers, volume.head.number):
                 commit = await repository.commit(number)
                 snapshot = repository.snapshot(commit)
                 tree = await trio.to_thread.run_sync(_checked_tree, world.model, snapshot, repository.read_extent)
-                entries = await trio.to_thread.run_sync(list, commit.objects(repository.nodes))
-                needed |= {entry.stored.object_id for entry in entries}
-            return tree, needed
+            return tree
 
-    return await _eventually("the volume cannot be read", world.program.process, read)
+    return await _eventually(f"{head.name} cannot be read", world.program.process, read)
 
 
-async def _check_that_writers_agree(world, tree):
+async def _read_every_head(world):
+    return {head.id: await _read_afresh(world, head) for head in world.audit.live}
+
+
+async def _merge_every_fork(world):
+    """Whatever has been collected, each fork can be merged, and then deleted without force unless it is mounted."""
+    forker = world.forker
+    for fork in reversed(world.audit.live[1:]):
+
+        async def merge_and_delete(fork=fork):
+            await run_merge(forker, fork, resolve="markers")
+            if not is_mounted(world, fork):
+                async with forker.volume(fork.name) as volume:
+                    history = History(volume.repository)
+                    for snapshot in await history.snapshots():
+                        await history.delete_snapshot(snapshot.name)
+                await run_delete(forker, fork)
+
+        await _eventually(f"{fork.name} cannot be merged and deleted", forker.process, merge_and_delete)
+
+
+async def _check_that_writers_agree(world, trees):
     for mount in world.mounts:
         await _publish(mount)
 
@@ -119,7 +141,8 @@ async def _check_that_writers_agree(world, tree):
             shown = mount.session.tree
             return await mount.request(lambda: _checked_tree(world.model, shown.state.draft, shown.read_extent))
 
-        require(await _eventually(f"{mount.name} cannot read", mount.process, look) == tree, f"{mount.name} disagrees")
+        shown = await _eventually(f"{mount.name} cannot read", mount.process, look)
+        require(shown == trees[mount.head_id], f"{mount.name} disagrees")
 
 
 def _disorder(world, volume_id, needed):
@@ -140,10 +163,10 @@ def _disorder(world, volume_id, needed):
     return None
 
 
-async def _check_upkeep(world, needed):
+async def _check_upkeep(world):
     for round_number in range(_MOST_ROUNDS):
         await world.hurry_upkeep()
-        small = world.ledger.retained_objects(world.small_volume_id)
+        needed, small = world.audit.needed(), world.ledger.retained_objects(world.small_volume_id)
         if not (problem := _disorder(world, world.volume_id, needed) or _disorder(world, world.small_volume_id, small)):
             return
         if round_number % 3 == 0:
@@ -152,8 +175,9 @@ async def _check_upkeep(world, needed):
     require(False, problem)
 
 
-async def _check_repair(world, needed):
+async def _check_repair(world):
     """Once M relays are gone for good, every spare one must come to hold a shard of each object."""
+    needed = world.audit.needed()
     left = [relay for relay in world.active_relays() if relay.host.is_on]
     for _ in range(_MOST_ROUNDS if len(left) > world.erasure.k else 0):
         world.skip(2 * PARAMETERS.relay_dead_after, ledger_runs=True)
@@ -168,13 +192,17 @@ async def _check_repair(world, needed):
 async def check_the_end(world):
     for mount in world.mounts:
         await _publish(mount)
-    tree, needed = await _read_afresh(world)
-    world.model.check_nothing_is_lost({version for _, version in tree.values()})
-    await _check_that_writers_agree(world, tree)
+    await _check_upkeep(world)
+    await _read_every_head(world)
+    await _merge_every_fork(world)
+    for head in world.audit.heads:
+        world.model.check_nothing_is_lost(head)
+    trees = await _read_every_head(world)
+    await _check_that_writers_agree(world, trees)
     stored = world.ledger.volume(world.small_volume_id).raw_size_bytes
     require(stored <= stored_limit(SMALL_QUOTA), f"a volume with a quota of {SMALL_QUOTA} bytes has {stored}")
-    await _check_upkeep(world, needed | world.ledger.spanning_snapshots(world.volume_id))
+    await _check_upkeep(world)
     for relay in sorted(world.relays, key=lambda relay: not relay.liar)[: world.erasure.m]:
         relay.host.cut_power()
-    require((await _read_afresh(world))[0] == tree, "the volume changed when M relays were lost")
-    await _check_repair(world, needed)
+    require(await _read_every_head(world) == trees, "a head changed when M relays were lost")
+    await _check_repair(world)

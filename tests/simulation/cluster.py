@@ -69,11 +69,10 @@ class Ledger:
             records = objects.OBJECTS.scan(context.state, volume_id)
             return {record.object_id for _, record in records if retention.is_retained(context, volume_id, record)}
 
-    def spanning_snapshots(self, volume_id):
-        """Released objects whose life has a snapshot in it. One that was revived may not be in that snapshot."""
+    def released_around(self, head_id, numbers):
+        """Objects that a head added before one of these commits, and last released after it."""
         with self.node.reading() as context:
-            numbers = [each.commit_number for _, each in retention.SNAPSHOTS.scan(context.state, volume_id)]
-            released = (record for _, record in objects.OBJECTS.scan(context.state, volume_id) if record.released)
+            released = (record for _, record in objects.OBJECTS.scan(context.state, head_id) if record.released)
             return {
                 record.object_id
                 for record in released

@@ -14,6 +14,7 @@ from tests.simulation.model import Promise
 
 FAULTS = {}
 DAY = 86_400
+_USUAL_MERGE_SECONDS = 0.5
 _claimed = set()
 
 
@@ -223,6 +224,13 @@ async def everything_paused_for_days(world, chance):
     yield
 
 
+async def _days_go_by(world, chance):
+    await world.hurry_upkeep()
+    world.skip(chance.uniform(2, 9) * DAY, ledger_runs=True)
+    await trio.sleep(10)
+    await world.hurry_upkeep()
+
+
 @fault(0.7)
 async def mount_away_for_days(world, chance):
     """It works offline while the others go on, and by its return the relays have collected what they may."""
@@ -230,13 +238,37 @@ async def mount_away_for_days(world, chance):
     with _cut_off(world, [mount.host]):
         yield
         await trio.sleep(chance.uniform(5, 40))
-        await world.hurry_upkeep()
-        world.skip(chance.uniform(2, 9) * DAY, ledger_runs=True)
-        await trio.sleep(10)
-        await world.hurry_upkeep()
+        await _days_go_by(world, chance)
         if chance.random() < 0.7:
             _evict_all(mount)
             mount.process.kill()
+
+
+async def _into_a_merge(world, chance):
+    """A merge is so short that other faults seldom begin within one."""
+    with trio.move_on_after(20):
+        await world.merge_begins.park()
+        await trio.sleep(chance.uniform(0, _USUAL_MERGE_SECONDS))
+        if world.is_merging:
+            return
+    raise NotPossible
+
+
+@fault(5)
+async def kill_during_a_merge(world, chance):
+    await _into_a_merge(world, chance)
+    chance.choice([world.forker, world.forker, world.ledger]).process.kill()
+    yield
+
+
+@fault(2)
+async def pause_during_a_merge(world, chance):
+    """The other writers get in first, and sometimes what the merge has read or sent is collected."""
+    await _into_a_merge(world, chance)
+    with _paused(world.forker.process):
+        yield
+        if chance.random() < 0.3:
+            await _days_go_by(world, chance)
 
 
 @fault(0.5)

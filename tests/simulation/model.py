@@ -2,11 +2,12 @@
 
 Every write makes a version, which the filesystem names by the inode's random `version` and which has known bytes. A
 version is accounted for if it is in the final tree, if a writer that saw it removed it, or if one that was made from it
-is accounted for. That holds however the writers' changes were merged. Each writer also has a directory that no other
-touches, and of that the model knows every state.
+is accounted for. That holds however the writers' changes were merged, and in the volume and each fork by itself. Each
+mount also has a directory that no other writer touches, and of that the model knows every state.
 """
 
 import enum
+from collections import defaultdict
 from dataclasses import dataclass, field
 
 
@@ -33,16 +34,21 @@ class Version:
     id: int
     content: bytes
     story: str
+    written_in: bytes
+    """The id of a head: the volume or a fork."""
     parent: "Version | None" = None
     written: range = range(0)
     successors: list = field(default_factory=list)
-    is_removed: bool = False
+    removed_in: set = field(default_factory=set)
+
+    def __repr__(self):
+        return f"<{self.story}>"
 
     def may_lack(self, offset):
         """Bytes that it only inherited can be collected, once another writer has dropped them and a day has passed."""
         version, child = self, None
         while version:
-            if version.is_removed or any(each is not child for each in version.successors):
+            if version.removed_in or any(each is not child for each in version.successors):
                 return True
             if offset in version.written:
                 return False
@@ -60,18 +66,22 @@ class Step:
 class Model:
     def __init__(self):
         self.versions = {}
-        self.acknowledged = []
+        self._acknowledged = defaultdict(list)
 
     def version_of(self, inode):
         require(inode.version in self.versions, f"nobody wrote the file {inode.links}")
         return self.versions[inode.version]
 
-    def add(self, inode, content, story, parent=None, written=None):
-        version = Version(inode.version, content, story, parent, range(len(content)) if written is None else written)
+    def add(self, head_id, inode, content, story, parent=None, written=None):
+        written = range(len(content)) if written is None else written
+        version = Version(inode.version, content, story, head_id, parent, written)
         self.versions[version.id] = version
         if parent:
             parent.successors.append(version)
         return version
+
+    def acknowledge(self, head_id, versions):
+        self._acknowledged[head_id] += versions
 
     def check_file(self, inode, data, lost=()):
         """`lost` are the ranges that read as an error."""
@@ -82,19 +92,22 @@ class Model:
             expected[missing.start : missing.stop] = bytes(len(missing))
         require(data == expected, f"{version.story} has the wrong bytes")
 
-    def check_nothing_is_lost(self, present):
-        def is_accounted_for(version):
-            return version.id in present or version.is_removed or any(map(is_accounted_for, version.successors))
+    def check_nothing_is_lost(self, head):
+        present = set(head.tree.values())
 
-        for version in self.acknowledged:
-            require(not version.content or is_accounted_for(version), f"{version.story} was acknowledged, and is lost")
+        def is_accounted_for(version):
+            return version in present or head.id in version.removed_in or any(map(is_accounted_for, version.successors))
+
+        for version in self._acknowledged[head.id]:
+            is_kept = not version.content or is_accounted_for(version)
+            require(is_kept, f"{version.story} was acknowledged in {head.name}, and is lost")
 
 
 class History:
     """One mount's changes in order, back to the last that is committed."""
 
-    def __init__(self, model):
-        self._model = model
+    def __init__(self, model, head_id):
+        self._model, self._head_id = model, head_id
         self._steps = [Step(None, {}, Promise.LOSS_OF_THE_CACHE)]
         self._in_doubt = []
 
@@ -116,7 +129,7 @@ class History:
             for step in kept:
                 step.promise = max(step.promise, promise)
             if promise is Promise.LOSS_OF_THE_CACHE:
-                self._model.acknowledged += [step.made for step in kept if step.made]
+                self._model.acknowledge(self._head_id, [step.made for step in kept if step.made])
                 self._steps[: len(kept)] = [Step(None, last.private, promise)]
 
     def crash(self, severity):

@@ -1,6 +1,7 @@
-"""Bugs that the product once had, to put back and see that the simulation finds them."""
+"""Bugs that the product once had, or could easily have, to put back and see that the simulation finds them."""
 
 from cbfs.manifest import merge
+from ledger.rules import forks, retention
 from mount.fs import rebasing
 from relay.upkeep import holders
 
@@ -22,7 +23,18 @@ def lying_relay():
     holders.choose_holders, holders.may_drop = newest, has_arrived
 
 
-BUGS = {"stuck-publish": stuck_publish, "lying-relay": lying_relay}
+def unpinned_origin():
+    """A fork does not pin the commit that it was made from."""
+    add = forks.add
+
+    def add_unpinned(context, volume_id, record, *arguments):
+        add(context, volume_id, record, *arguments)
+        retention.PINS.delete(context.state, forks._pin_key(context, record))
+
+    forks.add = add_unpinned
+
+
+BUGS = {"stuck-publish": stuck_publish, "lying-relay": lying_relay, "unpinned-origin": unpinned_origin}
 
 
 def put_back(name):

@@ -16,8 +16,8 @@ from cbfs.manifest import paths
 from mount.fs.tree import FsError
 from tests.simulation.model import Promise
 
-OPERATIONS = {"mount": {}, "program": {}, "cheat": {}}
-_DIRECTORIES = ("a", "a/b", "a/b/c", "d", "d/b")
+OPERATIONS = {"mount": {}, "program": {}, "cheat": {}, "forker": {}}
+DIRECTORIES = ("a", "a/b", "a/b/c", "d", "d/b")
 _MOST_HANDLES = 3
 _MOST_SNAPSHOTS = 2
 
@@ -31,12 +31,15 @@ def operation(who, weight):
 
 
 def some_bytes(chance):
-    """Small enough for the manifest, for one block, or for several."""
-    return chance.randbytes(chance.choice([20, 300, 300, 5000, 5000, 40_000]))
+    """Small enough for the manifest, for one block, or for several.
+
+    The zero makes every file binary, so that a merge of forks never runs git, and makes no content of its own.
+    """
+    return b"\0" + chance.randbytes(chance.choice([20, 300, 300, 5000, 5000, 40_000]))
 
 
 def shared_path(chance):
-    return f"{chance.choice(_DIRECTORIES)}/f{chance.randrange(3)}"
+    return f"{chance.choice(DIRECTORIES)}/f{chance.randrange(3)}"
 
 
 def _path(mount, chance):
@@ -117,7 +120,7 @@ async def remove(mount, chance):
 
 @operation("mount", 1)
 async def remove_tree(mount, chance):
-    files, top = mount.files, chance.choice(_DIRECTORIES)
+    files, top = mount.files, chance.choice(DIRECTORIES)
     for path, inode in reversed((await mount.request(lambda: files.listing(top))).items()):
         await mount.request(lambda path=path, inode=inode: (files.rmdir if inode.is_directory else files.unlink)(path))
     await mount.request(lambda: files.rmdir(top))
@@ -132,7 +135,7 @@ async def rename(mount, chance):
 
 @operation("mount", 1)
 async def move_directory(mount, chance):
-    source, target = chance.sample(_DIRECTORIES, 2)
+    source, target = chance.sample(DIRECTORIES, 2)
     await mount.request(lambda: _make_parents(mount.files, target) or mount.files.rename(source, target))
 
 
@@ -207,55 +210,56 @@ async def commit(mount, _, timeout=10):
         mount.history.promise(last, Promise.LOSS_OF_THE_CACHE)
 
 
-def _give_up(model, draft, path):
+def give_up(model, volume, draft, path):
     """Whatever is at the path is about to be replaced or removed."""
     if paths.find(draft, names := paths.split_path(path)):
         for _, inode in paths.listing(draft, names, True):
             if not inode.is_directory:
-                model.version_of(inode).is_removed = True
+                model.version_of(inode).removed_in.add(volume.repository.head_id)
 
 
 @operation("program", 4)
-async def put(program, chance):
+async def put(program, chance, head=None):
     model, path, data, made = program.world.model, shared_path(chance), some_bytes(chance), []
 
     def note(draft):
         inode = paths.resolve(draft, paths.split_path(path))
-        made.append(model.add(inode, data, f"the put of {path} at {program.world.now():.3f}"))
+        story = f"the put of {path} in {volume.name} at {program.world.now():.3f}"
+        made.append(model.add(volume.repository.head_id, inode, data, story))
 
-    async with program.volume() as volume:
-        await volume.edit(lambda draft: _give_up(model, draft, path))
+    async with program.some_head(chance, head) as volume:
+        await volume.edit(lambda draft: give_up(model, volume, draft, path))
         await volume.put(path, data)
         await volume.edit(note)
         await volume.commit()
-    model.acknowledged += made
+    model.acknowledge(volume.repository.head_id, made)
 
 
 @operation("program", 2)
-async def remove_recursively(program, chance):
-    path = chance.choice(_DIRECTORIES)
-    async with program.volume() as volume:
-        await volume.edit(lambda draft: _give_up(program.world.model, draft, path))
+async def remove_recursively(program, chance, head=None):
+    path = chance.choice(DIRECTORIES)
+    async with program.some_head(chance, head) as volume:
+        await volume.edit(lambda draft: give_up(program.world.model, volume, draft, path))
         await volume.remove(path, recursive=True)
         await volume.commit()
 
 
 @operation("program", 2)
-async def compact(program, _):
-    async with program.volume() as volume:
+async def compact(program, chance):
+    async with program.some_head(chance) as volume:
         await volume.compact()
 
 
 @operation("program", 1)
-async def verify_and_repair(program, _):
-    async with program.volume() as volume:
+async def verify_and_repair(program, chance):
+    async with program.some_head(chance) as volume:
         await volume.verify(repair=True)
 
 
 @operation("program", 1)
 async def snapshot(program, chance):
     name = f"kept-{chance.randrange(_MOST_SNAPSHOTS)}"
-    async with program.volume() as volume:
+    async with program.some_head(chance) as volume:
         history = History(volume.repository)
         if any(each.name == name for each in await history.snapshots()):
             await history.delete_snapshot(name)

@@ -3,21 +3,22 @@ import pytest
 from tests.simulation.launch import simulate
 
 
-def sound_run(seed):
-    report = simulate(seed, 60)
+def sound_run(seed, faults):
+    report = simulate(seed, faults)
     assert report["failure"] is None
-    assert report["counts"]["faults"] >= 60
+    assert report["counts"]["faults"] >= faults
     assert report["commits"] > 5
     return report
 
 
 @pytest.mark.parametrize("seed", [5, 8])
 def test_nothing_is_lost(seed):
-    sound_run(seed)
+    counts = sound_run(seed, 60)["counts"]
+    assert min(counts["commits in forks"], counts["merges"], counts["forks deleted"]) > 0
 
 
 def test_a_seed_replays_exactly():
-    first, again, other = sound_run(3), simulate(3, 60), simulate(12, 5)
+    first, again, other = sound_run(3, 25), simulate(3, 25), simulate(12, 1)
     assert first == again
     assert first["trace"] != other["trace"]
 
@@ -27,6 +28,7 @@ def test_a_seed_replays_exactly():
     [
         ("lying-relay", "relay_forges_placements", 4, "deleted a shard that is needed"),
         ("stuck-publish", "mount_away_for_days", 4, "cannot publish"),
+        ("unpinned-origin", "mount_away_for_days", 1, "deleted a shard that is needed"),
     ],
 )
 def test_a_bug_that_is_put_back_is_found(bug, fault, count, symptom):

@@ -16,22 +16,26 @@ from cbfs.crypto.wallet import Wallet
 from cbfs.errors import CbfsError
 from cbfs.objects.erasure import Erasure
 from cbfs.tasks import task_group
-from tests.simulation import lies, network
+from tests.simulation import fork_operations, lies, network  # noqa: F401
+from tests.simulation.audit import Audit
 from tests.simulation.cheats import SMALL_QUOTA, SMALL_VOLUME
 from tests.simulation.cluster import NETWORK, Ledger, Relay
 from tests.simulation.disk import Disk
 from tests.simulation.faults import FAULTS, NotPossible
 from tests.simulation.hosts import Host, current_host
 from tests.simulation.model import Model, require
-from tests.simulation.operations import OPERATIONS
-from tests.simulation.writers import VOLUME, Mount, Program
+from tests.simulation.operations import OPERATIONS, put
+from tests.simulation.writers import MOUNTED_FORK, VOLUME, Mount, Program
 
 log = logging.getLogger("simulation")
 
 _SCHEMES = (Erasure(2, 1), Erasure(2, 1), Erasure(2, 2), Erasure(3, 2), Erasure(4, 2))
 _LONGEST_UPKEEP = 120
 _LONGEST_OPERATION = 600
-_SECONDS_BETWEEN_OPERATIONS = {"mount": 1.5, "program": 20, "cheat": 40}
+_SECONDS_BETWEEN_OPERATIONS = {"mount": 1.5, "program": 20, "cheat": 40, "forker": 3}
+_MOUNTS = ((2, 1), (2, 1), (1, 1), (1, 2))
+"""Of the volume, and of a fork."""
+_FIRST_FILES = 3
 
 
 def _draw(chance, weights):
@@ -44,6 +48,7 @@ class World:
     def __init__(self, seed, directory, nursery, only=None):
         self.counts = Counter()
         self.hosts, self.draining = [], None
+        self.is_merging, self.merge_begins = False, trio.lowlevel.ParkingLot()
         self.model = Model()
         self._faults_ended = trio.Event()
         self._seed, self._directory, self._nursery = seed, directory, nursery
@@ -57,8 +62,11 @@ class World:
         for relay in chance.sample(self.relays, self.erasure.m if chance.random() < 0.7 or only else 0):
             relay.liar = lies.Liar()
         self.ledger = Ledger(self, [self._wallet.address, *(relay.keys.wallet.address for relay in self.relays)])
-        self.mounts = [Mount(self, f"mount-{index}") for index in range(chance.randint(2, 3))]
-        self.program, self.cheat = Program(self, "program"), Program(self, "cheat")
+        self.audit = Audit(self, VOLUME)
+        of_volume, of_fork = chance.choice(_MOUNTS)
+        mounted = [VOLUME] * of_volume + [f"{VOLUME}@{MOUNTED_FORK}"] * of_fork
+        self.mounts = [Mount(self, f"mount-{index}", name) for index, name in enumerate(mounted)]
+        self.program, self.cheat, self.forker = (Program(self, name) for name in ("program", "cheat", "forker"))
         # Each run favours some faults and leaves some out, so that no kind always hides behind another.
         self._fault_weights = {fault: weight * chance.choice([0, 1, 1, 3]) for fault, weight in FAULTS.items()}
         if only:
@@ -87,7 +95,7 @@ class World:
 
     def some_host(self, chance):
         """Each kind of machine gets its share, however many relays there are."""
-        kind = chance.choice([self.mounts] * 4 + [self.relays] * 3 + [[self.ledger], [self.program]])
+        kind = chance.choice([self.mounts] * 4 + [self.relays] * 3 + [[self.ledger], [self.program], [self.forker]])
         return chance.choice(kind).host
 
     def _as_spoken(self, handler):
@@ -123,15 +131,22 @@ class World:
     async def set_up(self):
         async def create_volume():
             async with self.program.connect() as client:
-                await client.create(VOLUME, erasure=self.erasure)
+                volume = await client.create(VOLUME, erasure=self.erasure)
                 await client.create(SMALL_VOLUME, erasure=self.erasure, quota=SMALL_QUOTA)
+                self.audit.start(volume.repository.hash_key)
+                for index in range(_FIRST_FILES):
+                    await put(self.program, self.chance(f"file {index}"))
+                await (await client.forks(VOLUME)).create(MOUNTED_FORK)
 
         for host in self.hosts:
             host.disk.sync_all()
-        self.start(self.ledger, *self.relays, self.program, self.cheat)
+        self.start(self.ledger, *self.relays, self.program, self.cheat, self.forker)
         while not all(relay.running for relay in self.relays):
             await trio.sleep(1)
         await self.program.process.call(create_volume)
+        self.audit.catch_up()
+        for mount in self.mounts:
+            mount.set_head(next(head.id for head in self.audit.live if head.name == mount.settings.volume))
         self.start(*self.mounts)
 
     async def _work(self, who, writer):
@@ -149,6 +164,7 @@ class World:
             with trio.move_on_after(chance.expovariate(1 / _SECONDS_BETWEEN_OPERATIONS[who])):
                 await self._faults_ended.wait()
             if getattr(writer, "session", True):
+                self.audit.catch_up()
                 operation = _draw(chance, OPERATIONS[who])
                 log.debug("%s: %s", writer.name, operation.__name__)
                 with suppress(ConnectionError):
@@ -171,6 +187,7 @@ class World:
                 *(("mount", each) for each in self.mounts),
                 ("program", self.program),
                 ("cheat", self.cheat),
+                ("forker", self.forker),
             ):
                 writers.start_soon(self._work, who, writer)
             async with task_group() as faults:

@@ -24,7 +24,7 @@ from tests.simulation.hosts import Killed, Process, current_process
 from tests.simulation.model import History, Promise
 from tests.support.calls import Calls
 
-VOLUME = "data"
+VOLUME, MOUNTED_FORK = "data", "desk"
 _SMALLEST_CACHE = 8 * 2**20
 
 
@@ -82,7 +82,7 @@ class Files(Calls):
 
     def create(self, path):
         super().create(path)
-        made = self._model.add(self.find(path), b"", self._story("the creation of", path))
+        made = self._model.add(self._mount.head_id, self.find(path), b"", self._story("the creation of", path))
         self._record(made, {path: made.id})
 
     def _change_content(self, handle, path, change, new_content):
@@ -90,9 +90,10 @@ class Files(Calls):
         change()
         inode = self.inode(handle)
         content, written = new_content(old.content)
-        made = self._model.add(inode, content, self._story("a write to", path), old, written)
+        made = self._model.add(self._mount.head_id, inode, content, self._story("a write to", path), old, written)
         # A file that is open and has no name ends with its last handle.
-        made.is_removed = not inode.links
+        if not inode.links:
+            made.removed_in.add(self._mount.head_id)
         self._record(made, {path: made.id})
 
     def write(self, handle, path, offset, data):
@@ -121,7 +122,7 @@ class Files(Calls):
 
     def _removed(self, versions, changes):
         for version in versions:
-            version.is_removed = True
+            version.removed_in.add(self._mount.head_id)
         self._record(None, changes)
 
     def check_content(self, inode):
@@ -131,15 +132,18 @@ class Files(Calls):
 class Mount:
     """A FUSE process and its sync worker. It is also the link between the two."""
 
-    def __init__(self, world, name):
+    def __init__(self, world, name, head_name):
         self.world, self.name, self.private = world, name, f"own-{name}"
         self.host = world.new_host(name)
-        self.history = History(world.model)
-        self.settings = CacheSettings(VOLUME, self.host.disk.path / "cache", _SMALLEST_CACHE, world.sync_interval)
+        self.settings = CacheSettings(head_name, self.host.disk.path / "cache", _SMALLEST_CACHE, world.sync_interval)
         self.process = Process(self.host, name, self._run, (CbfsError, OSError))
         self.worker_process = Process(self.host, f"{name}-worker", self._run_worker)
         self.process.on_death = self._on_death
-        self.session = self.files = self.worker = self._requests = None
+        self.session = self.files = self.worker = self._requests = self.head_id = self.history = None
+
+    def set_head(self, head_id):
+        """A fork has no id until it has been made."""
+        self.head_id, self.history = head_id, History(self.world.model, head_id)
 
     def _on_death(self):
         self.session = None
@@ -217,3 +221,8 @@ class Program:
     async def volume(self, name=VOLUME):
         async with self.connect() as client:
             yield await client.open(name)
+
+    def some_head(self, chance, head=None):
+        """Opens `head`, or else the volume half of the time and any head otherwise."""
+        audit = self.world.audit
+        return self.volume((head or chance.choice([audit.volume, chance.choice(audit.live)])).name)
