@@ -127,7 +127,7 @@ def _many_mounts(home: ScratchHome, directory: Path) -> None:
     pids = [*set(home.mount_pids()) - others, locks.holder_of(Home(home.path).lock(preloader.NAME))]
     rows = {"mounted": resident_mebibytes(pids) | {"more cache on disk": cache_mebibytes() - disk}}
     with ThreadPoolExecutor(_MOUNTED_FORKS) as pool:
-        work, seen = [pool.submit(_work, home, mount) for mount in mounts], []
+        work, seen = [pool.submit(_work, home, mount) for mount in mounts], list[dict[str, float]]()
         while not seen or not all(each.done() for each in work):
             wait(work, _SAMPLE_INTERVAL)
             seen.append(resident_mebibytes(pids))
