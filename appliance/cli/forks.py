@@ -14,7 +14,7 @@ from appliance.cli.output import local_time, print_json, print_listing, say
 from appliance.cli.progress import sending, working
 from appliance.cli.review_view import show, view_options
 from appliance.cli.session import open_with_caches, ready_home, with_client
-from cbfs.chain.names import LATEST, describe_head, head_name
+from cbfs.chain.names import LATEST, describe_head, head_name, split_head_name
 from cbfs.errors import ConflictError, InvalidError
 from cbfs.home.layout import Home
 from cbfs.text import counted, printable
@@ -30,7 +30,7 @@ _MAX_LISTED = 10
 
 _name = click.argument("name", callback=options.fork_name, shell_complete=suggestions.forks)
 _paths = click.argument("paths", metavar="[PATH]...", nargs=-1, shell_complete=suggestions.files)
-_volume = options.volume_option("The volume. By default the one that you are in, or workspace.")
+_volume = options.volume_of_place
 
 
 def _with_forks(home: Home, volume: str, work: "Callable[[Forks], Awaitable[T]]") -> T:
@@ -84,7 +84,7 @@ def fork() -> None:
 
 @fork.command()
 @click.argument("name", callback=options.fork_name)
-@click.option("--from", "ref", metavar="REF", default=LATEST, help="Start from an earlier commit, snapshot or time.")
+@click.option("--from", "ref", metavar="REF", help="Start from an earlier commit, snapshot or time.")
 @_volume
 @click.option(
     "--fork",
@@ -94,7 +94,7 @@ def fork() -> None:
     help="Fork this fork. By default the one that you are in; '' is the volume itself.",
 )
 @options.as_json
-def create(name: str, ref: str, volume: str | None, parent: str | None, as_json: bool) -> None:
+def create(name: str, ref: str | None, volume: str | None, parent: str | None, as_json: bool) -> None:
     """Commit what is unsent, then fork. The fork has everything, ignored files and .git too.
 
     A volume may have 256 forks, and forks of forks go 8 deep.
@@ -103,6 +103,10 @@ def create(name: str, ref: str, volume: str | None, parent: str | None, as_json:
     Example:  cbfs fork create try --from "10m ago"
     """
     here, home = place.find(volume, parent), ready_home()
+    if ref is None:
+        # In a mount of an old commit, that commit is what the user sees.
+        shown = here.mount_of()
+        ref = str(shown.at_commit) if shown and shown.volume == here.head and shown.at_commit is not None else LATEST
     with sending(home, "Committing", here.head):
         made = _create(home, here, name, ref)
     if as_json:
@@ -159,7 +163,7 @@ def diff(name: str, paths: tuple[str, ...], volume: str | None, **view: Any) -> 
     Example:  cbfs fork diff try --stat
               cbfs fork diff try --patch | git apply
     """
-    here = place.find(volume, name, paths)
+    here = place.find(volume and split_head_name(volume)[0], name, paths)
     inside = [here.path(path) for path in paths]
 
     async def run(forks: "Forks") -> None:
@@ -192,38 +196,41 @@ def _resolution(flags: dict[str, Any]) -> "Resolution | None":
     return chosen[0] if chosen else None
 
 
-def _say_list(heading: str, lines: Sequence[object]) -> None:
-    if lines:
+def _say_list(heading: str, lines: Sequence[object], *last: str) -> None:
+    if lines or last:
         more = [f"and {len(lines) - _MAX_LISTED:,} more"] * (len(lines) > _MAX_LISTED)
-        say("\n  ".join([heading, *(printable(str(line)) for line in lines[:_MAX_LISTED]), *more]))
+        say("\n  ".join([heading, *(printable(str(line)) for line in lines[:_MAX_LISTED]), *more, *last]))
 
 
 def _report(result: "MergeResult", name: str, volume: str, target: str, source: str, flags: dict[str, Any]) -> None:
-    into, what = describe_head(target), counted(len(result.changed), "path")
-    if not result.changed:
-        say(f"Nothing to bring into {into}: {describe_head(source)} has no changes that it lacks.")
+    into, ignored = describe_head(target), [f"({counted(result.ignored, 'ignored path')})"] * bool(result.ignored)
+    what = counted(len(result.changed) + result.ignored, "path")
+    if not (result.changed or ignored):
+        say(f"Nothing to bring into {into} from {describe_head(source)}.")
     elif flags["dry_run"]:
-        _say_list(f"This would change {what} in {into}:", result.changed)
+        _say_list(f"This would change {what} in {into}:", result.changed, *ignored)
     else:
         merged = f"Merged {describe_head(source)} into {into} as commit {result.commit}"
-        _say_list(f"{merged}, which changes {what}:", result.changed)
+        _say_list(f"{merged}, which changes {what}:", result.changed, *ignored)
+    _say_list("Warning: a program that still has one of these open must not write to it:", result.open_databases)
     settled = "Marked, or kept as two files" if flags["markers"] else "Settled"
     _say_list(f"{settled}:", result.conflicts)
     _say_list(f"Ignored files that both sides changed stay as they are in {into}:", result.passed_over)
     _say_list("Left out, because they would run unasked:", result.left_out)
     if result.left_out:
         path = shlex.quote(printable(f"/{result.left_out[0]}"))
-        say(f"Read them with `cbfs fork diff {name}`. To take one: cbfs fork merge {name} {path} --volume {volume}")
+        say(f"Read them with `cbfs fork diff`. To take one: cbfs fork merge {name} {path} --volume {volume}")
     for repository, ref, kept in result.kept_refs:
         say(f"In {printable(repository)}, commits that {printable(ref)} lacks are kept as {printable(kept)}.")
     if result.commit is not None:
-        say(f"To take it back: cbfs undo / {place.Place(target, True).flags()}")
+        fork = shlex.quote(split_head_name(target)[1])
+        say(f"To go back to before it: cbfs undo / --since {result.commit - 1} --volume {volume} --fork {fork}")
 
 
 def _merge(name: str, paths: Sequence[str], volume: str | None, *, into_parent: bool, **flags: Any) -> int:
     from cbfs.forks.results import MergeConflictError
 
-    here, home = place.find(volume, name, paths), ready_home()
+    here, home = place.find(volume and split_head_name(volume)[0], name, paths), ready_home()
     settings = {"resolve": _resolution(flags), "message": flags["message"], "dry_run": flags["dry_run"]}
     inside = [here.path(path) for path in paths]
 
@@ -246,7 +253,8 @@ def _merge(name: str, paths: Sequence[str], volume: str | None, *, into_parent: 
             f"--ours     settles them for {describe_head(target)}",
             f"--theirs   settles them for {describe_head(source)}",
         ]
-        in_the_fork = f"\nTo settle them in the fork first: cbfs fork update {name} --markers" * into_parent
+        update = f"cbfs fork update {name} --markers --volume {here.volume}"
+        in_the_fork = f"\nTo settle them in the fork first: {update}" * into_parent
         raise ConflictError(f"{result}\n" + "\n  ".join(ways) + in_the_fork)
     if flags["as_json"]:
         refs = [dict(zip(("repository", "ref", "kept_as"), each, strict=True)) for each in result.kept_refs]

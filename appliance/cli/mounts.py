@@ -18,6 +18,8 @@ from cbfs.home.layout import DEFAULT_VOLUME, Home
 from cbfs.text import printable
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     from appliance.mounts.registry import MountRecord
     from appliance.processes.notify import Notifier
     from cbfs.volume.client import Client
@@ -61,9 +63,7 @@ def mount(
     from appliance.mounts.registry import MountRecord
     from mount.kernel.mountpoint import canonical
 
-    # Mounting a second directory from inside a fork should not give that fork unasked.
-    is_named = fork is not None
-    settings["volume"] = place.find(settings["volume"], fork).head if is_named else settings["volume"] or DEFAULT_VOLUME
+    settings["volume"] = _head_to_mount(canonical(directory), settings["volume"], fork)
     run_here = None
     if foreground:
         from appliance.processes.notify import Notifier
@@ -81,6 +81,18 @@ def mount(
     cache = os.path.realpath(cache_dir) if cache_dir else ""
     wanted = MountRecord(Home(), str(canonical(directory)), cache_dir=cache, **settings)
     mounting.mount(wanted, say, foreground=run_here)
+
+
+def _head_to_mount(path: "Path", volume: str | None, fork: str | None) -> str:
+    """A fork's dead mount is replaced by that fork, or its programs would go on to write in the parent."""
+    from appliance.mounts import registry
+
+    if fork is not None:
+        return place.find(volume, fork).head
+    for record in registry.records(Home()):
+        if record.fork and record.path == str(path) and volume in (None, record.volume_name) and not record.is_live():
+            return record.volume
+    return volume or DEFAULT_VOLUME
 
 
 def _run_in_foreground(notifier: "Notifier", record: "MountRecord", ready: Callable[[], None]) -> None:

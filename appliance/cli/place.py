@@ -7,6 +7,7 @@ first release had still mean `workspace`, with paths from its root, unless they 
 import os
 import shlex
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -35,6 +36,11 @@ def _mount_at(path: str, volume: str | None) -> "MountRecord | None":
     return record if record and volume in (None, record.volume_name) and record.is_live() else None
 
 
+@cache
+def _note(text: str) -> None:
+    say(f"Note: {text}.")
+
+
 class Place(NamedTuple):
     head: str
     """`VOLUME` or `VOLUME@FORK`, as the library and the registry of mounts take it."""
@@ -54,6 +60,9 @@ class Place(NamedTuple):
     def path(self, given: str) -> str:
         """Returns the path in the volume. One that leads into none of its mounts is from the volume's root."""
         if (record := self.mount_of(given or ".")) is None:
+            around = None if self.follows_mounts or os.path.isabs(given) else _mount_at(".", self.volume)
+            if around and _absolute(".") != Path(around.path):
+                _note("paths are from the volume's root. To mean this folder, add --fork ''")
             if not os.path.isabs(given) and (left := self.mount_of()):
                 raise InvalidError(f"{printable(given)} leads out of the mount at {printable(left.path)}")
             return given
@@ -78,11 +87,13 @@ def find(volume: str | None, fork: str | None, paths: Sequence[str] = (), *, is_
     An empty `fork` is the volume itself. `is_released` says that the first release had this form of the command.
     """
     volume, named = split_head_name(volume) if volume else (None, "")
+    if named and fork not in (None, named):
+        raise InvalidError(f"--volume names the fork {named}, and --fork names another; give just one")
     fork = named or None if fork is None else fork
     candidates = ["."] if is_released and fork is None else [*paths, "."]
     record = next(filter(None, (_mount_at(path, volume) for path in candidates)), None)
     if is_released and fork is None and not (record and record.fork):
         if record and not volume and record.volume != DEFAULT_VOLUME:
-            say(f"Note: this means volume {DEFAULT_VOLUME}. For this mount's, add --volume {record.volume}.")
+            _note(f"this means volume {DEFAULT_VOLUME}. For this mount's, add --volume {record.volume}")
         return Place(volume or DEFAULT_VOLUME, False)
     return Place(head_name(record.volume if record else volume or DEFAULT_VOLUME, fork), True)

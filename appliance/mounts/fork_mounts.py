@@ -41,6 +41,7 @@ def forget(home: Home, _: Say, head: str) -> None:
         for path in (home.caches / volume).glob(f"*@{fork}"):
             if CacheDirectory(path).is_free():
                 shutil.rmtree(path, ignore_errors=True)
+        home.lock(f"staging-{head}").unlink(missing_ok=True)
 
 
 def mount(home: Home, say: Say, head: str, directory: str) -> None:

@@ -105,7 +105,8 @@ def mount(
         turn.close()
         if was_dead:
             say(f"Cleared the dead mount at {printable(path)}.")
-        say(f"Mounted {describe_head(record.volume)} at {printable(path)}.")
+        when = "" if record.at_commit is None else f", read-only, as it was at commit {record.at_commit}"
+        say(f"Mounted {describe_head(record.volume)} at {printable(path)}{when}.")
 
     with ExitStack() as turn:
         turn.enter_context(command_lock(home, "mounting"))

@@ -92,7 +92,7 @@ def fork_named(forks: Iterable[ListedFork], volume: str, name: str) -> ListedFor
     for listed in forks:
         if listed.record.name == name:
             return listed
-    raise NotFoundError(f"volume {volume} has no fork named {name}; see `cbfs fork list`, or `cbfs fork create {name}`")
+    raise NotFoundError(f"volume {volume} has no fork named {name}; `cbfs fork list --volume {volume}` shows its forks")
 
 
 @immutable

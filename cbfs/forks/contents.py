@@ -1,16 +1,16 @@
-"""Comparing and merging the contents of one file."""
+"""Comparing, merging and storing the contents of files."""
 
 import stat
-from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from cbfs.git.merge_file import MAX_TEXT_SIZE, TextMerge, merge_text
-from cbfs.manifest.extents import Extent, ExtentReader, chunks, read_range
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.extents import INLINE_LIMIT, Extent, ExtentReader, Inline, chunks, read_range
 from cbfs.manifest.inode import Inode
 from cbfs.manifest.snapshot import View
 from cbfs.text import TEXT_SAMPLE_SIZE
-
-Write = Callable[[bytes], list[Extent]]
+from cbfs.volume.packer import PackKind
+from cbfs.volume.uploader import Uploader
 
 
 class Version(NamedTuple):
@@ -49,3 +49,17 @@ def merge_lines(
             return None
     old, mine, yours = (each.read(read, MAX_TEXT_SIZE) if each else b"" for each in (base, ours, theirs))
     return merge_text(old, mine, yours, labels, favour)
+
+
+def store_inline_data(draft: Draft, uploader: Uploader) -> None:
+    """Moves what a merge wrote into packs, unless it is small enough for the manifest."""
+    packer = uploader.packer(PackKind.DATA)
+
+    def stored(extent: Extent) -> list[Extent]:
+        if not isinstance(source := extent.source, Inline) or len(source.data) <= INLINE_LIMIT:
+            return [extent]
+        return packer.add_extents(extent.offset, source.data[extent.position : extent.position + extent.length])
+
+    for number, extents in draft.contents.items():
+        draft.contents[number] = [part for extent in extents for part in stored(extent)]
+    packer.flush()

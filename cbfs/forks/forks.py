@@ -6,6 +6,8 @@ import os
 from collections.abc import Sequence
 from typing import get_args
 
+import trio
+
 from cbfs.boundary import Boundary, public
 from cbfs.builtin_errors import conflict_means
 from cbfs.chain.client import LedgerClient
@@ -112,7 +114,8 @@ class Forks:
             await self._tell_mounts("publish", parent or "")
             origin = (await catch_up(head)).number
         else:
-            origin = await History(head).resolve_kept(ref)
+            history = History(head)
+            origin = await history.timeline.valid_at(await history.resolve_kept(ref))
         return await create_fork(self._ledger, head.volume.volume_id, head.head_id, name, origin)
 
     @public
@@ -147,7 +150,8 @@ class Forks:
         await self._tell_mounts("publish", name, fork.parent)
         merge = await self._merge_of(fork, into_parent=into_parent)
         if dry_run:
-            if (result := await merge.preview(request)).conflicts and resolve is None:
+            result = await trio.to_thread.run_sync((await merge.preview(request)).result)
+            if result.conflicts and resolve is None:
                 raise MergeConflictError(result.conflicts)
             return result
         result = await merge.run(request, message)
@@ -183,24 +187,28 @@ class Forks:
         """As `merge`, in the other direction: it brings the parent's changes into the fork."""
         return await self._run(name, paths, resolve, message, dry_run, into_parent=False)
 
-    async def _check_merged(self, listed: ListedFork) -> int:
-        """Returns the fork's commit up to which nothing would be lost with it."""
-        fork = listed.record
-        name, cure = fork.name, f"`cbfs fork delete {fork.name} --force` drops"
+    async def _check_merged(self, fork: ForkRecord) -> int:
+        """Returns the fork's commit up to which nothing would be lost with it, but outputs that the parent has too."""
+        name, named = fork.name, f"{fork.name} --volume {self._volume}"
         await self._tell_mounts("publish", name)
         merge = await self._merge_of(fork, into_parent=True)
-        result = await merge.preview(self._request(fork, [], None, into_parent=True))
-        unmerged = {*result.changed, *(conflict.path for conflict in result.conflicts)}
-        # What a merge left out has been reported, unless the fork has changed since.
-        if not listed.is_merged or listed.commit_number != merge.source_number:
-            unmerged.update(result.left_out, result.passed_over)
-        if unmerged:
+        plan = await merge.preview(self._request(fork, [], None, into_parent=True))
+        result, data = await trio.to_thread.run_sync(lambda: (plan.result(), plan.passed_over_data()))
+        usual = sorted({*result.changed, *(conflict.path for conflict in result.conflicts)})
+        left, drop = sorted({*result.left_out, *data}), f"`cbfs fork delete {named} --force` drops"
+        if usual or result.ignored:
+            count, example = len(usual) + result.ignored + len(left), printable(usual[0]) if usual else "ignored files"
             raise ConflictError(
-                f"fork {name} has unmerged changes to {counted(len(unmerged), 'path')}, such as "
-                f"{printable(min(unmerged))}\n`cbfs fork merge {name}` keeps them, and {cure} them"
+                f"fork {name} has unmerged changes to {counted(count, 'path')}, such as {example}\n"
+                f"`cbfs fork merge {named}` keeps them, and {drop} them"
+            )
+        if left:
+            raise ConflictError(
+                f"fork {name} has changes to {counted(len(left), 'path')} that a merge leaves out, such as "
+                f"{printable(left[0])}\n`cbfs fork merge {named} --theirs PATH` keeps one, and {drop} them"
             )
         if snapshots := await self._ledger.snapshots(fork.fork_id):
-            raise ConflictError(f"fork {name} has the snapshot {snapshots[0].name}; {cure} its snapshots too")
+            raise ConflictError(f"fork {name} has the snapshot {snapshots[0].name}; {drop} its snapshots too")
         return merge.source_number
 
     @public
@@ -211,7 +219,7 @@ class Forks:
         if children := [each.record.name for each in forks if each.record.parent == name]:
             raise ConflictError(f"fork {name} has forks of its own; merge or delete {', '.join(children[:5])} first")
         await self._tell_mounts("check_unmounted", name)
-        checked = None if force else await self._check_merged(listed)
+        checked = None if force else await self._check_merged(listed.record)
         if not dry_run:
             listed = await self._ledger.delete_fork(listed.record.fork_id, DeleteFork(checked))
             await self._tell_mounts("forget", name)

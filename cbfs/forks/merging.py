@@ -1,7 +1,6 @@
 """Committing a merge. The target and the merge base get a commit each, in one request, under one commit id."""
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -12,18 +11,17 @@ from cbfs.chain.forks import ForkRecord, MergeFork
 from cbfs.chain.records import CommitRecord
 from cbfs.chain.requests import CommitManifest
 from cbfs.errors import CbfsError, ConflictError
+from cbfs.forks.contents import store_inline_data
 from cbfs.forks.plan import MergePlan, Request
 from cbfs.forks.results import MergeConflictError, MergeResult
 from cbfs.ids import CommitId
 from cbfs.manifest.draft import Draft
-from cbfs.manifest.extents import INLINE_LIMIT, Extent, Inline, inline
 from cbfs.manifest.merge import Merged
 from cbfs.relays.pointer import HeadCommit
 from cbfs.retry import Backoff
 from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import Commit
 from cbfs.volume.commit_writer import CommitWriter
-from cbfs.volume.packer import PackKind
 from cbfs.volume.publish import publish_pointer
 from cbfs.volume.repository import Repository
 from cbfs.volume.sealed_changes import catch_up
@@ -33,28 +31,13 @@ _ATTEMPTS = 20
 _BACKOFF = Backoff(0.05, 1, jitter=1)
 
 
-class _Side:
-    """One of the two heads that get a commit. Its methods run in a worker thread."""
-
-    def __init__(self, repository: Repository, parent: Commit) -> None:
-        self._repository = repository
-        self._parent = parent
-        self._uploader = repository.uploader()
-        self._packer = self._uploader.packer(PackKind.DATA)
-
-    def write(self, data: bytes) -> list[Extent]:
-        return inline(data) if len(data) <= INLINE_LIMIT else self._packer.add_extents(0, data)
-
-    def commit(self, draft: Draft, commit_id: CommitId, message: str, action: Action) -> CommitManifest | None:
-        if not any(before != after for before, after in draft.changes.values()):
-            return None
-        self._packer.flush()
-        writer = CommitWriter(self._repository, self._uploader, self._parent)
-        return writer.write(Merged(draft, {}), commit_id, message, action)
-
-
-def _write_nowhere(data: bytes) -> list[Extent]:
-    return [Extent(0, len(data), Inline(data), 0)] if data else []
+def _write_commit(
+    repository: Repository, parent: Commit, draft: Draft, commit_id: CommitId, message: str, action: Action
+) -> CommitManifest | None:
+    if all(before == after for before, after in draft.changes.values()):
+        return None
+    store_inline_data(draft, uploader := repository.uploader())
+    return CommitWriter(repository, uploader, parent).write(Merged(draft, {}), commit_id, message, action)
 
 
 class ForkMerge:
@@ -76,17 +59,14 @@ class ForkMerge:
         self.source_number = self.source.volume.commit_number
         return commits
 
-    async def _plan(
-        self, commits: tuple[Commit, Commit, Commit], request: Request, write: Callable[[bytes], list[Extent]]
-    ) -> MergePlan:
+    async def _plan(self, commits: tuple[Commit, Commit, Commit], request: Request) -> MergePlan:
         trees = self._base.snapshot(commits[0]), self.source.snapshot(commits[1]), self.target.snapshot(commits[2])
         origin = self._fork.lineage[-1].origin
         times = (origin.time_ms if origin else self._base.volume.created_at_ms) * 10**6, time.time_ns()
-        return await trio.to_thread.run_sync(MergePlan, trees, request, self.source.read_extent, write, *times)
+        return await trio.to_thread.run_sync(MergePlan, trees, request, self.source.read_extent, *times)
 
-    async def preview(self, request: Request) -> MergeResult:
-        plan = await self._plan(await self._commits(), request, _write_nowhere)
-        return await trio.to_thread.run_sync(plan.result)
+    async def preview(self, request: Request) -> MergePlan:
+        return await self._plan(await self._commits(), request)
 
     async def run(self, request: Request, message: str) -> MergeResult:
         delays = _BACKOFF.delays()
@@ -109,17 +89,16 @@ class ForkMerge:
     async def _attempt(self, request: Request, message: str) -> MergeResult | None:
         """Returns None if another writer committed first."""
         commits, commit_id = await self._commits(), CommitId.random()
-        base, target = _Side(self._base, commits[0]), _Side(self.target, commits[2])
-        plan = await self._plan(commits, request, target.write)
+        plan = await self._plan(commits, request)
         result = await trio.to_thread.run_sync(plan.result)
         if result.conflicts and request.resolve is None:
             raise MergeConflictError(result.conflicts)
         check_quota(self.target.volume, commits[2].head.revision.file_bytes, plan.draft.added_bytes)
         terms = commit_id, message, Action.MERGE if self._into_parent else Action.UPDATE
-        next_base = await trio.to_thread.run_sync(plan.next_base, base.write)
-        to_base = await trio.to_thread.run_sync(base.commit, next_base, *terms)
+        next_base = await trio.to_thread.run_sync(plan.next_base)
+        to_base = await trio.to_thread.run_sync(_write_commit, self._base, commits[0], next_base, *terms)
         # The target's commit is written last, so that others have the least time to get in before it.
-        to_target = await trio.to_thread.run_sync(target.commit, plan.draft, *terms)
+        to_target = await trio.to_thread.run_sync(_write_commit, self.target, commits[2], plan.draft, *terms)
         is_whole = self._into_parent and (not request.paths or () in request.paths)
         onto = CommitOnto(commits[2].number, to_target) if to_target else None
         both = MergeFork(self._into_parent, onto, to_base, self.source_number if is_whole else None)

@@ -45,22 +45,28 @@ class Pair(NamedTuple):
 
 
 class TreeChanges(NamedTuple):
-    """`remade` gives the old number of each directory that was removed and made again."""
+    """`remade` gives the old number of each directory that was removed and made again, and `successors` the new."""
 
     old: View
     new: View
     pairs: list[Pair]
     remade: Mapping[int, int]
+    successors: Mapping[int, int]
 
     def earlier(self, directory: int) -> Inode | None:
         """Returns the old version of a directory of the new tree."""
         inode = self.old.inode(self.remade.get(directory, directory))
         return inode if inode and inode.is_directory else None
 
+    def later(self, directory: int) -> Inode | None:
+        """Returns the new version of a directory of the old tree."""
+        inode = self.new.inode(self.successors.get(directory, directory))
+        return inode if inode and inode.is_directory else None
+
     def undoing(self, pairs: Iterable[Pair]) -> "TreeChanges":
         """Returns the changes that take these pairs back."""
         opposite = [Pair(pair.new, pair.old, pair.is_moved) for pair in pairs]
-        return TreeChanges(self.new, self.old, opposite, {old: new for new, old in self.remade.items()})
+        return TreeChanges(self.new, self.old, opposite, self.successors, self.remade)
 
 
 def attributes(inode: Inode) -> object:
@@ -122,4 +128,5 @@ def tree_changes(old: Snapshot, new: Snapshot) -> TreeChanges:
             before = left.pop()
         pairs.append(Pair(before, after, before is not None and before.link != place(after)))
     pairs += [Pair(entry, None) for entries in by_inode.values() for entry in entries]
-    return TreeChanges(old, new, sorted(filter(_is_change, pairs), key=lambda pair: pair.path), remade)
+    pairs = sorted(filter(_is_change, pairs), key=lambda pair: pair.path)
+    return TreeChanges(old, new, pairs, remade, {was: now for now, was in remade.items()})

@@ -30,7 +30,7 @@ _REASONS = {
     ConflictKind.DELETED: "one side changed it, and the other deleted it",
     ConflictKind.MOVED: "the two sides' moves do not fit together",
     ConflictKind.NAME: "each side put something else at this name",
-    ConflictKind.DATABASE: "both sides changed this database or its journal",
+    ConflictKind.DATABASE: "both sides changed this database or its journal; close it before you settle that",
     ConflictKind.REPOSITORY: "one side changed this git repository, and the other removed it",
 }
 
@@ -67,7 +67,11 @@ class MergeResult:
 
     commit: int | None
     changed: tuple[str, ...]
-    """The paths that it changed, apart from git's internals."""
+    """The paths that it changed, less ignored files. Git's internals are given as their `.git`."""
+    ignored: int
+    """The number of ignored files and directories that it changed."""
+    open_databases: tuple[str, ...]
+    """Those that it replaced while a program may have had them open."""
     conflicts: tuple[Conflict, ...]
     """Those that `resolve` settled."""
     left_out: tuple[str, ...]

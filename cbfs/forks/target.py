@@ -5,14 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from cbfs.forks.pairs import ROOT_LINK, Entry, TreeChanges
-from cbfs.manifest import paths
 from cbfs.manifest.conflicts import conflict_name
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent
 from cbfs.manifest.inode import MAX_LINKS, ROOT, Inode, Link
 from cbfs.manifest.links import add_link, child_of, move_link, remove_link, required
 from cbfs.manifest.numbers import NUMBER_GAP, Numbering
-from cbfs.manifest.paths import Names
 from cbfs.manifest.snapshot import View
 
 
@@ -131,14 +129,6 @@ class TargetTree:
         self.draft.set_content(number, () if inode.is_directory else self._changes.new.content(inode.number))
         return number
 
-    def bring_tree(self, top: Entry, link: Link, adapt: Callable[[Names, Inode], Inode | None]) -> None:
-        """Brings an entry with all that is under it. `adapt` may change each inode, or leave it out."""
-        homes = {top.path[:-1]: link.parent}
-        below = paths.walk(self._changes.new, top.inode, top.path) if top.inode.is_directory else ()
-        for path, inode in [(top.path, top.inode), *below]:
-            if path[:-1] in homes and (adapted := adapt(path, inode)):
-                homes[path] = self.bring(adapted, Link(homes[path[:-1]], link.name if path == top.path else path[-1]))
-
     def update(self, inode: Inode, content: Sequence[Extent] | None = None) -> None:
         """Changes an inode of the target in place. Its names stay as they are."""
         if current := self.draft.inode(inode.number):
@@ -150,9 +140,6 @@ class TargetTree:
     def unlink(self, link: Link) -> None:
         if inode := child_of(self.draft, *link):
             remove_link(self.draft, inode, required(self.draft, link.parent), link.name, self.now_ns)
-
-    def remove_tree(self, link: Link) -> None:
-        paths.remove_tree(self.draft, required(self.draft, link.parent), link.name, self.now_ns)
 
     def move(self, old: Link, new: Link) -> None:
         if inode := child_of(self.draft, *old):

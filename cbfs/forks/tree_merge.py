@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from cbfs.forks.contents import Version, Write, is_same_content, merge_lines
+from cbfs.forks.contents import Version, is_same_content, merge_lines
 from cbfs.forks.pairs import Entry, Pair, TreeChanges, attributes
 from cbfs.forks.results import ConflictKind, Resolution
 from cbfs.forks.target import Found, TargetTree
-from cbfs.manifest.extents import ExtentReader
+from cbfs.manifest.draft import Draft
+from cbfs.manifest.extents import ExtentReader, inline
 from cbfs.manifest.inode import ROOT, Inode, Link, new_version
 from cbfs.manifest.links import child_of, required
 from cbfs.manifest.merge import merge_attributes
@@ -23,7 +24,6 @@ from cbfs.manifest.paths import Names, path_of
 @dataclass(frozen=True, slots=True)
 class Rules:
     read: ExtentReader
-    write: Write
     resolve: Resolution | None = None
     labels: tuple[str, str] = ("ours", "theirs")
     is_minor: Callable[[Names, bool], bool] = lambda path, is_directory: False
@@ -141,12 +141,12 @@ class TreeMerge:
         self._tree.update(current._replace(mode=merged.mode, uid=merged.uid, gid=merged.gid, xattrs=merged.xattrs))
         return True
 
-    def timed(self, path: Names, inode: Inode) -> Inode:
+    def _timed(self, path: Names, inode: Inode) -> Inode:
         return inode if inode.is_directory else inode._replace(mtime_ns=self._rules.mtime(path, inode))
 
     def _take(self, new: Entry, link: Link, merged: Inode) -> bool:
         """Takes the source's content: into the same inode if the source edited in place, and otherwise as a new one."""
-        taken = self.timed(new.path, new.inode)
+        taken = self._timed(new.path, new.inode)
         if is_same_type := stat.S_IFMT(merged.mode) == stat.S_IFMT(taken.mode):
             taken = taken._replace(mode=merged.mode, uid=merged.uid, gid=merged.gid, xattrs=merged.xattrs)
         if is_same_type and taken.number == merged.number:
@@ -174,7 +174,7 @@ class TreeMerge:
             if text is None and resolve == "theirs":
                 return self._take(new, link, merged)
             if text is None and resolve == "markers":
-                tree.bring(self.timed(new.path, new.inode), tree.conflict_link(link))
+                tree.bring(self._timed(new.path, new.inode), tree.conflict_link(link))
             if text is None:
                 return resolve == "markers"
         if len(text.data) == ours.size and text.data == versions[1].read(rules.read, ours.size):
@@ -182,7 +182,7 @@ class TreeMerge:
         self._merged_lines.add(key)
         size = len(text.data)
         merged = merged._replace(size=size, allocated=size, version=new_version(), mtime_ns=tree.now_ns)
-        tree.update(merged, rules.write(text.data))
+        tree.update(merged, inline(text.data))
         return True
 
     def _free_link(self, path: Names, is_directory: bool, link: Link) -> Link | None:
@@ -198,12 +198,18 @@ class TreeMerge:
             return link
         return self._tree.conflict_link(link) if resolve == "markers" else None
 
-    def _place_directory(self, inode: Inode, link: Link) -> int | None:
-        if (there := child_of(self._tree.draft, *link)) and there.is_directory:
+    def place(self, path: Names, inode: Inode, link: Link) -> int | None:
+        """Brings one of the source's inodes, and returns its number. A directory joins one that is there."""
+        if (there := child_of(self._tree.draft, *link)) and there.is_directory and inode.is_directory:
             return there.number
-        path = tuple(path_of(self._changes.new, inode.links[0]).split(b"/")) if there else ()
-        free = self._free_link(path, True, link)
-        return self._tree.bring(inode, free) if free else None
+        free = self._free_link(path, inode.is_directory, link)
+        return self._tree.bring(self._timed(path, inode), free) if free else None
+
+    def _place_directory(self, inode: Inode, link: Link) -> int | None:
+        is_taken = self._tree.draft.lookup(*link)
+        return self.place(
+            tuple(path_of(self._changes.new, inode.links[0]).split(b"/")) if is_taken else (), inode, link
+        )
 
     def home(self, directory: int) -> int | None:
         return self._tree.home(directory, self._place_directory)
@@ -232,8 +238,8 @@ class TreeMerge:
         # If this merge has already changed what is there, that stands for another of the source's files.
         if is_met and there and child_of(tree.draft, *link) == there:
             has_changed = self._merge_inode(old, new, link, there)
-        elif has_changed := bool(free := self._free_link(new.path, False, link)):
-            tree.bring(self.timed(new.path, new.inode), free or link)
+        else:
+            has_changed = self.place(new.path, new.inode, link) is not None
         self.outcome.changed += [pair] * has_changed
 
     def _finish_move(self, pair: Pair, new: Entry, found: Found, aside: Link) -> None:
@@ -248,7 +254,7 @@ class TreeMerge:
             tree.move(aside, free or self._way_back(found))
         if free and not pair.is_directory:
             moved = required(tree.draft, tree.draft.lookup(*free) or 0)
-            tree.update(self.timed(new.path, moved))
+            tree.update(self._timed(new.path, moved))
 
     def _way_back(self, found: Found) -> Link:
         """Returns a place for an entry that cannot move after all, as near as can be to where it was."""
@@ -256,3 +262,10 @@ class TreeMerge:
         if tree.draft.inode(link.parent) is None or tree.is_inside(link.parent, found.inode.number):
             link = Link(ROOT, link.name)
         return tree.conflict_link(link) if tree.draft.lookup(*link) else link
+
+
+def apply_changes(base: Draft, changes: TreeChanges, read: ExtentReader, now_ns: int) -> None:
+    """Makes changes to a merge base, whose files are only ever compared. Where they do not fit, they win."""
+    tree = TargetTree(base, changes, now_ns, reuses_numbers=True)
+    TreeMerge(changes, tree, Rules(read, "theirs")).run(changes.pairs)
+    base.absorb(tree.draft)

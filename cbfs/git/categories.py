@@ -88,6 +88,9 @@ class Classifier:
         place, name = self._place(names[:-1]), names[-1]
         if _is_configured_hook(place, names):
             return Category.RUNS_UNASKED
+        # It can hide other files, as a .gitignore can.
+        if names[-3:] == (b".git", b"info", b"exclude") and len(self._place(names[:-2]).directories) == 2:
+            return Category.WORK
         if place.in_git or name == b".git":
             return Category.RUNS_UNASKED if _git_runs(place, names, is_directory) else Category.GIT
         if _tool_runs(place, names, is_directory):
@@ -96,7 +99,10 @@ class Classifier:
         scope = place.old if is_gone else place.new
         if name == b".gitignore" and not scope.is_ignored and len(place.directories) == 2:
             return Category.WORK
-        return Category.IGNORED if scope.ignores(name, is_directory) and not place.tracks(names) else Category.WORK
+        # A new rule does not hide a change to a file that was there before it.
+        was_work = place.old.directory and place.old.directory.has(name) and not place.old.ignores(name, is_directory)
+        is_ignored = scope.ignores(name, is_directory) and not was_work
+        return Category.IGNORED if is_ignored and not place.tracks(names) else Category.WORK
 
     def may_hold_hooks(self, names: Names) -> bool:
         """Whether files can come to run unasked, or cease to, just because a directory takes or loses this path."""

@@ -1,11 +1,23 @@
 """The few settings of a repository that change how its files are read. Includes are not followed."""
 
 import io
+import re
 from typing import NamedTuple
 
 from cbfs.git.files import Directory, UnreadableError
 
 MAX_CONFIG_SIZE = 2**18
+
+_SECTION = re.compile(rb'\[([a-z]+)(?: "[\w./@+-]+")?\]')
+_SETTING = re.compile(rb"\t(\w+) = (?!-|.*::)[\w ./:@*+~%,=-]*")
+_PLAIN_SETTINGS = {
+    b"core": b"repositoryformatversion filemode bare logallrefupdates ignorecase symlinks precomposeunicode worktree",
+    b"extensions": b"objectformat refstorage",
+    b"remote": b"url fetch tagopt promisor partialclonefilter",
+    b"branch": b"remote merge",
+    b"submodule": b"url active",
+    b"user": b"name email",
+}
 
 
 class Config(NamedTuple):
@@ -42,3 +54,14 @@ def read_config(git_directory: Directory, name: bytes = b"config") -> Config:
         return parse_config(git_directory.read((name,), MAX_CONFIG_SIZE) or b"")
     except UnreadableError:
         return Config()
+
+
+def is_plain_config(data: bytes) -> bool:
+    """Whether it has only what `git init` and `git clone` write, spelt as they do. None of that names a program."""
+    allowed: list[bytes] = []
+    for line in data.removesuffix(b"\n").split(b"\n"):
+        if section := _SECTION.fullmatch(line):
+            allowed = _PLAIN_SETTINGS.get(section[1], b"").split()
+        elif not (setting := _SETTING.fullmatch(line)) or setting[1].lower() not in allowed:
+            return False
+    return True

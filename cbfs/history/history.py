@@ -1,6 +1,7 @@
 """A volume's commits and snapshots."""
 
 import errno
+import math
 import re
 from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing
@@ -19,7 +20,7 @@ from cbfs.errors import IntegrityError, NotFoundError, UnavailableError
 from cbfs.history.bursts import last_burst
 from cbfs.history.changes import PathChange, changes_in, draft_changes
 from cbfs.history.log import LogEntry, log_entries
-from cbfs.history.merge_bases import bases_to_rewind
+from cbfs.history.merge_bases import rewind_bases
 from cbfs.history.patch import unified_diff
 from cbfs.history.restore import PathRestorer, names_to_compare, restore_tree, what_to_touch
 from cbfs.history.timeline import Timeline
@@ -80,11 +81,11 @@ class History:
         self._clock = clock
         self._repository = repository
         self._ledger = repository.ledger
-        self._volume_id = repository.head_id
+        self._head_id = repository.head_id
 
     @property
     def timeline(self) -> Timeline:
-        return Timeline(self._repository, self._volume_id)
+        return Timeline(self._repository, self._head_id)
 
     @public
     async def resolve(self, ref: Ref) -> int:
@@ -99,8 +100,10 @@ class History:
         for snapshot in await self.snapshots():
             if snapshot.name == text:
                 return snapshot.commit_number
+        if (inherited := await self._inherited_snapshot(text)) is not None:
+            return inherited
         if _ROOT.fullmatch(digits := text.lower().removeprefix("0x")):
-            if record := await self._ledger.commit_with_root(self._volume_id, digits):
+            if record := await self._ledger.commit_with_root(self._head_id, digits):
                 return record.number
             if digits == "0" * 64:
                 return 0
@@ -108,6 +111,18 @@ class History:
             return await self.timeline.at_time(time_ms)
         cure = f"for a time, write '{text.strip()} ago'" if seconds_with_units(text) else "see `cbfs log`"
         raise NotFoundError(f"{printable(text)} is not a snapshot, a commit or a root of this volume; {cure}")
+
+    async def _inherited_snapshot(self, name: str) -> int | None:
+        """A fork's history has its ancestors' snapshots from before it was made."""
+        fork, last = self._repository.fork, math.inf
+        forks = {each.record.fork_id: each.record for each in await self._ledger.forks(self._head_id)} if fork else {}
+        while fork:
+            last = min(last, fork.origin)
+            for snapshot in await self._ledger.snapshots(fork.parent_id):
+                if snapshot.name == name and snapshot.commit_number <= last:
+                    return snapshot.commit_number
+            fork = forks.get(fork.parent_id)
+        return None
 
     @public
     async def resolve_kept(self, ref: Ref) -> int:
@@ -149,20 +164,18 @@ class History:
 
     @public
     async def snapshots(self) -> list[SnapshotRecord]:
-        return sorted(
-            await self._ledger.snapshots(self._volume_id), key=lambda each: (each.commit_number, each.time_ms)
-        )
+        return sorted(await self._ledger.snapshots(self._head_id), key=lambda each: (each.commit_number, each.time_ms))
 
     @public
     async def create_snapshot(self, name: str, ref: Ref = LATEST) -> SnapshotRecord:
         """Keeps a commit for as long as the name exists. Nothing is copied."""
         request = CreateSnapshot(check_snapshot_name(name), await self.resolve_kept(ref))
         with conflict_means(errno.EEXIST):
-            return await self._ledger.create_snapshot(self._volume_id, request)
+            return await self._ledger.create_snapshot(self._head_id, request)
 
     @public
     async def delete_snapshot(self, name: str) -> SnapshotRecord:
-        return await self._ledger.delete_snapshot(self._volume_id, check_snapshot_name(name))
+        return await self._ledger.delete_snapshot(self._head_id, check_snapshot_name(name))
 
     @public
     async def diff(self, old: Ref, new: Ref = LATEST, paths: Sequence[PathLike] = ()) -> list[PathChange]:
@@ -257,8 +270,7 @@ class History:
             if request.dry_run or (is_undo and not changes):
                 return volume.head, changes
             # This comes first. If the commit then fails, merged work merely looks unmerged.
-            for base, before in await bases_to_rewind(repository, number):
-                await History(base)._reverse(await base.latest(), _Reversal(Action.UNDO, before, names))
+            await rewind_bases(repository, number, names, volume.next_commit_id, self._clock() * 1_000_000)
             return await volume.commit_as(request.action, message), changes
         except (IntegrityError, UnavailableError):
             await self.resolve_kept(number)
@@ -266,6 +278,8 @@ class History:
 
     def _edit(self, draft: Draft, current: Snapshot, old: Snapshot, request: _Reversal) -> list[PathChange]:
         names, number, is_undo = request.names, request.number, request.action is Action.UNDO
+        if is_undo and not paths.find(old, names) and not paths.find(current, names):
+            raise NotFoundError(f"{paths.show(names)} is not in the volume, and was not at commit {number} either")
         if not is_undo and not paths.find(old, names):
             raise NotFoundError(f"{paths.show(names)} is not in commit {number}; `cbfs diff {number}` shows what is")
         if names or request.touch:

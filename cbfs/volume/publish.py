@@ -76,14 +76,14 @@ class Publisher:
         self._draft = draft
         self._base = base
         self._base_number = base.commit_number
-        self._commit_id = commit_id
+        self.commit_id = commit_id
         self._read = read
 
     async def _onto(self, parent: Commit) -> Merged:
         if parent.number == self._base_number:
             return Merged(self._draft, {})
         theirs = self._repository.snapshot(parent)
-        merged = await trio.to_thread.run_sync(merge, self._draft, theirs, self._read, self._commit_id)
+        merged = await trio.to_thread.run_sync(merge, self._draft, theirs, self._read, self.commit_id)
         if merged.lost:
             if self.lost is None:
                 raise IntegrityError("a file that was moved here was deleted elsewhere, and has since been collected")
@@ -95,7 +95,7 @@ class Publisher:
         repository = self._repository
         if latest.number == self._base_number:
             return None
-        record = await repository.ledger.find_commit(repository.head_id, self._commit_id)
+        record = await repository.ledger.find_commit(repository.head_id, self.commit_id)
         if record is None:
             return None
         # Half of the time is left for the writer to move onto that commit.
@@ -196,7 +196,7 @@ class Publisher:
                 raise refusal
             merged, vacate = smaller
         writer = CommitWriter(self._repository, uploader, parent, vacate)
-        return writer.write(merged, self._commit_id, message, action, job)
+        return writer.write(merged, self.commit_id, message, action, job)
 
     async def _conclude(self, record: CommitRecord) -> Publication:
         commit = await self._repository.load(record)

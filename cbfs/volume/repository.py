@@ -120,8 +120,8 @@ class Repository:
             if self.fork is None:
                 raise
             raise NotFoundError(
-                f"{describe_head(self.name)} was deleted; to publish what is unsent, unmount it, "
-                f"run `cbfs fork create {self.fork.name}` and mount it again"
+                f"{describe_head(self.name)} was deleted; to publish what a mount has not sent, unmount it, run "
+                f"`cbfs fork create {self.fork.name} --volume {self.volume.volume_name}` and mount it again"
             ) from None
 
     @property
@@ -292,6 +292,9 @@ class Repository:
             for snapshot in await self.ledger.snapshots(self.head_id):
                 if released and added_in <= snapshot.commit_number < released.commit_number:
                     yield snapshot.commit_number
+            if self.fork:
+                # A fork's row for an object that it inherited, dropped and took again begins only at that point.
+                yield self.fork.origin
 
     async def _known_latest(self) -> Commit:
         record = self.state.latest

@@ -169,6 +169,10 @@ class Volume:
         return Committed(self._base.number, self._base.head.revision.root)
 
     @property
+    def next_commit_id(self) -> CommitId:
+        return self._publisher.commit_id
+
+    @property
     def has_changes(self) -> bool:
         """Whether there is anything to commit. A file's changes count from when it is closed."""
         return bool(self._draft.changes)

@@ -107,10 +107,13 @@ def apply(context: Context, caller: Delegate, head: Head, request: CommitManifes
     number, changes = head.number + 1, ObjectChanges(context, head)
     for added in request.uploaded:
         changes.add(added, number, None)
+    # A runner's commit may be rolled back, so each row that it names must really change. In a fork that can leave a
+    # wrong row for an inherited object, which the origin keeps anyway, and the owner's commits must get past it.
+    is_exact = prefix != WHOLE_VOLUME or not head.branch
     for object_id in request.revived:
-        _revive(context, head, changes, object_id)
+        _revive(context, head, changes, object_id, is_exact)
     for object_id in request.released:
-        _release(context, head, changes, object_id)
+        _release(context, head, changes, object_id, is_exact)
     _check_limits(context, head.volume, changes.size, changes.count)
 
     author, height, time_ms = caller.cbfs_public_key, context.height, context.time_ms
@@ -122,10 +125,10 @@ def apply(context: Context, caller: Delegate, head: Head, request: CommitManifes
     return state_of(context, heads.save(context, replace(head, volume=volume)))
 
 
-def _revive(context: Context, head: Head, changes: ObjectChanges, object_id: ObjectId) -> None:
+def _revive(context: Context, head: Head, changes: ObjectChanges, object_id: ObjectId, is_exact: bool) -> None:
     """A merge takes over another head's objects in this way too."""
     known, old = changes.volume_row(object_id), changes.row(object_id)
-    if known is None or (old and old.released is None and not head.branch):
+    if known is None or (old and old.released is None and is_exact):
         raise InvalidError(f"object {object_id} is not a released one")
     if not retention.is_retained(context, head.volume.volume_id, known):
         raise IntegrityError(f"object {object_id} was released too long ago, and may have been collected")
@@ -133,12 +136,12 @@ def _revive(context: Context, head: Head, changes: ObjectChanges, object_id: Obj
     changes.put(replace(known, added_in=added_in, released=None))
 
 
-def _release(context: Context, head: Head, changes: ObjectChanges, object_id: ObjectId) -> None:
+def _release(context: Context, head: Head, changes: ObjectChanges, object_id: ObjectId, is_exact: bool) -> None:
     old = changes.row(object_id)
     if old and not old.released:
         changes.put(replace(old, released=Release(head.number + 1, context.height)))
-    # A fork's rows say nothing of what it inherited, so its claims about which objects are live cannot be checked.
-    elif not (head.branch and changes.volume_row(object_id)):
+    # A fork has no row for what it inherited.
+    elif (old and is_exact) or not changes.volume_row(object_id):
         raise InvalidError(f"object {object_id} is not a live one")
 
 

@@ -108,7 +108,7 @@ def create(context: Context, caller: Address, parent_id: VolumeId, request: Crea
     if old := FORKS.get(context.state, volume_id + name.encode()):
         if old.fork_id == request.fork_id:
             return _listed(context, old)
-        raise ConflictError(f"a fork named {name} exists already; choose another name, or `cbfs fork delete {name}`")
+        raise ConflictError(f"a fork named {name} exists already; choose another name, or delete that one")
     if len(of_volume(context, volume_id)) >= MAX_FORKS:
         raise CapacityError(f"a volume may have {MAX_FORKS} forks; delete one that `cbfs fork list` shows")
     snapshots.check_kept(context, parent, origin)
@@ -173,7 +173,7 @@ def delete(context: Context, caller: Address, fork_id: VolumeId, request: Delete
         raise ConflictError(f"a job writes to fork {name}; wait for it, or run `cbfs job cancel {job.hex()[:12]}`")
     has_news = request.commit_number != fork.number or reviews.waiting_changes(context, fork_id)
     if request.commit_number is not None and has_news:
-        raise ConflictError(f"fork {name} has changes that were not checked; see `cbfs fork diff {name}`")
+        raise ConflictError(f"fork {name} has new changes that were not checked; try again")
     retention.PINS.delete(context.state, _pin_key(context, record))
     for head_id in (fork_id, base_id_of(fork_id)):
         head = heads.existing(context, head_id)

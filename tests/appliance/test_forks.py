@@ -58,10 +58,39 @@ def test_three_forks_each_build_and_commit_and_two_are_merged(cbfs, volume, moun
     for fork in forks.values():
         fork.unmount()
     assert "--force" in cbfs.refusal("fork", "delete", "c", code=7, **here)
-    for arguments in (["a"], ["b"], ["c", "--force"]):
+    assert "leaves out, such as project/.git/hooks" in cbfs.refusal("fork", "delete", "a", code=7, **here)
+    for arguments in (["a", "--force"], ["b"], ["c", "--force"]):
         cbfs("fork", "delete", *arguments, **here)
     assert (cbfs.json("fork", "list", **here), list((cbfs.home.caches / volume).glob("*@*"))) == ([], [])
     cbfs("verify", "--volume", volume)
+
+
+def test_a_repository_that_a_fork_moved_packed_or_cloned_comes_out_whole(cbfs, volume, mount):
+    mount.shell(f"{PROJECT} git branch other; git branch old; git tag v1")
+    fork = forked(cbfs, volume, "try")
+    fork.shell("mv project app; git -C app branch -qD old; git -C app gc -q; git clone -q app clone")
+    fork.shell("cd app; echo fork > fork; git add .; git commit -qm fork")
+    mount.shell("cd project; echo parent > parent; git add .; git commit -qm parent")
+    cbfs("fork", "merge", "try", cwd=mount)
+    mount.shell("cd app; git merge -q -s ours --no-commit refs/cbfs/try/heads/main; git add -A; git commit -qm both")
+    checks = "git fsck --strict 2>&1; git status --porcelain; git branch --format='%(refname:short)'; git tag"
+    checks += "; git log --format=%s | sort; git -C ../clone remote"
+    assert mount.shell(f"cd app; {checks}").split() == [
+        "main",
+        "other",
+        "v1",
+        "both",
+        "fork",
+        "parent",
+        "start",
+        "origin",
+    ]
+
+
+def test_a_forks_dead_mount_is_replaced_by_that_fork(cbfs, volume, mount):
+    fork = forked(cbfs, volume, "try")
+    fork.kill()
+    assert f"Mounted fork try of {volume}".encode() in cbfs("mount", fork).stderr
 
 
 def test_inside_a_forks_mount_a_command_means_that_fork_and_that_place(cbfs, volume, mount):
@@ -75,6 +104,8 @@ def test_inside_a_forks_mount_a_command_means_that_fork_and_that_place(cbfs, vol
     assert cbfs("ls", **here).stdout == b"note\nstaged\n"
     assert cbfs("ls", "--fork", "", **here).stdout == b"file\n"
     assert cbfs("get", "src/note", "-", "--volume", volume, "--fork", "try").stdout == b"note"
+    assert b"from the volume's root" in cbfs("ls", "--volume", volume, cwd=mount / "src").stderr
+    assert "is not in the volume" in cbfs.refusal("undo", "typo", code=3, **here)
     assert "leads out" in cbfs.refusal("ls", "../..", code=2, **here)
     assert [each["fork"] for each in cbfs.json("log", "-n", "1", **here)] == ["try"]
     assert cbfs.json("fork", "create", "inner", **here)["parent"] == "try"
@@ -118,7 +149,7 @@ def test_bad_names_and_flags_are_refused_with_the_cure(cbfs, volume):
         (("fork", "create", "new", "--fork", "none"), 3, "cbfs fork list"),
         (("fork", "merge", "try", "--ours", "--theirs"), 2, "just one"),
         (("fork", "merge", "try", "typo"), 3, "typo is not in"),
-        (("mount", "nowhere", "--fork", "none"), 3, "cbfs fork create none"),
+        (("mount", "nowhere", "--fork", "none"), 3, "no fork named none"),
     ):
         assert words in cbfs.refusal(*arguments, "--volume", volume, code=code)
 

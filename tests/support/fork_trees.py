@@ -104,9 +104,9 @@ class Family:
     def _run(self, source, target, selected, resolve, is_trusted):
         request = Request(("ours", "theirs"), list(map(split_path, selected)), resolve, is_trusted)
         trees = self.base.snapshot, source.snapshot, target.snapshot
-        plan = MergePlan(trees, request, self.packs.read_extent, inline, FORKED, NOW)
+        plan = MergePlan(trees, request, self.packs.read_extent, FORKED, NOW)
         if resolve or not plan.result().conflicts:
-            self.base.commit(plan.next_base(inline))
+            self.base.commit(plan.next_base())
             target.commit(plan.draft)
         return plan.result()
 

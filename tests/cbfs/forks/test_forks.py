@@ -1,13 +1,15 @@
 """Forks through the library, on real relays and a real ledger."""
 
 import pickle
+from contextlib import nullcontext
+from dataclasses import replace
 
 import pytest
 
 from cbfs import ConflictError, MergeConflictError, NotFoundError
 from cbfs.auth.tokens import AccessMode
 from cbfs.builtin_errors import with_builtin_base
-from cbfs.errors import IntegrityError, UnavailableError
+from cbfs.errors import IntegrityError, InvalidError, UnavailableError
 from cbfs.forks.results import Conflict, ConflictKind
 from cbfs.ids import CommitId
 from cbfs.manifest.draft import Draft, EmptyView
@@ -109,6 +111,57 @@ async def test_a_merge_that_is_undone_counts_as_unmerged_again(grid, forks):
     await forks.update("try")
     await forks.merge("try")
     assert await files_of(grid) == START | {"new": b"new"}
+
+
+async def test_the_base_follows_an_undo_past_an_update_and_an_undo_of_the_undo(grid, forks):
+    history = await grid.client.history("data")
+    await write(grid, "data@try", {"text": b"experiment\n"})
+    await forks.merge("try")
+    await write(grid, "data", {"other": b"other"})
+    await forks.update("try")
+    await history.restore(1, "text")
+    assert await unmerged(forks) == ["text"]
+    await history.undo()
+    assert await unmerged(forks) == []
+    await write(grid, "data@try", {"text": LINES})
+    await forks.merge("try")
+    assert await files_of(grid) == START | {"other": b"other"}
+
+
+async def test_deleting_drops_a_build_output_that_was_passed_over_but_no_database_or_setting(grid, forks):
+    await write(grid, "data@try", {".gitignore": b"*.o\n*.db\n.env\n"})
+    for name, data in (("main.o", b"\0"), ("app.db", b"\0"), (".env", b"")):
+        for head in ("data", "data@try"):
+            await write(grid, head, {name: data + head.encode()})
+        assert (await forks.merge("try")).passed_over[0] == name
+        with nullcontext() if name == "main.o" else pytest.raises(ConflictError, match=f"leaves out, such as {name}"):
+            await forks.delete("try", dry_run=True)
+
+
+@pytest.mark.slow
+async def test_a_snapshot_in_a_fork_or_from_before_it_is_restored_after_collection(grid, forks):
+    await (await grid.client.history("data")).create_snapshot("start")
+    await write(grid, "data@try", {"own": b"own"})
+    await (history := await grid.client.history("data@try")).create_snapshot("good")
+    for ref in ("good", 0):
+        await history.restore(0)
+        await history.restore(ref)
+    await collect(grid)
+    async with grid.connect(grid.identity) as client:
+        await (await client.history("data@try")).restore("good")
+    assert (await files_of(grid, "data@try"), await history.resolve("start")) == (START | {"own": b"own"}, 1)
+
+
+async def test_a_runner_cannot_name_a_live_object_of_a_fork_so_that_leaving_it_out_releases_that(grid, forks):
+    volume = await write(grid, "data@try", {"out/keep": b"", "precious": noise(9000, 5)})
+    entries = await volume.repository.objects(await volume.repository.latest())
+    [live] = [entry.stored.object_id for entry in entries if entry.live_bytes == 9000]
+    async with hire(grid) as hired:
+        runners = await hired.open(await hired.attached("out", name="data@try"))
+        submit = runners.repository.submit
+        runners.repository.submit = lambda parent, request: submit(parent, replace(request, revived=(live,)))
+        with pytest.raises(InvalidError, match="not a released one"):
+            await committed(runners, {"out/result": b"result"})
 
 
 async def test_a_commit_that_lands_during_a_merge_is_merged_too(grid, forks, monkeypatch):

@@ -233,6 +233,64 @@ def test_ignored_files_do_not_block_a_merge_and_look_older_than_sources():
     assert family.parent.files()["out/deps"] == BOTH
 
 
+WAL = {"app.db": b"\0base", "app.db-wal": b""}
+ARCHIVED = [("write", "app.db", b"\0fork"), ("move", "app.db", "archive.db"), ("remove", "app.db-wal")]
+
+
+@pytest.mark.parametrize("parent", [[], [("write", "app.db", b"\0parent")], [("remove", "app.db")]])
+def test_a_renamed_database_arrives_whatever_became_of_its_old_name(parent):
+    family = family_after(parent, ARCHIVED, WAL)
+    family.merge(resolve="theirs")
+    assert {path: data for path, data in family.parent.files().items() if data} == {"archive.db": b"\0fork"}
+
+
+def test_a_databases_mode_merges_as_any_other():
+    for parent, fork in (
+        ([("chmod", "app.db", 0o600)], [("write", "app.db", b"\0")]),
+        ([], [("chmod", "app.db", 0o600)]),
+    ):
+        (family := family_after(parent, fork, WAL)).merge()
+        assert stat.S_IMODE(family.parent.inode("app.db").mode) == 0o600
+
+
+def test_a_name_that_only_looks_like_a_journal_takes_nothing_along():
+    start = {f"work/{path}": data for path, data in REPOSITORY.items()} | {"work/.git/config": b"", "work-journal": b""}
+    family = family_after([], [("save", "work-journal", b"day"), ("save", "work/.git/config-wal", b"x")], start)
+    family.merge()
+    assert family.parent.files() == family.fork.files()
+
+
+GUARDED = REPOSITORY | {".git/config": b"old", ".git/hooks/pre-push": b"old", "scripts/keep": b""}
+DETOURS = {
+    "through the moved directory": ([], [("move", ".git/hooks", "stuff"), ("save", "stuff/pre-commit", b"new")]),
+    "by switching them off": ([], [("move", ".git/hooks", ".git/hooks.off")]),
+    "after the parent's move": ([("move", "scripts", ".githooks")], [("save", "scripts/pre-commit", b"new")]),
+    "by the parent's hard link": ([("link", "scripts/keep", ".git/hooks/post")], [("write", "scripts/keep", b"new")]),
+}
+
+
+@pytest.mark.parametrize(("parent", "fork"), DETOURS.values(), ids=DETOURS)
+def test_what_runs_unasked_is_judged_by_where_it_would_land(parent, fork):
+    before = (family := family_after(parent, fork, GUARDED)).parent.files()
+    assert family.merge().left_out
+    assert family.parent.files() == before
+
+
+@pytest.mark.parametrize(
+    ("setting", "is_brought"),
+    [
+        (b"\tbare = false", True),
+        (b"\tfsmonitor = x", False),
+        (b'[remote "o"]\n\turl = ext::x', False),
+        (b"\tbare = a\\", False),
+    ],
+)
+def test_a_new_repository_keeps_a_config_that_names_no_program(setting, is_brought):
+    files = REPOSITORY | {".git/config": b"[core]\n%s\n" % setting}
+    family = family_after([], [("save", path, data) for path, data in files.items()])
+    assert (family.merge().changed[0], ".git/config" in family.parent.files()) == (".git", is_brought)
+
+
 def test_a_path_that_never_was_is_refused():
     with pytest.raises(NotFoundError, match="typo is not in"):
         Family(START).merge("typo")

@@ -50,7 +50,7 @@ AROUND = {
         (".git/config", "", RUNS),
         (".git/config.worktree", "", RUNS),
         (".git/info/attributes", "", RUNS),
-        (".git/info/exclude", "", GIT),
+        (".git/info/exclude", "", WORK),
         (".git/objects/info/alternates", "", RUNS),
         (".git/refs/heads/config", "", GIT),
         (".git/refs/heads/hooks/x", "", GIT),

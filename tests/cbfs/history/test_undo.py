@@ -51,7 +51,9 @@ async def test_undo_takes_back_one_burst_under_one_path_and_twice_puts_it_back(p
     await project.change(0, {})
     await project.change(100, {"b/other": b"4"})
     before = await project.files()
-    assert [await project.base_of_undo(path) for path in ("a", "b", "a/gone", "absent")] == [2, 5, 3, None]
+    assert [await project.base_of_undo(path) for path in ("a", "b", "a/gone")] == [2, 5, 3]
+    with pytest.raises(NotFoundError, match="absent is not in the volume"):
+        await project.base_of_undo("absent")
     assert await project.files() == before
 
     undone = await history.undo("a")

@@ -3,7 +3,7 @@
 import shutil
 
 from cbfs.git.categories import Classifier
-from cbfs.git.config import parse_config
+from cbfs.git.config import is_plain_config, parse_config
 from cbfs.git.ignore import IgnoreRules
 from cbfs.git.index import encode_index, parse_index
 from cbfs.git.objects import parse_commit
@@ -33,7 +33,7 @@ def git_ignore_file(directory, stack):
 def git_config(directory, stack):
     text = b'[core]\n\thooksPath = "a\\tb" \\\n c ; note\n\tbare\n[remote "o\\"x"] url=x\n'
     text += b"[extensions]\nobjectFormat=sha256"
-    return Target([text], parse_config)
+    return Target([text, b'[remote "origin"]\n\turl = /a\n'], lambda data: (is_plain_config(data), parse_config(data)))
 
 
 def git_index(directory, stack):
