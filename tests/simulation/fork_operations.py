@@ -107,7 +107,8 @@ async def undo_a_merge(program, chance):
     head = _some(chance, [head for head in world.audit.live if head.last_merge])
     source, since = head.last_merge.source, head.last_merge.commit - 1
     may_be_whole = not is_mounted(world, head) and _private_files(head.trees[since]) == _private_files(head.tree)
-    path = "" if may_be_whole else chance.choice(["a", "d"])
+    changed = {path.split("/")[0] for path, _ in head.trees[since + 1].items() - head.trees[since].items()}
+    path = "" if may_be_whole else _some(chance, sorted(changed.intersection(DIRECTORIES)))
     async with program.connect() as client:
         history = await client.history(head.name)
         await history.undo(path, since=since, message=_message_for(world, Undo(since)))
