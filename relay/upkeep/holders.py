@@ -80,6 +80,7 @@ def choose_holders(evidence: Evidence) -> dict[int, NodeId]:
             old_index = next((at for at, each in holders.items() if each == candidate), None)
             if old_index is not None:
                 replacement = _replacement(evidence, holders, old_index, may_be_leaving=evidence.is_vacant(index))
+                replacement = replacement or _in_exchange(evidence, holders.get(index), old_index)
                 if replacement is None and evidence.keeps(candidate, old_index):
                     continue
                 del holders[old_index]
@@ -111,6 +112,12 @@ def _replacement(
     free = evidence.kept.keys() - holders.values() - set(() if may_be_leaving else evidence.leaving)
     able = (each for each in free if evidence.keeps(each, index))
     return max(able, key=lambda each: (each not in evidence.leaving, evidence.support(index, each)), default=None)
+
+
+def _in_exchange(evidence: Evidence, displaced: NodeId | None, index: int) -> NodeId | None:
+    """Two holders swap places if the displaced one has the other's shard, and its own record assigns that to it."""
+    is_able = displaced and evidence.keeps(displaced, index) and evidence.names(displaced, index, displaced)
+    return displaced if is_able else None
 
 
 def may_drop(evidence: Evidence, index: int) -> bool:

@@ -248,3 +248,15 @@ async def test_a_client_repairs_and_rebalances_beside_a_liar(grid, erasure):
     await grid.advance(0)
     assert (await scene.volume.rebalance()).failed == 0
     assert scene.is_on_honest_relays(0, last)
+
+
+async def test_a_record_with_two_holders_swapped_is_put_right(grid):
+    """Each of the two has both shards, and at 2+2 neither may drop one until every record agrees."""
+    scene = await scene_of(grid, "2+2")
+    record, (first, second, _, misled) = scene.record, map(grid.context, scene.holders)
+    for context, index in ((first, 1), (second, 0)):
+        context.shards.put(scene.volume_id, record.object_id, index, scene.shards[index])
+    swapped = moved(record, 2, i0=second.node_id, i1=first.node_id)
+    old = misled.records.placement(scene.volume_id, record.object_id)
+    misled.records.replace_placement(scene.volume_id, old, swapped)
+    await scene.wait_until(lambda: scene.held() == set(enumerate(scene.holders)))
