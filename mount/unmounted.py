@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import trio
 
+from cbfs.chain.quota import check_quota
 from cbfs.errors import CapacityError, CbfsError, UnsentError
 from cbfs.local.messages import Message
 from cbfs.manifest.draft import Draft
@@ -15,7 +16,7 @@ from cbfs.tasks import background_tasks, every
 from cbfs.text import printable
 from cbfs.volume.client import Client
 from cbfs.volume.importer import Importer
-from cbfs.volume.volume import cancellable, check_quota
+from cbfs.volume.progress import cancellable
 from mount.cache.directory import CacheDirectory
 from mount.cache.spool import CacheFull
 from mount.session import Session

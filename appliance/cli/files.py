@@ -55,7 +55,7 @@ def put(
     """
     from appliance.mounts import publishing
     from cbfs.manifest.paths import split_path
-    from cbfs.volume.volume import source_chunks
+    from cbfs.volume.sources import source_chunks
 
     here = place.find(volume, fork, [path] if path else [], is_released=True)
     volume, target = here.head, here.path("./" if path is None else path)

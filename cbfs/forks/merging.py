@@ -8,6 +8,7 @@ import trio
 
 from cbfs.chain.attachments import CommitOnto
 from cbfs.chain.forks import ForkRecord, MergeFork
+from cbfs.chain.quota import check_quota
 from cbfs.chain.records import CommitRecord
 from cbfs.chain.requests import CommitManifest
 from cbfs.errors import CbfsError, ConflictError
@@ -25,7 +26,6 @@ from cbfs.volume.commit_writer import CommitWriter
 from cbfs.volume.publish import publish_pointer
 from cbfs.volume.repository import Repository
 from cbfs.volume.sealed_changes import catch_up
-from cbfs.volume.volume import check_quota
 
 _ATTEMPTS = 20
 _BACKOFF = Backoff(0.05, 1, jitter=1)

@@ -3,31 +3,30 @@
 import builtins
 import errno
 import os
-import stat
 import threading
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable
 from functools import partial
-from typing import Any, BinaryIO, SupportsIndex, TypeVar, overload
+from typing import Any, SupportsIndex, TypeVar, overload
 
 import trio
 
 from cbfs.boundary import Boundary, CallLock, public
 from cbfs.chain.names import check_message
+from cbfs.chain.quota import check_quota
 from cbfs.chain.records import StorageCommitment
-from cbfs.errors import CapacityError, ConflictError, InvalidError
-from cbfs.ids import CommitId, Digest
-from cbfs.immutable import immutable
+from cbfs.errors import ConflictError, InvalidError
+from cbfs.ids import CommitId
 from cbfs.manifest import paths
 from cbfs.manifest.draft import Draft
 from cbfs.manifest.extents import Extent
-from cbfs.manifest.inode import Inode, shown_id
+from cbfs.manifest.inode import Inode
 from cbfs.manifest.numbers import Numbering
 from cbfs.manifest.paths import Names, PathLike, split_path
-from cbfs.text import size_text
 from cbfs.volume.authorship import Action
 from cbfs.volume.catalog import Commit
 from cbfs.volume.compaction import Compaction, compact
+from cbfs.volume.entries import Committed, Entry
 from cbfs.volume.exporter import Exporter
 from cbfs.volume.file_content import EditedContent, FileContent
 from cbfs.volume.file_objects import AsyncFile, BinaryMode, OpenMode, TextMode
@@ -35,70 +34,18 @@ from cbfs.volume.globbing import glob
 from cbfs.volume.importer import CHUNK_SIZE, Importer
 from cbfs.volume.packer import PackKind
 from cbfs.volume.path_edits import PathEditor, check_regular, exists_error, not_directory_error
+from cbfs.volume.progress import Progress, cancellable, no_progress
 from cbfs.volume.publish import Publisher
 from cbfs.volume.rebalancing import Rebalancing, rebalance
 from cbfs.volume.repository import Repository
 from cbfs.volume.sealed_changes import catch_up
+from cbfs.volume.sources import Source, source_chunks
 from cbfs.volume.uploader import Uploader
 from cbfs.volume.verify import Verification, verify
 
+__all__ = ["Committed", "Entry", "Volume"]
+
 T = TypeVar("T")
-
-Progress = Callable[[int], None]
-"""Called with the number of bytes moved since the last call, possibly from a worker thread."""
-
-Source = bytes | bytearray | memoryview | BinaryIO | Iterable[bytes]
-
-
-def no_progress(_: int) -> None:
-    pass
-
-
-def cancellable(progress: Progress) -> Progress:
-    """For a worker thread, which then ends at its next report if its task has been cancelled."""
-
-    def report(count: int) -> None:
-        trio.from_thread.check_cancelled()
-        progress(count)
-
-    return report
-
-
-@immutable
-class Entry:
-    """`path` is from the volume's root, decoded as `os.fsdecode` does. `mode` includes the file's type."""
-
-    path: str
-    mode: int
-    size: int
-    mtime_ns: int
-    uid: int
-    gid: int
-    inode: int
-
-    @classmethod
-    def of(cls, names: Names, inode: Inode) -> "Entry":
-        owner = shown_id(inode.uid, os.geteuid()), shown_id(inode.gid, os.getegid())
-        return cls(os.fsdecode(b"/".join(names)), inode.mode, inode.size, inode.mtime_ns, *owner, inode.number)
-
-    @property
-    def name(self) -> str:
-        return self.path.rpartition("/")[2]
-
-    @property
-    def is_directory(self) -> bool:
-        return stat.S_ISDIR(self.mode)
-
-
-@immutable
-class Committed:
-    number: int
-    root: Digest
-
-
-def check_quota(volume: StorageCommitment, file_bytes: int, added_bytes: int) -> None:
-    if added_bytes > 0 and file_bytes + added_bytes > volume.quota_bytes:
-        raise CapacityError(f"volume {volume.volume_name} would pass its quota of {size_text(volume.quota_bytes)}")
 
 
 class Volume:
@@ -472,13 +419,3 @@ def _file_to_write(draft: Draft, names: Names, mode: OpenMode) -> Inode | None:
             raise exists_error(names)
         check_regular(there, names)
     return there
-
-
-def source_chunks(source: Source) -> Iterable[bytes]:
-    if isinstance(source, str):
-        raise InvalidError("put takes bytes, a binary file or chunks of bytes; for a local path use upload")
-    if isinstance(source, bytes | bytearray | memoryview):
-        view = memoryview(source).cast("B")
-        return (bytes(view[start : start + CHUNK_SIZE]) for start in range(0, len(view), CHUNK_SIZE))
-    read = getattr(source, "read", None)
-    return iter(lambda: read(CHUNK_SIZE), b"") if read else source
