@@ -24,6 +24,8 @@ class Branch:
     root: Digest
 
 
+_NO_LIMIT = 2**64
+
 BRANCHES = Table[Branch]("ras:branch", Branch)
 
 
@@ -81,9 +83,9 @@ def save(context: Context, head: Head) -> Head:
     return head
 
 
-def lineage(context: Context, head_id: VolumeId) -> Iterator[tuple[VolumeId, float]]:
+def lineage(context: Context, head_id: VolumeId) -> Iterator[tuple[VolumeId, int]]:
     """Yields the head and its ancestors, each with the last of its commits that is in this head's history."""
-    last = float("inf")
+    last = _NO_LIMIT
     yield head_id, last
     while branch := BRANCHES.get(context.state, head_id):
         head_id, last = branch.parent_id, min(last, branch.origin)

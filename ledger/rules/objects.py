@@ -43,7 +43,7 @@ def as_seen_from(context: Context, head_id: VolumeId, record: ObjectRecord) -> O
         if row and row.added_in <= last:
             if ancestor == head_id or (row.released and row.released.commit_number <= last):
                 return row
-            return replace(row, released=Release(int(last) + 1, context.height))
+            return replace(row, released=Release(last + 1, context.height))
     return replace(record, added_in=NEVER_ADDED, released=Release(NEVER_ADDED, context.height))
 
 

@@ -2,7 +2,7 @@ import io
 import subprocess
 import sys
 from base64 import b64encode
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -346,5 +346,11 @@ def test_a_full_disk_is_not_taken_for_an_entry_that_cannot_be_applied(tmp_path):
         node._state._grow_map = lambda: None
         # LMDB rounds this up to what it holds.
         node._state._environment.set_mapsize(1)
-        with pytest.raises(CapacityError, match="no room is left"):
-            node.refresh()
+        # A reader keeps freed pages from being used again, so these writes use up those that are free now.
+        with node._state.reading():
+            with suppress(CapacityError):
+                for number in range(1000):
+                    with node._state.writing() as state:
+                        state.put(b"filler", b"%d" % number)
+            with pytest.raises(CapacityError, match="no room is left"):
+                node.refresh()
