@@ -146,7 +146,9 @@ class Heads:
             if (content := version.content) and content not in present:
                 if content not in merge.source.seen:
                     return f"{version.story} is lost, though the source never had it"
-                if content in offered and content not in self._copied and not merge.path:
+                # As in git, a move over another file is a removal and a change, and a path or "ours" may take only one.
+                is_taken_whole = not merge.path and merge.resolve != "ours"
+                if is_taken_whole and content in offered and content not in self._copied:
                     return f"{version.story} is lost, though both sides had it"
         return None
 
@@ -161,7 +163,7 @@ class Heads:
             merge.commit, target.last_merge = target.number, merge
         candidates = [source.trees[number] for number in range(source.number, merge.oldest_source - 1, -1)]
         faults = [self._fault_in(merge, each, before, target.tree) for each in candidates]
-        require(None in faults, f"after {merge}, {faults[-1]}")
+        require(None in faults, f"after {merge}, {', or '.join(map(str, dict.fromkeys(faults)))}")
         source.arrivals.pop(target, None)
         known, read = _contents(before), candidates[faults.index(None)]
         target.arrivals.setdefault(source, []).extend(
