@@ -156,7 +156,7 @@ class MergePlan:
             tuple(map(_text, self._units.replaced_while_open)),
             tuple(Conflict(_text(path), kind) for path, kind in sorted(outcome.conflicts.items())),
             tuple(map(_text, sorted(self._shown(self._sorted.held)))),
-            tuple(map(_text, sorted(self._shown(outcome.passed_over)))),
+            tuple(dict.fromkeys([*self.passed_over_data(), *map(_text, sorted(self._shown(outcome.passed_over)))])),
             tuple(
                 (_text(each.path), *ref) for each, merged in repositories for ref in (*merged.kept, *merged.replaced)
             ),
@@ -175,7 +175,7 @@ class MergePlan:
     def passed_over_data(self) -> list[str]:
         """Returns the files that were passed over, less those that look like a build's outputs."""
         data = (pair for pair in self._merge.outcome.passed_over if not self._is_output(pair))
-        return list(map(_text, self._shown(data)))
+        return list(map(_text, sorted(self._shown(data))))
 
     def next_base(self) -> Draft:
         """Returns the source, less the changes that were not taken, as a change to the old base."""

@@ -77,6 +77,6 @@ class MergeResult:
     left_out: tuple[str, ...]
     """Changes to things that run unasked, which are merged only when they are named."""
     passed_over: tuple[str, ...]
-    """Ignored files that both sides changed. The side that is merged into keeps its own."""
+    """Ignored files that both sides changed, with build outputs last. The side that is merged into keeps its own."""
     kept_refs: tuple[tuple[str, str, str], ...]
     """For each git ref that cannot have both sides' commits: its repository, its name, and the ref with the rest."""

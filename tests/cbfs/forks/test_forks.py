@@ -130,11 +130,11 @@ async def test_the_base_follows_an_undo_past_an_update_and_an_undo_of_the_undo(g
 
 async def test_deleting_drops_a_build_output_that_was_passed_over_but_no_database_or_setting(grid, forks):
     await write(grid, "data@try", {".gitignore": b"*.o\n*.db\n.env\n"})
-    for name, data in (("main.o", b"\0"), ("app.db", b"\0"), (".env", b"")):
+    for name, data in (("a.o", b"\0"), ("app.db", b"\0"), (".env", b"")):
         for head in ("data", "data@try"):
             await write(grid, head, {name: data + head.encode()})
         assert (await forks.merge("try")).passed_over[0] == name
-        with nullcontext() if name == "main.o" else pytest.raises(ConflictError, match=f"leaves out, such as {name}"):
+        with nullcontext() if name == "a.o" else pytest.raises(ConflictError, match=f"leaves out, such as {name}"):
             await forks.delete("try", dry_run=True)
 
 
