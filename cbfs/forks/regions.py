@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cbfs.forks.pairs import Entry, TreeChanges
+from cbfs.forks.pairs import Entry, Pair, TreeChanges
 from cbfs.forks.results import ConflictKind
 from cbfs.forks.target import TargetTree
 from cbfs.git.layout import git_directory_of, is_ordinary
@@ -131,10 +131,21 @@ class Regions:
             return Unit(site, stem, ConflictKind.DATABASE, (*entry.path[:-1], stem))
         return None
 
-    def landing(self, directory: Inode) -> Names:
+    def _landing(self, directory: Inode) -> Names:
         """Returns the path that one of the source's directories has in the target, or would get there."""
         names = []
         while (found := self._tree.counterpart(directory.number)) is None:
             names.append(directory.links[0].name)
             directory = required(self._changes.new, directory.links[0].parent)
         return (*self.path_in(2, found.number), *reversed(names))
+
+    def places(self, pair: Pair) -> Iterator[tuple[Names, Names]]:
+        """Yields each end of a change: its path in the source or the base, and a path that it affects in the target."""
+        if pair.old:
+            found = self._tree.locate(pair.old)
+            links = () if found is None else [found.link] if pair.new is None else found.inode.links
+            there = [(*self.path_in(2, link.parent), link.name) for link in links]
+            yield from ((pair.old.path, path) for path in there or [pair.old.path])
+        if pair.new and pair.new.inode.number != ROOT:
+            parent = required(self._changes.new, pair.new.link.parent)
+            yield pair.new.path, (*self._landing(parent), pair.new.link.name)

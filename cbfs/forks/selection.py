@@ -1,6 +1,6 @@
 """Which of the source's changes a merge may take: those under its paths, less what would run unasked."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from cbfs.errors import NotFoundError
 from cbfs.forks.contents import Version, is_same_content
@@ -11,8 +11,7 @@ from cbfs.git.categories import Category, Classifier
 from cbfs.git.config import MAX_CONFIG_SIZE, is_plain_config
 from cbfs.manifest import paths
 from cbfs.manifest.extents import ExtentReader
-from cbfs.manifest.inode import ROOT, Inode
-from cbfs.manifest.links import required
+from cbfs.manifest.inode import Inode
 from cbfs.manifest.paths import Names
 
 
@@ -73,17 +72,6 @@ class Selection:
         is_risky = self.category(path, inode.is_directory) is Category.RUNS_UNASKED
         return not is_risky or self._is_trusted or self._is_named(path, Category.RUNS_UNASKED)
 
-    def _places(self, pair: Pair) -> Iterator[tuple[Names, Names]]:
-        """Yields each end of a change: its path in the source or the base, and a path that it affects in the target."""
-        if pair.old:
-            found = self._tree.locate(pair.old)
-            links = () if found is None else [found.link] if pair.new is None else found.inode.links
-            there = [(*self._regions.path_in(2, link.parent), link.name) for link in links]
-            yield from ((pair.old.path, path) for path in there or [pair.old.path])
-        if pair.new and pair.new.inode.number != ROOT:
-            parent = required(self._changes.new, pair.new.link.parent)
-            yield pair.new.path, (*self._regions.landing(parent), pair.new.link.name)
-
     def _runs(self, places: Sequence[tuple[Names, Names]], inside: Names, inode: Inode) -> list[bool]:
         return [
             Category.RUNS_UNASKED
@@ -115,7 +103,7 @@ class Selection:
         named = (e.path in self._named or self._is_named(e.path, Category.RUNS_UNASKED) for e in pair.entries)
         if self._is_trusted or any(named):
             return False
-        places, inode = list(self._places(pair)), pair.entries[0].inode
+        places, inode = list(self._regions.places(pair)), pair.entries[0].inode
         if any(self._runs(places, (), inode)):
             return not self._is_harmless(pair)
         if not (pair.old and pair.is_moved and pair.is_directory):

@@ -20,7 +20,7 @@ from cbfs.errors import IntegrityError, NotFoundError, UnavailableError
 from cbfs.history.bursts import last_burst
 from cbfs.history.changes import PathChange, changes_in, draft_changes
 from cbfs.history.log import LogEntry, log_entries
-from cbfs.history.merge_bases import rewind_bases
+from cbfs.history.merge_bases import Reversal, rewind_bases
 from cbfs.history.patch import unified_diff
 from cbfs.history.restore import PathRestorer, names_to_compare, restore_tree, what_to_touch
 from cbfs.history.timeline import Timeline
@@ -258,7 +258,7 @@ class History:
     async def _reverse(self, latest: Commit, request: _Reversal) -> tuple[Committed, list[PathChange]]:
         """Every restore and undo ends here. What others have committed after `latest` is merged with it."""
         repository, number, names = self._repository, request.number, request.names
-        volume, changes = Volume(repository, latest), list[PathChange]()
+        volume, changes, versions = Volume(repository, latest), list[PathChange](), set[int]()
         what = paths.show(names)[:1000] if names else "everything"
         is_undo = request.action is Action.UNDO
         message = request.message or (
@@ -266,11 +266,19 @@ class History:
         )
         try:
             old, current = repository.snapshot(await repository.commit(number)), repository.snapshot(latest)
-            await volume.edit(lambda draft: changes.extend(self._edit(draft, current, old, request)))
+
+            def edit(draft: Draft) -> None:
+                changes.extend(self._edit(draft, current, old, request))
+                for pair in draft.changes.values():
+                    was, now = (inode and inode.version for inode in pair)
+                    versions.update(filter(None, (was, now)) if was != now else ())
+
+            await volume.edit(edit)
             if request.dry_run or (is_undo and not changes):
                 return volume.head, changes
             # This comes first. If the commit then fails, merged work merely looks unmerged.
-            await rewind_bases(repository, number, names, volume.next_commit_id, self._clock() * 1_000_000)
+            now_ns = self._clock() * 1_000_000
+            await rewind_bases(repository, Reversal(number, names, volume.next_commit_id, current, versions, now_ns))
             return await volume.commit_as(request.action, message), changes
         except (IntegrityError, UnavailableError):
             await self.resolve_kept(number)

@@ -128,6 +128,23 @@ async def test_the_base_follows_an_undo_past_an_update_and_an_undo_of_the_undo(g
     assert await files_of(grid) == START | {"other": b"other"}
 
 
+@pytest.mark.parametrize("mover", ["data", "data@b"])
+async def test_undoing_a_path_unmerges_it_when_one_side_has_moved_its_directory(grid, forks, mover):
+    await write(grid, "data", {"old/text": LINES})
+    await forks.create("b")
+    await write(grid, "data", {"old/text": b"parent\n" + LINES})
+    await (volume := await grid.client.open(mover)).rename("old", "new")
+    await volume.commit()
+    named = "old/text" if mover == "data" else "old/added"
+    await write(grid, "data@b", {named: LINES + b"fork\n"})
+    await forks.merge("b", [named])
+    merged = await files_of(grid)
+    await (await grid.client.history("data")).undo("new" if mover == "data" else "old")
+    assert await files_of(grid) != merged
+    await forks.merge("b", [named])
+    assert await files_of(grid) == merged
+
+
 async def test_deleting_drops_a_build_output_that_was_passed_over_but_no_database_or_setting(grid, forks):
     await write(grid, "data@try", {".gitignore": b"*.o\n*.db\n.env\n"})
     for name, data in (("a.o", b"\0"), ("app.db", b"\0"), (".env", b"")):
