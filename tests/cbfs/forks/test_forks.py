@@ -74,6 +74,7 @@ async def test_making_a_fork_stores_nothing_and_it_can_start_from_the_past_or_fr
     assert log == [(3, "inner"), (2, "try"), (1, "")]
 
 
+@pytest.mark.slow
 async def test_merging_by_path_again_and_in_both_directions_takes_only_what_is_new(grid, forks):
     first, last = LINES.replace(b"line 1\n", b"first\n"), LINES.replace(b"line 99\n", b"last\n")
     await write(grid, "data", {"text": first})
@@ -113,6 +114,7 @@ async def test_a_merge_that_is_undone_counts_as_unmerged_again(grid, forks):
     assert await files_of(grid) == START | {"new": b"new"}
 
 
+@pytest.mark.slow
 async def test_the_base_follows_an_undo_past_an_update_and_an_undo_of_the_undo(grid, forks):
     history = await grid.client.history("data")
     await write(grid, "data@try", {"text": b"experiment\n"})
@@ -128,6 +130,7 @@ async def test_the_base_follows_an_undo_past_an_update_and_an_undo_of_the_undo(g
     assert await files_of(grid) == START | {"other": b"other"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mover", ["data", "data@b"])
 async def test_undoing_a_path_unmerges_it_when_one_side_has_moved_its_directory(grid, forks, mover):
     await write(grid, "data", {"old/text": LINES})
@@ -145,6 +148,7 @@ async def test_undoing_a_path_unmerges_it_when_one_side_has_moved_its_directory(
     assert await files_of(grid) == merged
 
 
+@pytest.mark.slow
 async def test_deleting_drops_a_build_output_that_was_passed_over_but_no_database_or_setting(grid, forks):
     await write(grid, "data@try", {".gitignore": b"*.o\n*.db\n.env\n"})
     for name, data in (("a.o", b"\0"), ("app.db", b"\0"), (".env", b"")):
@@ -284,6 +288,7 @@ async def test_compaction_leaves_shared_packs_alone_and_frees_a_forks_own(grid):
     await assert_whole(grid, {"file-0": many["file-0"], "own-file-0": many["file-0"]})
 
 
+@pytest.mark.slow
 async def test_a_job_writes_to_the_fork_that_it_attached_and_holds_it(grid, forks):
     await (volume := await grid.client.open("data@try")).mkdir("out")
     await volume.commit()

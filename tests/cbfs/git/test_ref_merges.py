@@ -268,6 +268,7 @@ def random_step(repository, chance):
             repository(*chance.choice([("gc", "--prune=now"), ("pack-refs", "--all")]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("CBFS_TEST_SEEDS", 3))))
 def test_random_histories_lose_no_commit_and_stage_nothing(pair, seed):
     chance, sides = random.Random(seed), (pair.parent, pair.fork)

@@ -54,6 +54,7 @@ def check(packs, old, current, top, prunes):
     return was != now
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_path_comes_back_whole_with_its_directories_in_place_and_nothing_else_changes(tmp_path, seed):
     shared, chance, changed = Shared(), random.Random(seed), 0
