@@ -27,9 +27,10 @@ def unpinned_origin():
     """A fork does not pin the commit that it was made from."""
     add = forks.add
 
-    def add_unpinned(context, volume_id, record, *arguments):
-        add(context, volume_id, record, *arguments)
+    def add_unpinned(context, *arguments):
+        record = add(context, *arguments)
         retention.PINS.delete(context.state, forks._pin_key(context, record))
+        return record
 
     forks.add = add_unpinned
 
