@@ -64,7 +64,9 @@ async def ledger_rows(cast, https):
 
 
 @pytest.mark.slow
-async def test_each_rpc_and_route_admits_the_credentials_of_its_row_and_no_other(tmp_path):
+async def test_each_rpc_and_route_admits_the_credentials_of_its_row_and_no_other(tmp_path, monkeypatch):
+    # One relay may be asked for its pointers with every credential, for both volumes.
+    monkeypatch.setattr("relay.authority._LISTING_BURST", 2 * len(table.RELAY_CREDENTIALS))
     async with (
         quiet_grid(tmp_path, runner_token_blocks=TOKEN_BLOCKS, **PATIENT) as grid,
         hire(grid) as hired,
