@@ -35,7 +35,6 @@ T = TypeVar("T")
 
 _EVICT_AFTER_MS = 120_000
 _ABSENT_FOR_MS = 1000
-_LISTING_BURST = 30
 _MAX_CACHED = 10_000
 _MAX_TOKENS = 1024
 _PAGE = 256
@@ -83,7 +82,7 @@ class Authority:
         self._owners = LruCache[Address, bool](_MAX_CACHED)
         self._accepted = LruCache[bytes, OwnerClaims](_MAX_TOKENS)
         self._signature_checks = RateLimiter[Hashable](per_second=200, burst=2000)
-        self._listings = RateLimiter[Hashable](per_second=1, burst=_LISTING_BURST)
+        self._listings = RateLimiter[Hashable](per_second=1, burst=30)
         self._rechecks = RateLimiter[VolumeId](per_second=2, burst=20)
         self._lookups = Lookups()
         self._runners = RunnerTokens(ledger, parameters, elapsed, self._lookups)

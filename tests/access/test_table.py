@@ -65,8 +65,8 @@ async def ledger_rows(cast, https):
 
 @pytest.mark.slow
 async def test_each_rpc_and_route_admits_the_credentials_of_its_row_and_no_other(tmp_path, monkeypatch):
-    # One relay may be asked for its pointers with every credential, for both volumes.
-    monkeypatch.setattr("relay.authority._LISTING_BURST", 2 * len(table.RELAY_CREDENTIALS))
+    # If both volumes have the same target, it gets more listings and calls to wake than its rate limits allow.
+    monkeypatch.setattr("cbfs.rate.RateLimiter.allow", lambda *_, **__: True)
     async with (
         quiet_grid(tmp_path, runner_token_blocks=TOKEN_BLOCKS, **PATIENT) as grid,
         hire(grid) as hired,
